@@ -1,0 +1,103 @@
+"""What is known about each item apart from who liked it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.errors import CDLError
+
+# Sequence encoders read an item's first words only. The bag of words counts them all.
+MAX_TOKENS = 256
+
+
+def compact(matrix: sp.sparray | sp.spmatrix | np.ndarray) -> sp.csr_array:
+    """A float32 copy with 32-bit, sorted, unrepeated indices and no stored zeros."""
+    result = sp.csr_array(matrix, dtype=np.float32, copy=True)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    result.indices = result.indices.astype(np.int32, copy=False)
+    result.indptr = result.indptr.astype(np.int32, copy=False)
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Content:
+    """Each item's content, in every form that its source allows.
+
+    Attributes:
+        bag: Counts of the vocabulary's entries, `[items, vocabulary]`.
+        vocabulary: The name of each column of `bag`. Tags start with "#".
+        titles: A line to show for each item; may be empty.
+        tokens: Word order, `[items, MAX_TOKENS]`: at each position, a column of `bag` plus one.
+        vectors: Precomputed vectors, `[items, dimensions]`.
+        texts: The raw text, kept to re-read it with another vocabulary. Not saved.
+        named: False for a bag of words that came without its vocabulary.
+    """
+
+    bag: sp.csr_array
+    vocabulary: Sequence[str]
+    titles: Sequence[str]
+    tokens: sp.csr_array | None = None
+    vectors: np.ndarray | None = None
+    texts: Sequence[str] | None = None
+    named: bool = True
+
+    @classmethod
+    def from_bag(
+        cls, bag: sp.sparray | sp.spmatrix | np.ndarray, vocabulary: Sequence[str] | None = None
+    ) -> Content:
+        counts = compact(bag)
+        items, words = counts.shape
+        if not np.all(np.isfinite(counts.data) & (counts.data > 0)):
+            raise CDLError(
+                "The bag of words holds negative, infinite or NaN counts. "
+                "Pass real-valued item features as vectors= instead."
+            )
+        if vocabulary is None:
+            return cls(counts, [f"word{i}" for i in range(words)], [""] * items, named=False)
+        if len(vocabulary) != words:
+            raise CDLError(
+                f"The bag of words has {words:,} columns but the vocabulary has "
+                f"{len(vocabulary):,} entries. Give one entry a column."
+            )
+        return cls(counts, [str(word) for word in vocabulary], [""] * items)
+
+    def __len__(self) -> int:
+        return int(self.bag.shape[0])
+
+    def take(self, rows: np.ndarray) -> Content:
+        return replace(
+            self,
+            bag=self.bag[rows],
+            titles=[self.titles[row] for row in rows],
+            tokens=None if self.tokens is None else self.tokens[rows],
+            vectors=None if self.vectors is None else self.vectors[rows],
+            texts=None if self.texts is None else [self.texts[row] for row in rows],
+        )
+
+    def followed_by(self, other: Content) -> Content:
+        """Both sets of items, in the forms that both have. They must share a vocabulary."""
+        tokens = vectors = None
+        if self.tokens is not None and other.tokens is not None:
+            tokens = sp.vstack([self.tokens, other.tokens], format="csr")
+        if self.vectors is not None and other.vectors is not None:
+            vectors = np.concatenate([self.vectors, other.vectors])
+        return replace(
+            self,
+            bag=sp.vstack([self.bag, other.bag], format="csr"),
+            titles=[*self.titles, *other.titles],
+            tokens=tokens,
+            vectors=vectors,
+            texts=None,
+        )
+
+    def document_frequencies(self) -> np.ndarray:
+        return np.bincount(self.bag.indices, minlength=self.bag.shape[1])
+
+
+def inverse_document_frequencies(frequencies: np.ndarray, items: int) -> np.ndarray:
+    return 1 + np.log((1 + items) / (1 + frequencies))

@@ -1,0 +1,89 @@
+"""The user's own ids, and the row that each one stands for."""
+
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cdlkeras.errors import CDLError, examples
+
+Id = str | int
+
+
+def id_text(value: object) -> str:
+    """Ids are text; the numbers 12 and 12.0 both mean "12"."""
+    if isinstance(value, bytes):
+        return value.decode()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def is_single(value: object) -> bool:
+    return isinstance(value, str | bytes | numbers.Real)
+
+
+def id_list(values: Id | Iterable[Id]) -> list[str]:
+    many: Any = [values] if is_single(values) else values
+    return [value if type(value) is str else id_text(value) for value in many]
+
+
+class Ids(Sequence[str]):
+    """An ordered set of ids. `kind` ("user", "item") names them in errors."""
+
+    def __init__(self, values: Iterable[Id], kind: str) -> None:
+        self._values = id_list(values)
+        self.kind = kind
+        if len(set(self._values)) < len(self._values):
+            repeated = (value for value, n in Counter(self._values).items() if n > 1)
+            raise CDLError(f"Each {kind} id must be unique; repeated: {examples(repeated)}.")
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {value: row for row, value in enumerate(self._values)}
+
+    def find(self, values: Id | Iterable[Id]) -> np.ndarray:
+        """The row of each id, or -1 where it is unknown."""
+        if values is self:
+            return np.arange(len(self), dtype=np.int32)
+        return np.array([self._rows.get(value, -1) for value in id_list(values)], np.int32)
+
+    def rows(self, values: Id | Iterable[Id], advice: str = "") -> np.ndarray:
+        """The row of each id. An unknown id is an error."""
+        wanted = id_list(values)
+        rows = self.find(wanted)
+        if (rows < 0).any():
+            unknown = examples(wanted[i] for i in np.flatnonzero(rows < 0))
+            raise CDLError(
+                f"Unknown {self.kind} id: {unknown}. Known ids look like {examples(self)}. "
+                f"{advice}".rstrip()
+            )
+        return rows
+
+    def extended(self, values: Iterable[str]) -> "Ids":
+        """These ids, followed by those of `values` that are new."""
+        new = [value for value in dict.fromkeys(values) if value not in self._rows]
+        return Ids(self._values + new, self.kind) if new else self
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._values[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __contains__(self, value: object) -> bool:
+        return id_text(value) in self._rows
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ids | list | tuple) and self._values == list(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} {self.kind} ids: {examples(self)}>"

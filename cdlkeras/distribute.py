@@ -1,0 +1,65 @@
+"""Everything that differs under a `tf.distribute` strategy."""
+
+import json
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import tensorflow as tf
+
+Share = tuple[tf.Tensor | int, int]
+
+
+def is_chief(strategy: tf.distribute.Strategy) -> bool:
+    """Whether this process is the one that writes files."""
+    resolver = strategy.cluster_resolver
+    if resolver is None or not resolver.task_type:
+        return True
+    jobs = resolver.cluster_spec().jobs
+    return (resolver.task_type, resolver.task_id) == ("chief" if "chief" in jobs else "worker", 0)
+
+
+def is_multi_worker(strategy: tf.distribute.Strategy) -> bool:
+    return strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
+
+
+def my_share() -> Share:
+    """In a replica: its number, and the number of replicas."""
+    context = tf.distribute.get_replica_context()
+    return context.replica_id_in_sync_group, context.num_replicas_in_sync
+
+
+def divided(strategy: tf.distribute.Strategy | None, compute: Callable[[Share], Any]) -> Any:
+    """Let each replica compute its share of some rows, and give every process all of them."""
+    if strategy is None or strategy.num_replicas_in_sync == 1:
+        return compute((0, 1))
+    # A spare row keeps a replica with no work from sending an empty tensor, which hangs the gather.
+    shares = strategy.run(lambda: _with_spare_row(*compute(my_share())))
+    ids, vectors = (strategy.gather(share, axis=0) for share in shares)
+    real = tf.where(ids >= 0)[:, 0]
+    return tf.gather(ids, real), tf.gather(vectors, real)
+
+
+def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    return tf.pad(ids, [[0, 1]], constant_values=-1), tf.pad(vectors, [[0, 1], [0, 0]])
+
+
+def from_chief(strategy: tf.distribute.Strategy, values: Iterable[Any]) -> list[tf.Tensor]:
+    """The chief's copies of `values`, in every process."""
+    tensors = [tf.convert_to_tensor(value) for value in values]
+
+    def contribute() -> list[tf.Tensor]:
+        first = tf.equal(my_share()[0], 0)
+        return [tf.where(first, tensor, tf.zeros_like(tensor)) for tensor in tensors]
+
+    @tf.function(autograph=False)
+    def total() -> list[tf.Tensor]:
+        return [strategy.reduce("SUM", part, axis=None) for part in strategy.run(contribute)]
+
+    return list(total())
+
+
+def cluster_size() -> int:
+    """The number of processes that `TF_CONFIG` describes."""
+    cluster = json.loads(os.environ.get("TF_CONFIG") or "{}").get("cluster", {})
+    return sum(len(cluster.get(job, ())) for job in ("chief", "worker"))

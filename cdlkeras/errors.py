@@ -1,0 +1,35 @@
+"""The one exception that cdlkeras raises for things that a user can put right."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+
+class CDLError(ValueError):
+    """Bad input, an impossible setting or a diverged run. The message says what to do."""
+
+
+def examples(values: Iterable[object], limit: int = 3) -> str:
+    """Quote the first few values for a message."""
+    shown = [repr(str(value)[:60]) for value in islice(values, limit + 1)]
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise CDLError(f"{name} must be a whole number, {minimum} or more; got {value!r}.")
+
+
+def require_number(name: str, value: object, zero: bool = False, below: float = math.inf) -> None:
+    """Require a finite number above 0 (or equal to it, with `zero`) and under `below`."""
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (0 < number < below or (zero and number == 0)):
+        lower = "0 or more" if zero else "above 0"
+        upper = f" and below {below:g}" if below < math.inf else ""
+        raise CDLError(f"{name} must be a number {lower}{upper}; got {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise CDLError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
