@@ -33,6 +33,16 @@ class Rows(NamedTuple):
     batches: tf.Tensor  # [batches, 4]: first row, rows, width, first slot
     chunk: tf.Tensor  # the most slots of one row that are gathered at once
 
+    def batch(self, index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """A batch's ids, `[rows]`, and its columns and weights, `[rows, width]`."""
+        first_row, count, width, first_slot = tf.unstack(self.batches[index])
+
+        def block(slots: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(slots[first_slot : first_slot + count * width], [count, width])
+
+        weights = tf.ones([count, width]) if self.weights is None else block(self.weights)
+        return self.ids[first_row : first_row + count], block(self.columns), weights
+
 
 class Noise(NamedTuple):
     """Turns a solve into a draw from the row's Gaussian conditional."""
@@ -81,7 +91,7 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
     )
 
 
-def whitening(fixed: tf.Tensor, b: tf.Tensor, regularization: tf.Tensor) -> tf.Tensor:
+def _whitening(fixed: tf.Tensor, b: tf.Tensor, regularization: tf.Tensor) -> tf.Tensor:
     """Return L⁻¹, where LLᵀ = b YᵀY + λI."""
     gram = tf.cast(b * tf.matmul(fixed, fixed, transpose_a=True), tf.float64)
     identity = tf.eye(tf.shape(fixed)[1], dtype=tf.float64)
@@ -115,20 +125,13 @@ def solve(
         The ids of the solved rows, `[solved]`, and their factors, `[solved, K]`.
     """
     factors = fixed.shape[1]
-    inverse = whitening(fixed, b, regularization)
+    inverse = _whitening(fixed, b, regularization)
     whitened = tf.matmul(tf.pad(fixed, [[0, 1], [0, 0]]), inverse, transpose_b=True)
 
     def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        first_row, count, width, first_slot = tf.unstack(rows.batches[index])
-
-        def block(slots: tf.Tensor) -> tf.Tensor:
-            return tf.reshape(slots[first_slot : first_slot + count * width], [count, width])
-
-        ids = rows.ids[first_row : first_row + count]
-        columns = block(rows.columns)
-        excess = (a - b) * (
-            tf.ones([count, width]) if rows.weights is None else block(rows.weights)
-        )
+        ids, columns, weights = rows.batch(index)
+        count, width = tf.unstack(tf.shape(columns))
+        excess = (a - b) * weights
         targets = b + excess
         pull = None
         if prior is not None:
@@ -143,7 +146,7 @@ def solve(
         uniform_excess = a - b if rows.weights is None else None
         solution = tf.cond(
             width < factors,
-            lambda: solve_short(tf.gather(whitened, columns), excess, targets, pull),
+            lambda: _solve_short(tf.gather(whitened, columns), excess, targets, pull),
             lambda: _solve_long(
                 whitened, columns, excess, uniform_excess, targets, pull, rows.chunk
             ),
@@ -162,14 +165,34 @@ def solve_empty(
     noise: Noise | None = None,
 ) -> tf.Tensor:
     """Solve rows that have no like, from their prior means `[rows, K]`."""
-    inverse = whitening(fixed, b, regularization)
+    inverse = _whitening(fixed, b, regularization)
     pull = tf.matmul(prior, regularization * inverse, transpose_b=True)
     if noise is not None:
         pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
     return tf.matmul(pull, inverse)
 
 
-def solve_short(
+def squared_error(
+    rows: Rows, solved: tf.Tensor, fixed: tf.Tensor, a: tf.Tensor, b: tf.Tensor
+) -> tf.Tensor:
+    """Σ C (R - x·y)² over all pairs: every pair as a zero, then a correction for each like."""
+    padded = tf.pad(fixed, [[0, 1], [0, 0]])
+
+    def add_batch(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        ids, columns, weights = rows.batch(index)
+        scores = tf.linalg.matvec(tf.gather(padded, columns), tf.gather(solved, ids))
+        change = (b + (a - b) * weights) * tf.square(1 - scores) - b * tf.square(scores)
+        real = tf.where(columns < tf.shape(fixed)[0], change, 0.0)
+        return index + 1, total + tf.cast(tf.reduce_sum(real), tf.float64)
+
+    batches = tf.shape(rows.batches)[0]
+    start = (0, tf.zeros([], tf.float64))
+    _, correction = tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)
+    grams = [tf.matmul(side, side, transpose_a=True) for side in (solved, fixed)]
+    return b * tf.reduce_sum(grams[0] * grams[1]) + tf.cast(correction, tf.float32)
+
+
+def _solve_short(
     liked: tf.Tensor, excess: tf.Tensor, targets: tf.Tensor, pull: tf.Tensor | None = None
 ) -> tf.Tensor:
     """Solve (I + GᵀDG) x = Gᵀc + p through n x n systems. `liked` is G, `[rows, n, K]`."""

@@ -36,8 +36,44 @@ class Corpus:
         """A truncated SVD of the tf-idf matrix, `[vocabulary, dimensions]`; rows of length ~1."""
         if dimensions not in self._directions:
             self._directions[dimensions] = principal_directions(self.tfidf(), dimensions, self.seed)
-        vectors = self._directions[dimensions]
-        return vectors / max(np.sqrt(np.square(vectors).sum(axis=1).mean()), np.float32(1e-12))
+        return _of_typical_length_one(self._directions[dimensions])
+
+    def word_vectors_from(self, pretrained: np.ndarray, dimensions: int) -> np.ndarray:
+        """Pre-trained vectors in `dimensions`. Words that lack one follow the words beside them."""
+        known = pretrained.any(axis=1)
+        if pretrained.shape[1] > dimensions:
+            pretrained = pretrained @ principal_directions(pretrained, dimensions, self.seed)
+        vectors = np.pad(pretrained, [(0, 0), (0, dimensions - pretrained.shape[1])])
+        vectors[known] = _of_typical_length_one(vectors[known])
+        tfidf = self.tfidf()
+        neighbours = tfidf[:, ~known].T @ (tfidf @ vectors)
+        vectors[~known] = neighbours / (1e-6 + np.linalg.norm(neighbours, axis=1, keepdims=True))
+        return vectors
+
+    def word_log_odds(self) -> np.ndarray:
+        """The log-odds that an item holds each word."""
+        holders = self.content.document_frequencies()
+        return np.log((holders + 0.5) / (len(self.content) - holders + 0.5)).astype(np.float32)
+
+    def vector_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of each column of the precomputed vectors."""
+        vectors = self._some_vectors()
+        std = vectors.std(axis=0, dtype=np.float64)
+        return vectors.mean(axis=0, dtype=np.float64), np.where(std > 0, std, 1)
+
+    def vector_directions(self, count: int) -> np.ndarray:
+        """The principal components of the standardised vectors, `[dimensions, count]`."""
+        mean, std = self.vector_moments()
+        standard = ((self._some_vectors() - mean) / std).astype(np.float32)
+        return principal_directions(standard, count, self.seed)
+
+    def _some_vectors(self) -> np.ndarray:
+        assert self.content.vectors is not None
+        return self.content.vectors[:: 1 + len(self.content) // _MAX_ITEMS]
+
+
+def _of_typical_length_one(vectors: np.ndarray) -> np.ndarray:
+    return vectors / max(np.sqrt(np.square(vectors).sum(axis=1).mean()), np.float32(1e-12))
 
 
 def principal_directions(matrix: sp.csr_array | np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -20,7 +20,8 @@ def is_chief(strategy: tf.distribute.Strategy) -> bool:
 
 
 def is_multi_worker(strategy: tf.distribute.Strategy) -> bool:
-    return strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
+    replicas = strategy.num_replicas_in_sync
+    return replicas > 1 and replicas > len(strategy.extended.worker_devices)
 
 
 def my_share() -> Share:
@@ -46,17 +47,26 @@ def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.T
 
 def from_chief(strategy: tf.distribute.Strategy, values: Iterable[Any]) -> list[tf.Tensor]:
     """The chief's copies of `values`, in every process."""
-    tensors = [tf.convert_to_tensor(value) for value in values]
 
-    def contribute() -> list[tf.Tensor]:
+    def contribute(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
         first = tf.equal(my_share()[0], 0)
         return [tf.where(first, tensor, tf.zeros_like(tensor)) for tensor in tensors]
 
     @tf.function(autograph=False)
-    def total() -> list[tf.Tensor]:
-        return [strategy.reduce("SUM", part, axis=None) for part in strategy.run(contribute)]
+    def total(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
+        parts = strategy.run(contribute, (tensors,))
+        return [strategy.reduce("SUM", part, axis=None) for part in parts]
 
-    return list(total())
+    return list(total([tf.convert_to_tensor(value) for value in values]))
+
+
+def agree_with_chief(strategy: tf.distribute.Strategy, variables: Iterable[Any]) -> None:
+    """Give every process the chief's values, which other hardware or a restored backup changes."""
+    if is_multi_worker(strategy):
+        variables = list(variables)
+        values = from_chief(strategy, [variable.numpy() for variable in variables])
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
 
 
 def cluster_size() -> int:

@@ -16,9 +16,11 @@ def examples(values: Iterable[object], limit: int = 3) -> str:
     return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
 
 
-def require_count(name: str, value: object, minimum: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise CDLError(f"{name} must be a whole number, {minimum} or more; got {value!r}.")
+def require_count(name: str, value: object, minimum: int = 1, maximum: int = 2**31 - 1) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not minimum <= value <= maximum:  # type: ignore[operator]
+        limit = f" and at most {maximum:,}" if whole and value > maximum else ""  # type: ignore[operator]
+        raise CDLError(f"{name} must be a whole number, {minimum} or more{limit}; got {value!r}.")
 
 
 def require_number(name: str, value: object, zero: bool = False, below: float = math.inf) -> None:

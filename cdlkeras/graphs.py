@@ -1,25 +1,23 @@
 """Runs functions as graphs that are traced once, whatever the number of rows."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import tensorflow as tf
 
 
-def call_traced(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` as a graph in which the first dimension of every tensor may vary."""
-    return trace(function, *arguments)(*arguments)
+class Traced:
+    """A function run as a graph in which the first dimension of every tensor may vary."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Autograph would only add tracing time: there is no Python control flow on tensors.
+        self.function = tf.function(function, autograph=False)
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Any:
-    return _graph_of(function).get_concrete_function(*tf.nest.map_structure(_relaxed, arguments))
+    def graph_for(self, *arguments: Any) -> Any:
+        return self.function.get_concrete_function(*tf.nest.map_structure(_relaxed, arguments))
 
-
-@cache
-def _graph_of(function: Callable[..., Any]) -> Any:
-    # Autograph would only add to the tracing time: the code has no Python control flow on tensors.
-    return tf.function(function, autograph=False)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.graph_for(*arguments)(*arguments)
 
 
 def _relaxed(value: Any) -> Any:

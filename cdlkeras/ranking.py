@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.graphs import call_traced
+from cdlkeras.graphs import Traced
 
 NOTHING = -1  # fills a list that has fewer candidates than k
 _SCORES_AT_ONCE = 1 << 23
@@ -42,6 +42,9 @@ def top_k(
     return rows, tf.pad(scores, padding, constant_values=-np.inf)
 
 
+_traced_top_k = Traced(top_k)
+
+
 def rank_in_batches(
     queries: tf.Tensor,
     candidates: tf.Tensor,
@@ -56,5 +59,5 @@ def rank_in_batches(
     for start in range(0, queries.shape[0], size):
         batch = slice(start, start + size)
         pairs = tf.constant(np.column_stack(excluded[batch].nonzero()), tf.int64)
-        rows, scores = call_traced(top_k, queries[batch], candidates, length, pairs, mask)
+        rows, scores = _traced_top_k(queries[batch], candidates, length, pairs, mask)
         yield batch, rows.numpy(), scores.numpy()

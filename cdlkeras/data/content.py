@@ -95,6 +95,11 @@ class Content:
             texts=None,
         )
 
+    def has_any(self) -> np.ndarray:
+        """Which items have a known word or a vector."""
+        worded = np.diff(self.bag.indptr) > 0
+        return worded if self.vectors is None else worded | self.vectors.any(axis=1)
+
     def document_frequencies(self) -> np.ndarray:
         return np.bincount(self.bag.indices, minlength=self.bag.shape[1])
 

@@ -63,6 +63,15 @@ class Ids(Sequence[str]):
             )
         return rows
 
+    def take(self, rows: Iterable[int]) -> list[str]:
+        return [self._values[row] for row in rows]
+
+    def mask(self, values: Id | Iterable[Id]) -> np.ndarray:
+        """True in the rows of these ids."""
+        chosen = np.zeros(len(self), bool)
+        chosen[self.rows(values)] = True
+        return chosen
+
     def extended(self, values: Iterable[str]) -> "Ids":
         """These ids, followed by those of `values` that are new."""
         new = [value for value in dict.fromkeys(values) if value not in self._rows]

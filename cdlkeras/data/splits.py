@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.errors import CDLError, require_choice
+
 
 def pair_rows(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
@@ -31,6 +33,19 @@ def fraction_of_each_user(
     return all_but_first(matrix, np.maximum(counts - held_out, 1), rng.random(matrix.nnz))
 
 
-def latest(times: np.ndarray, fraction: float) -> np.ndarray:
-    """Hold out what comes after one moment. Pairs with the same time stay together."""
-    return times > np.quantile(times, 1 - fraction, method="lower")
+def share_by(
+    by: str, matrix: sp.csr_array, times: np.ndarray | None, share: float, rng: np.random.Generator
+) -> np.ndarray:
+    require_choice("by", by, ("user", "item", "time"))
+    if by == "user":
+        return fraction_of_each_user(matrix, share, rng)
+    if by == "item":
+        items = matrix.shape[1]
+        return (rng.permutation(items) < max(round(share * items), 1))[matrix.indices]
+    if times is None:
+        raise CDLError(
+            "No times were read, so there is no split by time. The data set's report says why; "
+            "name the column with time_column, and its layout with time_format."
+        )
+    # Pairs with the same time stay together.
+    return times > np.quantile(times, 1 - share, method="lower")

@@ -85,6 +85,24 @@ class TextFile:
         return CDLError(f"{self.name}, line {line}: {problem}")
 
 
+def stream_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """Numbered lines of a file that may be too large to hold. Bad bytes become U+FFFD."""
+    with open_bytes(path) as file:
+        encoding = _marked_encoding(file.peek(200)[:200]) or "utf-8"  # type: ignore[attr-defined]
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_BYTES), ""), 1):
+            if len(line) == MAX_LINE_BYTES:
+                raise _too_long(path, number)
+            yield number, line.removeprefix("\ufeff")
+
+
+def _too_long(path: PathLike, line: int) -> CDLError:
+    return CDLError(
+        f"{path}, line {line}: the line is over {MAX_LINE_BYTES >> 20} MB long. "
+        "Put each record on a line of its own."
+    )
+
+
 def _read_bounded(path: PathLike) -> bytes:
     room = psutil.virtual_memory().available // 3
     data = io.BytesIO()
@@ -95,10 +113,7 @@ def _read_bounded(path: PathLike) -> bytes:
             unbroken = unbroken + len(block) if last_break < 0 else len(block) - last_break
             data.write(block)
             if unbroken > MAX_LINE_BYTES:
-                raise CDLError(
-                    f"{path}, line {_line_at(data.getvalue(), data.tell())}: the line is over "
-                    f"{MAX_LINE_BYTES >> 20} MB long. Put each record on a line of its own."
-                )
+                raise _too_long(path, _line_at(data.getvalue(), data.tell()))
             if data.tell() > room:
                 raise CDLError(
                     f"{path} holds over {room / 1e9:.1f} GB of text, a third of the free memory. "

@@ -5,6 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from cdlkeras.corpus import Corpus
 from cdlkeras.errors import require_choice
 from cdlkeras.registry import saveable
 
@@ -31,6 +32,9 @@ class WordWeighting(keras.layers.Layer):
         self.idf = self.add_weight(
             name="idf", shape=input_shape[-1:], initializer="ones", trainable=False
         )
+
+    def initialize(self, corpus: Corpus) -> None:
+        self.idf.assign(corpus.idf())
 
     def call(self, counts: Any) -> tf.SparseTensor:
         if not isinstance(counts, tf.SparseTensor):

@@ -1,0 +1,231 @@
+"""Who liked what, and each item's content."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.data import splits
+from cdlkeras.data.content import Content, compact
+from cdlkeras.data.ids import Id, Ids
+from cdlkeras.data.items import content_from, in_terms_of
+from cdlkeras.errors import CDLError, require_count, require_number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Users, items, likes and item content. Build one with a `from_...` method.
+
+    Attributes:
+        user_ids: The id of each row of `likes`.
+        item_ids: The id of each column of `likes`.
+        likes: A sparse `[users, items]` matrix with each like's weight; 1 unless counts were read.
+        content: The items' words, titles and vectors.
+        dismissed: Pairs rated below `min_rating`. They are not likes, and are never recommended.
+        times: When each stored entry of `likes` happened, in seconds, if that is known.
+        min_rating: The rating from which a pair counts as a like, if ratings were read.
+        report: A short account of what was read, merged and left out.
+
+    Example:
+        >>> data = Dataset.from_matrices([[1, 0], [1, 1]], texts=["red apples", "green pears"])
+        >>> data
+        <Dataset: 2 users, 2 items, 3 likes, 4 words>
+    """
+
+    user_ids: Ids
+    item_ids: Ids
+    likes: sp.csr_array
+    content: Content
+    dismissed: sp.csr_array
+    times: np.ndarray | None = None
+    min_rating: float | None = None
+    report: str = ""
+
+    @classmethod
+    def from_files(
+        cls, interactions: Any, items: Any = None, vocabulary: Any = None, **options: Any
+    ) -> Dataset:
+        """Read interactions and items from files, DataFrames, Arrow tables or `tf.data` sets.
+
+        Args:
+            interactions: A table with a user and an item column, or a CiteULike users file.
+            items: A table of item ids and text, or a CiteULike `mult.dat`. Held-out likes need none.
+            vocabulary: A file with the name of each word of a `mult.dat`, one a line.
+            **options: Which columns to use and how to read them: see docs/data.md.
+        """
+        from cdlkeras.data.reading import ReadOptions, read_dataset
+
+        return read_dataset(interactions, items, vocabulary, ReadOptions.of(options))
+
+    from_tables = from_files
+
+    @classmethod
+    def from_tfds(
+        cls, name: str, *, data_dir: Any = None, source: Any = None, **options: Any
+    ) -> Dataset:
+        """Load `citeulike-a`, `citeulike-t` or a set of ratings from tensorflow-datasets.
+
+        Args:
+            name: A name such as `"citeulike-t"` or `"movielens/100k-ratings"`.
+            data_dir: Where tensorflow-datasets keeps prepared sets.
+            source: For CiteULike, a folder or URL that holds the authors' files.
+            **options: As for `from_files`.
+        """
+        from cdlkeras.data.tfds import load
+
+        return load(name, data_dir, source, options)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        likes: Any,
+        bag: Any = None,
+        *,
+        texts: Sequence[str] | None = None,
+        vectors: Any = None,
+        tags: Sequence[Sequence[str]] | None = None,
+        vocabulary: Sequence[str] | None = None,
+        user_ids: Iterable[Id] | None = None,
+        item_ids: Iterable[Id] | None = None,
+    ) -> Dataset:
+        """Build from SciPy or NumPy matrices. Ids default to row and column numbers.
+
+        Args:
+            likes: `[users, items]`. An entry above 0 is a like, and its value the like's weight.
+            bag: Word counts, `[items, vocabulary]`; or give `texts` or `vectors`.
+            texts: Each item's raw text.
+            vectors: Precomputed vectors, `[items, dimensions]`.
+            tags: Each item's tags.
+            vocabulary: The name of each column of `bag`, or the words to look for in `texts`.
+            user_ids: The id of each row of `likes`.
+            item_ids: The id of each column of `likes`.
+        """
+        matrix = _weights(likes)
+        users, items = matrix.shape
+        content = content_from(bag, texts, vectors, tags, vocabulary, items)
+        if len(content) != items:
+            fix = "Transpose likes." if len(content) == users else "Give content for every column."
+            raise CDLError(
+                f"likes must be [users, items] and is [{users:,}, {items:,}], "
+                f"but there is content for {len(content):,} items. {fix}"
+            )
+        named = [
+            Ids(range(count) if ids is None else ids, kind)
+            for ids, kind, count in ((user_ids, "user", users), (item_ids, "item", items))
+        ]
+        if (len(named[0]), len(named[1])) != matrix.shape:
+            raise CDLError(
+                f"likes is [{users:,}, {items:,}], but there are {len(named[0]):,} user ids and "
+                f"{len(named[1]):,} item ids. Give one for each row and each column."
+            )
+        return cls(named[0], named[1], matrix, content, sp.csr_array(matrix.shape, dtype=np.float32))
+
+    @property
+    def vocabulary(self) -> Sequence[str]:
+        return self.content.vocabulary
+
+    @cached_property
+    def seen(self) -> sp.csr_array:
+        """The pairs that recommendations leave out."""
+        return self.likes + self.dismissed if self.dismissed.nnz else self.likes
+
+    def split(
+        self,
+        test_fraction: float | None = None,
+        seed: int = 0,
+        *,
+        train_per_user: int | None = None,
+        by: str = "user",
+    ) -> tuple[Dataset, Dataset]:
+        """Divide the likes into a training and a test set. Both keep every user and item.
+
+        Args:
+            test_fraction: The share to hold out; 0.2 if omitted.
+            seed: Chooses the split.
+            train_per_user: Instead of a share, keep this many likes a user (the paper's P).
+            by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
+                out all likes of a share of the items, which become cold. `"time"` holds out the
+                latest likes.
+        """
+        require_count("seed", seed, minimum=0)
+        rng = np.random.default_rng(seed)
+        if train_per_user is None:
+            fraction = 0.2 if test_fraction is None else test_fraction
+            require_number("test_fraction", fraction, below=1)
+            held = splits.share_by(by, self.likes, self.times, fraction, rng)
+        elif test_fraction is None and by == "user":
+            require_count("train_per_user", train_per_user)
+            held = splits.all_but_first(self.likes, train_per_user, rng.random(self.likes.nnz))
+        else:
+            raise CDLError("Give train_per_user alone, without test_fraction or by.")
+        return self._with_pairs(~held), self._with_pairs(held)
+
+    def liked_items(self) -> list[str]:
+        """The ids of the items that have a like: in a test set split by item, the cold ones."""
+        return [self.item_ids[column] for column in np.unique(self.likes.indices)]
+
+    def _with_pairs(self, mask: np.ndarray) -> Dataset:
+        times = None if self.times is None else self.times[mask]
+        return replace(self, likes=splits.keep_pairs(self.likes, mask), times=times, report="")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Dataset: {len(self.user_ids):,} users, {len(self.item_ids):,} items, "
+            f"{self.likes.nnz:,} likes, {len(self.vocabulary):,} words>"
+        )
+
+
+def with_weights(data: Dataset, weights: Any) -> Dataset:
+    matrix, likes = _weights(weights), data.likes
+    if matrix.shape != likes.shape or (matrix.astype(bool) != likes.astype(bool)).nnz:
+        raise CDLError("weights must have the shape of data.likes, and an entry for just its likes.")
+    return replace(data, likes=matrix)
+
+
+def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
+    """One of `data`'s matrices in the rows and columns of other ids, which include its own."""
+    if users == data.user_ids and items == data.item_ids:
+        return matrix
+    pairs = matrix.tocoo()
+    places = (users.find(data.user_ids)[pairs.row], items.find(data.item_ids)[pairs.col])
+    return compact(sp.coo_array((pairs.data, places), shape=(len(users), len(items))))
+
+
+def merged(old: Dataset, new: Dataset) -> Dataset:
+    """Both data sets, in `old`'s rows and vocabulary. Where they differ, `new` is right."""
+    if new.content is old.content and new.likes is old.likes:
+        return old
+    users, items = old.user_ids.extended(new.user_ids), old.item_ids.extended(new.item_ids)
+    likes, dismissed, new_likes, new_dismissed = (
+        renumbered(data, matrix, users, items)
+        for data in (old, new)
+        for matrix in (data.likes, data.dismissed)
+    )
+    restated = (new_likes + new_dismissed).astype(bool)
+    likes = compact(likes - likes * restated + new_likes)
+    dismissed = compact(dismissed - dismissed * restated + new_dismissed)
+
+    content = old.content
+    if new.content is not content:
+        given = in_terms_of(content, new.content)
+        rows = items.find(new.item_ids)
+        # An item that comes again with no content keeps what it had.
+        stated = (rows >= len(content)) | given.has_any()
+        source = np.arange(len(items))
+        source[rows[stated]] = len(content) + np.flatnonzero(stated)
+        content = content.followed_by(given).take(source)
+    return Dataset(users, items, likes, content, dismissed, min_rating=old.min_rating)
+
+
+def _weights(likes: Any) -> sp.csr_array:
+    if np.ndim(likes) != 2:
+        raise CDLError("likes must be a matrix, [users, items]. For tables, use from_files.")
+    matrix = compact(likes)
+    if not np.all(np.isfinite(matrix.data) & (matrix.data > 0)):
+        raise CDLError("likes holds NaN, infinite or negative entries. Write 0 for no like.")
+    return matrix

@@ -1,0 +1,130 @@
+"""Builds item content from texts, counts, tags and vectors, and restates it for a trained model."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.data.content import Content, compact
+from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.text import DEFAULT_VOCABULARY_SIZE, in_order, read_texts
+from cdlkeras.data.tokenizer import fold
+from cdlkeras.errors import CDLError
+
+TAG_MARK = "#"  # the tokenizer never yields it, so a tag cannot collide with a word
+
+
+def content_from(
+    bag: Any = None,
+    texts: Sequence[str] | None = None,
+    vectors: Any = None,
+    tags: Sequence[Sequence[str]] | None = None,
+    vocabulary: Sequence[str] | None = None,
+    items: int = 0,
+) -> Content:
+    """Content from whichever forms are given. `items` counts them if none is."""
+    if bag is not None and texts is not None:
+        raise CDLError("Give the items' words as bag or as texts, not both.")
+    if texts is not None:
+        content = read_texts(list(texts), vocabulary)
+    elif bag is not None:
+        if np.ndim(bag) != 2:
+            raise CDLError("bag must be a matrix, [items, vocabulary]. Give raw text as texts=.")
+        content = Content.from_bag(bag, vocabulary)
+    else:
+        content = no_words(items if vectors is None else len(vectors))
+    if tags is not None:
+        content = with_tags(content, tags)
+    return content if vectors is None else with_vectors(content, vectors)
+
+
+def no_words(items: int) -> Content:
+    return Content.from_bag(sp.csr_array((items, 0)), [])
+
+
+def with_vectors(content: Content, vectors: Any) -> Content:
+    try:
+        with np.errstate(over="ignore"):
+            array = np.array(vectors, np.float32)
+    except (TypeError, ValueError):
+        raise CDLError("vectors must be numbers, and equally many for each item.") from None
+    if array.ndim != 2 or len(array) != len(content) or not array.shape[1]:
+        raise CDLError(
+            f"vectors must be [{len(content):,}, dimensions], a row an item; got {[*array.shape]}."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
+        raise CDLError(f"Row {bad[0] + 1} of the vectors holds NaN or infinity. Fill it in.")
+    return replace(content, vectors=array)
+
+
+def with_tags(content: Content, tags: Sequence[Sequence[str]]) -> Content:
+    """Add the commonest tags to the vocabulary, each as one entry."""
+    if len(tags) != len(content) or any(isinstance(own, str) for own in tags):
+        raise CDLError(f"tags must hold a list of tags for each of the {len(content):,} items.")
+    names = [{TAG_MARK + fold(str(tag)).strip() for tag in own} - {TAG_MARK} for own in tags]
+    counts = Counter(name for own in names for name in own)
+    new = sorted(counts.keys() - set(content.vocabulary), key=lambda name: (-counts[name], name))
+    vocabulary = [*content.vocabulary, *new[:DEFAULT_VOCABULARY_SIZE]]
+    column_of = {name: column for column, name in enumerate(vocabulary)}
+    pairs = [(row, column_of[n]) for row, own in enumerate(names) for n in own if n in column_of]
+    places = tuple(np.array(pairs, np.int32).reshape(-1, 2).T)
+    added = sp.coo_array((np.ones(len(pairs)), places), shape=(len(content), len(vocabulary)))
+    return _plus(replace(content, vocabulary=vocabulary), compact(added))
+
+
+def _plus(content: Content, added: sp.csr_array) -> Content:
+    """Add entries to each item's bag, and after its tokens."""
+    bag, tokens = content.bag.copy(), content.tokens
+    bag.resize(added.shape)
+    if tokens is not None:
+        rows = np.concatenate([pair_rows(tokens), pair_rows(added)])
+        order = np.argsort(rows, kind="stable")
+        columns = np.concatenate([tokens.data - 1, added.indices])
+        tokens = in_order(rows[order], columns[order], len(content))
+    return replace(content, bag=compact(bag + added), tokens=tokens)
+
+
+def in_terms_of(known: Content, new: Content) -> Content:
+    """`new` in the vocabulary of `known`. Words outside it are lost, as they were in training."""
+    vocabulary = known.vocabulary
+    if new.texts is not None and new.bag.shape[1]:
+        if not known.named:
+            raise CDLError(
+                "The model was trained on a bag of words without its vocabulary, so it cannot read "
+                "text. Train it again with the vocabulary (--vocabulary)."
+            )
+        result = read_texts(new.texts, vocabulary, titles=new.titles)
+        result = _plus(result, _by_name(new, vocabulary, TAG_MARK))
+    elif new.named and (known.named or not new.vocabulary):
+        result = replace(new, bag=_by_name(new, vocabulary, ""), tokens=None)
+        if list(new.vocabulary) == list(vocabulary):
+            result = new
+        elif not new.bag.nnz and known.tokens is not None:
+            result = replace(result, tokens=read_texts([""] * len(new), vocabulary).tokens)
+    elif new.bag.shape[1] <= len(vocabulary):
+        bag = new.bag.copy()
+        bag.resize(len(new), len(vocabulary))
+        result = replace(new, bag=bag)
+    else:
+        raise CDLError(
+            f"The new items use {new.bag.shape[1]:,} word ids, but the model knows "
+            f"{len(vocabulary):,}. Number the words as they were in training."
+        )
+    if known.vectors is not None and new.vectors is not None:
+        if (wanted := known.vectors.shape[1]) != new.vectors.shape[1]:
+            raise CDLError(f"The model reads vectors of {wanted}, not {new.vectors.shape[1]}.")
+    return replace(result, vocabulary=vocabulary, vectors=new.vectors, named=known.named)
+
+
+def _by_name(content: Content, vocabulary: Sequence[str], prefix: str) -> sp.csr_array:
+    """The columns of the bag whose names start with `prefix`, moved to `vocabulary`'s places."""
+    column_of = {name: column for column, name in enumerate(vocabulary) if name.startswith(prefix)}
+    columns = np.array([column_of.get(name, -1) for name in content.vocabulary], np.int32)
+    entries = content.bag.tocoo()
+    kept = columns[entries.col] >= 0
+    places = (entries.row[kept], columns[entries.col[kept]])
+    shape = (len(content), len(vocabulary))
+    return compact(sp.coo_array((entries.data[kept], places), shape=shape))

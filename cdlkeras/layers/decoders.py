@@ -1,0 +1,194 @@
+"""Decoders (f_r). `call` gives the full reconstruction, `error` each item's training loss."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras.corpus import Corpus
+from cdlkeras.errors import require_count
+from cdlkeras.layers.encoder import build_stack
+from cdlkeras.layers.sampled_words import SampledLogits, sampled_logits
+from cdlkeras.layers.word_table import WORD_LENGTH
+from cdlkeras.registry import saveable
+
+
+class _Decoder(keras.layers.Layer):
+    reconstructs: str
+
+    def __init__(self, outputs: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.outputs = outputs
+
+    def prepare(self, outputs: int) -> None:
+        self.outputs = outputs
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return (input_shape[0], self.outputs)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"outputs": self.outputs}
+
+
+class _WordDecoder(_Decoder):
+    reconstructs = "bag"
+
+    def __init__(self, samples: int = 512, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_count("samples", samples)
+        self.samples = samples
+        self.seed_generator = keras.random.SeedGenerator(0)
+
+    def _add_table(self, width: int) -> None:
+        self.table = self.add_weight(name="table", shape=(self.outputs, width), autocast=False)
+
+    def _sample(self, hidden: tf.Tensor, table: Any, bias: Any, bag: Any) -> SampledLogits:
+        draw = keras.random.uniform((), dtype="float32", seed=self.seed_generator)
+        hidden = tf.cast(hidden, self.compute_dtype)
+        return sampled_logits(hidden, table, bias, bag, self.samples, draw)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"samples": self.samples}
+
+
+@saveable
+class SoftmaxDecoder(_WordDecoder):
+    """Decodes an item vector as a distribution over words, trained by cross-entropy.
+
+    Args:
+        sharpness: Scales the logits. Low values spread an item over related words.
+        tied: Whether to use the encoder's word vectors instead of a table of its own.
+        samples: How many columns estimate the softmax's denominator at each step.
+        outputs: The size of the vocabulary. `CDL` sets it.
+
+    Example:
+        >>> SoftmaxDecoder(outputs=1000)(tf.ones((2, 50))).shape
+        TensorShape([2, 1000])
+    """
+
+    def __init__(self, sharpness: float = 4.0, tied: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.sharpness = sharpness
+        self.tied = tied
+        self._word_vectors: Callable[[], tf.Tensor] = lambda: self.table.value
+
+    def tie(self, word_vectors: Callable[[], tf.Tensor]) -> None:
+        """Takes a function, so that Keras does not count or save the table a second time."""
+        if self.tied:
+            self._word_vectors = word_vectors
+
+    def build(self, input_shape: Any) -> None:
+        if not self.tied:
+            self._add_table(input_shape[-1])
+
+    def initialize(self, corpus: Corpus) -> None:
+        if not self.tied:
+            self.table.assign(WORD_LENGTH * corpus.word_vectors(self.table.shape[1]))
+
+    def _scaled(self, code: tf.Tensor) -> tf.Tensor:
+        return tf.cast(code, tf.float32) * (self.sharpness / WORD_LENGTH)
+
+    def call(self, code: tf.Tensor) -> tf.Tensor:
+        return tf.nn.softmax(tf.matmul(self._scaled(code), self._word_vectors(), transpose_b=True))
+
+    def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
+        """Twice the cross-entropy, which makes it the counterpart of a squared error."""
+        logits = self._sample(self._scaled(code), self._word_vectors(), None, clean)
+        items = tf.shape(code)[0]
+        own_peak = tf.math.unsorted_segment_max(logits.own, logits.rows, items)
+        peak = tf.stop_gradient(tf.maximum(own_peak, tf.reduce_max(logits.sampled, axis=1)))
+        own = tf.exp(logits.own - tf.gather(peak, logits.rows))
+        total = logits.sum_own(own) + logits.sum_others(tf.exp(logits.sampled - peak[:, None]), own)
+        mass = logits.sum_own(clean.values)
+        surprise = mass * (peak + tf.math.log(total)) - logits.sum_own(clean.values * logits.own)
+        return 2 * tf.math.divide_no_nan(surprise, mass)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"sharpness": self.sharpness, "tied": self.tied}
+
+
+@saveable
+class SigmoidDecoder(_WordDecoder):
+    """The paper's decoder: sigmoid layers, trained by squared error.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        dropout: The dropout rate after each hidden layer.
+        samples: How many columns estimate the error on absent words at each step.
+        outputs: The size of the vocabulary. `CDL` sets it.
+
+    Example:
+        >>> SigmoidDecoder(hidden=[200], outputs=1000)(tf.ones((2, 50))).shape
+        TensorShape([2, 1000])
+    """
+
+    def __init__(self, hidden: Sequence[int] = (), dropout: float = 0.1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.hidden = tuple(hidden)
+        self.dropout = dropout
+
+    def build(self, input_shape: Any) -> None:
+        self.dense = [keras.layers.Dense(width, "sigmoid") for width in self.hidden]
+        shape = build_stack(self.dense, input_shape)
+        self.drop = keras.layers.Dropout(self.dropout)
+        self.drop.build(shape)
+        self._add_table(shape[-1])
+        self.bias = self.add_weight(
+            name="bias", shape=(self.outputs,), initializer="zeros", autocast=False
+        )
+
+    def initialize(self, corpus: Corpus) -> None:
+        # From 0.5 on every absent word, the first steps would saturate the layers below.
+        self.bias.assign(corpus.word_log_odds())
+
+    def _last_hidden(self, code: tf.Tensor, training: bool) -> tf.Tensor:
+        for layer in self.dense:
+            code = self.drop(layer(code), training=training)
+        return code
+
+    def call(self, code: tf.Tensor, training: bool = False) -> tf.Tensor:
+        hidden = tf.cast(self._last_hidden(code, training), tf.float32)
+        return tf.sigmoid(tf.matmul(hidden, self.table.value, transpose_b=True) + self.bias.value)
+
+    def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
+        """An unbiased estimate of each item's squared error."""
+        return self.output_error(self._last_hidden(code, training), clean)
+
+    def output_error(self, hidden: tf.Tensor, clean: tf.SparseTensor) -> tf.Tensor:
+        """The same, from the last hidden layer."""
+        logits = self._sample(hidden, self.table.value, self.bias.value, clean)
+        own = tf.sigmoid(logits.own)
+        others = logits.sum_others(tf.square(tf.sigmoid(logits.sampled)), tf.square(own))
+        return logits.sum_own(tf.square(own - clean.values)) + others
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"hidden": list(self.hidden), "dropout": self.dropout}
+
+
+@saveable
+class VectorDecoder(_Decoder):
+    """Decodes an item vector linearly as the precomputed vector that it came from.
+
+    Args:
+        outputs: The length of the precomputed vectors. `CDL` sets it.
+
+    Example:
+        >>> VectorDecoder(outputs=384)(tf.ones((2, 50))).shape
+        TensorShape([2, 384])
+    """
+
+    reconstructs = "vectors"
+
+    def build(self, input_shape: Any) -> None:
+        self.dense = keras.layers.Dense(self.outputs, use_bias=False)
+        self.dense.build(input_shape)
+
+    def initialize(self, corpus: Corpus) -> None:
+        self.dense.kernel.assign(corpus.vector_directions(self.dense.kernel.shape[0]).T)
+
+    def call(self, code: tf.Tensor) -> tf.Tensor:
+        return tf.cast(self.dense(code), tf.float32)
+
+    def error(self, code: tf.Tensor, clean: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return tf.reduce_sum(tf.square(self(code) - clean), axis=1)

@@ -1,0 +1,55 @@
+"""An encoder for precomputed vectors, such as sentence or image embeddings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras.corpus import Corpus
+from cdlkeras.layers.encoder import Encoder, build_stack
+from cdlkeras.layers.word_table import unit_length
+from cdlkeras.registry import saveable
+
+
+@saveable
+class DenseEncoder(Encoder):
+    """Encodes vectors, `[items, dimensions]`, as unit vectors, `[items, factors]`.
+
+    A linear map starts from their principal components, and a branch of hidden layers from zero.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        factors: The length of the output. `CDL` sets it.
+
+    Example:
+        >>> DenseEncoder(factors=50)(tf.ones((2, 384))).shape
+        TensorShape([2, 50])
+    """
+
+    reads = "vectors"
+
+    def __init__(self, hidden: Sequence[int] = (512,), **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.hidden = tuple(hidden)
+
+    def build(self, input_shape: Any) -> None:
+        factors = self._required("factors")
+        self.linear = keras.layers.Dense(factors, use_bias=False)
+        self.linear.build(input_shape)
+        self.branch = [keras.layers.Dense(width, "gelu") for width in self.hidden]
+        if self.hidden:
+            self.branch.append(keras.layers.Dense(factors, kernel_initializer="zeros"))
+        build_stack(self.branch, input_shape)
+
+    def initialize(self, corpus: Corpus) -> None:
+        self.linear.kernel.assign(corpus.vector_directions(self.linear.units))
+
+    def call(self, vectors: tf.Tensor) -> tf.Tensor:
+        code = self.linear(vectors)
+        for layer in self.branch:
+            vectors = layer(vectors)
+        return unit_length(code + vectors if self.branch else code)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"hidden": list(self.hidden)}

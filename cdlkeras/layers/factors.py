@@ -1,0 +1,95 @@
+"""The collaborative half of the model, kept as Keras weights so that callbacks restore it."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras.sweeps import Strengths
+
+
+class Resizable(keras.layers.Layer):
+    """A layer that is never called, and whose weights grow with the data."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32"})
+        # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
+        self.built = True
+
+    def _resize(self, name: str, shape: tuple[int, ...], dtype: str = "float32") -> None:
+        """Replace a weight by one of another shape. What fits is kept, and the rest is zero."""
+        old = getattr(self, name, None)
+        value = np.zeros(shape, dtype)
+        if old is not None:
+            if tuple(old.shape) == shape:
+                return
+            common = tuple(slice(min(sizes)) for sizes in zip(old.shape, shape, strict=True))
+            value[common] = old.numpy()[common]
+            delattr(self, name)
+        weight = self.add_weight(
+            name=name, shape=shape, dtype=dtype, initializer="zeros", trainable=False
+        )
+        weight.assign(value)
+        setattr(self, name, weight)
+
+    # By name, since resizing changes the order in which Keras would number the weights.
+    def save_own_variables(self, store: Any) -> None:
+        for weight in self.weights:
+            store[weight.name] = weight
+
+    def load_own_variables(self, store: Any) -> None:
+        for weight in self.weights:
+            weight.assign(store[weight.name])
+
+
+class Factors(Resizable):
+    """U and V, with the settings and progress that belong to them.
+
+    Attributes:
+        users: U, `[users, factors]`.
+        items: V, `[items, factors]`.
+        precision: b VᵀV + λ_u I over the solved items, which every user's equation shares.
+        chosen: b, λ_u and λ_v, whether given or self-tuned.
+        progress: The epochs done, and how many items the last sweep covered.
+    """
+
+    users: keras.Variable
+    items: keras.Variable
+    precision: keras.Variable
+    chosen: keras.Variable
+    progress: keras.Variable
+
+    def __init__(self, factors: int, a: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.factors = factors
+        self.a = a
+        self._resize("chosen", (3,))
+        self._resize("progress", (2,), "int64")
+        self._resize("precision", (factors, factors))
+        self.resize(0, 0)
+
+    def resize(self, users: int, items: int) -> None:
+        self._resize("users", (users, self.factors))
+        self._resize("items", (items, self.factors))
+
+    def strengths(self) -> Strengths:
+        return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
+
+    def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
+        self.chosen.assign([b, lambda_u, lambda_v])
+
+    def epochs_done(self) -> int:
+        return int(self.progress.numpy()[0])
+
+    def solved_items(self) -> int:
+        return int(self.progress.numpy()[1])
+
+    def store(self, users: tf.Tensor, items: tf.Tensor, epochs: int = 0) -> None:
+        """Keep the result of a sweep that followed `epochs` more epochs."""
+        _, b, lambda_u, _ = self.strengths()
+        self.users.assign(users)
+        self.items.assign(items)
+        gram = tf.matmul(items, items, transpose_a=True)
+        self.precision.assign(b * gram + lambda_u * tf.eye(self.factors))
+        self.progress.assign([self.epochs_done() + epochs, items.shape[0]])

@@ -1,0 +1,34 @@
+"""From precomputed vectors to the clean input X_c."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras.corpus import Corpus
+from cdlkeras.layers.word_table import unit_length
+from cdlkeras.registry import saveable
+
+
+@saveable
+class VectorScaling(keras.layers.Layer):
+    """Standardises each column over the catalogue, then scales each row to unit length."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32"})
+
+    def build(self, input_shape: Any) -> None:
+        shape = input_shape[-1:]
+        self.mean = self.add_weight(name="mean", shape=shape, initializer="zeros", trainable=False)
+        self.std = self.add_weight(name="std", shape=shape, initializer="ones", trainable=False)
+
+    def initialize(self, corpus: Corpus) -> None:
+        mean, std = corpus.vector_moments()
+        self.mean.assign(mean)
+        self.std.assign(std)
+
+    def call(self, vectors: tf.Tensor) -> tf.Tensor:
+        return unit_length((vectors - self.mean) / self.std)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape

@@ -1,0 +1,88 @@
+"""The encoding half of the stacked denoising autoencoder."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras.corpus import Corpus
+from cdlkeras.errors import require_count, require_number
+from cdlkeras.layers.encoder import Encoder, build_stack
+from cdlkeras.layers.word_table import WordTable, unit_length
+from cdlkeras.registry import saveable
+
+
+@saveable
+class SDAEEncoder(Encoder):
+    """Encodes a weighted bag of words, `[items, vocabulary]`, as `[items, factors]` (f_e).
+
+    By default it is one linear layer, started from a truncated SVD of the catalogue, whose output
+    is scaled to unit length. Hidden layers then form a residual branch that starts at zero.
+    With `sigmoid=True` it is the paper's plain stack of sigmoid layers.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        sigmoid: Whether to use the paper's layers.
+        dropout: The dropout rate after each hidden layer.
+        factors: The length of the output. `CDL` sets it.
+
+    Example:
+        >>> SDAEEncoder(hidden=[200], sigmoid=True, factors=50)(tf.ones((2, 1000))).shape
+        TensorShape([2, 50])
+    """
+
+    reads = "bag"
+
+    def __init__(
+        self, hidden: Sequence[int] = (), sigmoid: bool = False, dropout: float = 0.1, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        for width in hidden:
+            require_count("A hidden layer's width", width)
+        require_number("dropout", dropout, zero=True, below=1)
+        self.hidden = tuple(hidden)
+        self.sigmoid = sigmoid
+        self.dropout = dropout
+
+    def build(self, input_shape: Any) -> None:
+        factors = self._required("factors")
+        if self.sigmoid:
+            first, *rest = (*self.hidden, factors)
+            self.words = WordTable(first, use_bias=True, name="words")
+            self.dense = [keras.layers.Dense(width, "sigmoid") for width in rest]
+        else:
+            self.words = WordTable(factors, name="words")
+            self.dense = [keras.layers.Dense(width, "gelu") for width in self.hidden]
+            if self.hidden:
+                self.dense.append(keras.layers.Dense(factors, kernel_initializer="zeros"))
+        self.drop = keras.layers.Dropout(self.dropout)
+        self.drop.build(build_stack([self.words, *self.dense], input_shape))
+
+    def initialize(self, corpus: Corpus) -> None:
+        if not self.sigmoid:
+            self.words.start_from(corpus.word_vectors(self.words.units))
+
+    def word_vectors(self) -> tf.Tensor:
+        """The table that a tied decoder shares."""
+        return self.words.kernel.value
+
+    def call(self, bag: Any, training: bool = False) -> tf.Tensor:
+        if self.sigmoid:
+            for index in range(len(self.dense) + 1):
+                bag = self.stage(index, self.drop(bag, training=training) if index else bag)
+            return tf.cast(bag, tf.float32)
+        code = branch = unit_length(self.words(bag))
+        if not self.dense:
+            return code
+        for layer in self.dense:
+            branch = layer(self.drop(branch, training=training))
+        return unit_length(code + tf.cast(branch, tf.float32))
+
+    def stage(self, index: int, inputs: Any) -> tf.Tensor:
+        """One sigmoid layer alone, for pre-training and sampling."""
+        return self.dense[index - 1](inputs) if index else tf.sigmoid(self.words(inputs))
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"hidden": list(self.hidden), "sigmoid": self.sigmoid, "dropout": self.dropout}
+        return super().get_config() | own

@@ -1,0 +1,97 @@
+"""The settings behind `CDL(preset=...)`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cdlkeras.errors import CDLError, require_choice, require_count, require_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`CDL`'s arguments with the preset's values filled in. `fit` chooses those left as None."""
+
+    factors: int
+    depth: int
+    noise: float
+    a: float
+    b: float | None
+    lambda_u: float | None
+    lambda_v: float | None
+    lambda_n: float | None
+    lambda_w: float
+    two_step: bool = False
+    pretrain_epochs: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("factors", self.factors)
+        require_count("depth", self.depth)
+        require_count("pretrain_epochs", self.pretrain_epochs, minimum=0)
+        require_number("noise", self.noise, zero=True, below=1)
+        require_number("a", self.a)
+        for name in ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b"):
+            if (value := getattr(self, name)) is not None:
+                require_number(name, value, zero=name not in ("lambda_u", "lambda_v"))
+        if self.b is not None and self.b >= self.a:
+            raise CDLError(f"a ({self.a:g}) must be above b ({self.b:g}): a like is surer.")
+        if self.two_step and self.lambda_n == 0:
+            raise CDLError("two_step with lambda_n=0 leaves nothing to learn. Use only one.")
+
+
+@dataclass(frozen=True)
+class Preset:
+    settings: Settings
+    weighting: str
+    sigmoid: bool
+    epochs: int
+    learning_rate: float
+    batch_size: int
+
+    def with_overrides(self, **overrides: Any) -> Settings:
+        # NumPy scalars, as grids yield them, would not survive saving as JSON.
+        plain = {name: getattr(v, "item", lambda v=v: v)() for name, v in overrides.items()}
+        return replace(self.settings, **{k: v for k, v in plain.items() if v is not None})
+
+
+PRESETS = {
+    "default": Preset(
+        Settings(
+            factors=200,
+            depth=1,
+            noise=0.4,
+            a=1.0,
+            b=None,
+            lambda_u=None,
+            lambda_v=None,
+            lambda_n=None,
+            lambda_w=0.0,
+        ),
+        weighting="tfidf",
+        sigmoid=False,
+        epochs=8,
+        learning_rate=1e-3,
+        batch_size=2048,
+    ),
+    "paper": Preset(
+        Settings(
+            factors=50,
+            depth=2,
+            noise=0.3,
+            a=1.0,
+            b=0.01,
+            lambda_u=1.0,
+            lambda_v=10.0,
+            lambda_n=10.0,
+            lambda_w=1e-2,
+        ),
+        weighting="max",
+        sigmoid=True,
+        epochs=40,
+        learning_rate=1e-2,
+        batch_size=1024,
+    ),
+}
+
+
+def preset_named(name: str) -> Preset:
+    require_choice("preset", name, tuple(PRESETS))
+    return PRESETS[name]

@@ -1,0 +1,58 @@
+"""A Keras model that trains on batches of item rows, on one device or many."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras.distribute import is_multi_worker
+from cdlkeras.feed import Feed
+
+
+class BatchTrainer(keras.Model):
+    """Minimises the sum of `loss_terms`, and logs each. A batch is rows of `feed`."""
+
+    feed: Feed
+
+    def __init__(self, term_names: Sequence[str], **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"autocast": False})
+        # XLA cannot compile sparse ops, and jit_compile="auto" would choose it on a GPU.
+        self.supports_jit = False
+        self._means = [keras.metrics.Mean(name=name) for name in term_names]
+
+    def loss_terms(self, rows: tf.Tensor, training: bool = True) -> dict[str, tf.Tensor]:
+        raise NotImplementedError
+
+    def train_step(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
+        weights = self.trainable_weights
+        with tf.GradientTape() as tape:
+            terms = self.loss_terms(rows)
+            share = sum(terms.values()) / self.distribute_strategy.num_replicas_in_sync
+            scaled = self.optimizer.scale_loss(share)
+        gradients = tape.gradient(scaled, weights)
+        # Dense, since Keras's optimizers would square a word's repeated slices one by one.
+        updates = [
+            (tf.convert_to_tensor(gradient), weight)
+            for gradient, weight in zip(gradients, weights, strict=True)
+            if gradient is not None
+        ]
+        if updates:
+            self.optimizer.apply_gradients(updates)
+        return self.log_terms(terms)
+
+    def log_terms(self, terms: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+        values = {"loss": sum(terms.values()), **terms}
+        means = [metric for metric in self.metrics if metric.name in values]
+        for mean in means:
+            mean.update_state(values[mean.name])
+        # Across workers, Keras reduces logs along axis 0, which a scalar does not have.
+        shape = [1] if is_multi_worker(self.distribute_strategy) else []
+        return {mean.name: tf.reshape(mean.result(), shape) for mean in means}
+
+    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
+        # Under a strategy Keras would call the model on a batch, which fails across workers.
+        # The layers are built by now, so only the optimizer is left.
+        if self.optimizer is not None and not self.optimizer.built:
+            with self.distribute_strategy.scope():
+                self.optimizer.build(self.trainable_weights)

@@ -1,0 +1,98 @@
+"""A full sweep of CDL's two closed-form updates, and the objective that it lowers."""
+
+from typing import NamedTuple
+
+import scipy.sparse as sp
+import tensorflow as tf
+
+from cdlkeras import als
+from cdlkeras.distribute import divided
+from cdlkeras.graphs import Traced
+
+
+class Strengths(NamedTuple):
+    """The paper's a, b, λ_u and λ_v, as scalar tensors so that new values need no new graph."""
+
+    a: tf.Tensor
+    b: tf.Tensor
+    lambda_u: tf.Tensor
+    lambda_v: tf.Tensor
+
+    @classmethod
+    def of(cls, a: float, b: float, lambda_u: float, lambda_v: float) -> "Strengths":
+        return cls(*(tf.constant(value, tf.float32) for value in (a, b, lambda_u, lambda_v)))
+
+
+class Sweeper:
+    """Solves U and V for one matrix of likes, `[users, items]`, on the device."""
+
+    def __init__(
+        self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
+    ) -> None:
+        self.by_user = als.group_rows(likes, factors)
+        self.by_item = als.group_rows(likes.T.tocsr(), factors)
+        self._shape = (likes.shape[0], factors)
+        self._strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
+
+    def users(
+        self, items: tf.Tensor, strengths: Strengths, noise: als.Noise | None = None
+    ) -> tf.Tensor:
+        """U given V. A user with no like gets zero."""
+        a, b, lambda_u, _ = strengths
+        zeros = tf.zeros(self._shape)
+        arguments = (self.by_user, items, a, b, lambda_u, None, noise)
+        return _update(self._strategy, zeros, arguments)
+
+    def items(
+        self,
+        users: tf.Tensor,
+        codes: tf.Tensor,
+        strengths: Strengths,
+        noise: als.Noise | None = None,
+    ) -> tf.Tensor:
+        """V given U and the encoder's output. An item with no like gets exactly that output."""
+        a, b, _, lambda_v = strengths
+        arguments = (self.by_item, users, a, b, lambda_v, codes, noise)
+        return _update(self._strategy, codes, arguments)
+
+    def sweep(
+        self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
+        items = self.items(users, codes, strengths)
+        return self.users(items, strengths), items
+
+    def first_users(self, codes: tf.Tensor, strengths: Strengths, seed: int) -> tf.Tensor:
+        """A U to start from. Without the jitter, no sweep could leave the span of the codes."""
+        jitter = tf.random.stateless_normal(codes.shape, [seed, 0], stddev=codes.shape[1] ** -0.5)
+        return self.users(codes + 0.2 * jitter, strengths)
+
+    def losses(
+        self, users: tf.Tensor, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+    ) -> dict[str, float]:
+        """The objective's terms that involve U or V, summed over everything."""
+        terms = _losses(self.by_user, users, items, codes, strengths)
+        return {name: float(value) for name, value in terms.items()}
+
+
+@Traced
+def _update(
+    strategy: tf.distribute.Strategy | None, default: tf.Tensor, arguments: tuple[tf.Tensor, ...]
+) -> tf.Tensor:
+    rows, fixed, a, b, regularization, prior, noise = arguments
+    ids, solved = divided(
+        strategy, lambda share: als.solve(rows, fixed, a, b, regularization, prior, noise, share)
+    )
+    return tf.tensor_scatter_nd_update(default, ids[:, None], solved)
+
+
+@Traced
+def _losses(
+    by_user: als.Rows, users: tf.Tensor, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+) -> dict[str, tf.Tensor]:
+    a, b, lambda_u, lambda_v = strengths
+    return {
+        "rating_loss": als.squared_error(by_user, users, items, a, b) / 2,
+        "user_loss": lambda_u * tf.nn.l2_loss(users),
+        "offset_loss": lambda_v * tf.nn.l2_loss(items - codes),
+    }

@@ -1,0 +1,107 @@
+"""Self-tuning: b, λ_u and λ_v from a slice of the training likes, with the network held still."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import tensorflow as tf
+
+from cdlkeras.data import splits
+from cdlkeras.evaluation import ranking_metrics
+from cdlkeras.presets import Settings
+from cdlkeras.sweeps import Strengths, Sweeper
+
+_HELD_OUT = 0.2
+_MIN_HELD_OUT = 50  # below this, a choice would be noise
+_MAX_PAIRS = 400_000
+_MAX_JUDGES = 3000
+_MAX_SCORES = 200_000_000
+_STEP = 10**0.5
+_MAX_STEPS = 5  # from the start, in either direction
+_MAX_TRIALS = 16
+_CUTOFFS = (20, 100, 300)
+
+
+class Choice(NamedTuple):
+    b: float
+    lambda_u: float
+    lambda_v: float
+
+
+class Slice(NamedTuple):
+    """Likes to fit on, and likes to judge by. Both have the whole data set's shape."""
+
+    fitted: sp.csr_array
+    held_out: sp.csr_array
+
+
+def free_names(settings: Settings) -> list[str]:
+    return [name for name in ("lambda_v", "b", "lambda_u") if getattr(settings, name) is None]
+
+
+def starting_choice(settings: Settings, likes: sp.csr_array) -> Choice:
+    """The rule for data with nothing to hold out: the fewer likes, the more the text decides."""
+    likes_a_user = likes.nnz / np.count_nonzero(np.diff(likes.indptr))
+    rule = Choice(0.01, 10.0, 10.0 if likes_a_user < 2 else _STEP)
+    scaled = Choice(*(settings.a * value for value in rule))
+    given = {name: getattr(settings, name) for name in Choice._fields}
+    return scaled._replace(**{name: value for name, value in given.items() if value is not None})
+
+
+def take_slice(likes: sp.csr_array, seed: int) -> Slice | None:
+    """Hold out a fifth of some users' likes. None if too few users have a second like."""
+    rng = np.random.default_rng([seed, 1])
+    users, items = likes.shape
+    if likes.nnz > _MAX_PAIRS:
+        sampled = rng.random(users) < _MAX_PAIRS / likes.nnz
+        likes = splits.keep_pairs(likes, np.repeat(sampled, np.diff(likes.indptr)))
+    held = splits.fraction_of_each_user(likes, _HELD_OUT, rng)
+    rows = splits.pair_rows(likes)
+    judges = rng.permutation(np.unique(rows[held]))
+    held &= np.isin(rows, judges[: np.clip(_MAX_SCORES // items, 300, _MAX_JUDGES)])
+    if held.sum() < _MIN_HELD_OUT:
+        return None
+    return Slice(splits.keep_pairs(likes, ~held), splits.keep_pairs(likes, held))
+
+
+def judge(
+    part: Slice, sweeper: Sweeper, items: tf.Tensor, codes: tf.Tensor, a: float
+) -> Callable[[Choice], float]:
+    """A function that scores a choice: mean recall over short and long lists, after a sweep."""
+    shrink = min(items.shape[0] / 3000, 1)
+    cutoffs = sorted({int(np.ceil(cutoff * shrink)) for cutoff in _CUTOFFS})
+
+    def score(choice: Choice) -> float:
+        strengths = Strengths.of(a, *choice)
+        users, solved = sweeper.sweep(sweeper.users(items, strengths), codes, strengths)
+        found = ranking_metrics(users, solved, part.fitted, part.held_out, cutoffs, with_map=False)
+        return float(np.mean([found[f"recall@{cutoff}"] for cutoff in cutoffs]))
+
+    return score
+
+
+def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: float) -> Choice:
+    """Coordinate ascent on a logarithmic grid, within a fixed number of trials."""
+    scores: dict[tuple[int, ...], float] = {}
+
+    def choice_at(steps: tuple[int, ...]) -> Choice:
+        moved = zip(free, steps, strict=True)
+        return start._replace(**{name: getattr(start, name) * _STEP**n for name, n in moved})
+
+    def score_at(steps: tuple[int, ...]) -> float:
+        inside = max(map(abs, steps)) <= _MAX_STEPS and choice_at(steps).b < a
+        if steps not in scores and inside and len(scores) < _MAX_TRIALS:
+            scores[steps] = score(choice_at(steps))
+        return scores.get(steps, -np.inf)
+
+    best, previous = (0,) * len(free), None
+    while best != previous:
+        previous = best
+        for axis in range(len(free)):
+            for direction in (1, -1):
+                while score_at(best) < score_at(
+                    neighbour := (*best[:axis], best[axis] + direction, *best[axis + 1 :])
+                ):
+                    best = neighbour
+    return choice_at(best)
