@@ -1,9 +1,10 @@
 """Logits for an item's own words and for a sample of the rest, so that no row is ever dense."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
+
+from cdlkeras.layers.sparse_products import products_at
 
 
 class SampledLogits(NamedTuple):
@@ -35,6 +36,7 @@ def sampled_logits(
     The sample is evenly spaced, so every word is equally likely to be in it, and, as the
     vocabulary is sorted by weight, it always holds both common and rare words.
     """
+    table = tf.convert_to_tensor(table)
     size = table.shape[0]
     samples = min(samples, size)
     start = tf.minimum(tf.cast(draw * size, tf.int64), size - 1)
@@ -42,24 +44,8 @@ def sampled_logits(
     rows, words = tf.unstack(bag.indices, num=2, axis=1)
     chosen = tf.cast(tf.gather(table, columns), hidden.dtype)
     sampled = tf.cast(tf.matmul(hidden, chosen, transpose_b=True), tf.float32)
-    own = _products_at(bag, tf.cast(hidden, tf.float32), tf.convert_to_tensor(table))
+    own = products_at(bag, tf.cast(hidden, tf.float32), table)
     if bias is not None:
         sampled, own = sampled + tf.gather(bias, columns), own + tf.gather(bias, words)
     in_sample = tf.scatter_nd(columns[:, None], tf.ones(samples), [size])
     return SampledLogits(own, rows, sampled, size / samples, tf.gather(in_sample, words))
-
-
-def _products_at(pattern: tf.SparseTensor, left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-    """`left @ right.T` at the pattern's entries. Its gradient is two sparse products."""
-
-    @tf.custom_gradient
-    def products(left: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, Callable[..., object]]:
-        def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            spread = pattern.with_values(upstream)
-            product = tf.sparse.sparse_dense_matmul
-            return product(spread, right), product(spread, left, adjoint_a=True)
-
-        rows, columns = tf.unstack(pattern.indices, num=2, axis=1)
-        return tf.reduce_sum(tf.gather(left, rows) * tf.gather(right, columns), axis=1), gradient
-
-    return products(left, right)

@@ -6,6 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from cdlkeras.layers.sparse_products import sparse_product
 from cdlkeras.registry import saveable
 
 # Word vectors are stored at this length. Adam moves every weight by about its learning rate, so
@@ -31,7 +32,7 @@ class WordTable(keras.layers.Layer):
     def call(self, bag: Any) -> tf.Tensor:
         if not isinstance(bag, tf.SparseTensor):
             bag = tf.sparse.from_dense(bag)
-        total = tf.sparse.sparse_dense_matmul(bag, self.kernel.value)
+        total = sparse_product(bag, self.kernel.value)
         return total + self.bias if self.use_bias else total
 
     def start_from(self, unit_vectors: np.ndarray) -> None:
