@@ -58,6 +58,12 @@ class Catalogue(Network):
         """What likes have added to each item's encoder output (ε), `[items, factors]`."""
         return self.item_factors.numpy() - self._codes(self.data.content)
 
+    def item_uncertainty(self) -> np.ndarray:
+        """The posterior standard deviation of each item's vector, averaged over the factors."""
+        if not self.posterior.draws():
+            raise CDLError("The model has no posterior. Fit it with PosteriorSampling first.")
+        return np.sqrt(self.posterior.items.numpy().var(axis=0, ddof=1, dtype=np.float32).mean(1))
+
     def hyperparameters(self) -> dict[str, float]:
         """The objective's settings as they are in use, the self-tuned ones included."""
         values = {**self.latent.strengths()._asdict(), "lambda_n": self.lambda_n()}

@@ -7,6 +7,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from cdlkeras.errors import CDLError
+
 Share = tuple[tf.Tensor | int, int]
 
 
@@ -69,7 +71,17 @@ def agree_with_chief(strategy: tf.distribute.Strategy, variables: Iterable[Any])
             variable.assign(value)
 
 
-def cluster_size() -> int:
-    """The number of processes that `TF_CONFIG` describes."""
-    cluster = json.loads(os.environ.get("TF_CONFIG") or "{}").get("cluster", {})
-    return sum(len(cluster.get(job, ())) for job in ("chief", "worker"))
+def strategy_from_environment() -> tf.distribute.Strategy | None:
+    """The multi-worker strategy, if `TF_CONFIG` describes more than one process."""
+    try:
+        config = json.loads(os.environ.get("TF_CONFIG") or "{}")
+        cluster = config.get("cluster", {})
+        if sum(len(cluster.get(job, ())) for job in ("chief", "worker")) < 2:
+            return None
+        cluster[config["task"]["type"]][config["task"]["index"]]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise CDLError(
+            'TF_CONFIG must be JSON such as {"cluster": {"worker": ["host1:2222", "host2:2222"]}, '
+            '"task": {"type": "worker", "index": 0}}.'
+        ) from None
+    return tf.distribute.MultiWorkerMirroredStrategy()

@@ -1,5 +1,6 @@
 """Scores U and V against held-out likes, in bounded memory."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,7 +49,14 @@ class Examination:
                 trained.user_ids.extended(self.data.user_ids),
                 trained.item_ids.extended(self.data.item_ids),
             )
-            if not likes[: len(trained.user_ids), : len(trained.item_ids)].nnz:
+            known = likes[: len(trained.user_ids), : len(trained.item_ids)].nnz
+            if 0 < known < likes.nnz:
+                warnings.warn(
+                    f"{likes.nnz - known:,} of {likes.nnz:,} held-out likes have a user or an item "
+                    "that the model does not know. They count as misses.",
+                    stacklevel=4,
+                )
+            if not known:
                 raise CDLError(
                     "No held-out like has a user and an item that the model knows. Held-out users "
                     f"look like {examples(self.data.user_ids)} and items like "
@@ -70,6 +78,14 @@ def _sample_of_users(likes: sp.csr_array, count: int | None) -> sp.csr_array:
     chosen = np.zeros(len(lengths), bool)
     chosen[np.random.default_rng(0).permutation(np.flatnonzero(lengths))[:count]] = True
     return keep_pairs(likes, np.repeat(chosen, lengths))
+
+
+def popularity_metrics(train: Dataset, test: Dataset, cutoffs: Sequence[int]) -> dict[str, float]:
+    """The baseline that gives everyone the most liked items."""
+    users = tf.ones((len(train.user_ids), 1))
+    items = tf.constant(train.like_counts()[:, None], tf.float32)
+    held_out = Examination(test, cutoffs).held_out(train)
+    return ranking_metrics(users, items, train.seen, held_out, cutoffs)
 
 
 def ranking_metrics(

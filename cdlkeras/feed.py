@@ -34,7 +34,9 @@ class Feed:
         for form in forms:
             width_of(content, form)
             values = getattr(content, form)
-            self.tensors[form] = _sparse_parts(values) if sp.issparse(values) else tf.constant(values)
+            self.tensors[form] = (
+                _sparse_parts(values) if sp.issparse(values) else tf.constant(values)
+            )
 
     def take(self, form: str, rows: tf.Tensor) -> Any:
         return take(self.tensors[form], form, rows)

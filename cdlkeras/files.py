@@ -3,11 +3,11 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cdlkeras.errors import CDLError
+from cdlkeras.errors import CDLError, examples
 
 PathLike = str | os.PathLike[str]
 
@@ -18,8 +18,10 @@ def require_writable(path: PathLike, directory: bool = False) -> None:
     if target.exists() and not (target.is_dir() if directory else target.is_file()):
         kind = "folder" if directory else "regular file"
         raise CDLError(f"Cannot write {path}: it exists and is not a {kind}. Choose another path.")
+    # An export's folders are made as needed, as TensorFlow Serving's name/version layout expects.
+    parent = next(p for p in target.parents if p.exists()) if directory else target.parent
     try:
-        tempfile.TemporaryDirectory(dir=target.parent).cleanup()
+        tempfile.TemporaryDirectory(dir=parent).cleanup()
     except OSError as error:
         raise CDLError(
             f"Cannot write {path}: {error.strerror or error}. "
@@ -28,25 +30,45 @@ def require_writable(path: PathLike, directory: bool = False) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike, directory: bool = False) -> Iterator[Path]:
+def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a draft path of the same name, and move it to `path` if the block succeeds."""
-    require_writable(path, directory)
-    target = Path(path).resolve()
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".cdlkeras-") as scratch:
-        draft = Path(scratch, target.name)
+    require_writable(path)
+    with _draft_beside(path) as (draft, target):
         yield draft
-        if not directory:
-            with draft.open("r+b") as written:
-                os.fsync(written.fileno())
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        if directory and target.exists():
-            # A folder cannot be replaced in one step.
-            previous = target.rename(Path(scratch, target.name + ".previous"))
-            try:
-                draft.rename(target)
-            except BaseException:
+        draft.replace(target)
+
+
+@contextmanager
+def replacing_folder(path: PathLike, expected: Collection[str]) -> Iterator[Path]:
+    """The same for a folder. An existing one may hold only the `expected` names."""
+    require_writable(path, directory=True)
+    if Path(path).exists() and (others := sorted(set(os.listdir(path)) - set(expected))):
+        raise CDLError(f"{path} holds other files ({examples(others)}). Choose a new folder.")
+    with _draft_beside(path) as (draft, target):
+        draft.mkdir()
+        yield draft
+        # A folder cannot be replaced in one step.
+        previous = target.rename(f"{draft}.previous") if target.exists() else None
+        try:
+            draft.rename(target)
+        except BaseException:
+            if previous:
                 previous.rename(target)
-                raise
-        else:
-            draft.replace(target)
+            raise
+
+
+@contextmanager
+def _draft_beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".cdlkeras-") as scratch:
+        yield Path(scratch, target.name), target
+
+
+def as_cell_text(text: str) -> str:
+    """Keep a spreadsheet from taking text for a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

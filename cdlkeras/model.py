@@ -9,6 +9,7 @@ import keras
 from cdlkeras import memory, saving
 from cdlkeras.architecture import choose_layers
 from cdlkeras.callbacks.als_update import FollowChief
+from cdlkeras.callbacks.posterior_sampling import PosteriorSampling
 from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.data.dataset import Dataset, merged, with_weights
 from cdlkeras.data.ids import Id
@@ -133,12 +134,21 @@ class CDL(Recommender):
         if ordered[0].weights is not None:
             x = with_weights(x, ordered[0].weights)
 
+        sampler = ordered[0] if isinstance(ordered[0], PosteriorSampling) else None
+        if sampler:
+            sampler.check(self, epochs and epochs - initial_epoch)
+            if not self.latent.epochs_done():
+                self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
+
+        before = self._data
         with self.distribute_strategy.scope():
-            self._adopt(x, getattr(ordered[0], "keep", 0))
+            self._adopt(x, sampler.keep if sampler else 0)
             if not self.compiled:
                 self.compile(FusedAdam(preset.learning_rate))
         training = Training.plan(self, batch_size, preset.batch_size, steps_per_epoch, verbose)
-        return training.run(epochs or preset.epochs, initial_epoch, [*ordered, FollowChief()])
+        epochs = epochs or (initial_epoch + sampler.epochs if sampler else preset.epochs)
+        grown = self.data is not before or self.latent.solved_items() < len(self.data.item_ids)
+        return training.run(epochs, initial_epoch, [*ordered, FollowChief()], grown)
 
     def _adopt(self, data: Dataset, draws: int) -> None:
         """Check the data against the model, and make room for it."""

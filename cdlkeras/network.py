@@ -73,7 +73,7 @@ class Network(BatchTrainer):
     def build_layers(self, widths: dict[str, int]) -> None:
         """Build for content with these numbers of columns, and check the encoder's output."""
         factors = self.settings.factors
-        cleaners = {form: self._cleaner(form) for form in self.forms() if form != "tokens"}
+        cleaners = {form: self.cleaner(form) for form in self.forms() if form != "tokens"}
         # Layers that come already built keep their weights.
         fresh = [x for x in (*cleaners.values(), self.encoder, self.decoder) if not x.built]
         with seeded(self.seed):
@@ -115,12 +115,12 @@ class Network(BatchTrainer):
             _hook(layer, "initialize")(corpus)
         self._unstarted = list
 
-    def _cleaner(self, form: str) -> Any:
+    def cleaner(self, form: str) -> Any:
         return getattr(self, {"bag": "weighting", "vectors": "scaling"}[form])
 
     def clean(self, form: str, content: Any) -> Any:
         """X_c, from content as it was read."""
-        return content if form == "tokens" else self._cleaner(form)(content)
+        return content if form == "tokens" else self.cleaner(form)(content)
 
     def code(self, content: Any, training: bool = False) -> tf.Tensor:
         """The encoder's output, f_e. Only in training is its input corrupted."""
@@ -135,28 +135,35 @@ class Network(BatchTrainer):
         given = self.settings.lambda_n
         return _LAMBDA_N_PER_LAMBDA_V * self.latent.strengths().lambda_v if given is None else given
 
-    def loss_terms(self, rows: tf.Tensor, training: bool = True) -> dict[str, tf.Tensor]:
+    def loss_terms(
+        self, rows: tf.Tensor, training: bool = True, items: tf.Variable | None = None
+    ) -> dict[str, tf.Tensor]:
         """The objective's terms that involve the network, divided by the number of items.
 
         A batch's mean estimates that without bias, so the lambdas do not depend on its size.
+        `items` replaces V.
         """
-        settings, target = self.settings, self.decoder.reconstructs
         code = self.code(self.feed.take(self.reads, rows), training)
-        offsets = tf.gather(self.latent.items.value, rows) - code
+        offsets = tf.gather(self.latent.items.value if items is None else items, rows) - code
         distance = tf.reduce_mean(tf.reduce_sum(tf.square(offsets), axis=1))
-        encoder_loss = self.latent.strengths().lambda_v / 2 * distance
-        terms = dict.fromkeys(("reconstruction_loss", "weight_loss"), tf.zeros([]))
-        if settings.lambda_n != 0:
+        if self.settings.two_step:
+            distance = tf.stop_gradient(distance)
+        error, target = tf.zeros([]), self.decoder.reconstructs
+        if self.settings.lambda_n != 0:
             clean = self.clean(target, self.feed.take(target, rows))
-            error = self.decoder.error(code, clean, training=training)
-            terms["reconstruction_loss"] = self.lambda_n() / 2 * tf.reduce_mean(error)
-        if settings.lambda_w and self.trainable_weights:
-            size = tf.add_n([tf.nn.l2_loss(weight.value) for weight in self.trainable_weights])
-            terms["weight_loss"] = settings.lambda_w / self.feed.items * size
-        terms["weight_loss"] += sum(tf.cast(loss, tf.float32) for loss in self.losses)
-        if settings.two_step:
-            encoder_loss = tf.stop_gradient(encoder_loss)
-        return {"encoder_loss": encoder_loss, **terms}
+            error = tf.reduce_mean(self.decoder.error(code, clean, training=training))
+        return {
+            "encoder_loss": self.latent.strengths().lambda_v / 2 * distance,
+            "reconstruction_loss": self.lambda_n() / 2 * error,
+            "weight_loss": self.weight_loss(),
+        }
+
+    def weight_loss(self) -> tf.Tensor:
+        """Weight decay for each item, and any penalty that the layers add themselves."""
+        penalties = [tf.cast(loss, tf.float32) for loss in self.losses]
+        if decay := self.settings.lambda_w / self.feed.items:
+            penalties += [decay * tf.nn.l2_loss(weight.value) for weight in self.trainable_weights]
+        return tf.add_n([tf.zeros([]), *penalties])
 
     def codes_of(self, items: feed.Feed, divide: bool = False) -> tf.Tensor:
         """f_e of clean content, `[items, factors]`. With `divide`, every process must call it."""
@@ -177,15 +184,22 @@ class Network(BatchTrainer):
         return tf.gather(codes, tf.math.invert_permutation(rows))
 
     def solve_factors(
-        self, sweeps: int = 1, afresh: bool = False, epochs: int = 0
+        self, sweeps: int = 1, *, afresh: bool = False, grown: bool = False, epochs: int = 0
     ) -> Callable[[], dict[str, float]]:
-        """Update U and V from the network as it is. Returns a way to get their loss terms."""
+        """Update U and V from the network as it is. Returns a way to get their loss terms.
+
+        `afresh` ignores the present U and V. `grown` first places new users and items.
+        """
         sweeper, strengths = self.sweeper, self.latent.strengths()
         assert sweeper is not None
         codes = self.codes_of(self.feed, divide=True)
         users = tf.convert_to_tensor(self.latent.users.value)
         if afresh:
             users = sweeper.first_users(codes, strengths, self.seed)
+        elif grown:
+            solved = self.latent.solved_items()
+            known = tf.concat([self.latent.items[:solved], codes[solved:]], axis=0)
+            users = sweeper.users(known, strengths)
         for _ in range(sweeps):
             users, items = sweeper.sweep(users, codes, strengths)
         self.latent.store(users, items, epochs)

@@ -37,11 +37,11 @@ class _Stage(BatchTrainer):
         self.encoder, self.decoder = network.encoder, network.decoder
         self.built = True
 
-    def loss_terms(self, rows: tf.Tensor, training: bool = True) -> dict[str, tf.Tensor]:
+    def loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
         clean = self.weighting(self.feed.take("bag", rows))
         for below in range(self.index):
             clean = tf.stop_gradient(self.encoder.stage(below, clean))
-        hidden = self.encoder.stage(self.index, self.corruption(clean, training=training))
+        hidden = self.encoder.stage(self.index, self.corruption(clean, training=True))
         if self.index == 0:
             error = self.decoder.output_error(hidden, clean)
         else:

@@ -101,7 +101,9 @@ class Recommender(Catalogue):
                 known = np.maximum(rows[part], 0)
                 seen = data.seen[known]
                 vectors = tf.gather(self.user_factors.value, known)
-                spread = self.posterior.deviations("users", known) if self.posterior.draws() else None
+                spread = (
+                    self.posterior.deviations("users", known) if self.posterior.draws() else None
+                )
                 lists = self._lists(vectors, spread, seen, k, allowed, rng)
                 if fallback and len(cold := np.flatnonzero(blank[part])):
                     excluded = seen[cold] * (rows[part][cold] >= 0)[:, None]
@@ -223,8 +225,7 @@ class Recommender(Catalogue):
         return self._named(rows, scores, self.posterior.score_std(users, spread, items, rows))
 
     def _popular(self, seen: sp.csr_array, k: int, allowed: Any) -> list[list[Recommendation]]:
-        likes = self.data.likes
-        counts = np.bincount(likes.indices, minlength=likes.shape[1]).astype(np.float32)
+        counts = self.data.like_counts().astype(np.float32)
         everyone = tf.ones((seen.shape[0], 1))
         return self._named(*_ranked(everyone, tf.constant(counts[:, None]), k, seen, allowed))
 

@@ -1,6 +1,7 @@
 """A Keras model that trains on batches of item rows, on one device or many."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import keras
@@ -10,10 +11,20 @@ from cdlkeras.distribute import is_multi_worker
 from cdlkeras.feed import Feed
 
 
+@dataclass
+class Step:
+    """What is done with a batch of rows."""
+
+    optimizer: keras.optimizers.Optimizer
+    loss_terms: Callable[[tf.Tensor], dict[str, tf.Tensor]]
+    before: Callable[[tf.Tensor], None] = lambda rows: None
+
+
 class BatchTrainer(keras.Model):
     """Minimises the sum of `loss_terms`, and logs each. A batch is rows of `feed`."""
 
     feed: Feed
+    step: Step | None = None  # replaces the compiled optimizer and `loss_terms`, for sampling
 
     def __init__(self, term_names: Sequence[str], **kwargs: Any) -> None:
         super().__init__(**kwargs | {"autocast": False})
@@ -21,15 +32,17 @@ class BatchTrainer(keras.Model):
         self.supports_jit = False
         self._means = [keras.metrics.Mean(name=name) for name in term_names]
 
-    def loss_terms(self, rows: tf.Tensor, training: bool = True) -> dict[str, tf.Tensor]:
+    def loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
         raise NotImplementedError
 
     def train_step(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
+        step = self.step or Step(self.optimizer, self.loss_terms)
+        step.before(rows)
         weights = self.trainable_weights
         with tf.GradientTape() as tape:
-            terms = self.loss_terms(rows)
+            terms = step.loss_terms(rows)
             share = sum(terms.values()) / self.distribute_strategy.num_replicas_in_sync
-            scaled = self.optimizer.scale_loss(share)
+            scaled = step.optimizer.scale_loss(share)
         gradients = tape.gradient(scaled, weights)
         # Dense, since Keras's optimizers would square a word's repeated slices one by one.
         updates = [
@@ -38,10 +51,10 @@ class BatchTrainer(keras.Model):
             if gradient is not None
         ]
         if updates:
-            self.optimizer.apply_gradients(updates)
-        return self.log_terms(terms)
+            step.optimizer.apply_gradients(updates)
+        return self._log_terms(terms)
 
-    def log_terms(self, terms: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+    def _log_terms(self, terms: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
         values = {"loss": sum(terms.values()), **terms}
         means = [metric for metric in self.metrics if metric.name in values]
         for mean in means:

@@ -34,26 +34,30 @@ class Sweeper:
         self._shape = (likes.shape[0], factors)
         self._strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
 
-    def users(
-        self, items: tf.Tensor, strengths: Strengths, noise: als.Noise | None = None
-    ) -> tf.Tensor:
+    def users(self, items: tf.Tensor, strengths: Strengths) -> tf.Tensor:
         """U given V. A user with no like gets zero."""
         a, b, lambda_u, _ = strengths
-        zeros = tf.zeros(self._shape)
-        arguments = (self.by_user, items, a, b, lambda_u, None, noise)
-        return _update(self._strategy, zeros, arguments)
+        arguments = (self.by_user, items, a, b, lambda_u, None, None)
+        return _update(self._strategy, tf.zeros(self._shape), arguments)
 
-    def items(
-        self,
-        users: tf.Tensor,
-        codes: tf.Tensor,
-        strengths: Strengths,
-        noise: als.Noise | None = None,
-    ) -> tf.Tensor:
+    def items(self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths) -> tf.Tensor:
         """V given U and the encoder's output. An item with no like gets exactly that output."""
         a, b, _, lambda_v = strengths
-        arguments = (self.by_item, users, a, b, lambda_v, codes, noise)
-        return _update(self._strategy, codes, arguments)
+        return _update(self._strategy, codes, (self.by_item, users, a, b, lambda_v, codes, None))
+
+    def draw_users(self, items: tf.Tensor, strengths: Strengths, noise: als.Noise) -> tf.Tensor:
+        """Every user's vector from its Gaussian conditional."""
+        a, b, lambda_u, _ = strengths
+        empty = als.solve_empty(items, b, lambda_u, tf.zeros(self._shape), noise)
+        return _update(self._strategy, empty, (self.by_user, items, a, b, lambda_u, None, noise))
+
+    def draw_items(
+        self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths, noise: als.Noise
+    ) -> tf.Tensor:
+        """Every item's vector from its Gaussian conditional."""
+        a, b, _, lambda_v = strengths
+        empty = als.solve_empty(users, b, lambda_v, codes, noise)
+        return _update(self._strategy, empty, (self.by_item, users, a, b, lambda_v, codes, noise))
 
     def sweep(
         self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from cdlkeras import tuning
 from cdlkeras.callbacks.als_update import ALSUpdate
+from cdlkeras.callbacks.posterior_sampling import PosteriorSampling
 from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.distribute import agree_with_chief, is_chief
 from cdlkeras.errors import CDLError
@@ -57,7 +58,7 @@ class Training:
         chief = is_chief(model.distribute_strategy)
         return cls(model, per_replica * replicas, steps or batches, verbose if chief else 0)
 
-    def run(self, epochs: int, initial_epoch: int, callbacks: Sequence[Any]) -> Any:
+    def run(self, epochs: int, initial_epoch: int, callbacks: Sequence[Any], grown: bool) -> Any:
         model = self.model
         model.feed = Feed(model.data.content, model.forms())
         # The step's graph holds the last call's content and factors.
@@ -65,13 +66,16 @@ class Training:
         try:
             if model.latent.epochs_done():
                 self._use(model.data.likes)
-                model.solve_factors()
+                if grown:
+                    model.solve_factors(grown=True)
             else:
                 self._start()
+            if isinstance(callbacks[0], PosteriorSampling):
+                model.step = callbacks[0].step_for(model, self.steps)
             return self._loop(model, epochs, callbacks, self.verbose, initial_epoch)
         finally:
             # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
-            model.sweeper = model._initial_epoch = None
+            model.sweeper = model.step = model._initial_epoch = None
 
     def _loop(
         self, model: Any, epochs: int, callbacks: Sequence[Any], verbose: Any = 0, first: int = 0

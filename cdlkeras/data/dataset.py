@@ -123,7 +123,9 @@ class Dataset:
                 f"likes is [{users:,}, {items:,}], but there are {len(named[0]):,} user ids and "
                 f"{len(named[1]):,} item ids. Give one for each row and each column."
             )
-        return cls(named[0], named[1], matrix, content, sp.csr_array(matrix.shape, dtype=np.float32))
+        return cls(
+            named[0], named[1], matrix, content, sp.csr_array(matrix.shape, dtype=np.float32)
+        )
 
     @property
     def vocabulary(self) -> Sequence[str]:
@@ -165,25 +167,34 @@ class Dataset:
             raise CDLError("Give train_per_user alone, without test_fraction or by.")
         return self._with_pairs(~held), self._with_pairs(held)
 
+    def like_counts(self) -> np.ndarray:
+        """How many users like each item."""
+        return np.bincount(self.likes.indices, minlength=len(self.item_ids))
+
     def liked_items(self) -> list[str]:
         """The ids of the items that have a like: in a test set split by item, the cold ones."""
-        return [self.item_ids[column] for column in np.unique(self.likes.indices)]
+        return self.item_ids.take(np.flatnonzero(self.like_counts()))
 
     def _with_pairs(self, mask: np.ndarray) -> Dataset:
         times = None if self.times is None else self.times[mask]
         return replace(self, likes=splits.keep_pairs(self.likes, mask), times=times, report="")
 
-    def __repr__(self) -> str:
+    def summary(self) -> str:
         return (
-            f"<Dataset: {len(self.user_ids):,} users, {len(self.item_ids):,} items, "
-            f"{self.likes.nnz:,} likes, {len(self.vocabulary):,} words>"
+            f"{len(self.user_ids):,} users, {len(self.item_ids):,} items, "
+            f"{self.likes.nnz:,} likes, {len(self.vocabulary):,} words"
         )
+
+    def __repr__(self) -> str:
+        return f"<Dataset: {self.summary()}>"
 
 
 def with_weights(data: Dataset, weights: Any) -> Dataset:
     matrix, likes = _weights(weights), data.likes
     if matrix.shape != likes.shape or (matrix.astype(bool) != likes.astype(bool)).nnz:
-        raise CDLError("weights must have the shape of data.likes, and an entry for just its likes.")
+        raise CDLError(
+            "weights must have the shape of data.likes, and an entry for just its likes."
+        )
     return replace(data, likes=matrix)
 
 

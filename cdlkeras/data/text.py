@@ -41,7 +41,7 @@ def read_texts(
     columns = np.array([column_of.get(word, -1) for word in words], np.int32)[word_ids]
     rows, columns = word_rows[columns >= 0], columns[columns >= 0]
     if titles is None:
-        titles = [" ".join(text[:_TITLE_LENGTH].split()) for text in texts]
+        titles = [as_title(text) for text in texts]
     return Content(
         bag=_count(rows, columns, (len(texts), len(vocabulary))),
         vocabulary=vocabulary,
@@ -49,6 +49,10 @@ def read_texts(
         tokens=in_order(rows, columns, len(texts)),
         texts=texts,
     )
+
+
+def as_title(text: str) -> str:
+    return " ".join(text[:_TITLE_LENGTH].split())
 
 
 def lookup_keys(vocabulary: Sequence[str]) -> dict[str, int]:

@@ -148,8 +148,11 @@ class SigmoidDecoder(_WordDecoder):
         return code
 
     def call(self, code: tf.Tensor, training: bool = False) -> tf.Tensor:
-        hidden = tf.cast(self._last_hidden(code, training), tf.float32)
-        return tf.sigmoid(tf.matmul(hidden, self.table.value, transpose_b=True) + self.bias.value)
+        return self.output_of(self._last_hidden(code, training))
+
+    def output_of(self, hidden: tf.Tensor) -> tf.Tensor:
+        logits = tf.matmul(tf.cast(hidden, tf.float32), self.table.value, transpose_b=True)
+        return tf.sigmoid(logits + self.bias.value)
 
     def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
         """An unbiased estimate of each item's squared error."""

@@ -37,6 +37,12 @@ class Posterior(Resizable):
         self._resize("users", (draws, users if draws else 0, self.factors), "float16")
         self._resize("items", (draws, items if draws else 0, self.factors), "float16")
 
+    def keep(self, users: np.ndarray, items: np.ndarray, temperature: float) -> None:
+        self.resize(*users.shape[:2], items.shape[1])
+        self.users.assign(users)
+        self.items.assign(items)
+        self.temperature.assign(temperature)
+
     def discard(self) -> None:
         self.resize(0, 0, 0)
 

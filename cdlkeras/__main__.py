@@ -1,0 +1,3 @@
+from cdlkeras.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,125 @@
+"""The paper's Bayesian treatment, in place of the ALS update."""
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras import als
+from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
+from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.pretraining import require_sigmoid_stack
+from cdlkeras.sampling.chain import Chain
+from cdlkeras.sampling.langevin import Langevin
+from cdlkeras.sampling.layer_states import LayerStates
+from cdlkeras.stepping import Step
+
+DEFAULT_TEMPERATURE = 1e-3
+
+
+class PosteriorSampling(ALSUpdate):
+    """Makes `fit` draw from the posterior, starting at the MAP fit: see docs/uncertainty.md.
+
+    In each epoch the network's weights take Langevin steps, and then V and U are drawn from their
+    exact Gaussian conditionals. The model ends with the posterior means as its U and V, and with
+    some draws for standard deviations and Thompson sampling. The logs gain `samples`, `rhat` and
+    `ess`, and with finite `lambda_s`, `acceptance`.
+
+    Args:
+        samples: The number of draws. Without `epochs`, `fit` runs as long as they need.
+        burn_in: Epochs to discard first.
+        thin: Use the draw of every this many epochs.
+        keep: The most draws to store. The means use all.
+        temperature: Divides the log posterior. At 1, a and b are literal precisions of the likes.
+        lambda_s: The precision of each layer's output. If finite, it needs the paper's layers.
+        step_size: The relative size of the Langevin steps.
+
+    Example:
+        >>> history = model.fit(data, verbose=0, callbacks=[PosteriorSampling(4, burn_in=1)])
+        >>> model.recommend(data.user_ids[0], k=1)[0].std > 0
+        True
+    """
+
+    def __init__(
+        self,
+        samples: int = 20,
+        burn_in: int = 5,
+        thin: int = 1,
+        *,
+        keep: int = 20,
+        temperature: float = DEFAULT_TEMPERATURE,
+        lambda_s: float = math.inf,
+        step_size: float = 0.1,
+    ) -> None:
+        super().__init__()
+        require_count("samples", samples, minimum=2)
+        require_count("keep", keep, minimum=2)
+        require_count("burn_in", burn_in)
+        require_count("thin", thin)
+        require_number("temperature", temperature)
+        require_number("step_size", step_size, below=2)
+        if lambda_s != math.inf:
+            require_number("lambda_s", lambda_s)
+        self.burn_in, self.thin, self.keep = burn_in, thin, min(keep, samples)
+        self.temperature, self.lambda_s, self.step_size = temperature, lambda_s, step_size
+        self.epochs = burn_in + samples * thin
+
+    def check(self, model: Any, epochs: int | None = None) -> None:
+        """Refuse what cannot be sampled, before any time goes on the MAP fit."""
+        if epochs is not None and epochs < (needed := self.burn_in + 2 * self.thin):
+            raise CDLError(f"Two draws need {needed} epochs. Leave out epochs, or raise it.")
+        if self.lambda_s != math.inf:
+            require_sigmoid_stack(model.encoder, model.decoder, "A finite lambda_s")
+            if model.settings.two_step or model.distribute_strategy.num_replicas_in_sync > 1:
+                raise CDLError("A finite lambda_s needs joint training, on one device.")
+
+    def step_for(self, model: Any, steps: int) -> Step:
+        """What a batch does while sampling. `fit` asks for it once the MAP fit is in place."""
+        self._done = 0
+        self._users = tf.convert_to_tensor(model.user_factors.value)
+        self._chain = Chain(self._users.numpy(), model.item_factors.numpy(), self.keep, model.seed)
+        with model.distribute_strategy.scope():
+            self._items = tf.Variable(model.item_factors.numpy(), trainable=False)
+            scales = (self.step_size, self.temperature, model.feed.items, model.settings.lambda_w)
+            optimizer = Langevin(*scales, steps, steps * self.burn_in, model.seed)
+            optimizer.build(model.trainable_weights)
+        self._states = None
+        if self.lambda_s == math.inf:
+            return Step(optimizer, lambda rows: model.loss_terms(rows, False, self._items))
+        self._states = states = LayerStates(model, self.lambda_s, self.temperature)
+        return Step(
+            optimizer,
+            lambda rows: states.loss_terms(rows, self._items),
+            lambda rows: states.move(rows, self._items),
+        )
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        model, states, logs = self.model, self._states, {} if logs is None else logs
+        require_finite(logs.get("loss", 0.0), epoch)
+        codes = states.codes() if states else model.codes_of(model.feed, divide=True)
+        sweeper, strengths = model.sweeper, model.latent.strengths()
+        seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
+        noises = [
+            als.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
+            for seed in seeds.integers(1 << 62, size=(2, 2))
+        ]
+        items = sweeper.draw_items(self._users, codes, strengths, noises[0])
+        self._users = sweeper.draw_users(items, strengths, noises[1])
+        self._items.assign(items)
+        self._log(sweeper.losses(self._users, items, codes, strengths), epoch, logs)
+
+        self._done += 1
+        if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
+            self._chain.add(self._users.numpy(), items.numpy())
+        model.latent.store(*map(tf.constant, self._chain.means()), epochs=1)
+        logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
+        if states:
+            states.adapting.assign(float(self._done < self.burn_in))
+            logs["acceptance"] = float(states.acceptance)
+
+    def on_train_end(self, logs: Any = None) -> None:
+        model, chain = self.model, self._chain
+        if chain.count >= 2:
+            with model.distribute_strategy.scope():
+                model.posterior.keep(chain.deviations(0), chain.deviations(1), self.temperature)

@@ -1,0 +1,46 @@
+"""`cdlkeras demo`: the whole job on a generated catalogue."""
+
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+
+from cdlkeras.cli.output import show, show_table
+from cdlkeras.data.generated import generate
+from cdlkeras.evaluation import popularity_metrics
+from cdlkeras.model import CDL
+
+_NEW_TITLE = "Sourdough and rye for the weekend"
+_METRICS = ("recall@10", "recall@50", "ndcg@10")
+
+
+def demo(options: Namespace) -> None:
+    data = generate()
+    show(f"{data.report}.\nThe books and readers are made up, so the figures are only a show.\n")
+    train, test = data.split(0.2)
+    model = CDL(factors=32)
+    with redirect_stdout(sys.stderr):
+        model.fit(train, verbose=2)
+
+    results = {
+        "cdlkeras": model.evaluate(test, (10, 50)),
+        "popularity": popularity_metrics(train, test, (10, 50)),
+    }
+    show("\nOn a held-out fifth of the likes:")
+    rows = [(name, *(found[metric] for metric in _METRICS)) for name, found in results.items()]
+    show_table(["", *_METRICS], rows)
+
+    user = train.user_ids[0]
+    show(f"\nReader {user} liked:")
+    for row in train.likes[[0]].indices[:5]:
+        show(f"  {train.content.titles[row]}")
+    show("and is recommended:")
+    for item in model.recommend(user, 5):
+        show(f"  {item.score:.2f}  {item.title}")
+
+    model.add_items("new", _NEW_TITLE)
+    show(f'\nA brand-new book that nobody has read, "{_NEW_TITLE}", is most like:')
+    for item in model.similar_items("new", 3):
+        show(f"  {item.score:.2f}  {item.title}")
+    show("and is recommended to:")
+    for reader, score in model.likely_users("new", 3):
+        show(f"  {score:.2f}  {reader}, who reads about {', '.join(model.topics(reader, 1, 4)[0])}")

@@ -1,0 +1,74 @@
+"""Parses the arguments, and only then imports TensorFlow and the command."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cdlkeras.cli.arguments import build_parser
+from cdlkeras.errors import CDLError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    module, function = options.handler.split(":")
+    try:
+        _import_tensorflow_quietly()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")  # type: ignore[assignment]
+            getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if (message := _plain_message(error)) is None:
+            raise
+        _tell(f"error: {message}")
+        return 1
+    return 0
+
+
+def _plain_message(error: Exception) -> str | None:
+    """What to say about a failure that is no bug of ours."""
+    errors = sys.modules["tensorflow"].errors if "tensorflow" in sys.modules else None
+    if isinstance(error, CDLError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError) or (
+        errors and isinstance(error, errors.ResourceExhaustedError)
+    ):
+        return "out of memory. Use fewer factors, a smaller batch size or less data."
+    if errors and isinstance(error, errors.OpError) and os.environ.get("TF_CONFIG"):
+        return (
+            f"lost touch with another worker ({type(error).__name__}). "
+            "Start every worker again to resume from the backup."
+        )
+    return None
+
+
+def _tell(message: str) -> None:
+    print(f"cdlkeras: {message}", file=sys.stderr)
+
+
+def _import_tensorflow_quietly() -> None:
+    """Some start-up lines ignore the log level. Setting the level oneself brings them all back."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    if "TF_CPP_MIN_LOG_LEVEL" in os.environ and os.environ["TF_CPP_MIN_LOG_LEVEL"] < "2":
+        return
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    terminal, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(nowhere, 2)
+        importlib.import_module("tensorflow").config.list_physical_devices()
+    finally:
+        os.dup2(terminal, 2)
+        os.close(terminal)
+        os.close(nowhere)
+    for name in ("tensorflow", "absl"):
+        logging.getLogger(name).setLevel(logging.ERROR)

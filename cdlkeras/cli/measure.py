@@ -1,0 +1,50 @@
+"""The commands that report on data, a model or its settings."""
+
+import json
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+
+from cdlkeras import search
+from cdlkeras.cli.arguments import LAMBDAS
+from cdlkeras.cli.inputs import (
+    flag,
+    given,
+    model_arguments,
+    read_data,
+    read_held_out,
+    read_item_ids,
+)
+from cdlkeras.cli.output import say, show, show_table
+from cdlkeras.saving import load
+
+
+def inspect(options: Namespace) -> None:
+    show(read_data(options, needs_items=False).report)
+
+
+def evaluate(options: Namespace) -> None:
+    model = load(options.model)
+    held_out = read_held_out(options.interactions, options, model.data)
+    only = read_item_ids(options.only, model.data.item_ids)
+    metrics = model.evaluate(held_out, options.k, only=only)
+    if options.json:
+        print(json.dumps(metrics))
+    else:
+        show_table(["metric", "value"], metrics.items())
+
+
+def tune(options: Namespace) -> None:
+    arguments = model_arguments(options)
+    data = read_data(options)
+    say(data.report)
+    grid = search.default_grid(options.preset or "default", {}) | given(options, (*LAMBDAS, "b"))
+    how = given(options, ("folds", "k", "exhaustive", "epochs"))
+    with redirect_stdout(sys.stderr):
+        trials = search.tune(data, grid, **how, **arguments)
+    if options.json:
+        print(json.dumps([trial._asdict() for trial in trials]))
+        return
+    rows = [(t.recall, t.std, *(f"{value:g}" for value in t.settings.values())) for t in trials]
+    show_table([f"recall@{options.k}", "std", *grid], rows)
+    show("\nBest: " + " ".join(f"{flag(n)} {value:g}" for n, value in trials[0].settings.items()))

@@ -1,0 +1,119 @@
+"""`cdlkeras train`."""
+
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from cdlkeras import memory
+from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
+from cdlkeras.cli.arguments import LAMBDAS
+from cdlkeras.cli.backup import Backup
+from cdlkeras.cli.inputs import flag, given, model_arguments, read_data, read_held_out
+from cdlkeras.cli.output import say
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.distribute import is_chief, strategy_from_environment
+from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.files import require_writable
+from cdlkeras.model import CDL
+from cdlkeras.optimizer import FusedAdam
+from cdlkeras.presets import preset_named
+from cdlkeras.saving import load, require_model_path
+
+_SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")
+_TRAINING_FLAGS = ("batch_size", "learning_rate", "mixed_precision", "continue_from", "embeddings")
+
+
+def train(options: Namespace) -> None:
+    strategy = tf.distribute.MirroredStrategy() if options.all_gpus else None
+    strategy = strategy_from_environment() or strategy or tf.distribute.get_strategy()
+    if is_chief(strategy):
+        require_model_path(options.out)
+        if options.logdir:
+            require_writable(options.logdir, directory=True)
+    if options.mixed_precision:
+        keras.mixed_precision.set_global_policy(options.mixed_precision)
+    with strategy.scope():
+        model = _model(options)
+    sampler = _sampler(options, model)
+    data, held_out = _data(options, model)
+    memory.require_room(data, model.settings.factors, sampler.keep if sampler else 0)
+
+    before = model.latent.epochs_done()
+    epochs = before + (options.epochs or preset_named(model.preset).epochs)
+    settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
+    backup = Backup(options.out, data, (settings, given(options, _TRAINING_FLAGS)))
+    with strategy.scope():
+        if (restored := backup.restore(strategy)) and restored.latent.epochs_done() <= epochs:
+            model, data = restored, restored.data
+            say(f"Resuming after epoch {model.latent.epochs_done()}, from {backup.path}")
+
+    how = {"batch_size": options.batch_size, "verbose": 1 if sys.stderr.isatty() else 2}
+    with redirect_stdout(sys.stderr):
+        if (done := model.latent.epochs_done()) < epochs:
+            callbacks = [*_watchers(options, held_out), backup]
+            model.fit(data, initial_epoch=done, epochs=epochs, callbacks=callbacks, **how)
+        if sampler:
+            model.save(backup.path)
+            say(f"Sampling at temperature {sampler.temperature:g}")
+            callbacks = [sampler, *_watchers(options, held_out)]
+            model.fit(model.data, initial_epoch=epochs, callbacks=callbacks, **how)
+    if is_chief(strategy):
+        model.save(options.out)
+        backup.path.unlink(missing_ok=True)
+        say(f"Saved {options.out}")
+
+
+def _model(options: Namespace) -> CDL:
+    for name in ("epochs", "batch_size", "validation_users"):
+        if (value := getattr(options, name)) is not None:
+            require_count(flag(name), value)
+    arguments = model_arguments(options) | given(options, (*LAMBDAS, "b"))
+    if options.continue_from is None:
+        model = CDL(**arguments)
+    elif fixed := [name for name in arguments if getattr(options, name) is not None]:
+        raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
+    else:
+        model = load(options.continue_from)
+        if options.min_rating is None:
+            options.min_rating = model.data.min_rating
+    if options.learning_rate is not None:
+        require_number("--learning-rate", options.learning_rate)
+        model.compile(FusedAdam(options.learning_rate))
+    return model
+
+
+def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
+    arguments = given(options, _SAMPLING_FLAGS)
+    if not options.samples:
+        if others := sorted(arguments.keys() - {"samples"}):
+            raise CDLError(f"{flag(others[0])} goes with --samples.")
+        return None
+    sampler = PosteriorSampling(**arguments)
+    sampler.check(model)
+    return sampler
+
+
+def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
+    data = read_data(options, needs_items=options.continue_from is None)
+    say(data.report)
+    if options.validation_fraction is not None:
+        data, held_out = data.split(options.validation_fraction, model.seed, by=options.split_by)
+        say(f"Holding out {held_out.likes.nnz:,} likes, which the model will not learn from")
+        return data, held_out
+    if options.split_by != "user":
+        raise CDLError("--split-by goes with --validation-fraction.")
+    return data, read_held_out(options.validation, options, data) if options.validation else None
+
+
+def _watchers(options: Namespace, held_out: Dataset | None) -> list[Any]:
+    callbacks: list[Any] = []
+    if held_out is not None:
+        callbacks.append(RankingEvaluation(held_out, max_users=options.validation_users))
+    if options.logdir:
+        callbacks.append(keras.callbacks.TensorBoard(options.logdir, write_graph=False))
+        callbacks.append(TensorBoardViews(options.logdir, held_out))
+    return callbacks

@@ -1,0 +1,110 @@
+"""A table's columns, whatever it was read from, and how to name a row in an error."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cdlkeras.errors import CDLError
+
+LIST_SEPARATOR = "|"
+_SAMPLE_ROWS = 1000
+_ROWS_AT_ONCE = 1 << 16
+
+
+@dataclass
+class Table:
+    """Columns of equal length.
+
+    Attributes:
+        name: The file, for messages.
+        columns: By name. Without a header they are named by position, from "1".
+        place: Says where a row is in the file, such as "line 12".
+        has_header: Whether the names came from the file.
+        notes: What reading guessed or left out.
+    """
+
+    name: str
+    columns: dict[str, pa.ChunkedArray]
+    place: Callable[[int], str] = lambda row: f"row {row + 1}"
+    has_header: bool = True
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.columns or not len(self):
+            raise CDLError(f"{self.name} has no rows of data. Check that the export finished.")
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def error(self, row: int, problem: str) -> CDLError:
+        return CDLError(f"{self.name}, {self.place(int(row))}: {problem}")
+
+    def sample(self, column: str) -> list[str]:
+        """Some non-empty cells from all over a column, as text."""
+        values = self.columns[column]
+        starts = np.linspace(0, len(self), min(len(self), 50), endpoint=False).astype(int)
+        size = min(max(len(self) // len(starts), 1), _SAMPLE_ROWS // len(starts))
+        cells = (cell for start in starts for cell in values.slice(start, size).to_pylist())
+        return [text for cell in cells if (text := cell_text(cell))]
+
+    def holds_number_lists(self, column: str) -> bool:
+        inner = getattr(self.columns[column].type, "value_type", pa.null())
+        return bool(pa.types.is_floating(inner) or pa.types.is_integer(inner))
+
+    def texts(self, column: str) -> list[str]:
+        return [cell_text(cell) for cell in self.columns[column].to_pylist()]
+
+    def distinct(self, column: str) -> tuple[list[object], np.ndarray]:
+        """A column's distinct cells in order of appearance, and each row's index among them."""
+        values = self.columns[column]
+        if pa.types.is_dictionary(values.type):
+            values = values.cast(values.type.value_type)
+        if pa.types.is_nested(values.type):
+            raise CDLError(f"{self.name}: the column {column!r} holds lists. Give one value a row.")
+        encoded = pc.dictionary_encode(values, null_encoding="encode")
+        codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+        return encoded.chunks[-1].dictionary.to_pylist(), codes
+
+    def keep_rows(self, kept: np.ndarray) -> None:
+        rows, place = np.flatnonzero(kept), self.place
+        self.columns = {name: values.filter(kept) for name, values in self.columns.items()}
+        self.place = lambda row: place(int(rows[row]))
+        self.__post_init__()
+
+
+def cell_text(cell: object) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if cell is None or cell != cell:
+        return ""
+    if isinstance(cell, bytes):
+        return decoded(cell).strip()
+    if isinstance(cell, list | tuple | np.ndarray):
+        return LIST_SEPARATOR.join(map(cell_text, cell))
+    if isinstance(cell, dict):
+        return " ".join(map(cell_text, cell.values()))
+    if isinstance(cell, float | np.floating) and abs(cell) < 2**53 and cell == int(cell):
+        return str(int(cell))
+    return str(cell)
+
+
+def decoded(cell: bytes) -> str:
+    """A binary column's text. Old data sets, MovieLens among them, are in Latin-1."""
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode("latin-1")
+
+
+def text_columns(rows: Iterable[Sequence[str]], width: int) -> list[pa.ChunkedArray]:
+    """Turn rows into columns a block at a time, so that few Python strings exist at once."""
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    remaining = iter(rows)
+    while block := list(islice(remaining, _ROWS_AT_ONCE)):
+        for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
+            column.append(pa.array(cells, pa.string()))
+    return [pa.chunked_array(column, pa.string()) for column in chunks]

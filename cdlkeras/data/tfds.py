@@ -1,0 +1,105 @@
+"""From tensorflow-datasets to a `Dataset`. The library is slow to import, so only this does."""
+
+import hashlib
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+import tensorflow as tf
+import tensorflow_datasets as tfds
+
+from cdlkeras.data.columns import pair_columns
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.frames import as_table
+from cdlkeras.data.names import candidates
+from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.table import LIST_SEPARATOR
+from cdlkeras.data.tfds_builders import CiteulikeA, CiteulikeT
+from cdlkeras.errors import CDLError
+
+_CITEULIKE = {"citeulike-a": CiteulikeA, "citeulike-t": CiteulikeT}
+
+
+def load(name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Dataset:
+    data_dir = None if data_dir is None else os.fspath(data_dir)
+    own = _CITEULIKE.get(name.replace("_", "-"))
+    if own is None:
+        if source is not None:
+            raise CDLError("A source is for citeulike-a and -t. Read other local files directly.")
+        try:
+            builder = tfds.builder(name, data_dir=data_dir)
+        except (tfds.core.DatasetNotFoundError, ValueError):
+            raise CDLError(
+                f"Unknown data set {name!r}. Try citeulike-t, or movielens/100k-ratings."
+            ) from None
+        _prepare(builder, name, "download it and give its files with --interactions and --items")
+        return _from_ratings(builder, name, options)
+
+    if given := [option for option, value in options.items() if value not in (None, False)]:
+        raise CDLError(f"{name} has a fixed form, so {given[0]} does not apply. Read its files.")
+    if source is not None:
+        # Each source gets its own prepared copy, or the first would stand in for all later ones.
+        place = os.path.abspath(source) if os.path.exists(source) else source
+        tag = hashlib.sha256(os.fsencode(place)).hexdigest()[:12]
+        data_dir = os.path.join(data_dir or tfds.core.constants.DATA_DIR, f"cdlkeras-{tag}")
+    builder = own(source=source, data_dir=data_dir)
+    _prepare(builder, name, f"clone {builder.info.homepage} and name the folder with --source")
+    return _from_articles(builder, name)
+
+
+def _prepare(builder: Any, name: str, local_advice: str) -> None:
+    try:
+        builder.download_and_prepare(
+            download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+        )
+    except CDLError:
+        raise
+    except (OSError, tfds.download.DownloadError, tf.errors.OpError) as error:
+        raise CDLError(
+            f"Could not fetch {name} ({' '.join(str(error).split())[:160]}). "
+            f"To use a local copy, {local_advice}."
+        ) from None
+
+
+def _from_articles(builder: Any, name: str) -> Dataset:
+    batches = builder.as_dataset(split="train").ragged_batch(1 << 30)
+    articles, metadata = next(iter(batches)), builder.info.metadata
+
+    def matrix(columns: tf.RaggedTensor, values: Any, width: int) -> sp.csr_array:
+        parts = (values, columns.values.numpy(), columns.row_splits.numpy())
+        return sp.csr_array(parts, shape=(int(columns.nrows()), width))
+
+    readers = matrix(articles["users"], np.ones(len(articles["users"].values)), metadata["users"])
+    ids, titles, texts = (
+        [cell.decode() for cell in articles[key].numpy()] for key in ("item_id", "title", "text")
+    )
+    vocabulary = metadata["vocabulary"]
+    words: dict[str, Any] = {"texts": texts}
+    if not any(texts):
+        words = {
+            "bag": matrix(articles["words"], articles["counts"].values.numpy(), len(vocabulary))
+        }
+    data = Dataset.from_matrices(readers.T, vocabulary=vocabulary, item_ids=ids, **words)
+    content = replace(data.content, titles=titles)
+    return replace(data, content=content, report=f"{name}: {data.summary()}")
+
+
+def _from_ratings(builder: Any, name: str, options: dict[str, Any]) -> Dataset:
+    """A set whose rows are interactions that repeat their item's text, as MovieLens's do."""
+    features = builder.info.features
+    rows = as_table(builder.as_dataset(split="all"), name)
+    for column, cells in rows.columns.items():
+        if labels := getattr(features[column], "names", None):
+            named = [np.atleast_1d(np.take(labels, np.array(c, int))) for c in cells.to_pylist()]
+            rows.columns[column] = pa.chunked_array([[LIST_SEPARATOR.join(n) for n in named]])
+    read = ReadOptions.of(options)
+    item = pair_columns(rows, None, read).item
+    about = [*(read.text_columns or candidates("text", list(rows.columns))), *read.tag_columns]
+    _, first_rows = np.unique(rows.distinct(item)[1], return_index=True)
+    items = {
+        key: cells.take(first_rows) for key, cells in rows.columns.items() if key in (item, *about)
+    }
+    return Dataset.from_files(rows, as_table(items, f"{name}'s items"), **options)

@@ -1,0 +1,60 @@
+"""xlsx workbooks."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Collection
+
+import psutil
+
+from cdlkeras.data.header import find_layout
+from cdlkeras.data.table import Table, cell_text, text_columns
+from cdlkeras.errors import CDLError
+
+
+def read_workbook(name: str, data: io.BytesIO, wanted: Collection[str]) -> Table:
+    try:
+        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(data).infolist())
+        if unpacked < psutil.virtual_memory().available // 3:
+            sheet, others, rows = _first_sheet(data)
+        else:
+            raise MemoryError
+    except MemoryError:
+        raise CDLError(f"{name} unpacks to more than fits in memory. Save it as CSV.") from None
+    except Exception:
+        raise CDLError(
+            f"{name} is damaged, or a zip file but no xlsx workbook. Unpack it, or save it again."
+        ) from None
+    if not rows:
+        raise CDLError(f"{name} is empty. Check that the export finished.")
+    width = max(max(n for n, cell in enumerate(cells, 1) if cell) for _, cells in rows)
+    grid = [(cells + [""] * width)[:width] for _, cells in rows]
+    layout = find_layout(grid[:300], wanted)
+    above = layout.skipped + layout.has_header
+    columns = dict(zip(layout.names, text_columns(grid[above:], width), strict=True))
+    notes = layout.notes() + ([f"read the sheet {sheet!r} only"] if others else [])
+    return Table(name, columns, lambda row: f"row {rows[above + row][0]}", layout.has_header, notes)
+
+
+def _first_sheet(data: io.BytesIO) -> tuple[str, bool, list[tuple[int, list[str]]]]:
+    """The first sheet with any content: its name, whether there are others, its numbered rows."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles, which are not read
+        results, formulas = (
+            openpyxl.load_workbook(data, read_only=True, data_only=values).worksheets
+            for values in (True, False)
+        )
+        for sheet, written in zip(results, formulas, strict=True):
+            sheet.reset_dimensions()
+            rows = list(sheet.values)
+            # A cell such as "=SUM(A1)" that no spreadsheet has computed has only its own text.
+            if any(None in row for row in rows):
+                written.reset_dimensions()
+                pairs = (zip(*both, strict=True) for both in zip(rows, written.values, strict=True))
+                rows = [[w if value is None else value for value, w in row] for row in pairs]
+            texts = ((n, [cell_text(cell) for cell in row]) for n, row in enumerate(rows, 1))
+            if filled := [(number, cells) for number, cells in texts if any(cells)]:
+                return sheet.title, len(results) > 1, filled
+    return "", False, []

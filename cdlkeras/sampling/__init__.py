@@ -1,0 +1,1 @@
+"""The parts of the posterior sampler. `cdlkeras.callbacks.PosteriorSampling` runs them."""

@@ -1,0 +1,66 @@
+"""Preconditioned stochastic gradient Langevin dynamics, as a Keras optimizer."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+_MEMORY = 0.99
+# With no weight decay, no step's noise exceeds this share of a weight's typical size.
+_MAX_RELATIVE_NOISE = 0.01
+
+
+class Langevin(keras.optimizers.Optimizer):
+    """Draws weights from exp(-scale * loss / T) by w <- w - h g / 2 + sqrt(h T) noise.
+
+    Each weight's h is `step_size / (E[g²] / T + prior precision)`. At equilibrium E[g²] / T is the
+    curvature, so steps suit each weight; and the noise of the batches stays under `step_size / 4`
+    of the noise that is added. E[g²] is frozen after burn-in, which leaves a plain Markov chain.
+
+    Args:
+        step_size: See above. The bias of the draws' variance is about a quarter of it.
+        temperature: T.
+        scale: Turns the loss of a batch into the whole negative log posterior.
+        prior_precision: λ_w.
+        watch_steps: Steps in which E[g²] is measured before any weight moves.
+        adapt_steps: The step at which E[g²] is frozen.
+        seed: Decides the noise, which is the same on every replica.
+    """
+
+    def __init__(
+        self,
+        step_size: float,
+        temperature: float,
+        scale: float,
+        prior_precision: float,
+        watch_steps: int,
+        adapt_steps: int,
+        seed: int,
+    ) -> None:
+        super().__init__(step_size, name="langevin")
+        self.temperature, self.scale, self.prior_precision = temperature, scale, prior_precision
+        self.watch_steps, self.adapt_steps, self.seed = watch_steps, adapt_steps, seed
+
+    def build(self, variables: list[Any]) -> None:
+        super().build(variables)
+        self._squares = self.add_optimizer_variables(variables, "square")
+        self._floors = [self.prior_precision or self._floor(weight) for weight in variables]
+
+    def _floor(self, weight: Any) -> float:
+        typical = max(float((weight.numpy() ** 2).mean()) ** 0.5, 1e-3)
+        return float(self.learning_rate) * self.temperature / (_MAX_RELATIVE_NOISE * typical) ** 2
+
+    def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
+        index = self._get_variable_index(variable)
+        step = tf.cast(self.iterations, tf.int64)
+        gradient *= self.scale
+        rate = tf.maximum(1 / tf.cast(step + 1, tf.float32), 1 - _MEMORY)
+        rate *= tf.cast(step < self.adapt_steps, tf.float32)
+        square = self._squares[index] + rate * (tf.square(gradient) - self._squares[index])
+        self.assign(self._squares[index], square)
+
+        size = learning_rate * tf.cast(step >= self.watch_steps, tf.float32)
+        size /= square / self.temperature + self._floors[index]
+        seed = tf.stack([tf.constant(self.seed * 1009 + index, tf.int64), step])
+        noise = tf.sqrt(size * self.temperature) * tf.random.stateless_normal(variable.shape, seed)
+        self.assign_add(variable, noise - size / 2 * gradient)
