@@ -1,4 +1,4 @@
-"""One user's exact ALS solve against fixed item vectors: for new users, queries and explanations."""
+"""One user's exact ALS solve against fixed V: for new users, queries and explanations."""
 
 import tensorflow as tf
 

@@ -140,15 +140,13 @@ class CDL(Recommender):
             if not self.latent.epochs_done():
                 self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
 
-        before = self._data
         with self.distribute_strategy.scope():
             self._adopt(x, sampler.keep if sampler else 0)
             if not self.compiled:
                 self.compile(FusedAdam(preset.learning_rate))
         training = Training.plan(self, batch_size, preset.batch_size, steps_per_epoch, verbose)
         epochs = epochs or (initial_epoch + sampler.epochs if sampler else preset.epochs)
-        grown = self.data is not before or self.latent.solved_items() < len(self.data.item_ids)
-        return training.run(epochs, initial_epoch, [*ordered, FollowChief()], grown)
+        return training.run(epochs, initial_epoch, [*ordered, FollowChief()])
 
     def _adopt(self, data: Dataset, draws: int) -> None:
         """Check the data against the model, and make room for it."""

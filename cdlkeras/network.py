@@ -16,6 +16,7 @@ from cdlkeras.data.content import Content
 from cdlkeras.distribute import Share, divided
 from cdlkeras.errors import CDLError
 from cdlkeras.graphs import Traced
+from cdlkeras.layers.contract import build_and_check
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
 from cdlkeras.layers.factors import Factors
 from cdlkeras.layers.scaling import VectorScaling
@@ -80,33 +81,19 @@ class Network(BatchTrainer):
             for form, cleaner in cleaners.items():
                 cleaner.build((None, widths[form]))
             _hook(self.encoder, "prepare")(factors, widths.get("bag", 0))
-            self._check_encoder(widths.get(self.reads, 0))
+            width = None if self.reads == "tokens" else widths[self.reads]
+            self.corruption.build((None, width))
+            build_and_check(self.encoder, self.reads, width, factors)
             if not self.decoder.built:
                 _hook(self.decoder, "prepare")(widths[self.decoder.reconstructs])
                 self.decoder.build((None, factors))
+        for layer in (self.encoder, self.decoder):
+            if not layer.trainable:
+                layer.trainable = False  # again, for the layers that it has only now made
         _hook(self.decoder, "tie")(_hook(self.encoder, "word_vectors"))
         self._unstarted = lambda: fresh
         self._widths = tuple(widths.items())
         self.built = True
-
-    def _check_encoder(self, width: int) -> None:
-        samples = {
-            "bag": lambda: tf.SparseTensor([[0, 0], [1, 0]], [1.0, 1.0], [3, width]),
-            "tokens": lambda: tf.constant([[1] * 15 + [0]] * 3),
-            "vectors": lambda: tf.ones((3, width)),
-        }
-        sample = samples[self.reads]()
-        self.corruption(sample)
-        output = self.encoder(sample, training=False)
-        shape = tuple(getattr(output, "shape", ()))
-        factors = self.settings.factors
-        if shape != (3, factors):
-            found = f"[{', '.join(['items', *map(str, shape[1:])])}]" if shape else "no one tensor"
-            other = f", or pass factors={shape[1]}" if len(shape) == 2 else ", after pooling"
-            raise CDLError(
-                f"The encoder must return [items, {factors}], one vector an item, but returns "
-                f"{found}. End it with keras.layers.Dense({factors}){other}."
-            )
 
     def initialize(self, content: Content) -> None:
         """Start the new layers' weights from the catalogue."""
@@ -184,26 +171,27 @@ class Network(BatchTrainer):
         return tf.gather(codes, tf.math.invert_permutation(rows))
 
     def solve_factors(
-        self, sweeps: int = 1, *, afresh: bool = False, grown: bool = False, epochs: int = 0
+        self, sweeps: int = 1, *, afresh: bool = False, epochs: int = 0
     ) -> Callable[[], dict[str, float]]:
-        """Update U and V from the network as it is. Returns a way to get their loss terms.
-
-        `afresh` ignores the present U and V. `grown` first places new users and items.
-        """
+        """Update U and V from the network as it is. Returns a way to get their loss terms."""
         sweeper, strengths = self.sweeper, self.latent.strengths()
         assert sweeper is not None
         codes = self.codes_of(self.feed, divide=True)
         users = tf.convert_to_tensor(self.latent.users.value)
         if afresh:
             users = sweeper.first_users(codes, strengths, self.seed)
-        elif grown:
-            solved = self.latent.solved_items()
-            known = tf.concat([self.latent.items[:solved], codes[solved:]], axis=0)
-            users = sweeper.users(known, strengths)
         for _ in range(sweeps):
             users, items = sweeper.sweep(users, codes, strengths)
         self.latent.store(users, items, epochs)
         return lambda: sweeper.losses(users, items, codes, strengths)
+
+    def place_newcomers(self) -> None:
+        """Give new items their encoder output, and solve U. With nothing new, nothing changes."""
+        assert self.sweeper is not None
+        solved = self.latent.solved_items()
+        codes = self.codes_of(self.feed, divide=True)
+        items = tf.concat([self.latent.items[:solved], codes[solved:]], axis=0)
+        self.latent.store(self.sweeper.users(items, self.latent.strengths()), items)
 
     def reseed(self) -> None:
         """Make the noise depend on the seed and the epoch alone, so a resumed run is the same."""

@@ -76,7 +76,7 @@ class Recommender(Catalogue):
         thompson: Any = False,
         seed: int | None = None,
     ) -> Iterator[tuple[str, list[Recommendation]]]:
-        """`recommend` as a stream of `(user id, list)` in bounded memory; for everyone by default."""
+        """`recommend` as a stream of `(user id, list)`, in bounded memory. By default, for all."""
         require_count("k", k)
         require_choice("fallback", fallback, (None, "popular"))
         if thompson and not self.posterior.draws():

@@ -58,7 +58,7 @@ class Training:
         chief = is_chief(model.distribute_strategy)
         return cls(model, per_replica * replicas, steps or batches, verbose if chief else 0)
 
-    def run(self, epochs: int, initial_epoch: int, callbacks: Sequence[Any], grown: bool) -> Any:
+    def run(self, epochs: int, initial_epoch: int, callbacks: Sequence[Any]) -> Any:
         model = self.model
         model.feed = Feed(model.data.content, model.forms())
         # The step's graph holds the last call's content and factors.
@@ -66,8 +66,7 @@ class Training:
         try:
             if model.latent.epochs_done():
                 self._use(model.data.likes)
-                if grown:
-                    model.solve_factors(grown=True)
+                model.place_newcomers()
             else:
                 self._start()
             if isinstance(callbacks[0], PosteriorSampling):

@@ -5,7 +5,7 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 
 from cdlkeras.cli.output import show, show_table
-from cdlkeras.data.generated import generate
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.evaluation import popularity_metrics
 from cdlkeras.model import CDL
 
@@ -14,7 +14,7 @@ _METRICS = ("recall@10", "recall@50", "ndcg@10")
 
 
 def demo(options: Namespace) -> None:
-    data = generate()
+    data = Dataset.generated()
     show(f"{data.report}.\nThe books and readers are made up, so the figures are only a show.\n")
     train, test = data.split(0.2)
     model = CDL(factors=32)

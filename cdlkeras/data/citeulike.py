@@ -33,7 +33,7 @@ def is_id_lists(file: TextFile) -> bool:
 
 
 def read_id_lists(file: TextFile, limit: int = MAX_ID, of: str = "item") -> sp.coo_array:
-    """Read `count id id ...` lines, in file order and with repeats, as `[lines, largest id + 1]`."""
+    """Read `count id id ...` lines, in order and with repeats, as `[lines, largest id + 1]`."""
     ids: list[int] = []
     lengths = []
     for number, fields in _entries(file):

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from cdlkeras.data import splits
 from cdlkeras.data.content import Content, compact
+from cdlkeras.data.generated import generate
 from cdlkeras.data.ids import Id, Ids
-from cdlkeras.data.items import content_from, in_terms_of
+from cdlkeras.data.items import content_from, in_terms_of, with_vectors
 from cdlkeras.errors import CDLError, require_count, require_number
 
 
@@ -54,7 +55,7 @@ class Dataset:
 
         Args:
             interactions: A table with a user and an item column, or a CiteULike users file.
-            items: A table of item ids and text, or a CiteULike `mult.dat`. Held-out likes need none.
+            items: A table of item ids and text, or a CiteULike `mult.dat`. Test data needs none.
             vocabulary: A file with the name of each word of a `mult.dat`, one a line.
             **options: Which columns to use and how to read them: see docs/data.md.
         """
@@ -126,6 +127,18 @@ class Dataset:
         return cls(
             named[0], named[1], matrix, content, sp.csr_array(matrix.shape, dtype=np.float32)
         )
+
+    @classmethod
+    def generated(cls, users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
+        """A made-up catalogue of how-to books and their readers, to try things on."""
+        likes, titles = generate(users, items, seed)
+        user_ids, item_ids = [f"u{n}" for n in range(users)], [f"b{n}" for n in range(items)]
+        data = cls.from_matrices(likes, texts=titles, user_ids=user_ids, item_ids=item_ids)
+        return replace(data, report=f"A generated catalogue: {data.summary()}")
+
+    def with_vectors(self, vectors: Any) -> Dataset:
+        """A copy with precomputed vectors, `[items, dimensions]`, for the dense encoder."""
+        return replace(self, content=with_vectors(self.content, vectors))
 
     @property
     def vocabulary(self) -> Sequence[str]:

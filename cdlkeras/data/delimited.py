@@ -1,4 +1,4 @@
-"""CSV and its relatives. pyarrow reads tidy files; the csv module reads the rest and finds lines."""
+"""CSV and its relatives. pyarrow reads tidy files; the csv module reads the rest."""
 
 import csv
 import io

@@ -22,8 +22,8 @@ def as_table(source: Any, name: str) -> Table:
         source = source.reset_index(index) if index else source
     elif not isinstance(source, Mapping):
         raise CDLError(
-            f"Cannot read {name} from a {type(source).__name__}. Give a path, a DataFrame, an Arrow "
-            "table, a dict of columns or a tf.data.Dataset; for matrices use from_matrices."
+            f"Cannot read {name} from a {type(source).__name__}. Give a path, a DataFrame, an "
+            "Arrow table, a dict of columns or a tf.data.Dataset; for matrices use from_matrices."
         )
     pairs = list(source.items())
     has_header = all(isinstance(key, str) for key, _ in pairs)

@@ -1,10 +1,6 @@
 """A generated catalogue of how-to books and their readers, for the demo, examples and tests."""
 
-from dataclasses import replace
-
 import numpy as np
-
-from cdlkeras.data.dataset import Dataset
 
 _SUBJECTS = {
     "baking": "sourdough rye baguettes croissants brioche scones focaccia pastry",
@@ -30,8 +26,8 @@ _PATTERNS = (
 )
 
 
-def generate(users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
-    """Each reader follows two subjects and a few themes in them. Books vary in popularity."""
+def generate(users: int, items: int, seed: int) -> tuple[np.ndarray, list[str]]:
+    """Likes and titles. Each reader follows a few themes in two subjects."""
     rng = np.random.default_rng(seed)
     subjects = list(_SUBJECTS)
     themes = np.array([words.split() for words in _SUBJECTS.values()])
@@ -50,10 +46,4 @@ def generate(users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
         appeal = popularity * taste[subject_of[:, None], themes_of].sum(axis=1)
         count = min(2 + rng.geometric(0.15), items // 2)
         likes[user, rng.choice(items, count, replace=False, p=appeal / appeal.sum())] = True
-    data = Dataset.from_matrices(
-        likes,
-        texts=titles,
-        user_ids=[f"u{n}" for n in range(users)],
-        item_ids=[f"b{n}" for n in range(items)],
-    )
-    return replace(data, report=f"A generated catalogue: {data.summary()}")
+    return likes, titles

@@ -26,24 +26,18 @@ def find_layout(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> Layou
     def names_in(row: Sequence[str]) -> int:
         return sum(is_usual(cell) or plain(cell) in asked for cell in row)
 
-    start = 0
-    for index, row in enumerate(rows[:_MAX_PREAMBLE]):
-        filled = sum(map(bool, row))
-        # Two usual names mark a header even below remarks that are as wide as the table.
-        if (
-            names_in(row) >= 2
-            and not _numbers_in(row)
-            and not any(map(names_in, rows[:index][-1:]))
-        ):
-            if index == 0 or not all(map(_numbers_in, rows[:index])):
-                return Layout(index, _unique(row), True)
-        is_remark = width > 1 and (filled <= 1 or len(row) < width) and not _numbers_in(row[:1])
-        if (
-            index == start
-            and is_remark
-            and not (names_in(row) and len(row) == width and filled > 1)
-        ):
-            start += index + 1 < len(rows)
+    def is_remark(row: Sequence[str]) -> bool:
+        sparse = sum(map(bool, row)) <= 1 or len(row) < width
+        return width > 1 and sparse and not _numbers_in(row[:1])
+
+    top = rows[:_MAX_PREAMBLE]
+    start = next((index for index, row in enumerate(top) if not is_remark(row)), 0)
+    # Two usual names mark a header even below remarks that are as wide as the table.
+    for index, row in enumerate(top):
+        if names_in(row) >= 2 and not _numbers_in(row):
+            return Layout(index, _unique(row), True)
+        if _numbers_in(row[:1]) or (index >= start and names_in(row)) or index > start + 2:
+            break
     first, below = rows[start], rows[start + 1 : start + 200]
     if (names_in(first) and not _numbers_in(first[:1])) or _stands_out(first, below):
         return Layout(start, _unique(first), True)

@@ -113,9 +113,9 @@ def in_terms_of(known: Content, new: Content) -> Content:
             f"The new items use {new.bag.shape[1]:,} word ids, but the model knows "
             f"{len(vocabulary):,}. Number the words as they were in training."
         )
-    if known.vectors is not None and new.vectors is not None:
-        if (wanted := known.vectors.shape[1]) != new.vectors.shape[1]:
-            raise CDLError(f"The model reads vectors of {wanted}, not {new.vectors.shape[1]}.")
+    widths = [vectors.shape[1] for vectors in (known.vectors, new.vectors) if vectors is not None]
+    if len(set(widths)) > 1:
+        raise CDLError(f"The model reads vectors of {widths[0]} numbers, not {widths[1]}.")
     return replace(result, vocabulary=vocabulary, vectors=new.vectors, named=known.named)
 
 

@@ -43,7 +43,7 @@ def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
     lists = citeulike.read_id_lists(file, citeulike.MAX_ID if items is None else items)
     if items and items > 100 and lists.shape[0] == items and lists.shape[1] < 0.8 * items:
         raise CDLError(
-            f"{file.name} has a line for each of the {items:,} items, so it seems to be transposed. "
+            f"{file.name} has a line for each of the {items:,} items, so it seems transposed. "
             "Give the file with a line for each user."
         )
     used, codes = np.unique(lists.col, return_inverse=True)

@@ -17,6 +17,9 @@ class _Corruption(keras.layers.Layer):
         self.seed = seed
         self.seed_generator = keras.random.SeedGenerator(seed)
 
+    def build(self, input_shape: Any) -> None:
+        pass
+
     def call(self, inputs: Any, training: bool = False) -> Any:
         return self._corrupt(inputs) if training and self.rate else inputs
 

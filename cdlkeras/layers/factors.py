@@ -12,8 +12,10 @@ from cdlkeras.sweeps import Strengths
 class Resizable(keras.layers.Layer):
     """A layer that is never called, and whose weights grow with the data."""
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, factors: int, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
+        self.factors = factors
+        self.output_shape = (None, factors)  # for the model's summary
         # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
         self.built = True
 
@@ -61,17 +63,16 @@ class Factors(Resizable):
     progress: keras.Variable
 
     def __init__(self, factors: int, a: float, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.factors = factors
+        super().__init__(factors, **kwargs)
         self.a = a
         self._resize("chosen", (3,))
         self._resize("progress", (2,), "int64")
-        self._resize("precision", (factors, factors))
         self.resize(0, 0)
 
     def resize(self, users: int, items: int) -> None:
         self._resize("users", (users, self.factors))
         self._resize("items", (items, self.factors))
+        self._resize("precision", (self.factors if items else 0,) * 2)
 
     def strengths(self) -> Strengths:
         return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))

@@ -25,8 +25,7 @@ class Posterior(Resizable):
     temperature: keras.Variable
 
     def __init__(self, factors: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.factors = factors
+        super().__init__(factors, **kwargs)
         self._resize("temperature", ())
         self.discard()
 

@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import cdlkeras
+from tests import support
+
+
+@pytest.fixture(scope="session")
+def data():
+    return support.catalogue()
+
+
+@pytest.fixture(scope="session")
+def split(data):
+    return data.split(0.2)
+
+
+@pytest.fixture(scope="session")
+def trained(split):
+    """Shared between tests: use `model` to change one."""
+    model = support.small_model()
+    model.fit(split[0], epochs=4, verbose=0)
+    return model
+
+
+@pytest.fixture(scope="session")
+def model_path(trained, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.keras"
+    trained.save(path)
+    return path
+
+
+@pytest.fixture
+def model(model_path):
+    return cdlkeras.load(model_path)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("CDLKERAS_DATA"):
+        pytest.skip("CDLKERAS_DATA is not set")
+    return Path(os.environ["CDLKERAS_DATA"])

@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pyarrow.parquet
+import pytest
+import tensorflow as tf
+
+from cdlkeras import CDLError
+from tests.support import ids_of, run_python
+
+WITHOUT_CDLKERAS = """
+import json, sys
+sys.modules["cdlkeras"] = None
+import tensorflow as tf
+
+model = tf.saved_model.load(sys.argv[1])
+calls = {
+    "serving_default": {"user_id": ["u3", "nobody", "u8"], "k": 300},
+    "recommend_from_likes": {"liked_item_id": [["b1", "b9", "b1", "?"], ["?", "", "", ""]], "k": 4},
+    "encode_text": {"text": ["RYE and Scones", ""]},
+}
+answers = {
+    name: model.signatures[name](**{key: tf.constant(value) for key, value in inputs.items()})
+    for name, inputs in calls.items()
+}
+print(json.dumps(tf.nest.map_structure(lambda x: x.numpy().tolist(), answers), default=bytes.decode))
+"""
+
+
+@pytest.fixture(scope="module")
+def served(trained, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served") / "books" / "1"
+    trained.export(folder)
+    return folder
+
+
+def test_answers_alike_in_a_process_without_cdlkeras(trained, served):
+    answers = json.loads(run_python("-c", WITHOUT_CDLKERAS, served)[0])
+    users, likes = answers["serving_default"], answers["recommend_from_likes"]
+    assert set(users) == {"item_id", "score"}
+    for row, found in zip((0, 2), trained.recommend(["u3", "u8"], 300), strict=True):
+        padding = 300 - len(found)
+        assert users["item_id"][row] == ids_of(found) + [""] * padding
+        expected = [item.score for item in found] + [-np.inf] * padding
+        assert users["score"][row] == pytest.approx(expected, abs=1e-6)
+    for unknown in (users, likes):
+        assert set(unknown["item_id"][1]) == {""}
+        assert np.isnan(unknown["score"][1]).all()
+
+    found = trained.recommend_from_likes(["b1", "b9"], 4)
+    assert likes["item_id"][0] == ids_of(found)
+    assert likes["score"][0] == pytest.approx([item.score for item in found], abs=1e-6)
+    assert likes["known"][0] == [True, True, True, False]
+    expected = trained.encode(["rye scones", ""])
+    np.testing.assert_allclose(answers["encode_text"]["vector"], expected, atol=1e-6)
+
+
+def test_saved_model_cli_runs_it(trained, served):
+    out, _ = run_python(
+        *("-m", "tensorflow.python.tools.saved_model_cli", "run", "--dir", served),
+        *("--tag_set", "serve", "--signature_def", "serving_default"),
+        *("--input_exprs", 'user_id=["u3"];k=3'),
+    )
+    assert " ".join(f"b'{item}'" for item in ids_of(trained.recommend("u3", 3))) in out
+
+
+def test_each_weight_is_stored_once_and_no_optimizer(trained, served):
+    shapes = [
+        shape for _, shape in tf.train.list_variables(str(served / "variables" / "variables"))
+    ]
+    matrices = sorted(shape[0] for shape in shapes if len(shape) == 2)
+    assert matrices == sorted([16, len(trained.data.vocabulary), 200, 300])
+
+
+def test_an_export_replaces_an_export_but_never_other_files(trained, served, write):
+    trained.export(served)
+    assert [path.name for path in served.parent.iterdir()] == ["1"]
+    precious = write("thesis.txt", "mine")
+    with pytest.raises(CDLError, match="holds other files"):
+        trained.export(precious.parent)
+    assert precious.read_text() == "mine"
+
+
+def test_vectors_come_with_their_ids(trained, tmp_path):
+    trained.export_vectors(tmp_path / "vectors")
+    items = pyarrow.parquet.read_table(tmp_path / "vectors" / "items.parquet").to_pydict()
+    users = pyarrow.parquet.read_table(tmp_path / "vectors" / "users.parquet").to_pydict()
+    best = trained.recommend(users["user_id"][4], 1)[0]
+    vector = items["vector"][items["item_id"].index(best.item_id)]
+    assert np.dot(users["vector"][4], vector) == pytest.approx(best.score, abs=1e-6)

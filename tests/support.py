@@ -1,0 +1,99 @@
+"""Small models, and slow, obvious versions of the maths to check them against."""
+
+import csv
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from cdlkeras import CDL, Dataset
+
+ROOT = Path(__file__).parent.parent
+FIXED = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
+
+
+@cache
+def catalogue():
+    return Dataset.generated(users=300, items=200)
+
+
+def small_model(**arguments):
+    return CDL(**{"factors": 16} | FIXED | arguments)
+
+
+def dense_equation(weights, fixed, a, b, regularization, prior):
+    """One row's normal equation in float64, straight from the paper."""
+    fixed = np.asarray(fixed, np.float64)
+    confidence = b + (a - b) * np.asarray(weights, np.float64)
+    matrix = fixed.T @ np.diag(confidence) @ fixed + regularization * np.eye(fixed.shape[1])
+    return matrix, fixed.T @ (confidence * (weights > 0)) + regularization * prior
+
+
+def dense_solve(weights, fixed, a, b, regularization, priors=None):
+    priors = np.zeros((len(weights), fixed.shape[1])) if priors is None else priors
+    rows = zip(weights, priors, strict=True)
+    return np.array(
+        [np.linalg.solve(*dense_equation(w, fixed, a, b, regularization, p)) for w, p in rows]
+    )
+
+
+def user_vectors(model, weights):
+    given = model.hyperparameters()
+    return dense_solve(
+        weights, model.item_factors.numpy(), given["a"], given["b"], given["lambda_u"]
+    )
+
+
+def assert_solved(model):
+    """U and V belong to the network as it is now."""
+    expected = user_vectors(model, model.data.likes.toarray())
+    np.testing.assert_allclose(model.user_factors.numpy(), expected, atol=2e-5)
+    assert not model.item_offsets()[model.data.like_counts() == 0].any()
+
+
+def ids_of(found):
+    return [item.item_id for item in found]
+
+
+def write_csv(data, folder):
+    """The two files that the command line takes."""
+    pairs = zip(*data.likes.nonzero(), strict=True)
+    tables = {
+        "likes.csv": [
+            ("user_id", "item_id"),
+            *((data.user_ids[u], data.item_ids[i]) for u, i in pairs),
+        ],
+        "items.csv": [("item_id", "title"), *zip(data.item_ids, data.content.titles, strict=True)],
+    }
+    for name, rows in tables.items():
+        with (folder / name).open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(rows)
+    return folder / "likes.csv", folder / "items.csv"
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    inherited = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=inherited | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+    )
+
+
+def finish(process, timeout=300):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err[-3000:]
+    return out, err
+
+
+def run_python(*arguments, **options):
+    return finish(start_python(*arguments, **options))
