@@ -59,10 +59,11 @@ class Catalogue(Network):
         return self.item_factors.numpy() - self._codes(self.data.content)
 
     def item_uncertainty(self) -> np.ndarray:
-        """The posterior standard deviation of each item's vector, averaged over the factors."""
+        """Each item's posterior spread: how far its draws lie from their mean, over its length."""
         if not self.posterior.draws():
             raise CDLError("The model has no posterior. Fit it with PosteriorSampling first.")
-        return np.sqrt(self.posterior.items.numpy().var(axis=0, ddof=1, dtype=np.float32).mean(1))
+        variances = self.posterior.items.numpy().var(axis=0, ddof=1, dtype=np.float32)
+        return np.sqrt(variances.sum(axis=1)) / np.linalg.norm(self.item_factors.numpy(), axis=1)
 
     def hyperparameters(self) -> dict[str, float]:
         """The objective's settings as they are in use, the self-tuned ones included."""

@@ -207,6 +207,7 @@ class CDL(Recommender):
         return {
             "format_version": saving.FORMAT_VERSION,
             "name": self.name,
+            "dtype": self.dtype_policy.name,
             "preset": self.preset,
             "reads": self.reads,
             "seed": self.seed,

@@ -27,7 +27,7 @@ from cdlkeras.sweeps import Sweeper
 
 CORRUPTIONS = {"bag": MaskingNoise, "tokens": TokenDeletion, "vectors": MaskingNoise}
 # Unless it is given, λ_n follows λ_v, so that self-tuning leaves their balance alone.
-_LAMBDA_N_PER_LAMBDA_V = 0.05
+_LAMBDA_N_PER_LAMBDA_V = 0.02
 _ITEMS_AT_ONCE = 1024
 
 
@@ -77,7 +77,7 @@ class Network(BatchTrainer):
         cleaners = {form: self.cleaner(form) for form in self.forms() if form != "tokens"}
         # Layers that come already built keep their weights.
         fresh = [x for x in (*cleaners.values(), self.encoder, self.decoder) if not x.built]
-        with seeded(self.seed):
+        with _seeded(self.seed):
             for form, cleaner in cleaners.items():
                 cleaner.build((None, widths[form]))
             _hook(self.encoder, "prepare")(factors, widths.get("bag", 0))
@@ -207,8 +207,8 @@ def _hook(layer: Any, name: str) -> Callable[..., Any]:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Keras draws its default seeds from `random`. The caller's own state is put back."""
+def _seeded(seed: int) -> Iterator[None]:
+    """Keras draws new layers' seeds from `random`. The caller's own state is put back."""
     state = random.getstate()
     random.seed(seed)
     try:

@@ -57,7 +57,7 @@ PRESETS = {
         Settings(
             factors=200,
             depth=1,
-            noise=0.4,
+            noise=0.25,
             a=1.0,
             b=None,
             lambda_u=None,
@@ -68,7 +68,7 @@ PRESETS = {
         weighting="tfidf",
         sigmoid=False,
         epochs=8,
-        learning_rate=1e-3,
+        learning_rate=2e-3,
         batch_size=2048,
     ),
     "paper": Preset(

@@ -104,13 +104,14 @@ class Training:
             self._say(f"Pre-training layer {number}")
             self._loop(stage, settings.pretrain_epochs, [])
 
-        choice = tuning.starting_choice(settings, likes)
-        if free := tuning.free_names(settings):
-            if part := tuning.take_slice(likes, model.seed):
-                self._say(f"Choosing {', '.join(free)} on {part.held_out.nnz:,} held-out likes")
-                choice, how = self._tune(part, choice, free), "Chose"
-            else:
-                how = "Too few users have a second like to tune on. By rule,"
+        free = tuning.free_names(settings)
+        part = tuning.take_slice(likes, model.seed) if free else None
+        choice = tuning.starting_choice(settings, likes, will_tune=part is not None)
+        how = "Too few users have a second like to tune on. By rule,"
+        if part:
+            self._say(f"Choosing {', '.join(free)} on {part.held_out.nnz:,} held-out likes")
+            choice, how = self._tune(part, choice, free), "Chose"
+        if free:
             self._say(f"{how} " + ", ".join(f"{x}={getattr(choice, x):.3g}" for x in free))
         model.latent.choose(*choice)
         agree_with_chief(model.distribute_strategy, [model.latent.chosen])

@@ -40,10 +40,14 @@ def free_names(settings: Settings) -> list[str]:
     return [name for name in ("lambda_v", "b", "lambda_u") if getattr(settings, name) is None]
 
 
-def starting_choice(settings: Settings, likes: sp.csr_array) -> Choice:
-    """The rule for data with nothing to hold out: the fewer likes, the more the text decides."""
+def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) -> Choice:
+    """Where tuning starts; or, with nothing to tune on, a rule that leans on the text.
+
+    Tuning starts weak: strong settings shrink factors to zero, and one sweep cannot regrow them.
+    """
     likes_a_user = likes.nnz / np.count_nonzero(np.diff(likes.indptr))
-    rule = Choice(0.01, 10.0, 10.0 if likes_a_user < 2 else _STEP)
+    rule = Choice(0.01, 10.0, 10.0) if likes_a_user < 2 else Choice(0.01, _STEP, _STEP)
+    rule = Choice(0.01, _STEP, 1.0) if will_tune else rule
     scaled = Choice(*(settings.a * value for value in rule))
     given = {name: getattr(settings, name) for name in Choice._fields}
     return scaled._replace(**{name: value for name, value in given.items() if value is not None})

@@ -43,6 +43,14 @@ def test_useless_text_is_trusted_less_than_telling_text(data, capsys):
     assert "Chose lambda_v=" in capsys.readouterr().out
 
 
+def test_tuning_does_not_get_stuck_with_collapsed_factors():
+    groups = np.arange(200)[:, None] % 4 == np.arange(240) % 4
+    likes = groups & (np.random.default_rng(0).random((200, 240)) < 0.15)
+    model = CDL(8)
+    model.fit(Dataset.from_matrices(likes, texts=["same"] * 240), epochs=2, verbose=0)
+    assert np.linalg.svd(model.user_factors.numpy(), compute_uv=False)[3] > 0.5
+
+
 def test_single_likes_follow_the_rule(capsys):
     model = CDL(4)
     model.fit(Dataset.from_matrices(sp.eye(80), sp.eye(80)), epochs=1, verbose=2)

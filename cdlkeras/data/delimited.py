@@ -126,7 +126,9 @@ def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.C
             pa.BufferReader(pa.py_buffer(data)[start:]),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
             pyarrow.csv.ParseOptions(
-                dialect.delimiter, dialect.quoted and '"', newlines_in_values=b'"' in data
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quoted and '"',
+                newlines_in_values=b'"' in data,
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         ).columns

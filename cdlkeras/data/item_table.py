@@ -43,8 +43,8 @@ def items_from_table(
     ids, codes = read_ids(table, id_column)
     used = [id_column, *text_columns, *tag_columns]
     unused = [name for name in table.columns if name not in used]
-    chosen = {"text": text_columns, "tags": tag_columns, "not used": unused}
-    parts = [f"{role} = {examples(names, 12)}" for role, names in chosen.items() if names]
+    chosen = {"text =": text_columns, "tags =": tag_columns, "not used:": unused}
+    parts = [f"{role} {examples(names, 12)}" for role, names in chosen.items() if names]
     notes = ["; ".join([f"id = {id_column!r}", *parts]), *table.notes]
     if repeats := len(table) - len(ids):
         notes.append(f"merged {repeats:,} repeated item row(s), keeping all their text")

@@ -65,8 +65,9 @@ def _prepare(builder: Any, name: str, local_advice: str) -> None:
 
 
 def _from_articles(builder: Any, name: str) -> Dataset:
-    batches = builder.as_dataset(split="train").ragged_batch(1 << 30)
-    articles, metadata = next(iter(batches)), builder.info.metadata
+    batches = list(builder.as_dataset(split="train").ragged_batch(4096))
+    articles = {key: tf.concat([batch[key] for batch in batches], 0) for key in batches[0]}
+    metadata = builder.info.metadata
 
     def matrix(columns: tf.RaggedTensor, values: Any, width: int) -> sp.csr_array:
         parts = (values, columns.values.numpy(), columns.row_splits.numpy())

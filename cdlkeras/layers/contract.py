@@ -13,7 +13,9 @@ _FORMS = {
 }
 
 
-def build_and_check(encoder: keras.layers.Layer, reads: str, width: int | None, factors: int) -> None:
+def build_and_check(
+    encoder: keras.layers.Layer, reads: str, width: int | None, factors: int
+) -> None:
     try:
         # Built by its first call, a layer would take the sample's length for the only one.
         if not encoder.built and type(encoder).build not in (keras.Layer.build, keras.Model.build):

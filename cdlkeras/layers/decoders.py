@@ -129,9 +129,11 @@ class SigmoidDecoder(_WordDecoder):
         self.dropout = dropout
 
     def build(self, input_shape: Any) -> None:
-        self.dense = [keras.layers.Dense(width, "sigmoid") for width in self.hidden]
+        self.dense = [
+            keras.layers.Dense(width, "sigmoid", dtype=self.dtype_policy) for width in self.hidden
+        ]
         shape = build_stack(self.dense, input_shape)
-        self.drop = keras.layers.Dropout(self.dropout)
+        self.drop = keras.layers.Dropout(self.dropout, dtype=self.dtype_policy)
         self.drop.build(shape)
         self._add_table(shape[-1])
         self.bias = self.add_weight(
@@ -184,7 +186,7 @@ class VectorDecoder(_Decoder):
     reconstructs = "vectors"
 
     def build(self, input_shape: Any) -> None:
-        self.dense = keras.layers.Dense(self.outputs, use_bias=False)
+        self.dense = keras.layers.Dense(self.outputs, use_bias=False, dtype=self.dtype_policy)
         self.dense.build(input_shape)
 
     def initialize(self, corpus: Corpus) -> None:

@@ -35,11 +35,15 @@ class DenseEncoder(Encoder):
 
     def build(self, input_shape: Any) -> None:
         factors = self._required("factors")
-        self.linear = keras.layers.Dense(factors, use_bias=False)
+        self.linear = keras.layers.Dense(factors, use_bias=False, dtype=self.dtype_policy)
         self.linear.build(input_shape)
-        self.branch = [keras.layers.Dense(width, "gelu") for width in self.hidden]
+        self.branch = [
+            keras.layers.Dense(width, "gelu", dtype=self.dtype_policy) for width in self.hidden
+        ]
         if self.hidden:
-            self.branch.append(keras.layers.Dense(factors, kernel_initializer="zeros"))
+            self.branch.append(
+                keras.layers.Dense(factors, kernel_initializer="zeros", dtype=self.dtype_policy)
+            )
         build_stack(self.branch, input_shape)
 
     def initialize(self, corpus: Corpus) -> None:

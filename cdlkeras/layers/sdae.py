@@ -50,13 +50,19 @@ class SDAEEncoder(Encoder):
         if self.sigmoid:
             first, *rest = (*self.hidden, factors)
             self.words = WordTable(first, use_bias=True, name="words")
-            self.dense = [keras.layers.Dense(width, "sigmoid") for width in rest]
+            self.dense = [
+                keras.layers.Dense(width, "sigmoid", dtype=self.dtype_policy) for width in rest
+            ]
         else:
             self.words = WordTable(factors, name="words")
-            self.dense = [keras.layers.Dense(width, "gelu") for width in self.hidden]
+            self.dense = [
+                keras.layers.Dense(width, "gelu", dtype=self.dtype_policy) for width in self.hidden
+            ]
             if self.hidden:
-                self.dense.append(keras.layers.Dense(factors, kernel_initializer="zeros"))
-        self.drop = keras.layers.Dropout(self.dropout)
+                self.dense.append(
+                    keras.layers.Dense(factors, kernel_initializer="zeros", dtype=self.dtype_policy)
+                )
+        self.drop = keras.layers.Dropout(self.dropout, dtype=self.dtype_policy)
         self.drop.build(build_stack([self.words, *self.dense], input_shape))
 
     def initialize(self, corpus: Corpus) -> None:

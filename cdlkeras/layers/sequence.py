@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from cdlkeras.corpus import Corpus
@@ -41,9 +42,15 @@ class _SequenceEncoder(Encoder):
         self.idf = self.add_weight(
             name="idf", shape=(size,), initializer="ones", trainable=False, autocast=False
         )
-        self.narrow = keras.layers.Dense(self.width, use_bias=False, name="narrow")
-        self.narrow.build((None, factors))
-        self.correction = keras.layers.Dense(factors, kernel_initializer="zeros", name="correction")
+        self.tokens = self.add_weight(
+            name="tokens",
+            shape=(size, self.width),
+            initializer=keras.initializers.RandomNormal(stddev=WORD_LENGTH * self.width**-0.5),
+            autocast=False,
+        )
+        self.correction = keras.layers.Dense(
+            factors, kernel_initializer="zeros", name="correction", dtype=self.dtype_policy
+        )
         self.correction.build((None, self._build_reader()))
 
     def _build_reader(self) -> int:
@@ -57,10 +64,15 @@ class _SequenceEncoder(Encoder):
     def initialize(self, corpus: Corpus) -> None:
         self.idf.assign(corpus.idf())
         if self.embeddings is None:
-            self.words.start_from(corpus.word_vectors(self.words.units))
+            vectors = corpus.word_vectors(self.words.units)
         else:
             pretrained = read_word_vectors(self.embeddings, corpus.content.vocabulary)
-            self.words.start_from(corpus.word_vectors_from(pretrained, self.words.units))
+            vectors = corpus.word_vectors_from(pretrained, self.words.units)
+        self.words.start_from(vectors)
+        # The random half tells apart words that always occur together.
+        mixing = np.random.default_rng(corpus.seed).normal(size=(self.words.units, self.width))
+        meaning = WORD_LENGTH * unit_length(vectors @ mixing)
+        self.tokens.assign((self.tokens + meaning) / 2**0.5)
 
     def word_vectors(self) -> tf.Tensor:
         return self.words.kernel.value
@@ -75,8 +87,8 @@ class _SequenceEncoder(Encoder):
 
         first = tokens[:, : self.max_length]
         present = first != 0
-        vectors = tf.gather(self.word_vectors(), tf.gather_nd(first, tf.where(present)) - 1)
-        narrow = self.narrow(unit_length(vectors / WORD_LENGTH) * self.words.units**0.5)
+        vectors = tf.gather(self.tokens.value, tf.gather_nd(first, tf.where(present)) - 1)
+        narrow = tf.cast(vectors * (self.width**0.5 / WORD_LENGTH), self.compute_dtype)
         correction = tf.cast(self.correction(self._read(narrow, present, training)), tf.float32)
         worded = tf.reduce_any(present, axis=1, keepdims=True)
         return tf.where(worded, unit_length(unit_length(mean) + GAIN * correction), 0.0)
@@ -98,7 +110,7 @@ class CNNEncoder(_SequenceEncoder):
         kernel_sizes: How many words each convolution spans.
         filters: The number of filters of each size.
         embeddings: A GloVe or word2vec text file to start from, instead of the catalogue's SVD.
-        width: The length to which word vectors are narrowed before the convolutions.
+        width: The length of the token vectors that the convolutions read.
         max_length: The order of only this many first words is read. All count in the mean.
         factors: The length of the output. `CDL` sets it.
         vocabulary_size: The largest token. `CDL` sets it.
@@ -125,7 +137,8 @@ class CNNEncoder(_SequenceEncoder):
 
     def _build_reader(self) -> int:
         self.convolutions = [
-            keras.layers.Conv1D(self.filters, size, activation="relu") for size in self.kernel_sizes
+            keras.layers.Conv1D(self.filters, size, activation="relu", dtype=self.dtype_policy)
+            for size in self.kernel_sizes
         ]
         for convolution in self.convolutions:
             convolution.build((None, None, self.width))
@@ -156,7 +169,7 @@ class RNNEncoder(_SequenceEncoder):
         units: The size of the state in each direction.
         cell: `"gru"` or `"lstm"`.
         embeddings: A GloVe or word2vec text file to start from, instead of the catalogue's SVD.
-        width: The length to which word vectors are narrowed before the cells.
+        width: The length of the token vectors that the cells read.
         max_length: The order of only this many first words is read. All count in the mean.
         factors: The length of the output. `CDL` sets it.
         vocabulary_size: The largest token. `CDL` sets it.
@@ -183,7 +196,12 @@ class RNNEncoder(_SequenceEncoder):
 
     def _build_reader(self) -> int:
         cell = keras.layers.GRU if self.cell == "gru" else keras.layers.LSTM
-        self.recurrent = keras.layers.Bidirectional(cell(self.units), name="recurrent")
+        self.recurrent = keras.layers.Bidirectional(
+            cell(self.units, dtype=self.dtype_policy), name="recurrent", dtype=self.dtype_policy
+        )
+        # They do apply the mask. Without this, Keras warns that they do not pass it on.
+        for layer in (self.recurrent, self.recurrent.forward_layer, self.recurrent.backward_layer):
+            layer.supports_masking = True
         self.recurrent.build((None, None, self.width))
         return 2 * self.units
 

@@ -38,6 +38,7 @@ class Langevin(keras.optimizers.Optimizer):
         seed: int,
     ) -> None:
         super().__init__(step_size, name="langevin")
+        self.step_size = step_size
         self.temperature, self.scale, self.prior_precision = temperature, scale, prior_precision
         self.watch_steps, self.adapt_steps, self.seed = watch_steps, adapt_steps, seed
 
@@ -48,7 +49,7 @@ class Langevin(keras.optimizers.Optimizer):
 
     def _floor(self, weight: Any) -> float:
         typical = max(float((weight.numpy() ** 2).mean()) ** 0.5, 1e-3)
-        return float(self.learning_rate) * self.temperature / (_MAX_RELATIVE_NOISE * typical) ** 2
+        return self.step_size * self.temperature / (_MAX_RELATIVE_NOISE * typical) ** 2
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
         index = self._get_variable_index(variable)

@@ -1,0 +1,1 @@
+"""Regenerates the tables and plots in docs/: `python -m benchmarks --help`."""

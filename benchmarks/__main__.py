@@ -1,0 +1,31 @@
+import argparse
+import importlib
+import os
+import shutil
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# The peers bring threads of their own, which a threaded BLAS slows down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+SUITES = ("quality", "paper", "encoders", "uncertainty", "speed", "scale")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description="Measure, and rewrite the tables in docs/. CDLKERAS_DATA names the data.",
+    )
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
+    parser.add_argument("--resume", action="store_true", help="reuse an earlier run's results")
+    parser.add_argument("--seeds", type=int, default=3, help="for the quality table")
+    parser.add_argument("--splits", type=int, default=1, help="for the paper's table; it used 5")
+    parser.add_argument("--slow-epochs", type=int, default=4, help="for Cornac's CDL and CTR")
+    parser.add_argument("--embedder", help="a sentence-transformers model, for the dense encoder")
+    options = parser.parse_args()
+    if set(options.suites) - set(SUITES):
+        parser.error(f"the suites are {', '.join(SUITES)}")
+    if "CDLKERAS_DATA" not in os.environ:
+        parser.error("set CDLKERAS_DATA to the folder that docs/benchmarks.md describes")
+    if not options.resume:
+        shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
+    for suite in options.suites or SUITES:
+        importlib.import_module(f"benchmarks.{suite}").run(options)

@@ -1,0 +1,130 @@
+"""Runs jobs in processes of their own, remembers results, and writes them into the docs."""
+
+import hashlib
+import json
+import multiprocessing
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from datetime import date
+from functools import wraps
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+DOCS = Path(__file__).parent.parent / "docs"
+CACHE = Path(__file__).parent / ".cache"
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep each result on disk, so that an interrupted run can be resumed."""
+
+    @wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        digest = hashlib.sha256(repr(arguments).encode()).hexdigest()[:12]
+        path = CACHE / f"{function.__name__}-{digest}.json"
+        if not path.exists():
+            start, result = time.perf_counter(), json.dumps(function(*arguments))
+            CACHE.mkdir(exist_ok=True)
+            path.write_text(result)
+            took = time.perf_counter() - start
+            print(f"{function.__name__}{arguments} in {took:.0f} s: {result[:400]}", flush=True)
+        return json.loads(path.read_text())
+
+    return wrapper
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Call a function in a new process. Returns its result and its peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        process = psutil.Process(pool.submit(os.getpid).result())
+        job = pool.submit(function, *arguments)
+        peak = _peak_memory(process, job.done)
+        return job.result(), peak
+
+
+def start_command(*arguments: Any, **environment: str) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-m", "cdlkeras", *map(str, arguments)]
+    # A user's own command does not run with the peers' thread setting.
+    inherited = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
+    return subprocess.Popen(command, env=inherited | environment)
+
+
+def timed_command(*arguments: Any, **environment: str) -> dict[str, float]:
+    """The seconds and peak GB of a `cdlkeras` command, start-up included."""
+    start, process = time.perf_counter(), start_command(*arguments, **environment)
+    peak = _peak_memory(psutil.Process(process.pid), lambda: process.poll() is not None)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return {"seconds": time.perf_counter() - start, "memory": peak}
+
+
+def _peak_memory(process: psutil.Process, done: Callable[[], bool]) -> float:
+    peak = 0
+    while not done():
+        time.sleep(0.05)
+        with suppress(psutil.Error, OSError, IndexError):
+            peak = max(peak, process.memory_info().rss)
+            # Linux also knows the peak between two looks.
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak = max(peak, 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0]))
+    return peak / 1e9
+
+
+def race(rivals: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Each rival's median seconds. They take turns, so that a busy machine slows all alike."""
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(rounds + 1):
+        for name, rival in rivals.items():
+            start = time.perf_counter()
+            rival()
+            times[name].append(time.perf_counter() - start)
+    return {name: sorted(own[1:])[rounds // 2] for name, own in times.items()}
+
+
+def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Replace what stands between a page's `<!-- name -->` and `<!-- end -->`."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([f"{c:.3f}" if isinstance(c, float) else str(c) for c in line] for line in lines)
+    publish_text(page, name, "\n".join(f"| {' | '.join(line)} |" for line in cells))
+
+
+def publish_text(page: str, name: str, text: str) -> None:
+    from cdlkeras.files import replacing
+
+    before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")
+    after = rest[rest.index("<!-- end -->") :]
+    with replacing(DOCS / page) as draft:
+        draft.write_text(f"{before}<!-- {name} -->\n{text}\n\n{after}", encoding="utf-8")
+
+
+def publish_setup(page: str, suite: str, *peers: str) -> None:
+    import tensorflow as tf
+
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    gpus = len(tf.config.list_physical_devices("GPU")) or "no"
+    packages = ", ".join(f"{name} {version(name)}" for name in ("tensorflow", "keras", *peers))
+    publish_text(
+        page,
+        "setup",
+        f"Measured with `python -m benchmarks {suite}` on {date.today()}: {os.cpu_count()} cores "
+        f"({processor}), {psutil.virtual_memory().total / 2**30:.0f} GB, {gpus} GPU; "
+        f"Python {platform.python_version()}, {packages}.",
+    )
+
+
+def against(value: float, target: str, digits: int = 2) -> str:
+    """A figure beside its target, such as "≥ 4", marked if it misses."""
+    sign, bound = target.split()
+    met = value >= float(bound) if sign == "≥" else value <= float(bound)
+    return f"{value:.{digits}f} (target {target}{'' if met else ': **missed**'})"

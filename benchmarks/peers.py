@@ -1,0 +1,137 @@
+"""Other recommenders. Each is a function from training data to a scorer, with a grid to search."""
+
+import itertools
+import time
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks.harness import isolated
+from benchmarks.tasks import Scorer, from_factors
+from cdlkeras import Dataset
+from cdlkeras.corpus import Corpus
+
+
+def popularity(data: Dataset) -> Scorer:
+    return lambda rows: np.tile(data.like_counts(), (len(rows), 1))
+
+
+def tfidf_cosine(data: Dataset) -> Scorer:
+    tfidf = Corpus(data.content, 0).tfidf()
+    return lambda rows: (tfidf @ (data.likes[rows] @ tfidf).T.toarray()).T
+
+
+def hybrid_knn(data: Dataset, popularity_power: float, likes_weight: float) -> Scorer:
+    """tf-idf cosine times popularity, plus item-kNN on the likes. Each is scaled to a top of 1."""
+    counts, by_text = data.like_counts(), tfidf_cosine(data)
+    unit = sp.csr_array(data.likes / np.sqrt(counts + 1), dtype=np.float32)
+
+    def scaled(scores: np.ndarray) -> np.ndarray:
+        return scores / (scores.max(axis=1, keepdims=True) + 1e-9)
+
+    def scorer(rows: np.ndarray) -> np.ndarray:
+        by_likes = (data.likes[rows] @ unit.T @ unit).toarray()
+        text = by_text(rows) * np.float32((counts + 1) ** popularity_power)
+        return scaled(text) + likes_weight * scaled(by_likes)
+
+    return scorer
+
+
+def implicit_model(**settings: Any) -> Any:
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    return AlternatingLeastSquares(random_state=0, **settings)
+
+
+def implicit_als(data: Dataset, **settings: Any) -> Scorer:
+    model = implicit_model(iterations=10, **settings)
+    model.fit(sp.csr_matrix(data.likes), show_progress=False)
+    return from_factors(model.user_factors, model.item_factors)
+
+
+def lightfm(data: Dataset, with_ids: bool, epochs: int) -> Scorer:
+    from lightfm import LightFM
+
+    features = Corpus(data.content, 0).tfidf()
+    if with_ids:
+        features = sp.hstack([features, sp.eye(features.shape[0])])
+    features = sp.csr_matrix(features, dtype=np.float32)
+    model = LightFM(100, loss="warp", max_sampled=30, random_state=0)
+    model.fit(sp.coo_matrix(data.likes), item_features=features, epochs=epochs, num_threads=2)
+    biases, items = model.get_item_representations(features)
+    users = np.column_stack([model.user_embeddings, np.ones(len(data.user_ids), np.float32)])
+    return from_factors(users, np.column_stack([items, biases]))
+
+
+def cmf(data: Dataset, **settings: Any) -> Scorer:
+    from cmfrec import CMF_implicit
+
+    model = CMF_implicit(
+        k=50, alpha=100, niter=10, NA_as_zero_item=True, center_I=False, verbose=False, **settings
+    )
+    model.fit(sp.coo_matrix(data.likes), I=sp.coo_matrix(Corpus(data.content, 0).tfidf()))
+    return from_factors(model.A_, model.B_)
+
+
+def cornac_job(name: str, likes: sp.csr_array, bag: sp.csr_array, epochs: int) -> dict[str, Any]:
+    """Run it through `isolated`: Cornac's CDL turns eager execution off for its whole process."""
+    import cornac
+
+    maps = [{row: row for row in range(size)} for size in likes.shape]
+    pairs = likes.tocoo()
+    triples = (pairs.row.astype(int), pairs.col.astype(int), pairs.data.astype(float))
+    train = cornac.data.Dataset(*likes.shape, *maps, triples, seed=0)
+    counts = sp.csr_matrix(bag, dtype=np.int64)
+    train.item_text = SimpleNamespace(
+        vocab=SimpleNamespace(size=bag.shape[1]),
+        batch_bow=lambda rows, keep_sparse=False: (
+            counts[rows] if keep_sparse else counts[rows].toarray()
+        ),
+    )
+    common = {"k": 50, "max_iter": epochs, "verbose": False, "seed": 0}
+    starts, batches = [], train.item_iter
+    if name == "CDL":
+        model = cornac.models.CDL(autoencoder_structure=[200], vocab_size=bag.shape[1], **common)
+        # It asks for its batches once an epoch, which tells set-up from training.
+        train.item_iter = lambda *a, **k: starts.append(time.perf_counter()) or batches(*a, **k)
+        train.ignored_attrs = [*train.ignored_attrs, "item_iter"]
+    else:
+        model = cornac.models.CTR(lambda_u=0.1, lambda_v=10, **common)  # the paper's best for CTR
+    start = time.perf_counter()
+    model.fit(train)
+    return {
+        "factors": (np.float32(model.U), np.float32(model.V)),
+        "seconds": time.perf_counter() - start,
+        "epoch": float(np.median(np.diff(starts))) if len(starts) > 1 else None,
+    }
+
+
+def cornac(data: Dataset, name: str, epochs: int) -> Scorer:
+    result, _ = isolated(cornac_job, name, data.likes, data.content.bag, epochs)
+    return from_factors(*result["factors"])
+
+
+def _grid(**values: Any) -> list[dict[str, Any]]:
+    return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def catalogue(slow_epochs: int) -> dict[str, tuple[Callable[..., Scorer], list[dict[str, Any]]]]:
+    return {
+        "popularity": (popularity, [{}]),
+        "tf-idf cosine": (tfidf_cosine, [{}]),
+        "hybrid item-kNN": (
+            hybrid_knn,
+            _grid(popularity_power=(0, 0.3, 0.6), likes_weight=(0.3, 1, 3)),
+        ),
+        "implicit ALS": (
+            implicit_als,
+            _grid(factors=(50, 200), alpha=(10, 100), regularization=(30, 300)),
+        ),
+        "LightFM (for SVDFeature)": (lightfm, _grid(with_ids=(False, True), epochs=(5, 15))),
+        "CMF (cmfrec)": (cmf, _grid(lambda_=(10, 100), w_item=(100, 3000))),
+        "CTR (Cornac), cut short": (cornac, _grid(name=["CTR"], epochs=[slow_epochs])),
+        "CDL (Cornac), cut short": (cornac, _grid(name=["CDL"], epochs=[slow_epochs])),
+    }

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+import cdlkeras
+from cdlkeras import CDLError
+from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
+from tests.support import ids_of, small_model
+
+
+@pytest.fixture(scope="module")
+def sampled(split, model_path):
+    model = cdlkeras.load(model_path)
+    given = [ALSUpdate(), PosteriorSampling(12, burn_in=2, thin=2, keep=8)]
+    return model, model.fit(split[0], verbose=0, callbacks=given).history
+
+
+def test_the_posterior_mean_ranks_as_well_as_map_and_is_diagnosed(sampled, trained, split):
+    model, history = sampled
+    recalls = [fit.evaluate(split[1], 20)["recall@20"] for fit in (model, trained)]
+    assert recalls[0] > 0.95 * recalls[1]
+    assert history["samples"][:6] == [0, 0, 0, 1, 1, 2]
+    assert (history["samples"][-1], model.posterior.draws()) == (12, 8)
+    assert 0.9 < history["rhat"][-1] < 1.5
+    assert history["ess"][-1] > 3
+    assert not np.array_equal(
+        model.encoder.words.kernel.numpy(), trained.encoder.words.kernel.numpy()
+    )
+    assert int(model.optimizer.iterations) == int(trained.optimizer.iterations)
+
+
+def test_the_std_is_the_spread_of_the_draws_scores(sampled):
+    model = sampled[0]
+    item = model.recommend("u2", 1)[0]
+    row = model.data.item_ids.rows(item.item_id)[0]
+    users = model.user_factors.numpy()[2] + model.posterior.users.numpy()[:, 2]
+    items = model.item_factors.numpy()[row] + model.posterior.items.numpy()[:, row]
+    assert item.std == pytest.approx(np.sum(users * items, axis=1).std(ddof=1), rel=1e-3)
+    assert model.recommend_from_likes("b1", 1)[0].std > 0
+
+
+def test_items_with_few_likes_are_less_certain(sampled):
+    spread, likes = sampled[0].item_uncertainty(), sampled[0].data.like_counts()
+    assert spread[likes <= 1].mean() > 1.1 * spread[likes > 20].mean()
+
+
+def test_thompson_sampling_explores_repeatably(sampled):
+    model, users = sampled[0], [f"u{n}" for n in range(30)]
+    first, again, other = (model.recommend(users, thompson=True, seed=seed) for seed in (1, 1, 2))
+    assert first == again != other
+    greedy = model.recommend(users)
+    shared = np.mean([len({*ids_of(a)} & {*ids_of(b)}) for a, b in zip(first, greedy, strict=True)])
+    assert 5 < shared < 10
+
+
+def test_the_posterior_survives_saving_and_growing_but_not_training(sampled, split, tmp_path):
+    sampled[0].save(tmp_path / "sampled.keras")
+    model = cdlkeras.load(tmp_path / "sampled.keras")
+    assert model.recommend("u1") == sampled[0].recommend("u1")
+    model.add_items("loaf", "rye")
+    model.update_user("baker", "b1")
+    assert model.recommend("baker", only=["loaf"])[0].std > 0
+    assert model.item_uncertainty()[-1] == pytest.approx((16 * 1e-3) ** 0.5, rel=0.25)
+    model.fit(split[0], epochs=1, verbose=0)
+    assert model.recommend("u1")[0].std is None
+
+
+def test_finite_lambda_s_starts_from_a_map_fit_of_its_own(split):
+    model = small_model(preset="paper")
+    sampler = PosteriorSampling(4, burn_in=3, lambda_s=100)
+    history = model.fit(split[0], verbose=0, callbacks=[sampler]).history
+    assert 0.3 < history["acceptance"][-1] < 0.9
+    assert model.evaluate(split[1], 50)["recall@50"] > 0.6
+
+
+def test_impossible_sampling_is_refused_before_training(data):
+    with pytest.raises(CDLError, match="preset='paper'"):
+        small_model().fit(data, callbacks=[PosteriorSampling(lambda_s=10)])
+    with pytest.raises(CDLError, match="need 7 epochs"):
+        small_model().fit(data, epochs=3, callbacks=[PosteriorSampling()])
+    with pytest.raises(CDLError, match="temperature must be"):
+        PosteriorSampling(temperature=0)
