@@ -8,6 +8,7 @@ from typing import Any
 import tensorflow as tf
 
 from cdlkeras.errors import CDLError
+from cdlkeras.graphs import Traced
 
 Share = tuple[tf.Tensor | int, int]
 
@@ -26,7 +27,7 @@ def is_multi_worker(strategy: tf.distribute.Strategy) -> bool:
     return replicas > 1 and replicas > len(strategy.extended.worker_devices)
 
 
-def my_share() -> Share:
+def _my_share() -> Share:
     """In a replica: its number, and the number of replicas."""
     context = tf.distribute.get_replica_context()
     return context.replica_id_in_sync_group, context.num_replicas_in_sync
@@ -36,8 +37,8 @@ def divided(strategy: tf.distribute.Strategy | None, compute: Callable[[Share], 
     """Let each replica compute its share of some rows, and give every process all of them."""
     if strategy is None or strategy.num_replicas_in_sync == 1:
         return compute((0, 1))
-    # A spare row keeps a replica with no work from sending an empty tensor, which hangs the gather.
-    shares = strategy.run(lambda: _with_spare_row(*compute(my_share())))
+    # A spare row keeps a replica with no work from giving the collective an empty tensor.
+    shares = strategy.run(lambda: _with_spare_row(*compute(_my_share())))
     ids, vectors = (strategy.gather(share, axis=0) for share in shares)
     real = tf.where(ids >= 0)[:, 0]
     return tf.gather(ids, real), tf.gather(vectors, real)
@@ -49,23 +50,23 @@ def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.T
 
 def from_chief(strategy: tf.distribute.Strategy, values: Iterable[Any]) -> list[tf.Tensor]:
     """The chief's copies of `values`, in every process."""
+    return list(_first_replicas(strategy, [tf.convert_to_tensor(value) for value in values]))
 
-    def contribute(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
-        first = tf.equal(my_share()[0], 0)
+
+@Traced
+def _first_replicas(strategy: tf.distribute.Strategy, tensors: list[tf.Tensor]) -> list[tf.Tensor]:
+    def contribute() -> list[tf.Tensor]:
+        first = tf.equal(_my_share()[0], 0)
         return [tf.where(first, tensor, tf.zeros_like(tensor)) for tensor in tensors]
 
-    @tf.function(autograph=False)
-    def total(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
-        parts = strategy.run(contribute, (tensors,))
-        return [strategy.reduce("SUM", part, axis=None) for part in parts]
-
-    return list(total([tf.convert_to_tensor(value) for value in values]))
+    return [strategy.reduce("SUM", part, axis=None) for part in strategy.run(contribute)]
 
 
 def agree_with_chief(strategy: tf.distribute.Strategy, variables: Iterable[Any]) -> None:
     """Give every process the chief's values, which other hardware or a restored backup changes."""
     if is_multi_worker(strategy):
-        variables = list(variables)
+        # Reducing an empty tensor crashes the process.
+        variables = [variable for variable in variables if all(variable.shape)]
         values = from_chief(strategy, [variable.numpy() for variable in variables])
         for variable, value in zip(variables, values, strict=True):
             variable.assign(value)

@@ -34,8 +34,8 @@ def needed_bytes(
 
 
 def require_room(data: Dataset, factors: int, draws: int = 0) -> None:
-    bag = data.content.bag
-    needs = needed_bytes(*data.likes.shape, data.likes.nnz, bag.shape[1], bag.nnz, factors, draws)
+    bag, (users, items) = data.content.bag, data.likes.shape
+    needs = needed_bytes(users, items, data.likes.nnz, bag.shape[1], bag.nnz, factors, draws)
     if (total := sum(needs.values())) > (free := free_bytes()):
         largest = max(needs, key=lambda cause: needs[cause])
         raise CDLError(

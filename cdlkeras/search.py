@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import keras
@@ -23,10 +22,10 @@ _GRIDS = {
         "lambda_w": (0.1, 0.0, 10.0),
     },
     "paper": {
-        "lambda_v": (1.0, 10.0, 100.0),
-        "lambda_u": (0.1, 1.0, 10.0),
-        "lambda_n": (1.0, 10.0, 100.0),
-        "lambda_w": (0.001, 0.01, 0.1),
+        "lambda_v": (0.1, 1.0, 10.0),
+        "lambda_u": (1.0, 10.0, 100.0),
+        "lambda_n": (0.1, 1.0, 10.0),
+        "lambda_w": (0.0001, 0.001, 0.01),
     },
 }
 
@@ -71,13 +70,13 @@ def tune(
         require_choice("A setting to search", name, _SEARCHABLE)
         require_count(f"The number of values for {name}", len(values))
         for value in values:
-            replace(first.settings, **{name: value})
+            CDL(**model_arguments | {name: value})  # refuses a bad value before any training
     parts = _folds(data, folds, first.seed)
     trials: dict[tuple[float, ...], Trial] = {}
 
     def recall_at(point: tuple[float, ...]) -> float:
         if point not in trials:
-            settings = dict(zip(grid, point, strict=True))
+            settings: dict[str, Any] = dict(zip(grid, point, strict=True))
             recalls = []
             for train, held_out in parts:
                 model = CDL(**_with_new_layers(model_arguments) | settings)

@@ -28,7 +28,7 @@ class Backup(keras.callbacks.Callback):
         digest = hashlib.sha256(ascii((settings, names)).encode())
         for matrix in (data.likes, data.dismissed, content.bag, content.tokens):
             for part in () if matrix is None else (matrix.data, matrix.indices, matrix.indptr):
-                digest.update(np.ascontiguousarray(part))
+                digest.update(np.ascontiguousarray(part).data)
         digest.update(b"" if content.vectors is None else content.vectors.tobytes())
         self.path = Path(out).with_suffix(f".backup-{digest.hexdigest()[:8]}.keras")
         self._due = 0.0

@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _import_tensorflow_quietly()
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")
             getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

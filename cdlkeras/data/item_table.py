@@ -144,7 +144,7 @@ def add_vectors(items: Items | None, source: Any, pair_column: str | None) -> It
 def _load_array(path: Any) -> np.ndarray:
     try:
         # Mapped, so that a header with an absurd shape allocates nothing.
-        return np.load(path, mmap_mode="r", allow_pickle=False)  # type: ignore[no-any-return]
+        return np.load(path, mmap_mode="r", allow_pickle=False)
     except OSError as error:
         raise CDLError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
     except (ValueError, EOFError):

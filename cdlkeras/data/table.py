@@ -87,7 +87,7 @@ def cell_text(cell: object) -> str:
         return LIST_SEPARATOR.join(map(cell_text, cell))
     if isinstance(cell, dict):
         return " ".join(map(cell_text, cell.values()))
-    if isinstance(cell, float | np.floating) and abs(cell) < 2**53 and cell == int(cell):
+    if isinstance(cell, float | np.floating) and cell.is_integer() and abs(float(cell)) < 2**53:
         return str(int(cell))
     return str(cell)
 

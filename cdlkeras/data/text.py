@@ -74,7 +74,7 @@ def _split(texts: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
     index: dict[bytes, int] = {}
     rows, ids = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
     groups = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
-    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
     for start, stop in zip(starts, [*starts[1:], len(texts)], strict=False):
         encoded = [text.encode(errors="replace") for text in texts[start:stop]]
         words = tokenize(tf.constant(encoded))

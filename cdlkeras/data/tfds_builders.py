@@ -19,7 +19,7 @@ _CITATION += "Recommendation. IJCAI 2013."
 _FILES = ("users.dat", "mult.dat", "vocabulary.dat")
 
 
-class _CiteULike(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+class _CiteULike(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """One example an article, in the split `train`; the vocabulary is in `info.metadata`.
 
     Args:

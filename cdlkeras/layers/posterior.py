@@ -37,7 +37,7 @@ class Posterior(Resizable):
         self._resize("items", (draws, items if draws else 0, self.factors), "float16")
 
     def keep(self, users: np.ndarray, items: np.ndarray, temperature: float) -> None:
-        self.resize(*users.shape[:2], items.shape[1])
+        self.resize(len(users), users.shape[1], items.shape[1])
         self.users.assign(users)
         self.items.assign(items)
         self.temperature.assign(temperature)

@@ -130,7 +130,7 @@ class CNNEncoder(_SequenceEncoder):
         **kwargs: Any,
     ) -> None:
         super().__init__(embeddings, width, max_length, **kwargs)
-        for size in (filters, *(kernel_sizes or [None])):
+        for size in (filters, *(kernel_sizes or [0])):
             require_count("filters and each of kernel_sizes", size)
         self.kernel_sizes = tuple(kernel_sizes)
         self.filters = filters

@@ -27,7 +27,7 @@ def moments(energy, *axes):
 
 @pytest.mark.parametrize("temperature", [1.0, 0.2])
 def test_the_weight_sampler_matches_quadrature(temperature):
-    """A sigmoid unit's weight and bias, in 400 independent chains, from batches of half the data."""
+    """A sigmoid unit's weight and bias, in 400 separate chains, from batches of half the data."""
     inputs, targets = np.float32([[0, 1], [2, -1]]), np.float32([[0.5, 0.9], [0.7, 0.1]])
     weights = keras.Variable(np.zeros((2, 400, 1), np.float32))
     sampler = Langevin(
@@ -59,7 +59,7 @@ def test_the_weight_sampler_matches_quadrature(temperature):
 
 
 def test_the_layer_sampler_matches_quadrature_of_the_appendixs_conditionals():
-    """One word and one unit a layer: X_1, the code X_2, X_3 and X_4, for 3,000 copies of an item."""
+    """One word and one unit a layer: X_1, the code X_2, X_3 and X_4, in 3,000 copies of an item."""
     copies, lambda_s, lambda_v, lambda_n, v = 3000, 6.0, 4.0, 9.0, 1.2
     encoder = SDAEEncoder([1], sigmoid=True)
     model = CDL(1, encoder, preset="paper", lambda_v=lambda_v, lambda_n=lambda_n)

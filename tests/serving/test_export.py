@@ -23,7 +23,8 @@ answers = {
     name: model.signatures[name](**{key: tf.constant(value) for key, value in inputs.items()})
     for name, inputs in calls.items()
 }
-print(json.dumps(tf.nest.map_structure(lambda x: x.numpy().tolist(), answers), default=bytes.decode))
+plain = tf.nest.map_structure(lambda x: x.numpy().tolist(), answers)
+print(json.dumps(plain, default=bytes.decode))
 """
 
 

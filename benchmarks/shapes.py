@@ -1,0 +1,52 @@
+"""Generated files in the shapes of large data sets. They have no structure: they are for timing."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+_VOCABULARY = 20_000
+
+
+class Shape(NamedTuple):
+    users: int
+    items: int
+    pairs: int
+    words_an_item: int
+
+    def scaled(self, factor: int) -> "Shape":
+        return Shape(*(factor * size for size in self[:3]), self.words_an_item)
+
+
+NETFLIX = Shape(407_261, 9_228, 15_348_808, 80)
+CITEULIKE_T = Shape(7_947, 25_975, 134_860, 19)
+MILLION_ITEMS = Shape(100_000, 1_000_000, 3_000_000, 12)
+
+
+def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
+    """Distinct pairs in random order, with log-normal activity and popularity; Zipfian words."""
+    rng = np.random.default_rng(0)
+
+    def draws(weights: np.ndarray, count: int) -> np.ndarray:
+        counts = rng.multinomial(count, weights / weights.sum())
+        return rng.permutation(np.repeat(np.arange(len(weights)), counts))
+
+    activity, popularity = rng.lognormal(0, 1, shape.users), rng.lognormal(0, 1.8, shape.items)
+    keys = np.arange(shape.users) * shape.items + draws(popularity, shape.users)
+    while (missing := shape.pairs - len(keys)) > 0:
+        more = draws(activity, missing) * shape.items + draws(popularity, missing)
+        keys = np.sort(np.concatenate([keys, more]), kind="stable")
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+    users, items = np.divmod(rng.permutation(keys), shape.items)
+
+    words = draws(1 / (10 + np.arange(_VOCABULARY)), shape.items * shape.words_an_item)
+    spelled = pa.array([f"w{n}" for n in range(_VOCABULARY)]).take(words)
+    starts = np.arange(0, len(words) + 1, shape.words_an_item, dtype=np.int32)
+    titles = pc.binary_join(pa.ListArray.from_arrays(starts, spelled), " ")
+    paths = folder / "likes.csv", folder / "items.csv"
+    pyarrow.csv.write_csv(pa.table({"user_id": users, "item_id": items}), paths[0])
+    pyarrow.csv.write_csv(pa.table({"item_id": np.arange(shape.items), "title": titles}), paths[1])
+    return paths
