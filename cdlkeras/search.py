@@ -11,6 +11,7 @@ from cdlkeras.data import splits
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.model import CDL
+from cdlkeras.presets import preset_named
 
 _SEARCHABLE = ("lambda_v", "lambda_u", "lambda_n", "lambda_w", "b")
 # The middle value of each is where the search starts.
@@ -70,7 +71,7 @@ def tune(
         require_choice("A setting to search", name, _SEARCHABLE)
         require_count(f"The number of values for {name}", len(values))
         for value in values:
-            CDL(**model_arguments | {name: value})  # refuses a bad value before any training
+            preset_named(first.preset).with_overrides(**{name: value})  # refuses a bad value now
     parts = _folds(data, folds, first.seed)
     trials: dict[tuple[float, ...], Trial] = {}
 

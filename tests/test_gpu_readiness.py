@@ -61,7 +61,7 @@ def test_als_and_ranking_have_gpu_kernels(data):
         sweeps._update.graph_for(None, users, (rows, items, *strengths[:3], users, noise)),
         sweeps._losses.graph_for(rows, users, items, items, strengths),
         ranking._traced_top_k.graph_for(
-            users, items, tf.constant(5), tf.zeros((0, 2), tf.int64), None
+            users, items, tf.constant(5), tf.zeros((0, 2), tf.int64), None, True
         ),
     ]
     assert set().union(*map(ops_without_gpu_kernels, graphs)) == set()

@@ -34,7 +34,7 @@ def test_unknown_users_and_items_are_misses():
     assert found["recall@5"] == pytest.approx((0.5 + 0) / 2)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(16))
 def test_top_k_equals_a_stable_sort(seed, monkeypatch):
     monkeypatch.setattr(ranking, "_SCORES_AT_ONCE", 100)
     rng = np.random.default_rng(seed)
