@@ -46,8 +46,8 @@ def implicit_model(**settings: Any) -> Any:
     return AlternatingLeastSquares(random_state=0, **settings)
 
 
-def implicit_als(data: Dataset, **settings: Any) -> Scorer:
-    model = implicit_model(iterations=10, **settings)
+def implicit_als(data: Dataset, alpha: float, strength: float) -> Scorer:
+    model = implicit_model(factors=200, iterations=10, alpha=alpha, regularization=alpha * strength)
     model.fit(sp.csr_matrix(data.likes), show_progress=False)
     return from_factors(model.user_factors, model.item_factors)
 
@@ -60,7 +60,7 @@ def lightfm(data: Dataset, with_ids: bool, epochs: int) -> Scorer:
         features = sp.hstack([features, sp.eye(features.shape[0])])
     features = sp.csr_matrix(features, dtype=np.float32)
     model = LightFM(100, loss="warp", max_sampled=30, random_state=0)
-    model.fit(sp.coo_matrix(data.likes), item_features=features, epochs=epochs, num_threads=2)
+    model.fit(sp.coo_matrix(data.likes), item_features=features, epochs=epochs)
     biases, items = model.get_item_representations(features)
     users = np.column_stack([model.user_embeddings, np.ones(len(data.user_ids), np.float32)])
     return from_factors(users, np.column_stack([items, biases]))
@@ -69,9 +69,9 @@ def lightfm(data: Dataset, with_ids: bool, epochs: int) -> Scorer:
 def cmf(data: Dataset, **settings: Any) -> Scorer:
     from cmfrec import CMF_implicit
 
-    model = CMF_implicit(
-        k=50, alpha=100, niter=10, NA_as_zero_item=True, center_I=False, verbose=False, **settings
-    )
+    # Its conjugate gradient solver does not converge when absent words count as zeros.
+    words = {"NA_as_zero_item": True, "center_I": False, "use_cg": False}
+    model = CMF_implicit(k=50, alpha=100, niter=6, verbose=False, **words, **settings)
     model.fit(sp.coo_matrix(data.likes), I=sp.coo_matrix(Corpus(data.content, 0).tfidf()))
     return from_factors(model.A_, model.B_)
 
@@ -128,10 +128,10 @@ def catalogue(slow_epochs: int) -> dict[str, tuple[Callable[..., Scorer], list[d
         ),
         "implicit ALS": (
             implicit_als,
-            _grid(factors=(50, 200), alpha=(10, 100), regularization=(30, 300)),
+            _grid(alpha=(10, 30, 100), strength=(1, 3)),
         ),
         "LightFM (for SVDFeature)": (lightfm, _grid(with_ids=(False, True), epochs=(5, 15))),
-        "CMF (cmfrec)": (cmf, _grid(lambda_=(10, 100), w_item=(100, 3000))),
+        "CMF (cmfrec)": (cmf, _grid(lambda_=(30, 300), w_item=(30, 1000))),
         "CTR (Cornac), cut short": (cornac, _grid(name=["CTR"], epochs=[slow_epochs])),
         "CDL (Cornac), cut short": (cornac, _grid(name=["CDL"], epochs=[slow_epochs])),
     }

@@ -10,6 +10,7 @@ from benchmarks.harness import against, publish, publish_setup, remembered
 from cdlkeras import CDL
 
 PAGE = "quality.md"
+_WARM_ONLY = ("implicit", "CTR", "CDL")  # these libraries do not score items without likes
 _TARGETS = (
     ("citeulike-t P=10", "recall@300", "≥ 0.565"),
     ("citeulike-t P=1", "recall@300", "≥ 0.32"),
@@ -44,7 +45,7 @@ def run(options: Namespace) -> None:
         peer: {
             name: [peer_result(peer, name, options.slow_epochs)]
             for name in tasks.NAMES
-            if not ("cold" in name and peer.startswith("implicit"))
+            if not ("cold" in name and peer.startswith(_WARM_ONLY))
         }
         for peer in peers.catalogue(options.slow_epochs)
     }

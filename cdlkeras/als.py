@@ -18,10 +18,11 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
-_CPU_BATCH_FLOATS = 1 << 19
+_CPU_BATCH_FLOATS = 1 << 20
 _GPU_BATCH_FLOATS = 1 << 25
-# A batch's longest row is at most this much longer than its shortest, which bounds the padding.
-_MAX_LENGTH_RATIO = 1.2
+# Rows are padded to widths with this many leading binary digits: by 12% at most. Few widths mean
+# few shapes, and oneDNN compiles a kernel for each shape that it meets.
+_WIDTH_DIGITS = 4
 
 
 class Rows(NamedTuple):
@@ -64,10 +65,9 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
     batches, first_slots = [], np.empty(len(ids), np.int64)
     start = slots = 0
     while start < len(ids):
-        longest = int(lengths[start] * _MAX_LENGTH_RATIO)
-        similar = int(np.searchsorted(lengths, longest, side="right"))
-        stop = min(similar, start + max(budget // longest, 1))
-        width = int(lengths[stop - 1])
+        width = _padded_width(int(lengths[start]))
+        similar = int(np.searchsorted(lengths, width, side="right"))
+        stop = min(similar, start + max(budget // width, 1))
         batches.append((start, stop - start, width, slots))
         first_slots[start:stop] = slots + width * np.arange(stop - start)
         start, slots = stop, slots + width * (stop - start)
@@ -89,6 +89,11 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
         batches=tf.constant(np.reshape(batches, (-1, 4)), tf.int64),
         chunk=tf.constant(budget, tf.int64),
     )
+
+
+def _padded_width(length: int) -> int:
+    step = 1 << max(length.bit_length() - _WIDTH_DIGITS, 0)
+    return length + -length % step
 
 
 def _whitening(fixed: tf.Tensor, b: tf.Tensor, regularization: tf.Tensor) -> tf.Tensor:
