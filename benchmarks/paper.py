@@ -24,7 +24,7 @@ _REPORTED_MAP = {
 }
 # The preset's lambdas were validated at P=10, and these at P=1.
 _SETTINGS = {10: {}, 1: {"lambda_u": 1.0, "lambda_v": 10.0, "lambda_n": 1000.0, "lambda_w": 0.01}}
-_LAMBDA_N = (0.0, 0.1, 1.0, 10.0, 100.0)
+_LAMBDA_N = (0.0, 0.1, 1.0, 10.0)
 
 
 def task_for(per_user: int, split: int) -> tasks.Task:
@@ -49,7 +49,7 @@ class FixedFactors(ALSUpdate):
     """DeepMusic's recipe: factorise the likes alone once, and regress the encoder onto that."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        sweeper, strengths = self.model.sweeper, Strengths.of(1, 0.01, 1, 1)
+        sweeper, strengths = self.model._sweeper, Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
         users = sweeper.first_users(no_text, strengths, seed=0)
         for _ in range(15):

@@ -1,7 +1,6 @@
 """A trained network with its users and items, which can grow without retraining."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import keras
@@ -32,6 +31,8 @@ class Taste(NamedTuple):
 
 
 class Catalogue(Network):
+    """The part of `CDL` that knows ids and content."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.posterior = Posterior(self.settings.factors, name="posterior")
@@ -67,7 +68,7 @@ class Catalogue(Network):
 
     def hyperparameters(self) -> dict[str, float]:
         """The objective's settings as they are in use, the self-tuned ones included."""
-        values = {**self.latent.strengths()._asdict(), "lambda_n": self.lambda_n()}
+        values = {**self.latent.strengths()._asdict(), "lambda_n": self._lambda_n()}
         values["lambda_w"] = self.settings.lambda_w
         return {name: float(f"{float(value):.6g}") for name, value in values.items()}
 
@@ -122,7 +123,7 @@ class Catalogue(Network):
             weights[weights == 0] = 1
         likes = sp.csr_array(weights)
         update = Dataset(users, items, likes, no_words(len(items)), sp.csr_array(likes.shape))
-        self._keep(replace(merged(data, update), content=data.content))
+        self._keep(merged(data, update))
         rows = self.data.user_ids.rows(user)
         own = self.data.likes[rows]
         taste = self._taste(own.indices, own.data)
@@ -142,7 +143,7 @@ class Catalogue(Network):
         return content_from(texts=[texts] if isinstance(texts, str) else texts, **content)
 
     def _codes(self, content: Content) -> np.ndarray:
-        return self.codes_of(Feed(content, [self.reads])).numpy()
+        return self._codes_of(Feed(content, [self.reads])).numpy()
 
     def _taste(self, rows: np.ndarray, weights: Any = 1.0) -> Taste:
         solved = rows < self.latent.solved_items()

@@ -69,7 +69,8 @@ class Corpus:
 
     def _some_vectors(self) -> np.ndarray:
         assert self.content.vectors is not None
-        return self.content.vectors[:: 1 + len(self.content) // _MAX_ITEMS]
+        some = self.content.vectors[:: 1 + len(self.content) // _MAX_ITEMS]
+        return some[some.any(axis=1)] if some.any() else some
 
 
 def _of_typical_length_one(vectors: np.ndarray) -> np.ndarray:

@@ -107,6 +107,7 @@ class CDL(Recommender):
         batch_size: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
         validation_data: Dataset | None = None,
+        validation_split: float = 0.0,
         validation_freq: int = 1,
         initial_epoch: int = 0,
         steps_per_epoch: int | None = None,
@@ -127,6 +128,10 @@ class CDL(Recommender):
         for name, value in sizes.items():
             if value is not None:
                 require_count(name, value)
+        if getattr(self, "loss", None) is not None:
+            raise CDLError("CDL has its own objective. Call compile with an optimizer and no loss.")
+        if validation_split and validation_data is None:
+            x, validation_data = x.split(validation_split, self.seed)
         given = list(callbacks or [])
         if validation_data is not None:
             given.append(RankingEvaluation(validation_data, every=validation_freq))
@@ -154,7 +159,7 @@ class CDL(Recommender):
             data = merged(self._data, data)
         if not data.likes.nnz:
             raise CDLError("There are no likes to train on.")
-        widths = {form: width_of(data.content, form) for form in sorted(self.forms())}
+        widths = {form: width_of(data.content, form) for form in sorted(self._forms())}
         if widths.get("bag") == 0:
             raise CDLError(
                 "The items have no words to learn from. Give a table with a text column, "
@@ -162,7 +167,7 @@ class CDL(Recommender):
             )
         memory.require_room(data, self.settings.factors, draws)
         if not self.built:
-            self.build_layers(widths)
+            self._build_layers(widths)
         elif any(widths[form] != width for form, width in self._widths):
             raise CDLError(f"The model was built for {dict(self._widths)} columns, not {widths}.")
         self.posterior.discard()
@@ -230,7 +235,7 @@ class CDL(Recommender):
         return {"widths": dict(self._widths), **sizes} if self.built else None
 
     def build_from_config(self, config: dict[str, Any]) -> None:
-        self.build_layers(config["widths"])
+        self._build_layers(config["widths"])
         self._unstarted = list if config["users"] else self._unstarted
         self.latent.resize(config["users"], config["items"])
         self.posterior.resize(config["draws"], config["users"], config["items"])

@@ -48,7 +48,7 @@ class Network(BatchTrainer):
         self.settings = settings
         self.reads = reads
         self.seed = seed
-        # These attribute names are paths in the saved file: renaming one needs a migration.
+        # Layers' attribute and class names are paths in the saved file: renaming needs a migration.
         if "bag" in (reads, decoder.reconstructs):
             self.weighting = WordWeighting(weighting, name="weighting")
         if "vectors" in (reads, decoder.reconstructs):
@@ -59,22 +59,22 @@ class Network(BatchTrainer):
         self.latent = Factors(settings.factors, settings.a, name="factors")
         self._widths: tuple[tuple[str, int], ...] = ()
         self._unstarted: Callable[[], list[Any]] = list
-        self.sweeper: Sweeper | None = None
+        self._sweeper: Sweeper | None = None
         self._encode_all = Traced(self._encode_in_graph)
 
-    def forms(self) -> set[str]:
+    def _forms(self) -> set[str]:
         """The forms of content that training needs."""
         return {self.reads, self.decoder.reconstructs}
 
     def build(self, input_shape: Any) -> None:
         if self.reads != self.decoder.reconstructs:
             raise CDLError("The model's size depends on the vocabulary. Call fit first.")
-        self.build_layers({self.reads: input_shape[-1]})
+        self._build_layers({self.reads: input_shape[-1]})
 
-    def build_layers(self, widths: dict[str, int]) -> None:
+    def _build_layers(self, widths: dict[str, int]) -> None:
         """Build for content with these numbers of columns, and check the encoder's output."""
         factors = self.settings.factors
-        cleaners = {form: self.cleaner(form) for form in self.forms() if form != "tokens"}
+        cleaners = {form: self._cleaner(form) for form in self._forms() if form != "tokens"}
         # Layers that come already built keep their weights.
         fresh = [x for x in (*cleaners.values(), self.encoder, self.decoder) if not x.built]
         with _seeded(self.seed):
@@ -95,34 +95,34 @@ class Network(BatchTrainer):
         self._widths = tuple(widths.items())
         self.built = True
 
-    def initialize(self, content: Content) -> None:
+    def _initialize(self, content: Content) -> None:
         """Start the new layers' weights from the catalogue."""
         corpus = Corpus(content, self.seed)
         for layer in self._unstarted():
             _hook(layer, "initialize")(corpus)
         self._unstarted = list
 
-    def cleaner(self, form: str) -> Any:
+    def _cleaner(self, form: str) -> Any:
         return getattr(self, {"bag": "weighting", "vectors": "scaling"}[form])
 
-    def clean(self, form: str, content: Any) -> Any:
+    def _clean(self, form: str, content: Any) -> Any:
         """X_c, from content as it was read."""
-        return content if form == "tokens" else self.cleaner(form)(content)
+        return content if form == "tokens" else self._cleaner(form)(content)
 
-    def code(self, content: Any, training: bool = False) -> tf.Tensor:
+    def _code(self, content: Any, training: bool = False) -> tf.Tensor:
         """The encoder's output, f_e. Only in training is its input corrupted."""
-        corrupted = self.corruption(self.clean(self.reads, content), training=training)
+        corrupted = self.corruption(self._clean(self.reads, content), training=training)
         return tf.cast(self.encoder(corrupted, training=training), tf.float32)
 
     def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
-        code = self.code(content, training)
+        code = self._code(content, training)
         return code, self.decoder(code, training=training)
 
-    def lambda_n(self) -> Any:
+    def _lambda_n(self) -> Any:
         given = self.settings.lambda_n
         return _LAMBDA_N_PER_LAMBDA_V * self.latent.strengths().lambda_v if given is None else given
 
-    def loss_terms(
+    def _loss_terms(
         self, rows: tf.Tensor, training: bool = True, items: tf.Variable | None = None
     ) -> dict[str, tf.Tensor]:
         """The objective's terms that involve the network, divided by the number of items.
@@ -130,29 +130,29 @@ class Network(BatchTrainer):
         A batch's mean estimates that without bias, so the lambdas do not depend on its size.
         `items` replaces V.
         """
-        code = self.code(self.feed.take(self.reads, rows), training)
+        code = self._code(self._feed.take(self.reads, rows), training)
         offsets = tf.gather(self.latent.items.value if items is None else items, rows) - code
         distance = tf.reduce_mean(tf.reduce_sum(tf.square(offsets), axis=1))
         if self.settings.two_step:
             distance = tf.stop_gradient(distance)
         error, target = tf.zeros([]), self.decoder.reconstructs
         if self.settings.lambda_n != 0:
-            clean = self.clean(target, self.feed.take(target, rows))
+            clean = self._clean(target, self._feed.take(target, rows))
             error = tf.reduce_mean(self.decoder.error(code, clean, training=training))
         return {
             "encoder_loss": self.latent.strengths().lambda_v / 2 * distance,
-            "reconstruction_loss": self.lambda_n() / 2 * error,
-            "weight_loss": self.weight_loss(),
+            "reconstruction_loss": self._lambda_n() / 2 * error,
+            "weight_loss": self._weight_loss(),
         }
 
-    def weight_loss(self) -> tf.Tensor:
+    def _weight_loss(self) -> tf.Tensor:
         """Weight decay for each item, and any penalty that the layers add themselves."""
         penalties = [tf.cast(loss, tf.float32) for loss in self.losses]
-        if decay := self.settings.lambda_w / self.feed.items:
+        if decay := self.settings.lambda_w / self._feed.items:
             penalties += [decay * tf.nn.l2_loss(weight.value) for weight in self.trainable_weights]
         return tf.add_n([tf.zeros([]), *penalties])
 
-    def codes_of(self, items: feed.Feed, divide: bool = False) -> tf.Tensor:
+    def _codes_of(self, items: feed.Feed, divide: bool = False) -> tf.Tensor:
         """f_e of clean content, `[items, factors]`. With `divide`, every process must call it."""
         return self._encode_all(items.tensors[self.reads], tf.constant(items.items), divide)
 
@@ -161,7 +161,7 @@ class Network(BatchTrainer):
 
         def encode(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             rows = tf.range(start, tf.minimum(start + _ITEMS_AT_ONCE, count))
-            return rows, self.code(feed.take(tensors, self.reads, rows))
+            return rows, self._code(feed.take(tensors, self.reads, rows))
 
         def encode_share(share: Share) -> tuple[tf.Tensor, tf.Tensor]:
             starts = tf.range(0, count, _ITEMS_AT_ONCE)[share[0] :: share[1]]
@@ -170,13 +170,13 @@ class Network(BatchTrainer):
         rows, codes = divided(self.distribute_strategy if divide else None, encode_share)
         return tf.gather(codes, tf.math.invert_permutation(rows))
 
-    def solve_factors(
+    def _solve_factors(
         self, sweeps: int = 1, *, afresh: bool = False, epochs: int = 0
     ) -> Callable[[], dict[str, float]]:
         """Update U and V from the network as it is. Returns a way to get their loss terms."""
-        sweeper, strengths = self.sweeper, self.latent.strengths()
+        sweeper, strengths = self._sweeper, self.latent.strengths()
         assert sweeper is not None
-        codes = self.codes_of(self.feed, divide=True)
+        codes = self._codes_of(self._feed, divide=True)
         users = tf.convert_to_tensor(self.latent.users.value)
         if afresh:
             users = sweeper.first_users(codes, strengths, self.seed)
@@ -185,15 +185,15 @@ class Network(BatchTrainer):
         self.latent.store(users, items, epochs)
         return lambda: sweeper.losses(users, items, codes, strengths)
 
-    def place_newcomers(self) -> None:
+    def _place_newcomers(self) -> None:
         """Give new items their encoder output, and solve U. With nothing new, nothing changes."""
-        assert self.sweeper is not None
+        assert self._sweeper is not None
         solved = self.latent.solved_items()
-        codes = self.codes_of(self.feed, divide=True)
+        codes = self._codes_of(self._feed, divide=True)
         items = tf.concat([self.latent.items[:solved], codes[solved:]], axis=0)
-        self.latent.store(self.sweeper.users(items, self.latent.strengths()), items)
+        self.latent.store(self._sweeper.users(items, self.latent.strengths()), items)
 
-    def reseed(self) -> None:
+    def _reseed(self) -> None:
         """Make the noise depend on the seed and the epoch alone, so a resumed run is the same."""
         rng = np.random.default_rng([self.seed, self.latent.epochs_done()])
         for variable in self.variables:

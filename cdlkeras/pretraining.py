@@ -32,13 +32,13 @@ def stages_of(network: Network) -> Iterator[keras.Model]:
 class _Stage(BatchTrainer):
     def __init__(self, network: Network, index: int) -> None:
         super().__init__(["reconstruction_loss"])
-        self.feed, self.index = network.feed, index
+        self._feed, self.index = network._feed, index
         self.weighting, self.corruption = network.weighting, network.corruption
         self.encoder, self.decoder = network.encoder, network.decoder
         self.built = True
 
-    def loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
-        clean = self.weighting(self.feed.take("bag", rows))
+    def _loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
+        clean = self.weighting(self._feed.take("bag", rows))
         for below in range(self.index):
             clean = tf.stop_gradient(self.encoder.stage(below, clean))
         hidden = self.encoder.stage(self.index, self.corruption(clean, training=True))

@@ -36,6 +36,8 @@ class LikelyUser(NamedTuple):
 
 
 class Recommender(Catalogue):
+    """The part of `CDL` that ranks and explains."""
+
     def recommend(
         self,
         users: Id | Iterable[Id],
@@ -78,6 +80,7 @@ class Recommender(Catalogue):
     ) -> Iterator[tuple[str, list[Recommendation]]]:
         """`recommend` as a stream of `(user id, list)`, in bounded memory. By default, for all."""
         require_count("k", k)
+        require_count("seed", seed or 0, minimum=0)
         require_choice("fallback", fallback, (None, "popular"))
         if thompson and not self.posterior.draws():
             raise CDLError("Thompson sampling needs a posterior. Train with --samples first.")

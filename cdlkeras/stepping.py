@@ -21,10 +21,10 @@ class Step:
 
 
 class BatchTrainer(keras.Model):
-    """Minimises the sum of `loss_terms`, and logs each. A batch is rows of `feed`."""
+    """Minimises the sum of `_loss_terms`, and logs each. A batch is rows of `_feed`."""
 
-    feed: Feed
-    step: Step | None = None  # replaces the compiled optimizer and `loss_terms`, for sampling
+    _feed: Feed
+    _step: Step | None = None  # replaces the compiled optimizer and `_loss_terms`, for sampling
 
     def __init__(self, term_names: Sequence[str], **kwargs: Any) -> None:
         super().__init__(**kwargs | {"autocast": False})
@@ -32,11 +32,11 @@ class BatchTrainer(keras.Model):
         self.supports_jit = False
         self._means = [keras.metrics.Mean(name=name) for name in term_names]
 
-    def loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
+    def _loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
         raise NotImplementedError
 
     def train_step(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
-        step = self.step or Step(self.optimizer, self.loss_terms)
+        step = self._step or Step(self.optimizer, self._loss_terms)
         step.before(rows)
         weights = self.trainable_weights
         with tf.GradientTape() as tape:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import keras
 import scipy.sparse as sp
+import tensorflow as tf
 
 from cdlkeras import tuning
 from cdlkeras.callbacks.als_update import ALSUpdate
@@ -60,27 +61,27 @@ class Training:
 
     def run(self, epochs: int, initial_epoch: int, callbacks: Sequence[Any]) -> Any:
         model = self.model
-        model.feed = Feed(model.data.content, model.forms())
+        model._feed = Feed(model.data.content, model._forms())
         # The step's graph holds the last call's content and factors.
         model.train_function = None
         try:
             if model.latent.epochs_done():
                 self._use(model.data.likes)
-                model.place_newcomers()
+                model._place_newcomers()
             else:
                 self._start()
             if isinstance(callbacks[0], PosteriorSampling):
-                model.step = callbacks[0].step_for(model, self.steps)
+                model._step = callbacks[0].step_for(model, self.steps)
             return self._loop(model, epochs, callbacks, self.verbose, initial_epoch)
         finally:
             # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
-            model.sweeper = model.step = model._initial_epoch = None
+            model._sweeper = model._step = model._initial_epoch = None
 
     def _loop(
         self, model: Any, epochs: int, callbacks: Sequence[Any], verbose: Any = 0, first: int = 0
     ) -> Any:
         order = (self.model.seed, self.model.latent.epochs_done())
-        batches = shuffled_batches(self.model.feed.items, self.batch_size, self.steps, *order)
+        batches = shuffled_batches(self.model._feed.items, self.batch_size, self.steps, *order)
         return keras.Model.fit(
             model,
             batches,
@@ -94,11 +95,11 @@ class Training:
 
     def _use(self, likes: sp.csr_array) -> None:
         model = self.model
-        model.sweeper = Sweeper(likes, model.settings.factors, model.distribute_strategy)
+        model._sweeper = Sweeper(likes, model.settings.factors, model.distribute_strategy)
 
     def _start(self) -> None:
         model, settings, likes = self.model, self.model.settings, self.model.data.likes
-        model.initialize(model.data.content)
+        model._initialize(model.data.content)
         agree_with_chief(model.distribute_strategy, model.weights)
         for number, stage in enumerate(stages_of(model) if settings.pretrain_epochs else (), 1):
             self._say(f"Pre-training layer {number}")
@@ -119,7 +120,7 @@ class Training:
 
     def _first_factors(self, likes: sp.csr_array) -> None:
         self._use(likes)
-        self.model.solve_factors(_FIRST_SWEEPS, afresh=True)
+        self.model._solve_factors(_FIRST_SWEEPS, afresh=True)
 
     def _tune(self, part: tuning.Slice, start: tuning.Choice, free: list[str]) -> tuning.Choice:
         """Train briefly without the held-out likes, since untrained codes would earn no trust."""
@@ -130,12 +131,14 @@ class Training:
         # The network keeps its head start. The optimizer and its schedule start again.
         untouched = [*model.optimizer.variables, model.latent.progress]
         before = [variable.numpy() for variable in untouched]
-        self._loop(model, _PILOT_EPOCHS, [ALSUpdate()])
-        for variable, value in zip(untouched, before, strict=True):
-            variable.assign(value)
-        codes = model.codes_of(model.feed, divide=True)
+        try:
+            self._loop(model, _PILOT_EPOCHS, [ALSUpdate()])
+        finally:
+            for variable, value in zip(untouched, before, strict=True):
+                variable.assign(value)
+        codes = model._codes_of(model._feed, divide=True)
         alone = Sweeper(part.fitted, model.settings.factors)
-        score = tuning.judge(part, alone, model.latent.items.value + 0.0, codes, a)
+        score = tuning.judge(part, alone, tf.constant(model.item_factors.numpy()), codes, a)
         return tuning.climb(score, start, free, a)
 
     def _say(self, message: str) -> None:

@@ -158,6 +158,17 @@ def test_pretrained_word_vectors_are_the_start_and_not_needed_later(data, write,
     )
 
 
+def test_training_further_keeps_the_vectors_of_items_that_come_without_one():
+    likes, vectors = (
+        {"user": [1, 2], "item": ["a", "b"]},
+        {"id": ["a", "b"], "v": [[1.0, 2], [3, 1]]},
+    )
+    model = small_model(encoder="dense")
+    for given in (vectors, None, {"id": ["a"], "v": [[5.0, 5]]}):
+        model.fit(Dataset.from_files(likes, vectors=given), epochs=1, verbose=0)
+    assert model.data.content.vectors.tolist() == [[5, 5], [3, 1]]
+
+
 def test_tags_place_items_whose_text_says_nothing(data):
     tags = [title.lower().replace(",", "").split() for title in data.content.titles]
     tagged = Dataset.from_matrices(data.likes, texts=["book"] * 200, tags=tags)

@@ -74,7 +74,7 @@ def test_the_train_step_has_gpu_kernels(data, arguments):
     model = small_model(**arguments)
     model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
     step = tf.function(model.train_step, autograph=False).get_concrete_function(tf.range(4))
-    encode = model._encode_all.graph_for(model.feed.tensors[model.reads], tf.constant(200), False)
+    encode = model._encode_all.graph_for(model._feed.tensors[model.reads], tf.constant(200), False)
     assert ops_without_gpu_kernels(step) | ops_without_gpu_kernels(encode) == set()
 
 

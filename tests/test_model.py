@@ -136,6 +136,10 @@ def test_unusable_calls_are_refused(data):
         CDL().fit(np.eye(3))
     with pytest.raises(CDLError, match="no words"):
         CDL().fit(Dataset.from_matrices(np.eye(2), texts=["the", ""]))
+    compiled = CDL()
+    compiled.compile(loss="mse")
+    with pytest.raises(CDLError, match="its own objective"):
+        compiled.fit(data)
     with pytest.raises(CDLError, match="one ALSUpdate"):
         CDL().fit(data, callbacks=[callbacks.ALSUpdate(), callbacks.ALSUpdate()])
     with pytest.raises(CDLError, match=r"needs about [\d,.]+ GB.*Reduce"):

@@ -59,7 +59,7 @@ def test_gradients_equal_the_papers_at_any_batch_size(tiny, depth):
     for batch_size in (12, 3):
         with tf.GradientTape() as tape:
             batches = tf.reshape(tf.range(12), [-1, batch_size])
-            total = sum(batch_size * sum(model.loss_terms(b, False).values()) for b in batches)
+            total = sum(batch_size * sum(model._loss_terms(b, False).values()) for b in batches)
         found = tape.gradient(total, layers_of(model))
         for ours, theirs in zip(tf.nest.flatten(found), tf.nest.flatten(expected), strict=True):
             np.testing.assert_allclose(tf.convert_to_tensor(ours), theirs, atol=2e-5, rtol=1e-4)

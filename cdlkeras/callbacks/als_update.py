@@ -35,15 +35,15 @@ class ALSUpdate(keras.callbacks.Callback):
         self.weights = weights
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self.model.reseed()
+        self.model._reseed()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        self._log(self.model.solve_factors(self.sweeps, epochs=1)(), epoch, logs)
+        self._log(self.model._solve_factors(self.sweeps, epochs=1)(), epoch, logs)
 
     def _log(self, totals: dict[str, float], epoch: int, logs: dict[str, float]) -> None:
-        terms = {name: total / self.model.feed.items for name, total in totals.items()}
+        terms = {name: total / self.model._feed.items for name, total in totals.items()}
         network = logs.get("reconstruction_loss", 0.0) + logs.get("weight_loss", 0.0)
         logs.update(terms, objective=sum(terms.values()) + network)
         require_finite(logs["objective"], epoch)
@@ -51,7 +51,7 @@ class ALSUpdate(keras.callbacks.Callback):
     def on_train_end(self, logs: Any = None) -> None:
         # Keras has just replaced the weights by their moving average.
         if self.model.optimizer.use_ema:
-            self.model.solve_factors()
+            self.model._solve_factors()
 
 
 class FollowChief(keras.callbacks.Callback):

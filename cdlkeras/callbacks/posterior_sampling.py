@@ -81,12 +81,12 @@ class PosteriorSampling(ALSUpdate):
         self._chain = Chain(self._users.numpy(), model.item_factors.numpy(), self.keep, model.seed)
         with model.distribute_strategy.scope():
             self._items = tf.Variable(model.item_factors.numpy(), trainable=False)
-            scales = (self.step_size, self.temperature, model.feed.items, model.settings.lambda_w)
+            scales = (self.step_size, self.temperature, model._feed.items, model.settings.lambda_w)
             optimizer = Langevin(*scales, steps, steps * self.burn_in, model.seed)
             optimizer.build(model.trainable_weights)
         self._states = None
         if self.lambda_s == math.inf:
-            return Step(optimizer, lambda rows: model.loss_terms(rows, False, self._items))
+            return Step(optimizer, lambda rows: model._loss_terms(rows, False, self._items))
         self._states = states = LayerStates(model, self.lambda_s, self.temperature)
         return Step(
             optimizer,
@@ -97,8 +97,8 @@ class PosteriorSampling(ALSUpdate):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         model, states, logs = self.model, self._states, {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        codes = states.codes() if states else model.codes_of(model.feed, divide=True)
-        sweeper, strengths = model.sweeper, model.latent.strengths()
+        codes = states.codes() if states else model._codes_of(model._feed, divide=True)
+        sweeper, strengths = model._sweeper, model.latent.strengths()
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
             als.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))

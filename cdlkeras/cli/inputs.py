@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import redirect_stdout
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from cdlkeras.architecture import ENCODERS
@@ -59,6 +60,8 @@ def read_item_ids(path: str | None, known: Ids) -> list[str] | None:
     """A file of ids, one a line."""
     if path is None:
         return None
+    if Path(path).is_file() and not Path(path).stat().st_size:
+        return []
     file, ids = TextFile.read(path), []
     for number, line in enumerate(file.lines(), 1):
         spellings = (line, line.strip(), clean_id(line.strip().strip('"')))

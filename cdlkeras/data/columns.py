@@ -115,7 +115,7 @@ def text_columns(table: Table, taken: Sequence[str], given: Sequence[str] | None
     for name in table.columns:
         if name in taken:
             continue
-        look = look_of(table.sample(name))
+        look = look_of(table.sample(name), share=0.6)
         if candidates("text", [name]):
             wanted = look not in ("link", "nothing") and not table.holds_number_lists(name)
         else:

@@ -63,8 +63,6 @@ class Dataset:
 
         return read_dataset(interactions, items, vocabulary, ReadOptions.of(options))
 
-    from_tables = from_files
-
     @classmethod
     def from_tfds(
         cls, name: str, *, data_dir: Any = None, source: Any = None, **options: Any
@@ -242,7 +240,7 @@ def merged(old: Dataset, new: Dataset) -> Dataset:
         stated = (rows >= len(content)) | given.has_any()
         source = np.arange(len(items))
         source[rows[stated]] = len(content) + np.flatnonzero(stated)
-        content = content.followed_by(given).take(source)
+        content = content.followed_by(given).take(source) if stated.any() else content
     return Dataset(users, items, likes, content, dismissed, min_rating=old.min_rating)
 
 

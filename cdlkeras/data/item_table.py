@@ -107,7 +107,9 @@ def add_tags(items: Items, pair_column: str | None, options: ReadOptions) -> Non
             tags[row].extend(name.split(LIST_SEPARATOR))
     items.content = with_tags(items.content, tags)
     left_out = f"; left out {(rows < 0).sum():,} of unknown items" if (rows < 0).any() else ""
-    items.notes.append(f"{(rows >= 0).sum():,} tags from {source.name}{left_out}")
+    items.notes.append(
+        f"{sum(any(own) for own in tags):,} item(s) have tags from {source.name}{left_out}"
+    )
 
 
 def add_vectors(items: Items | None, source: Any, pair_column: str | None) -> Items:
@@ -161,7 +163,8 @@ def _vectors_with_ids(table: Table, pair_column: str | None) -> tuple[Ids, np.nd
         raise table.error(row, f"item {ids[codes[row]]!r} already has a vector. Keep one.")
     others = [name for name in table.columns if name != id_column]
     lists = [name for name in others if table.holds_number_lists(name)]
-    numeric = [name for name in others if look_of(table.sample(name)) == "number"]
+    # One number makes a column a dimension, so that a bad cell is an error and not a lost column.
+    numeric = [n for n in others if look_of(table.sample(n), share=1e-9) in ("number", "nothing")]
     if len(lists) == 1:
         cells = table.columns[lists[0]].combine_chunks()
         lengths = cells.value_lengths().fill_null(0).to_numpy()

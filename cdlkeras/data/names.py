@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from unicodedata import normalize
 
 _ID = r"(id|ids|idx|no|nr|num|number|key|code|uuid)"
 _USERS = (
@@ -41,7 +42,7 @@ _NOT_TEXT_CAMEL = re.compile(r"[a-z](Id|ID|Url|URL|Link|Date)$")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"([T ,]+\d{1,2}:\d\d.{0,22})?"
 LOOKS = {
-    "number": r"[-+$€£]?\s?(\d[\d.,]*|\.\d+)(e[-+]?\d+)?\s?[%€]?|true|false",
+    "number": r"[-−+($€£]{0,2}\s?(\d([\d.,]|\s\d{3})*|\.\d+)(e[-+]?\d+)?\s?[-%€)]?|true|false",
     "link": r"([a-z][a-z0-9+]*://|www\.|/\w).*|\S+\.(jpe?g|png|gif|webp|pdf|html?)",
     "date": (
         rf"([a-z]{{3,9}},? )?(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- .]+{_MONTH}[- ,]+\d{{2,4}}"
@@ -74,14 +75,16 @@ def named_as_not_text(name: str) -> bool:
     return bool(_NOT_TEXT_NAME.search(name) or _NOT_TEXT_CAMEL.search(name))
 
 
-def look_of(cells: Sequence[str]) -> str:
-    """What nearly all of some non-empty cells are: a key of `LOOKS`, "text" or "nothing"."""
+def look_of(cells: Sequence[str], share: float = 0.9) -> str:
+    """What this share of some non-empty cells are: a key of `LOOKS`, "text" or "nothing"."""
     cells = [cell for cell in cells if cell.casefold() not in ("na", "n/a", "nan", "null", "none")]
     if not cells:
         return "nothing"
     for look in ("date", "number", "link", "code"):
         pattern = re.compile(LOOKS[look], re.IGNORECASE)
-        fitting = sum(len(cell) < 500 and bool(pattern.fullmatch(cell)) for cell in cells)
-        if fitting >= 0.9 * len(cells):
+        fitting = sum(
+            len(cell) < 500 and bool(pattern.fullmatch(normalize("NFKC", cell))) for cell in cells
+        )
+        if fitting >= share * len(cells):
             return look
     return "text"

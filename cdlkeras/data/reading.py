@@ -157,7 +157,7 @@ def _with_blank_items(content: Content, count: int) -> Content:
         content.vocabulary,
         [""] * count,
         tokens=None if content.tokens is None else blank(content.tokens),
-        vectors=None if vectors is None else np.tile(vectors.mean(axis=0), (count, 1)),
+        vectors=None if vectors is None else np.zeros((count, vectors.shape[1]), np.float32),
     )
     texts = None if content.texts is None else [*content.texts, *[""] * count]
     return replace(content.followed_by(more), texts=texts)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import psutil
 
@@ -27,6 +27,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cdlkeras-cp1252", _as_cp1252)
 
 
 def format_suffix(path: PathLike) -> str:
@@ -86,10 +93,10 @@ class TextFile:
 
 
 def stream_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Numbered lines of a file that may be too large to hold. Bad bytes become U+FFFD."""
+    """Numbered lines of a file that may be too large to hold. Bad UTF-8 is read as Windows-1252."""
     with open_bytes(path) as file:
         encoding = _marked_encoding(file.peek(200)[:200]) or "utf-8"  # type: ignore[attr-defined]
-        text = io.TextIOWrapper(file, encoding, errors="replace")
+        text = io.TextIOWrapper(file, encoding, errors="cdlkeras-cp1252")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_BYTES), ""), 1):
             if len(line) == MAX_LINE_BYTES:
                 raise _too_long(path, number)

@@ -18,7 +18,7 @@ from cdlkeras.errors import CDLError
 MAX_ID_LENGTH = 4096
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)[.,]0{1,2}", re.ASCII)
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d+", re.ASCII)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,](?!000)\d{3}|[1-9]\d{0,2},000", re.ASCII)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}", re.ASCII)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}\b")
 _YES_OR_NO = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -80,8 +80,8 @@ def clean_id(text: str) -> str:
 
 def read_numbers(table: Table, column: str) -> np.ndarray:
     def parse(cell: object) -> float:
-        text = cell_text(cell)
-        if isinstance(cell, str) and _THOUSANDS.fullmatch(text) and "," in text:
+        text = unicodedata.normalize("NFKC", cell_text(cell))
+        if _THOUSANDS.fullmatch(text):
             raise _BadCell(f"holds {text}, in which the comma is ambiguous. Write it without one.")
         try:
             number = _YES_OR_NO.get(text.casefold())

@@ -4,6 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Collection
+from typing import Any
 
 import psutil
 
@@ -11,12 +12,14 @@ from cdlkeras.data.header import find_layout
 from cdlkeras.data.table import Table, cell_text, text_columns
 from cdlkeras.errors import CDLError
 
+_Rows = list[tuple[int, list[str]]]  # with their numbers
+
 
 def read_workbook(name: str, data: io.BytesIO, wanted: Collection[str]) -> Table:
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(data).infolist())
         if unpacked < psutil.virtual_memory().available // 3:
-            sheet, others, rows = _first_sheet(data)
+            sheet, others, rows = _first_table(data)
         else:
             raise MemoryError
     except MemoryError:
@@ -36,8 +39,8 @@ def read_workbook(name: str, data: io.BytesIO, wanted: Collection[str]) -> Table
     return Table(name, columns, lambda row: f"row {rows[above + row][0]}", layout.has_header, notes)
 
 
-def _first_sheet(data: io.BytesIO) -> tuple[str, bool, list[tuple[int, list[str]]]]:
-    """The first sheet with any content: its name, whether there are others, its numbered rows."""
+def _first_table(data: io.BytesIO) -> tuple[str, bool, _Rows]:
+    """The first sheet that is more than a cover note: its name, if there are others, its rows."""
     import openpyxl
 
     with warnings.catch_warnings():
@@ -46,15 +49,22 @@ def _first_sheet(data: io.BytesIO) -> tuple[str, bool, list[tuple[int, list[str]
             openpyxl.load_workbook(data, read_only=True, data_only=values).worksheets
             for values in (True, False)
         )
+        found: tuple[str, bool, _Rows] = ("", False, [])
         for sheet, written in zip(results, formulas, strict=True):
-            sheet.reset_dimensions()
-            rows = list(sheet.values)
-            # A cell such as "=SUM(A1)" that no spreadsheet has computed has only its own text.
-            if any(None in row for row in rows):
-                written.reset_dimensions()
-                pairs = (zip(*both, strict=True) for both in zip(rows, written.values, strict=True))
-                rows = [[w if value is None else value for value, w in row] for row in pairs]
-            texts = ((n, [cell_text(cell) for cell in row]) for n, row in enumerate(rows, 1))
-            if filled := [(number, cells) for number, cells in texts if any(cells)]:
-                return sheet.title, len(results) > 1, filled
-    return "", False, []
+            rows = _filled_rows(sheet, written)
+            if sum(sum(map(bool, cells)) > 1 for _, cells in rows) > 1:
+                return sheet.title, len(results) > 1, rows
+            found = found if found[2] else (sheet.title, len(results) > 1, rows)
+    return found
+
+
+def _filled_rows(sheet: Any, written: Any) -> _Rows:
+    sheet.reset_dimensions()
+    rows = list(sheet.values)
+    # A cell such as "=SUM(A1)" that no spreadsheet has computed has only its own text.
+    if any(None in row for row in rows):
+        written.reset_dimensions()
+        pairs = (zip(*both, strict=True) for both in zip(rows, written.values, strict=True))
+        rows = [[text if value is None else value for value, text in row] for row in pairs]
+    texts = ((number, [cell_text(cell) for cell in row]) for number, row in enumerate(rows, 1))
+    return [(number, cells) for number, cells in texts if any(cells)]

@@ -12,7 +12,10 @@ from cdlkeras.registry import saveable
 
 @saveable
 class VectorScaling(keras.layers.Layer):
-    """Standardises each column over the catalogue, then scales each row to unit length."""
+    """Standardises each column over the catalogue, then scales each row to unit length.
+
+    A row of zeros stands for an item without a vector, and stays zero.
+    """
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
@@ -28,7 +31,8 @@ class VectorScaling(keras.layers.Layer):
         self.std.assign(std)
 
     def call(self, vectors: tf.Tensor) -> tf.Tensor:
-        return unit_length((vectors - self.mean) / self.std)
+        present = tf.reduce_any(vectors != 0, axis=1, keepdims=True)
+        return tf.where(present, unit_length((vectors - self.mean) / self.std), 0.0)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

@@ -16,6 +16,9 @@ from cdlkeras.layers.encoder import Encoder
 from cdlkeras.layers.word_table import WORD_LENGTH, WordTable, unit_length
 from cdlkeras.registry import saveable
 
+# The correction's weight beside the unit-length mean. Saved models depend on it.
+_ORDER_WEIGHT = 0.2
+
 
 class _SequenceEncoder(Encoder):
     """The idf-weighted mean of the word vectors, plus a correction from their order.
@@ -91,15 +94,12 @@ class _SequenceEncoder(Encoder):
         narrow = tf.cast(vectors * (self.width**0.5 / WORD_LENGTH), self.compute_dtype)
         correction = tf.cast(self.correction(self._read(narrow, present, training)), tf.float32)
         worded = tf.reduce_any(present, axis=1, keepdims=True)
-        return tf.where(worded, unit_length(unit_length(mean) + GAIN * correction), 0.0)
+        return tf.where(worded, unit_length(unit_length(mean) + _ORDER_WEIGHT * correction), 0.0)
 
     def get_config(self) -> dict[str, Any]:
         # The embeddings file is only a starting point: a saved model must not depend on it.
         own = {"width": self.width, "max_length": self.max_length}
         return super().get_config() | own | {"embeddings": None if self.built else self.embeddings}
-
-
-GAIN = 0.3
 
 
 @saveable

@@ -18,7 +18,7 @@ class LayerStates:
     def __init__(self, network: Network, lambda_s: float, temperature: float) -> None:
         self.network, self.lambda_s, self.temperature = network, lambda_s, temperature
         self.middle = len(network.encoder.hidden)
-        batches = tf.data.Dataset.range(network.feed.items).batch(_ITEMS_AT_ONCE)
+        batches = tf.data.Dataset.range(network._feed.items).batch(_ITEMS_AT_ONCE)
         passes = [self._forward(self._clean(rows)) for rows in batches]
         self.states = [tf.Variable(tf.concat(layer, 0)) for layer in zip(*passes, strict=True)]
         self.step_size = tf.Variable(0.1)
@@ -31,7 +31,7 @@ class LayerStates:
         return tf.convert_to_tensor(self.states[self.middle])
 
     def _clean(self, rows: tf.Tensor) -> tf.SparseTensor:
-        return self.network.weighting(self.network.feed.take("bag", rows))
+        return self.network.weighting(self.network._feed.take("bag", rows))
 
     def _mean(self, index: int, below: Any) -> tf.Tensor:
         encoder, decoder = self.network.encoder, self.network.decoder
@@ -49,7 +49,7 @@ class LayerStates:
         self, states: States, clean: tf.SparseTensor, items: tf.Tensor, exact: bool
     ) -> dict[str, tf.Tensor]:
         """Each item's share of the negative log joint, `[items]` for each term."""
-        decoder, lambda_n = self.network.decoder, self.network.lambda_n()
+        decoder, lambda_n = self.network.decoder, self.network._lambda_n()
         if exact:
             error = _squares(decoder.output_of(states[-1]) - tf.sparse.to_dense(clean))
         else:
@@ -64,11 +64,11 @@ class LayerStates:
         }
 
     def loss_terms(self, rows: tf.Tensor, items: tf.Tensor) -> dict[str, tf.Tensor]:
-        """The weights' conditional given the states, as `Network.loss_terms` scales it."""
+        """The weights' conditional given the states, as `Network._loss_terms` scales it."""
         states = [tf.gather(state, rows) for state in self.states]
         energies = self.energies(states, self._clean(rows), tf.gather(items, rows), exact=False)
         terms = {name: tf.reduce_mean(energy) for name, energy in energies.items()}
-        return terms | {"weight_loss": self.network.weight_loss()}
+        return terms | {"weight_loss": self.network._weight_loss()}
 
     def move(self, rows: tf.Tensor, items: tf.Tensor) -> None:
         """One Metropolis-adjusted Langevin step for each of these items' states."""

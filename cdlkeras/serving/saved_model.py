@@ -34,7 +34,10 @@ class _Served:
         data = model.data
         self.model = model
         self.state = state = tf.Module()
-        layers = [model.encoder, *([] if model.reads == "tokens" else [model.cleaner(model.reads)])]
+        layers = [
+            model.encoder,
+            *([] if model.reads == "tokens" else [model._cleaner(model.reads)]),
+        ]
         weights = [model.user_factors, model.item_factors, model.latent.precision]
         weights += [variable for layer in layers for variable in layer.variables]
         state.weights = [weight.value for weight in weights]
@@ -58,7 +61,7 @@ class _Served:
         }
         if model.reads == "vectors":
             spec = tf.TensorSpec([None, feed.width_of(content, "vectors")], tf.float32, "content")
-            wanted["encode_vectors"] = (lambda content: {"vector": model.code(content)}, spec)
+            wanted["encode_vectors"] = (lambda content: {"vector": model._code(content)}, spec)
         elif content.named:
             columns = lookup_keys(content.vocabulary)
             self.state.columns = _table(columns, columns.values())
@@ -114,7 +117,7 @@ class _Served:
             indices = tf.stack([keys // size, keys % size], axis=1)
             shape = tf.stack([columns.nrows(), size])
             content = tf.SparseTensor(indices, tf.cast(counts, tf.float32), shape)
-        return {"vector": self.model.code(content)}
+        return {"vector": self.model._code(content)}
 
 
 def _table(keys: Iterable[str], values: Iterable[int]) -> tf.lookup.StaticHashTable:

@@ -63,6 +63,7 @@ def test_confidence_weights_reach_the_solver(split):
 def test_validation_data_and_a_sample_of_users(model, split):
     history = model.fit(split[0], epochs=2, verbose=0, validation_data=split[1], validation_freq=2)
     assert history.history["val_recall@50"] == [model.evaluate(split[1])["recall@50"]]
+    assert "val_map@500" in model.fit(split[1], epochs=1, verbose=0, validation_split=0.3).history
     sampled = model.evaluate(split[1], 20, max_users=40)
     assert sampled == model.evaluate(split[1], 20, max_users=40) != model.evaluate(split[1], 20)
 

@@ -37,8 +37,10 @@ def as_csv(rows, **options):
 
 def as_xlsx(rows):
     book, data = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["A cover sheet"])
+    sheet = book.create_sheet()
     for row in [["Export"], [], *rows]:
-        book.active.append([12.0 if cell == "12" else cell for cell in row])
+        sheet.append([12.0 if cell == "12" else cell for cell in row])
     book.save(data)
     return data.getvalue()
 

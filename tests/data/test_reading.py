@@ -56,7 +56,7 @@ def test_links_dates_numbers_and_ids_are_not_text():
         "name": ["1984", "2001"],
         "page": ["https://example.org/shoe", "www.example.org/boot"],
         "out": ["3 March 2020", "2020-04-05"],
-        "price": ["3,50", "12.00"],
+        "price": ["3,50", "1 200.00"],
         "vendorId": ["acme", "zenith"],
         "ref": ["AB-12", "x9f3"],
     }
@@ -145,6 +145,7 @@ def test_bad_vectors_are_refused(tmp_path, write):
     cases = {
         "not a whole array": tmp_path / "objects.npy",
         r"short.npy: vectors must be \[2,": tmp_path / "short.npy",
+        "row 2: .*'#N/A'": {"id": [1, 2], "x": ["1", "#N/A"], "y": [1, 2]},
         "no vector for item '2'": {"id": [1], "vector": [[1.0]]},
         "row 1: the vector needs 2": {"id": [1, 2], "vector": [[1.0], [1.0, 2.0]]},
     }
@@ -155,7 +156,12 @@ def test_bad_vectors_are_refused(tmp_path, write):
 
 def test_word_vector_files(write):
     glove = "the 9 9\nOwl 1 2\nowl 7 7\nowl face 8 8\ncafe\u0301 -3 4e-1\n"
-    for content in (glove, "5 2\r\n" + glove, gzip.compress(glove.encode("utf-8-sig"))):
+    for content in (
+        glove,
+        "5 2\r\n" + glove,
+        gzip.compress(glove.encode("utf-8-sig")),
+        glove.replace("e\u0301", "é").encode("cp1252"),
+    ):
         found = read_word_vectors(write("vectors", content), ["owl", "emu", "café"])
         np.testing.assert_allclose(found, [[1, 2], [0, 0], [-3, 0.4]])
     for content, message in (
