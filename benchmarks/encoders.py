@@ -10,7 +10,6 @@ import numpy as np
 from benchmarks import tasks
 from benchmarks.harness import isolated, publish, publish_setup, remembered
 from cdlkeras import CDL
-from examples.transformer_encoder import TransformerEncoder
 
 PAGE = "encoders.md"
 _SETS = ("citeulike-a P=10", "travel")
@@ -51,9 +50,6 @@ def encoder_result(encoder: str, name: str, embedder: str | None) -> dict[str, f
         )
     elif encoder == "dense":
         data = data.with_vectors(isolated(embed, embedder, list(data.content.texts))[0])
-    elif encoder == "the example Transformer":
-        keras.utils.set_random_seed(0)
-        chosen = TransformerEncoder(len(data.vocabulary), factors=64)
     model, timer, start = CDL(encoder=chosen), EpochTimer(), time.perf_counter()
     model.fit(data, verbose=0, callbacks=[timer])
     times = {"epoch": timer.typical(), "fit": time.perf_counter() - start}
@@ -61,13 +57,7 @@ def encoder_result(encoder: str, name: str, embedder: str | None) -> dict[str, f
 
 
 def run(options: Namespace) -> None:
-    encoders = [
-        "sdae",
-        "cnn",
-        "rnn",
-        *["dense"] * bool(options.embedder),
-        "the example Transformer",
-    ]
+    encoders = ["sdae", "cnn", "rnn", *["dense"] * bool(options.embedder)]
     jobs = [(encoder, name) for name in _SETS for encoder in encoders]
     jobs.insert(len(encoders), ("sdae with tags", _SETS[0]))
     rows = []

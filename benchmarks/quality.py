@@ -10,7 +10,7 @@ from benchmarks.harness import against, publish, publish_setup, remembered
 from cdlkeras import CDL
 
 PAGE = "quality.md"
-_WARM_ONLY = ("implicit", "CTR", "CDL")  # these libraries do not score items without likes
+_WARM_ONLY = ("implicit", "CTR")  # these libraries do not score items without likes
 _TARGETS = (
     ("citeulike-t P=10", "recall@300", "≥ 0.565"),
     ("citeulike-t P=1", "recall@300", "≥ 0.32"),
@@ -40,12 +40,18 @@ def peer_result(peer: str, name: str, slow_epochs: int) -> dict[str, Any]:
     return {"settings": best} | tasks.score(train(task.train, **best), task)
 
 
+def runs_on(peer: str, name: str) -> bool:
+    if peer.startswith("CDL"):  # so slow that it gets only the headline set and the smallest
+        return name in ("citeulike-t P=10", "movielens-small")
+    return not ("cold" in name and peer.startswith(_WARM_ONLY))
+
+
 def run(options: Namespace) -> None:
     results = {
         peer: {
             name: [peer_result(peer, name, options.slow_epochs)]
             for name in tasks.NAMES
-            if not ("cold" in name and peer.startswith(_WARM_ONLY))
+            if runs_on(peer, name)
         }
         for peer in peers.catalogue(options.slow_epochs)
     }

@@ -65,7 +65,7 @@ def epoch_result(shape: Shape) -> dict[str, float]:
         theirs.append(time.perf_counter() - start)
 
     turns = [timer, keras.callbacks.LambdaCallback(on_epoch_end=their_turn)]
-    CDL(_FACTORS, b=0.01, lambda_u=3, lambda_v=1).fit(data, epochs=4, verbose=0, callbacks=turns)
+    CDL(_FACTORS, b=0.01, lambda_u=3, lambda_v=1).fit(data, epochs=3, verbose=0, callbacks=turns)
     return {"ours": timer.typical(), "theirs": float(np.median(theirs[1:]))}
 
 
@@ -97,7 +97,7 @@ def run(options: Namespace) -> None:
         ["an epoch with its exact sweep, seconds", f"{epoch['ours']:.1f}"],
         ["implicit's approximate sweep alone, seconds", f"{epoch['theirs']:.1f}"],
         ["their ratio", against(epoch["ours"] / epoch["theirs"], "≤ 1.25")],
-        ["`cdlkeras train`, peak GB", against(command_result(netflix, 2)["memory"], "≤ 4")],
+        ["`cdlkeras train`, peak GB", against(command_result(netflix, 1)["memory"], "≤ 4")],
     ]
     publish(PAGE, "netflix", ["Netflix's shape, generated", ""], rows)
 
@@ -109,7 +109,7 @@ def run(options: Namespace) -> None:
     }
     rows = []
     for name, shape in sizes.items():
-        found, words = command_result(shape, 2), shape.items * shape.words_an_item
+        found, words = command_result(shape, 1), shape.items * shape.words_an_item
         estimate = sum(memory.needed_bytes(*shape[:3], 20_000, words, _FACTORS).values()) / 1e9
         figures = f"{found['seconds']:.0f}", f"{found['memory']:.2f}", f"{estimate:.2f}"
         rows.append([name, *(f"{size:,}" for size in shape[:3]), *figures])

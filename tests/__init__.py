@@ -1,0 +1,6 @@
+import os
+
+# Parallel test processes already fill the cores, and idle threads would only spin.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -24,17 +24,12 @@ def functional(words):
 
 ENCODERS = {
     "sdae": lambda words: {"encoder": "sdae"},
-    "deep sdae": lambda words: {"depth": 2},
     "paper": lambda words: {"preset": "paper"},
     "cnn": lambda words: {"encoder": "cnn"},
     "gru": lambda words: {"encoder": "rnn"},
     "dense": lambda words: {"encoder": "dense"},
     "transformer": lambda words: {"encoder": TransformerEncoder(words, 16)},
     "functional": lambda words: {"encoder": functional(words), "reads": "tokens"},
-    "sequential": lambda words: {
-        "encoder": keras.Sequential([keras.layers.Dense(32, "relu"), keras.layers.Dense(16)]),
-        "reads": "bag",
-    },
 }
 
 

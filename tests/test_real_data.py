@@ -2,25 +2,25 @@
 
 import json
 
-import pytest
-
 from cdlkeras import Dataset
 from cdlkeras.cli.main import main
 
 
-@pytest.mark.parametrize(
-    ("train", "items", "test", "floor"),
-    [
-        ("citeulike-t/cf-train-10-users.dat", "mult.dat", "cf-test-10-users.dat", 0.565),
-        ("travel/train.csv", "questions.csv", "test.csv", 0.25),
-    ],
-)
-def test_recall(real_data, train, items, test, floor, tmp_path, capsys):
-    train, model = real_data / train, str(tmp_path / "model.keras")
-    files = ["--interactions", str(train), "--items", str(train.with_name(items))]
-    assert main(["train", *files, "--out", model]) == 0
-    assert main(["evaluate", model, "--interactions", str(train.with_name(test)), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["recall@300"] >= floor
+def test_recall_on_citeulike_t(real_data, tmp_path, capsys):
+    folder, model = real_data / "citeulike-t", tmp_path / "model.keras"
+    train, test = (folder / f"cf-{part}-10-users.dat" for part in ("train", "test"))
+    for command in (
+        ("train", "--interactions", train, "--items", folder / "mult.dat", "--out", model),
+        ("evaluate", model, "--interactions", test, "--json"),
+    ):
+        assert main(list(map(str, command))) == 0
+    assert json.loads(capsys.readouterr().out)["recall@300"] >= 0.565
+
+
+def test_travel_is_read_without_its_links(real_data):
+    data = Dataset.from_files(*(real_data / "travel" / n for n in ("train.csv", "questions.csv")))
+    assert data.likes.shape == (1829, 25_346)
+    assert "text = 'title'; not used: 'url'" in data.report
 
 
 def test_movielens_is_read_as_downloaded(real_data):

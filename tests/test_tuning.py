@@ -47,7 +47,7 @@ def test_tuning_does_not_get_stuck_with_collapsed_factors():
     groups = np.arange(200)[:, None] % 4 == np.arange(240) % 4
     likes = groups & (np.random.default_rng(0).random((200, 240)) < 0.15)
     model = CDL(8)
-    model.fit(Dataset.from_matrices(likes, texts=["same"] * 240), epochs=2, verbose=0)
+    model.fit(Dataset.from_matrices(likes, texts=["book"] * 240), epochs=2, verbose=0)
     assert np.linalg.svd(model.user_factors.numpy(), compute_uv=False)[3] > 0.5
 
 
