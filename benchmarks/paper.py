@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from benchmarks import tasks
 from benchmarks.harness import DOCS, publish, publish_setup, remembered
-from benchmarks.quality import peer_result
+from benchmarks.quality import default_result, peer_result
 from cdlkeras import CDL, Dataset, layers
 from cdlkeras.callbacks import ALSUpdate
 from cdlkeras.sweeps import Strengths
@@ -79,7 +79,6 @@ _STEPS = {
     ),
     "the decoder shares the encoder's word vectors": lambda: CDL(50, **_UNTUNED),
     "self-tuning": lambda: CDL(50),
-    "K=200: **the default**": CDL,
     "the default, with its SVD codes frozen": lambda: CDL(
         encoder=layers.SDAEEncoder(trainable=False)
     ),
@@ -124,7 +123,7 @@ def run(options: Namespace) -> None:
                 n: peer_result(q, f"citeulike-t P={p}", options.slow_epochs)
                 for n, q in peers.items()
             },
-            "cdlkeras, defaults": ablation_result("K=200: **the default**", p),
+            "cdlkeras, defaults": default_result(f"citeulike-t P={p}", 0),
         }
         for p in (1, 10)
     }
@@ -150,6 +149,9 @@ def run(options: Namespace) -> None:
 
     steps = {"the paper preset": [curves[p]["CDL"] for p in (1, 10)]}
     steps |= {step: [ablation_result(step, p) for p in (1, 10)] for step in _STEPS}
+    frozen = steps.popitem()
+    steps["K=200: **the default**"] = [curves[p]["cdlkeras, defaults"] for p in (1, 10)]
+    steps.update([frozen])
     rows = [
         [step, *(own[metric] for own in both for metric in ("recall@50", "recall@300"))]
         for step, both in steps.items()

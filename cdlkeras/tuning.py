@@ -20,6 +20,7 @@ _MAX_SCORES = 200_000_000
 _STEP = 10**0.5
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_TRIALS = 16
+_MIN_B = 0.002  # as a share of a
 _CUTOFFS = (20, 100, 300)
 
 
@@ -37,7 +38,8 @@ class Slice(NamedTuple):
 
 
 def free_names(settings: Settings) -> list[str]:
-    return [name for name in ("lambda_v", "b", "lambda_u") if getattr(settings, name) is None]
+    """In the order of the search. Moved first, b would stand in for λ_u and strand the climb."""
+    return [name for name in ("lambda_u", "lambda_v", "b") if getattr(settings, name) is None]
 
 
 def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) -> Choice:
@@ -94,7 +96,8 @@ def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: f
         return start._replace(**{name: getattr(start, name) * _STEP**n for name, n in moved})
 
     def score_at(steps: tuple[int, ...]) -> float:
-        inside = max(map(abs, steps)) <= _MAX_STEPS and choice_at(steps).b < a
+        inside = max(map(abs, steps)) <= _MAX_STEPS
+        inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < 0.5
         if steps not in scores and inside and len(scores) < _MAX_TRIALS:
             scores[steps] = score(choice_at(steps))
         return scores.get(steps, -np.inf)

@@ -13,6 +13,17 @@ def test_climbing_finds_the_peak_and_leaves_given_values_alone():
     assert found == pytest.approx((0.02, 1, 30))
 
 
+def test_b_does_not_stand_in_for_lambda_u():
+    """A ridge of the kind that real data has. Moving b first would end at 0.142."""
+    measured = {(10, 3): 0.121, (3, 3): 0.130, (3, 10): 0.142, (10, 10): 0.137, (10, 32): 0.147}
+
+    def score(choice):
+        return measured.get((round(1000 * choice.b), round(choice.lambda_u)), 0)
+
+    free = tuning.free_names(CDL(lambda_v=1).settings)
+    assert round(tuning.climb(score, tuning.Choice(0.01, 10**0.5, 1), free, a=1).lambda_u) == 32
+
+
 def test_b_stays_below_a():
     assert tuning.climb(lambda choice: choice.b, tuning.Choice(0.01, 1, 1), ["b"], a=1).b < 1
 
@@ -54,7 +65,7 @@ def test_tuning_does_not_get_stuck_with_collapsed_factors():
 def test_single_likes_follow_the_rule(capsys):
     model = CDL(4)
     model.fit(Dataset.from_matrices(sp.eye(80), sp.eye(80)), epochs=1, verbose=2)
-    assert "By rule, lambda_v=10, b=0.01, lambda_u=10" in capsys.readouterr().out
+    assert "By rule, lambda_u=10, lambda_v=10, b=0.01" in capsys.readouterr().out
 
 
 def test_folds_hold_out_each_spare_like_once(data):
