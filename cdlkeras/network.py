@@ -89,7 +89,9 @@ class Network(BatchTrainer):
                 self.decoder.build((None, factors))
         for layer in (self.encoder, self.decoder):
             if not layer.trainable:
-                layer.trainable = False  # again, for the layers that it has only now made
+                # Freezes the layers that it has only now made. Keras skips an unchanged value.
+                layer.trainable = True
+                layer.trainable = False
         _hook(self.decoder, "tie")(_hook(self.encoder, "word_vectors"))
         self._unstarted = lambda: fresh
         self._widths = tuple(widths.items())

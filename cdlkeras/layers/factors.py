@@ -15,7 +15,9 @@ class Resizable(keras.layers.Layer):
     def __init__(self, factors: int, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
         self.factors = factors
-        self.output_shape = (None, factors)  # for the model's summary
+        # The model's summary shows a shape only for layers that have both.
+        self.output_shape = (None, factors)
+        self._build_shapes_dict = {"input_shape": self.output_shape}
         # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
         self.built = True
 
