@@ -20,9 +20,9 @@ import tensorflow as tf
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
 _CPU_BATCH_FLOATS = 1 << 20
 _GPU_BATCH_FLOATS = 1 << 25
-# Rows are padded to widths with this many leading binary digits: by 12% at most. Few widths mean
-# few shapes, and oneDNN compiles a kernel for each shape that it meets.
-_WIDTH_DIGITS = 4
+# Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
+# each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
+_WIDTH_DIGITS = (2, 3, 4)
 
 
 class Rows(NamedTuple):
@@ -65,8 +65,11 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
     batches, first_slots = [], np.empty(len(ids), np.int64)
     start = slots = 0
     while start < len(ids):
-        width = _padded_width(int(lengths[start]))
-        similar = int(np.searchsorted(lengths, width, side="right"))
+        for digits in _WIDTH_DIGITS:
+            width = _padded_width(int(lengths[start]), digits)
+            similar = int(np.searchsorted(lengths, width, side="right"))
+            if (similar - start) * width <= budget:
+                break
         stop = min(similar, start + max(budget // width, 1))
         batches.append((start, stop - start, width, slots))
         first_slots[start:stop] = slots + width * np.arange(stop - start)
@@ -91,8 +94,8 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
     )
 
 
-def _padded_width(length: int) -> int:
-    step = 1 << max(length.bit_length() - _WIDTH_DIGITS, 0)
+def _padded_width(length: int, digits: int) -> int:
+    step = 1 << max(length.bit_length() - digits, 0)
     return length + -length % step
 
 
