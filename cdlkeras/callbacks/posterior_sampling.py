@@ -77,6 +77,7 @@ class PosteriorSampling(ALSUpdate):
     def step_for(self, model: Any, steps: int) -> Step:
         """What a batch does while sampling. `fit` asks for it once the MAP fit is in place."""
         self._done = 0
+        self._cold = np.flatnonzero(model.data.like_counts() == 0)
         self._users = tf.convert_to_tensor(model.user_factors.value)
         self._chain = Chain(self._users.numpy(), model.item_factors.numpy(), self.keep, model.seed)
         with model.distribute_strategy.scope():
@@ -111,12 +112,25 @@ class PosteriorSampling(ALSUpdate):
 
         self._done += 1
         if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
-            self._chain.add(self._users.numpy(), items.numpy())
+            self._chain.add(self._users.numpy(), self._as_served(items, codes, seeds))
         model.latent.store(*map(tf.constant, self._chain.means()), epochs=1)
         logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
         if states:
             states.adapting.assign(float(self._done < self.burn_in))
             logs["acceptance"] = float(states.acceptance)
+
+    def _as_served(
+        self, items: tf.Tensor, codes: tf.Tensor, rng: np.random.Generator
+    ) -> np.ndarray:
+        """An item with no likes is served as a new one, as in the MAP fit: from its prior.
+
+        Its conditional would count every user's silence against it.
+        """
+        served, cold = items.numpy(), self._cold
+        spread = math.sqrt(self.temperature / float(self.model.latent.strengths().lambda_v))
+        noise = rng.standard_normal((len(cold), served.shape[1]), np.float32)
+        served[cold] = tf.gather(codes, cold).numpy() + spread * noise
+        return served
 
     def on_train_end(self, logs: Any = None) -> None:
         model, chain = self.model, self._chain

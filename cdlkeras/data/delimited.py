@@ -124,7 +124,7 @@ def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.C
     try:
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[start:]),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
                 quote_char=dialect.quoted and '"',

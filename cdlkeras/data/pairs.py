@@ -76,9 +76,12 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     """Merge repeated pairs and apply the threshold. `columns` places each of `pairs.items.ids`."""
     keys = pairs.users.codes.astype(np.int64) * items
     keys += columns[pairs.items.codes]
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    # These arrays are as long as the file, so none is wider or lives longer than it must.
+    has_values = any(x is not None for x in (pairs.ratings, pairs.counts, pairs.times))
+    order = np.argsort(keys if has_values else [], kind="stable").astype(np.int32)
+    keys.sort()
+    is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
+    starts = np.arange(len(keys), dtype=np.int32)[is_first]
     if repeats := len(keys) - len(starts):
         rule = "; the latest rating counts" if pairs.ratings is not None else ""
         pairs.notes.append(f"merged {repeats:,} repeated pair(s){rule}")
@@ -95,7 +98,11 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
         )
     weights = np.ones(len(keys), np.float32)
     if pairs.counts is not None or options.count_repeats:
-        counts = np.ones(len(order), np.float32) if pairs.counts is None else pairs.counts[order]
+        counts = (
+            np.ones(len(starts) + repeats, np.float32)
+            if pairs.counts is None
+            else pairs.counts[order]
+        )
         totals = np.add.reduceat(counts, starts)
         liked &= totals > 0
         weights = np.where(totals > 1, 1 + np.log(np.maximum(totals, 1)), totals)
@@ -108,7 +115,9 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
         times = np.minimum.reduceat(pairs.times[order], starts)[liked]
     shape = (len(pairs.users.ids), items)
     dismissed = _matrix(keys[~liked], np.ones((~liked).sum(), np.float32), shape)
-    return Likes(_matrix(keys[liked], weights[liked], shape), dismissed, times, min_rating)
+    if not liked.all():
+        keys, weights = keys[liked], weights[liked]
+    return Likes(_matrix(keys, weights, shape), dismissed, times, min_rating)
 
 
 def _latest_rows(order: np.ndarray, starts: np.ndarray, times: np.ndarray | None) -> np.ndarray:
@@ -136,4 +145,5 @@ def _threshold(pairs: Pairs, ratings: np.ndarray, given: float | None) -> float:
 
 def _matrix(keys: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
     indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1]).astype(np.int32)
-    return sp.csr_array((values, (keys % shape[1]).astype(np.int32), indptr), shape=shape)
+    columns = np.remainder(keys, shape[1], out=np.empty(len(keys), np.int32), casting="unsafe")
+    return sp.csr_array((values, columns, indptr), shape=shape)

@@ -43,6 +43,12 @@ def test_items_with_few_likes_are_less_certain(sampled):
     assert spread[likes <= 1].mean() > 1.1 * spread[likes > 20].mean()
 
 
+def test_items_without_likes_stay_around_their_encoder_output(data):
+    model = small_model(b=0.3, lambda_v=0.3)
+    model.fit(data.split(0.2, by="item")[0], verbose=0, callbacks=[PosteriorSampling(10, 1)])
+    assert np.abs(model.item_offsets()[model.data.like_counts() == 0]).mean() < 0.03
+
+
 def test_thompson_sampling_explores_repeatably(sampled):
     model, users = sampled[0], [f"u{n}" for n in range(30)]
     first, again, other = (model.recommend(users, thompson=True, seed=seed) for seed in (1, 1, 2))
