@@ -22,8 +22,6 @@ _REPORTED_MAP = {
     "CMF": 0.0104,
     "LightFM": 0.0103,
 }
-# The preset's lambdas were validated at P=10, and these at P=1.
-_SETTINGS = {10: {}, 1: {"lambda_u": 1.0, "lambda_v": 10.0, "lambda_n": 1000.0, "lambda_w": 0.01}}
 _LAMBDA_N = (0.0, 0.1, 1.0, 10.0)
 
 
@@ -39,7 +37,7 @@ def task_for(per_user: int, split: int) -> tasks.Task:
 @remembered
 def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str, Any]:
     task = task_for(per_user, split)
-    model = CDL(preset="paper", **_SETTINGS[per_user] | changes)
+    model = CDL(preset="paper", **changes)
     model.fit(task.train, verbose=0)
     scorer, lenient = tasks.from_model(model), tasks.counting_training_items(task)
     return {"strict": tasks.score(scorer, task), "lenient": tasks.score(scorer, lenient)}

@@ -41,8 +41,8 @@ def peer_result(peer: str, name: str, slow_epochs: int) -> dict[str, Any]:
 
 
 def runs_on(peer: str, name: str) -> bool:
-    if peer.startswith("CDL"):  # so slow that it gets only the headline set and the smallest
-        return name in ("citeulike-t P=10", "movielens-small")
+    if peer.startswith("CDL"):  # so slow that it gets only the smallest set
+        return name == "movielens-small"
     return not ("cold" in name and peer.startswith(_WARM_ONLY))
 
 
