@@ -80,6 +80,7 @@ def _model(options: Namespace) -> CDL:
         model = load(options.continue_from)
         if options.min_rating is None:
             options.min_rating = model.data.min_rating
+        options.known_items = model.data.item_ids
     if options.learning_rate is not None:
         require_number("--learning-rate", options.learning_rate)
         model.compile(FusedAdam(options.learning_rate))

@@ -32,6 +32,7 @@ class ReadOptions:
     tags: Any = None
     tag_names: Any = None
     vectors: Any = None
+    known_items: Collection[str] = ()
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":

@@ -12,7 +12,7 @@ from cdlkeras.data import citeulike, item_table
 from cdlkeras.data.columns import looks_like_pairs
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.ids import Ids
+from cdlkeras.data.ids import Ids, id_list
 from cdlkeras.data.item_table import Items
 from cdlkeras.data.items import no_words
 from cdlkeras.data.names import candidates
@@ -98,10 +98,11 @@ def _read_items(
 
 
 def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Dataset:
+    known = Ids(dict.fromkeys(id_list(options.known_items)), "item")
     if items is None:
         ids, content = Ids(pairs.items.ids, "item"), no_words(len(pairs.items.ids))
     else:
-        _require_overlap(pairs, items)
+        _require_overlap(pairs, items, known)
         ids = items.ids.extended(pairs.items.ids)
         content = _with_blank_items(items.content, len(ids) - len(items.ids))
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
@@ -112,11 +113,12 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Dataset:
     if items is not None:
         listed = len(items.ids)
         unliked = data.like_counts()[:listed] == 0
+        unlisted = [item for item in ids[listed:] if item not in known]
         counts = {
             "item(s) have no usable text": int((~items.content.has_any()).sum()),
             "item(s) have no likes, and are placed by their content alone": int(unliked.sum()),
-            f"item(s) with interactions are not listed ({examples(ids[listed:])}), "
-            "and are kept with no text": len(ids) - listed,
+            f"item(s) with interactions are not listed ({examples(unlisted)}), "
+            "and are kept with no text": len(unlisted),
         }
         items.notes += [f"{count:,} {what}" for what, count in counts.items() if count]
         lines.append(_account(items))
@@ -130,11 +132,11 @@ def _account(source: Pairs | Items) -> str:
     return f"{source.name}: " + "\n  ".join(source.notes)
 
 
-def _require_overlap(pairs: Pairs, items: Items) -> None:
-    found = items.ids.find(pairs.items.ids) >= 0
+def _require_overlap(pairs: Pairs, items: Items, known: Ids) -> None:
+    found = (items.ids.find(pairs.items.ids) >= 0) | (known.find(pairs.items.ids) >= 0)
     # Text for only the best-known items is fine, so the share of rows counts too.
     if len(found) and max(found.mean(), found[pairs.items.codes].mean()) < _MIN_OVERLAP:
-        unmatched = (item for item, known in zip(pairs.items.ids, found, strict=True) if not known)
+        unmatched = (pairs.items.ids[row] for row in np.flatnonzero(~found))
         swapped = np.mean(items.ids.find(pairs.users.ids) >= 0) > 0.8
         hint = "The user ids match instead: are the columns swapped? " if swapped else ""
         raise CDLError(

@@ -74,6 +74,16 @@ def test_train_with_validation_logs_and_samples_then_continue(run, files, tmp_pa
     assert not list(tmp_path.glob("*backup*"))
 
 
+def test_continuing_needs_only_the_new_items(run, trained, model_path, write, tmp_path):
+    likes = write("new.csv", "user_id,item_id\n" + "".join(f"eve,b{n}\n" for n in range(9)))
+    items = write("items.csv", "item_id,title\nfresh,Rye and sourdough\n")
+    files = ("--interactions", likes, "--items", items, "--out", tmp_path / "more.keras")
+    run("train", "--continue-from", model_path, *files, "--epochs", 1)
+    grown = cdlkeras.load(tmp_path / "more.keras").data
+    assert grown.content.titles == [*trained.data.content.titles, "Rye and sourdough"]
+    assert grown.likes.nnz == trained.data.likes.nnz + 9
+
+
 def test_the_answers_equal_pythons(run, trained, model_path, write, tmp_path):
     def items(*arguments):
         return [row["item_id"] for row in rows_of(run(*arguments))]
