@@ -1,10 +1,17 @@
 import os
 from pathlib import Path
 
+import keras
 import pytest
 
 import cdlkeras
 from tests import support
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """A layer's starting weights must not depend on which tests ran before."""
+    keras.utils.set_random_seed(0)
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,6 @@ def awkward(data):
 @pytest.mark.parametrize("name", ENCODERS)
 def test_contract(name, awkward, tmp_path):
     train, test = awkward
-    keras.utils.set_random_seed(0)
     model = small_model(**ENCODERS[name](len(train.vocabulary)))
     model.fit(train, epochs=4, verbose=0)
     np.testing.assert_allclose(model.item_offsets()[train.like_counts() == 0], 0, atol=1e-6)

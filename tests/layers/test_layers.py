@@ -23,7 +23,6 @@ def full_error(decoder, clean):
 
 
 def decoders(samples):
-    keras.utils.set_random_seed(0)
     return [
         layers.SigmoidDecoder([8], outputs=300, samples=samples),
         layers.SoftmaxDecoder(sharpness=1, outputs=300, samples=samples),
@@ -43,8 +42,9 @@ def test_the_sampled_loss_agrees_with_the_full_one_in_expectation(decoder):
     draws = np.array([sample() for _ in range(1500)])
     assert draws[:, 1:].std(axis=0).min() > 0.01
     # The softmax's denominator is unbiased; its logarithm is slightly low.
-    tolerance = 5e-3 if isinstance(decoder, layers.SoftmaxDecoder) else 1e-3
-    np.testing.assert_allclose(draws.mean(axis=0), expected, rtol=tolerance)
+    bias = 5e-3 if isinstance(decoder, layers.SoftmaxDecoder) else 1e-5
+    standard_error = draws.std(axis=0) / len(draws) ** 0.5
+    assert np.all(np.abs(draws.mean(axis=0) - expected) <= 4 * standard_error + bias * expected)
 
 
 def test_sparse_products_and_their_gradients_equal_dense_ones():
