@@ -208,7 +208,7 @@ def _solve_short(
     system = tf.linalg.set_diag(system, tf.linalg.diag_part(system) + 1 / excess)
     residual = targets / excess
     if pull is not None:
-        residual -= tf.linalg.matvec(liked, pull)
+        residual -= tf.matmul(pull[:, None], liked, transpose_b=True)[:, 0]
     step = tf.matmul(_solve_positive(system, residual)[:, None], liked)[:, 0]
     return step if pull is None else pull + step
 

@@ -69,7 +69,7 @@ class Catalogue(Network):
     def hyperparameters(self) -> dict[str, float]:
         """The objective's settings as they are in use, the self-tuned ones included."""
         values = {**self.latent.strengths()._asdict(), "lambda_n": self._lambda_n()}
-        values["lambda_w"] = self.settings.lambda_w
+        values |= {"lambda_w": self.settings.lambda_w, "popularity": self.latent.popularity}
         return {name: float(f"{float(value):.6g}") for name, value in values.items()}
 
     def encode(self, texts: str | Sequence[str] | None = None, **content: Any) -> np.ndarray:

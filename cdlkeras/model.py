@@ -48,6 +48,8 @@ class CDL(Recommender):
         lambda_v: The precision of item offsets. The default preset chooses it during `fit`.
         lambda_n: The weight of the reconstruction. 0 trains no decoder.
         lambda_w: Weight decay, on weights and biases.
+        popularity: How much of ln(1 + likes) an item's last factor starts with. The default preset
+            sets it from the likes: high for sparse users, near 0 otherwise.
         two_step: Train the autoencoder on content alone, the paper's λ_n -> ∞.
         pretrain_epochs: Epochs of layer-wise pre-training for each of the paper's layers.
         seed: Decides the starting weights, the batches and the noise.
@@ -75,6 +77,7 @@ class CDL(Recommender):
         lambda_v: float | None = None,
         lambda_n: float | None = None,
         lambda_w: float | None = None,
+        popularity: float | None = None,
         two_step: bool = False,
         pretrain_epochs: int | None = None,
         seed: int = 0,
@@ -92,6 +95,7 @@ class CDL(Recommender):
             lambda_v=lambda_v,
             lambda_n=lambda_n,
             lambda_w=lambda_w,
+            popularity=popularity,
             two_step=two_step,
             pretrain_epochs=pretrain_epochs,
         )

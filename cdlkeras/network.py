@@ -125,15 +125,18 @@ class Network(BatchTrainer):
         return _LAMBDA_N_PER_LAMBDA_V * self.latent.strengths().lambda_v if given is None else given
 
     def _loss_terms(
-        self, rows: tf.Tensor, training: bool = True, items: tf.Variable | None = None
+        self, rows: tf.Tensor, training: bool = True, targets: tf.Variable | None = None
     ) -> dict[str, tf.Tensor]:
         """The objective's terms that involve the network, divided by the number of items.
 
         A batch's mean estimates that without bias, so the lambdas do not depend on its size.
-        `items` replaces V.
+        The encoder is trained toward V less its lift, or toward `targets`.
         """
         code = self._code(self._feed.take(self.reads, rows), training)
-        offsets = tf.gather(self.latent.items.value if items is None else items, rows) - code
+        if targets is None:
+            offsets = tf.gather(self.latent.items.value, rows) - self.latent.lift(rows) - code
+        else:
+            offsets = tf.gather(targets, rows) - code
         distance = tf.reduce_mean(tf.reduce_sum(tf.square(offsets), axis=1))
         if self.settings.two_step:
             distance = tf.stop_gradient(distance)
@@ -158,6 +161,10 @@ class Network(BatchTrainer):
         """f_e of clean content, `[items, factors]`. With `divide`, every process must call it."""
         return self._encode_all(items.tensors[self.reads], tf.constant(items.items), divide)
 
+    def _priors(self) -> tf.Tensor:
+        """The prior means of V. Every process must call it."""
+        return self._codes_of(self._feed, divide=True) + self.latent.lift()
+
     def _encode_in_graph(self, tensors: Any, count: tf.Tensor, divide: bool) -> tf.Tensor:
         factors = self.settings.factors
 
@@ -178,21 +185,20 @@ class Network(BatchTrainer):
         """Update U and V from the network as it is. Returns a way to get their loss terms."""
         sweeper, strengths = self._sweeper, self.latent.strengths()
         assert sweeper is not None
-        codes = self._codes_of(self._feed, divide=True)
+        priors = self._priors()
         users = tf.convert_to_tensor(self.latent.users.value)
         if afresh:
-            users = sweeper.first_users(codes, strengths, self.seed)
+            users = sweeper.first_users(priors, strengths, self.seed)
         for _ in range(sweeps):
-            users, items = sweeper.sweep(users, codes, strengths)
+            users, items = sweeper.sweep(users, priors, strengths)
         self.latent.store(users, items, epochs)
-        return lambda: sweeper.losses(users, items, codes, strengths)
+        return lambda: sweeper.losses(users, items, priors, strengths)
 
     def _place_newcomers(self) -> None:
-        """Give new items their encoder output, and solve U. With nothing new, nothing changes."""
+        """Give new items their prior means, and solve U. With nothing new, nothing changes."""
         assert self._sweeper is not None
         solved = self.latent.solved_items()
-        codes = self._codes_of(self._feed, divide=True)
-        items = tf.concat([self.latent.items[:solved], codes[solved:]], axis=0)
+        items = tf.concat([self.latent.items[:solved], self._priors()[solved:]], axis=0)
         self.latent.store(self._sweeper.users(items, self.latent.strengths()), items)
 
     def _reseed(self) -> None:

@@ -19,6 +19,7 @@ class Settings:
     lambda_v: float | None
     lambda_n: float | None
     lambda_w: float
+    popularity: float | None
     two_step: bool = False
     pretrain_epochs: int = 0
 
@@ -28,7 +29,7 @@ class Settings:
         require_count("pretrain_epochs", self.pretrain_epochs, minimum=0)
         require_number("noise", self.noise, zero=True, below=1)
         require_number("a", self.a)
-        for name in ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b"):
+        for name in ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity"):
             if (value := getattr(self, name)) is not None:
                 require_number(name, value, zero=name not in ("lambda_u", "lambda_v"))
         if self.b is not None and self.b >= self.a:
@@ -64,6 +65,7 @@ PRESETS = {
             lambda_v=None,
             lambda_n=None,
             lambda_w=0.0,
+            popularity=None,
         ),
         weighting="tfidf",
         sigmoid=False,
@@ -82,6 +84,7 @@ PRESETS = {
             lambda_v=1.0,
             lambda_n=1.0,
             lambda_w=1e-3,
+            popularity=0.0,
         ),
         weighting="max",
         sigmoid=True,

@@ -146,7 +146,7 @@ class Recommender(Catalogue):
         if (item is None) == (text is None):
             raise CDLError("Give either an item id or text=.")
         rows = self.data.item_ids.rows([] if item is None else [item])
-        items = self.item_factors.value
+        items = self.item_factors.value - self.latent.lift()  # being popular is no likeness
         query = tf.gather(items, rows) if text is None else self._understood(text)
         sides = (unit_length(query), unit_length(items))
         ranked = _ranked(*sides, k, self._one_row(rows), self._allowed(only, exclude))

@@ -13,7 +13,7 @@ from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.model import CDL
 from cdlkeras.presets import preset_named
 
-_SEARCHABLE = ("lambda_v", "lambda_u", "lambda_n", "lambda_w", "b")
+_SEARCHABLE = ("lambda_v", "lambda_u", "lambda_n", "lambda_w", "b", "popularity")
 # The middle value of each is where the search starts.
 _GRIDS = {
     "default": {
@@ -54,7 +54,7 @@ def tune(
 
     Args:
         data: The training data. Each user keeps one like in every fold.
-        grid: Values to try for any of the four lambdas and `b`. By default, three for each lambda.
+        grid: Values to try for the lambdas, `b` or `popularity`. By default, three for each lambda.
         folds: The number of parts that the likes are divided into.
         k: The length of the lists.
         exhaustive: Try every combination, as the paper does, instead of one setting at a time.

@@ -40,10 +40,10 @@ class Sweeper:
         arguments = (self.by_user, items, a, b, lambda_u, None, None)
         return _update(self._strategy, tf.zeros(self._shape), arguments)
 
-    def items(self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths) -> tf.Tensor:
-        """V given U and the encoder's output. An item with no like gets exactly that output."""
+    def items(self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths) -> tf.Tensor:
+        """V given U and its prior means. An item with no like gets exactly its prior mean."""
         a, b, _, lambda_v = strengths
-        return _update(self._strategy, codes, (self.by_item, users, a, b, lambda_v, codes, None))
+        return _update(self._strategy, priors, (self.by_item, users, a, b, lambda_v, priors, None))
 
     def draw_users(self, items: tf.Tensor, strengths: Strengths, noise: als.Noise) -> tf.Tensor:
         """Every user's vector from its Gaussian conditional."""
@@ -52,30 +52,30 @@ class Sweeper:
         return _update(self._strategy, empty, (self.by_user, items, a, b, lambda_u, None, noise))
 
     def draw_items(
-        self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths, noise: als.Noise
+        self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths, noise: als.Noise
     ) -> tf.Tensor:
         """Every item's vector from its Gaussian conditional."""
         a, b, _, lambda_v = strengths
-        empty = als.solve_empty(users, b, lambda_v, codes, noise)
-        return _update(self._strategy, empty, (self.by_item, users, a, b, lambda_v, codes, noise))
+        empty = als.solve_empty(users, b, lambda_v, priors, noise)
+        return _update(self._strategy, empty, (self.by_item, users, a, b, lambda_v, priors, noise))
 
     def sweep(
-        self, users: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+        self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
-        items = self.items(users, codes, strengths)
+        items = self.items(users, priors, strengths)
         return self.users(items, strengths), items
 
-    def first_users(self, codes: tf.Tensor, strengths: Strengths, seed: int) -> tf.Tensor:
-        """A U to start from. Without the jitter, no sweep could leave the span of the codes."""
-        jitter = tf.random.stateless_normal(codes.shape, [seed, 0], stddev=codes.shape[1] ** -0.5)
-        return self.users(codes + 0.2 * jitter, strengths)
+    def first_users(self, priors: tf.Tensor, strengths: Strengths, seed: int) -> tf.Tensor:
+        """A U to start from. Without the jitter, no sweep could leave the span of the priors."""
+        jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
+        return self.users(priors + 0.2 * jitter, strengths)
 
     def losses(
-        self, users: tf.Tensor, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+        self, users: tf.Tensor, items: tf.Tensor, priors: tf.Tensor, strengths: Strengths
     ) -> dict[str, float]:
         """The objective's terms that involve U or V, summed over everything."""
-        terms = _losses(self.by_user, users, items, codes, strengths)
+        terms = _losses(self.by_user, users, items, priors, strengths)
         return {name: float(value) for name, value in terms.items()}
 
 
@@ -87,16 +87,18 @@ def _update(
     ids, solved = divided(
         strategy, lambda share: als.solve(rows, fixed, a, b, regularization, prior, noise, share)
     )
-    return tf.tensor_scatter_nd_update(default, ids[:, None], solved)
+    # As a scatter, but several times faster on a CPU.
+    stitched = tf.dynamic_stitch([tf.range(tf.shape(default)[0]), ids], [default, solved])
+    return tf.ensure_shape(stitched, default.shape)
 
 
 @Traced
 def _losses(
-    by_user: als.Rows, users: tf.Tensor, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths
+    by_user: als.Rows, users: tf.Tensor, items: tf.Tensor, priors: tf.Tensor, strengths: Strengths
 ) -> dict[str, tf.Tensor]:
     a, b, lambda_u, lambda_v = strengths
     return {
         "rating_loss": als.squared_error(by_user, users, items, a, b) / 2,
         "user_loss": lambda_u * tf.nn.l2_loss(users),
-        "offset_loss": lambda_v * tf.nn.l2_loss(items - codes),
+        "offset_loss": lambda_v * tf.nn.l2_loss(items - priors),
     }

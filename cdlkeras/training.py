@@ -11,7 +11,7 @@ import keras
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras import tuning
+from cdlkeras import popularity, tuning
 from cdlkeras.callbacks.als_update import ALSUpdate
 from cdlkeras.callbacks.posterior_sampling import PosteriorSampling
 from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
@@ -94,7 +94,8 @@ class Training:
         )
 
     def _use(self, likes: sp.csr_array) -> None:
-        model = self.model
+        model, given = self.model, self.model.settings.popularity
+        model.latent.count(likes, popularity.weight_for(likes) if given is None else given)
         model._sweeper = Sweeper(likes, model.settings.factors, model.distribute_strategy)
 
     def _start(self) -> None:
@@ -136,9 +137,8 @@ class Training:
         finally:
             for variable, value in zip(untouched, before, strict=True):
                 variable.assign(value)
-        codes = model._codes_of(model._feed, divide=True)
-        alone = Sweeper(part.fitted, model.settings.factors)
-        score = tuning.judge(part, alone, tf.constant(model.item_factors.numpy()), codes, a)
+        alone, items = Sweeper(part.fitted, model.settings.factors), model.item_factors.numpy()
+        score = tuning.judge(part, alone, tf.constant(items), model._priors(), a)
         return tuning.climb(score, start, free, a)
 
     def _say(self, message: str) -> None:

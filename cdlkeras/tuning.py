@@ -1,5 +1,6 @@
 """Self-tuning: b, λ_u and λ_v from a slice of the training likes, with the network held still."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,12 @@ _MAX_SCORES = 200_000_000
 _STEP = 10**0.5
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_TRIALS = 16
+# A slight gain from shrinking the factors more does not carry over from the slice to a whole run.
+_MIN_GAIN = 1.015
+_SHRINKING_DIRECTION = {"lambda_u": 1, "lambda_v": 1, "b": -1}
 _MIN_B = 0.002  # as a share of a
+_MAX_FIRST_B = 0.1
+_SAFE_B_TIMES_SIZE = 5
 _CUTOFFS = (20, 100, 300)
 
 
@@ -49,10 +55,20 @@ def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) ->
     """
     likes_a_user = likes.nnz / np.count_nonzero(np.diff(likes.indptr))
     rule = Choice(0.01, 10.0, 10.0) if likes_a_user < 2 else Choice(0.01, _STEP, _STEP)
-    rule = Choice(0.01, _STEP, 1.0) if will_tune else rule
+    rule = Choice(0.01 / _STEP, _STEP, 1.0) if will_tune else rule
+    rule = rule._replace(b=max(rule.b, _least_safe_b(likes)))
     scaled = Choice(*(settings.a * value for value in rule))
     given = {name: getattr(settings, name) for name in Choice._fields}
     return scaled._replace(**{name: value for name, value in given.items() if value is not None})
+
+
+def _least_safe_b(likes: sp.csr_array) -> float:
+    """Below this b, scoring every pair as a like fits best, and the factors collapse into one.
+
+    Telling pairs apart gains about b x users x items, and costs about the root of users x items.
+    """
+    least = _SAFE_B_TIMES_SIZE / math.sqrt(math.prod(likes.shape))
+    return min(_STEP ** math.ceil(math.log(least, _STEP)), _MAX_FIRST_B)
 
 
 def take_slice(likes: sp.csr_array, seed: int) -> Slice | None:
@@ -72,7 +88,7 @@ def take_slice(likes: sp.csr_array, seed: int) -> Slice | None:
 
 
 def judge(
-    part: Slice, sweeper: Sweeper, items: tf.Tensor, codes: tf.Tensor, a: float
+    part: Slice, sweeper: Sweeper, items: tf.Tensor, priors: tf.Tensor, a: float
 ) -> Callable[[Choice], float]:
     """A function that scores a choice: mean recall over short and long lists, after a sweep."""
     shrink = min(items.shape[0] / 3000, 1)
@@ -80,7 +96,7 @@ def judge(
 
     def score(choice: Choice) -> float:
         strengths = Strengths.of(a, *choice)
-        users, solved = sweeper.sweep(sweeper.users(items, strengths), codes, strengths)
+        users, solved = sweeper.sweep(sweeper.users(items, strengths), priors, strengths)
         found = ranking_metrics(users, solved, part.fitted, part.held_out, cutoffs, with_map=False)
         return float(np.mean([found[f"recall@{cutoff}"] for cutoff in cutoffs]))
 
@@ -105,9 +121,10 @@ def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: f
     best, previous = (0,) * len(free), None
     while best != previous:
         previous = best
-        for axis in range(len(free)):
+        for axis, name in enumerate(free):
             for direction in (1, -1):
-                while score_at(best) < score_at(
+                gain = _MIN_GAIN if direction == _SHRINKING_DIRECTION[name] else 1
+                while gain * score_at(best) < score_at(
                     neighbour := (*best[:axis], best[axis] + direction, *best[axis + 1 :])
                 ):
                     best = neighbour

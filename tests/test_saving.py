@@ -111,3 +111,4 @@ def test_models_of_format_1_still_open_and_answer_alike(name):
     assert [item.std for item in found] == pytest.approx(expected["stds"], abs=1e-5)
     assert model.encode(**expected["content"])[0] == pytest.approx(expected["vector"], abs=1e-5)
     assert int(model.optimizer.iterations) == expected["steps"]
+    assert model.hyperparameters()["popularity"] == expected["popularity"]

@@ -7,7 +7,7 @@ from cdlkeras import CDL, CDLError, Dataset, layers, search, tune, tuning
 
 def test_climbing_finds_the_peak_and_leaves_given_values_alone():
     def score(choice):
-        return -abs(np.log10(choice.lambda_v / 30)) - abs(np.log10(choice.lambda_u))
+        return 9 - abs(np.log10(choice.lambda_v / 30)) - abs(np.log10(choice.lambda_u))
 
     found = tuning.climb(score, tuning.Choice(0.02, 10, 3), ["lambda_v", "lambda_u"], a=1)
     assert found == pytest.approx((0.02, 1, 30))
@@ -22,6 +22,18 @@ def test_b_does_not_stand_in_for_lambda_u():
 
     free = tuning.free_names(CDL(lambda_v=1).settings)
     assert round(tuning.climb(score, tuning.Choice(0.01, 10**0.5, 1), free, a=1).lambda_u) == 32
+
+
+@pytest.mark.parametrize(("name", "shrinking"), [("lambda_u", 1), ("lambda_v", 1), ("b", -1)])
+def test_a_slight_gain_is_a_reason_to_shrink_less_but_not_more(name, shrinking):
+    start = tuning.Choice(0.01, 1, 1)
+
+    def climbed(slope):
+        return tuning.climb(lambda choice: getattr(choice, name) ** slope, start, [name], a=1)
+
+    assert climbed(0.005 * shrinking) == start
+    assert climbed(-0.005 * shrinking) != start
+    assert climbed(0.05 * shrinking) != start
 
 
 def test_b_stays_below_a():
@@ -54,17 +66,18 @@ def test_useless_text_is_trusted_less_than_telling_text(data, capsys):
     assert "Chose lambda_v=" in capsys.readouterr().out
 
 
-def test_tuning_does_not_get_stuck_with_collapsed_factors():
-    groups = np.arange(200)[:, None] % 4 == np.arange(240) % 4
-    likes = groups & (np.random.default_rng(0).random((200, 240)) < 0.15)
+@pytest.mark.parametrize(("size", "chance"), [(220, 0.06), (220, 0.15), (500, 0.03)])
+def test_tuning_does_not_get_stuck_with_collapsed_factors(size, chance):
+    groups = np.arange(size)[:, None] % 4 == np.arange(size) % 4
+    likes = groups & (np.random.default_rng(0).random((size, size)) < chance)
     model = CDL(8)
-    model.fit(Dataset.from_matrices(likes, texts=["book"] * 240), epochs=2, verbose=0)
+    model.fit(Dataset.from_matrices(likes, texts=["book"] * size), epochs=2, verbose=0)
     assert np.linalg.svd(model.user_factors.numpy(), compute_uv=False)[3] > 0.5
 
 
 def test_single_likes_follow_the_rule(capsys):
     model = CDL(4)
-    model.fit(Dataset.from_matrices(sp.eye(80), sp.eye(80)), epochs=1, verbose=2)
+    model.fit(Dataset.from_matrices(sp.eye(600), sp.eye(600)), epochs=1, verbose=2)
     assert "By rule, lambda_u=10, lambda_v=10, b=0.01" in capsys.readouterr().out
 
 

@@ -80,35 +80,36 @@ class PosteriorSampling(ALSUpdate):
         self._cold = np.flatnonzero(model.data.like_counts() == 0)
         self._users = tf.convert_to_tensor(model.user_factors.value)
         self._chain = Chain(self._users.numpy(), model.item_factors.numpy(), self.keep, model.seed)
+        targets = model.item_factors.value - model.latent.lift()
         with model.distribute_strategy.scope():
-            self._items = tf.Variable(model.item_factors.numpy(), trainable=False)
+            self._targets = tf.Variable(targets, trainable=False)
             scales = (self.step_size, self.temperature, model._feed.items, model.settings.lambda_w)
             optimizer = Langevin(*scales, steps, steps * self.burn_in, model.seed)
             optimizer.build(model.trainable_weights)
         self._states = None
         if self.lambda_s == math.inf:
-            return Step(optimizer, lambda rows: model._loss_terms(rows, False, self._items))
+            return Step(optimizer, lambda rows: model._loss_terms(rows, False, self._targets))
         self._states = states = LayerStates(model, self.lambda_s, self.temperature)
         return Step(
             optimizer,
-            lambda rows: states.loss_terms(rows, self._items),
-            lambda rows: states.move(rows, self._items),
+            lambda rows: states.loss_terms(rows, self._targets),
+            lambda rows: states.move(rows, self._targets),
         )
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         model, states, logs = self.model, self._states, {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
         codes = states.codes() if states else model._codes_of(model._feed, divide=True)
-        sweeper, strengths = model._sweeper, model.latent.strengths()
+        sweeper, strengths, lift = model._sweeper, model.latent.strengths(), model.latent.lift()
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
             als.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
             for seed in seeds.integers(1 << 62, size=(2, 2))
         ]
-        items = sweeper.draw_items(self._users, codes, strengths, noises[0])
+        items = sweeper.draw_items(self._users, codes + lift, strengths, noises[0])
         self._users = sweeper.draw_users(items, strengths, noises[1])
-        self._items.assign(items)
-        self._log(sweeper.losses(self._users, items, codes, strengths), epoch, logs)
+        self._targets.assign(items - lift)
+        self._log(sweeper.losses(self._users, items, codes + lift, strengths), epoch, logs)
 
         self._done += 1
         if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:

@@ -5,7 +5,7 @@ from typing import Any
 
 from cdlkeras import __version__
 
-LAMBDAS = ("lambda_u", "lambda_v", "lambda_n", "lambda_w")
+TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -75,7 +75,7 @@ def _train(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--logdir", metavar="DIR", help="write TensorBoard logs")
     _data_options(sub)
     model = _model_options(sub)
-    for name in (*LAMBDAS, "b"):
+    for name in TUNABLE:
         model.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X")
     model.add_argument("--batch-size", type=int, metavar="N")
     model.add_argument("--learning-rate", type=float, metavar="X")
@@ -103,7 +103,7 @@ def _tune(sub: argparse.ArgumentParser) -> None:
     _data_options(sub)
     _model_options(sub)
     group = sub.add_argument_group("search")
-    for name in (*LAMBDAS, "b"):
+    for name in TUNABLE:
         flag = f"--{name.replace('_', '-')}"
         group.add_argument(flag, type=float, nargs="+", metavar="X", help="values to try")
     group.add_argument("--folds", type=int, default=5, metavar="N")

@@ -6,7 +6,7 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 
 from cdlkeras import search
-from cdlkeras.cli.arguments import LAMBDAS
+from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.inputs import (
     flag,
     given,
@@ -38,7 +38,7 @@ def tune(options: Namespace) -> None:
     arguments = model_arguments(options)
     data = read_data(options)
     say(data.report)
-    grid = search.default_grid(options.preset or "default", {}) | given(options, (*LAMBDAS, "b"))
+    grid = search.default_grid(options.preset or "default", {}) | given(options, TUNABLE)
     how = given(options, ("folds", "k", "exhaustive", "epochs"))
     with redirect_stdout(sys.stderr):
         trials = search.tune(data, grid, **how, **arguments)

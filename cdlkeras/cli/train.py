@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from cdlkeras import memory
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
-from cdlkeras.cli.arguments import LAMBDAS
+from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.backup import Backup
 from cdlkeras.cli.inputs import flag, given, model_arguments, read_data, read_held_out
 from cdlkeras.cli.output import say
@@ -71,7 +71,7 @@ def _model(options: Namespace) -> CDL:
     for name in ("epochs", "batch_size", "validation_users"):
         if (value := getattr(options, name)) is not None:
             require_count(flag(name), value)
-    arguments = model_arguments(options) | given(options, (*LAMBDAS, "b"))
+    arguments = model_arguments(options) | given(options, TUNABLE)
     if options.continue_from is None:
         model = CDL(**arguments)
     elif fixed := [name for name in arguments if getattr(options, name) is not None]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.sweeps import Strengths
@@ -54,6 +55,8 @@ class Factors(Resizable):
         users: U, `[users, factors]`.
         items: V, `[items, factors]`.
         precision: b VᵀV + λ_u I over the solved items, which every user's equation shares.
+        popularity: The weight of ln(1 + likes) in an item's prior mean.
+        log_counts: ln(1 + likes) of each item, as of the last `fit`.
         chosen: b, λ_u and λ_v, whether given or self-tuned.
         progress: The epochs done, and how many items the last sweep covered.
     """
@@ -61,6 +64,8 @@ class Factors(Resizable):
     users: keras.Variable
     items: keras.Variable
     precision: keras.Variable
+    popularity: keras.Variable
+    log_counts: keras.Variable
     chosen: keras.Variable
     progress: keras.Variable
 
@@ -68,12 +73,14 @@ class Factors(Resizable):
         super().__init__(factors, **kwargs)
         self.a = a
         self._resize("chosen", (3,))
+        self._resize("popularity", ())
         self._resize("progress", (2,), "int64")
         self.resize(0, 0)
 
     def resize(self, users: int, items: int) -> None:
         self._resize("users", (users, self.factors))
         self._resize("items", (items, self.factors))
+        self._resize("log_counts", (items,))
         self._resize("precision", (self.factors if items else 0,) * 2)
 
     def strengths(self) -> Strengths:
@@ -81,6 +88,16 @@ class Factors(Resizable):
 
     def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
         self.chosen.assign([b, lambda_u, lambda_v])
+
+    def count(self, likes: sp.csr_array, popularity: float) -> None:
+        self.popularity.assign(popularity)
+        self.log_counts.assign(np.log1p(np.bincount(likes.indices, minlength=likes.shape[1])))
+
+    def lift(self, rows: tf.Tensor | None = None) -> tf.Tensor:
+        """What popularity adds to items' prior means, `[rows, factors]`: only the last factor."""
+        counts = self.log_counts.value if rows is None else tf.gather(self.log_counts.value, rows)
+        last = self.popularity.value * tf.expand_dims(counts, 1)
+        return tf.pad(last, [[0, 0], [self.factors - 1, 0]])
 
     def epochs_done(self) -> int:
         return int(self.progress.numpy()[0])
