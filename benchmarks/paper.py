@@ -61,13 +61,13 @@ class FixedFactors(ALSUpdate):
 @remembered
 def deep_music_result(per_user: int) -> dict[str, float]:
     task = task_for(per_user, 0)
-    model = CDL(50, b=0.01, lambda_u=1, lambda_v=1, lambda_n=0)
+    model = CDL(50, b=0.01, lambda_u=1, lambda_v=1, lambda_n=0, popularity=0)
     model.fit(task.train, epochs=15, verbose=0, callbacks=[FixedFactors()])
     predicted = model.encode(bag=task.train.content.bag)
     return tasks.score(tasks.from_factors(model.user_factors.numpy(), predicted), task)
 
 
-_UNTUNED = {"b": 0.01, "lambda_u": 10.0, "lambda_v": 1.0}
+_UNTUNED = {"b": 0.01, "lambda_u": 10.0, "lambda_v": 1.0, "popularity": 0.0}
 _STEPS = {
     "a linear, unit-length code started from an SVD": lambda: CDL(
         50, layers.SDAEEncoder(), preset="paper", **_UNTUNED
@@ -76,7 +76,8 @@ _STEPS = {
         50, decoder=layers.SoftmaxDecoder(), **_UNTUNED
     ),
     "the decoder shares the encoder's word vectors": lambda: CDL(50, **_UNTUNED),
-    "self-tuning": lambda: CDL(50),
+    "self-tuning": lambda: CDL(50, popularity=0),
+    "popularity": lambda: CDL(50),
     "the default, with its SVD codes frozen": lambda: CDL(
         encoder=layers.SDAEEncoder(trainable=False)
     ),

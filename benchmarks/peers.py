@@ -124,11 +124,11 @@ def catalogue(slow_epochs: int) -> dict[str, tuple[Callable[..., Scorer], list[d
         "tf-idf cosine": (tfidf_cosine, [{}]),
         "hybrid item-kNN": (
             hybrid_knn,
-            _grid(popularity_power=(0, 0.3, 0.6), likes_weight=(0.3, 1, 3)),
+            _grid(popularity_power=(0, 0.2, 0.4, 0.7), likes_weight=(0.1, 0.3, 1, 3)),
         ),
         "implicit ALS": (
             implicit_als,
-            _grid(alpha=(10, 30, 100), strength=(1, 3)),
+            _grid(alpha=(3, 10, 30, 100), strength=(1, 3, 10)),
         ),
         "LightFM (for SVDFeature)": (lightfm, _grid(with_ids=(False, True), epochs=(5, 15))),
         "CMF (cmfrec)": (cmf, _grid(lambda_=(30, 300), w_item=(30, 1000))),

@@ -41,8 +41,6 @@ def peer_result(peer: str, name: str, slow_epochs: int) -> dict[str, Any]:
 
 
 def runs_on(peer: str, name: str) -> bool:
-    if peer.startswith("CDL"):  # so slow that it gets only the smallest set
-        return name == "movielens-small"
     return not ("cold" in name and peer.startswith(_WARM_ONLY))
 
 
@@ -75,7 +73,7 @@ def run(options: Namespace) -> None:
         each = ", ".join(f"{run[metric]:.4f}" for run in ours[name])
         rows.append([name, metric, against(mean(ours[name], metric), target, 4), each])
     publish(PAGE, "targets", ["set", "metric", "mean", "each seed"], rows)
-    names = ("b", "lambda_u", "lambda_v")
+    names = ("b", "lambda_u", "lambda_v", "popularity")
     rows = [
         [name, *(", ".join(f"{run['settings'][n]:.2g}" for run in runs) for n in names)]
         for name, runs in ours.items()
