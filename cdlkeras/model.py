@@ -49,7 +49,7 @@ class CDL(Recommender):
         lambda_n: The weight of the reconstruction. 0 trains no decoder.
         lambda_w: Weight decay, on weights and biases.
         popularity: How much of ln(1 + likes) an item's last factor starts with. The default preset
-            sets it from the likes: high for sparse users, near 0 otherwise.
+            sets it from the data: high for sparse users and short texts, near 0 otherwise.
         two_step: Train the autoencoder on content alone, the paper's λ_n -> ∞.
         pretrain_epochs: Epochs of layer-wise pre-training for each of the paper's layers.
         seed: Decides the starting weights, the batches and the noise.

@@ -94,8 +94,11 @@ class Training:
         )
 
     def _use(self, likes: sp.csr_array) -> None:
-        model, given = self.model, self.model.settings.popularity
-        model.latent.count(likes, popularity.weight_for(likes) if given is None else given)
+        model, content, weight = self.model, self.model.data.content, self.model.settings.popularity
+        if weight is None:
+            words = content.bag.nnz / len(content)
+            weight = popularity.weight_for(likes, dict(model._widths).get("vectors", words))
+        model.latent.count(likes, weight)
         model._sweeper = Sweeper(likes, model.settings.factors, model.distribute_strategy)
 
     def _start(self) -> None:

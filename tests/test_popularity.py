@@ -24,10 +24,19 @@ def test_the_spread_is_that_of_the_true_chances(power):
 
 def test_popularity_counts_for_less_as_users_like_more():
     chances = np.arange(1, 201) ** -0.8
-    sparse, dense = (popularity.weight_for(draw_likes(chances, 500, each)) for each in (1, 20))
+    sparse, dense = (popularity.weight_for(draw_likes(chances, 500, each), 1) for each in (1, 20))
     assert sparse > 20 * dense > 0
-    assert popularity.weight_for(sp.csr_array(sp.eye(50))) == 0
-    assert popularity.weight_for(sp.csr_array([[1.0]])) == 0
+    assert popularity.weight_for(sp.csr_array(sp.eye(50)), 1) == 0
+    assert popularity.weight_for(sp.csr_array([[1.0]]), 0) == 0
+
+
+@pytest.mark.parametrize(("form", "encoder"), [("bag", "sdae"), ("vectors", "dense")])
+def test_crowded_first_likes_do_not_drown_rich_content(form, encoder):
+    content = {form: 1 + np.random.default_rng(0).poisson(1, (60, 20))}
+    model = small_model(encoder=encoder)
+    likes = draw_likes(np.arange(1, 61) ** -2.0, users=200)
+    model.fit(Dataset.from_matrices(likes, **content), epochs=1, verbose=0)
+    assert model.hyperparameters()["popularity"] == 0.1
 
 
 def test_items_are_solved_around_their_lifted_codes(data):
