@@ -18,8 +18,8 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
-_CPU_BATCH_FLOATS = 1 << 20
-_GPU_BATCH_FLOATS = 1 << 25
+_BATCH_FLOATS = {"CPU": 1 << 20, "GPU": 1 << 25}
+_BATCHES_IN_FLIGHT = {"CPU": 16, "GPU": 4}
 # Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
 # each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
 _WIDTH_DIGITS = (2, 3, 4)
@@ -54,10 +54,7 @@ class Noise(NamedTuple):
 
 def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = None) -> Rows:
     """Lay out a matrix of pair weights for `solve`. Done once for a data set."""
-    if batch_floats is None:
-        on_gpu = bool(tf.config.list_logical_devices("GPU"))
-        batch_floats = _GPU_BATCH_FLOATS if on_gpu else _CPU_BATCH_FLOATS
-    budget = max(batch_floats // factors, 1)
+    budget = max((batch_floats or _BATCH_FLOATS[_device()]) // factors, 1)
     lengths = np.diff(matrix.indptr)
     ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
     lengths = lengths[ids]
@@ -92,6 +89,10 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = No
         batches=tf.constant(np.reshape(batches, (-1, 4)), tf.int64),
         chunk=tf.constant(budget, tf.int64),
     )
+
+
+def _device() -> str:
+    return "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
 
 
 def _padded_width(length: int, digits: int) -> int:
@@ -162,7 +163,7 @@ def solve(
         return ids, tf.matmul(solution, inverse)
 
     mine = tf.range(tf.shape(rows.batches)[0])[share[0] :: share[1]]
-    return concat_map(solve_batch, mine, factors)
+    return concat_map(solve_batch, mine, factors, _BATCHES_IN_FLIGHT[_device()])
 
 
 def solve_empty(
@@ -250,7 +251,10 @@ def _solve_positive(system: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
 
 
 def concat_map(
-    compute: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]], keys: tf.Tensor, factors: int
+    compute: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+    keys: tf.Tensor,
+    factors: int,
+    in_flight: int = 4,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Join the `(ids, vectors)` that `compute` gives for each key, in a graph of fixed size."""
     count = tf.size(keys)
@@ -265,5 +269,7 @@ def concat_map(
         return i + 1, ids.write(i, new_ids), vectors.write(i, new_vectors)
 
     start = (0, pieces(tf.zeros([0], tf.int32)), pieces(tf.zeros([0, factors])))
-    _, ids, vectors = tf.while_loop(lambda i, *_: i < count, step, start, parallel_iterations=4)
+    _, ids, vectors = tf.while_loop(
+        lambda i, *_: i < count, step, start, parallel_iterations=in_flight
+    )
     return ids.concat(), vectors.concat()
