@@ -23,6 +23,8 @@ _REPORTED_MAP = {
     "LightFM": 0.0103,
 }
 _LAMBDA_N = (0.0, 0.1, 1.0, 10.0)
+# The paper searches its lambdas for each setting. These did best on validation data.
+_LAMBDAS_AT = {1: {"lambda_v": 10.0, "lambda_n": 100.0}, 10: {}}
 
 
 def task_for(per_user: int, split: int) -> tasks.Task:
@@ -92,13 +94,16 @@ def ablation_result(step: str, per_user: int) -> dict[str, float]:
 
 
 def run(options: Namespace) -> None:
-    def mean(per_user: int, protocol: str, metric: str, **changes: Any) -> float:
-        runs = [paper_result(per_user, split, changes) for split in range(options.splits)]
-        return float(np.mean([run[protocol][metric] for run in runs]))
+    def result(per_user: int, depth: int = 2, split: int = 0) -> dict[str, Any]:
+        return paper_result(per_user, split, {"depth": depth} | _LAMBDAS_AT[per_user])
+
+    def mean_recall(per_user: int, depth: int, protocol: str) -> float:
+        runs = [result(per_user, depth, split) for split in range(options.splits)]
+        return float(np.mean([run[protocol]["recall@300"] for run in runs]))
 
     rows = [
         [p, depth, _REPORTED_RECALL[p][depth - 1], options.splits]
-        + [mean(p, protocol, "recall@300", depth=depth) for protocol in ("strict", "lenient")]
+        + [mean_recall(p, depth, protocol) for protocol in ("strict", "lenient")]
         for p in (1, 10)
         for depth in (1, 2, 3)
     ]
@@ -116,7 +121,7 @@ def run(options: Namespace) -> None:
     peers["LightFM"] = "LightFM (for SVDFeature)"
     curves = {
         p: {
-            "CDL": paper_result(p, 0, {"depth": 2})["strict"],
+            "CDL": result(p)["strict"],
             "DeepMusic": deep_music_result(p),
             **{
                 n: peer_result(q, f"citeulike-t P={p}", options.slow_epochs)
@@ -134,7 +139,7 @@ def run(options: Namespace) -> None:
         ]
         for name, found in curves[1].items()
     ]
-    lenient = paper_result(1, 0, {"depth": 2})["lenient"]["map@500"]
+    lenient = result(1)["lenient"]["map@500"]
     rows.insert(1, ["CDL, training items as hits", "", f"{lenient:.4f}"])
     publish(PAGE, "map", ["mAP@500, P=1", "the paper", "here"], rows)
     _plot(curves)
@@ -146,7 +151,7 @@ def run(options: Namespace) -> None:
     rows = [[metric, *(own[metric] for own in found)] for metric in ("recall@50", "recall@300")]
     publish(PAGE, "lambda_n", ["lambda_n", *sweep], rows)
 
-    steps = {"the paper preset": [curves[p]["CDL"] for p in (1, 10)]}
+    steps = {"the paper preset": [paper_result(p, 0, {"depth": 2})["strict"] for p in (1, 10)]}
     steps |= {step: [ablation_result(step, p) for p in (1, 10)] for step in _STEPS}
     frozen = steps.popitem()
     steps["K=200: **the default**"] = [curves[p]["cdlkeras, defaults"] for p in (1, 10)]
