@@ -113,25 +113,26 @@ class PosteriorSampling(ALSUpdate):
 
         self._done += 1
         if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
-            self._chain.add(self._users.numpy(), self._as_served(items, codes, seeds))
+            self._record(self._users.numpy(), items.numpy(), codes, seeds)
         model.latent.store(*map(tf.constant, self._chain.means()), epochs=1)
         logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
         if states:
             states.adapting.assign(float(self._done < self.burn_in))
             logs["acceptance"] = float(states.acceptance)
 
-    def _as_served(
-        self, items: tf.Tensor, codes: tf.Tensor, rng: np.random.Generator
-    ) -> np.ndarray:
-        """An item with no likes is served as a new one, as in the MAP fit: from its prior.
-
-        Its conditional would count every user's silence against it.
-        """
-        served, cold = items.numpy(), self._cold
+    def _record(
+        self, users: np.ndarray, items: np.ndarray, codes: tf.Tensor, rng: np.random.Generator
+    ) -> None:
+        """Add a draw to the chain. Rows with no likes add their exact means, not their noise."""
+        cold, mean_items = self._cold, items.copy()
+        mean_users = users * (np.diff(self.model.data.likes.indptr) > 0)[:, None]
+        # An item with no likes is served as a new one, from its prior, as in the MAP fit.
+        # Its conditional would count every user's silence against it.
+        mean_items[cold] = tf.gather(codes, cold).numpy()
         spread = math.sqrt(self.temperature / float(self.model.latent.strengths().lambda_v))
-        noise = rng.standard_normal((len(cold), served.shape[1]), np.float32)
-        served[cold] = tf.gather(codes, cold).numpy() + spread * noise
-        return served
+        noise = rng.standard_normal((len(cold), items.shape[1]), np.float32)
+        items[cold] = mean_items[cold] + spread * noise
+        self._chain.add(users, items, (mean_users, mean_items))
 
     def on_train_end(self, logs: Any = None) -> None:
         model, chain = self.model, self._chain

@@ -1,6 +1,7 @@
 """What is remembered of a chain of draws, in bounded memory, and whether it has mixed."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,13 +23,17 @@ class Chain:
         self._probes = [self._rng.integers(len(side), size=_PROBES) for side in self._start]
         self._trace: deque[np.ndarray] = deque(maxlen=_MAX_TRACE)
 
-    def add(self, users: np.ndarray, items: np.ndarray) -> None:
+    def add(
+        self, users: np.ndarray, items: np.ndarray, expected: Sequence[np.ndarray] | None = None
+    ) -> None:
+        """Record a draw. The means take `expected`: U and V with the same average, less noisy."""
         self.count += 1
-        moves = [users - self._start[0], items - self._start[1]]
-        for shift, move in zip(self._shifts, moves, strict=True):
-            shift += (move - shift) / self.count
+        averaged = expected or (users, items)
+        for shift, start, side in zip(self._shifts, self._start, averaged, strict=True):
+            shift += (side - start - shift) / self.count
         slot = len(self._kept) if self.count <= self._keep else int(self._rng.integers(self.count))
         if slot < self._keep:
+            moves = (users - self._start[0], items - self._start[1])
             self._kept[slot : slot + 1] = [[move.astype(np.float16) for move in moves]]
         self._trace.append(np.sum(users[self._probes[0]] * items[self._probes[1]], axis=1))
 

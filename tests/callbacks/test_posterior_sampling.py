@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import cdlkeras
 from cdlkeras import CDLError
@@ -43,10 +46,16 @@ def test_items_with_few_likes_are_less_certain(sampled):
     assert spread[likes <= 1].mean() > 1.1 * spread[likes > 20].mean()
 
 
-def test_items_without_likes_stay_around_their_encoder_output(data):
-    model = small_model(b=0.3, lambda_v=0.3)
-    model.fit(data.split(0.2, by="item")[0], verbose=0, callbacks=[PosteriorSampling(10, 1)])
-    assert np.abs(model.item_offsets()[model.data.like_counts() == 0]).mean() < 0.03
+def test_rows_without_likes_have_their_priors_spread_but_no_noise_in_their_mean(data):
+    likes = data.split(0.2, by="item")[0].likes.toarray()
+    likes[0] = 0
+    model, frozen = small_model(b=0.3, lambda_v=0.025), PosteriorSampling(10, 1, step_size=1e-12)
+    model.fit(replace(data, likes=sp.csr_array(likes)), verbose=0, callbacks=[frozen])
+    cold = likes.sum(axis=0) == 0
+    assert np.abs(model.item_offsets()[cold]).max() < 1e-4
+    assert model.posterior.items.numpy()[:, cold].std(dtype=float) == pytest.approx(0.2, rel=0.05)
+    assert not model.user_factors.numpy()[0].any()
+    assert model.posterior.users.numpy()[:, 0].all()
 
 
 def test_thompson_sampling_explores_repeatably(sampled):
