@@ -21,9 +21,9 @@ _MAX_SCORES = 200_000_000
 _STEP = 10**0.5
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_TRIALS = 16
-# A slight gain from shrinking the factors more does not carry over from the slice to a whole run.
-_MIN_GAIN = 1.015
+_MIN_GAIN = 1.015  # for a step with a cost that the slice does not show
 _SHRINKING_DIRECTION = {"lambda_u": 1, "lambda_v": 1, "b": -1}
+_WEAK_LAMBDA_V = 0.3  # as a share of a
 _MIN_B = 0.002  # as a share of a
 _MAX_FIRST_B = 0.1
 _SAFE_B_TIMES_SIZE = 5
@@ -123,9 +123,18 @@ def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: f
         previous = best
         for axis, name in enumerate(free):
             for direction in (1, -1):
-                gain = _MIN_GAIN if direction == _SHRINKING_DIRECTION[name] else 1
-                while gain * score_at(best) < score_at(
-                    neighbour := (*best[:axis], best[axis] + direction, *best[axis + 1 :])
-                ):
+                while True:
+                    neighbour = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
+                    gain = _gain_needed(name, direction, choice_at(neighbour).lambda_v / a)
+                    if not gain * score_at(best) < score_at(neighbour):
+                        break
                     best = neighbour
     return choice_at(best)
+
+
+def _gain_needed(name: str, direction: int, new_lambda_v: float) -> float:
+    # A slight gain from shrinking the factors more does not carry over to a whole run.
+    shrinks = direction == _SHRINKING_DIRECTION[name]
+    # Under a weak λ_v new items fade from the lists, and the slice holds too few to show it.
+    fades = name == "lambda_v" and new_lambda_v < _WEAK_LAMBDA_V
+    return _MIN_GAIN if shrinks or fades else 1

@@ -36,6 +36,16 @@ def test_a_slight_gain_is_a_reason_to_shrink_less_but_not_more(name, shrinking):
     assert climbed(0.05 * shrinking) != start
 
 
+@pytest.mark.parametrize("a", [1, 10])
+def test_only_a_clear_gain_makes_lambda_v_too_weak_for_new_items(a):
+    def climbed(slope):
+        start = tuning.Choice(0.01 * a, a, a)
+        return tuning.climb(lambda choice: choice.lambda_v**slope, start, ["lambda_v"], a).lambda_v
+
+    assert climbed(-0.01) == pytest.approx(a / 10**0.5)
+    assert climbed(-0.05) < 0.01 * a
+
+
 def test_b_stays_below_a():
     assert tuning.climb(lambda choice: choice.b, tuning.Choice(0.01, 1, 1), ["b"], a=1).b < 1
 
