@@ -1,5 +1,6 @@
 """The `.keras` file: its format version, the data set inside it, and careful loading."""
 
+import importlib
 import json
 import zipfile
 from pathlib import Path
@@ -47,6 +48,8 @@ def load(path: PathLike, custom_objects: dict[str, Any] | None = None) -> "CDL":
             f"{path} is cut off, damaged or not a .keras file. Copy it again, or train again."
         ) from None
     require_known_version(version, str(path))
+    # Registers our classes with Keras. On the command line, nothing else may have done so.
+    importlib.import_module("cdlkeras.model")
     try:
         # Absolute, so that Keras never takes the name for a remote address.
         return keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
