@@ -1,5 +1,6 @@
 """Self-tuning: b, λ_u and λ_v from a slice of the training likes, with the network held still."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -118,23 +119,25 @@ def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: f
             scores[steps] = score(choice_at(steps))
         return scores.get(steps, -np.inf)
 
+    def ascend(steps: tuple[int, ...], axis: int, direction: int) -> tuple[int, ...]:
+        while True:
+            neighbour = (*steps[:axis], steps[axis] + direction, *steps[axis + 1 :])
+            gain = _gain_needed(free[axis], direction, choice_at(neighbour), a)
+            if not gain * score_at(steps) < score_at(neighbour):
+                return steps
+            steps = neighbour
+
     best, previous = (0,) * len(free), None
     while best != previous:
         previous = best
-        for axis, name in enumerate(free):
-            for direction in (1, -1):
-                while True:
-                    neighbour = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
-                    gain = _gain_needed(name, direction, choice_at(neighbour).lambda_v / a)
-                    if not gain * score_at(best) < score_at(neighbour):
-                        break
-                    best = neighbour
+        for axis, direction in itertools.product(range(len(free)), (1, -1)):
+            best = ascend(best, axis, direction)
     return choice_at(best)
 
 
-def _gain_needed(name: str, direction: int, new_lambda_v: float) -> float:
+def _gain_needed(name: str, direction: int, reached: Choice, a: float) -> float:
     # A slight gain from shrinking the factors more does not carry over to a whole run.
     shrinks = direction == _SHRINKING_DIRECTION[name]
     # Under a weak λ_v new items fade from the lists, and the slice holds too few to show it.
-    fades = name == "lambda_v" and new_lambda_v < _WEAK_LAMBDA_V
+    fades = name == "lambda_v" and reached.lambda_v / a < _WEAK_LAMBDA_V
     return _MIN_GAIN if shrinks or fades else 1
