@@ -18,6 +18,7 @@ from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.distribute import agree_with_chief, is_chief
 from cdlkeras.errors import CDLError
 from cdlkeras.feed import Feed, shuffled_batches
+from cdlkeras.interrupts import remembering_interrupts
 from cdlkeras.pretraining import stages_of
 from cdlkeras.sweeps import Sweeper
 
@@ -82,16 +83,17 @@ class Training:
     ) -> Any:
         order = (self.model.seed, self.model.latent.epochs_done())
         batches = shuffled_batches(self.model._feed.items, self.batch_size, self.steps, *order)
-        return keras.Model.fit(
-            model,
-            batches,
-            epochs=epochs,
-            initial_epoch=first,
-            steps_per_epoch=self.steps,
-            callbacks=list(callbacks),
-            verbose=verbose,
-            shuffle=False,
-        )
+        with remembering_interrupts() as reminder:
+            return keras.Model.fit(
+                model,
+                batches,
+                epochs=epochs,
+                initial_epoch=first,
+                steps_per_epoch=self.steps,
+                callbacks=[*callbacks, reminder],
+                verbose=verbose,
+                shuffle=False,
+            )
 
     def _use(self, likes: sp.csr_array) -> None:
         model, content, weight = self.model, self.model.data.content, self.model.settings.popularity

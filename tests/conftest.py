@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import keras
@@ -52,6 +53,14 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores Ctrl-C, and would pass that on to its children."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.fixture(scope="session")

@@ -172,14 +172,6 @@ def test_errors_are_one_clear_line_and_spare_an_existing_model(run, files, model
     assert out.read_text() == "the old model"
 
 
-@pytest.fixture
-def interruptible():
-    """A shell's background job ignores Ctrl-C, and would pass that on to its children."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, inherited)
-
-
 @pytest.mark.usefixtures("interruptible")
 def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path):
     def train(name):
