@@ -1,0 +1,115 @@
+"""Describes what a program can be written against, as plain data.
+
+A release adds its own description, and an old one is never written again:
+`python -m tests.released.surface > tests/fixtures/surface-VERSION.json`.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import sys
+import tempfile
+
+import keras
+import tensorflow as tf
+
+import cdlkeras
+from cdlkeras.cli.arguments import build_parser
+
+FIXTURE_MODELS = ("sdae", "dense")
+
+
+def parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+        if p.name not in ("self", "cls")
+    ]
+
+
+def members(cls, inherited=False):
+    """Public methods with their parameters, and other attributes as None."""
+    ours = [base for base in cls.__mro__ if inherited or base.__module__.startswith("cdlkeras")]
+    names = {name for base in ours for name in vars(base)}
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)}
+    found = {}
+    for name in sorted(names):
+        if name == "__init__" or not name.startswith("_"):
+            value = getattr(cls, name, None)
+            is_method = inspect.isfunction(value) or inspect.ismethod(value)
+            found[name] = parameters(value) if is_method else None
+    return found
+
+
+def python_names(inherited=False):
+    found = {}
+    for module in (cdlkeras, cdlkeras.layers, cdlkeras.callbacks):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = parameters(value) if inspect.isfunction(value) else None
+            if inspect.isclass(value):
+                found |= {f"{path}.{own}": what for own, what in members(value, inherited).items()}
+    return found
+
+
+def flags():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        command: {
+            (action.option_strings or [action.dest])[-1]: {
+                "nargs": action.nargs,
+                "type": getattr(action.type, "__name__", None),
+                "choices": action.choices and list(action.choices),
+                "default": action.default,
+                "required": action.required,
+            }
+            for action in parser._actions
+        }
+        for command, parser in commands.choices.items()
+    }
+
+
+def serving_signatures(path):
+    def described(specs):
+        return {name: [spec.dtype.name, spec.shape.as_list()] for name, spec in specs.items()}
+
+    with tempfile.TemporaryDirectory() as folder:
+        cdlkeras.load(path).export(folder)
+        return {
+            name: [described(own.structured_input_signature[1]), described(own.structured_outputs)]
+            for name, own in tf.saved_model.load(folder).signatures.items()
+        }
+
+
+def records(model):
+    """The fields of the named tuples that answers come in. Programs unpack them."""
+    explanation = model.explain("u1", "b1")
+    answers = [model.recommend("u1")[0], model.likely_users("b1")[0], explanation]
+    return {type(x).__name__: list(x._fields) for x in (*answers, explanation.reasons[0])}
+
+
+def registered():
+    return sorted(name for name in keras.saving.get_custom_objects() if name.startswith("cdlkeras"))
+
+
+if __name__ == "__main__":
+    paths = {name: f"tests/fixtures/format1-{name}.keras" for name in FIXTURE_MODELS}
+    surface = {
+        "python": python_names(),
+        "flags": flags(),
+        "serving": {name: serving_signatures(path) for name, path in paths.items()},
+        "records": records(cdlkeras.load(paths["sdae"])),
+        "registered": registered(),
+    }
+    parts = (
+        f"{json.dumps(kind)}: "
+        + (
+            "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in own.items()) + "}"
+            if isinstance(own, dict)
+            else json.dumps(own)
+        )
+        for kind, own in surface.items()
+    )
+    sys.stdout.write("{\n" + ",\n".join(parts) + "\n}\n")
