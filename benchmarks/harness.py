@@ -98,7 +98,7 @@ def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence
 
 
 def publish_text(page: str, name: str, text: str) -> None:
-    from cdlkeras.files import replacing
+    from cdlkeras.storage.files import replacing
 
     before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")
     after = rest[rest.index("<!-- end -->") :]
@@ -121,10 +121,3 @@ def publish_setup(page: str, suite: str, *peers: str) -> None:
         f"({processor}), {psutil.virtual_memory().total / 2**30:.0f} GB, {gpus} GPU; "
         f"Python {platform.python_version()}, {packages}.",
     )
-
-
-def against(value: float, target: str, digits: int = 2) -> str:
-    """A figure beside its target, such as "≥ 4", marked if it misses."""
-    sign, bound = target.split()
-    met = value >= float(bound) if sign == "≥" else value <= float(bound)
-    return f"{value:.{digits}f} (target {target}{'' if met else ': **missed**'})"

@@ -10,8 +10,8 @@ from benchmarks import tasks
 from benchmarks.harness import DOCS, publish, publish_setup, remembered
 from benchmarks.quality import default_result, peer_result
 from cdlkeras import CDL, Dataset, layers
+from cdlkeras.als.sweeps import Strengths
 from cdlkeras.callbacks import ALSUpdate
-from cdlkeras.sweeps import Strengths
 
 PAGE = "paper.md"
 _REPORTED_RECALL = {1: (0.3258, 0.3467, 0.3548), 10: (0.5268, 0.5381, 0.5448)}

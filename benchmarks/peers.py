@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from benchmarks.harness import isolated
 from benchmarks.tasks import Scorer, from_factors
 from cdlkeras import Dataset
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
 
 
 def popularity(data: Dataset) -> Scorer:

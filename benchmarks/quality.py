@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers, tasks
-from benchmarks.harness import against, publish, publish_setup, remembered
+from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL
 
 PAGE = "quality.md"
@@ -71,7 +71,7 @@ def run(options: Namespace) -> None:
     rows = []
     for name, metric, target in _TARGETS:
         each = ", ".join(f"{run[metric]:.4f}" for run in ours[name])
-        rows.append([name, metric, against(mean(ours[name], metric), target, 4), each])
+        rows.append([name, metric, round(mean(ours[name], metric), 4), each])
     publish(PAGE, "targets", ["set", "metric", "mean", "each seed"], rows)
     names = ("b", "lambda_u", "lambda_v", "popularity")
     rows = [

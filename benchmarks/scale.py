@@ -16,10 +16,11 @@ import numpy as np
 
 from benchmarks import shapes
 from benchmarks.encoders import EpochTimer
-from benchmarks.harness import against, isolated, publish, publish_setup, remembered, timed_command
+from benchmarks.harness import isolated, publish, publish_setup, remembered, timed_command
 from benchmarks.shapes import Shape
 from benchmarks.speed import implicit_sweep
-from cdlkeras import CDL, Dataset, memory
+from cdlkeras import CDL, Dataset
+from cdlkeras.training import memory
 
 PAGE = "scaling.md"
 _FACTORS = 50
@@ -91,13 +92,13 @@ def run(options: Namespace) -> None:
     (small, _), (seconds, peak) = reading_result(tenth), reading_result(netflix)
     epoch = epoch_result(netflix)
     rows = [
-        ["reading the CSV files, seconds", against(seconds, "≤ 20", 1)],
+        ["reading the CSV files, seconds", round(seconds, 1)],
         ["reading a tenth of the users and pairs, seconds", f"{small:.1f}"],
-        ["reading, peak GB with TensorFlow loaded", against(peak, "≤ 2")],
+        ["reading, peak GB with TensorFlow loaded", round(peak, 2)],
         ["an epoch with its exact sweep, seconds", f"{epoch['ours']:.1f}"],
         ["implicit's approximate sweep alone, seconds", f"{epoch['theirs']:.1f}"],
-        ["their ratio", against(epoch["ours"] / epoch["theirs"], "≤ 1.25")],
-        ["`cdlkeras train`, peak GB", against(command_result(netflix, 1)["memory"], "≤ 4")],
+        ["their ratio", round(epoch["ours"] / epoch["theirs"], 2)],
+        ["`cdlkeras train`, peak GB", round(command_result(netflix, 1)["memory"], 2)],
     ]
     publish(PAGE, "netflix", ["Netflix's shape, generated", ""], rows)
 

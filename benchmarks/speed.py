@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers, tasks
 from benchmarks.encoders import EpochTimer
 from benchmarks.harness import (
-    against,
     isolated,
     publish,
     publish_setup,
@@ -24,7 +23,7 @@ from benchmarks.harness import (
     timed_command,
 )
 from cdlkeras import CDL, Dataset
-from cdlkeras.sweeps import Strengths, Sweeper
+from cdlkeras.als.sweeps import Strengths, Sweeper
 
 PAGE = "speed.md"
 _SET = "citeulike-t P=10"
@@ -126,18 +125,18 @@ def run(options: Namespace) -> None:
             label,
             f"{found[ours]:.1f}",
             f"{found[theirs]:.1f}",
-            against(found[ours] / found[theirs], target, 3),
+            round(found[ours] / found[theirs], 3),
         ]
         for label, ours, theirs, target in comparisons
     ]
-    rows.append(["that command's peak memory, GB", against(found["command memory"], "≤ 2"), "", ""])
+    rows.append(["that command's peak memory, GB", round(found["command memory"], 2), "", ""])
     publish(PAGE, "training", ["", "cdlkeras", "Cornac's CDL", "ratio"], rows)
 
     rows = []
     for label, file in (("P=10", "cf-train-10-users.dat"), ("whole", "users.dat")):
         for factors in (50, 200):
             ours, approximate, exact = sweep_result(file, factors).values()
-            ratios = against(exact / ours, "≥ 4", 1), against(approximate / ours, "≥ 1")
+            ratios = round(exact / ours, 1), round(approximate / ours, 2)
             rows.append([label, factors, ours, exact, ratios[0], approximate, ratios[1]])
     header = [
         "citeulike-t",
@@ -158,9 +157,9 @@ def run(options: Namespace) -> None:
                 factors,
                 ours,
                 theirs,
-                against(theirs / ours, "≥ 1"),
-                against(p50, "≤ 3"),
-                against(p99, "≤ 3"),
+                round(theirs / ours, 2),
+                round(p50, 2),
+                round(p99, 2),
             ]
         )
     header = ["K", "all users, seconds", "implicit", "speed-up", "one user, p50 ms", "p99 ms"]

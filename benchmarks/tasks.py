@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from cdlkeras import CDL, Dataset
 from cdlkeras.data.dataset import renumbered
-from cdlkeras.metrics import MAP_CUTOFF, hits_in, mean_metrics
+from cdlkeras.evaluation.metrics import MAP_CUTOFF, hits_in, mean_metrics
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # user rows -> [users, items]
 CUTOFFS = (10, 50, 100, 150, 200, 250, 300)

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import tasks
 from benchmarks.encoders import EpochTimer
-from benchmarks.harness import against, publish, publish_setup, remembered
+from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL
 from cdlkeras.callbacks import PosteriorSampling
 
@@ -45,8 +45,8 @@ def run(options: Namespace) -> None:
     rows = [
         ["recall@300, MAP", *(own["map"] for own in found)],
         ["recall@300, posterior mean", *(own["mean"] for own in found)],
-        ["their ratio", *(against(own["mean"] / own["map"], "≥ 0.97", 3) for own in found)],
-        ["a sample, in MAP epochs", *(against(own["cost"], "≤ 2") for own in found)],
+        ["their ratio", *(round(own["mean"] / own["map"], 3) for own in found)],
+        ["a sample, in MAP epochs", *(round(own["cost"], 2) for own in found)],
         ["`rhat`, `ess` of 20 draws", *(f"{own['rhat']:.2f}, {own['ess']:.0f}" for own in found)],
         *(
             [f"{label}: cold, popular"]

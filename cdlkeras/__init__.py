@@ -1,26 +1,63 @@
 """Collaborative Deep Learning for Keras 3 and TensorFlow."""
 
-import sys
-from pathlib import Path
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import wrapt
 
 from cdlkeras.errors import CDLError
 
-__version__ = "0.1.0"
-__all__ = ["CDL", "CDLError", "Dataset", "callbacks", "layers", "load", "tune"]
-
-
-def _started_as_command() -> bool:
-    program = sys.argv[0] if sys.argv else ""
-    if program == "-m":
-        program = sys.orig_argv[-len(sys.argv)].removeprefix("-m")
-    return Path(program).name in ("cdlkeras", "cdlkeras.exe")
-
-
-# Importing registers the classes that keras.saving.load_model needs. The command puts that off,
-# so that --help answers at once.
-if not _started_as_command():
+if TYPE_CHECKING:
     from cdlkeras import callbacks, layers
     from cdlkeras.data.dataset import Dataset
-    from cdlkeras.model import CDL
-    from cdlkeras.saving import load
+    from cdlkeras.model import CDL, load
+    from cdlkeras.recommending.recommender import Recommender
     from cdlkeras.search import tune
+
+__version__ = "0.2.0"
+__all__ = ["CDL", "CDLError", "Dataset", "Recommender", "callbacks", "layers", "load", "tune"]
+
+# Each name is imported at its first use, so that answering never waits for TensorFlow.
+_HOMES = {
+    "CDL": "model",
+    "Dataset": "data.dataset",
+    "Recommender": "recommending.recommender",
+    "load": "model",
+    "tune": "search",
+}
+_SAVED_CLASSES = (
+    *("CDL", "FusedAdam", "MaskingNoise", "TokenDeletion", "VectorScaling", "WordWeighting"),
+    *("CNNEncoder", "DenseEncoder", "RNNEncoder", "SDAEEncoder", "WordTable"),
+    *("SigmoidDecoder", "SoftmaxDecoder", "VectorDecoder"),
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"cdlkeras.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"cdlkeras.{name}")
+    raise AttributeError(f"module 'cdlkeras' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _register_stand_ins(keras: Any) -> None:
+    """Let `keras.saving.load_model` find our classes, which it then imports by using one.
+
+    Importing them here would fail, since one of them may be what is importing Keras.
+    """
+    registry = keras.saving.get_custom_objects()
+
+    def from_config(cls: type, config: dict[str, Any]) -> Any:
+        importlib.import_module("cdlkeras.model")
+        return registry[f"cdlkeras>{cls.__name__}"].from_config(config)
+
+    for name in _SAVED_CLASSES:
+        stand_in = type(name, (), {"from_config": classmethod(from_config)})
+        registry.setdefault(f"cdlkeras>{name}", stand_in)
+
+
+wrapt.register_post_import_hook(_register_stand_ins, "keras")

@@ -35,3 +35,8 @@ def require_number(name: str, value: object, zero: bool = False, below: float = 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
         raise CDLError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def require_share(name: str, value: object) -> None:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise CDLError(f"{name} must be a number from 0 to 1; got {value!r}.")

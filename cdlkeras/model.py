@@ -1,32 +1,67 @@
 """Collaborative Deep Learning as a Keras model."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import keras
+import numpy as np
+import tensorflow as tf
 
-from cdlkeras import memory, saving
-from cdlkeras.architecture import choose_layers
-from cdlkeras.callbacks.als_update import FollowChief
-from cdlkeras.callbacks.posterior_sampling import PosteriorSampling
-from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
-from cdlkeras.data.dataset import Dataset, merged, with_weights
+from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation
+from cdlkeras.callbacks.order import ordered_callbacks
+from cdlkeras.data.content import Content
+from cdlkeras.data.dataset import Dataset, for_validation, with_weights
 from cdlkeras.data.ids import Id
-from cdlkeras.distribute import is_chief
+from cdlkeras.data.items import in_terms_of
+from cdlkeras.data.merging import merged, with_threshold
 from cdlkeras.errors import CDLError, require_count
-from cdlkeras.evaluation import Examination
-from cdlkeras.feed import width_of
-from cdlkeras.files import PathLike, replacing
-from cdlkeras.optimizer import FusedAdam
-from cdlkeras.presets import preset_named
-from cdlkeras.recommender import Recommender
-from cdlkeras.registry import saveable
-from cdlkeras.training import Training, ordered_callbacks
+from cdlkeras.layers.factors import Factors, Posterior
+from cdlkeras.layers.registry import saveable
+from cdlkeras.layers.scaling import VectorScaling
+from cdlkeras.layers.weighting import WordWeighting
+from cdlkeras.recommending.controls import Controls
+from cdlkeras.recommending.encoding import keras_cause
+from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.serving import saved_model
+from cdlkeras.storage import archive, layout
+from cdlkeras.storage.files import replacing
+from cdlkeras.system import PathLike
+from cdlkeras.training import memory
+from cdlkeras.training.architecture import CORRUPTIONS, choose_layers
+from cdlkeras.training.building import Builder
+from cdlkeras.training.encoding import Encoding
+from cdlkeras.training.feed import Batch, as_batch, content_batches, forms_of
+from cdlkeras.training.habits import refuse_unusable
+from cdlkeras.training.handover import Handover
+from cdlkeras.training.optimizer import FusedAdam
+from cdlkeras.training.presets import preset_named
+from cdlkeras.training.run import Run
+from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
+from cdlkeras.training.workers import is_chief
+
+# Unless it is given, λ_n follows λ_v, so that self-tuning leaves their balance alone.
+_LAMBDA_N_PER_LAMBDA_V = 0.02
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_RECOMMENDER = cast(Recommender, Recommender)  # so that a type checker sees bound methods
+
+
+def _delegated(method: _Method, changes: bool = False) -> _Method:
+    """A method of `Recommender`, with its signature and docstring, as one of `CDL`."""
+
+    @functools.wraps(method)
+    def delegate(self: "CDL", *args: Any, **kwargs: Any) -> Any:
+        if changes and self.run:
+            raise CDLError(f"{method.__name__} cannot be used while the model is training.")
+        return method(self.handover.recommender(), *args, **kwargs)
+
+    return cast(_Method, delegate)
 
 
 @saveable
-class CDL(Recommender):
+class CDL(keras.Model):
     """Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015).
 
     A score is u·v. An item's vector v is its encoder output plus an offset that its likes earn.
@@ -53,6 +88,7 @@ class CDL(Recommender):
         two_step: Train the autoencoder on content alone, the paper's λ_n -> ∞.
         pretrain_epochs: Epochs of layer-wise pre-training for each of the paper's layers.
         seed: Decides the starting weights, the batches and the noise.
+        weighting: Of word counts: `"tfidf"`, or `"max"` to divide by the item's largest.
 
     Example:
         >>> model = CDL(factors=16)
@@ -81,6 +117,7 @@ class CDL(Recommender):
         two_step: bool = False,
         pretrain_epochs: int | None = None,
         seed: int = 0,
+        weighting: str | None = None,
         **kwargs: Any,
     ) -> None:
         require_count("seed", seed, minimum=0)
@@ -99,9 +136,86 @@ class CDL(Recommender):
             two_step=two_step,
             pretrain_epochs=pretrain_epochs,
         )
-        layers = choose_layers(chosen, settings, encoder, decoder, reads, depth is not None)
-        super().__init__(settings, *layers, chosen.weighting, int(seed), **{"name": "cdl"} | kwargs)
-        self.preset = preset
+        encoder, decoder, reads = choose_layers(chosen, settings, encoder, decoder, reads, depth)
+        super().__init__(**{"name": "cdl"} | kwargs | {"autocast": False})
+        self.preset, self.settings, self.reads, self.seed = preset, settings, reads, int(seed)
+
+        # Layers' attribute and class names are paths in the saved file: renaming needs a migration.
+        forms = (*forms_of(reads), decoder.reconstructs)
+        if "bag" in forms:
+            self.weighting = WordWeighting(weighting or chosen.weighting, name="weighting")
+        if "vectors" in forms:
+            self.scaling = VectorScaling(name="scaling")
+        self.corruption = CORRUPTIONS[reads](settings.noise, self.seed, name="corruption")
+        self.encoder = encoder
+        self.decoder = decoder
+        self.latent = Factors(settings.factors, settings.a, name="factors")
+        self.posterior = Posterior(settings.factors, name="posterior")
+
+        self._means = [keras.metrics.Mean(name=name) for name in TERM_NAMES]
+        # XLA cannot compile sparse ops, and jit_compile="auto" would choose it on a GPU.
+        self.supports_jit = False
+        self.builder, self.encoding, self.handover = Builder(self), Encoding(self), Handover(self)
+        self.run: Run | None = None
+
+    # The network: content -> clean -> corrupted -> encoder -> code -> decoder -> reconstruction
+
+    def cleaner(self, form: str) -> Any:
+        """What makes the clean input, X_c, of content as it was read."""
+        return getattr(self, {"bag": "weighting", "vectors": "scaling"}.get(form, ""), tf.identity)
+
+    def code(self, batch: Batch, training: bool = False) -> tf.Tensor:
+        """The encoder's output, f_e. Only in training is its input corrupted."""
+        clean = {form: self.cleaner(form)(batch[form]) for form in forms_of(self.reads)}
+        corrupted = {form: self.corruption(x, training=training) for form, x in clean.items()}
+        inputs = corrupted.get(self.reads, corrupted)
+        return tf.cast(self.encoder(inputs, training=training), tf.float32)
+
+    def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+        code = self.code(as_batch(content, self.reads), training)
+        return code, self.decoder(code, training=training)
+
+    def loss_terms(self, batch: Batch, targets: Any, items: int, training: bool = True) -> Terms:
+        """The objective's terms that involve the network, divided by the number of `items`.
+
+        A batch's mean estimates that without bias, so the lambdas do not depend on its size.
+        """
+        code = self.code(batch, training)
+        distance = tf.reduce_mean(tf.reduce_sum(tf.square(targets - code), axis=1))
+        if self.settings.two_step:
+            distance = tf.stop_gradient(distance)
+        error, form = tf.zeros([]), self.decoder.reconstructs
+        if self.settings.lambda_n != 0:
+            clean = self.cleaner(form)(batch[form])
+            error = tf.reduce_mean(self.decoder.error(code, clean, training=training))
+        return {
+            "encoder_loss": self.latent.strengths().lambda_v / 2 * distance,
+            "reconstruction_loss": self.lambda_n() / 2 * error,
+            "weight_loss": self.weight_loss(items),
+        }
+
+    def lambda_n(self) -> Any:
+        given = self.settings.lambda_n
+        return _LAMBDA_N_PER_LAMBDA_V * self.latent.strengths().lambda_v if given is None else given
+
+    def weight_loss(self, items: int) -> tf.Tensor:
+        """Weight decay for each item, and any penalty that the layers add themselves."""
+        penalties = [tf.cast(loss, tf.float32) for loss in self.losses]
+        if decay := self.settings.lambda_w / items:
+            penalties += [decay * tf.nn.l2_loss(weight.value) for weight in self.trainable_weights]
+        return tf.add_n([tf.zeros([]), *penalties])
+
+    # Learning: gradient steps on the network here, and U and V in the ALSUpdate callback
+
+    def train_step(self, rows: tf.Tensor) -> Terms:
+        assert self.run is not None, "train_step is for fit to call"
+        step, weights = self.run.step, self.trainable_weights
+        step.before(rows)
+        with tf.GradientTape() as tape:
+            terms = step.loss_terms(rows)
+            loss = step.scaled_share(terms)
+        step.descend(tape.gradient(loss, weights), weights)
+        return logged(self, terms)
 
     def fit(
         self,
@@ -112,70 +226,159 @@ class CDL(Recommender):
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
         validation_data: Dataset | None = None,
         validation_split: float = 0.0,
-        validation_freq: int = 1,
+        validation_freq: int | Sequence[int] = 1,
         initial_epoch: int = 0,
         steps_per_epoch: int | None = None,
         verbose: int | str = "auto",
+        add_counts: bool = False,
+        **habits: Any,
     ) -> keras.callbacks.History:
         """Train on a `Dataset`. An epoch is a pass over the items, then an ALS sweep.
 
         Called again, it continues, on the old likes and the new together. New users and items are
-        added; the vocabulary and the self-tuned settings stay. The other arguments are Keras's.
+        added; the vocabulary, the rating threshold and the self-tuned settings stay. A pair that
+        comes again replaces the old one, or with `add_counts` is added to it. The other arguments
+        are Keras's; `verbose="auto"` prints a line an epoch, and 1 or 2 every loss term.
         """
+        refuse_unusable("fit", habits | {"loss": getattr(self, "loss", None)})
         if not isinstance(x, Dataset):
             raise CDLError(
                 f"fit takes a cdlkeras.Dataset, not {type(x).__name__}. "
                 "Build one with Dataset.from_files or Dataset.from_matrices."
             )
-        preset = preset_named(self.preset)
         sizes = {"epochs": epochs, "batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
         for name, value in sizes.items():
-            if value is not None:
-                require_count(name, value)
-        if getattr(self, "loss", None) is not None:
-            raise CDLError("CDL has its own objective. Call compile with an optimizer and no loss.")
+            require_count(name, 1 if value is None else value)
+        self.handover.settle()
+        preset, old, given = preset_named(self.preset), self.handover.data, list(callbacks or [])
+        x = with_threshold(x, old.min_rating if old else None)
         if validation_split and validation_data is None:
-            x, validation_data = x.split(validation_split, self.seed)
-        given = list(callbacks or [])
+            x, validation_data = for_validation(x, validation_split, self.seed)
         if validation_data is not None:
             given.append(RankingEvaluation(validation_data, every=validation_freq))
-        ordered = ordered_callbacks(given, is_chief(self.distribute_strategy))
-        if ordered[0].weights is not None:
-            x = with_weights(x, ordered[0].weights)
+        update, *others = ordered_callbacks(
+            given, is_chief(self.distribute_strategy), verbose == "auto"
+        )
+        x = x if update.weights is None else with_weights(x, update.weights)
 
-        sampler = ordered[0] if isinstance(ordered[0], PosteriorSampling) else None
-        if sampler:
+        if sampler := update if isinstance(update, PosteriorSampling) else None:
             sampler.check(self, epochs and epochs - initial_epoch)
             if not self.latent.epochs_done():
                 self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
-
+                x, old, add_counts = self.data, None, False
+        data = x if old is None else merged(old, x, add_counts)
         with self.distribute_strategy.scope():
-            self._adopt(x, sampler.keep if sampler else 0)
+            self._adopt(data, sampler.keep if sampler else 0)
             if not self.compiled:
                 self.compile(FusedAdam(preset.learning_rate))
-        training = Training.plan(self, batch_size, preset.batch_size, steps_per_epoch, verbose)
+            if not self.optimizer.built:
+                self.optimizer.build(self.trainable_weights)
         epochs = epochs or (initial_epoch + sampler.epochs if sampler else preset.epochs)
-        return training.run(epochs, initial_epoch, [*ordered, FollowChief()])
+
+        self.run = run = Run(self, data, batch_size, preset.batch_size, steps_per_epoch, verbose)
+        try:
+            run.begin()
+            if sampler:
+                run.step, run.sampling = sampler.step_for(self, run.steps), True
+            shown = 0 if verbose == "auto" else run.verbose
+            history = run.loop(epochs, [update, *others], shown, initial_epoch)
+            run.finish()
+            return history
+        finally:
+            # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
+            self.run = self.train_function = self._initial_epoch = None
 
     def _adopt(self, data: Dataset, draws: int) -> None:
         """Check the data against the model, and make room for it."""
-        if self._data is not None:
-            data = merged(self._data, data)
         if not data.likes.nnz:
             raise CDLError("There are no likes to train on.")
-        widths = {form: width_of(data.content, form) for form in sorted(self._forms())}
-        if widths.get("bag") == 0:
-            raise CDLError(
-                "The items have no words to learn from. Give a table with a text column, "
-                "or precomputed vectors and the dense encoder."
-            )
+        widths = self.builder.widths_of(data.content)
         memory.require_room(data, self.settings.factors, draws)
         if not self.built:
-            self._build_layers(widths)
-        elif any(widths[form] != width for form, width in self._widths):
-            raise CDLError(f"The model was built for {dict(self._widths)} columns, not {widths}.")
+            self.builder.build(widths)
+        self.handover.replace(data)
         self.posterior.discard()
-        self._keep(data)
+        self.latent.resize(*data.likes.shape)
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """As Keras's, with an optimizer and without a loss or metrics."""
+        unusable = ("loss_weights", "metrics", "weighted_metrics")
+        refuse_unusable("compile", dict(zip(unusable, args[2:], strict=False)))
+        refuse_unusable("compile", {name: kwargs.get(name) for name in unusable})
+        super().compile(*args, **kwargs)
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        # Keras's own does nothing for a class that overrides `compile`.
+        self.compile(**keras.saving.deserialize_keras_object(config))
+        if self.optimizer is not None and self.built:
+            self.optimizer.build(self.trainable_variables)
+
+    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
+        # Under a strategy Keras would call the model on a batch, which fails across workers.
+        """`fit` has built the layers and the optimizer already."""
+
+    # What was learned
+
+    @property
+    def data(self) -> Dataset:
+        """Every user, item and like that the model knows."""
+        self.handover.settle()
+        return self.handover.trained()
+
+    @property
+    def user_factors(self) -> keras.Variable:
+        """U, `[users, factors]`, in the order of `data.user_ids`."""
+        self.handover.settle()
+        return self.latent.users
+
+    @property
+    def item_factors(self) -> keras.Variable:
+        """V, `[items, factors]`, in the order of `data.item_ids`."""
+        self.handover.settle()
+        return self.latent.items
+
+    @property
+    def weights(self) -> list[keras.Variable]:
+        self.handover.settle()
+        return list(super().weights)
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        self.handover.settle()
+        return list(super().variables)
+
+    def item_offsets(self) -> np.ndarray:
+        """What likes have added to each item's encoder output (ε), `[items, factors]`."""
+        return self.item_factors.numpy() - self.encoding(self.data.content)
+
+    def hyperparameters(self) -> dict[str, float]:
+        """The objective's settings as they are in use, the self-tuned ones included."""
+        values = {**self.latent.strengths()._asdict(), "lambda_n": self.lambda_n()}
+        values |= {"lambda_w": self.settings.lambda_w, "popularity": self.latent.popularity}
+        return {name: float(f"{float(value):.6g}") for name, value in values.items()}
+
+    # Answering, which a Recommender does
+
+    recommend = _delegated(_RECOMMENDER.recommend)
+    recommend_each = _delegated(_RECOMMENDER.recommend_each)
+    recommend_tables = _delegated(_RECOMMENDER.recommend_tables)
+    recommend_from_likes = _delegated(_RECOMMENDER.recommend_from_likes)
+    recommend_from_text = _delegated(_RECOMMENDER.recommend_from_text)
+    similar_items = _delegated(_RECOMMENDER.similar_items)
+    likely_users = _delegated(_RECOMMENDER.likely_users)
+    rerank = _delegated(_RECOMMENDER.rerank)
+    score = _delegated(_RECOMMENDER.score)
+    explain = _delegated(_RECOMMENDER.explain)
+    topics = _delegated(_RECOMMENDER.topics)
+    item_uncertainty = _delegated(_RECOMMENDER.item_uncertainty)
+    encode = _delegated(_RECOMMENDER.encode)
+    export_vectors = _delegated(_RECOMMENDER.export_vectors)
+    add_items = _delegated(_RECOMMENDER.add_items, changes=True)
+    update_items = _delegated(_RECOMMENDER.update_items, changes=True)
+    update_user = _delegated(_RECOMMENDER.update_user, changes=True)
+    update_users = _delegated(_RECOMMENDER.update_users, changes=True)
+    remove_items = _delegated(_RECOMMENDER.remove_items, changes=True)
+    remove_users = _delegated(_RECOMMENDER.remove_users, changes=True)
 
     def evaluate(
         self,
@@ -184,70 +387,110 @@ class CDL(Recommender):
         *,
         only: Sequence[Id] | None = None,
         max_users: int | None = None,
+        details: bool = False,
+        **others: Any,
     ) -> dict[str, float]:
-        """recall@k, precision@k, ndcg@k and map@500 on held-out likes, seen items left out.
+        """As `Recommender.evaluate`. It also takes `verbose`, `batch_size` and `return_dict`."""
+        controls = {name: others.pop(name) for name in Controls.__annotations__ if name in others}
+        refuse_unusable("evaluate", others)
+        how = {"only": only, "max_users": max_users, "details": details, **controls}
+        return self.handover.recommender().evaluate(x, k, **how)
 
-        Users and items that the model does not know count as misses. `only` limits the candidates,
-        and `max_users` the users, to a fixed random sample.
-        """
-        return Examination(x, k, only, max_users).score(self.data, self.latent)
+    def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
+        """Both outputs, for content or for the items of a `Dataset`. For lists, see `recommend`."""
+        if isinstance(x, Dataset):
+            content: Content = in_terms_of(self.data.content, x.content)
+            x, batch_size = content_batches(content, self.reads, batch_size or 256), None
+        return super().predict(x, batch_size, *args, **kwargs)
+
+    # Saving
 
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write everything to a `.keras` file. An existing file is replaced in one step."""
-        saving.require_model_path(filepath, overwrite)
+        archive.require_model_path(filepath, overwrite)
         if is_chief(self.distribute_strategy):
-            with replacing(filepath) as draft:
+            with self.handover.whole(), replacing(filepath) as draft:
                 super().save(draft, **kwargs)
+
+    def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
+        """The ids, likes and content go along, so that a new model can answer from the file."""
+        with self.handover.whole():
+            super().save_weights(filepath, *args, **kwargs)
 
     def export(self, filepath: PathLike, format: str = "tf_saved_model", **_: Any) -> None:
         """Write a SavedModel that serves without cdlkeras: see docs/serving.md."""
-        from cdlkeras.serving.saved_model import export
-
-        export(self, filepath, format)
-
-    def export_vectors(self, folder: PathLike) -> None:
-        """Write `users.parquet` and `items.parquet`, of ids and vectors, for a vector database."""
-        from cdlkeras.serving.vectors import export_vectors
-
-        export_vectors(self, folder)
+        with self.handover.recommender().reading() as state:
+            saved_model.export(self, state, filepath, format)
 
     def get_config(self) -> dict[str, Any]:
         layers = {"encoder": self.encoder, "decoder": self.decoder}
         return {
-            "format_version": saving.FORMAT_VERSION,
+            "format_version": layout.FORMAT_VERSION,
             "name": self.name,
             "dtype": self.dtype_policy.name,
             "preset": self.preset,
             "reads": self.reads,
             "seed": self.seed,
+            "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
             **{name: keras.saving.serialize_keras_object(x) for name, x in layers.items()},
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "CDL":
-        config = dict(config)
-        saving.require_known_version(config.pop("format_version"))
-        del config["depth"]  # the saved layers already have it
+        config = layout.current_config(config)
+        del config["format_version"], config["depth"]  # the saved layers already have the depth
         for name in ("encoder", "decoder"):
             config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
         return cls(**config)
 
+    def build(self, input_shape: Any) -> None:
+        if self.reads != self.decoder.reconstructs:
+            raise CDLError("The model's size depends on the vocabulary. Call fit first.")
+        self.builder.build({self.reads: input_shape[-1]})
+
     def get_build_config(self) -> dict[str, Any] | None:
-        sizes = {"users": self.user_factors.shape[0], "items": self.item_factors.shape[0]}
-        sizes |= {"draws": self.posterior.draws()}
-        return {"widths": dict(self._widths), **sizes} if self.built else None
+        self.handover.settle()
+        built = {"widths": self.builder.widths, "factors": self.settings.factors}
+        return built | {"frozen": self.builder.frozen()} if self.built else None
 
     def build_from_config(self, config: dict[str, Any]) -> None:
-        self._build_layers(config["widths"])
-        self._unstarted = list if config["users"] else self._unstarted
-        self.latent.resize(config["users"], config["items"])
-        self.posterior.resize(config["draws"], config["users"], config["items"])
+        self.builder.build(config["widths"])
+        if "frozen" in config:
+            self.builder.freeze(config["frozen"])
+
+    def save_own_variables(self, store: Any) -> None:
+        self.handover.settle()
+        if self.handover.data is not None:
+            for name, array in layout.dataset_arrays(self.handover.data, self.reads).items():
+                store[name] = array
+
+    def load_own_variables(self, store: Any) -> None:
+        if arrays := {name: np.asarray(store[name]) for name in store.keys()}:  # noqa: SIM118
+            self._restore(layout.dataset_from(arrays))
 
     def save_assets(self, folder: str) -> None:
-        if self._data is not None:
-            saving.write_dataset(self._data, folder, self.reads)
+        """There are none since format 2, in which the data goes with the weights."""
 
     def load_assets(self, folder: str | None) -> None:
-        if self.user_factors.shape[0]:
-            self._data = saving.read_dataset(folder)
+        if folder is not None and Path(folder, layout.FORMAT_1_ASSETS[0]).exists():
+            assets = (Path(folder, name).read_bytes() for name in layout.FORMAT_1_ASSETS)
+            self._restore(layout.dataset_from_format_1(*assets))
+
+    def _restore(self, data: Dataset) -> None:
+        self.builder.unstarted = []
+        self.handover.replace(data)
+
+
+def load(path: PathLike, custom_objects: dict[str, Any] | None = None) -> CDL:
+    """Open a saved model, as `keras.saving.load_model` does, with clearer errors.
+
+    No code from the file is run. A custom encoder's class must be registered with Keras, or named
+    in `custom_objects`. To answer without TensorFlow, use `Recommender.load`.
+    """
+    archive.require_sound(path)
+    try:
+        # Absolute, so that Keras never takes the name for a remote address.
+        return keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
+    except (TypeError, ValueError, ImportError) as error:
+        raise CDLError(f"Cannot open {path}: {keras_cause(error)}") from error

@@ -8,10 +8,10 @@ import keras
 import numpy as np
 
 from cdlkeras.data import splits
-from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.dataset import Dataset, with_pairs
 from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.model import CDL
-from cdlkeras.presets import preset_named
+from cdlkeras.training.presets import preset_named
 
 _SEARCHABLE = ("lambda_v", "lambda_u", "lambda_n", "lambda_w", "b", "popularity")
 # The middle value of each is where the search starts.
@@ -110,7 +110,7 @@ def _folds(data: Dataset, count: int, seed: int) -> list[tuple[Dataset, Dataset]
         )
     fold_of = np.full(data.likes.nnz, -1)
     fold_of[rng.permutation(spare)] = np.arange(len(spare)) % count
-    return [(data._with_pairs(fold_of != n), data._with_pairs(fold_of == n)) for n in range(count)]
+    return [(with_pairs(data, fold_of != n), with_pairs(data, fold_of == n)) for n in range(count)]
 
 
 def _with_new_layers(arguments: dict[str, Any]) -> dict[str, Any]:

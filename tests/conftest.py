@@ -46,6 +46,11 @@ def model(model_path):
 
 
 @pytest.fixture
+def answers(model_path):
+    return cdlkeras.Recommender.load(model_path)
+
+
+@pytest.fixture
 def write(tmp_path):
     def write(name, content):
         path = tmp_path / name

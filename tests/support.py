@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from cdlkeras import CDL, Dataset
+from cdlkeras.evaluation import baselines
+from cdlkeras.evaluation.examination import Examination
 
 ROOT = Path(__file__).parent.parent
 FIXED = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
@@ -97,3 +99,10 @@ def finish(process, timeout=300):
 
 def run_python(*arguments, **options):
     return finish(start_python(*arguments, **options))
+
+
+def popularity_metrics(train, test, cutoffs):
+    exam = Examination.of(test, train.user_ids, train.item_ids, k=cutoffs)
+    own = train.likes[exam.users], train.seen[exam.users]
+    scorer = baselines.same_for_all(train.like_counts())
+    return exam.means(exam.per_user(baselines.ranking(scorer, *own, exam.depth, None)))

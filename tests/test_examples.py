@@ -38,8 +38,14 @@ def test_the_embedding_example_with_a_stand_in_embedder(data, tmp_path, monkeypa
     assert recall_from("sentence_embeddings.py", capsys) > 0.6
 
 
-def test_the_docstrings_examples(model, split):
-    names = {"tf": tf, "model": model, "data": split[0], "valid": split[1]}
+def test_the_docstrings_examples(model, model_path, split):
+    names = {
+        "tf": tf,
+        "model_path": model_path,
+        "model": model,
+        "data": split[0],
+        "valid": split[1],
+    }
     results = [
         doctest.testmod(importlib.import_module(found.name), extraglobs=names)
         for found in pkgutil.walk_packages(cdlkeras.__path__, "cdlkeras.")

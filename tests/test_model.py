@@ -4,8 +4,7 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, callbacks
-from cdlkeras.evaluation import popularity_metrics
-from tests.support import assert_solved, ids_of, small_model
+from tests.support import assert_solved, ids_of, popularity_metrics, small_model
 
 
 def test_beats_popularity_by_far(trained, split):

@@ -6,7 +6,6 @@ from typing import Any
 import keras
 import scipy.sparse as sp
 
-from cdlkeras.distribute import agree_with_chief, from_chief, is_multi_worker
 from cdlkeras.errors import CDLError, require_count
 
 
@@ -35,34 +34,18 @@ class ALSUpdate(keras.callbacks.Callback):
         self.weights = weights
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self.model._reseed()
+        self.model.run.reseed()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        self._log(self.model._solve_factors(self.sweeps, epochs=1)(), epoch, logs)
+        self.log(self.model.run.solve(self.sweeps, epochs=1)(), epoch, logs)
 
-    def _log(self, totals: dict[str, float], epoch: int, logs: dict[str, float]) -> None:
-        terms = {name: total / self.model._feed.items for name, total in totals.items()}
+    def log(self, totals: dict[str, float], epoch: int, logs: dict[str, float]) -> None:
+        terms = {name: total / self.model.run.feed.items for name, total in totals.items()}
         network = logs.get("reconstruction_loss", 0.0) + logs.get("weight_loss", 0.0)
         logs.update(terms, objective=sum(terms.values()) + network)
         require_finite(logs["objective"], epoch)
-
-    def on_train_end(self, logs: Any = None) -> None:
-        # Keras has just replaced the weights by their moving average.
-        if self.model.optimizer.use_ema:
-            self.model._solve_factors()
-
-
-class FollowChief(keras.callbacks.Callback):
-    """Spreads what the chief restored from a backup, so that only its disk matters. Goes last."""
-
-    def on_train_begin(self, logs: Any = None) -> None:
-        model, strategy = self.model, self.model.distribute_strategy
-        if is_multi_worker(strategy):
-            (epoch,) = from_chief(strategy, [float(model._initial_epoch or 0)])
-            model._initial_epoch = int(epoch)
-            agree_with_chief(strategy, [*model.weights, *model.optimizer.variables])
 
 
 def require_finite(loss: float, epoch: int) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras import als
+from cdlkeras.als import solver
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
-from cdlkeras.pretraining import require_sigmoid_stack
-from cdlkeras.sampling.chain import Chain
-from cdlkeras.sampling.langevin import Langevin
-from cdlkeras.sampling.layer_states import LayerStates
-from cdlkeras.stepping import Step
+from cdlkeras.training.pretraining import require_sigmoid_stack
+from cdlkeras.training.sampling.chain import Chain
+from cdlkeras.training.sampling.langevin import Langevin
+from cdlkeras.training.sampling.layer_states import LayerStates
+from cdlkeras.training.stepping import Step, Terms
 
 DEFAULT_TEMPERATURE = 1e-3
 
@@ -76,6 +76,7 @@ class PosteriorSampling(ALSUpdate):
 
     def step_for(self, model: Any, steps: int) -> Step:
         """What a batch does while sampling. `fit` asks for it once the MAP fit is in place."""
+        feed = model.run.feed
         self._done = 0
         self._cold = np.flatnonzero(model.data.like_counts() == 0)
         self._users = tf.convert_to_tensor(model.user_factors.value)
@@ -83,33 +84,38 @@ class PosteriorSampling(ALSUpdate):
         targets = model.item_factors.value - model.latent.lift()
         with model.distribute_strategy.scope():
             self._targets = tf.Variable(targets, trainable=False)
-            scales = (self.step_size, self.temperature, model._feed.items, model.settings.lambda_w)
+            scales = (self.step_size, self.temperature, feed.items, model.settings.lambda_w)
             optimizer = Langevin(*scales, steps, steps * self.burn_in, model.seed)
             optimizer.build(model.trainable_weights)
-        self._states = None
-        if self.lambda_s == math.inf:
-            return Step(optimizer, lambda rows: model._loss_terms(rows, False, self._targets))
-        self._states = states = LayerStates(model, self.lambda_s, self.temperature)
-        return Step(
-            optimizer,
-            lambda rows: states.loss_terms(rows, self._targets),
-            lambda rows: states.move(rows, self._targets),
+        finite = self.lambda_s != math.inf
+        self._states = states = (
+            LayerStates(model, feed, self.lambda_s, self.temperature) if finite else None
         )
+
+        def loss_terms(rows: tf.Tensor) -> Terms:
+            if states:
+                return states.loss_terms(rows, self._targets)
+            own = tf.gather(self._targets, rows)
+            return dict(model.loss_terms(feed.take(rows), own, feed.items, training=False))
+
+        if states:
+            return Step(optimizer, loss_terms, lambda rows: states.move(rows, self._targets))
+        return Step(optimizer, loss_terms)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         model, states, logs = self.model, self._states, {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        codes = states.codes() if states else model._codes_of(model._feed, divide=True)
-        sweeper, strengths, lift = model._sweeper, model.latent.strengths(), model.latent.lift()
+        codes = states.codes() if states else model.encoding.of_feed(model.run.feed, divide=True)
+        sweeper, strengths, lift = model.run.sweeper, model.latent.strengths(), model.latent.lift()
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
-            als.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
+            solver.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
             for seed in seeds.integers(1 << 62, size=(2, 2))
         ]
         items = sweeper.draw_items(self._users, codes + lift, strengths, noises[0])
         self._users = sweeper.draw_users(items, strengths, noises[1])
         self._targets.assign(items - lift)
-        self._log(sweeper.losses(self._users, items, codes + lift, strengths), epoch, logs)
+        self.log(sweeper.losses(self._users, items, codes + lift, strengths), epoch, logs)
 
         self._done += 1
         if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
@@ -137,5 +143,5 @@ class PosteriorSampling(ALSUpdate):
     def on_train_end(self, logs: Any = None) -> None:
         model, chain = self.model, self._chain
         if chain.count >= 2:
-            with model.distribute_strategy.scope():
-                model.posterior.keep(chain.deviations(0), chain.deviations(1), self.temperature)
+            users, items = chain.deviations(0), chain.deviations(1)
+            model.posterior.put(users=users, items=items, temperature=self.temperature)

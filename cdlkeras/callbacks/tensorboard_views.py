@@ -8,9 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.dataset import Dataset, flags
 from cdlkeras.data.ids import Id, id_list
-from cdlkeras.files import PathLike, as_cell_text, replacing
+from cdlkeras.storage.files import as_cell_text, replacing
+from cdlkeras.system import PathLike
 
 _CURVE = (10, 25, 50, 100, 150, 200, 250, 300)
 _SAMPLE_USERS = 3
@@ -95,7 +96,8 @@ class TensorBoardViews(keras.callbacks.Callback):
         from tensorboard.plugins import projector
 
         data, counts = self.model.data, self.model.data.like_counts()
-        rows = np.argsort(-counts, kind="stable")[:_MAX_PROJECTED]
+        rows = np.argsort(-counts, kind="stable")
+        rows = rows[~flags(data.removed, len(rows))[rows]][:_MAX_PROJECTED]
         with replacing(self.log_dir / "item_vectors.tsv") as draft:
             np.savetxt(draft, self.model.item_factors.numpy()[rows], "%.4g", "\t")
         lines = ["title\titem id\tlikes"]

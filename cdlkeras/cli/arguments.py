@@ -1,6 +1,7 @@
 """Every command's arguments. This imports nothing slow."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from cdlkeras import __version__
@@ -29,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("demo", "demo", "train on a generated catalogue, and show the results", model=False)
     _train(command("train", "train", "train a model", model=False))
     _recommend(command("recommend", "answers", "recommend items"))
-    _evaluate(command("evaluate", "measure", "score a model on held-out likes"))
+    _evaluate(command("evaluate", "answers", "score a model on held-out likes"))
 
     sub = command("export", "change", "write a SavedModel, or the vectors")
     sub.add_argument("folder", metavar="DIR")
@@ -54,25 +55,64 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--user", metavar="ID", required=True)
     sub.add_argument("--count", type=int, default=3, metavar="N", help="topics (default: 3)")
 
-    sub = command("add-items", "change", "add items from their content, with no retraining")
-    _item_options(sub)
-    _encoding(sub)
-    _changed_model(sub)
+    sub = command("rerank", "answers", "order each user's own candidates")
+    sub.add_argument("--pairs", metavar="FILE", required=True, help="a table of users and items")
+    sub.add_argument("-k", type=int, metavar="N", help="keep only the best N of each user's")
+    _pair_table(sub)
+    _controls(sub)
 
-    sub = command("update-user", "change", "add likes to a known or new user, with no retraining")
-    sub.add_argument("--user", metavar="ID", required=True)
-    sub.add_argument("--liked", metavar="ITEM", nargs="+", action="extend", required=True)
-    _changed_model(sub)
+    sub = command("score", "answers", "score given pairs of a user and an item")
+    sub.add_argument("--pairs", metavar="FILE", help="a table of users and items")
+    for kind in ("user", "item"):
+        sub.add_argument(f"--{kind}", metavar="ID", nargs="+", action="extend")
+    _pair_table(sub)
+    _unknown(sub)
 
-    _tune(command("tune", "measure", "search for the lambdas by cross-validation", model=False))
-    _data_options(command("inspect", "measure", "show how data would be read", model=False))
+    _changes(command)
+    _tune(command("tune", "tune", "search for the lambdas by cross-validation", model=False))
+    _data_options(command("inspect", "inspection", "show how data would be read", model=False))
     return parser
+
+
+def _changes(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
+    def change(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = command(name, "change", summary)
+        sub.add_argument("--out", metavar="MODEL.keras", required=True, help="may be MODEL itself")
+        return sub
+
+    for sub in (
+        change("add-items", "add items from their content, with no retraining"),
+        change("update-items", "give items new content, or add them, with no retraining"),
+    ):
+        _item_options(sub)
+        _file_options(sub)
+
+    one = change("update-user", "add likes to a known or new user, with no retraining")
+    one.add_argument("--user", metavar="ID", required=True)
+    one.add_argument("--liked", metavar="ITEM", nargs="+", action="extend")
+    one.add_argument("--disliked", metavar="ITEM", nargs="+", action="extend", help="or skipped")
+    one.add_argument("--time", type=float, metavar="SECONDS", help="since 1970 (default: now)")
+    many = change("update-users", "add a table of likes, with no retraining")
+    many.add_argument("--interactions", metavar="FILE", required=True)
+    _pair_options(many)
+    for sub in (one, many):
+        _add_counts(sub)
+        _unknown(sub)
+
+    for kind, summary in (("item", "never list some items again"), ("user", "erase some users")):
+        sub = change(f"remove-{kind}s", summary)
+        which = sub.add_mutually_exclusive_group(required=True)
+        which.add_argument(f"--{kind}", metavar="ID", nargs="+", action="extend")
+        which.add_argument("--file", metavar="FILE", help="of ids, one a line")
+        _unknown(sub)
 
 
 def _train(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--out", metavar="MODEL.keras", required=True)
     sub.add_argument("--continue-from", metavar="MODEL", help="train this model further")
     sub.add_argument("--logdir", metavar="DIR", help="write TensorBoard logs")
+    sub.add_argument("--verbose", action="store_true", help="show every loss term")
+    _add_counts(sub)
     _data_options(sub)
     model = _model_options(sub)
     for name in TUNABLE:
@@ -129,6 +169,10 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--only", metavar="FILE", help="rank only these ids, one a line")
     sub.add_argument("-k", type=int, nargs="+", default=[10, 50, 300], metavar="N")
     sub.add_argument("--json", action="store_true")
+    sub.add_argument(
+        "--details", action="store_true", help="add baselines, coverage and users by activity"
+    )
+    _controls(sub)
     _pair_options(sub)
 
 
@@ -137,11 +181,42 @@ def _list_options(sub: argparse.ArgumentParser, candidates: bool = True) -> None
     if candidates:
         sub.add_argument("--only", metavar="FILE", help="allow only these ids, one a line")
         sub.add_argument("--exclude", metavar="FILE", help="deny these ids, one a line")
-    sub.add_argument("--out", metavar="FILE", help="write CSV here")
+        _controls(sub)
+    _out(sub)
 
 
-def _changed_model(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--out", metavar="MODEL.keras", required=True, help="may be MODEL itself")
+def _out(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--out", metavar="FILE", help="write CSV here, or Parquet if it ends so")
+
+
+def _controls(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group("list controls")
+    tags: dict[str, Any] = {"metavar": "TAG", "nargs": "+", "action": "extend"}
+    group.add_argument("--tags", **tags, help="allow only items with any of these")
+    group.add_argument("--exclude-tags", **tags, help="deny items with any of these")
+    group.add_argument("--include-seen", action="store_true", help="list liked items again")
+    group.add_argument(
+        "--new-share", type=float, metavar="X", help="of slots for new items, 0 to 1"
+    )
+    group.add_argument("--diversity", type=float, metavar="X", help="0 to 1; try 0.3")
+    _unknown(group)
+
+
+def _unknown(group: Any) -> None:
+    choices = ("error", "ignore")
+    group.add_argument("--unknown", choices=choices, default="error", help="what unknown ids cause")
+
+
+def _add_counts(sub: argparse.ArgumentParser) -> None:
+    summary = "add a known pair's count to its old one, instead of replacing it"
+    sub.add_argument("--add-counts", action="store_true", help=summary)
+
+
+def _pair_table(sub: argparse.ArgumentParser) -> None:
+    for role in ("user", "item"):
+        sub.add_argument(f"--{role}-column", metavar="NAME")
+    _file_options(sub)
+    _out(sub)
 
 
 def _data_options(sub: argparse.ArgumentParser) -> None:
@@ -180,10 +255,10 @@ def _pair_options(sub: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--count-repeats", action="store_true", help="repeats add confidence")
     group.add_argument("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
-    _encoding(group)
+    _file_options(group)
 
 
-def _encoding(group: Any) -> None:
+def _file_options(group: Any) -> None:
     group.add_argument("--encoding", metavar="NAME", help="of text files that are not Unicode")
 
 

@@ -11,9 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.distribute import from_chief, is_chief, is_multi_worker
-from cdlkeras.model import CDL
-from cdlkeras.saving import load
+from cdlkeras.model import CDL, load
+from cdlkeras.training.workers import from_chief, is_chief, is_multi_worker
 
 _MAX_SHARE_OF_TIME = 0.1
 
@@ -30,6 +29,7 @@ class Backup(keras.callbacks.Callback):
             for part in () if matrix is None else (matrix.data, matrix.indices, matrix.indptr):
                 digest.update(np.ascontiguousarray(part).data)
         digest.update(b"" if content.vectors is None else content.vectors.tobytes())
+        digest.update(b"" if data.times is None else data.times.tobytes())
         self.path = Path(out).with_suffix(f".backup-{digest.hexdigest()[:8]}.keras")
         self._due = 0.0
 

@@ -1,39 +1,94 @@
-"""The commands that write a trained model again: with more in it, or in another form."""
+"""The commands that write a trained model again: with a change, or in another form."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
-from cdlkeras.cli.inputs import read_options
+import cdlkeras
+from cdlkeras.cli import quiet
+from cdlkeras.cli.inputs import read_held_out, read_ids, read_options
 from cdlkeras.cli.output import say
-from cdlkeras.data.items import in_terms_of
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError
-from cdlkeras.saving import load, require_model_path
+from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.storage.archive import require_model_path
+
+
+@contextmanager
+def _changing(options: Namespace) -> Iterator[Recommender]:
+    require_model_path(options.out)
+    if Path(options.out).resolve() == Path(options.model).resolve():
+        with Recommender.editing(options.model) as model:
+            yield model
+    else:
+        yield (model := Recommender.load(options.model))
+        model.save(options.out)
+
+
+def _put_items(options: Namespace, verb: str) -> None:
+    if not (options.items or options.vectors):
+        raise CDLError("Give the items with --items or --vectors.")
+    how = ReadOptions.of(read_options(options))
+    with _changing(options) as model:
+        new = Dataset(**read_new_items(options.items, options.vocabulary, how))
+        say(new.report)
+        quiet.start_encoder(model)
+        (model.add_items if verb == "Added" else model.update_items)(new)
+    say(f"{verb} {len(new.item_ids):,} item(s), and saved {options.out}")
 
 
 def add_items(options: Namespace) -> None:
-    require_model_path(options.out)
-    if not (options.items or options.vectors):
-        raise CDLError("Give the new items with --items or --vectors.")
-    model = load(options.model)
-    new = read_new_items(options.items, options.vocabulary, ReadOptions.of(read_options(options)))
-    say(new.report)
-    model.add_items(new)
-    if blank := int((~in_terms_of(model.data.content, new.content).has_any()).sum()):
-        say(f"{blank:,} new item(s) have no word that the model knows")
-    model.save(options.out)
-    say(f"Added {len(new.item_ids):,} item(s), and saved {options.out}")
+    _put_items(options, "Added")
+
+
+def update_items(options: Namespace) -> None:
+    _put_items(options, "Updated")
 
 
 def update_user(options: Namespace) -> None:
-    require_model_path(options.out)
-    model = load(options.model)
-    model.update_user(options.user, options.liked)
-    model.save(options.out)
+    if not (options.liked or options.disliked):
+        raise CDLError("Give some items with --liked or --disliked.")
+    how = {"time": options.time, "add_counts": options.add_counts, "unknown": options.unknown}
+    with _changing(options) as model:
+        model.update_user(options.user, options.liked or (), disliked=options.disliked or (), **how)
     say(f"Updated user {options.user!r}, and saved {options.out}")
 
 
+def update_users(options: Namespace) -> None:
+    with _changing(options) as model:
+        with model.reading() as state:
+            likes = read_held_out(options.interactions, options, state.min_rating, state.item_ids)
+        model.update_users(likes, add_counts=options.add_counts, unknown=options.unknown)
+    say(f"Updated {len(likes.user_ids):,} user(s), and saved {options.out}")
+
+
+def _remove(options: Namespace, kind: str) -> None:
+    with _changing(options) as model:
+        with model.reading() as state:
+            known = set(state.user_ids if kind == "user" else state.item_ids)
+        ids = getattr(options, kind) or read_ids(options.file, known, kind, options.unknown)
+        (model.remove_users if kind == "user" else model.remove_items)(ids, unknown=options.unknown)
+    say(f"Removed {len(known.intersection(ids)):,} {kind}(s), and saved {options.out}")
+
+
+def remove_items(options: Namespace) -> None:
+    _remove(options, "item")
+
+
+def remove_users(options: Namespace) -> None:
+    _remove(options, "user")
+    say(
+        "What they taught the item vectors and the network remains until a model is trained afresh."
+    )
+
+
 def export(options: Namespace) -> None:
-    model = load(options.model)
-    (model.export_vectors if options.vectors else model.export)(options.folder)
+    if options.vectors:
+        Recommender.load(options.model).export_vectors(options.folder)
+    else:
+        quiet.import_tensorflow()
+        cdlkeras.load(options.model).export(options.folder)
     say(f"Wrote {options.folder}")

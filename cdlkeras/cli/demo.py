@@ -6,7 +6,6 @@ from contextlib import redirect_stdout
 
 from cdlkeras.cli.output import show, show_table
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.evaluation import popularity_metrics
 from cdlkeras.model import CDL
 
 _NEW_TITLE = "Sourdough and rye for the weekend"
@@ -19,14 +18,12 @@ def demo(options: Namespace) -> None:
     train, test = data.split(0.2)
     model = CDL(factors=32)
     with redirect_stdout(sys.stderr):
-        model.fit(train, verbose=2)
+        model.fit(train)
 
-    results = {
-        "cdlkeras": model.evaluate(test, (10, 50)),
-        "popularity": popularity_metrics(train, test, (10, 50)),
-    }
+    found = model.evaluate(test, (10, 50), details=True)
     show("\nOn a held-out fifth of the likes:")
-    rows = [(name, *(found[metric] for metric in _METRICS)) for name, found in results.items()]
+    systems = {"cdlkeras": "", "popularity": "popularity/"}
+    rows = [(name, *(found[key + metric] for metric in _METRICS)) for name, key in systems.items()]
     show_table(["", *_METRICS], rows)
 
     user = train.user_ids[0]

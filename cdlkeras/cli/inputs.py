@@ -2,22 +2,24 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import redirect_stdout
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from cdlkeras.architecture import ENCODERS
+from cdlkeras.cli import quiet
 from cdlkeras.cli.output import say
+from cdlkeras.data.columns import values
+from cdlkeras.data.columns.roles import id_columns
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.ids import Ids
+from cdlkeras.data.formats.sources import open_source
+from cdlkeras.data.formats.table import Table
+from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import ReadOptions
-from cdlkeras.data.textfile import TextFile
-from cdlkeras.data.values import clean_id
 from cdlkeras.errors import CDLError, examples
 
-_MODEL_FLAGS = ("preset", "encoder", "factors", "depth", "pretrain_epochs", "two_step", "seed")
+_LIST_FLAGS = ("tags", "exclude_tags", "include_seen", "new_share", "diversity", "unknown")
 _PAIR_FLAGS = ("user_column", "item_column", "rating_column", "count_column", "time_column")
 
 
@@ -43,45 +45,54 @@ def read_data(options: Namespace, needs_items: bool = True) -> Dataset:
         return Dataset.from_files(*paths, **read_options(options))
     if options.items or options.vocabulary:
         raise CDLError("--dataset brings its own items. Leave out --items and --vocabulary.")
+    quiet.import_tensorflow()
     places = given(options, ("source", "data_dir"))
     with redirect_stdout(sys.stderr):
         return Dataset.from_tfds(options.dataset, **places, **read_options(options))
 
 
-def read_held_out(path: str, options: Namespace, trained: Dataset) -> Dataset:
+def read_held_out(
+    path: str, options: Namespace, min_rating: float | None, known_items: Collection[str] = ()
+) -> Dataset:
     """Likes alone, with the threshold of the training data."""
-    names = (*_PAIR_FLAGS, "min_rating", "time_format", "encoding")
-    data = Dataset.from_files(path, **{"min_rating": trained.min_rating} | given(options, names))
+    names = (*_PAIR_FLAGS, "min_rating", "time_format", "encoding", "events", "skip_bad_rows")
+    how = {"min_rating": min_rating, "known_items": known_items} | given(options, names)
+    data = Dataset.from_files(path, count_repeats=options.count_repeats, **how)
     say(data.report.removesuffix(", 0 words"))
     return data
 
 
-def read_item_ids(path: str | None, known: Ids) -> list[str] | None:
+def read_pairs(path: str, options: Namespace) -> tuple[list[str], list[str]]:
+    """The user and the item of every row, in order."""
+    how = ReadOptions.of(read_options(options))
+    table = open_source(path, "the pairs", how)
+    if not isinstance(table, Table):
+        raise CDLError(f"{path} must be a table with a user and an item column.")
+    user, item = id_columns(table, None, how)
+    users, items = (values.read_ids(table, column) for column in (user, item))
+    return [users.ids[code] for code in users.codes], [items.ids[code] for code in items.codes]
+
+
+def list_controls(options: Namespace, items: Collection[str]) -> dict[str, Any]:
+    controls = given(options, _LIST_FLAGS)
+    for name, path in given(options, ("only", "exclude")).items():
+        controls[name] = read_ids(path, items, "item", controls.get("unknown", "error"))
+    return controls
+
+
+def read_ids(path: str, known: Collection[str], kind: str, unknown: str) -> list[str]:
     """A file of ids, one a line."""
-    if path is None:
-        return None
     if Path(path).is_file() and not Path(path).stat().st_size:
         return []
     file, ids = TextFile.read(path), []
     for number, line in enumerate(file.lines(), 1):
-        spellings = (line, line.strip(), clean_id(line.strip().strip('"')))
+        spellings = (line, line.strip(), values.clean_id(line.strip().strip('"')))
         if found := next((spelling for spelling in spellings if spelling in known), None):
             ids.append(found)
-        elif line.strip():
+        elif line.strip() and unknown == "error":
             raise file.error(
                 number,
-                f"unknown item id {examples([line])}. Known ids look like {examples(known)}. "
-                "Remove the line, or add the item with add-items.",
+                f"unknown {kind} id {examples([line])}. Known ids look like {examples(known)}. "
+                "Remove the line, or give --unknown ignore.",
             )
     return ids
-
-
-def model_arguments(options: Namespace) -> dict[str, Any]:
-    arguments = given(options, _MODEL_FLAGS)
-    if options.vectors and arguments.setdefault("encoder", "dense") != "dense":
-        raise CDLError("--vectors are read by the dense encoder only. Leave out --encoder.")
-    if options.embeddings:
-        if options.encoder not in ("cnn", "rnn"):
-            raise CDLError("--embeddings goes with --encoder cnn or --encoder rnn.")
-        arguments["encoder"] = ENCODERS[options.encoder](embeddings=options.embeddings)
-    return arguments

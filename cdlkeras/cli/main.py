@@ -1,22 +1,25 @@
-"""Parses the arguments, and only then imports TensorFlow and the command."""
+"""Parses the arguments, and only then imports the command, and TensorFlow if it needs that."""
 
 import importlib
-import logging
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
+from cdlkeras.cli import quiet
 from cdlkeras.cli.arguments import build_parser
 from cdlkeras.errors import CDLError
+
+_LEARNING = ("demo", "train", "tune")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     module, function = options.handler.split(":")
     try:
-        _import_tensorflow_quietly()
+        if module in _LEARNING:
+            quiet.import_tensorflow()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")
             getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)(options)
@@ -54,21 +57,3 @@ def _plain_message(error: Exception) -> str | None:
 
 def _tell(message: str) -> None:
     print(f"cdlkeras: {message}", file=sys.stderr)
-
-
-def _import_tensorflow_quietly() -> None:
-    """Some start-up lines ignore the log level. Setting the level oneself brings them all back."""
-    os.environ["KERAS_BACKEND"] = "tensorflow"
-    if "TF_CPP_MIN_LOG_LEVEL" in os.environ and os.environ["TF_CPP_MIN_LOG_LEVEL"] < "2":
-        return
-    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    terminal, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
-    try:
-        os.dup2(nowhere, 2)
-        importlib.import_module("tensorflow").config.list_physical_devices()
-    finally:
-        os.dup2(terminal, 2)
-        os.close(terminal)
-        os.close(nowhere)
-    for name in ("tensorflow", "absl"):
-        logging.getLogger(name).setLevel(logging.ERROR)

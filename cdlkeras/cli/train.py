@@ -1,33 +1,51 @@
 """`cdlkeras train`."""
 
+import os
 import sys
 from argparse import Namespace
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from cdlkeras import memory
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
 from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.backup import Backup
-from cdlkeras.cli.inputs import flag, given, model_arguments, read_data, read_held_out
+from cdlkeras.cli.inputs import flag, given, read_data, read_held_out
 from cdlkeras.cli.output import say
-from cdlkeras.data.dataset import Dataset
-from cdlkeras.distribute import is_chief, strategy_from_environment
+from cdlkeras.cli.settings import model_arguments
+from cdlkeras.data.dataset import Dataset, for_validation
 from cdlkeras.errors import CDLError, require_count, require_number
-from cdlkeras.files import require_writable
-from cdlkeras.model import CDL
-from cdlkeras.optimizer import FusedAdam
-from cdlkeras.presets import preset_named
-from cdlkeras.saving import load, require_model_path
+from cdlkeras.model import CDL, load
+from cdlkeras.storage.archive import require_model_path
+from cdlkeras.storage.files import locked, require_writable
+from cdlkeras.training import memory
+from cdlkeras.training.optimizer import FusedAdam
+from cdlkeras.training.presets import preset_named
+from cdlkeras.training.workers import is_chief, strategy_from_environment
 
 _SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")
-_TRAINING_FLAGS = ("batch_size", "learning_rate", "mixed_precision", "continue_from", "embeddings")
+_TRAINING_FLAGS = (
+    "batch_size",
+    "learning_rate",
+    "mixed_precision",
+    "continue_from",
+    "embeddings",
+    "add_counts",
+)
 
 
 def train(options: Namespace) -> None:
+    source = options.continue_from
+    in_place = source is not None and Path(source).resolve() == Path(options.out).resolve()
+    # A change that another command made to the file meanwhile would be lost, so it has to wait.
+    with locked(options.out) if in_place and "TF_CONFIG" not in os.environ else nullcontext():
+        _train(options)
+
+
+def _train(options: Namespace) -> None:
     strategy = tf.distribute.MirroredStrategy() if options.all_gpus else None
     strategy = strategy_from_environment() or strategy or tf.distribute.get_strategy()
     if is_chief(strategy):
@@ -51,11 +69,14 @@ def train(options: Namespace) -> None:
             model, data = restored, restored.data
             say(f"Resuming after epoch {model.latent.epochs_done()}, from {backup.path}")
 
-    how = {"batch_size": options.batch_size, "verbose": 1 if sys.stderr.isatty() else 2}
+    adds = options.add_counts and model is not restored
+    how = {"batch_size": options.batch_size, "verbose": 2 if options.verbose else "auto"}
     with redirect_stdout(sys.stderr):
         if (done := model.latent.epochs_done()) < epochs:
             callbacks = [*_watchers(options, held_out), backup]
-            model.fit(data, initial_epoch=done, epochs=epochs, callbacks=callbacks, **how)
+            model.fit(
+                data, initial_epoch=done, epochs=epochs, callbacks=callbacks, add_counts=adds, **how
+            )
         if sampler:
             model.save(backup.path)
             say(f"Sampling at temperature {sampler.temperature:g}")
@@ -73,6 +94,8 @@ def _model(options: Namespace) -> CDL:
             require_count(flag(name), value)
     arguments = model_arguments(options) | given(options, TUNABLE)
     if options.continue_from is None:
+        if options.add_counts:
+            raise CDLError("--add-counts goes with --continue-from.")
         model = CDL(**arguments)
     elif fixed := [name for name in arguments if getattr(options, name) is not None]:
         raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
@@ -102,12 +125,14 @@ def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
     data = read_data(options, needs_items=options.continue_from is None)
     say(data.report)
     if options.validation_fraction is not None:
-        data, held_out = data.split(options.validation_fraction, model.seed, by=options.split_by)
+        data, held_out = for_validation(
+            data, options.validation_fraction, model.seed, options.split_by
+        )
         say(f"Holding out {held_out.likes.nnz:,} likes, which the model will not learn from")
         return data, held_out
     if options.split_by != "user":
         raise CDLError("--split-by goes with --validation-fraction.")
-    return data, read_held_out(options.validation, options, data) if options.validation else None
+    return data, options.validation and read_held_out(options.validation, options, data.min_rating)
 
 
 def _watchers(options: Namespace, held_out: Dataset | None) -> list[Any]:

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.text.tokenizer import Vocabulary
 from cdlkeras.errors import CDLError
 
 # Sequence encoders read an item's first words only. The bag of words counts them all.
 MAX_TOKENS = 256
+TAG_MARK = "#"  # no word starts with it, so a tag cannot collide with one
 
 
 def compact(matrix: sp.sparray | sp.spmatrix | np.ndarray) -> sp.csr_array:
@@ -36,15 +38,17 @@ class Content:
         vectors: Precomputed vectors, `[items, dimensions]`.
         texts: The raw text, kept to re-read it with another vocabulary. Not saved.
         named: False for a bag of words that came without its vocabulary.
+        labels: Each item's folded tags and categories, to filter by, whether or not they are words.
     """
 
     bag: sp.csr_array
-    vocabulary: Sequence[str]
+    vocabulary: Vocabulary
     titles: Sequence[str]
     tokens: sp.csr_array | None = None
     vectors: np.ndarray | None = None
     texts: Sequence[str] | None = None
     named: bool = True
+    labels: Sequence[tuple[str, ...]] | None = None
 
     @classmethod
     def from_bag(
@@ -58,13 +62,14 @@ class Content:
                 "Pass real-valued item features as vectors= instead."
             )
         if vocabulary is None:
-            return cls(counts, [f"word{i}" for i in range(words)], [""] * items, named=False)
+            numbered = Vocabulary(f"word{i}" for i in range(words))
+            return cls(counts, numbered, [""] * items, named=False)
         if len(vocabulary) != words:
             raise CDLError(
                 f"The bag of words has {words:,} columns but the vocabulary has "
                 f"{len(vocabulary):,} entries. Give one entry a column."
             )
-        return cls(counts, [str(word) for word in vocabulary], [""] * items)
+        return cls(counts, Vocabulary.of(vocabulary), [""] * items)
 
     def __len__(self) -> int:
         return int(self.bag.shape[0])
@@ -77,6 +82,7 @@ class Content:
             tokens=None if self.tokens is None else self.tokens[rows],
             vectors=None if self.vectors is None else self.vectors[rows],
             texts=None if self.texts is None else [self.texts[row] for row in rows],
+            labels=None if self.labels is None else [self.labels[row] for row in rows],
         )
 
     def followed_by(self, other: Content) -> Content:
@@ -93,7 +99,11 @@ class Content:
             tokens=tokens,
             vectors=vectors,
             texts=None,
+            labels=(self.labels or other.labels) and [*self.all_labels(), *other.all_labels()],
         )
+
+    def all_labels(self) -> Sequence[tuple[str, ...]]:
+        return self.labels or [()] * len(self)
 
     def has_any(self) -> np.ndarray:
         """Which items have a known word or a vector."""

@@ -11,10 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data import splits
+from cdlkeras.data.columns.pairs import Guess
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.generated import generate
 from cdlkeras.data.ids import Id, Ids
-from cdlkeras.data.items import content_from, in_terms_of, with_vectors
+from cdlkeras.data.items import content_from, with_vectors
+from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.reading import read_dataset
 from cdlkeras.errors import CDLError, require_count, require_number
 
 
@@ -31,6 +34,11 @@ class Dataset:
         times: When each stored entry of `likes` happened, in seconds, if that is known.
         min_rating: The rating from which a pair counts as a like, if ratings were read.
         report: A short account of what was read, merged and left out.
+        item_times: When each item appeared, in seconds, if the item table says; NaN where not.
+        added: Which items came after a model's last `fit` began, and so have had no chance yet.
+        removed: Which items are never listed. They stay, since their likes still show a taste.
+        guess: The ratings behind a guessed `min_rating`, so that a model can apply its own.
+        sampled: Whether the likes are a random part of a log, and so not the past of the rest.
 
     Example:
         >>> data = Dataset.from_matrices([[1, 0], [1, 1]], texts=["red apples", "green pears"])
@@ -46,6 +54,11 @@ class Dataset:
     times: np.ndarray | None = None
     min_rating: float | None = None
     report: str = ""
+    item_times: np.ndarray | None = None
+    added: np.ndarray | None = None
+    removed: np.ndarray | None = None
+    guess: Guess | None = None
+    sampled: bool = False
 
     @classmethod
     def from_files(
@@ -59,9 +72,8 @@ class Dataset:
             vocabulary: A file with the name of each word of a `mult.dat`, one a line.
             **options: Which columns to use and how to read them: see docs/data.md.
         """
-        from cdlkeras.data.reading import ReadOptions, read_dataset
-
-        return read_dataset(interactions, items, vocabulary, ReadOptions.of(options))
+        data = cls(**read_dataset(interactions, items, vocabulary, ReadOptions.of(options)))
+        return replace(data, report=f"{data.report}\n{data.summary()}")
 
     @classmethod
     def from_tfds(
@@ -75,9 +87,9 @@ class Dataset:
             source: For CiteULike, a folder or URL that holds the authors' files.
             **options: As for `from_files`.
         """
-        from cdlkeras.data.tfds import load
+        from cdlkeras.data.tfds import load  # slow to import, and brings TensorFlow
 
-        return load(name, data_dir, source, options)
+        return load(cls, name, data_dir, source, options)
 
     @classmethod
     def from_matrices(
@@ -91,6 +103,7 @@ class Dataset:
         vocabulary: Sequence[str] | None = None,
         user_ids: Iterable[Id] | None = None,
         item_ids: Iterable[Id] | None = None,
+        times: Any = None,
     ) -> Dataset:
         """Build from SciPy or NumPy matrices. Ids default to row and column numbers.
 
@@ -103,6 +116,7 @@ class Dataset:
             vocabulary: The name of each column of `bag`, or the words to look for in `texts`.
             user_ids: The id of each row of `likes`.
             item_ids: The id of each column of `likes`.
+            times: `[users, items]`, with the time of each like in seconds.
         """
         matrix = _weights(likes)
         users, items = matrix.shape
@@ -122,9 +136,8 @@ class Dataset:
                 f"likes is [{users:,}, {items:,}], but there are {len(named[0]):,} user ids and "
                 f"{len(named[1]):,} item ids. Give one for each row and each column."
             )
-        return cls(
-            named[0], named[1], matrix, content, sp.csr_array(matrix.shape, dtype=np.float32)
-        )
+        none = sp.csr_array(matrix.shape, dtype=np.float32)
+        return cls(named[0], named[1], matrix, content, none, _times(times, matrix))
 
     @classmethod
     def generated(cls, users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
@@ -176,7 +189,8 @@ class Dataset:
             held = splits.all_but_first(self.likes, train_per_user, rng.random(self.likes.nnz))
         else:
             raise CDLError("Give train_per_user alone, without test_fraction or by.")
-        return self._with_pairs(~held), self._with_pairs(held)
+        data = replace(self, sampled=self.sampled or by != "time")
+        return with_pairs(data, ~held), with_pairs(data, held)
 
     def like_counts(self) -> np.ndarray:
         """How many users like each item."""
@@ -185,10 +199,6 @@ class Dataset:
     def liked_items(self) -> list[str]:
         """The ids of the items that have a like: in a test set split by item, the cold ones."""
         return self.item_ids.take(np.flatnonzero(self.like_counts()))
-
-    def _with_pairs(self, mask: np.ndarray) -> Dataset:
-        times = None if self.times is None else self.times[mask]
-        return replace(self, likes=splits.keep_pairs(self.likes, mask), times=times, report="")
 
     def summary(self) -> str:
         return (
@@ -209,39 +219,25 @@ def with_weights(data: Dataset, weights: Any) -> Dataset:
     return replace(data, likes=matrix)
 
 
-def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
-    """One of `data`'s matrices in the rows and columns of other ids, which include its own."""
-    if users == data.user_ids and items == data.item_ids:
-        return matrix
-    pairs = matrix.tocoo()
-    places = (users.find(data.user_ids)[pairs.row], items.find(data.item_ids)[pairs.col])
-    return compact(sp.coo_array((pairs.data, places), shape=(len(users), len(items))))
+def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
+    """Only some of the likes, by a mask over `data.likes.data`."""
+    times = None if data.times is None else data.times[mask]
+    guess = data.guess and data.guess._replace(like_ratings=data.guess.like_ratings[mask])
+    likes = splits.keep_pairs(data.likes, mask)
+    return replace(data, likes=likes, times=times, guess=guess, report="")
 
 
-def merged(old: Dataset, new: Dataset) -> Dataset:
-    """Both data sets, in `old`'s rows and vocabulary. Where they differ, `new` is right."""
-    if new.content is old.content and new.likes is old.likes:
-        return old
-    users, items = old.user_ids.extended(new.user_ids), old.item_ids.extended(new.item_ids)
-    likes, dismissed, new_likes, new_dismissed = (
-        renumbered(data, matrix, users, items)
-        for data in (old, new)
-        for matrix in (data.likes, data.dismissed)
-    )
-    restated = (new_likes + new_dismissed).astype(bool)
-    likes = compact(likes - likes * restated + new_likes)
-    dismissed = compact(dismissed - dismissed * restated + new_dismissed)
+def for_validation(
+    data: Dataset, fraction: float, seed: int, by: str = "user"
+) -> tuple[Dataset, Dataset]:
+    """A split that only watches the training of a model that is meant for the future."""
+    train, held_out = data.split(fraction, seed, by=by)
+    return replace(train, sampled=data.sampled), held_out
 
-    content = old.content
-    if new.content is not content:
-        given = in_terms_of(content, new.content)
-        rows = items.find(new.item_ids)
-        # An item that comes again with no content keeps what it had.
-        stated = (rows >= len(content)) | given.has_any()
-        source = np.arange(len(items))
-        source[rows[stated]] = len(content) + np.flatnonzero(stated)
-        content = content.followed_by(given).take(source) if stated.any() else content
-    return Dataset(users, items, likes, content, dismissed, min_rating=old.min_rating)
+
+def flags(mask: np.ndarray | None, count: int) -> np.ndarray:
+    """A copy of `added` or `removed`, filled up to `count` items."""
+    return np.zeros(count, bool) if mask is None else np.pad(mask, (0, count - len(mask)))
 
 
 def _weights(likes: Any) -> sp.csr_array:
@@ -251,3 +247,13 @@ def _weights(likes: Any) -> sp.csr_array:
     if not np.all(np.isfinite(matrix.data) & (matrix.data > 0)):
         raise CDLError("likes holds NaN, infinite or negative entries. Write 0 for no like.")
     return matrix
+
+
+def _times(times: Any, likes: sp.csr_array) -> np.ndarray | None:
+    if times is None:
+        return None
+    if np.shape(times) == likes.shape:
+        found = sp.csr_array(times, dtype=np.float64)[splits.pair_rows(likes), likes.indices]
+        if np.isfinite(found).all():
+            return np.asarray(found)
+    raise CDLError("times must have the shape of likes, and a number of seconds for each like.")

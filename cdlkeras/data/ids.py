@@ -47,7 +47,7 @@ class Ids(Sequence[str]):
 
     def find(self, values: Id | Iterable[Id]) -> np.ndarray:
         """The row of each id, or -1 where it is unknown."""
-        if values is self:
+        if values is self and type(self) is Ids:
             return np.arange(len(self), dtype=np.int32)
         return np.array([self._rows.get(value, -1) for value in id_list(values)], np.int32)
 
@@ -96,3 +96,18 @@ class Ids(Sequence[str]):
 
     def __repr__(self) -> str:
         return f"<{len(self):,} {self.kind} ids: {examples(self)}>"
+
+
+class ChangingIds(Ids):
+    """Ids that come and go. One that went keeps its row, and is unknown."""
+
+    def put(self, value: str, row: int) -> None:
+        """Bring back an old row, or add the next one."""
+        self._rows[value] = row
+        self._values[row : row + 1] = [value]
+
+    def discard(self, value: str) -> None:
+        del self._rows[value]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)

@@ -1,20 +1,18 @@
 """Builds item content from texts, counts, tags and vectors, and restates it for a trained model."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.content import Content, compact
+from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, in_order, read_texts
+from cdlkeras.data.content import TAG_MARK, Content, compact
 from cdlkeras.data.splits import pair_rows
-from cdlkeras.data.text import DEFAULT_VOCABULARY_SIZE, in_order, read_texts
-from cdlkeras.data.tokenizer import fold
+from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError
-
-TAG_MARK = "#"  # the tokenizer never yields it, so a tag cannot collide with a word
 
 
 def content_from(
@@ -60,14 +58,27 @@ def with_vectors(content: Content, vectors: Any) -> Content:
     return replace(content, vectors=array)
 
 
-def with_tags(content: Content, tags: Sequence[Sequence[str]]) -> Content:
-    """Add the commonest tags to the vocabulary, each as one entry."""
+def as_label(tag: object) -> str:
+    return fold(str(tag)).strip()
+
+
+def with_labels(content: Content, tags: Sequence[Iterable[str]]) -> Content:
+    """Add tags to filter by, which the encoder does not read."""
     if len(tags) != len(content) or any(isinstance(own, str) for own in tags):
         raise CDLError(f"tags must hold a list of tags for each of the {len(content):,} items.")
-    names = [{TAG_MARK + fold(str(tag)).strip() for tag in own} - {TAG_MARK} for own in tags]
+    pairs = zip(content.all_labels(), tags, strict=True)
+    labels = [tuple(sorted({*old, *map(as_label, new)} - {""})) for old, new in pairs]
+    return replace(content, labels=labels)
+
+
+def with_tags(content: Content, tags: Sequence[Sequence[str]]) -> Content:
+    """Add labels, and put the commonest in the vocabulary, each as one entry."""
+    content = with_labels(content, tags)
+    names = [{TAG_MARK + as_label(tag) for tag in own} - {TAG_MARK} for own in tags]
     counts = Counter(name for own in names for name in own)
     new = sorted(counts.keys() - set(content.vocabulary), key=lambda name: (-counts[name], name))
-    vocabulary = [*content.vocabulary, *new[:DEFAULT_VOCABULARY_SIZE]]
+    entries = [*content.vocabulary, *new[:DEFAULT_VOCABULARY_SIZE]]
+    vocabulary = Vocabulary(entries, content.vocabulary.rules)
     column_of = {name: column for column, name in enumerate(vocabulary)}
     pairs = [(row, column_of[n]) for row, own in enumerate(names) for n in own if n in column_of]
     places = tuple(np.array(pairs, np.int32).reshape(-1, 2).T)
@@ -90,7 +101,7 @@ def _plus(content: Content, added: sp.csr_array) -> Content:
 def in_terms_of(known: Content, new: Content) -> Content:
     """`new` in the vocabulary of `known`. Words outside it are lost, as they were in training."""
     vocabulary = known.vocabulary
-    if new.texts is not None and new.bag.shape[1]:
+    if new.texts is not None and (new.bag.shape[1] or (known.named and vocabulary)):
         if not known.named:
             raise CDLError(
                 "The model was trained on a bag of words without its vocabulary, so it cannot read "
@@ -100,7 +111,7 @@ def in_terms_of(known: Content, new: Content) -> Content:
         result = _plus(result, _by_name(new, vocabulary, TAG_MARK))
     elif new.named and (known.named or not new.vocabulary):
         result = replace(new, bag=_by_name(new, vocabulary, ""), tokens=None)
-        if list(new.vocabulary) == list(vocabulary):
+        if new.vocabulary == vocabulary:
             result = new
         elif not new.bag.nnz and known.tokens is not None:
             result = replace(result, tokens=read_texts([""] * len(new), vocabulary).tokens)
@@ -116,13 +127,14 @@ def in_terms_of(known: Content, new: Content) -> Content:
     widths = [vectors.shape[1] for vectors in (known.vectors, new.vectors) if vectors is not None]
     if len(set(widths)) > 1:
         raise CDLError(f"The model reads vectors of {widths[0]} numbers, not {widths[1]}.")
-    return replace(result, vocabulary=vocabulary, vectors=new.vectors, named=known.named)
+    kept: dict[str, Any] = {"vectors": new.vectors, "labels": new.labels, "texts": new.texts}
+    return replace(result, vocabulary=vocabulary, named=known.named, **kept)
 
 
-def _by_name(content: Content, vocabulary: Sequence[str], prefix: str) -> sp.csr_array:
+def _by_name(content: Content, vocabulary: Vocabulary, prefix: str) -> sp.csr_array:
     """The columns of the bag whose names start with `prefix`, moved to `vocabulary`'s places."""
-    column_of = {name: column for column, name in enumerate(vocabulary) if name.startswith(prefix)}
-    columns = np.array([column_of.get(name, -1) for name in content.vocabulary], np.int32)
+    names = (fold(name) if name.startswith(prefix) else None for name in content.vocabulary)
+    columns = np.array([vocabulary.columns.get(name or "", -1) for name in names], np.int32)
     entries = content.bag.tocoo()
     kept = columns[entries.col] >= 0
     places = (entries.row[kept], columns[entries.col[kept]])

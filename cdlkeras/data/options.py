@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from cdlkeras.data.text import DEFAULT_VOCABULARY_SIZE, MAX_VOCABULARY
+from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, MAX_VOCABULARY
 from cdlkeras.errors import CDLError, require_count
 
 NONE = "none"  # in place of a column's name: there is no such column

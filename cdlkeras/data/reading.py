@@ -1,4 +1,4 @@
-"""Joins interactions and items into a `Dataset`, and gives an account of what was read."""
+"""Joins interactions and items into the fields of a `Dataset`, with an account of the reading."""
 
 import os
 from dataclasses import replace
@@ -8,40 +8,42 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data import citeulike, item_table
-from cdlkeras.data.columns import looks_like_pairs
+from cdlkeras.data.columns import item_table
+from cdlkeras.data.columns.item_table import Items
+from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
+from cdlkeras.data.columns.roles import looks_like_pairs
 from cdlkeras.data.content import Content
-from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.formats import citeulike
+from cdlkeras.data.formats.names import candidates
+from cdlkeras.data.formats.sources import open_source
+from cdlkeras.data.formats.table import Table
+from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
-from cdlkeras.data.item_table import Items
 from cdlkeras.data.items import no_words
-from cdlkeras.data.names import candidates
 from cdlkeras.data.options import ReadOptions
-from cdlkeras.data.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
-from cdlkeras.data.sources import open_source
-from cdlkeras.data.table import Table
-from cdlkeras.data.textfile import TextFile
 from cdlkeras.errors import CDLError, examples
 
 _MIN_OVERLAP = 0.2
+Fields = dict[str, Any]
 
 
-def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Dataset:
-    hints = (options.column_names(), options.encoding)
-    item_source = None if items is None else open_source(items, "the items", *hints)
-    pairs = _read_pairs(open_source(interactions, "the interactions", *hints), item_source, options)
+def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
+    item_source = None if items is None else open_source(items, "the items", options)
+    pairs = _read_pairs(
+        open_source(interactions, "the interactions", options), item_source, options
+    )
     pa.default_memory_pool().release_unused()
     return _join(pairs, _read_items(item_source, pairs.item_column, vocabulary, options), options)
 
 
-def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Dataset:
+def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
     """Items alone, with no users."""
-    hints = (options.column_names(), options.encoding)
-    source = None if items is None else open_source(items, "the items", *hints)
+    source = None if items is None else open_source(items, "the items", options)
     found = _read_items(source, options.item_column, vocabulary, options)
     assert found is not None
     none = sp.csr_array((0, len(found.ids)), dtype=np.float32)
-    return Dataset(Ids([], "user"), found.ids, none, found.content, none, report=_account(found))
+    pairs = {"user_ids": Ids([], "user"), "likes": none, "dismissed": none}
+    return pairs | {"item_ids": found.ids, "content": found.content, "report": _account(found)}
 
 
 def _read_pairs(source: Table | TextFile, items: Any, options: ReadOptions) -> Pairs:
@@ -97,7 +99,7 @@ def _read_items(
     return items
 
 
-def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Dataset:
+def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
     known = Ids(dict.fromkeys(id_list(options.known_items)), "item")
     if items is None:
         ids, content = Ids(pairs.items.ids, "item"), no_words(len(pairs.items.ids))
@@ -107,12 +109,11 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Dataset:
         content = _with_blank_items(items.content, len(ids) - len(items.ids))
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
     users = Ids(pairs.users.ids, "user")
-    data = Dataset(users, ids, read.likes, content, read.dismissed, read.times, read.min_rating)
 
     lines = [_account(pairs)]
     if items is not None:
         listed = len(items.ids)
-        unliked = data.like_counts()[:listed] == 0
+        unliked = np.bincount(read.likes.indices, minlength=len(ids))[:listed] == 0
         unlisted = [item for item in ids[listed:] if item not in known]
         counts = {
             "item(s) have no usable text": int((~items.content.has_any()).sum()),
@@ -124,8 +125,8 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Dataset:
         lines.append(_account(items))
     if idle := int((np.diff(read.likes.indptr) == 0).sum()):
         lines.append(f"{idle:,} user(s) have no likes")
-    lines.append(data.summary())
-    return replace(data, report="\n".join(lines))
+    fields = {"user_ids": users, "item_ids": ids, "content": content, "report": "\n".join(lines)}
+    return fields | read._asdict()
 
 
 def _account(source: Pairs | Items) -> str:

@@ -11,19 +11,19 @@ import scipy.sparse as sp
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from cdlkeras.data.columns import pair_columns
-from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.frames import as_table
-from cdlkeras.data.names import candidates
+from cdlkeras.data.columns.roles import pair_columns
+from cdlkeras.data.formats.frames import as_table
+from cdlkeras.data.formats.names import candidates
+from cdlkeras.data.formats.table import LIST_SEPARATOR
 from cdlkeras.data.options import ReadOptions
-from cdlkeras.data.table import LIST_SEPARATOR
 from cdlkeras.data.tfds_builders import CiteulikeA, CiteulikeT
 from cdlkeras.errors import CDLError
 
 _CITEULIKE = {"citeulike-a": CiteulikeA, "citeulike-t": CiteulikeT}
 
 
-def load(name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Dataset:
+def load(cls: Any, name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Any:
+    """An instance of `cls`, which is `Dataset`."""
     data_dir = None if data_dir is None else os.fspath(data_dir)
     own = _CITEULIKE.get(name.replace("_", "-"))
     if own is None:
@@ -36,7 +36,7 @@ def load(name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Data
                 f"Unknown data set {name!r}. Try citeulike-t, or movielens/100k-ratings."
             ) from None
         _prepare(builder, name, "download it and give its files with --interactions and --items")
-        return _from_ratings(builder, name, options)
+        return _from_ratings(cls, builder, name, options)
 
     if given := [option for option, value in options.items() if value not in (None, False)]:
         raise CDLError(f"{name} has a fixed form, so {given[0]} does not apply. Read its files.")
@@ -47,7 +47,7 @@ def load(name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Data
         data_dir = os.path.join(data_dir or tfds.core.constants.DATA_DIR, f"cdlkeras-{tag}")
     builder = own(source=source, data_dir=data_dir)
     _prepare(builder, name, f"clone {builder.info.homepage} and name the folder with --source")
-    return _from_articles(builder, name)
+    return _from_articles(cls, builder, name)
 
 
 def _prepare(builder: Any, name: str, local_advice: str) -> None:
@@ -64,7 +64,7 @@ def _prepare(builder: Any, name: str, local_advice: str) -> None:
         ) from None
 
 
-def _from_articles(builder: Any, name: str) -> Dataset:
+def _from_articles(cls: Any, builder: Any, name: str) -> Any:
     batches = list(builder.as_dataset(split="train").ragged_batch(4096))
     articles = {key: tf.concat([batch[key] for batch in batches], 0) for key in batches[0]}
     metadata = builder.info.metadata
@@ -83,12 +83,12 @@ def _from_articles(builder: Any, name: str) -> Dataset:
         words = {
             "bag": matrix(articles["words"], articles["counts"].values.numpy(), len(vocabulary))
         }
-    data = Dataset.from_matrices(readers.T, vocabulary=vocabulary, item_ids=ids, **words)
+    data = cls.from_matrices(readers.T, vocabulary=vocabulary, item_ids=ids, **words)
     content = replace(data.content, titles=titles)
     return replace(data, content=content, report=f"{name}: {data.summary()}")
 
 
-def _from_ratings(builder: Any, name: str, options: dict[str, Any]) -> Dataset:
+def _from_ratings(cls: Any, builder: Any, name: str, options: dict[str, Any]) -> Any:
     """A set whose rows are interactions that repeat their item's text, as MovieLens's do."""
     features = builder.info.features
     rows = as_table(builder.as_dataset(split="all"), name)
@@ -103,4 +103,4 @@ def _from_ratings(builder: Any, name: str, options: dict[str, Any]) -> Dataset:
     items = {
         key: cells.take(first_rows) for key, cells in rows.columns.items() if key in (item, *about)
     }
-    return Dataset.from_files(rows, as_table(items, f"{name}'s items"), **options)
+    return cls.from_files(rows, as_table(items, f"{name}'s items"), **options)

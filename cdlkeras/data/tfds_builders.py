@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from cdlkeras.data import citeulike
-from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.textfile import TextFile
+from cdlkeras.data.formats import citeulike
+from cdlkeras.data.formats.textfile import TextFile
+from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.reading import Fields, read_dataset
 from cdlkeras.errors import CDLError
 
 _CITATION = "Wang, Chen and Li. Collaborative Topic Regression with Social Regularization for Tag "
@@ -63,17 +64,19 @@ class _CiteULike(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # ty
         else:
             users, bag, vocabulary = (os.path.join(self.source, name) for name in _FILES)
         if not Path(bag).exists() and Path(self.source, "items.csv").exists():
-            data = Dataset.from_files(users, Path(self.source, "items.csv"))
+            data = read_dataset(users, Path(self.source, "items.csv"), None, ReadOptions())
         else:
-            data = Dataset.from_files(users, bag, citeulike.read_names(TextFile.read(vocabulary)))
-        if not data.likes.nnz:
+            words = citeulike.read_names(TextFile.read(vocabulary))
+            data = read_dataset(users, bag, words, ReadOptions())
+        if not data["likes"].nnz:
             raise CDLError(f"{users} has no likes. Copy it again.")
-        self.info.metadata.update(vocabulary=list(data.vocabulary), users=len(data.user_ids))
+        words = list(data["content"].vocabulary)
+        self.info.metadata.update(vocabulary=words, users=len(data["user_ids"]))
         return {"train": self._generate_examples(data)}
 
-    def _generate_examples(self, data: Dataset) -> Iterator[tuple[int, dict[str, Any]]]:
-        content, bag, readers = data.content, data.content.bag, data.likes.T.tocsr()
-        for row, item in enumerate(data.item_ids):
+    def _generate_examples(self, data: Fields) -> Iterator[tuple[int, dict[str, Any]]]:
+        content, bag, readers = data["content"], data["content"].bag, data["likes"].T.tocsr()
+        for row, item in enumerate(data["item_ids"]):
             words = slice(*bag.indptr[row : row + 2])
             example = {
                 "item_id": item,

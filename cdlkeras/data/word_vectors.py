@@ -5,11 +5,10 @@ from itertools import chain
 
 import numpy as np
 
-from cdlkeras.data.text import lookup_keys
-from cdlkeras.data.textfile import stream_lines
-from cdlkeras.data.tokenizer import fold
+from cdlkeras.data.formats.textfile import stream_lines
+from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError, examples
-from cdlkeras.files import PathLike
+from cdlkeras.system import PathLike
 
 
 def read_word_vectors(path: PathLike, vocabulary: Sequence[str]) -> np.ndarray:
@@ -24,7 +23,7 @@ def read_word_vectors(path: PathLike, vocabulary: Sequence[str]) -> np.ndarray:
     if not 0 < size <= 100_000:
         raise CDLError(f"{path}, line {number}: expected a word and its vector, split by spaces.")
 
-    missing = lookup_keys(vocabulary)
+    missing = dict(Vocabulary.of(vocabulary).columns)
     vectors = np.zeros((len(vocabulary), size), np.float32)
     for number, line in lines:
         # A few of GloVe's words hold spaces, so a line is split from its end.

@@ -14,18 +14,23 @@ _FORMS = {
 
 
 def build_and_check(
-    encoder: keras.layers.Layer, reads: str, width: int | None, factors: int
+    encoder: keras.layers.Layer, widths: dict[str, int | None], factors: int
 ) -> None:
+    """An encoder that reads several forms takes a dict of them."""
+    reads = "+".join(widths)
+    shapes = {form: (None, width) for form, width in widths.items()}
+    samples = {form: _sample(form, width) for form, width in widths.items()}
     try:
         # Built by its first call, a layer would take the sample's length for the only one.
         if not encoder.built and type(encoder).build not in (keras.Layer.build, keras.Model.build):
-            encoder.build((None, width))
-        output = encoder(_sample(reads, width), training=False)
+            encoder.build(shapes.get(reads, shapes))
+        output = encoder(samples.get(reads, samples), training=False)
     except CDLError:
         raise
     except Exception as error:
+        wanted = " and ".join(_FORMS[form].format(width) for form, width in widths.items())
         raise CDLError(
-            f"With reads={reads!r} the encoder must accept {_FORMS[reads].format(width)}, but it "
+            f"With reads={reads!r} the encoder must accept {wanted}, but it "
             f"failed: {' '.join(str(error).split())[:300]}"
         ) from error
     shape = tuple(getattr(output, "shape", ()))

@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from cdlkeras.errors import require_number
-from cdlkeras.registry import saveable
+from cdlkeras.layers.registry import saveable
 
 
 class _Corruption(keras.layers.Layer):

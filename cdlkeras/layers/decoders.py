@@ -6,12 +6,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_count
 from cdlkeras.layers.encoder import build_stack
+from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.sampled_words import SampledLogits, sampled_logits
 from cdlkeras.layers.word_table import WORD_LENGTH
-from cdlkeras.registry import saveable
 
 
 class _Decoder(keras.layers.Layer):

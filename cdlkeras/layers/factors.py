@@ -4,14 +4,25 @@ from typing import Any
 
 import keras
 import numpy as np
-import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.sweeps import Strengths
+from cdlkeras.als.solver import gram
+from cdlkeras.als.sweeps import Strengths
+from cdlkeras.storage.layout import Arrays, completed
 
 
-class Resizable(keras.layers.Layer):
-    """A layer that is never called, and whose weights grow with the data."""
+class _Watched(keras.Variable):
+    """Counts its assignments, so that a copy can tell when it is out of date."""
+
+    assignments = 0
+
+    def assign(self, value: Any) -> Any:
+        self.assignments += 1
+        return super().assign(value)
+
+
+class Store(keras.layers.Layer):
+    """A layer that is never called, and whose weights take the shape of what is put in them."""
 
     def __init__(self, factors: int, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
@@ -21,77 +32,94 @@ class Resizable(keras.layers.Layer):
         self._build_shapes_dict = {"input_shape": self.output_shape}
         # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
         self.built = True
+        self._strategy = tf.distribute.get_strategy()
+        self._replaced = 0
 
-    def _resize(self, name: str, shape: tuple[int, ...], dtype: str = "float32") -> None:
-        """Replace a weight by one of another shape. What fits is kept, and the rest is zero."""
-        old = getattr(self, name, None)
-        value = np.zeros(shape, dtype)
-        if old is not None:
-            if tuple(old.shape) == shape:
-                return
-            common = tuple(slice(min(sizes)) for sizes in zip(old.shape, shape, strict=True))
-            value[common] = old.numpy()[common]
-            delattr(self, name)
-        weight = self.add_weight(
-            name=name, shape=shape, dtype=dtype, initializer="zeros", trainable=False
-        )
-        weight.assign(value)
-        setattr(self, name, weight)
+    def put(self, **values: Any) -> None:
+        """Assign to weights by name, or replace those of another shape."""
+        for name, value in values.items():
+            old = getattr(self, name, None)
+            if old is not None and tuple(old.shape) == np.shape(value):
+                old.assign(value)
+                continue
+            dtype = value.dtype.name if old is None else old.dtype
+            with self._strategy.scope():
+                weight = _Watched("zeros", np.shape(value), dtype, trainable=False, name=name)
+            weight.assign(value)
+            if old is not None:
+                self._untrack_variable(old)  # `del` would run the garbage collector
+                self._replaced += old.assignments
+            setattr(self, name, weight)
+            self._non_trainable_variables.sort(key=lambda variable: variable.name)
 
-    # By name, since resizing changes the order in which Keras would number the weights.
+    def arrays(self) -> Arrays:
+        return {weight.name: np.asarray(weight.numpy()) for weight in self.weights}
+
+    def revision(self) -> int:
+        """A number that grows with every change of a weight."""
+        return self._replaced + sum(weight.assignments for weight in self.weights)
+
+    # By name, so that a format can add weights.
     def save_own_variables(self, store: Any) -> None:
         for weight in self.weights:
             store[weight.name] = weight
 
     def load_own_variables(self, store: Any) -> None:
-        for weight in self.weights:
-            weight.assign(store[weight.name])
+        self.put(**{name: np.asarray(store[name]) for name in store.keys()})  # noqa: SIM118
 
 
-class Factors(Resizable):
+class Factors(Store):
     """U and V, with the settings and progress that belong to them.
 
     Attributes:
         users: U, `[users, factors]`.
         items: V, `[items, factors]`.
+        codes: The encoder's output that V was solved around, `[items, factors]`.
+        fingerprint: Of the encoder's weights at that time.
         precision: b VᵀV + λ_u I over the solved items, which every user's equation shares.
         popularity: The weight of ln(1 + likes) in an item's prior mean.
         log_counts: ln(1 + likes) of each item, as of the last `fit`.
         chosen: b, λ_u and λ_v, whether given or self-tuned.
         progress: The epochs done, and how many items the last sweep covered.
+        clock: See `data.clock`. Empty without useful times.
+        blend: The calibration's learned weights. Empty without one, as are the next four.
+        covariance, spare, scales: See `recommending.calibration`.
+        newcomer: The standing of an item that is added later.
+        standing: Each item's, `[items, 4]`.
     """
-
-    users: keras.Variable
-    items: keras.Variable
-    precision: keras.Variable
-    popularity: keras.Variable
-    log_counts: keras.Variable
-    chosen: keras.Variable
-    progress: keras.Variable
 
     def __init__(self, factors: int, a: float, **kwargs: Any) -> None:
         super().__init__(factors, **kwargs)
         self.a = a
-        self._resize("chosen", (3,))
-        self._resize("popularity", ())
-        self._resize("progress", (2,), "int64")
-        self.resize(0, 0)
+        shapes = dict.fromkeys(("users", "items", "codes"), (0, factors))
+        shapes |= dict.fromkeys(("precision", "covariance"), (0, 0)) | {"standing": (0, 4)}
+        self.put(**{name: np.zeros(shape, np.float32) for name, shape in shapes.items()})
+        vectors = ("log_counts", "blend", "spare", "scales", "newcomer")
+        self.put(**dict.fromkeys(vectors, np.zeros(0, np.float32)), clock=np.zeros(0))
+        self.put(chosen=np.zeros(3, np.float32), popularity=np.float32(0))
+        self.put(progress=np.zeros(2, np.int64), fingerprint=np.int64(0))
 
     def resize(self, users: int, items: int) -> None:
-        self._resize("users", (users, self.factors))
-        self._resize("items", (items, self.factors))
-        self._resize("log_counts", (items,))
-        self._resize("precision", (self.factors if items else 0,) * 2)
+        """Keep what fits, and fill up with zeros."""
+        sizes = {"users": users} | dict.fromkeys(
+            ("items", "codes", "log_counts", "standing"), items
+        )
+        for name, count in sizes.items():
+            if (old := getattr(self, name)).shape[0] != count:
+                grown = np.zeros((count, *old.shape[1:]), np.float32)
+                grown[: old.shape[0]] = old.numpy()[:count]
+                self.put(**{name: grown})
+
+    def load_own_variables(self, store: Any) -> None:
+        if arrays := {name: np.asarray(store[name]) for name in store.keys()}:  # noqa: SIM118
+            if arrays["items"].shape[1:] != (self.factors,):
+                raise ValueError(
+                    f"The file has {arrays['items'].shape[1]} factors, not {self.factors}."
+                )
+            self.put(**completed(arrays))
 
     def strengths(self) -> Strengths:
         return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
-
-    def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
-        self.chosen.assign([b, lambda_u, lambda_v])
-
-    def count(self, likes: sp.csr_array, popularity: float) -> None:
-        self.popularity.assign(popularity)
-        self.log_counts.assign(np.log1p(np.bincount(likes.indices, minlength=likes.shape[1])))
 
     def lift(self, rows: tf.Tensor | None = None) -> tf.Tensor:
         """What popularity adds to items' prior means, `[rows, factors]`: only the last factor."""
@@ -108,8 +136,27 @@ class Factors(Resizable):
     def store(self, users: tf.Tensor, items: tf.Tensor, epochs: int = 0) -> None:
         """Keep the result of a sweep that followed `epochs` more epochs."""
         _, b, lambda_u, _ = self.strengths()
-        self.users.assign(users)
-        self.items.assign(items)
-        gram = tf.matmul(items, items, transpose_a=True)
-        self.precision.assign(b * gram + lambda_u * tf.eye(self.factors))
-        self.progress.assign([self.epochs_done() + epochs, items.shape[0]])
+        precision = b * gram(items) + lambda_u * tf.eye(self.factors)
+        progress = [self.epochs_done() + epochs, items.shape[0]]
+        self.put(users=users, items=items, precision=precision, progress=progress)
+
+
+class Posterior(Store):
+    """Holds draws of U and V as their differences from the posterior mean, in half precision.
+
+    Attributes:
+        users: `[draws, users, factors]`.
+        items: `[draws, items, factors]`.
+        temperature: The one that they were drawn at.
+    """
+
+    def __init__(self, factors: int, **kwargs: Any) -> None:
+        super().__init__(factors, **kwargs)
+        self.discard()
+
+    def draws(self) -> int:
+        return int(self.users.shape[0])
+
+    def discard(self) -> None:
+        none = np.zeros((0, 0, self.factors), np.float16)
+        self.put(users=none, items=none, temperature=np.float32(0))

@@ -5,9 +5,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
+from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.word_table import unit_length
-from cdlkeras.registry import saveable
 
 
 @saveable

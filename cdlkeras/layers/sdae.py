@@ -6,11 +6,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_count, require_number
 from cdlkeras.layers.encoder import Encoder, build_stack
+from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.word_table import WordTable, unit_length
-from cdlkeras.registry import saveable
 
 
 @saveable

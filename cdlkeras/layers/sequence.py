@@ -8,13 +8,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.word_vectors import read_word_vectors
 from cdlkeras.errors import require_choice, require_count
-from cdlkeras.files import PathLike
 from cdlkeras.layers.encoder import Encoder
+from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.word_table import WORD_LENGTH, WordTable, unit_length
-from cdlkeras.registry import saveable
+from cdlkeras.system import PathLike
 
 # The correction's weight beside the unit-length mean. Saved models depend on it.
 _ORDER_WEIGHT = 0.2

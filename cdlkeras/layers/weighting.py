@@ -5,9 +5,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.corpus import Corpus
+from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_choice
-from cdlkeras.registry import saveable
+from cdlkeras.layers.registry import saveable
 
 
 @saveable

@@ -6,8 +6,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.sparse_products import sparse_product
-from cdlkeras.registry import saveable
 
 # Word vectors are stored at this length. Adam moves every weight by about its learning rate, so
 # the length sets how fast they turn: at 0.1, Keras's default rate of 1e-3 is the right one.

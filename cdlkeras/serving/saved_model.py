@@ -1,123 +1,198 @@
 """A SavedModel that answers with TensorFlow alone."""
 
-from collections.abc import Iterable
+import os
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras import feed, fold_in
 from cdlkeras.data.content import MAX_TOKENS
-from cdlkeras.data.text import lookup_keys
-from cdlkeras.data.tokenizer import tokenize
-from cdlkeras.errors import require_choice
-from cdlkeras.files import PathLike, replacing_folder
-from cdlkeras.ranking import NOTHING, top_k
-from cdlkeras.recommender import Recommender
+from cdlkeras.errors import CDLError, examples, require_choice
+from cdlkeras.evaluation.ranking import NOTHING
+from cdlkeras.recommending.state import State
+from cdlkeras.serving import graph_maths
+from cdlkeras.serving.tokenizer import tokenize
+from cdlkeras.storage.files import is_remote, replacing_folder
+from cdlkeras.system import PathLike
+from cdlkeras.training.feed import forms_of
 
-_CONTENTS = ("saved_model.pb", "fingerprint.pb", "variables", "assets")
-_K = tf.TensorSpec([], tf.int32, "k")
+_CONTENTS = ("variables", "assets", "fingerprint.pb", "saved_model.pb")  # in the order to upload
+_K, _EACH_K = tf.TensorSpec([], tf.int32, "k"), tf.TensorSpec([None], tf.int32, "k")
+_USERS = tf.TensorSpec([None], tf.string, "user_id")
+_LIKES = tf.TensorSpec([None, None], tf.string, "liked_item_id")
+Outputs = dict[str, tf.Tensor]
 
 
-def export(model: Recommender, folder: PathLike, format: str = "tf_saved_model") -> None:
+def export(model: keras.Model, state: State, folder: PathLike, format: str) -> None:
     require_choice("format", format, ("tf_saved_model",))
-    served = _Served(model)
-    with replacing_folder(folder, _CONTENTS) as draft:
+    served = _Served(model, state)
+
+    def write(path: Path) -> None:
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(served.state, str(draft), served.signatures(), options)
+        tf.saved_model.save(served.kept, str(path), served.signatures(), options)
+
+    if is_remote(folder):
+        _upload(write, os.fspath(folder).rstrip("/"))
+    else:
+        with replacing_folder(folder, _CONTENTS) as draft:
+            write(draft)
+
+
+def _upload(write: Callable[[Path], None], target: str) -> None:
+    """A bucket cannot rename a folder, so nothing is replaced, and the graph arrives last."""
+    files = tf.io.gfile
+    try:
+        if files.exists(target) and (others := files.listdir(target)):
+            raise CDLError(f"{target} holds files ({examples(others)}). Choose a new version.")
+        with tempfile.TemporaryDirectory() as folder:
+            write(Path(folder))
+            for name in _CONTENTS:
+                for path in filter(
+                    Path.is_file, [Path(folder, name), *Path(folder, name).glob("*")]
+                ):
+                    copy = f"{target}/{path.relative_to(folder).as_posix()}"
+                    files.makedirs(copy.rpartition("/")[0])
+                    files.copy(str(path), copy)
+    except tf.errors.OpError as error:
+        raise CDLError(
+            f"Cannot write {target}: {error.message[:200]}. Export to a local folder and copy it."
+        ) from None
 
 
 class _Served:
-    """Only `state` is saved, so nothing of Keras's comes along: no decoder, no optimizer."""
+    """Only `kept` is saved, so nothing of Keras's comes along: no decoder, no optimizer."""
 
-    def __init__(self, model: Recommender) -> None:
-        data = model.data
-        self.model = model
-        self.state = state = tf.Module()
-        layers = [
-            model.encoder,
-            *([] if model.reads == "tokens" else [model._cleaner(model.reads)]),
-        ]
-        weights = [model.user_factors, model.item_factors, model.latent.precision]
-        weights += [variable for layer in layers for variable in layer.variables]
-        state.weights = [weight.value for weight in weights]
-        state.user_rows = _table(data.user_ids, range(len(data.user_ids)))
-        state.item_rows = _table(data.item_ids, range(len(data.item_ids)))
-        state.item_ids = tf.Variable([*data.item_ids, ""], trainable=False)
-        state.seen_starts = tf.Variable(data.seen.indptr.astype(np.int64), trainable=False)
-        state.seen_items = tf.Variable(data.seen.indices.astype(np.int32), trainable=False)
-        self.a, self.b = (float(value) for value in model.latent.strengths()[:2])
-        self.solved_items = model.latent.solved_items()
+    def __init__(self, model: keras.Model, state: State) -> None:
+        self.model, self.state, self.kept = model, state, tf.Module()
+        kept, forms = self.kept, forms_of(model.reads)
+        layers = [model.encoder, *(model.cleaner(form) for form in forms if form != "tokens")]
+        kept.weights = [variable.value for layer in layers for variable in layer.variables]
+
+        # Removed users and items are left out, and the rest numbered anew.
+        user_ids, items = list(state.user_ids), np.flatnonzero(state.listed.array)
+        users, item_ids = state.user_ids.find(user_ids), state.item_ids.take(items)
+        seen = state.history_of(users).pairs[:, items]
+        kept.user_rows = _table(user_ids, range(len(users)))
+        kept.item_rows = _table(item_ids, range(len(items)))
+        kept.item_ids = _variable(tf.constant([*item_ids, ""]))
+        kept.seen_starts = _variable(seen.indptr.astype(np.int64))
+        kept.seen_items = _variable(seen.indices.astype(np.int32))
+        kept.users = _variable(state.user_vectors(users))
+        kept.items = _variable(state.items.array[items])
+        kept.ranked = _variable(state.ranked.array[items]) if state.calibration else kept.items
+        kept.precision = _variable(state.fold_in.precision)
+        self.swept = int(np.searchsorted(items, state.swept))
 
     def signatures(self) -> dict[str, Any]:
-        model, content = self.model, self.model.data.content
         wanted: dict[str, tuple[Any, ...]] = {
-            "serving_default": (self.recommend, tf.TensorSpec([None], tf.string, "user_id"), _K),
-            "recommend_from_likes": (
-                self.recommend_from_likes,
-                tf.TensorSpec([None, None], tf.string, "liked_item_id"),
-                _K,
-            ),
+            "serving_default": (self.recommend, _USERS, _K),
+            "recommend_from_likes": (self.recommend_from_likes, _LIKES, _K),
+            "batch_recommend": (self.batch_recommend, _USERS, _EACH_K),
+            "batch_recommend_from_likes": (self.batch_recommend_from_likes, _LIKES, _EACH_K),
         }
-        if model.reads == "vectors":
-            spec = tf.TensorSpec([None, feed.width_of(content, "vectors")], tf.float32, "content")
-            wanted["encode_vectors"] = (lambda content: {"vector": model._code(content)}, spec)
-        elif content.named:
-            columns = lookup_keys(content.vocabulary)
-            self.state.columns = _table(columns, columns.values())
-            wanted["encode_text"] = (self.encode_text, tf.TensorSpec([None], tf.string, "text"))
+        reads, form, text = (
+            self.model.reads,
+            self.state.shelf.form,
+            tf.TensorSpec([None], tf.string, "text"),
+        )
+        if reads != "vectors" and form.named:
+            self.kept.columns = _table(form.vocabulary.columns, form.vocabulary.columns.values())
+        if form.vectors is not None and "vectors" in reads:
+            vectors = tf.TensorSpec([None, form.vectors.shape[1]], tf.float32, "content")
+            if reads == "vectors":
+                wanted["encode_vectors"] = (lambda content: self._code(vectors=content), vectors)
+            elif form.named:
+                wanted["encode_text_and_vectors"] = (self.encode_both, text, vectors)
+        elif form.named:
+            wanted["encode_text"] = (lambda text: self._code(**self._words(text)), text)
         return {
             name: tf.function(function, autograph=False).get_concrete_function(*specs)
             for name, (function, *specs) in wanted.items()
         }
 
-    def recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
-        found = self.state.user_rows.lookup(user_id)
-        rows, starts = tf.maximum(found, 0), self.state.seen_starts
+    def recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+        found = self.kept.user_rows.lookup(user_id)
+        rows, starts = tf.maximum(found, 0), self.kept.seen_starts
         spans = tf.ragged.range(tf.gather(starts, rows), tf.gather(starts, rows + 1))
-        seen = tf.cast(tf.gather(self.state.seen_items, spans.values), tf.int64)
-        users = tf.gather(self.model.user_factors.value, rows)
+        seen = tf.cast(tf.gather(self.kept.seen_items, spans.values), tf.int64)
+        users = tf.gather(self.kept.users, rows)
         return self._lists(users, tf.stack([spans.value_rowids(), seen], axis=1), k, found >= 0)
 
-    def recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
-        found = self.state.item_rows.lookup(liked_item_id)
+    def recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+        found, fold_in = self.kept.item_rows.lookup(liked_item_id), self.state.fold_in
         rows = tf.sort(found, axis=1)
         previous = tf.pad(rows, [[0, 0], [1, 0]], constant_values=-1)[:, :-1]
         counts = rows != previous  # neither unknown nor repeated
-        confidence = self.a * tf.cast(counts, tf.float32)
-        counted = self.b * tf.cast(counts & (rows < self.solved_items), tf.float32)
-        liked = tf.gather(self.model.item_factors.value, tf.maximum(rows, 0))
-        lower = fold_in.user_equation(self.model.latent.precision.value, liked, confidence, counted)
-        users = tf.reduce_sum(fold_in.contributions(lower, liked, confidence), axis=1)
+        weights = tf.cast(counts, tf.float32)
+        counted = fold_in.b * tf.cast(counts & (rows < self.swept), tf.float32)
+        liked = tf.gather(self.kept.items, tf.maximum(rows, 0))
+        users = graph_maths.fold_in(self.kept.precision, liked, fold_in.a * weights, counted)
+        if calibration := self.state.calibration:
+            recent = None
+            if calibration.scales.recency:
+                recent = tf.reduce_sum(weights[..., None] * liked, 1) @ np.float32(fold_in.inverse)
+            users = graph_maths.calibrated(calibration, users, recent)
         places = tf.where(counts)
         seen = tf.stack([places[:, 0], tf.gather_nd(rows, places)], axis=1)
         return self._lists(users, seen, k, tf.reduce_any(counts, axis=1)) | {"known": found >= 0}
 
-    def _lists(
-        self, users: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor
-    ) -> dict[str, tf.Tensor]:
-        items = self.model.item_factors.value
-        rows, scores = top_k(users, items, tf.maximum(k, 0), seen)
-        blank = items.shape[0]
-        rows = tf.where(known[:, None] & (rows != NOTHING), rows, blank)
+    def _lists(self, users: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor) -> Outputs:
+        scores = tf.matmul(users, self.kept.ranked, transpose_b=True)
+        rows, scores = graph_maths.top_k(scores, tf.maximum(k, 0), seen)
+        rows = tf.where(known[:, None] & (rows != NOTHING), rows, self.kept.ranked.shape[0])
         scores = tf.where(known[:, None], scores, np.nan)
-        return {"item_id": tf.gather(self.state.item_ids, rows), "score": scores}
+        return {"item_id": tf.gather(self.kept.item_ids, rows), "score": scores}
 
-    def encode_text(self, text: tf.Tensor) -> dict[str, tf.Tensor]:
-        words = tokenize(text)
-        columns = words.with_values(self.state.columns.lookup(words.values))
+    def batch_recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+        lists = self.recommend(user_id, self._longest(k))
+        return _finite(lists, k) | {"known": self.kept.user_rows.lookup(user_id) >= 0}
+
+    def batch_recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+        lists = self.recommend_from_likes(liked_item_id, self._longest(k))
+        return _finite(lists, k) | {"known": tf.reduce_any(lists["known"], axis=1)}
+
+    def _longest(self, k: tf.Tensor) -> tf.Tensor:
+        """Bounded, so that one request cannot take the memory of a whole batch."""
+        return tf.clip_by_value(tf.reduce_max(k), 0, self.kept.ranked.shape[0])
+
+    def encode_both(self, text: tf.Tensor, content: tf.Tensor) -> Outputs:
+        return self._code(**self._words(text), vectors=content)
+
+    def _code(self, **batch: Any) -> Outputs:
+        return {"vector": self.model.code(batch)}
+
+    def _words(self, text: tf.Tensor) -> dict[str, Any]:
+        vocabulary = self.state.shelf.form.vocabulary
+        words = tokenize(text, vocabulary.rules)
+        columns = words.with_values(self.kept.columns.lookup(words.values))
         columns = tf.ragged.boolean_mask(columns, columns >= 0)
         if self.model.reads == "tokens":
             tokens = tf.cast((columns[:, :MAX_TOKENS] + 1).to_tensor(), tf.int32)
-            content = tf.pad(tokens, [[0, 0], [0, tf.maximum(1 - tf.shape(tokens)[1], 0)]])
-        else:
-            size = len(self.model.data.vocabulary)
-            entries = tf.sort(columns.value_rowids() * size + columns.values)
-            keys, _, counts = tf.unique_with_counts(entries)
-            indices = tf.stack([keys // size, keys % size], axis=1)
-            shape = tf.stack([columns.nrows(), size])
-            content = tf.SparseTensor(indices, tf.cast(counts, tf.float32), shape)
-        return {"vector": self.model._code(content)}
+            return {"tokens": tf.pad(tokens, [[0, 0], [0, tf.maximum(1 - tf.shape(tokens)[1], 0)]])}
+        size = len(vocabulary)
+        keys, _, counts = tf.unique_with_counts(
+            tf.sort(columns.value_rowids() * size + columns.values)
+        )
+        indices = tf.stack([keys // size, keys % size], axis=1)
+        shape = tf.stack([columns.nrows(), size])
+        return {"bag": tf.SparseTensor(indices, tf.cast(counts, tf.float32), shape)}
+
+
+def _finite(lists: Outputs, k: tf.Tensor) -> Outputs:
+    """Cut each list to its own k, and pad it with values that JSON can hold."""
+    scores = lists["score"]
+    real = tf.math.is_finite(scores) & (tf.range(tf.shape(scores)[1]) < k[:, None])
+    count = tf.reduce_sum(tf.cast(real, tf.int32), axis=1)
+    items = tf.where(real, lists["item_id"], "")
+    return {"item_id": items, "score": tf.where(real, scores, 0.0), "count": count}
+
+
+def _variable(value: Any) -> tf.Variable:
+    return tf.Variable(value, trainable=False)
 
 
 def _table(keys: Iterable[str], values: Iterable[int]) -> tf.lookup.StaticHashTable:

@@ -47,7 +47,7 @@ def test_the_demo_is_labelled_quiet_and_beats_popularity():
     assert all(part in out for part in ("generated", "is recommended:", "brand-new book"))
     recall = {line.split()[0]: line.split()[1] for line in out.splitlines() if line.split()[1:]}
     assert float(recall["cdlkeras"]) > 2 * float(recall["popularity"])
-    assert all(line.startswith(("Cho", "Epoch", "13/13")) for line in err.splitlines())
+    assert all(line.startswith(("Cho", "Epoch", "Held", "  ")) for line in err.splitlines())
 
 
 def test_train_with_validation_logs_and_samples_then_continue(run, files, tmp_path, write):
@@ -184,7 +184,7 @@ def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path):
         process.send_signal(how)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert not (tmp_path / "m.keras").exists()
-        return first.strip(), process.returncode
+        return " ".join(first.split()[:2]), process.returncode
 
     assert stop(signal.SIGINT) == ("Epoch 1/40", 130)
     first, status = stop(signal.SIGKILL)

@@ -6,20 +6,21 @@ import re
 import pytest
 
 from cdlkeras.cli import arguments as definitions
-from tests.support import ROOT, run_python, write_csv
+from tests.support import ROOT, run_python, start_python, write_csv
 
 DATA = "--interactions likes.csv --items items.csv"
 COMMAND_BY_MODULE = {
     "demo": None,  # test_commands.py starts it in a process of its own
     "train": (f"train --continue-from MODEL {DATA} --epochs 1 --logdir l --out m.keras", "Saved"),
     "answers": ("recommend MODEL --user u1", "u1,10,"),
-    "measure": ("evaluate MODEL --interactions likes.csv", "recall@300"),
+    "inspection": (f"inspect {DATA}", "300 users"),
+    "tune": ("tune --interactions likes.csv --items items.csv --folds 1", "folds must be"),
     "change": ("export MODEL served", "Wrote served"),
 }
 
 
 def test_every_module_of_commands_is_listed():
-    modules = re.findall(r'command\("[a-z-]+", "(\w+)"', inspect.getsource(definitions))
+    modules = re.findall(r'command\((?:"[a-z-]+"|name), "(\w+)"', inspect.getsource(definitions))
     assert set(modules) == set(COMMAND_BY_MODULE)
 
 
@@ -28,18 +29,42 @@ def test_a_command_works_in_a_fresh_process(module, data, model_path, tmp_path):
     write_csv(data, tmp_path)
     line, expected = COMMAND_BY_MODULE[module]
     arguments = [model_path if word == "MODEL" else word for word in line.split()]
-    assert expected in "".join(run_python("-m", "cdlkeras", *arguments, cwd=tmp_path))
+    printed = "".join(start_python("-m", "cdlkeras", *arguments, cwd=tmp_path).communicate())
+    assert expected in printed
+    assert "Traceback" not in printed
 
 
-def test_a_fresh_process_knows_every_encoder(tmp_path):
+def test_answering_and_changing_import_no_tensorflow(data, model_path, tmp_path):
+    write_csv(data, tmp_path)
+    (tmp_path / "new.csv").write_text("item_id,title\nloaf,Rye at home\n")
     script = """
 import sys
-sys.argv[0] = "cdlkeras"
 from cdlkeras.cli.main import main
-assert "cdlkeras.model" not in sys.modules
-for number, model in enumerate(sys.argv[1:]):
-    assert main(["export", model, str(number), "--vectors"]) == 0
+for line in sys.argv[2:]:
+    assert main([sys.argv[1] if word == "MODEL" else word for word in line.split()]) == 0, line
+assert not {"tensorflow", "keras"} & sys.modules.keys()
 """
-    models = list((ROOT / "tests" / "fixtures").glob("format1-*.keras"))
-    run_python("-c", script, *models, cwd=tmp_path)
-    assert len(list(tmp_path.glob("*/items.parquet"))) == len(models) >= 4
+    lines = [
+        f"inspect {DATA}",
+        "recommend MODEL --query rye",
+        "evaluate MODEL --interactions likes.csv",
+        "add-items MODEL --items new.csv --out m.keras",
+        "update-user m.keras --user eve --liked loaf --out m.keras",
+        "explain m.keras --user eve --item b1",
+        "export m.keras vectors --vectors",
+    ]
+    run_python("-c", script, model_path, *lines, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("imports", ["cdlkeras, keras", "keras, cdlkeras"])
+def test_keras_finds_every_encoder_whichever_is_imported_first(imports):
+    script = f"""
+import sys, {imports}
+assert "cdlkeras.model" not in sys.modules
+for path in sys.argv[1:]:
+    print(type(keras.saving.load_model(path).encoder).__name__)
+ours = [name for name in keras.saving.get_custom_objects() if name.startswith("cdlkeras>")]
+assert sorted(ours) == sorted("cdlkeras>" + name for name in cdlkeras._SAVED_CLASSES)
+"""
+    out, _ = run_python("-c", script, *(ROOT / "tests" / "fixtures").glob("format1-*.keras"))
+    assert set(out.split()) == {"SDAEEncoder", "CNNEncoder", "RNNEncoder", "DenseEncoder"}

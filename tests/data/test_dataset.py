@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDLError, Dataset
+from cdlkeras.data.bags import read_texts
 from cdlkeras.data.items import in_terms_of
-from cdlkeras.data.text import read_texts
 
 
 @pytest.mark.parametrize("seed", range(4))

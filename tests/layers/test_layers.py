@@ -4,11 +4,11 @@ import pytest
 import tensorflow as tf
 
 from cdlkeras import layers
-from cdlkeras.corpus import Corpus, principal_directions
 from cdlkeras.data.content import Content
+from cdlkeras.data.corpus import Corpus, principal_directions
 from cdlkeras.layers.sparse_products import products_at, sparse_product
 from cdlkeras.layers.weighting import WordWeighting
-from cdlkeras.optimizer import FusedAdam
+from cdlkeras.training.optimizer import FusedAdam
 
 RNG = np.random.default_rng(0)
 BAG = np.float32(RNG.poisson(0.1, (6, 300)) * (np.arange(6) > 0)[:, None])

@@ -1,0 +1,1 @@
+"""The exact solver for U and V: tensors in, tensors out, no Keras."""

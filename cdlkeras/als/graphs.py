@@ -1,0 +1,86 @@
+"""Runs functions as graphs that are traced once, whatever the number of rows or replicas."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import tensorflow as tf
+
+Share = tuple[tf.Tensor | int, int]  # (i, n): every n-th part, starting with the i-th
+
+
+class Traced:
+    """A function run as a graph in which the first dimension of every tensor may vary."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Autograph would only add tracing time: there is no Python control flow on tensors.
+        self.function = tf.function(function, autograph=False)
+
+    def graph_for(self, *arguments: Any) -> Any:
+        return self.function.get_concrete_function(*tf.nest.map_structure(_relaxed, arguments))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.graph_for(*arguments)(*arguments)
+
+
+def _relaxed(value: Any) -> Any:
+    if not isinstance(value, tf.Tensor):
+        return value
+    return tf.TensorSpec([None, *value.shape[1:]] if value.shape.rank else [], value.dtype)
+
+
+@contextmanager
+def exact_products() -> Iterator[None]:
+    """Recent GPUs round products to TF32, ten binary digits, unless told not to as they run."""
+    was_on = tf.config.experimental.tensor_float_32_execution_enabled()
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        tf.config.experimental.enable_tensor_float_32_execution(was_on)
+
+
+def my_share() -> Share:
+    """In a replica: its number, and the number of replicas."""
+    context = tf.distribute.get_replica_context()
+    return context.replica_id_in_sync_group, context.num_replicas_in_sync
+
+
+def divided(strategy: tf.distribute.Strategy | None, compute: Callable[[Share], Any]) -> Any:
+    """Let each replica compute its share of some rows, and give every process all of them."""
+    if strategy is None or strategy.num_replicas_in_sync == 1:
+        return compute((0, 1))
+    # A spare row keeps a replica with no work from giving the collective an empty tensor.
+    shares = strategy.run(lambda: _with_spare_row(*compute(my_share())))
+    ids, vectors = (strategy.gather(share, axis=0) for share in shares)
+    real = tf.where(ids >= 0)[:, 0]
+    return tf.gather(ids, real), tf.gather(vectors, real)
+
+
+def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    return tf.pad(ids, [[0, 1]], constant_values=-1), tf.pad(vectors, [[0, 1], [0, 0]])
+
+
+def concat_map(
+    compute: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+    keys: tf.Tensor,
+    factors: int,
+    in_flight: int = 4,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Join the `(ids, vectors)` that `compute` gives for each key, in a graph of fixed size."""
+    count = tf.size(keys)
+
+    def pieces(empty: tf.Tensor) -> tf.TensorArray:
+        shape = [None, *empty.shape[1:]]
+        array = tf.TensorArray(empty.dtype, count + 1, infer_shape=False, element_shape=shape)
+        return array.write(count, empty)
+
+    def step(i: tf.Tensor, ids: tf.TensorArray, vectors: tf.TensorArray) -> tuple[tf.Tensor, ...]:
+        new_ids, new_vectors = compute(keys[i])
+        return i + 1, ids.write(i, new_ids), vectors.write(i, new_vectors)
+
+    start = (0, pieces(tf.zeros([0], tf.int64)), pieces(tf.zeros([0, factors])))
+    _, ids, vectors = tf.while_loop(
+        lambda i, *_: i < count, step, start, parallel_iterations=in_flight
+    )
+    return ids.concat(), vectors.concat()

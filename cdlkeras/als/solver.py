@@ -1,0 +1,257 @@
+"""Exact alternating least squares in batched TensorFlow ops: tensors in, tensors out.
+
+A half-sweep against fixed factors Y finds, for every row x with prior mean m,
+
+    (b YᵀY + λI + GᵀDG) x = Gᵀc + λm
+
+where G holds the factors of the row's n likes, c their confidences and D = diag(c - b).
+The first two terms are shared: with b YᵀY + λI = LLᵀ and Z = Y L⁻ᵀ, each row's matrix becomes
+I + GᵀDG. A row with no like then needs no solve, one with few likes an n x n solve (Woodbury),
+and only the rest a K x K one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import tensorflow as tf
+
+from cdlkeras.als.graphs import Share, concat_map, exact_products
+
+# Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
+_BATCH_FLOATS = {"CPU": 1 << 20, "GPU": 1 << 25}
+_BATCHES_IN_FLIGHT = {"CPU": 16, "GPU": 4}
+# Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
+# each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
+_WIDTH_DIGITS = (2, 3, 4)
+
+
+class Rows(NamedTuple):
+    """The non-empty rows of a sparse matrix, grouped by length into padded batches."""
+
+    # Indices are int64, since TensorFlow keeps int32 tensors, and so their slicing, on the host.
+    ids: tf.Tensor  # [rows] in batch order
+    columns: tf.Tensor  # [slots]; padding points one past the last column
+    weights: tf.Tensor | None  # [slots]; None when every pair weighs 1
+    batches: tf.Tensor  # [batches, 4]: first row, rows, width, first slot
+    chunk: tf.Tensor  # the most slots of one row that are gathered at once
+
+    def batch(self, index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """A batch's ids, `[rows]`, and its columns and weights, `[rows, width]`."""
+        first_row, count, width, first_slot = tf.unstack(self.batches[index])
+
+        def block(slots: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(slots[first_slot : first_slot + count * width], [count, width])
+
+        weights = tf.ones([count, width]) if self.weights is None else block(self.weights)
+        return self.ids[first_row : first_row + count], block(self.columns), weights
+
+
+class Noise(NamedTuple):
+    """Turns a solve into a draw from the row's Gaussian conditional."""
+
+    temperature: tf.Tensor
+    seed: tf.Tensor  # [2], for stateless random ops
+
+
+def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = None) -> Rows:
+    """Lay out a matrix of pair weights for `solve`. Done once for a data set."""
+    budget = max((batch_floats or _BATCH_FLOATS[_device()]) // factors, 1)
+    lengths = np.diff(matrix.indptr)
+    ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
+    lengths = lengths[ids]
+
+    batches, first_slots = [], np.empty(len(ids), np.int64)
+    start = slots = 0
+    while start < len(ids):
+        for digits in _WIDTH_DIGITS:
+            width = _padded_width(int(lengths[start]), digits)
+            similar = int(np.searchsorted(lengths, width, side="right"))
+            if (similar - start) * width <= budget:
+                break
+        stop = min(similar, start + max(budget // width, 1))
+        batches.append((start, stop - start, width, slots))
+        first_slots[start:stop] = slots + width * np.arange(stop - start)
+        start, slots = stop, slots + width * (stop - start)
+
+    shifts = np.zeros(matrix.shape[0], np.int64)
+    shifts[ids] = first_slots - matrix.indptr[ids]
+    positions = np.repeat(shifts, np.diff(matrix.indptr))
+    positions += np.arange(matrix.nnz)
+
+    def padded(values: np.ndarray, padding: int, dtype: type) -> tf.Tensor:
+        result: np.ndarray = np.full(slots, padding, dtype)
+        result[positions] = values
+        return tf.constant(result)
+
+    return Rows(
+        ids=tf.constant(ids, tf.int64),
+        columns=padded(matrix.indices, matrix.shape[1], np.int64),
+        weights=None if np.all(matrix.data == 1) else padded(matrix.data, 1, np.float32),
+        batches=tf.constant(np.reshape(batches, (-1, 4)), tf.int64),
+        chunk=tf.constant(budget, tf.int64),
+    )
+
+
+def _device() -> str:
+    return "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
+
+
+def _padded_width(length: int, digits: int) -> int:
+    step = 1 << max(length.bit_length() - digits, 0)
+    return length + -length % step
+
+
+def gram(factors: tf.Tensor) -> tf.Tensor:
+    with exact_products():
+        return tf.matmul(factors, factors, transpose_a=True)
+
+
+def _whitening(fixed: tf.Tensor, b: tf.Tensor, regularization: tf.Tensor) -> tf.Tensor:
+    """Return L⁻¹, where LLᵀ = b YᵀY + λI."""
+    shared = tf.cast(b * tf.matmul(fixed, fixed, transpose_a=True), tf.float64)
+    identity = tf.eye(tf.shape(fixed)[1], dtype=tf.float64)
+    lower = tf.linalg.cholesky(shared + tf.cast(regularization, tf.float64) * identity)
+    return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
+
+
+def solve(
+    rows: Rows,
+    fixed: tf.Tensor,
+    a: tf.Tensor,
+    b: tf.Tensor,
+    regularization: tf.Tensor,
+    prior: tf.Tensor | None = None,
+    noise: Noise | None = None,
+    share: Share = (0, 1),
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Solve the non-empty rows exactly. A pair of weight w has confidence b + (a - b) w.
+
+    Args:
+        rows: From `group_rows`.
+        fixed: The other side's factors, `[columns, K]`.
+        a: Confidence in a like.
+        b: Confidence in every other pair.
+        regularization: λ, the precision of the prior.
+        prior: The prior means of all rows, `[rows, K]`. Zero if omitted.
+        noise: If given, draw from each row's conditional instead of taking its mean.
+        share: `(i, n)` solves only every n-th batch, starting with the i-th.
+
+    Returns:
+        The ids of the solved rows, `[solved]`, and their factors, `[solved, K]`.
+    """
+    factors = fixed.shape[1]
+    inverse = _whitening(fixed, b, regularization)
+    whitened = tf.matmul(tf.pad(fixed, [[0, 1], [0, 0]]), inverse, transpose_b=True)
+
+    def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        ids, columns, weights = rows.batch(index)
+        count, width = tf.unstack(tf.shape(columns))
+        excess = (a - b) * weights
+        targets = b + excess
+        pull = None
+        if prior is not None:
+            pull = tf.matmul(tf.gather(prior, ids), regularization * inverse, transpose_b=True)
+        if noise is not None:
+            # A right-hand side perturbed with covariance I + GᵀDG gives an exact draw.
+            seed = tf.random.fold_in(noise.seed, index)
+            normal = tf.random.stateless_normal([count, width + factors], seed)
+            normal *= tf.sqrt(noise.temperature)
+            targets += tf.sqrt(excess) * normal[:, factors:]
+            pull = normal[:, :factors] if pull is None else pull + normal[:, :factors]
+        uniform_excess = a - b if rows.weights is None else None
+        solution = tf.cond(
+            width < factors,
+            lambda: _solve_short(tf.gather(whitened, columns), excess, targets, pull),
+            lambda: _solve_long(
+                whitened, columns, excess, uniform_excess, targets, pull, rows.chunk
+            ),
+        )
+        return ids, tf.matmul(solution, inverse)
+
+    mine = tf.range(tf.shape(rows.batches)[0])[share[0] :: share[1]]
+    return concat_map(solve_batch, mine, factors, _BATCHES_IN_FLIGHT[_device()])
+
+
+def solve_empty(
+    fixed: tf.Tensor,
+    b: tf.Tensor,
+    regularization: tf.Tensor,
+    prior: tf.Tensor,
+    noise: Noise | None = None,
+) -> tf.Tensor:
+    """Solve rows that have no like, from their prior means `[rows, K]`."""
+    inverse = _whitening(fixed, b, regularization)
+    pull = tf.matmul(prior, regularization * inverse, transpose_b=True)
+    if noise is not None:
+        pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
+    return tf.matmul(pull, inverse)
+
+
+def squared_error(
+    rows: Rows, solved: tf.Tensor, fixed: tf.Tensor, a: tf.Tensor, b: tf.Tensor
+) -> tf.Tensor:
+    """Σ C (R - x·y)² over all pairs: every pair as a zero, then a correction for each like."""
+    padded = tf.pad(fixed, [[0, 1], [0, 0]])
+
+    def add_batch(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        ids, columns, weights = rows.batch(index)
+        scores = tf.linalg.matvec(tf.gather(padded, columns), tf.gather(solved, ids))
+        change = (b + (a - b) * weights) * tf.square(1 - scores) - b * tf.square(scores)
+        real = tf.where(columns < tf.shape(fixed, tf.int64)[0], change, 0.0)
+        return index + 1, total + tf.cast(tf.reduce_sum(real), tf.float64)
+
+    batches = tf.shape(rows.batches)[0]
+    start = (0, tf.zeros([], tf.float64))
+    _, correction = tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)
+    grams = [tf.matmul(side, side, transpose_a=True) for side in (solved, fixed)]
+    return b * tf.reduce_sum(grams[0] * grams[1]) + tf.cast(correction, tf.float32)
+
+
+def _solve_short(
+    liked: tf.Tensor, excess: tf.Tensor, targets: tf.Tensor, pull: tf.Tensor | None = None
+) -> tf.Tensor:
+    """Solve (I + GᵀDG) x = Gᵀc + p through n x n systems. `liked` is G, `[rows, n, K]`."""
+    system = tf.matmul(liked, liked, transpose_b=True)
+    system = tf.linalg.set_diag(system, tf.linalg.diag_part(system) + 1 / excess)
+    residual = targets / excess
+    if pull is not None:
+        residual -= tf.matmul(pull[:, None], liked, transpose_b=True)[:, 0]
+    step = tf.matmul(_solve_positive(system, residual)[:, None], liked)[:, 0]
+    return step if pull is None else pull + step
+
+
+def _solve_long(
+    whitened: tf.Tensor,
+    columns: tf.Tensor,
+    excess: tf.Tensor,
+    uniform_excess: tf.Tensor | None,
+    targets: tf.Tensor,
+    pull: tf.Tensor | None,
+    chunk: tf.Tensor,
+) -> tf.Tensor:
+    """Solve (I + GᵀDG) x = Gᵀc + p through K x K systems, summing G in chunks."""
+
+    def sums(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        part = slice(start, start + chunk)
+        liked = tf.gather(whitened, columns[:, part])
+        scaled = liked if uniform_excess is not None else liked * excess[:, part, None]
+        gram = tf.matmul(liked, scaled, transpose_a=True)
+        return gram, tf.matmul(targets[:, None, part], liked)[:, 0]
+
+    def add_chunk(start: tf.Tensor, gram: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        more_gram, more_right = sums(start)
+        return start + chunk, gram + more_gram, right + more_right
+
+    width = tf.shape(columns, tf.int64)[1]
+    _, gram, right = tf.while_loop(
+        lambda start, *_: start < width, add_chunk, (chunk, *sums(0 * chunk))
+    )
+    # Dividing the equation by a shared D saves a pass over every matrix.
+    scale = 1.0 if uniform_excess is None else 1 / uniform_excess
+    system = tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) + scale)
+    return _solve_positive(system, scale * (right if pull is None else right + pull))
+
+
+def _solve_positive(system: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+    return tf.linalg.cholesky_solve(tf.linalg.cholesky(system), right[..., None])[..., 0]

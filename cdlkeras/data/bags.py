@@ -1,0 +1,98 @@
+"""From raw text to a vocabulary, a bag of words and ordered tokens."""
+
+import unicodedata
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy.sparse as sp
+
+from cdlkeras.data.content import MAX_TOKENS, Content, compact, inverse_document_frequencies
+from cdlkeras.data.text import stop_words as stop_lists
+from cdlkeras.data.text.tokenizer import LATEST_RULES, Vocabulary, fold, tokenize
+from cdlkeras.errors import CDLError, require_count
+
+DEFAULT_VOCABULARY_SIZE = 20_000
+MAX_VOCABULARY = 5_000_000
+_CHARACTERS_AT_ONCE = 2_000_000
+_TITLE_LENGTH = 200
+
+
+def read_texts(
+    texts: Sequence[str],
+    vocabulary: Sequence[str] | None = None,
+    *,
+    titles: Sequence[str] | None = None,
+    vocabulary_size: int = DEFAULT_VOCABULARY_SIZE,
+    stop_words: Collection[str] | None = None,
+) -> Content:
+    """Tokenize `texts`. Without a vocabulary, take the top words by tf-idf, stop words aside."""
+    if not all(isinstance(text, str) for text in texts):
+        wrong = next(text for text in texts if not isinstance(text, str))
+        raise CDLError(f'Item text must be a string, not {wrong!r}. Use "" for no text.')
+    if vocabulary is not None:
+        vocabulary = Vocabulary.of(vocabulary)
+    rules = LATEST_RULES if vocabulary is None else vocabulary.rules
+    words, word_rows, word_ids = _split(texts, rules)
+    if vocabulary is None:
+        require_count("vocabulary_size", vocabulary_size)
+        counts = _count(word_rows, word_ids, (len(texts), len(words)))
+        unwanted = stop_lists.ENGLISH if stop_words is None else set(map(fold, stop_words))
+        vocabulary = Vocabulary(_top_words(words, counts, vocabulary_size, unwanted), rules)
+
+    column_of = vocabulary.columns
+    columns = np.array([column_of.get(word, -1) for word in words], np.int32)[word_ids]
+    rows, columns = word_rows[columns >= 0], columns[columns >= 0]
+    if titles is None:
+        titles = [as_title(text) for text in texts]
+    return Content(
+        bag=_count(rows, columns, (len(texts), len(vocabulary))),
+        vocabulary=vocabulary,
+        titles=titles,
+        tokens=in_order(rows, columns, len(texts)),
+        texts=texts,
+    )
+
+
+def as_title(text: str) -> str:
+    return " ".join(text[:_TITLE_LENGTH].split())
+
+
+def in_order(rows: np.ndarray, columns: np.ndarray, items: int) -> sp.csr_array:
+    """Lay out words, given in reading order with sorted `rows`, as `Content.tokens`."""
+    starts = np.searchsorted(rows, np.arange(items))
+    positions = (np.arange(len(rows)) - starts[rows]).astype(np.int32)
+    read = positions < MAX_TOKENS
+    entries = (columns[read] + 1, (rows[read], positions[read]))
+    return sp.csr_array(entries, shape=(items, MAX_TOKENS), dtype=np.int32)
+
+
+def _split(texts: Sequence[str], rules: int) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The distinct words, and for each occurrence its text's row and its index among them."""
+    index: dict[str, int] = {}
+    rows, ids = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+    groups = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
+    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(texts)], strict=False):
+        lists = tokenize(texts[start:stop], rules)
+        words = pc.dictionary_encode(lists.flatten())
+        known = [index.setdefault(w, len(index)) if w else -1 for w in words.dictionary.to_pylist()]
+        found = np.array(known, np.int32)[np.from_dlpack(words.indices).astype(np.intp)]
+        owners = np.from_dlpack(pc.list_parent_indices(lists)).astype(np.int32) + start
+        ids.append(found[found >= 0])
+        rows.append(owners[found >= 0])
+    return list(index), np.concatenate(rows), np.concatenate(ids)
+
+
+def _count(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+    return compact(sp.coo_array((np.ones(len(rows), np.float32), (rows, columns)), shape=shape))
+
+
+def _top_words(
+    words: list[str], counts: sp.csr_array, size: int, unwanted: Collection[str]
+) -> list[str]:
+    frequencies = np.bincount(counts.indices, minlength=len(words))
+    scores = counts.sum(axis=0) * inverse_document_frequencies(frequencies, counts.shape[0])
+    ranked = sorted(zip((-scores).tolist(), words, strict=True))
+    best = [word for _, word in ranked if word not in unwanted][:size]
+    return [unicodedata.normalize("NFC", word) for word in best]

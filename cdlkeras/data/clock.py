@@ -1,0 +1,58 @@
+"""Time, measured in likes: a moment's place is the share of the log that came before it.
+
+Unlike seconds, that is the same for any unit, and is not thrown by gaps or by a stray date.
+"""
+
+import numpy as np
+
+from cdlkeras.data.dataset import Dataset
+
+_MARKS = 1025
+_RECENT = 0.02  # the half-life of recent popularity, as a share of the likes
+_LEAST_RECENT_LIKES = 200
+_LEAST_RUNS = 1.2
+_LEAST_TIMED = 0.02
+
+
+def clock_for(data: Dataset) -> np.ndarray:
+    """Evenly spaced quantiles of the likes' times. Empty if the times say nothing of the future."""
+    if data.times is None or data.sampled or np.isfinite(data.times).mean() < _LEAST_TIMED:
+        return np.zeros(0)
+    # Likes with no time came before the rest.
+    times = np.nan_to_num(data.times, nan=np.nanmin(data.times) - 1)
+    order = np.argsort(times, kind="stable")
+    marks = times[order[np.linspace(0, len(order) - 1, _MARKS).astype(int)]]
+    # An import stamps its rows all alike, or in the order of their items.
+    runs = np.count_nonzero(np.diff(data.likes.indices[order])) + 1
+    by_item = runs < min(_LEAST_RUNS * np.count_nonzero(data.like_counts()), len(order) / 2)
+    return np.zeros(0) if by_item or marks[_MARKS // 2] == marks[-1] else marks
+
+
+def places(clock: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """From 0 to 1 within the log, and on from there at its latest pace. Unknown times are 0."""
+    pace = max(clock[-1] - clock[-_MARKS // 4], 1e-9) * 4
+    shares = np.linspace(0, 1, len(clock))
+    found = np.interp(times, np.append(clock, clock[-1] + 100 * pace), np.append(shares, 101))
+    return np.nan_to_num(found)
+
+
+def decayed(ages: np.ndarray, half_life: float) -> np.ndarray:
+    # The floor keeps float32 clear of its slow, subnormal numbers.
+    return np.exp2(-np.clip(ages / half_life, 0, 40))
+
+
+def popular_half_life(likes: int) -> float:
+    return min(max(_RECENT, _LEAST_RECENT_LIKES / max(likes, 1)), 0.1)
+
+
+def recent_weights(clock: np.ndarray, times: np.ndarray, half_life: float) -> np.ndarray:
+    """What each like adds to its item's popularity: 1 without a clock, or from its end on."""
+    return decayed(1 - places(clock, times), half_life) if len(clock) else np.ones(len(times))
+
+
+def popularity(data: Dataset, clock: np.ndarray) -> np.ndarray:
+    """Each item's number of likes; with a clock, of recent likes."""
+    if data.times is None or not len(clock):
+        return data.like_counts().astype(np.float64)
+    weights = recent_weights(clock, data.times, popular_half_life(data.likes.nnz))
+    return np.bincount(data.likes.indices, weights, len(data.item_ids)).astype(np.float64)

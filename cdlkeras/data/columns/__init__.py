@@ -1,0 +1,1 @@
+"""From a table to likes and items: which column means what."""

@@ -1,0 +1,164 @@
+"""CSV and its relatives. pyarrow reads tidy files; the csv module reads the rest."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from cdlkeras.data.formats.header import Layout, find_layout
+from cdlkeras.data.formats.names import is_usual
+from cdlkeras.data.formats.table import Table, text_columns
+from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
+
+_DOUBLE_COLON = "\x1f"  # stands in for MovieLens's two-character delimiter
+_DELIMITERS = (_DOUBLE_COLON, "\t", ",", ";", "|", " ")
+_HEAD_ROWS = 300
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    file: TextFile
+    delimiter: str
+    quoted: bool = True
+
+    def records(self, strict: bool = False) -> Iterator[tuple[int, int, list[str]]]:
+        """The first line, last line and cells of every record that is not blank."""
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+        reader = csv.reader(
+            io.TextIOWrapper(io.BytesIO(self.file.data), "utf-8", newline=""),
+            delimiter=self.delimiter,
+            quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
+            skipinitialspace=True,
+            strict=strict,
+        )
+        last = 0
+        while True:
+            try:
+                cells = [cell.strip() for cell in next(reader)]
+            except StopIteration:
+                return
+            except csv.Error as error:
+                # Text after a closing quote on the same line swallows nothing.
+                if reader.line_num == last + 1 and "expected after" in str(error):
+                    cells = []
+                else:
+                    raise self.file.error(
+                        last + 1,
+                        'a quote (") opens here and is not closed. Close it, or double it.',
+                    ) from None
+            if any(cells):
+                yield last + 1, reader.line_num, cells
+            last = reader.line_num
+
+    def has_runaway_quote(self) -> bool:
+        try:
+            self.require_closed_quotes()
+        except ValueError:
+            return True
+        return False
+
+    def require_closed_quotes(self) -> None:
+        for _ in self.records(strict=True):
+            pass
+
+
+def read_delimited(file: TextFile, wanted: Collection[str]) -> Table:
+    dialect = _sniff(file)
+    head = list(islice(dialect.records(), _HEAD_ROWS))
+    if not head:
+        raise file.error(1, "there are only empty cells. Check that the export finished.")
+    layout = find_layout([cells for *_, cells in head], wanted)
+    above = layout.skipped + layout.has_header
+    columns = _read_tidy(dialect, layout, head[above - 1][1] if above else 0)
+    if columns is None:
+        columns = text_columns(_checked_rows(dialect, layout, above), len(layout.names))
+
+    def place(row: int) -> str:
+        return f"line {next(islice(dialect.records(), above + row, None))[0]}"
+
+    named = dict(zip(layout.names, columns, strict=True))
+    return Table(file.name, named, place, layout.has_header, layout.notes())
+
+
+def _sniff(file: TextFile) -> _Dialect:
+    lines = [line for line in file.head() if line.strip()]
+    if sum("::" in line for line in lines) > 0.9 * len(lines) and re.match(r"\w+::", lines[-1]):
+        file = replace(file, data=file.data.replace(b"::", _DOUBLE_COLON.encode()))
+        return _Dialect(file, _DOUBLE_COLON, quoted=False)
+
+    def merit(delimiter: str) -> tuple[bool, bool, bool, float]:
+        sample = replace(file, data="\n".join(lines[:_HEAD_ROWS]).encode())
+        rows = [cells for *_, cells in _Dialect(sample, delimiter).records()] or [[]]
+        width, agreeing = Counter(map(len, rows[::-1])).most_common(1)[0]
+        named = any(
+            len(row) > 1 and any(map(is_usual, row)) for row in rows[:20] if len(row) == width
+        )
+        # A first column of ids is short. One that swallowed other columns holds their delimiters.
+        whole = not any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|")
+        share = round(agreeing / len(rows), 1)
+        return width > 1 and delimiter != " ", width > 1 and whole, named and share > 0.5, share
+
+    dialect = _Dialect(file, max(_DELIMITERS[1:], key=merit))
+    # Tab- and bar-separated files often quote nothing, and a title may start with a quote.
+    if dialect.delimiter in "\t|" and b'"' in file.data and dialect.has_runaway_quote():
+        return replace(dialect, quoted=False)
+    return dialect
+
+
+def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.ChunkedArray] | None:
+    """The columns; or None if the file has anything that pyarrow might read in another way."""
+    data, start = dialect.file.data, 0
+    for _ in range(lines_above):
+        start = data.find(b"\n", start) + 1 or len(data)
+    if dialect.delimiter == " " or f'{dialect.delimiter} "'.encode() in data[: 1 << 20]:
+        return None
+    names = [str(index) for index in range(len(layout.names))]
+    try:
+        columns = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quoted and '"',
+                newlines_in_values=b'"' in data,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
+    if b'"' in data and dialect.quoted:
+        last_line = data[data.rstrip().rfind(b"\n") + 1 :]
+        spans_lines = any(pc.any(pc.match_substring(cells, "\n")).as_py() for cells in columns)
+        if spans_lines or last_line.count(b'"') % 2:
+            dialect.require_closed_quotes()
+    blank = np.ones(len(columns[0]), bool)
+    for cells in columns:
+        if blank.any():
+            blank &= pc.equal(pc.utf8_trim_whitespace(cells), "").to_numpy()
+    return [cells.filter(~blank) for cells in columns] if blank.any() else columns
+
+
+def _checked_rows(dialect: _Dialect, layout: Layout, above: int) -> Iterator[list[str]]:
+    width = len(layout.names)
+    needed = max(n for n, name in enumerate(layout.names, 1) if name != str(n) or n == 1)
+    needed = needed if layout.has_header else width
+    if dialect.quoted and b'"' in dialect.file.data:
+        dialect.require_closed_quotes()
+    for line, _, cells in islice(dialect.records(), above, None):
+        if len(cells) < needed or any(cells[width:]):
+            shown = {_DOUBLE_COLON: "::"}.get(dialect.delimiter, dialect.delimiter)
+            fix = (
+                f"Put quotes around text that holds {shown!r}." if cells[width:] else "Complete it."
+            )
+            raise dialect.file.error(
+                line, f"the row has {len(cells)} field(s), but the table has {width}. {fix}"
+            )
+        yield cells[:width] + [""] * (width - len(cells))

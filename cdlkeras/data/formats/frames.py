@@ -1,0 +1,71 @@
+"""Tables that are already in memory: DataFrames, Arrow tables, dicts and `tf.data` sets."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.errors import CDLError
+
+
+def as_table(source: Any, name: str) -> Table:
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pa.Table):
+        return _from_arrow(source, name)
+    # Whoever holds a tf.data set has imported TensorFlow.
+    if (tf := sys.modules.get("tensorflow")) and isinstance(source, tf.data.Dataset):
+        return _from_tf_data(tf, source, name)
+    if hasattr(source, "reset_index"):
+        index = [n for n in source.index.names if n is not None and n not in source.columns]
+        source = source.reset_index(index) if index else source
+    elif not isinstance(source, Mapping):
+        raise CDLError(
+            f"Cannot read {name} from a {type(source).__name__}. Give a path, a DataFrame, an "
+            "Arrow table, a dict of columns or a tf.data.Dataset; for matrices use from_matrices."
+        )
+    pairs = list(source.items())
+    has_header = all(isinstance(key, str) for key, _ in pairs)
+    keys = [key if has_header else str(n) for n, (key, _) in enumerate(pairs, 1)]
+    columns = {key: _column(values) for key, (_, values) in zip(keys, pairs, strict=True)}
+    if len(columns) < len(keys) or len({len(values) for values in columns.values()}) > 1:
+        raise CDLError(f"The columns of {name} must have different names and the same length.")
+    return Table(name, columns, has_header=has_header)
+
+
+def _column(values: Iterable[Any]) -> pa.ChunkedArray:
+    if isinstance(values, pa.ChunkedArray):
+        return values
+    if getattr(values, "ndim", 1) > 1:
+        values = list(values)
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        array = pa.array([cell_text(value) for value in values], pa.string())
+    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+
+
+def _from_arrow(table: pa.Table, name: str) -> Table:
+    columns = zip(table.column_names, table.columns, strict=True)
+    return Table(name, {key: cells for key, cells in columns if not key.startswith("__index_")})
+
+
+def _from_tf_data(tf: Any, dataset: Any, name: str) -> Table:
+    """Elements are dicts or tuples: one row each, or batches of rows."""
+    if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
+        raise CDLError(f"The tf.data.Dataset of {name} never ends. Leave out repeat().")
+    specs = dataset.element_spec
+    if not isinstance(specs, dict | tuple):
+        raise CDLError(
+            f"The tf.data.Dataset of {name} must yield dicts or tuples, a value a column."
+        )
+    if all(spec.shape.rank for spec in tf.nest.flatten(specs)):
+        dataset = dataset.unbatch()
+    parts: dict[Any, list[pa.Array]] = {}
+    for batch in dataset.ragged_batch(1 << 16):
+        for key, cells in batch.items() if isinstance(batch, dict) else enumerate(batch):
+            values = cells.to_list() if isinstance(cells, tf.RaggedTensor) else cells.numpy()
+            parts.setdefault(key, []).extend(_column(values).chunks)
+    return as_table({key: pa.chunked_array(chunks) for key, chunks in parts.items()}, name)

@@ -1,0 +1,148 @@
+"""Puts a later data set on top of an earlier one, for continued training."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.data.content import Content, compact
+from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.ids import Ids
+from cdlkeras.data.items import in_terms_of
+from cdlkeras.data.splits import keep_pairs, pair_rows
+
+
+class History(NamedTuple):
+    """Likes and dismissals as one matrix, in which a dismissal is a stored weight of 0."""
+
+    pairs: sp.csr_array
+    times: np.ndarray  # of each stored entry; NaN where unknown
+
+    @classmethod
+    def of(cls, data: Dataset) -> "History":
+        likes, low, guess = data.likes, data.dismissed, data.guess
+        times = np.full(likes.nnz, np.nan) if data.times is None else data.times
+        if not low.nnz:
+            return cls(likes, times)
+        low_times = guess.low_times if guess else None
+        return cls.from_entries(
+            np.concatenate([_keys(likes), _keys(low)]),
+            np.concatenate([likes.data, np.zeros(low.nnz, np.float32)]),
+            np.concatenate([times, np.full(low.nnz, np.nan) if low_times is None else low_times]),
+            likes.shape,
+        )
+
+    @classmethod
+    def from_entries(
+        cls, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, shape: tuple[int, int]
+    ) -> "History":
+        """From distinct keys, user x items + item, in any order."""
+        order = np.argsort(keys, kind="stable")
+        users, items = np.divmod(keys[order], max(shape[1], 1))
+        starts = np.searchsorted(users, np.arange(shape[0] + 1)).astype(np.int32)
+        matrix = sp.csr_array((weights[order], items.astype(np.int32), starts), shape=shape)
+        return cls(matrix, times[order])
+
+    def put_in(self, data: Dataset) -> Dataset:
+        liked = self.pairs.data > 0
+        dismissed, times = keep_pairs(self.pairs, ~liked), self.times[liked]
+        dismissed.data[:] = 1
+        known = None if np.isnan(times).all() else times
+        likes = keep_pairs(self.pairs, liked)
+        return replace(data, likes=likes, dismissed=dismissed, times=known, guess=None)
+
+
+def _keys(matrix: sp.csr_array) -> np.ndarray:
+    return pair_rows(matrix).astype(np.int64) * matrix.shape[1] + matrix.indices
+
+
+def summed_weights(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The weight of two counts together, from their own. A count n above 1 weighs 1 + ln n."""
+    with np.errstate(divide="ignore"):
+        total = np.logaddexp(*(np.where(w > 1, w - 1, np.log(w)) for w in (first, second)))
+    return np.where(total > 0, 1 + total, np.exp(np.minimum(total, 0))).astype(np.float32)
+
+
+def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
+    """Replace a threshold that was guessed from these ratings alone by a model's own."""
+    if data.guess is None or min_rating in (None, data.min_rating):
+        return data
+    like_ratings, low_ratings, low_weights, low_times = data.guess
+    liked = np.concatenate([like_ratings, low_ratings]) >= np.float32(min_rating)
+    weights = np.concatenate([data.likes.data, np.maximum(low_weights, 0)]) * liked
+    timed = data.times is not None and low_times is not None
+    times = np.concatenate([data.times, low_times]) if timed else np.full(len(liked), np.nan)
+    keys = np.concatenate([_keys(data.likes), _keys(data.dismissed)])
+    history = History.from_entries(keys, weights, times, data.likes.shape)
+    return replace(history.put_in(data), min_rating=min_rating)
+
+
+def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
+    """One of `data`'s matrices in the rows and columns of other ids, which include its own."""
+    if users == data.user_ids and items == data.item_ids:
+        return matrix
+    pairs = matrix.tocoo()
+    places = (users.find(data.user_ids)[pairs.row], items.find(data.item_ids)[pairs.col])
+    return compact(sp.coo_array((pairs.data, places), shape=(len(users), len(items))))
+
+
+def merged(old: Dataset, new: Dataset, add_counts: bool = False) -> Dataset:
+    """Both data sets, in `old`'s rows and vocabulary. Where they differ, `new` is right."""
+    if new.content is old.content and new.likes is old.likes and not add_counts:
+        return old
+    new = with_threshold(new, old.min_rating)
+    users, items = old.user_ids.extended(new.user_ids), old.item_ids.extended(new.item_ids)
+    rows = items.find(new.item_ids)
+    item_times = None
+    if old.item_times is not None or new.item_times is not None:
+        item_times = np.full(len(items), np.nan)
+        for places, own in ((np.arange(len(old.item_ids)), old), (rows, new)):
+            if own.item_times is not None:
+                dated = ~np.isnan(own.item_times)
+                item_times[places[dated]] = own.item_times[dated]
+    added = flags(old.added, len(items))
+    added[len(old.item_ids) :] = True
+    both = replace(
+        old,
+        user_ids=users,
+        item_ids=items,
+        content=_merged_content(old.content, new.content, rows, len(items)),
+        min_rating=new.min_rating if old.min_rating is None else old.min_rating,
+        item_times=item_times,
+        added=added,
+        removed=flags(old.removed, len(items)),
+        sampled=new.sampled,
+        report="",
+    )
+    return _merged_history(old, new, users, items, add_counts).put_in(both)
+
+
+def _merged_history(old: Dataset, new: Dataset, users: Ids, items: Ids, add: bool) -> History:
+    def entries(data: Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pairs, times = History.of(data)
+        rows = users.find(data.user_ids).astype(np.int64)[pair_rows(pairs)]
+        keys = rows * len(items) + items.find(data.item_ids)[pairs.indices]
+        return keys, pairs.data.copy(), times.copy()
+
+    (keys, weights, times), (new_keys, new_weights, new_times) = entries(old), entries(new)
+    _, before, again = np.intersect1d(keys, new_keys, assume_unique=True, return_indices=True)
+    if add:
+        total = summed_weights(weights[before], new_weights[again])
+        new_weights[again] = total * (new_weights[again] > 0)
+    # As in one file, a like's time is when it was first given.
+    new_times[again] = np.fmin(new_times[again], np.where(weights > 0, times, np.nan)[before])
+    pairs = ((keys, new_keys), (weights, new_weights), (times, new_times))
+    keys, weights, times = (np.concatenate([np.delete(a, before), b]) for a, b in pairs)
+    return History.from_entries(keys, weights, times, (len(users), len(items)))
+
+
+def _merged_content(old: Content, new: Content, rows: np.ndarray, count: int) -> Content:
+    if new is old:
+        return old
+    given = in_terms_of(old, new)
+    # An item that comes again with no content keeps what it had.
+    stated = (rows >= len(old)) | given.has_any()
+    source = np.arange(count)
+    source[rows[stated]] = len(old) + np.flatnonzero(stated)
+    return old.followed_by(given).take(source) if stated.any() else old

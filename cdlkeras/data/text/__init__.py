@@ -1,0 +1,1 @@
+"""From text to words: cleaning, splitting and stop words."""

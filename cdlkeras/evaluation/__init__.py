@@ -1,0 +1,1 @@
+"""Ranking, metrics and baselines, in NumPy."""

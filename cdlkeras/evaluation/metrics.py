@@ -1,0 +1,40 @@
+"""Ranking metrics: recall@M, precision@M, NDCG@M and mean average precision."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+MAP_CUTOFF = 500
+
+
+def names_at(cutoffs: Sequence[int]) -> list[str]:
+    return list(per_user(np.zeros((0, 1), bool), np.zeros(0, int), cutoffs))
+
+
+def per_user(
+    hits: np.ndarray, relevant: np.ndarray, cutoffs: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """Each user's metrics from `hits`, `[users, ranks]`, and their numbers of held-out items."""
+    ranks = np.arange(1, hits.shape[1] + 1)
+    result = {}
+    for cutoff in cutoffs:
+        top = hits[:, :cutoff]
+        ideal_length = np.minimum(relevant, cutoff)
+        ideal = np.cumsum(1 / np.log2(np.arange(ideal_length.max(initial=1)) + 2))
+        result[f"recall@{cutoff}"] = top.sum(axis=1) / relevant
+        result[f"precision@{cutoff}"] = top.sum(axis=1) / cutoff
+        result[f"ndcg@{cutoff}"] = top @ (1 / np.log2(ranks[:cutoff] + 1)) / ideal[ideal_length - 1]
+    top = hits[:, :MAP_CUTOFF]
+    precisions = top * top.cumsum(axis=1) / ranks[:MAP_CUTOFF]
+    result[f"map@{MAP_CUTOFF}"] = precisions.sum(axis=1) / np.minimum(relevant, MAP_CUTOFF)
+    return result
+
+
+def hits_in(rankings: np.ndarray, held_out: sp.csr_array) -> np.ndarray:
+    """Which of the ranked items, `[users, ranks]`, each user holds. Negative rows are padding."""
+    stride = np.int64(held_out.shape[1] + 1)
+    users = np.repeat(np.arange(len(rankings)), np.diff(held_out.indptr))
+    wanted = np.append(np.sort(users * stride + held_out.indices), -2)
+    ranked = np.arange(len(rankings))[:, None] * stride + rankings
+    return wanted[np.searchsorted(wanted[:-1], ranked)] == ranked

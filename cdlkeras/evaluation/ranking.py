@@ -1,0 +1,81 @@
+"""The top k of inner products. The SavedModel has a twin."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+NOTHING = -1  # fills a list that has fewer candidates than k
+_SCORES_AT_ONCE = 1 << 23
+_LOW_HALF = (1 << 32) - 1
+Ranked = tuple[np.ndarray, np.ndarray]  # candidate rows and their scores, both [lists, k]
+
+
+def best(scores: np.ndarray, k: int) -> Ranked:
+    """The k largest of each row of float32 `scores`, -inf aside. Ties go to the earlier column.
+
+    A short list ends in `NOTHING` and -inf.
+    """
+    lists, count = scores.shape
+    k = min(k, count)
+    if not lists or not k:
+        return np.zeros((lists, k), np.int64), np.zeros((lists, k), np.float32)
+    # The k-th best of some groups' maxima is cheap to find, and few scores reach it.
+    groups = min(count, max(4 * k, 512))
+    maxima = scores[:, : count - count % groups].reshape(lists, -1, groups).max(axis=1)
+    floor = np.maximum(np.partition(maxima, groups - k, axis=1)[:, -k], np.finfo(np.float32).min)
+    owners, columns = np.divmod(np.flatnonzero(scores >= floor[:, None]), count)
+
+    # One integer holds a score's order and its column, so a plain sort also settles ties.
+    bits = (scores[owners, columns] + np.float32(0)).view(np.int32).astype(np.int64)
+    descending = ~np.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
+    places = np.arange(len(owners)) - np.searchsorted(owners, np.arange(lists))[owners]
+    keys = np.full((lists, max(places.max(initial=0) + 1, k)), np.iinfo(np.int64).max)
+    keys[owners, places] = descending << 32 | columns
+    keys.sort(axis=1)
+    rows = keys[:, :k] & _LOW_HALF
+    rows[rows == _LOW_HALF] = NOTHING
+    found = scores[np.arange(lists)[:, None], rows]
+    return rows, np.where(rows == NOTHING, np.float32(-np.inf), found)
+
+
+def batches(lists: int, candidates: int) -> Iterator[slice]:
+    """As many lists at a time as keeps their scores small."""
+    size = max(_SCORES_AT_ONCE // max(candidates, 1), 32)
+    return (slice(start, start + size) for start in range(0, max(lists, 1), size))
+
+
+def leave_out(scores: np.ndarray, excluded: sp.csr_array, allowed: np.ndarray | None) -> np.ndarray:
+    owners = np.repeat(np.arange(len(scores)), np.diff(excluded.indptr))
+    scores[owners, excluded.indices] = -np.inf
+    if allowed is not None:
+        np.copyto(scores, -np.inf, where=~allowed)
+    return scores
+
+
+def top_k(
+    queries: np.ndarray,
+    candidates: np.ndarray,
+    k: int,
+    excluded: sp.csr_array,
+    allowed: np.ndarray | None = None,
+) -> Ranked:
+    """Rank `[candidates, K]` by dot product with `[lists, K]`, in bounded memory.
+
+    Args:
+        queries: One vector a list.
+        candidates: The vectors to rank.
+        k: The length of each list.
+        excluded: `[lists, candidates]`, with an entry for each pair to leave out.
+        allowed: `[candidates]`, false for those that no list may hold.
+    """
+    if allowed is not None and 0 < 4 * np.count_nonzero(allowed) < len(allowed):
+        few = np.flatnonzero(allowed)
+        rows, scores = top_k(queries, candidates[few], k, excluded[:, few])
+        return np.where(rows == NOTHING, NOTHING, few[rows]), scores
+    parts = list(batches(len(queries), len(candidates)))
+    found = []
+    for part in parts:
+        own = excluded if len(parts) == 1 else excluded[part]
+        found.append(best(leave_out(queries[part] @ candidates.T, own, allowed), k))
+    return np.concatenate([own[0] for own in found]), np.concatenate([own[1] for own in found])

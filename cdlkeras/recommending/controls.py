@@ -1,0 +1,141 @@
+"""What a caller can ask of a list: which items it may hold, and how they are arranged."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal, TypedDict
+
+import numpy as np
+
+from cdlkeras.data.ids import Id, Ids, id_list
+from cdlkeras.data.items import as_label
+from cdlkeras.errors import CDLError, examples, require_choice, require_count, require_share
+from cdlkeras.evaluation.ranking import NOTHING, Ranked
+from cdlkeras.recommending.state import State
+
+Items = Id | Iterable[Id] | None
+Unknown = Literal["error", "ignore"]
+Rank = Callable[[np.ndarray | None, int], Ranked]  # from the allowed items and a length
+_LEAST_POOL, _MOST_POOL = 100, 1000
+
+
+class Controls(TypedDict, total=False):
+    """The keywords that every kind of list takes, beside `only` and `exclude`."""
+
+    tags: str | Iterable[str] | None
+    exclude_tags: str | Iterable[str] | None
+    include_seen: bool
+    new_share: float | None
+    diversity: float
+    unknown: Unknown
+
+
+def rows_of(ids: Ids, values: Id | Iterable[Id], unknown: Unknown, advice: str = "") -> np.ndarray:
+    """The row of each id. An unknown one is an error, or -1."""
+    require_choice("unknown", unknown, ("error", "ignore"))
+    return ids.find(values) if unknown == "ignore" else ids.rows(values, advice)
+
+
+@dataclass
+class Request:
+    """One call's controls, checked. `Recommender.recommend` explains each."""
+
+    k: int
+    only: Items = None
+    exclude: Items = None
+    tags: str | Iterable[str] | None = None
+    exclude_tags: str | Iterable[str] | None = None
+    include_seen: bool = False
+    new_share: float | None = None
+    diversity: float = 0.0
+    unknown: Unknown = "error"
+
+    def __post_init__(self) -> None:
+        require_count("k", self.k)
+        require_share("diversity", self.diversity)
+        require_share("new_share", self.new_share or 0)
+        require_choice("unknown", self.unknown, ("error", "ignore"))
+        # They may be iterators, and a stream reads them for each batch.
+        for name in ("only", "exclude", "tags", "exclude_tags"):
+            if (values := getattr(self, name)) is not None:
+                setattr(self, name, id_list(values))
+
+    def allowed(self, state: State) -> np.ndarray | None:
+        """Which items a list may hold. None if all."""
+        limits = [state.listed.array] if state.retired else []
+        for wanted, items, tags in (
+            (True, self.only, self.tags),
+            (False, self.exclude, self.exclude_tags),
+        ):
+            for names, find in ((items, self.item_rows), (tags, self._tagged_rows)):
+                if names is not None:
+                    limits.append(np.full(len(state.item_ids), not wanted))
+                    limits[-1][find(state, id_list(names))] = wanted
+        return np.logical_and.reduce(limits) if limits else None
+
+    def item_rows(self, state: State, items: list[str]) -> np.ndarray:
+        # A standing list of ids goes on working after one of them is removed.
+        rows = rows_of(state.item_ids, [i for i in items if i not in state.retired], self.unknown)
+        return rows[rows >= 0]
+
+    def _tagged_rows(self, state: State, tags: list[str]) -> np.ndarray:
+        known = state.shelf.labelled
+        labels = [own if (own := as_label(tag)) in known else own.lstrip("#") for tag in tags]
+        if self.unknown == "error" and (lacking := [x for x in labels if x not in known]):
+            advice = "Train with --tag-columns or --tags."
+            advice = f"Known tags look like {examples(known)}." if known else advice
+            raise CDLError(f"No item has the tag {examples(lacking)}. {advice}")
+        return np.array([row for label in labels for row in known.get(label, ())], np.int64)
+
+    def arranged(self, state: State, rank: Rank, allowed: np.ndarray | None) -> Ranked:
+        """The lists that `rank` gives, made diverse and with their share of new items."""
+        if self.new_share is None:
+            return self._varied(state, rank, allowed)
+        new, anything = state.is_new, True if allowed is None else allowed
+        # A share of 0 or 1 is strict. Between them, one kind fills in when the other runs out.
+        kinds = (~new & (self.new_share < 1), new & (self.new_share > 0))
+        old, fresh = (self._varied(state, rank, kind & anything) for kind in kinds)
+        return interleaved(old, fresh, self.new_share, self.k)
+
+    def _varied(self, state: State, rank: Rank, allowed: np.ndarray | None) -> Ranked:
+        if not self.diversity:
+            return rank(allowed, self.k)
+        rows, scores = rank(allowed, max(min(10 * self.k, _MOST_POOL), _LEAST_POOL, self.k))
+        for own, values in zip(rows, scores, strict=True):
+            pool = own[own != NOTHING]
+            sides = (state.likeness(pool), state.codes.array[pool])
+            order = diverse_order(values[: len(pool)], sides, self.diversity, self.k)
+            own[: len(order)], values[: len(order)] = own[order], values[order]
+        return rows[:, : self.k], scores[:, : self.k]
+
+
+def diverse_order(
+    scores: np.ndarray, sides: Iterable[np.ndarray], diversity: float, k: int
+) -> np.ndarray:
+    """Pick greedily. Each pick shrinks the worth of the items that are like it on any side."""
+    if not len(scores):
+        return np.zeros(0, np.int64)
+    units = [x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-12) for x in sides]
+    relevance = (scores - scores.min()) / max(np.ptp(scores), 1e-12)
+    worth = (1 - diversity + 1e-6) * np.log(relevance.astype(np.float64) + 0.05)
+    order = []
+    for _ in range(min(k, len(scores))):
+        order.append(pick := int(np.argmax(worth)))
+        cosines = np.max([unit @ unit[pick] for unit in units], axis=0).clip(0, 0.999)
+        worth += diversity * np.log1p(-np.square(cosines))
+        worth[pick] = -np.inf
+    return np.array(order)
+
+
+def interleaved(old: Ranked, new: Ranked, share: float, k: int) -> Ranked:
+    """Spread the new items evenly, so that the top of a list has the same share as the whole."""
+    slots = np.arange(old[0].shape[1] + new[0].shape[1] + 1)
+    for_new = np.diff(np.floor(slots * share + 0.5 + 1e-9)) > 0
+    turns = []
+    for (rows, _), own in ((old, ~for_new), (new, for_new)):
+        places = np.concatenate([np.flatnonzero(own), len(slots) + slots])[: rows.shape[1]]
+        turns.append(np.where(rows == NOTHING, np.inf, places))
+    order = np.argsort(np.hstack(turns), axis=1, kind="stable")[:, :k]
+    rows, scores = (
+        np.take_along_axis(np.hstack(both), order, 1) for both in zip(old, new, strict=True)
+    )
+    return rows, scores

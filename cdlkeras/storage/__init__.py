@@ -1,0 +1,1 @@
+"""The `.keras` file's layout and versions, and atomic writes."""

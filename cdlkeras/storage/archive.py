@@ -1,0 +1,134 @@
+"""Reads and writes a `.keras` file without Keras."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cdlkeras.errors import CDLError
+from cdlkeras.storage import layout
+from cdlkeras.storage.files import replacing, require_writable
+from cdlkeras.storage.layout import Arrays, Learned
+from cdlkeras.system import PathLike
+
+_WEIGHTS = "model.weights.h5"
+_DATA, _LATENT, _POSTERIOR = "vars", "latent/vars", "layers/posterior/vars"
+
+
+def require_model_path(path: PathLike, overwrite: bool = True) -> None:
+    if Path(path).suffix != ".keras":
+        raise CDLError(f"A model's file name must end in .keras; got {path}.")
+    if not overwrite and Path(path).exists():
+        raise CDLError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    require_writable(path)
+
+
+@contextmanager
+def _explaining(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (CDLError, MemoryError):
+        raise
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise CDLError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except Exception as error:
+        raise CDLError(
+            f"{path} is cut off, damaged or not a .keras file. Copy it again, or train again."
+        ) from error
+
+
+def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
+    try:
+        config = json.loads(archive.read("config.json"))
+        if config["registered_name"] != "cdlkeras>CDL":
+            raise KeyError("registered_name")
+        layout.require_known_version(config["config"]["format_version"], str(path))
+    except (KeyError, TypeError):
+        raise CDLError(f"{path} is not a cdlkeras model. Give a file from CDL.save.") from None
+    return dict(config)
+
+
+def require_sound(path: PathLike) -> None:
+    """Refuse a file that is not a whole model of a known version."""
+    with _explaining(path), zipfile.ZipFile(path) as archive:
+        _config_of(archive, path)
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(damaged)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The rest of a file, kept as it was: the config, the network's weights and the optimizer."""
+
+    config: dict[str, Any]
+    weights: Arrays  # by path
+    others: dict[str, bytes]  # the metadata, and any assets of a custom layer
+
+    def write(self, path: PathLike, learned: Learned | None) -> None:
+        """Write a whole model. Without `learned`, one that has a network but no users or items."""
+        arrays = dict(self.weights)
+        if learned is not None:
+            data = layout.dataset_arrays(learned.data, learned.reads)
+            groups = {_DATA: data, _LATENT: learned.latent, _POSTERIOR: learned.posterior}
+            arrays |= {f"{g}/{name}": x for g, own in groups.items() for name, x in own.items()}
+        weights = io.BytesIO()
+        with h5py.File(weights, "w") as file:
+            for name, array in arrays.items():
+                file[name] = array
+                if array.dtype.kind == "V":  # how Keras stores bfloat16
+                    file[name].attrs["dtype"] = "bfloat16"
+        with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+            archive.writestr("config.json", json.dumps(self.config))
+            archive.writestr(_WEIGHTS, weights.getbuffer())
+            for name, content in self.others.items():
+                archive.writestr(name, content)
+
+
+def read(path: PathLike) -> tuple[Learned, Network]:
+    """The whole file is read at once, so that replacing it later changes nothing."""
+    with _explaining(path), zipfile.ZipFile(path) as archive:
+        config = _config_of(archive, path)
+        members = {name: archive.read(name) for name in archive.namelist() if name != "config.json"}
+        weights = _arrays_in(members.pop(_WEIGHTS))
+
+        def group(prefix: str) -> Arrays:
+            names = [name for name in weights if name.rpartition("/")[0] == prefix]
+            return {name.rpartition("/")[2]: weights.pop(name) for name in names}
+
+        latent, settings = group(_LATENT), config["config"]
+        if not len(latent["users"]) and not len(latent["items"]):
+            raise CDLError(f"{path} holds a model that has not been trained. Call fit first.")
+        if settings["format_version"] == 1:
+            assets = (members.pop(f"assets/{name}") for name in layout.FORMAT_1_ASSETS)
+            data = layout.dataset_from_format_1(*assets)
+        else:
+            data = layout.dataset_from(group(_DATA))
+        if (len(latent["users"]), len(latent["items"])) != data.likes.shape:
+            raise ValueError("the ids do not match the vectors")
+        parts = (data, layout.completed(latent), group(_POSTERIOR))
+        learned = Learned(*parts, settings["a"], settings["seed"], settings["reads"])
+        return learned, Network(
+            config | {"config": layout.current_config(settings)}, weights, members
+        )
+
+
+def _arrays_in(content: bytes) -> Arrays:
+    arrays = {}
+
+    def collect(name: str, entry: Any) -> None:
+        if isinstance(entry, h5py.Dataset):
+            # Either could make a file read other files, or claim more memory than it has bytes.
+            if entry.external or entry.is_virtual or entry.nbytes > len(content):
+                raise ValueError(f"{name} is not stored in the file")
+            arrays[name] = np.asarray(entry[()])
+
+    with h5py.File(io.BytesIO(content), "r") as file:
+        file.visititems(collect)
+    return arrays

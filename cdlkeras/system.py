@@ -1,0 +1,30 @@
+"""What the machine offers: paths, memory and a terminal."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+PathLike = str | os.PathLike[str]
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def free_bytes() -> int:
+    """The machine's free memory, or what a container's limit leaves if that is less."""
+    free = psutil.virtual_memory().available
+    for limit in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+    return int(free)
+
+
+def progress(task: str, total: int | None, unit: str, shown: bool = True) -> Any:
+    """A bar to `update`, as a context. It appears on a terminal, once a step has taken a second."""
+    from tqdm import tqdm
+
+    hidden = not (shown and sys.stderr and sys.stderr.isatty())
+    look = {"unit": unit, "unit_scale": (total or 0) > 999, "leave": False}
+    return tqdm(desc=task, total=total, delay=1, disable=hidden, **look)

@@ -1,0 +1,67 @@
+"""Which encoder and decoder a `CDL`'s arguments mean."""
+
+from typing import Any
+
+import keras
+
+from cdlkeras.errors import CDLError, require_choice
+from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
+from cdlkeras.layers.decoders import SigmoidDecoder, SoftmaxDecoder, VectorDecoder
+from cdlkeras.layers.dense import DenseEncoder
+from cdlkeras.layers.sdae import SDAEEncoder
+from cdlkeras.layers.sequence import CNNEncoder, RNNEncoder
+from cdlkeras.training.presets import Preset, Settings
+from cdlkeras.training.pretraining import require_sigmoid_stack
+
+ENCODERS = {"sdae": SDAEEncoder, "cnn": CNNEncoder, "rnn": RNNEncoder, "dense": DenseEncoder}
+CORRUPTIONS = {"bag": MaskingNoise, "tokens": TokenDeletion, "vectors": MaskingNoise}
+_HIDDEN_WIDTH = 200
+
+
+def choose_layers(
+    preset: Preset,
+    settings: Settings,
+    encoder: Any,
+    decoder: Any,
+    reads: str | None,
+    depth: int | None,
+) -> tuple[keras.layers.Layer, keras.layers.Layer, str]:
+    """The encoder, the decoder, and the form of content that the encoder reads."""
+    if encoder == "sdae":
+        hidden = [_HIDDEN_WIDTH] * (settings.depth - 1)
+        encoder = SDAEEncoder(hidden, preset.sigmoid, name="encoder")
+    elif depth is not None:
+        raise CDLError("depth is for encoder='sdae'. Give another encoder its own sizes.")
+    elif not isinstance(encoder, keras.layers.Layer):
+        require_choice("encoder, if not a Keras layer,", encoder, tuple(ENCODERS))
+        encoder = ENCODERS[encoder](name="encoder")
+
+    reads = reads or getattr(encoder, "reads", None)
+    if reads not in CORRUPTIONS:
+        raise CDLError(
+            "Say which form of content the encoder reads: pass reads='bag', 'tokens' or 'vectors' "
+            f"to CDL, or give the encoder a `reads` attribute; got {reads!r}."
+        )
+    if decoder is None:
+        decoder = _decoder_for(encoder, reads, preset)
+    elif not (hasattr(decoder, "error") and hasattr(decoder, "reconstructs")):
+        raise CDLError("A decoder needs `reconstructs` and `error`: see docs/encoders.md.")
+    if getattr(decoder, "tied", False) and not _shares_words(encoder):
+        raise CDLError("This encoder has no word vectors to share. Use a decoder with tied=False.")
+    if settings.pretrain_epochs:
+        require_sigmoid_stack(encoder, decoder, "pretrain_epochs")
+    return encoder, decoder, reads
+
+
+def _shares_words(encoder: Any) -> bool:
+    return hasattr(encoder, "word_vectors") and not getattr(encoder, "sigmoid", False)
+
+
+def _decoder_for(encoder: Any, reads: str, preset: Preset) -> keras.layers.Layer:
+    if reads == "vectors":
+        return VectorDecoder(name="decoder")
+    if getattr(encoder, "sigmoid", False):
+        return SigmoidDecoder(encoder.hidden[::-1], encoder.dropout, name="decoder")
+    if preset.sigmoid:
+        return SigmoidDecoder(name="decoder")
+    return SoftmaxDecoder(tied=_shares_words(encoder), name="decoder")

@@ -1,0 +1,54 @@
+"""The encoder's output for many items at once, in a graph."""
+
+import zlib
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras.als.graphs import Share, Traced, concat_map, divided
+from cdlkeras.data.content import Content
+from cdlkeras.recommending.encoding import require_own_tensorflow
+from cdlkeras.training.feed import Feed, forms_of, take
+
+_ITEMS_AT_ONCE = 1024
+
+
+class Encoding:
+    """f_e of clean content, `[items, factors]`."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model = model
+        self.graph = Traced(self._encode)
+
+    def __call__(self, content: Content) -> np.ndarray:
+        require_own_tensorflow()
+        return np.array(self.of_feed(Feed(content, forms_of(self._model.reads))))
+
+    def of_feed(self, feed: Feed, divide: bool = False) -> tf.Tensor:
+        """With `divide`, the workers share the work, and so every process must call it."""
+        tensors = {form: feed.tensors[form] for form in forms_of(self._model.reads)}
+        return self.graph(tensors, tf.constant(feed.items, tf.int64), divide)
+
+    def fingerprint(self) -> int:
+        """Changes with the encoder's weights, whatever changed them."""
+        digest = 0
+        for weight in self._model.encoder.weights:
+            digest = zlib.crc32(np.ascontiguousarray(weight.numpy()).tobytes(), digest)
+        return digest
+
+    def _encode(self, tensors: Any, count: tf.Tensor, divide: bool) -> tf.Tensor:
+        model = self._model
+
+        def encode(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            rows = tf.range(start, tf.minimum(start + _ITEMS_AT_ONCE, count))
+            return rows, model.code(take(tensors, rows))
+
+        def encode_share(share: Share) -> tuple[tf.Tensor, tf.Tensor]:
+            starts = tf.range(0, count, _ITEMS_AT_ONCE, tf.int64)[share[0] :: share[1]]
+            return concat_map(encode, starts, model.settings.factors)
+
+        strategy = model.distribute_strategy if divide else None
+        rows, codes = divided(strategy, encode_share)
+        return tf.gather(codes, tf.argsort(rows)) if strategy else codes

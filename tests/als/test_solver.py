@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import tensorflow as tf
+
+from cdlkeras.als import solver
+from cdlkeras.als.sweeps import Strengths, Sweeper, _update
+from tests.support import dense_equation, dense_solve
+
+K = 6
+
+
+def problem(seed, weighted=False, users=30, items=400):
+    """Rows with no like, fewer than K, exactly K, more, and nearly all."""
+    rng = np.random.default_rng(seed)
+    likes = np.zeros((users, items), np.float32)
+    for row, count in enumerate(
+        [0, 1, K - 1, K, K + 1, items - 20, *rng.integers(0, 20, users - 6)]
+    ):
+        columns = rng.choice(items - 5, count, replace=False)
+        likes[row, columns] = rng.uniform(0.2, 9, count) if weighted else 1
+    return likes, *(rng.normal(size=(n, K)).astype(np.float32) / 2 for n in (users, items))
+
+
+def objective(likes, users, items, codes, a, b, lambda_u, lambda_v):
+    users, items = np.float64(users), np.float64(items)
+    errors = (b + (a - b) * likes) * ((likes > 0) - users @ items.T) ** 2
+    return (
+        errors.sum() + lambda_u * np.sum(users**2) + lambda_v * np.sum((items - codes) ** 2)
+    ) / 2
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("batch_floats", [16 * K, None], ids=["chunked", "whole"])
+@pytest.mark.parametrize("seed", range(3))
+def test_equals_a_dense_float64_solve(seed, batch_floats, weighted):
+    likes, users, codes = problem(seed, weighted)
+    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(2, 0.05, 0.3, 4)
+    sweeper.by_user = solver.group_rows(sp.csr_array(likes), K, batch_floats)
+    solved = sweeper.users(tf.constant(codes), strengths)
+    np.testing.assert_allclose(solved, dense_solve(likes, codes, 2, 0.05, 0.3), atol=1e-5)
+
+    items = sweeper.items(tf.constant(users), tf.constant(codes), strengths).numpy()
+    liked = likes.any(axis=0)
+    expected = dense_solve(likes.T, users, 2, 0.05, 4, codes)
+    np.testing.assert_allclose(items[liked], expected[liked], atol=1e-5)
+    np.testing.assert_array_equal(items[~liked], codes[~liked])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_update_worsens_the_objective_and_the_logged_one_is_right(seed):
+    likes, users, codes = problem(seed, weighted=seed % 2)
+    rng = np.random.default_rng(seed)
+    values = (1, rng.choice([0, 0.01, 0.3]), *10 ** rng.uniform(-2, 2, 2))
+    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(*values)
+    users, items, prior = tf.constant(users), tf.constant(codes), tf.constant(codes)
+    trace = [objective(likes, users, items, codes, *values)]
+    for _ in range(4):
+        items = sweeper.items(users, prior, strengths)
+        trace.append(objective(likes, users, items, codes, *values))
+        users = sweeper.users(items, strengths)
+        trace.append(objective(likes, users, items, codes, *values))
+    assert np.all(np.diff(trace) <= 1e-6 * trace[0])
+    assert trace[-1] < trace[0]
+    logged = sum(sweeper.losses(users, items, prior, strengths).values())
+    assert logged == pytest.approx(trace[-1], rel=1e-4)
+
+
+def test_one_graph_serves_every_size_of_data():
+    def graph(users, items):
+        likes, _, codes = problem(0, users=users, items=items)
+        rows = solver.group_rows(sp.csr_array(likes), K)
+        arguments = (rows, tf.constant(codes), *Strengths.of(1, 0.1, 1, 1)[:3], None, None)
+        return _update.graph_for(None, tf.zeros((users, K)), arguments)
+
+    assert graph(10, 50) is graph(500, 900)
+
+
+@pytest.mark.parametrize("count", [0, 2, 20], ids=["empty", "short", "long"])
+@pytest.mark.parametrize("side", ["users", "items"])
+def test_draws_have_the_conditional_mean_and_covariance(side, count):
+    rng, copies, temperature = np.random.default_rng(0), 20_000, 0.5
+    fixed = rng.normal(size=(40, K)).astype(np.float32)
+    weights = np.r_[rng.uniform(0.5, 3, count), np.zeros(40 - count)]
+    likes = sp.csr_array(np.tile(weights, (copies, 1)), dtype=np.float32)
+    noise = solver.Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
+    strengths, prior = Strengths.of(1, 0.1, 2, 2), np.zeros(K, np.float32)
+    if side == "users":
+        draws = Sweeper(likes, K).draw_users(tf.constant(fixed), strengths, noise)
+    else:
+        prior += 0.7
+        codes = tf.constant(np.tile(prior, (copies, 1)))
+        draws = Sweeper(likes.T.tocsr(), K).draw_items(tf.constant(fixed), codes, strengths, noise)
+
+    matrix, right = dense_equation(weights, fixed, 1, 0.1, 2, prior)
+    white = (draws - np.linalg.solve(matrix, right)) @ np.linalg.cholesky(matrix / temperature)
+    np.testing.assert_allclose(np.mean(white, axis=0), 0, atol=0.03)
+    np.testing.assert_allclose(np.cov(np.transpose(white)), np.eye(K), atol=0.04)

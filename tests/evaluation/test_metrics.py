@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cdlkeras import Dataset
+from cdlkeras.evaluation import ranking
+from cdlkeras.evaluation.examination import Examination
+
+
+def metrics_for(held_out, cutoffs, seen=None):
+    """Every user ranks the items 0, 1, 2, 3, 4."""
+    known = Dataset.from_matrices(np.zeros((2, 5)) if seen is None else seen)
+    exam = Examination.of(
+        Dataset.from_matrices(held_out), known.user_ids, known.item_ids, k=cutoffs
+    )
+    users, items = (
+        np.ones((len(exam.users), 1), np.float32),
+        -np.arange(5, dtype=np.float32)[:, None],
+    )
+    lists, _ = ranking.top_k(users, items, 5, known.likes[exam.users])
+    return exam.means(exam.per_user(lambda part: lists[part]))
+
+
+def test_hand_worked_case_in_which_one_user_has_no_test_item():
+    found = metrics_for([[1, 0, 1, 0, 1], [0, 0, 0, 0, 0]], [3, 10])
+    assert found["recall@3"] == pytest.approx(2 / 3)
+    assert found["precision@3"] == pytest.approx(2 / 3)
+    assert found["precision@10"] == pytest.approx(0.3)
+    assert found["ndcg@3"] == pytest.approx((1 + 1 / 2) / (1 + 1 / np.log2(3) + 1 / 2))
+    assert found["map@500"] == pytest.approx((1 + 2 / 3 + 3 / 5) / 3)
+
+
+def test_seen_items_take_no_place_and_are_never_hits():
+    found = metrics_for([[0, 0, 1, 0, 0], [1, 0, 0, 0, 0]], [1], [[1, 1, 0, 0, 0], [1, 0, 0, 0, 0]])
+    assert found["recall@1"] == found["map@500"] == 0.5
+
+
+def test_unknown_users_and_items_are_misses():
+    with pytest.warns(UserWarning, match="2 of 3 held-out likes"):
+        found = metrics_for([[1, 0, 0, 0, 0, 1], [0] * 6, [1, 0, 0, 0, 0, 0]], [5])
+    assert found["recall@5"] == pytest.approx((0.5 + 0) / 2)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_top_k_equals_a_stable_sort(seed, monkeypatch):
+    monkeypatch.setattr(ranking, "_SCORES_AT_ONCE", 100)
+    rng = np.random.default_rng(seed)
+    size, k = int(rng.choice([7, 60, 5000])), int(rng.choice([1, 10, 80]))
+    # Small whole numbers make many ties.
+    users, items = (rng.integers(-2, 3, (n, 3)).astype(np.float32) for n in (40, size))
+    seen, allowed = rng.random((40, size)) < 0.3, rng.random(size) < rng.choice([0.01, 0.8])
+    found, _ = ranking.top_k(users, items, k, sp.csr_array(seen), allowed)
+    for user, rows in enumerate(found):
+        order = np.argsort(-(items @ users[user]), kind="stable")
+        expected = [item for item in order if allowed[item] and not seen[user, item]][:k]
+        assert rows.tolist() == expected + [ranking.NOTHING] * (len(rows) - len(expected))

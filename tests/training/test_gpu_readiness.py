@@ -1,0 +1,95 @@
+"""What can be checked about a GPU without having one."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorflow.python.framework import kernels
+
+from cdlkeras.als import solver, sweeps
+from tests.support import assert_solved, small_model
+
+# Index arithmetic on a batch's rows, which is tiny and stays on the host.
+ON_THE_HOST = {"RaggedRange"}
+
+
+def ops_without_gpu_kernels(function):
+    graph = function.graph.as_graph_def()
+    nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
+    assert len(nodes) > 20
+
+    def runs_on_gpu(node):
+        def fits(constraint):
+            wanted = node.attr[constraint.name]
+            return not wanted.type or wanted.type in constraint.allowed_values.list.type
+
+        found = kernels.get_registered_kernels_for_op(node.op).kernel
+        return any(
+            k.device_type in ("GPU", "DEFAULT") and all(map(fits, k.constraint)) for k in found
+        )
+
+    return {
+        (node.op, *(tf.as_dtype(value.type).name for value in node.attr.values() if value.type))
+        for node in nodes
+        if node.op not in ON_THE_HOST and not runs_on_gpu(node)
+    }
+
+
+@pytest.fixture(autouse=True)
+def needs_gpu_kernels():
+    if not tf.test.is_built_with_cuda():
+        pytest.skip("this TensorFlow was built without GPU kernels")
+
+
+def test_the_check_can_fail():
+    def host_only(x):
+        return tf.strings.lower(tf.as_string(sum(x + n for n in range(20))))
+
+    found = ops_without_gpu_kernels(tf.function(host_only).get_concrete_function(tf.ones(2)))
+    assert "StringLower" in {op for op, *_ in found}
+
+
+def test_als_has_gpu_kernels(data):
+    rows = solver.group_rows(data.likes * 2, 8)
+    users, items, strengths = (
+        tf.zeros((300, 8)),
+        tf.zeros((200, 8)),
+        sweeps.Strengths.of(1, 0, 1, 1),
+    )
+    noise = solver.Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
+    graphs = [
+        sweeps._update.graph_for(None, users, (rows, items, *strengths[:3], users, noise)),
+        sweeps._losses.graph_for(rows, users, items, items, strengths),
+    ]
+    assert set().union(*map(ops_without_gpu_kernels, graphs)) == set()
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"preset": "paper"}, {"encoder": "cnn"}, {"encoder": "rnn"}]
+)
+def test_the_train_step_has_gpu_kernels(data, arguments):
+    model = small_model(**arguments)
+    graphs = []
+
+    def trace(*_):
+        graphs.append(tf.function(model.train_step, autograph=False).get_concrete_function(rows))
+        tensors = {model.reads: model.run.feed.tensors[model.reads]}
+        graphs.append(model.encoding.graph.graph_for(tensors, tf.constant(200, tf.int64), False))
+
+    rows, watcher = tf.range(4), keras.callbacks.LambdaCallback(on_train_end=trace)
+    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0, callbacks=[watcher])
+    step, encode = graphs
+    assert ops_without_gpu_kernels(step) | ops_without_gpu_kernels(encode) == set()
+
+
+def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch):
+    model = small_model()
+    with monkeypatch.context() as patch:
+        gpu = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
+        patch.setattr(tf.config, "list_physical_devices", lambda *_: [gpu])
+        plain = keras.Sequential()
+        plain.compile("adam", jit_compile="auto")
+        model.compile("adam", jit_compile="auto")
+    assert (plain.jit_compile, model.jit_compile) == (True, False)
+    assert np.isfinite(model.fit(data, epochs=1, verbose=0).history["loss"]).all()
+    assert_solved(model)

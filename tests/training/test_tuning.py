@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
+from cdlkeras.training import tuning
+
+
+def test_climbing_finds_the_peak_and_leaves_given_values_alone():
+    def score(choice):
+        return 9 - abs(np.log10(choice.lambda_v / 30)) - abs(np.log10(choice.lambda_u))
+
+    found = tuning.climb(score, tuning.Choice(0.02, 10, 3), ["lambda_v", "lambda_u"], a=1)
+    assert found == pytest.approx((0.02, 1, 30))
+
+
+def test_b_does_not_stand_in_for_lambda_u():
+    """A ridge of the kind that real data has. Moving b first would end at 0.142."""
+    measured = {(10, 3): 0.121, (3, 3): 0.130, (3, 10): 0.142, (10, 10): 0.137, (10, 32): 0.147}
+
+    def score(choice):
+        return measured.get((round(1000 * choice.b), round(choice.lambda_u)), 0)
+
+    free = tuning.free_names(CDL(lambda_v=1).settings)
+    assert round(tuning.climb(score, tuning.Choice(0.01, 10**0.5, 1), free, a=1).lambda_u) == 32
+
+
+@pytest.mark.parametrize(("name", "shrinking"), [("lambda_u", 1), ("lambda_v", 1), ("b", -1)])
+def test_a_slight_gain_is_a_reason_to_shrink_less_but_not_more(name, shrinking):
+    start = tuning.Choice(0.01, 1, 1)
+
+    def climbed(slope):
+        return tuning.climb(lambda choice: getattr(choice, name) ** slope, start, [name], a=1)
+
+    assert climbed(0.005 * shrinking) == start
+    assert climbed(-0.005 * shrinking) != start
+    assert climbed(0.05 * shrinking) != start
+
+
+@pytest.mark.parametrize("a", [1, 10])
+def test_only_a_clear_gain_makes_lambda_v_too_weak_for_new_items(a):
+    def climbed(slope):
+        start = tuning.Choice(0.01 * a, a, a)
+        return tuning.climb(lambda choice: choice.lambda_v**slope, start, ["lambda_v"], a).lambda_v
+
+    assert climbed(-0.01) == pytest.approx(a / 10**0.5)
+    assert climbed(-0.05) < 0.01 * a
+
+
+def test_b_stays_below_a():
+    assert tuning.climb(lambda choice: choice.b, tuning.Choice(0.01, 1, 1), ["b"], a=1).b < 1
+
+
+def test_the_slice_is_disjoint_and_leaves_each_user_a_like(data):
+    fitted, held_out = tuning.take_slice(data.likes, seed=0)
+    assert (fitted + held_out != data.likes).nnz == 0
+    assert held_out.nnz > 100
+    assert np.diff(fitted.indptr).min() >= 1
+
+
+def test_a_large_set_is_tuned_on_a_sample_of_its_users(data, monkeypatch):
+    monkeypatch.setattr(tuning, "_MAX_PAIRS", 800)
+    part = tuning.take_slice(data.likes, seed=0)
+    assert 500 < part.fitted.nnz + part.held_out.nnz < 1100
+
+
+def test_useless_text_is_trusted_less_than_telling_text(data, capsys):
+    def lambda_v_for(texts):
+        model = CDL(16, lambda_u=3)
+        model.fit(Dataset.from_matrices(data.likes, texts=texts), epochs=1, verbose=2)
+        assert model.data.likes.nnz == data.likes.nnz
+        assert (model.hyperparameters()["lambda_u"], int(model.optimizer.iterations)) == (3, 13)
+        return model.hyperparameters()["lambda_v"]
+
+    titles = list(data.content.titles)
+    assert lambda_v_for(list(np.random.default_rng(0).permutation(titles))) < lambda_v_for(titles)
+    assert "Chose lambda_v=" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("size", "chance"), [(220, 0.06), (220, 0.15), (500, 0.03)])
+def test_tuning_does_not_get_stuck_with_collapsed_factors(size, chance):
+    groups = np.arange(size)[:, None] % 4 == np.arange(size) % 4
+    likes = groups & (np.random.default_rng(0).random((size, size)) < chance)
+    model = CDL(8)
+    model.fit(Dataset.from_matrices(likes, texts=["book"] * size), epochs=2, verbose=0)
+    assert np.linalg.svd(model.user_factors.numpy(), compute_uv=False)[3] > 0.5
+
+
+def test_single_likes_follow_the_rule(capsys):
+    model = CDL(4)
+    model.fit(Dataset.from_matrices(sp.eye(600), sp.eye(600)), epochs=1, verbose=2)
+    assert "By rule, lambda_u=10, lambda_v=10, b=0.01" in capsys.readouterr().out
+
+
+def test_folds_hold_out_each_spare_like_once(data):
+    folds = search._folds(data, 3, seed=0)
+    held_out = sum(test.likes for _, test in folds)
+    assert (held_out.max(), held_out.nnz) == (1, data.likes.nnz - 300)
+    assert all((train.likes + test.likes != data.likes).nnz == 0 for train, test in folds)
+
+
+def test_the_search_prefers_the_better_setting_and_copies_layers(data):
+    encoder = layers.SDAEEncoder()
+    fixed = {"factors": 16, "encoder": encoder, "lambda_v": 1, "b": 0.01}
+    trials = tune(data, {"lambda_u": [3, 1e-4]}, folds=2, k=20, epochs=2, verbose=False, **fixed)
+    assert [trial.settings for trial in trials] == [{"lambda_u": 3}, {"lambda_u": 1e-4}]
+    assert not encoder.built
+    with pytest.raises(CDLError, match="lambda_u must be"):
+        tune(data, {"lambda_u": [1, -1]})
