@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -38,6 +38,7 @@ from cdlkeras.training.habits import refuse_unusable
 from cdlkeras.training.handover import Handover
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
+from cdlkeras.training.rules import factors_for
 from cdlkeras.training.run import Run
 from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
 from cdlkeras.training.workers import is_chief
@@ -64,13 +65,13 @@ def _delegated(method: _Method, changes: bool = False) -> _Method:
 class CDL(keras.Model):
     """Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015).
 
-    A score is u·v. An item's vector v is its encoder output plus an offset that its likes earn.
+    A score is built on u·v. An item's vector v is its encoder output plus an offset that its likes earn.
     Calling the model on content gives both networks' outputs: `(item vector, reconstruction)`.
 
     Every setting left as None takes the preset's value: see docs/model.md.
 
     Args:
-        factors: K, the length of user and item vectors.
+        factors: K, the length of user and item vectors. The default preset takes more for dense data.
         encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, or any Keras layer: see docs/encoders.md.
         preset: `"default"`, or `"paper"` for the paper's model to the letter.
         reads: `"bag"`, `"tokens"` or `"vectors"`, for an encoder with no `reads` attribute.
@@ -83,11 +84,12 @@ class CDL(keras.Model):
         lambda_v: The precision of item offsets. The default preset chooses it during `fit`.
         lambda_n: The weight of the reconstruction. 0 trains no decoder.
         lambda_w: Weight decay, on weights and biases.
-        popularity: How much of ln(1 + likes) an item's last factor starts with. The default preset
-            sets it from the data: high for sparse users and short texts, near 0 otherwise.
+        popularity: How much of ln(1 + likes) an item's last factor starts with; by default none.
         two_step: Train the autoencoder on content alone, the paper's λ_n -> ∞.
         pretrain_epochs: Epochs of layer-wise pre-training for each of the paper's layers.
         seed: Decides the starting weights, the batches and the noise.
+        calibrate: Learn how much taste, popularity, time and newness count in a score, as the
+            default preset does. Otherwise a score is u·v.
         weighting: Of word counts: `"tfidf"`, or `"max"` to divide by the item's largest.
 
     Example:
@@ -117,6 +119,7 @@ class CDL(keras.Model):
         two_step: bool = False,
         pretrain_epochs: int | None = None,
         seed: int = 0,
+        calibrate: bool | None = None,
         weighting: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -135,8 +138,10 @@ class CDL(keras.Model):
             popularity=popularity,
             two_step=two_step,
             pretrain_epochs=pretrain_epochs,
+            calibrate=calibrate,
         )
         encoder, decoder, reads = choose_layers(chosen, settings, encoder, decoder, reads, depth)
+        self_sized = factors is None and chosen.grows and getattr(encoder, "factors", 0) is None
         super().__init__(**{"name": "cdl"} | kwargs | {"autocast": False})
         self.preset, self.settings, self.reads, self.seed = preset, settings, reads, int(seed)
 
@@ -157,6 +162,7 @@ class CDL(keras.Model):
         self.supports_jit = False
         self.builder, self.encoding, self.handover = Builder(self), Encoding(self), Handover(self)
         self.run: Run | None = None
+        self._self_sized = self_sized
 
     # The network: content -> clean -> corrupted -> encoder -> code -> decoder -> reconstruction
 
@@ -266,7 +272,7 @@ class CDL(keras.Model):
             if not self.latent.epochs_done():
                 self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
                 x, old, add_counts = self.data, None, False
-        data = x if old is None else merged(old, x, add_counts)
+        data = x if old is None else merged(old, x, add_counts, self.latent.solved_items())
         with self.distribute_strategy.scope():
             self._adopt(data, sampler.keep if sampler else 0)
             if not self.compiled:
@@ -293,12 +299,20 @@ class CDL(keras.Model):
         if not data.likes.nnz:
             raise CDLError("There are no likes to train on.")
         widths = self.builder.widths_of(data.content)
-        memory.require_room(data, self.settings.factors, draws)
+        factors = self.settings.factors
+        if self._self_sized and not self.built:
+            factors = factors_for(data.likes, least=factors)
+        memory.require_room(data, factors, draws)
         if not self.built:
+            self._take_factors(factors)
             self.builder.build(widths)
         self.handover.replace(data)
         self.posterior.discard()
         self.latent.resize(*data.likes.shape)
+
+    def _take_factors(self, factors: int) -> None:
+        self.settings = replace(self.settings, factors=factors)
+        self.latent.factors = self.posterior.factors = factors
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
         """As Keras's, with an optimizer and without a loss or metrics."""
@@ -433,6 +447,7 @@ class CDL(keras.Model):
             "seed": self.seed,
             "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
+            **({"factors": None} if self._self_sized and not self.built else {}),
             **{name: keras.saving.serialize_keras_object(x) for name, x in layers.items()},
         }
 
@@ -455,6 +470,8 @@ class CDL(keras.Model):
         return built | {"frozen": self.builder.frozen()} if self.built else None
 
     def build_from_config(self, config: dict[str, Any]) -> None:
+        if self._self_sized:
+            self._take_factors(config["factors"])
         self.builder.build(config["widths"])
         if "frozen" in config:
             self.builder.freeze(config["frozen"])

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import keras
@@ -56,7 +57,7 @@ def tune(
         data: The training data. Each user keeps one like in every fold.
         grid: Values to try for the lambdas, `b` or `popularity`. By default, three for each lambda.
         folds: The number of parts that the likes are divided into.
-        k: The length of the lists.
+        k: The length of the lists; at most a tenth of the items.
         exhaustive: Try every combination, as the paper does, instead of one setting at a time.
         epochs: For each model.
         verbose: Print each trial.
@@ -72,6 +73,10 @@ def tune(
         require_count(f"The number of values for {name}", len(values))
         for value in values:
             preset_named(first.preset).with_overrides(**{name: value})  # refuses a bad value now
+    if k > (longest := telling_length(data)):
+        k = longest
+        if verbose:
+            print(f"With {len(data.item_ids):,} items, judging by recall@{k}", flush=True)
     parts = _folds(data, folds, first.seed)
     trials: dict[tuple[float, ...], Trial] = {}
 
@@ -96,12 +101,17 @@ def tune(
     return sorted(trials.values(), key=lambda trial: -trial.recall)
 
 
+def telling_length(data: Dataset) -> int:
+    """A list that holds much of the catalogue has every like in it, whatever the settings."""
+    return max(len(data.item_ids) // 10, 1)
+
+
 def default_grid(preset: str, fixed: Mapping[str, Any]) -> dict[str, Sequence[float]]:
     return {name: values for name, values in _GRIDS[preset].items() if fixed.get(name) is None}
 
 
 def _folds(data: Dataset, count: int, seed: int) -> list[tuple[Dataset, Dataset]]:
-    rng = np.random.default_rng(seed)
+    rng, data = np.random.default_rng(seed), replace(data, sampled=True)
     spare = np.flatnonzero(splits.all_but_first(data.likes, 1, rng.random(data.likes.nnz)))
     if len(spare) < count:
         raise CDLError(

@@ -28,7 +28,7 @@ def split(data):
 @pytest.fixture(scope="session")
 def trained(split):
     """Shared between tests: use `model` to change one."""
-    model = support.small_model()
+    model = support.small_model(calibrate=True)
     model.fit(split[0], epochs=4, verbose=0)
     return model
 
@@ -37,6 +37,21 @@ def trained(split):
 def model_path(trained, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "model.keras"
     trained.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def plain(split):
+    """The same without a calibration, so that a score is u·v."""
+    model = support.small_model()
+    model.fit(split[0], epochs=4, verbose=0)
+    return model
+
+
+@pytest.fixture(scope="session")
+def plain_path(plain, tmp_path_factory):
+    path = tmp_path_factory.mktemp("plain") / "model.keras"
+    plain.save(path)
     return path
 
 

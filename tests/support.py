@@ -23,7 +23,8 @@ def catalogue():
 
 
 def small_model(**arguments):
-    return CDL(**{"factors": 16} | FIXED | arguments)
+    """One that needs no self-tuning, and whose score is u·v."""
+    return CDL(**{"factors": 16, "calibrate": False} | FIXED | arguments)
 
 
 def dense_equation(weights, fixed, a, b, regularization, prior):

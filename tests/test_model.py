@@ -35,7 +35,7 @@ def test_the_summary_names_the_layers_and_their_shapes(trained):
 
 def test_one_seed_gives_one_result(trained, split):
     def items_with(seed):
-        model = small_model(seed=seed)
+        model = small_model(seed=seed, calibrate=True)
         model.fit(split[0], epochs=4, verbose=0)
         return model.item_factors.numpy()
 
@@ -45,7 +45,7 @@ def test_one_seed_gives_one_result(trained, split):
 
 def test_fitting_again_continues_as_if_never_stopped(model, split):
     history = model.fit(split[0], epochs=2, verbose=0).history
-    straight = small_model()
+    straight = small_model(calibrate=True)
     expected = straight.fit(split[0], epochs=6, verbose=0).history
     np.testing.assert_allclose(model.item_factors.numpy(), straight.item_factors.numpy(), atol=1e-6)
     assert history["objective"] == pytest.approx(expected["objective"][4:])

@@ -239,6 +239,7 @@ def _item_options(sub: argparse.ArgumentParser) -> Any:
     group.add_argument("--tags", metavar="FILE", help="(item, tag) rows, or CiteULike tag lists")
     group.add_argument("--tag-names", metavar="FILE", help="CiteULike's tags.dat")
     group.add_argument("--id-column", metavar="NAME")
+    group.add_argument("--date-column", metavar="NAME", help="when each item appeared")
     group.add_argument("--text-columns", metavar="NAME", nargs="+")
     group.add_argument("--tag-columns", metavar="NAME", nargs="+")
     return group
@@ -270,6 +271,10 @@ def _model_options(sub: argparse.ArgumentParser) -> Any:
     group.add_argument("--factors", type=int, metavar="K")
     group.add_argument("--depth", type=int, metavar="N", help="the layers of the sdae encoder")
     group.add_argument("--pretrain-epochs", type=int, metavar="N")
+    summary = "score by the factors alone, without popularity, time or newness"
+    group.add_argument(
+        "--no-calibration", dest="calibrate", action="store_false", default=None, help=summary
+    )
     group.add_argument("--two-step", action="store_true", default=None)
     group.add_argument("--epochs", type=int, metavar="N")
     group.add_argument("--seed", type=int, metavar="N", help="default: 0")

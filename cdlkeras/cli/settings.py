@@ -7,7 +7,16 @@ from cdlkeras.cli.inputs import given
 from cdlkeras.errors import CDLError
 from cdlkeras.training.architecture import ENCODERS
 
-_MODEL_FLAGS = ("preset", "encoder", "factors", "depth", "pretrain_epochs", "two_step", "seed")
+_MODEL_FLAGS = (
+    "preset",
+    "encoder",
+    "factors",
+    "depth",
+    "pretrain_epochs",
+    "two_step",
+    "calibrate",
+    "seed",
+)
 
 
 def model_arguments(options: Namespace) -> dict[str, Any]:

@@ -24,5 +24,5 @@ def tune(options: Namespace) -> None:
         print(json.dumps([trial._asdict() for trial in trials]))
         return
     rows = [(t.recall, t.std, *(f"{value:g}" for value in t.settings.values())) for t in trials]
-    show_table([f"recall@{options.k}", "std", *grid], rows)
+    show_table([f"recall@{min(options.k, search.telling_length(data))}", "std", *grid], rows)
     show("\nBest: " + " ".join(f"{flag(n)} {value:g}" for n, value in trials[0].settings.items()))

@@ -6,11 +6,11 @@ Unlike seconds, that is the same for any unit, and is not thrown by gaps or by a
 import numpy as np
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.splits import pair_rows
 
 _MARKS = 1025
 _RECENT = 0.02  # the half-life of recent popularity, as a share of the likes
 _LEAST_RECENT_LIKES = 200
-_LEAST_RUNS = 1.2
 _LEAST_TIMED = 0.02
 
 
@@ -22,10 +22,15 @@ def clock_for(data: Dataset) -> np.ndarray:
     times = np.nan_to_num(data.times, nan=np.nanmin(data.times) - 1)
     order = np.argsort(times, kind="stable")
     marks = times[order[np.linspace(0, len(order) - 1, _MARKS).astype(int)]]
-    # An import stamps its rows all alike, or in the order of their items.
-    runs = np.count_nonzero(np.diff(data.likes.indices[order])) + 1
-    by_item = runs < min(_LEAST_RUNS * np.count_nonzero(data.like_counts()), len(order) / 2)
-    return np.zeros(0) if by_item or marks[_MARKS // 2] == marks[-1] else marks
+    # An import stamps its rows all alike, or in the order of their items or users.
+    by_item = _in_blocks(data.likes.indices[order])
+    by_user = _in_blocks(pair_rows(data.likes)[order], runs_each=1)
+    return np.zeros(0) if by_item or by_user or marks[_MARKS // 2] == marks[-1] else marks
+
+
+def _in_blocks(keys: np.ndarray, runs_each: float = 1.2) -> bool:
+    runs = np.count_nonzero(np.diff(keys)) + 1
+    return bool(runs <= min(runs_each * np.count_nonzero(np.bincount(keys)), len(keys) / 2))
 
 
 def places(clock: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -87,8 +87,11 @@ def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> s
     return compact(sp.coo_array((pairs.data, places), shape=(len(users), len(items))))
 
 
-def merged(old: Dataset, new: Dataset, add_counts: bool = False) -> Dataset:
-    """Both data sets, in `old`'s rows and vocabulary. Where they differ, `new` is right."""
+def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 0) -> Dataset:
+    """Both data sets, in `old`'s rows and vocabulary. Where they differ, `new` is right.
+
+    The first `trained` items have been through a fit, and so no longer count as just added.
+    """
     if new.content is old.content and new.likes is old.likes and not add_counts:
         return old
     new = with_threshold(new, old.min_rating)
@@ -102,7 +105,7 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False) -> Dataset:
                 dated = ~np.isnan(own.item_times)
                 item_times[places[dated]] = own.item_times[dated]
     added = flags(old.added, len(items))
-    added[len(old.item_ids) :] = True
+    added[:trained], added[len(old.item_ids) :] = False, True
     both = replace(
         old,
         user_ids=users,

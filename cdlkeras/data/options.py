@@ -21,6 +21,7 @@ class ReadOptions:
     count_column: str | None = None
     time_column: str | None = None
     id_column: str | None = None
+    date_column: str | None = None
     text_columns: Sequence[str] | None = None
     tag_columns: Sequence[str] = ()
     min_rating: float | None = None

@@ -125,7 +125,16 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
         lines.append(_account(items))
     if idle := int((np.diff(read.likes.indptr) == 0).sum()):
         lines.append(f"{idle:,} user(s) have no likes")
-    fields = {"user_ids": users, "item_ids": ids, "content": content, "report": "\n".join(lines)}
+    fields: Fields = {
+        "user_ids": users,
+        "item_ids": ids,
+        "content": content,
+        "report": "\n".join(lines),
+    }
+    if items is not None and items.dates is not None:
+        fields["item_times"] = np.pad(
+            items.dates, (0, len(ids) - len(items.ids)), constant_values=np.nan
+        )
     return fields | read._asdict()
 
 

@@ -79,3 +79,18 @@ def top_k(
         own = excluded if len(parts) == 1 else excluded[part]
         found.append(best(leave_out(queries[part] @ candidates.T, own, allowed), k))
     return np.concatenate([own[0] for own in found]), np.concatenate([own[1] for own in found])
+
+
+def products_at(queries: np.ndarray, candidates: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`queries @ candidates.T` at each query's own `columns`, `[lists, k]`."""
+    found = np.empty(columns.shape, np.float32)
+    # A whole product does about this much more arithmetic than gathering, in the same time.
+    whole = len(candidates) < 64 * columns.shape[1]
+    for part in batches(
+        len(queries), len(candidates) if whole else columns.shape[1] * queries.shape[1]
+    ):
+        if whole:
+            found[part] = np.take_along_axis(queries[part] @ candidates.T, columns[part], axis=1)
+        else:
+            found[part] = (candidates[columns[part]] @ queries[part, :, None])[..., 0]
+    return found

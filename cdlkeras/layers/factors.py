@@ -28,12 +28,15 @@ class Store(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.factors = factors
         # The model's summary shows a shape only for layers that have both.
-        self.output_shape = (None, factors)
         self._build_shapes_dict = {"input_shape": self.output_shape}
         # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
         self.built = True
         self._strategy = tf.distribute.get_strategy()
         self._replaced = 0
+
+    @property
+    def output_shape(self) -> tuple[None, int]:
+        return None, self.factors
 
     def put(self, **values: Any) -> None:
         """Assign to weights by name, or replace those of another shape."""
@@ -106,8 +109,9 @@ class Factors(Store):
         )
         for name, count in sizes.items():
             if (old := getattr(self, name)).shape[0] != count:
-                grown = np.zeros((count, *old.shape[1:]), np.float32)
-                grown[: old.shape[0]] = old.numpy()[:count]
+                row = (self.factors,) if name in ("users", "items", "codes") else old.shape[1:]
+                grown = np.zeros((count, *row), np.float32)
+                grown[: old.shape[0]] = old.numpy()[:count].reshape(-1, *row)
                 self.put(**{name: grown})
 
     def load_own_variables(self, store: Any) -> None:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.merging import History
 from cdlkeras.data.splits import keep_pairs, pair_rows
-from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, top_k
+from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, products_at, top_k
 from cdlkeras.recommending.controls import Request
 from cdlkeras.recommending.state import State
 
@@ -164,18 +164,9 @@ def _stds(state: State, tastes: Tastes, rows: np.ndarray) -> np.ndarray:
     """The spread over the draws of each user's scores for their item `rows`."""
     items, places = np.unique(np.maximum(rows, 0), return_inverse=True)
     places, sums = places.reshape(rows.shape), np.zeros((2, *rows.shape))
-    # For long lists, one product with every listed item is faster than gathering.
-    dense = len(items) < 64 * rows.shape[1]
-    size = max(_FLOATS_AT_ONCE // max(len(items), rows.shape[1] * tastes.users.shape[1], 1), 1)
     for draw in range(state.draws):
-        users, drawn = tastes.vectors(state, draw), state.drawn_items(items, draw)
-        for part in (slice(start, start + size) for start in range(0, len(rows), size)):
-            if dense:
-                scores = np.take_along_axis(users[part] @ drawn.T, places[part], axis=1)
-            else:
-                scores = np.einsum("uk,uik->ui", users[part], drawn[places[part]])
-            sums[0, part] += scores
-            sums[1, part] += np.square(scores, dtype=np.float64)
+        scores = products_at(tastes.vectors(state, draw), state.drawn_items(items, draw), places)
+        sums += [scores, np.square(scores, dtype=np.float64)]
     variances = (sums[1] - sums[0] ** 2 / state.draws) / (state.draws - 1)
     return np.sqrt(variances.clip(0)).astype(np.float32)
 

@@ -48,7 +48,7 @@ def require_known_version(version: object, name: str = "This model") -> None:
 def current_config(config: dict[str, Any]) -> dict[str, Any]:
     """A copy of a model's config, with what its version left unsaid."""
     require_known_version(config["format_version"])
-    unsaid = {"weighting": "max" if config["preset"] == "paper" else "tfidf"}
+    unsaid = {"weighting": "max" if config["preset"] == "paper" else "tfidf", "calibrate": False}
     return unsaid | config | {"format_version": FORMAT_VERSION}
 
 
@@ -136,4 +136,5 @@ def completed(latent: Arrays) -> Arrays:
     codes[:, -1] -= latent["popularity"] * latent["log_counts"]
     standing = np.tile(np.array([1, 0, 0, 0], np.float32), (len(items), 1))
     standing[solved:, 3] = 1
-    return latent | {"codes": codes, "standing": standing}
+    nothing = dict.fromkeys(("clock", "blend", "spare"), np.zeros(0, np.float32))
+    return latent | nothing | {"codes": codes, "standing": standing}

@@ -22,6 +22,7 @@ class Settings:
     popularity: float | None
     two_step: bool = False
     pretrain_epochs: int = 0
+    calibrate: bool = False
 
     def __post_init__(self) -> None:
         require_count("factors", self.factors)
@@ -46,6 +47,7 @@ class Preset:
     epochs: int
     learning_rate: float
     batch_size: int
+    grows: bool = False  # whether dense data gets more factors
 
     def with_overrides(self, **overrides: Any) -> Settings:
         # NumPy scalars, as grids yield them, would not survive saving as JSON.
@@ -66,12 +68,14 @@ PRESETS = {
             lambda_n=None,
             lambda_w=0.0,
             popularity=None,
+            calibrate=True,
         ),
         weighting="tfidf",
         sigmoid=False,
-        epochs=8,
+        epochs=6,
         learning_rate=2e-3,
         batch_size=2048,
+        grows=True,
     ),
     "paper": Preset(
         Settings(

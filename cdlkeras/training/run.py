@@ -10,11 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.als.sweeps import Sweeper
+from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.training import popularity, tuning
+from cdlkeras.training import tuning
 from cdlkeras.training.feed import Feed, shuffled_batches
 from cdlkeras.training.interrupts import remembering_interrupts
 from cdlkeras.training.pretraining import stages_of
+from cdlkeras.training.standing import Traits, calibration_weights
 from cdlkeras.training.stepping import Step
 from cdlkeras.training.workers import agree_with_chief, is_chief, is_multi_worker
 
@@ -30,6 +32,7 @@ class Run:
         data: What U and V are being solved for. During self-tuning, a part of the model's data.
         step: What a batch does.
         sampling: Whether U and V are posterior means, which follow no one network.
+        verdict: Tells how self-tuning's pilot did.
     """
 
     def __init__(
@@ -54,6 +57,9 @@ class Run:
         self.steps = steps or batches
         self._traced: Step | None = None
         self._calibrated = -1
+        self.clock = clock_for(data)
+        self._traits = Traits.of(data, self.clock)
+        self.verdict: Callable[[], None] = lambda: None
 
     def loss_terms(self, rows: tf.Tensor) -> dict[str, tf.Tensor]:
         latent = self.model.latent
@@ -63,10 +69,16 @@ class Run:
     def begin(self) -> None:
         """Bring the network, U and V to where the first epoch starts."""
         model = self.model
+        model.latent.put(clock=self.clock)
         if model.latent.epochs_done():
             self.use(self.data)
             self._place_newcomers()
-            return
+        else:
+            self._start()
+        self.calibrate()
+
+    def _start(self) -> None:
+        model = self.model
         model.builder.initialize(self.data.content)
         agree_with_chief(model.distribute_strategy, model.weights)
         if epochs := model.settings.pretrain_epochs:
@@ -77,18 +89,24 @@ class Run:
             self.step = own
         data = self.data
         tuning.choose_settings(self)
-        self.start_on(data)
+        if self.data is data:
+            self.start_on(data)
+        else:
+            # The pilot's V is a better start than any other.
+            self.use(data)
+            items = tf.convert_to_tensor(model.latent.items.value)
+            model.latent.put(users=self.sweeper.users(items, model.latent.strengths()))
+            self.solve()
 
     def start_on(self, data: Dataset) -> None:
         self.use(data)
         self.solve(_FIRST_SWEEPS, afresh=True)
 
     def use(self, data: Dataset) -> None:
-        model, content, weight = self.model, data.content, self.model.settings.popularity
-        if weight is None:
-            words = content.bag.nnz / len(content)
-            weight = popularity.weight_for(data.likes, model.builder.widths.get("vectors", words))
-        model.latent.put(popularity=weight, log_counts=np.log1p(data.like_counts()))
+        model = self.model
+        model.latent.put(log_counts=np.log1p(data.like_counts()))
+        if model.settings.popularity is not None:
+            model.latent.put(popularity=model.settings.popularity)
         self.data = data
         self.sweeper = Sweeper(data.likes, model.settings.factors, model.distribute_strategy)
 
@@ -162,7 +180,7 @@ class Run:
     def calibrate(self) -> None:
         latent = self.model.latent
         if self._calibrated != latent.revision():
-            latent.put(standing=np.tile(np.array([1, 0, 0, 0], np.float32), (self.feed.items, 1)))
+            latent.put(**calibration_weights(self.data, latent.arrays(), self._traits))
             self._calibrated = latent.revision()
 
     def finish(self) -> None:
@@ -170,6 +188,7 @@ class Run:
         if self._network_moved():
             self.solve(alone=is_multi_worker(self.model.distribute_strategy))
         self.calibrate()
+        self.verdict()
 
     @contextmanager
     def in_step(self) -> Iterator[None]:

@@ -1,51 +1,34 @@
-"""Self-tuning: b, λ_u and λ_v from a slice of the training likes, with the network held still."""
+"""Self-tuning: b, λ_u, λ_v and the calibration, from a short fit without a slice of the likes."""
 
 import itertools
-import math
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
-import scipy.sparse as sp
 import tensorflow as tf
 
+from cdlkeras.als.solver import gram
 from cdlkeras.als.sweeps import Strengths, Sweeper
-from cdlkeras.data import splits
-from cdlkeras.evaluation.examination import Examination
-from cdlkeras.evaluation.ranking import top_k
+from cdlkeras.data.clock import popularity
+from cdlkeras.evaluation import baselines
+from cdlkeras.system import progress
+from cdlkeras.training import rules
+from cdlkeras.training.blending import Fit, learned_blend
 from cdlkeras.training.presets import Settings
+from cdlkeras.training.rules import STEP, Choice
+from cdlkeras.training.slices import Slice, take_slice
+from cdlkeras.training.standing import Blend, Traits
 from cdlkeras.training.workers import agree_with_chief
 
-_HELD_OUT = 0.2
-_MIN_HELD_OUT = 50  # below this, a choice would be noise
-_MAX_PAIRS = 400_000
-_MAX_JUDGES = 3000
-_MAX_SCORES = 200_000_000
-_STEP = 10**0.5
+_PILOT_EPOCHS = 4
 _MAX_STEPS = 5  # from the start, in either direction
-_MAX_TRIALS = 16
-_MIN_GAIN = 1.015  # for a step with a cost that the slice does not show
-_SHRINKING_DIRECTION = {"lambda_u": 1, "lambda_v": 1, "b": -1}
-_WEAK_LAMBDA_V = 0.3  # as a share of a
-_MIN_B = 0.002  # as a share of a
-_MAX_FIRST_B = 0.1
-_SAFE_B_TIMES_SIZE = 5
-_CUTOFFS = (20, 100, 300)
-
-
-class Choice(NamedTuple):
-    b: float
-    lambda_u: float
-    lambda_v: float
-
-
-class Slice(NamedTuple):
-    """Likes to fit on, and likes to judge by. Both have the whole data set's shape."""
-
-    fitted: sp.csr_array
-    held_out: sp.csr_array
+_MAX_TRIALS = 12
+_MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
+_MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
+_JUDGED_LENGTH, _REPORTED_LENGTH = 100, 20
+_PLAIN = Blend(code=0.0, likes=0.0, contrast=1.0)
 
 
 def free_names(settings: Settings) -> list[str]:
@@ -53,136 +36,156 @@ def free_names(settings: Settings) -> list[str]:
     return [name for name in ("lambda_u", "lambda_v", "b") if getattr(settings, name) is None]
 
 
-def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) -> Choice:
-    """Where tuning starts; or, with nothing to tune on, a rule that leans on the text.
-
-    Tuning starts weak: strong settings shrink factors to zero, and one sweep cannot regrow them.
-    """
-    likes_a_user = likes.nnz / np.count_nonzero(np.diff(likes.indptr))
-    rule = Choice(0.01, 10.0, 10.0) if likes_a_user < 2 else Choice(0.01, _STEP, _STEP)
-    rule = Choice(0.01 / _STEP, _STEP, 1.0) if will_tune else rule
-    rule = rule._replace(b=max(rule.b, _least_safe_b(likes)))
-    scaled = Choice(*(settings.a * value for value in rule))
-    given = {name: getattr(settings, name) for name in Choice._fields}
-    return scaled._replace(**{name: value for name, value in given.items() if value is not None})
-
-
-def _least_safe_b(likes: sp.csr_array) -> float:
-    """Below this b, scoring every pair as a like fits best, and the factors collapse into one.
-
-    Telling pairs apart gains about b x users x items, and costs about the root of users x items.
-    """
-    least = _SAFE_B_TIMES_SIZE / math.sqrt(math.prod(likes.shape))
-    return min(_STEP ** math.ceil(math.log(least, _STEP)), _MAX_FIRST_B)
-
-
-def take_slice(likes: sp.csr_array, seed: int) -> Slice | None:
-    """Hold out a fifth of some users' likes. None if too few users have a second like."""
-    rng = np.random.default_rng([seed, 1])
-    users, items = likes.shape
-    if likes.nnz > _MAX_PAIRS:
-        sampled = rng.random(users) < _MAX_PAIRS / likes.nnz
-        likes = splits.keep_pairs(likes, np.repeat(sampled, np.diff(likes.indptr)))
-    held = splits.fraction_of_each_user(likes, _HELD_OUT, rng)
-    rows = splits.pair_rows(likes)
-    judges = rng.permutation(np.unique(rows[held]))
-    held &= np.isin(rows, judges[: np.clip(_MAX_SCORES // items, 300, _MAX_JUDGES)])
-    if held.sum() < _MIN_HELD_OUT:
-        return None
-    return Slice(splits.keep_pairs(likes, ~held), splits.keep_pairs(likes, held))
-
-
-def judge(
-    part: Slice, sweeper: Sweeper, items: tf.Tensor, priors: tf.Tensor, a: float
-) -> Callable[[Choice], float]:
-    """A function that scores a choice: mean recall over short and long lists, after a sweep."""
-    shrink = min(items.shape[0] / 3000, 1)
-    cutoffs = sorted({int(np.ceil(cutoff * shrink)) for cutoff in _CUTOFFS})
-
-    rows = np.flatnonzero(lengths := np.diff(part.held_out.indptr))
-    exam = Examination(rows, part.held_out[rows], lengths[rows], len(rows), lengths.sum(), cutoffs)
-
-    def score(choice: Choice) -> float:
-        strengths = Strengths.of(a, *choice)
-        users, solved = sweeper.sweep(sweeper.users(items, strengths), priors, strengths)
-        own, seen = users.numpy()[rows], part.fitted[rows]
-        found = exam.means(
-            exam.per_user(lambda p: top_k(own[p], solved.numpy(), cutoffs[-1], seen[p])[0])
+def choose_settings(run: Any) -> None:
+    """Set the model's strengths and blend, and the run's `verdict`."""
+    model, settings, data = run.model, run.model.settings, run.data
+    free = free_names(settings)
+    calibrate = settings.calibrate and settings.factors >= _MIN_FACTORS_TO_CALIBRATE
+    part = take_slice(data, model.seed) if free or calibrate else None
+    choice = rules.starting_choice(settings, data.likes, will_tune=part is not None)
+    if part:
+        which = "the latest" if len(part.clock) else "a random part of the"
+        run.say(
+            f"Tuning on {which} likes: {part.held_out.nnz:,} of {part.held_out.shape[0]:,} users"
         )
-        return float(np.mean([found[f"recall@{cutoff}"] for cutoff in cutoffs]))
+        choice, blend = _Pilot(run, part).tuned(choice, free, calibrate)
+    else:
+        words = data.content.bag.nnz / len(data.content)
+        features = (
+            model.builder.widths.get("vectors", words) if settings.popularity is None else np.inf
+        )
+        blend = rules.unlearned_blend(data.likes, features, len(run.clock) > 0)
+    if free:
+        how = "Chose" if part else "Too few users have a second like to tune on. By rule,"
+        run.say(f"{how} " + ", ".join(f"{x}={getattr(choice, x):.3g}" for x in free))
+    model.latent.put(chosen=choice, blend=np.array(blend if calibrate else [], np.float32))
+    agree_with_chief(model.distribute_strategy, [model.latent.chosen, model.latent.blend])
 
-    return score
+
+class _Pilot:
+    """Trains briefly without the held-out likes, since untrained codes would earn no trust."""
+
+    def __init__(self, run: Any, part: Slice) -> None:
+        self.run, self.part, self.latent = run, part, run.model.latent
+        self.traits = Traits.of(part.past, part.clock)
+        self.judges = Sweeper(part.given, run.model.settings.factors)
+
+    def tuned(self, choice: Choice, free: list[str], calibrate: bool) -> tuple[Choice, Blend]:
+        run, a, seed = self.run, self.run.model.settings.a, self.run.model.seed
+        self.latent.put(chosen=choice)
+        run.start_on(self.part.fitted)
+        self._train(_PILOT_EPOCHS)
+        users, items, codes = (
+            tf.convert_to_tensor(getattr(self.latent, x).value) for x in ("users", "items", "codes")
+        )
+        priors, sweeper = codes + self.latent.lift(), run.sweeper.alone()
+        fit = self._fit(items, codes, Strengths.of(a, *choice))
+        blend = learned_blend(fit, seed) if calibrate else _PLAIN
+        exam, solved = self.part.examination([_JUDGED_LENGTH]), {}
+
+        def trial(settings: Choice, near: Choice) -> np.ndarray:
+            strengths = Strengths.of(a, *settings)
+            start = solved.get(near, items)
+            solved[settings] = sweeper.items(sweeper.users(start, strengths), priors, strengths)
+            lists = self._fit(solved[settings], codes, strengths).lists(blend, _JUDGED_LENGTH)
+            bar.update()
+            return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
+
+        with progress("Tuning", None, " trials", shown=bool(run.verbose)) as bar:
+            best = climb(trial, choice, free, a) if free else choice
+        if best != choice:
+            strengths = Strengths.of(a, *best)
+            self.latent.put(chosen=best, users=sweeper.users(solved[best], strengths))
+            run.solve()
+            self._train(1)
+            items, codes = (
+                tf.convert_to_tensor(x.value) for x in (self.latent.items, self.latent.codes)
+            )
+            fit = self._fit(items, codes, strengths)
+        blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
+        run.verdict = self._verdict(fit, blend)
+        return best, blend
+
+    def _train(self, epochs: int) -> None:
+        """The network keeps its head start. The optimizer and its schedule start again."""
+        run = self.run
+        untouched = [*run.model.optimizer.variables, self.latent.progress]
+        before = [tf.convert_to_tensor(variable.value) for variable in untouched]
+        sweeps = keras.callbacks.LambdaCallback(
+            on_epoch_begin=lambda *_: run.reseed(), on_epoch_end=lambda *_: run.solve(epochs=1)
+        )
+        try:
+            run.loop(epochs, [sweeps])
+        finally:
+            for variable, value in zip(untouched, before, strict=True):
+                variable.assign(value)
+
+    def _fit(self, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths) -> Fit:
+        precision = strengths.b * gram(items) + strengths.lambda_u * tf.eye(items.shape[1])
+        arrays = (self.judges.users(items, strengths), items, codes, precision)
+        return Fit(self.part, self.traits, *(np.asarray(tensor) for tensor in arrays))
+
+    def _verdict(self, fit: Fit, blend: Blend) -> Callable[[], None]:
+        """Says, once training has ended, how the pilot did beside popularity."""
+        part, timed = self.part, len(self.part.clock) > 0
+        length = int(np.clip(part.held_out.shape[1] // 10, 1, _REPORTED_LENGTH))
+        exam, ours = part.examination([length]), fit.lists(blend, length)
+        scorer = baselines.same_for_all(popularity(part.past, part.clock))
+        rival = "recent popularity" if timed else "popularity"
+        ranks = {
+            "cdlkeras": lambda some: ours[some],
+            rival: baselines.ranking(scorer, part.given, part.seen, length, part.allowed),
+        }
+        found = {name: exam.means(exam.per_user(rank)) for name, rank in ranks.items()}
+        names = [f"ndcg@{length}", f"recall@{length}"]
+
+        def tell() -> None:
+            self.run.say(
+                f"Held out in tuning: {exam.total:,} {'latest ' * timed}likes, all items ranked"
+            )
+            for system, own in found.items():
+                self.run.say(
+                    f"  {system:18}" + "  ".join(f"{name} {own[name]:.3f}" for name in names)
+                )
+            if self.run.verbose and found["cdlkeras"][names[0]] < found[rival][names[0]]:
+                warnings.warn(
+                    f"On held-out likes, {rival} did better than the model. Check with `cdlkeras "
+                    "inspect` that the right columns are read; more likes or more text would help.",
+                    stacklevel=3,
+                )
+
+        return tell
 
 
-def climb(score: Callable[[Choice], float], start: Choice, free: list[str], a: float) -> Choice:
-    """Coordinate ascent on a logarithmic grid, within a fixed number of trials."""
-    scores: dict[tuple[int, ...], float] = {}
+def climb(
+    trial: Callable[[Choice, Choice], np.ndarray], start: Choice, free: list[str], a: float
+) -> Choice:
+    """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
+
+    `trial` takes a choice and the best so far, and gives each judge's score. A step is taken only
+    if its gain is more than half its own standard error.
+    """
+    scores: dict[tuple[int, ...], np.ndarray] = {}
 
     def choice_at(steps: tuple[int, ...]) -> Choice:
         moved = zip(free, steps, strict=True)
-        return start._replace(**{name: getattr(start, name) * _STEP**n for name, n in moved})
+        return start._replace(**{name: getattr(start, name) * STEP**n for name, n in moved})
 
-    def score_at(steps: tuple[int, ...]) -> float:
+    def is_better(steps: tuple[int, ...], than: tuple[int, ...]) -> bool:
         inside = max(map(abs, steps)) <= _MAX_STEPS
-        inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < 0.5
+        inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < _MAX_B
         if steps not in scores and inside and len(scores) < _MAX_TRIALS:
-            scores[steps] = score(choice_at(steps))
-        return scores.get(steps, -np.inf)
-
-    def ascend(steps: tuple[int, ...], axis: int, direction: int) -> tuple[int, ...]:
-        while True:
-            neighbour = (*steps[:axis], steps[axis] + direction, *steps[axis + 1 :])
-            gain = _gain_needed(free[axis], direction, choice_at(neighbour), a)
-            if not gain * score_at(steps) < score_at(neighbour):
-                return steps
-            steps = neighbour
+            scores[steps] = trial(choice_at(steps), choice_at(than))
+        gains = scores.get(steps, scores[than]) - scores[than]
+        return bool(gains.mean() > gains.std() / 2 / np.sqrt(len(gains)))
 
     best, previous = (0,) * len(free), None
+    scores[best] = trial(start, start)
     while best != previous:
         previous = best
         for axis, direction in itertools.product(range(len(free)), (1, -1)):
-            best = ascend(best, axis, direction)
+            while is_better(
+                step := (*best[:axis], best[axis] + direction, *best[axis + 1 :]), best
+            ):
+                best = step
     return choice_at(best)
-
-
-def _gain_needed(name: str, direction: int, reached: Choice, a: float) -> float:
-    # A slight gain from shrinking the factors more does not carry over to a whole run.
-    shrinks = direction == _SHRINKING_DIRECTION[name]
-    # Under a weak λ_v new items fade from the lists, and the slice holds too few to show it.
-    fades = name == "lambda_v" and reached.lambda_v / a < _WEAK_LAMBDA_V
-    return _MIN_GAIN if shrinks or fades else 1
-
-
-def choose_settings(run: Any) -> None:
-    model, settings, likes = run.model, run.model.settings, run.data.likes
-    free = free_names(settings)
-    part = take_slice(likes, model.seed) if free else None
-    choice = starting_choice(settings, likes, will_tune=part is not None)
-    how = "Too few users have a second like to tune on. By rule,"
-    if part:
-        run.say(f"Choosing {', '.join(free)} on {part.held_out.nnz:,} held-out likes")
-        choice, how = _tune(run, part, choice, free), "Chose"
-    if free:
-        run.say(f"{how} " + ", ".join(f"{x}={getattr(choice, x):.3g}" for x in free))
-    model.latent.put(chosen=choice)
-    agree_with_chief(model.distribute_strategy, [model.latent.chosen])
-
-
-def _tune(run: Any, part: Slice, start: Choice, free: list[str]) -> Choice:
-    """Train briefly without the held-out likes, since untrained codes would earn no trust."""
-    model, latent, a = run.model, run.model.latent, run.model.settings.a
-    latent.put(chosen=start)
-    run.start_on(replace(run.data, likes=part.fitted))
-    # The network keeps its head start. The optimizer and its schedule start again.
-    untouched = [*model.optimizer.variables, latent.progress]
-    before = [variable.numpy() for variable in untouched]
-    sweeps = keras.callbacks.LambdaCallback(
-        on_epoch_begin=lambda *_: run.reseed(), on_epoch_end=lambda *_: run.solve(epochs=1)
-    )
-    try:
-        run.loop(3, [sweeps])
-    finally:
-        for variable, value in zip(untouched, before, strict=True):
-            variable.assign(value)
-    items, priors = tf.convert_to_tensor(latent.items.value), latent.codes + latent.lift()
-    return climb(judge(part, run.sweeper.alone(), items, priors, a), start, free, a)

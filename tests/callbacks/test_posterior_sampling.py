@@ -11,24 +11,24 @@ from tests.support import ids_of, small_model
 
 
 @pytest.fixture(scope="module")
-def sampled(split, model_path):
-    model = cdlkeras.load(model_path)
+def sampled(split, plain_path):
+    model = cdlkeras.load(plain_path)
     given = [ALSUpdate(), PosteriorSampling(12, burn_in=2, thin=2, keep=8)]
     return model, model.fit(split[0], verbose=0, callbacks=given).history
 
 
-def test_the_posterior_mean_ranks_as_well_as_map_and_is_diagnosed(sampled, trained, split):
+def test_the_posterior_mean_ranks_as_well_as_map_and_is_diagnosed(sampled, plain, split):
     model, history = sampled
-    recalls = [fit.evaluate(split[1], 20)["recall@20"] for fit in (model, trained)]
+    recalls = [fit.evaluate(split[1], 20)["recall@20"] for fit in (model, plain)]
     assert recalls[0] > 0.95 * recalls[1]
     assert history["samples"][:6] == [0, 0, 0, 1, 1, 2]
     assert (history["samples"][-1], model.posterior.draws()) == (12, 8)
     assert 0.9 < history["rhat"][-1] < 1.5
     assert history["ess"][-1] > 3
     assert not np.array_equal(
-        model.encoder.words.kernel.numpy(), trained.encoder.words.kernel.numpy()
+        model.encoder.words.kernel.numpy(), plain.encoder.words.kernel.numpy()
     )
-    assert int(model.optimizer.iterations) == int(trained.optimizer.iterations)
+    assert int(model.optimizer.iterations) == int(plain.optimizer.iterations)
 
 
 def test_the_std_is_the_spread_of_the_draws_scores(sampled):
@@ -94,3 +94,11 @@ def test_impossible_sampling_is_refused_before_training(data):
         small_model().fit(data, epochs=3, callbacks=[PosteriorSampling()])
     with pytest.raises(CDLError, match="temperature must be"):
         PosteriorSampling(temperature=0)
+
+
+def test_a_calibrated_model_is_sampled_too(model, trained, split):
+    model.fit(split[0], verbose=0, callbacks=[PosteriorSampling(4, burn_in=1)])
+    assert model.evaluate(split[1])["ndcg@50"] > 0.95 * trained.evaluate(split[1])["ndcg@50"]
+    best = model.recommend("u1", 1)[0]
+    drawn = [model.recommend("u1", only=best.item_id, thompson=True, seed=n)[0] for n in range(40)]
+    assert np.std([*{item.score for item in drawn}], ddof=1) == pytest.approx(best.std, rel=1e-2)

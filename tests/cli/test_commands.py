@@ -11,7 +11,7 @@ import cdlkeras
 from cdlkeras.cli.main import main
 from tests.support import finish, ids_of, run_python, start_python, write_csv
 
-SMALL = ("--factors", 16, "--lambda-u", 3, "--lambda-v", 1, "--b", 0.01)
+SMALL = ("--factors", 16, "--lambda-u", 3, "--lambda-v", 1, "--b", 0.01, "--no-calibration")
 
 
 @pytest.fixture
@@ -47,7 +47,9 @@ def test_the_demo_is_labelled_quiet_and_beats_popularity():
     assert all(part in out for part in ("generated", "is recommended:", "brand-new book"))
     recall = {line.split()[0]: line.split()[1] for line in out.splitlines() if line.split()[1:]}
     assert float(recall["cdlkeras"]) > 2 * float(recall["popularity"])
-    assert all(line.startswith(("Cho", "Epoch", "Held", "  ")) for line in err.splitlines())
+    assert all(
+        line.startswith(("Tuning", "Chose", "Epoch", "Held", "  ")) for line in err.splitlines()
+    )
 
 
 def test_train_with_validation_logs_and_samples_then_continue(run, files, tmp_path, write):

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from cdlkeras import Dataset
 from cdlkeras.evaluation import ranking
 from cdlkeras.evaluation.examination import Examination
+from tests.support import popularity_metrics
 
 
 def metrics_for(held_out, cutoffs, seen=None):
@@ -54,3 +55,19 @@ def test_top_k_equals_a_stable_sort(seed, monkeypatch):
         order = np.argsort(-(items @ users[user]), kind="stable")
         expected = [item for item in order if allowed[item] and not seen[user, item]][:k]
         assert rows.tolist() == expected + [ranking.NOTHING] * (len(rows) - len(expected))
+
+
+def test_details_and_repeated_pairs(answers, split):
+    found = answers.evaluate(split[1], 20, details=True)
+    groups = [name.removesuffix("users") for name in found if name.endswith("/users")]
+    counts = [found[f"{group}users"] for group in groups]
+    mean = np.average([found[f"{group}recall@20"] for group in groups], weights=counts)
+    assert mean == pytest.approx(found["recall@20"])
+    assert found["popularity/ndcg@20"] == popularity_metrics(*split, 20)["ndcg@20"]
+    assert found["popularity/ndcg@20"] < found["tf-idf/ndcg@20"]
+    judged = split[1].user_ids.take(np.flatnonzero(np.diff(split[1].likes.indptr)))
+    shown = {item.item_id for own in answers.recommend(judged, 20) for item in own}
+    assert (found["coverage@20"], found["repeated_pairs"]) == (len(shown) / 200, 0)
+    with pytest.warns(UserWarning, match="also training pairs"):
+        assert answers.evaluate(split[0], details=True)["repeated_pairs"] == split[0].likes.nnz
+    assert answers.evaluate(split[0], include_seen=True)["recall@50"] > 0.8

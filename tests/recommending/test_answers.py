@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import cdlkeras
 from cdlkeras import CDLError, Dataset
 from tests.support import ids_of, small_model, user_vectors
 
@@ -15,6 +16,16 @@ BAKING = {
     "focaccia",
     "pastry",
 }
+
+
+@pytest.fixture
+def trained(plain):
+    return plain
+
+
+@pytest.fixture
+def model(plain_path):
+    return cdlkeras.load(plain_path)
 
 
 def about_baking(title):

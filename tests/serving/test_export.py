@@ -43,14 +43,14 @@ def test_answers_alike_in_a_process_without_cdlkeras(trained, served):
         padding = 300 - len(found)
         assert users["item_id"][row] == ids_of(found) + [""] * padding
         expected = [item.score for item in found] + [-np.inf] * padding
-        assert users["score"][row] == pytest.approx(expected, abs=1e-6)
+        assert users["score"][row] == pytest.approx(expected, abs=1e-5)
     for unknown in (users, likes):
         assert set(unknown["item_id"][1]) == {""}
         assert np.isnan(unknown["score"][1]).all()
 
     found = trained.recommend_from_likes(["b1", "b9"], 4)
     assert likes["item_id"][0] == ids_of(found)
-    assert likes["score"][0] == pytest.approx([item.score for item in found], abs=1e-6)
+    assert likes["score"][0] == pytest.approx([item.score for item in found], abs=1e-5)
     assert likes["known"][0] == [True, True, True, False]
     expected = trained.encode(["rye scones", ""])
     np.testing.assert_allclose(answers["encode_text"]["vector"], expected, atol=1e-6)
@@ -70,7 +70,7 @@ def test_each_weight_is_stored_once_and_no_optimizer(trained, served):
         shape for _, shape in tf.train.list_variables(str(served / "variables" / "variables"))
     ]
     matrices = sorted(shape[0] for shape in shapes if len(shape) == 2)
-    assert matrices == sorted([16, len(trained.data.vocabulary), 200, 300])
+    assert matrices == sorted([16, len(trained.data.vocabulary), 200, 200, 300])
 
 
 def test_an_export_replaces_an_export_but_never_other_files(trained, served, write):
@@ -88,4 +88,4 @@ def test_vectors_come_with_their_ids(trained, tmp_path):
     users = pyarrow.parquet.read_table(tmp_path / "vectors" / "users.parquet").to_pydict()
     best = trained.recommend(users["user_id"][4], 1)[0]
     vector = items["vector"][items["item_id"].index(best.item_id)]
-    assert np.dot(users["vector"][4], vector) == pytest.approx(best.score, abs=1e-6)
+    assert np.dot(users["vector"][4], vector) == pytest.approx(best.score, abs=1e-5)

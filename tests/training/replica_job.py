@@ -26,7 +26,7 @@ sweeps = [
 ]
 
 with strategy.scope():
-    model = small_model(b=None)
+    model = small_model(b=None, calibrate=True)
     model.compile("adam")
 checkpoint = keras.callbacks.ModelCheckpoint(folder / "checkpoint.keras")
 history = model.fit(

@@ -3,15 +3,22 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
-from cdlkeras.training import tuning
+from cdlkeras.training import slices, tuning
+
+
+def climb(score, start, free, noise=0.0):
+    judges = noise * np.random.default_rng(0).normal(size=(20, 400))
+    trials = iter(judges - judges.mean(axis=1, keepdims=True))
+    return tuning.climb(
+        lambda choice, _: score(choice) + next(trials), tuning.Choice(*start), free, 1
+    )
 
 
 def test_climbing_finds_the_peak_and_leaves_given_values_alone():
     def score(choice):
         return 9 - abs(np.log10(choice.lambda_v / 30)) - abs(np.log10(choice.lambda_u))
 
-    found = tuning.climb(score, tuning.Choice(0.02, 10, 3), ["lambda_v", "lambda_u"], a=1)
-    assert found == pytest.approx((0.02, 1, 30))
+    assert climb(score, (0.02, 10, 3), ["lambda_v", "lambda_u"]) == pytest.approx((0.02, 1, 30))
 
 
 def test_b_does_not_stand_in_for_lambda_u():
@@ -22,51 +29,55 @@ def test_b_does_not_stand_in_for_lambda_u():
         return measured.get((round(1000 * choice.b), round(choice.lambda_u)), 0)
 
     free = tuning.free_names(CDL(lambda_v=1).settings)
-    assert round(tuning.climb(score, tuning.Choice(0.01, 10**0.5, 1), free, a=1).lambda_u) == 32
+    assert round(climb(score, (0.01, 10**0.5, 1), free).lambda_u) == 32
 
 
-@pytest.mark.parametrize(("name", "shrinking"), [("lambda_u", 1), ("lambda_v", 1), ("b", -1)])
-def test_a_slight_gain_is_a_reason_to_shrink_less_but_not_more(name, shrinking):
-    start = tuning.Choice(0.01, 1, 1)
+def test_a_gain_that_luck_could_explain_is_no_reason_to_move():
+    def climbed(noise):
+        return climb(
+            lambda choice: 0.01 * np.log(choice.lambda_u), (0.01, 1, 1), ["lambda_u"], noise
+        )
 
-    def climbed(slope):
-        return tuning.climb(lambda choice: getattr(choice, name) ** slope, start, [name], a=1)
-
-    assert climbed(0.005 * shrinking) == start
-    assert climbed(-0.005 * shrinking) != start
-    assert climbed(0.05 * shrinking) != start
-
-
-@pytest.mark.parametrize("a", [1, 10])
-def test_only_a_clear_gain_makes_lambda_v_too_weak_for_new_items(a):
-    def climbed(slope):
-        start = tuning.Choice(0.01 * a, a, a)
-        return tuning.climb(lambda choice: choice.lambda_v**slope, start, ["lambda_v"], a).lambda_v
-
-    assert climbed(-0.01) == pytest.approx(a / 10**0.5)
-    assert climbed(-0.05) < 0.01 * a
+    assert climbed(noise=1).lambda_u == 1 < climbed(noise=0.01).lambda_u
 
 
 def test_b_stays_below_a():
-    assert tuning.climb(lambda choice: choice.b, tuning.Choice(0.01, 1, 1), ["b"], a=1).b < 1
+    assert 0.1 < climb(lambda choice: choice.b, (0.01, 1, 1), ["b"]).b < 1
 
 
 def test_the_slice_is_disjoint_and_leaves_each_user_a_like(data):
-    fitted, held_out = tuning.take_slice(data.likes, seed=0)
-    assert (fitted + held_out != data.likes).nnz == 0
-    assert held_out.nnz > 100
-    assert np.diff(fitted.indptr).min() >= 1
+    part = slices.take_slice(data, seed=0)
+    assert part.fitted.likes.nnz + part.held_out.nnz == data.likes.nnz
+    assert (part.held_out.nnz > 100, (part.given * part.held_out).nnz) == (True, 0)
+    assert np.diff(part.fitted.likes.indptr).min() >= 1
 
 
 def test_a_large_set_is_tuned_on_a_sample_of_its_users(data, monkeypatch):
-    monkeypatch.setattr(tuning, "_MAX_PAIRS", 800)
-    part = tuning.take_slice(data.likes, seed=0)
-    assert 500 < part.fitted.nnz + part.held_out.nnz < 1100
+    monkeypatch.setattr(slices, "_MAX_PAIRS", 800)
+    monkeypatch.setattr(slices, "_MAX_JUDGES", 40)
+    part = slices.take_slice(data, seed=0)
+    assert 600 < part.fitted.likes.nnz < 1400 < part.past.likes.nnz
+
+
+def test_training_ends_beside_popularity_and_warns_if_it_loses(capsys):
+    likes = np.random.default_rng(0).random((300, 200)) < 3 / np.arange(4, 204)
+    model = CDL(32, lambda_u=0.01, lambda_v=0.01, calibrate=False)
+    with pytest.warns(UserWarning, match="popularity did better"):
+        model.fit(Dataset.from_matrices(likes, sp.eye(200)), epochs=2)
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines[-5:]] == [
+        "Epoch",
+        "Epoch",
+        "Held",
+        "cdlkeras",
+        "popularity",
+    ]
+    assert "_loss" not in "".join(lines)
 
 
 def test_useless_text_is_trusted_less_than_telling_text(data, capsys):
     def lambda_v_for(texts):
-        model = CDL(16, lambda_u=3)
+        model = CDL(16, lambda_u=3, calibrate=False)
         model.fit(Dataset.from_matrices(data.likes, texts=texts), epochs=1, verbose=2)
         assert model.data.likes.nnz == data.likes.nnz
         assert (model.hyperparameters()["lambda_u"], int(model.optimizer.iterations)) == (3, 13)
@@ -101,9 +112,10 @@ def test_folds_hold_out_each_spare_like_once(data):
 
 def test_the_search_prefers_the_better_setting_and_copies_layers(data):
     encoder = layers.SDAEEncoder()
-    fixed = {"factors": 16, "encoder": encoder, "lambda_v": 1, "b": 0.01}
-    trials = tune(data, {"lambda_u": [3, 1e-4]}, folds=2, k=20, epochs=2, verbose=False, **fixed)
+    fixed = {"factors": 16, "encoder": encoder, "lambda_v": 1, "b": 0.01, "calibrate": False}
+    trials = tune(data, {"lambda_u": [3, 1e-4]}, folds=2, epochs=2, verbose=False, **fixed)
     assert [trial.settings for trial in trials] == [{"lambda_u": 3}, {"lambda_u": 1e-4}]
+    assert trials[0].recall < 0.9, "a list as long as the catalogue would tell nothing"
     assert not encoder.built
     with pytest.raises(CDLError, match="lambda_u must be"):
         tune(data, {"lambda_u": [1, -1]})

@@ -23,7 +23,7 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def alone(split):
-    model = small_model(b=None)
+    model = small_model(b=None, calibrate=True)
     model.compile("adam")
     return model.fit(split[0], epochs=4, verbose=0, validation_data=split[1]).history
 
@@ -83,7 +83,19 @@ def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, t
         "--factors",
         16,
     )
-    command += ("--lambda-u", 3, "--lambda-v", 1, "--b", 0.01, "--epochs", 25, "--out", "m.keras")
+    command += (
+        "--lambda-u",
+        3,
+        "--lambda-v",
+        1,
+        "--b",
+        0.01,
+        "--no-calibration",
+        "--epochs",
+        25,
+        "--out",
+        "m.keras",
+    )
     started = []
 
     def start():

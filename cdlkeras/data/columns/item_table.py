@@ -9,7 +9,7 @@ import numpy as np
 
 from cdlkeras.data.bags import as_title, read_texts
 from cdlkeras.data.columns import roles
-from cdlkeras.data.columns.values import read_ids, read_numbers
+from cdlkeras.data.columns.values import read_ids, read_numbers, read_times
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates, look_of
@@ -17,7 +17,7 @@ from cdlkeras.data.formats.sources import open_source
 from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
 from cdlkeras.data.formats.textfile import TextFile, format_suffix
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.items import no_words, with_tags, with_vectors
+from cdlkeras.data.items import no_words, with_labels, with_tags, with_vectors
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError, examples
 
@@ -28,6 +28,7 @@ class Items:
     ids: Ids
     content: Content
     notes: list[str] = field(default_factory=list)
+    dates: np.ndarray | None = None
 
 
 def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
@@ -42,9 +43,15 @@ def items_from_table(
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
     text_columns = roles.text_columns(table, [id_column, *tag_columns], options.text_columns)
     ids, codes = read_ids(table, id_column)
-    used = [id_column, *text_columns, *tag_columns]
+    date_column = roles.date_column(table, options.date_column)
+    used = [id_column, *text_columns, *tag_columns, date_column]
     unused = [name for name in table.columns if name not in used]
-    chosen = {"text =": text_columns, "tags =": tag_columns, "not used:": unused}
+    chosen = {
+        "text =": text_columns,
+        "tags =": tag_columns,
+        "date =": [date_column] * bool(date_column),
+        "not used:": unused,
+    }
     parts = [f"{role} {examples(names, 12)}" for role, names in chosen.items() if names]
     notes = ["; ".join([f"id = {id_column!r}", *parts]), *table.notes]
     if repeats := len(table) - len(ids):
@@ -59,9 +66,25 @@ def items_from_table(
         stop_words=options.stop_words,
     )
     if tag_columns:
-        tags = _cells_by_item(table, tag_columns, codes, len(ids))
-        content = with_tags(content, [re.split(r"[|,;]", LIST_SEPARATOR.join(own)) for own in tags])
-    return Items(table.name, Ids(ids, "item"), content, notes)
+        content = with_tags(content, _tags_by_item(table, tag_columns, codes, len(ids)))
+    if categories := candidates("tag", text_columns):
+        content = with_labels(content, _tags_by_item(table, categories, codes, len(ids)))
+    items = Items(table.name, Ids(ids, "item"), content, notes)
+    if date_column:
+        try:
+            items.dates = np.full(len(ids), np.nan)
+            np.fmin.at(items.dates, codes, read_times(table, date_column, options.time_format))
+        except CDLError as problem:
+            if options.date_column:
+                raise
+            items.dates = None
+            notes.append(f"dates are not used: {problem}")
+    return items
+
+
+def _tags_by_item(table: Table, names: list[str], codes: np.ndarray, count: int) -> list[list[str]]:
+    cells = _cells_by_item(table, names, codes, count)
+    return [re.split(r"[|,;]", LIST_SEPARATOR.join(own)) for own in cells]
 
 
 def _cells_by_item(

@@ -107,6 +107,14 @@ def id_column(table: Table, given: str | None, pair_column: str | None) -> str:
     return found
 
 
+def date_column(table: Table, given: str | None) -> str | None:
+    """When each item appeared. When it was last changed, or will expire, says nothing of that."""
+    if given is not None:
+        return None if given == NONE else named(table, given)
+    found = candidates("date", list(table.columns)) if table.has_header else []
+    return next((name for name in found if look_of(table.sample(name)) in ("date", "number")), None)
+
+
 def text_columns(table: Table, taken: Sequence[str], given: Sequence[str] | None) -> list[str]:
     """The columns that hold words, the title first. Links, dates, numbers and ids do not."""
     if given is not None:

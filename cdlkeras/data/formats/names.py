@@ -31,6 +31,11 @@ ROLES = {
         r"weight|confidence",
     ),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
+    "date": (
+        r"(date|time)?(first)?(added|created?|creation|listed|posted|available)(at|on|date|time)?(stamp)?(utc|ts)?",
+        r"(date|time)?(pub|publish|published|publication|released?|launch(ed)?|upload(ed)?)(at|on|date|time)?(stamp)?",
+        r"timestamp|datetime|date|time",
+    ),
     "title": (rf"({_ITEMS})?title", rf"({_ITEMS})?name|headline"),
     "text": (rf"({_ITEMS})?({_TEXTS})",),
     "tag": (r"tags?|tagname|labels?|keywords?|category|categories|genres?",),

@@ -1,0 +1,75 @@
+"""Settings from the data's shape: where self-tuning starts, and what holds when it cannot run."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.training.presets import Settings
+from cdlkeras.training.standing import Blend
+
+STEP = 10**0.5  # between the values that self-tuning tries
+_MANY_LIKES = 20_000
+_WORDS_TO_MATCH_POPULARITY = 13
+_MOST_FACTORS = 768
+_FACTORS_A_LIKE = 16
+_MOST_WORK = 1.5e11  # likes x K², which a sweep's time follows
+
+
+class Choice(NamedTuple):
+    b: float
+    lambda_u: float
+    lambda_v: float
+
+
+def likes_a_user(likes: sp.csr_array) -> float:
+    return float(likes.nnz / np.count_nonzero(np.diff(likes.indptr)))
+
+
+def factors_for(likes: sp.csr_array, least: int) -> int:
+    """More where both users and items have many likes, as far as time allows."""
+    users, items = (
+        np.count_nonzero(np.diff(likes.indptr)),
+        np.count_nonzero(np.bincount(likes.indices)),
+    )
+    wanted = _FACTORS_A_LIKE * likes.nnz / max(users, items)
+    room = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)
+    count = 64 * round(min(wanted, room) / 64)
+    return max(count, least)
+
+
+def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) -> Choice:
+    """Where self-tuning starts; or, with nothing to tune on, a choice that leans on the text."""
+    # The pairs without a like should weigh several times as much as the likes. And below the
+    # second bound, scoring every pair as a like fits best, and the factors collapse into one.
+    pairs = math.prod(likes.shape)
+    balanced = STEP ** round(math.log(8 * likes.nnz / pairs, STEP))
+    safe = STEP ** math.ceil(math.log(5 / math.sqrt(pairs), STEP))
+    b = min(max(balanced, safe, 0.01 / STEP if will_tune else 0.01), 0.1)
+    if not will_tune:
+        rule = Choice(b, 10.0, 10.0) if likes_a_user(likes) < 2 else Choice(b, STEP, STEP)
+    elif likes.nnz < _MANY_LIKES or b < 0.005:
+        # Strong lambdas would shrink the factors to zero, and one sweep could not regrow them.
+        rule = Choice(b, STEP, 1.0)
+    else:
+        rule = Choice(b, 10.0, STEP if b > 0.05 else 1.0)
+    scaled = Choice(*(settings.a * value for value in rule))
+    given = {name: getattr(settings, name) for name in Choice._fields}
+    return scaled._replace(**{name: value for name, value in given.items() if value is not None})
+
+
+def spread_of_popularity(likes: sp.csr_array) -> float:
+    """The coefficient of variation of the items' chances of a like, beyond what luck explains."""
+    counts = np.bincount(likes.indices).astype(np.float64)
+    meetings = counts @ (counts - 1) / 2
+    same_item = 2 * (meetings - 2 * meetings**0.5) / max(likes.nnz * (likes.nnz - 1), 1)
+    return float(np.sqrt(max(likes.shape[1] * same_item - 1, 0)))
+
+
+def unlearned_blend(likes: sp.csr_array, features_an_item: float, timed: bool) -> Blend:
+    """With nothing to hold out, popularity counts as far as it is real and the content says little."""
+    most = (_WORDS_TO_MATCH_POPULARITY / max(features_an_item, 6)) ** 3
+    weight = min(5 * spread_of_popularity(likes) / likes_a_user(likes), most)
+    blend = Blend(code=0.0, contrast=0.0, likes=weight)
+    return blend._replace(likes=weight / 2, trend_4=weight / 2) if timed else blend
