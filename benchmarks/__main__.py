@@ -17,7 +17,7 @@ if __name__ == "__main__":
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
     parser.add_argument("--resume", action="store_true", help="reuse an earlier run's results")
     parser.add_argument("--seeds", type=int, default=3, help="for the quality table")
-    parser.add_argument("--splits", type=int, default=1, help="for the paper's table; it used 5")
+    parser.add_argument("--splits", type=int, default=5, help="for the paper's table")
     parser.add_argument("--slow-epochs", type=int, default=5, help="for Cornac's CDL and CTR")
     parser.add_argument("--embedder", help="a sentence-transformers model, for the dense encoder")
     options = parser.parse_args()

@@ -97,6 +97,13 @@ def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence
     publish_text(page, name, "\n".join(f"| {' | '.join(line)} |" for line in cells))
 
 
+def published(page: str, name: str) -> dict[str, list[str]]:
+    """The rows of a page's table, by their first cell."""
+    table = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")[1].split("<!--")[0]
+    rows = [line[2:-2].split(" | ") for line in table.strip().splitlines()[2:]]
+    return {row[0]: [cell.strip("* ") for cell in row[1:]] for row in rows}
+
+
 def publish_text(page: str, name: str, text: str) -> None:
     from cdlkeras.storage.files import replacing
 

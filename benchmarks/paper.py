@@ -7,24 +7,16 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks import tasks
-from benchmarks.harness import DOCS, publish, publish_setup, remembered
-from benchmarks.quality import default_result, peer_result
+from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL, Dataset, layers
 from cdlkeras.als.sweeps import Strengths
-from cdlkeras.callbacks import ALSUpdate
+from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
+from cdlkeras.data.corpus import Corpus
 
 PAGE = "paper.md"
 _REPORTED_RECALL = {1: (0.3258, 0.3467, 0.3548), 10: (0.5268, 0.5381, 0.5448)}
-_REPORTED_MAP = {
-    "CDL": 0.0453,
-    "CTR": 0.0175,
-    "DeepMusic": 0.0118,
-    "CMF": 0.0104,
-    "LightFM": 0.0103,
-}
-_LAMBDA_N = (0.0, 0.1, 1.0, 10.0)
-# The paper searches its lambdas for each setting. These did best on validation data.
-_LAMBDAS_AT = {1: {"lambda_v": 10.0, "lambda_n": 100.0}, 10: {}}
+_LAMBDA_N_PER_LAMBDA_V = (0, 5, 500)
+_LIBRARY = 30
 
 
 def task_for(per_user: int, split: int) -> tasks.Task:
@@ -42,14 +34,49 @@ def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str
     model = CDL(preset="paper", **changes)
     model.fit(task.train, verbose=0)
     scorer, lenient = tasks.from_model(model), tasks.counting_training_items(task)
-    return {"strict": tasks.score(scorer, task), "lenient": tasks.score(scorer, lenient)}
+    chosen = {name: model.hyperparameters()[name] for name in ("lambda_u", "lambda_v")}
+    result = {"strict": tasks.score(scorer, task), "chosen": chosen, "explained": _explained(model)}
+    result["lenient"] = tasks.score(scorer, lenient, [300])
+    if per_user == 1 and not changes:
+        result["case"] = _case_study(model, task)
+    if per_user == 10 and not changes:
+        sampler = PosteriorSampling(4, burn_in=2, lambda_s=1000)
+        logs = model.fit(task.train, verbose=0, callbacks=[sampler]).history
+        found = tasks.score(tasks.from_model(model), task, [300])["recall@300"]
+        result["sampled"] = [found, logs["acceptance"][-1]]
+    return result
+
+
+def _explained(model: CDL) -> float:
+    """The share of the clean input's variance that the reconstruction explains."""
+    counts = model.data.content.bag[::13].toarray()
+    clean = tf.sparse.to_dense(model.weighting(counts)).numpy()
+    return float(1 - np.square(model(counts)[1] - clean).mean() / clean.var(axis=0).mean())
+
+
+def _case_study(model: CDL, task: tasks.Task) -> list[list[Any]]:
+    """The first user with a large library, as more of it becomes known."""
+    data, row = task.train, int(np.argmax(np.diff(task.test.indptr) >= _LIBRARY))
+    rest = data.item_ids.take(np.random.default_rng(0).permutation(task.test[[row]].indices))
+    user, tfidf, rows = data.user_ids[row], Corpus(data.content, 0).tfidf(), []
+
+    def about(item: str) -> str:
+        weights = tfidf[data.item_ids.rows(item)].toarray()[0]
+        return " ".join(data.vocabulary[word] for word in np.argsort(-weights)[:3])
+
+    for likes in (1, 2, 10):
+        model.update_user(user, rest[: likes - 1])
+        found = [item.item_id for item in model.recommend(user)]
+        topics = "; ".join(" ".join(words) for words in model.topics(user, 2, 4))
+        rows.append([likes, topics, "; ".join(map(about, found[:3])), len({*found} & {*rest})])
+    return rows
 
 
 class FixedFactors(ALSUpdate):
     """DeepMusic's recipe: factorise the likes alone once, and regress the encoder onto that."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        sweeper, strengths = self.model._sweeper, Strengths.of(1, 0.01, 1, 1)
+        sweeper, strengths = self.model.run.sweeper, Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
         users = sweeper.first_users(no_text, strengths, seed=0)
         for _ in range(15):
@@ -63,23 +90,18 @@ class FixedFactors(ALSUpdate):
 @remembered
 def deep_music_result(per_user: int) -> dict[str, float]:
     task = task_for(per_user, 0)
-    model = CDL(50, b=0.01, lambda_u=1, lambda_v=1, lambda_n=0, popularity=0)
+    model = CDL(50, b=0.01, lambda_u=1, lambda_v=1, lambda_n=0, calibrate=False)
     model.fit(task.train, epochs=15, verbose=0, callbacks=[FixedFactors()])
     predicted = model.encode(bag=task.train.content.bag)
     return tasks.score(tasks.from_factors(model.user_factors.numpy(), predicted), task)
 
 
-_UNTUNED = {"b": 0.01, "lambda_u": 10.0, "lambda_v": 1.0, "popularity": 0.0}
 _STEPS = {
-    "a linear, unit-length code started from an SVD": lambda: CDL(
-        50, layers.SDAEEncoder(), preset="paper", **_UNTUNED
+    "a linear, unit-length code, the softmax decoder, and the default's noise and rates": lambda: (
+        CDL(50, calibrate=False)
     ),
-    "tf-idf input, the softmax decoder, and the default's noise and rates": lambda: CDL(
-        50, decoder=layers.SoftmaxDecoder(), **_UNTUNED
-    ),
-    "the decoder shares the encoder's word vectors": lambda: CDL(50, **_UNTUNED),
-    "self-tuning": lambda: CDL(50, popularity=0),
-    "popularity": lambda: CDL(50),
+    "K=200": lambda: CDL(200, calibrate=False),
+    "the calibration: **the default**": CDL,
     "the default, with its SVD codes frozen": lambda: CDL(
         encoder=layers.SDAEEncoder(trainable=False)
     ),
@@ -89,89 +111,69 @@ _STEPS = {
 @remembered
 def ablation_result(step: str, per_user: int) -> dict[str, float]:
     task, model = task_for(per_user, 0), _STEPS[step]()
-    model.fit(task.train, epochs=8, verbose=0)
+    model.fit(task.train, verbose=0)
     return tasks.score(tasks.from_model(model), task)
 
 
+def _result(per_user: int, split: int = 0, **changes: Any) -> dict[str, Any]:
+    """The preset's own run chooses the lambdas for all others at that P."""
+    first = paper_result(per_user, 0, {})
+    changes = {name: value for name, value in changes.items() if (name, value) != ("depth", 2)}
+    return paper_result(per_user, split, first["chosen"] | changes) if split or changes else first
+
+
 def run(options: Namespace) -> None:
-    def result(per_user: int, depth: int = 2, split: int = 0) -> dict[str, Any]:
-        return paper_result(per_user, split, {"depth": depth} | _LAMBDAS_AT[per_user])
+    def cells(found: dict[str, Any]) -> list[float]:
+        return [found["strict"]["recall@50"], found["strict"]["recall@300"], found["explained"]]
 
-    def mean_recall(per_user: int, depth: int, protocol: str) -> float:
-        runs = [result(per_user, depth, split) for split in range(options.splits)]
-        return float(np.mean([run[protocol]["recall@300"] for run in runs]))
-
-    rows = [
-        [p, depth, _REPORTED_RECALL[p][depth - 1], options.splits]
-        + [mean_recall(p, depth, protocol) for protocol in ("strict", "lenient")]
-        for p in (1, 10)
-        for depth in (1, 2, 3)
-    ]
     header = [
-        "P",
-        "layers",
-        "the paper",
-        "our splits",
-        "ours, strict",
-        "ours, training items as hits",
+        "likes",
+        "topics",
+        "the first three articles' main words",
+        "of the top 10, in the library",
     ]
-    publish(PAGE, "depth", header, rows)
+    publish(PAGE, "case", header, _result(1)["case"])
+    rows = [[p, *_result(p)["chosen"].values()] for p in (1, 10)]
+    publish(
+        PAGE, "lambdas", ["P", "lambda_u", "lambda_v"], [[f"{x:.3g}" for x in row] for row in rows]
+    )
+    rows = [["MAP", _result(10)["strict"]["recall@300"], ""], ["sampled", *_result(10)["sampled"]]]
+    publish(PAGE, "sampled", ["P=10", "recall@300", "acceptance"], rows)
 
-    peers = {"CTR": "CTR (Cornac), cut short", "CMF": "CMF (cmfrec)"}
-    peers["LightFM"] = "LightFM (for SVDFeature)"
-    curves = {
-        p: {
-            "CDL": result(p)["strict"],
-            "DeepMusic": deep_music_result(p),
-            **{
-                n: peer_result(q, f"citeulike-t P={p}", options.slow_epochs)
-                for n, q in peers.items()
-            },
-            "cdlkeras, defaults": default_result(f"citeulike-t P={p}", 0),
-        }
-        for p in (1, 10)
+    variants: dict[str, Any] = {
+        f"λ_n = {ratio:g} λ_v" + " (the preset)" * (ratio == 5): ratio
+        for ratio in _LAMBDA_N_PER_LAMBDA_V
     }
-    rows = [
-        [
-            name,
-            f"{_REPORTED_MAP[name]:.4f}" if name in _REPORTED_MAP else "",
-            f"{found['map@500']:.4f}",
-        ]
-        for name, found in curves[1].items()
-    ]
-    lenient = result(1)["lenient"]["map@500"]
-    rows.insert(1, ["CDL, training items as hits", "", f"{lenient:.4f}"])
-    publish(PAGE, "map", ["mAP@500, P=1", "the paper", "here"], rows)
-    _plot(curves)
+    variants |= {"two-step": {"two_step": True}, "3 epochs of pre-training": {"pretrain_epochs": 3}}
+    rows = []
+    for name, variant in variants.items():
+        rows.append([name])
+        for p in (1, 10):
+            changes = variant
+            if not isinstance(variant, dict):
+                changes = (
+                    {} if variant == 5 else {"lambda_n": variant * _result(p)["chosen"]["lambda_v"]}
+                )
+            rows[-1] += cells(_result(p, **changes))
+    columns = [f"P={p} {name}" for p in (1, 10) for name in ("@50", "@300", "explained")]
+    publish(PAGE, "lambda_n", ["recall", *columns], rows)
 
-    # The preset's own λ_n is 1, and that run is already at hand.
-    sweep = {f"{n:g}": {"depth": 2} | ({} if n == 1 else {"lambda_n": n}) for n in _LAMBDA_N}
-    sweep["∞ (two-step)"] = {"depth": 2, "two_step": True}
-    found = [paper_result(10, 0, changes)["strict"] for changes in sweep.values()]
-    rows = [[metric, *(own[metric] for own in found)] for metric in ("recall@50", "recall@300")]
-    publish(PAGE, "lambda_n", ["lambda_n", *sweep], rows)
+    rows = []
+    for p, depth in ((p, depth) for p in (1, 10) for depth in (1, 2, 3)):
+        runs = [_result(p, split, depth=depth) for split in range(options.splits)]
+        strict, lenient = (
+            [run[how]["recall@300"] for run in runs] for how in ("strict", "lenient")
+        )
+        spread = f"{np.mean(strict):.3f} ± {np.std(strict):.3f}"
+        rows.append([p, depth, _REPORTED_RECALL[p][depth - 1], spread, strict[0], np.mean(lenient)])
+    header = ["P", "layers", "the paper", f"ours, {options.splits} splits", "the published split"]
+    publish(PAGE, "depth", [*header, "training items as hits"], rows)
 
-    steps = {"the paper preset": [paper_result(p, 0, {"depth": 2})["strict"] for p in (1, 10)]}
+    steps = {"the paper preset": [_result(p)["strict"] for p in (1, 10)]}
     steps |= {step: [ablation_result(step, p) for p in (1, 10)] for step in _STEPS}
-    frozen = steps.popitem()
-    steps["K=200: **the default**"] = [curves[p]["cdlkeras, defaults"] for p in (1, 10)]
-    steps.update([frozen])
-    rows = [
-        [step, *(own[metric] for own in both for metric in ("recall@50", "recall@300"))]
-        for step, both in steps.items()
-    ]
-    publish(PAGE, "ablation", ["recall", "P=1 @50", "P=1 @300", "P=10 @50", "P=10 @300"], rows)
-    publish_setup(PAGE, "paper", "cornac", "cmfrec", "lightfm-next")
-
-
-def _plot(curves: dict[int, dict[str, dict[str, float]]]) -> None:
-    from matplotlib.figure import Figure
-
-    figure, lengths = Figure((9, 3.4), layout="constrained"), tasks.CUTOFFS[1:]
-    for axes, (per_user, systems) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        for name, found in systems.items():
-            label = "CDL, paper preset" if name == "CDL" else name
-            axes.plot(lengths, [found[f"recall@{m}"] for m in lengths], marker="o", label=label)
-        axes.set(title=f"citeulike-t, P={per_user}", xlabel="M", ylabel="recall@M", ylim=0)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure.savefig(DOCS / "recall.png", dpi=110)
+    steps["DeepMusic's recipe"] = [deep_music_result(p) for p in (1, 10)]
+    metrics = ("recall@50", "recall@300", "map@500")
+    rows = [[step, *(own[m] for own in both for m in metrics)] for step, both in steps.items()]
+    columns = [f"P={p} {name}" for p in (1, 10) for name in ("@50", "@300", "mAP")]
+    publish(PAGE, "ablation", ["recall", *columns], rows)
+    publish_setup(PAGE, "paper")

@@ -1,7 +1,7 @@
 """The data sets and splits, and the one routine that scores every system."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 
 from cdlkeras import CDL, Dataset
-from cdlkeras.data.dataset import renumbered
-from cdlkeras.evaluation.metrics import MAP_CUTOFF, hits_in, mean_metrics
+from cdlkeras.data.dataset import with_pairs
+from cdlkeras.data.merging import merged, renumbered
+from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.reading import read_new_items
+from cdlkeras.data.splits import pair_rows
+from cdlkeras.evaluation.examination import Examination
+from cdlkeras.evaluation.ranking import best, leave_out
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # user rows -> [users, items]
-CUTOFFS = (10, 50, 100, 150, 200, 250, 300)
+CUTOFFS = (10, 20, 50, 300)
 _FILES = {
     "citeulike-t P=10": ("citeulike-t", "cf-{}-10-users.dat", "mult.dat"),
     "citeulike-t P=1": ("citeulike-t", "cf-{}-1-users.dat", "mult.dat"),
@@ -25,6 +29,8 @@ _FILES = {
     "travel": ("travel", "{}.csv", "questions.csv"),
 }
 NAMES = (*_FILES, "movielens-small")
+NEW = "citeulike-a-new"
+SPLITS = ("travel-by-time", "retail-by-time", "retail", "steam", NEW)
 _VALIDATION_USERS = 2000
 
 
@@ -32,6 +38,7 @@ class Task(NamedTuple):
     train: Dataset
     test: sp.csr_array
     allowed: np.ndarray | None = None
+    left_out: sp.csr_array | None = None  # pairs that are neither trained on nor listed
 
 
 def path(*parts: str) -> Path:
@@ -44,18 +51,52 @@ def load(name: str, **options: Any) -> Task:
         data = Dataset.from_files(path(name, "ratings.csv"), path(name, "movies.csv"))
         train, test = data.split(0.2, seed=0)
         return Task(train, test.likes)
+    if name in SPLITS:
+        return _split(name)
     folder, likes, items = _FILES[name]
     train = Dataset.from_files(path(folder, likes.format("train")), path(folder, items), **options)
+    train = replace(train, sampled=True)  # the test is no future of it, so times are not used
     test = Dataset.from_files(path(folder, likes.format("test")))
     ids = train.user_ids.extended(test.user_ids), train.item_ids.extended(test.item_ids)
     cold = path(folder, "cold-items.txt").read_text().split() if "cold" in name else None
     return Task(train, renumbered(test, test.likes, *ids), cold and train.item_ids.mask(cold))
 
 
+def files_of(name: str, *files: str) -> Dataset:
+    return Dataset.from_files(*(path("splits", name, f"{file}.csv") for file in files))
+
+
+def new_items() -> Dataset:
+    table = path("splits", NEW, "new-items.csv")
+    return Dataset(**read_new_items(table, None, ReadOptions()))
+
+
+def _split(name: str) -> Task:
+    """For the peers, citeulike-a-new's new items are there from the start."""
+    train = files_of(name, "train", "items")
+    train = merged(train, new_items()) if name == NEW else train
+
+    def pairs(file: str) -> sp.csr_array:
+        own = files_of(name, file)
+        ids = train.user_ids.extended(own.user_ids), train.item_ids.extended(own.item_ids)
+        return renumbered(own, own.likes, *ids)
+
+    users, items = train.likes.shape
+    return Task(
+        train, pairs("test"), None, pairs("validation")[:users, :items] if name == NEW else None
+    )
+
+
 @cache
 def validation(name: str) -> Task:
     """A split of the training data alone. P=1 has none to spare, so it borrows P=10's."""
-    if name == "citeulike-t P=1":
+    if name == NEW:
+        train = load(name).train
+        test = replace(train, likes=load(name).left_out)
+    elif name.endswith("by-time"):
+        train, test = load(name).train.split(0.1, by="time")
+        test = with_pairs(test, np.diff(train.likes.indptr)[pair_rows(test.likes)] > 0)
+    elif name == "citeulike-t P=1":
         train, test = load("citeulike-t P=10").train.split(train_per_user=1, seed=1)
     else:
         train, test = load(name).train.split(0.2, seed=1, by="item" if "cold" in name else "user")
@@ -76,24 +117,29 @@ def counting_training_items(task: Task) -> Task:
 
 
 def from_factors(users: np.ndarray, items: np.ndarray) -> Scorer:
-    return lambda rows: tf.matmul(users[rows], items, transpose_b=True).numpy()
+    return lambda rows: users[rows] @ items.T
 
 
 def from_model(model: CDL) -> Scorer:
-    return from_factors(model.user_factors.numpy(), model.item_factors.numpy())
+    with model.handover.recommender().reading() as state:
+        return from_factors(state.user_vectors(slice(None)), state.ranked.array)
 
 
 def score(scorer: Scorer, task: Task, cutoffs: Sequence[int] = CUTOFFS) -> dict[str, float]:
+    def rank(rows: np.ndarray, seen: sp.csr_array, depth: int) -> np.ndarray:
+        scores = np.array(scorer(rows), np.float32, order="C")
+        return best(leave_out(scores, seen, task.allowed), depth)[0]
+
+    return score_lists(rank, task, cutoffs)
+
+
+def score_lists(
+    rank: Callable[[np.ndarray, sp.csr_array, int], np.ndarray], task: Task, cutoffs: Sequence[int]
+) -> dict[str, float]:
+    """`rank` takes some users' rows, what their lists leave out, and a length."""
     relevant = np.diff(task.test.indptr)
     users = np.flatnonzero(relevant[: len(task.train.user_ids)])
-
-    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for rows in np.array_split(users, 1 + len(users) // 500):
-            scores = np.array(scorer(rows), np.float32)
-            scores[task.train.seen[rows].nonzero()] = -np.inf
-            if task.allowed is not None:
-                scores[:, ~task.allowed] = -np.inf
-            best = tf.math.top_k(scores, MAP_CUTOFF).indices.numpy()
-            yield hits_in(best, task.test[rows]), relevant[rows]
-
-    return mean_metrics(batches(), cutoffs, np.count_nonzero(relevant))
+    counts = np.count_nonzero(relevant), int(relevant.sum())
+    exam = Examination(users, task.test[users], relevant[users], *counts, list(cutoffs))
+    seen = task.train.seen if task.left_out is None else task.train.seen + task.left_out
+    return exam.means(exam.per_user(lambda part: rank(users[part], seen[users[part]], exam.depth)))

@@ -43,8 +43,6 @@ from cdlkeras.training.run import Run
 from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
 from cdlkeras.training.workers import is_chief
 
-# Unless it is given, λ_n follows λ_v, so that self-tuning leaves their balance alone.
-_LAMBDA_N_PER_LAMBDA_V = 0.02
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _RECOMMENDER = cast(Recommender, Recommender)  # so that a type checker sees bound methods
 
@@ -80,8 +78,8 @@ class CDL(keras.Model):
         noise: The share of the input that is masked or deleted in training.
         a: Confidence in a like.
         b: Confidence in every other pair. The default preset chooses it during `fit`.
-        lambda_u: The precision of user vectors. The default preset chooses it during `fit`.
-        lambda_v: The precision of item offsets. The default preset chooses it during `fit`.
+        lambda_u: The precision of user vectors. `fit` chooses it.
+        lambda_v: The precision of item offsets. `fit` chooses it.
         lambda_n: The weight of the reconstruction. 0 trains no decoder.
         lambda_w: Weight decay, on weights and biases.
         popularity: How much of ln(1 + likes) an item's last factor starts with; by default none.
@@ -90,7 +88,7 @@ class CDL(keras.Model):
         seed: Decides the starting weights, the batches and the noise.
         calibrate: Learn how much taste, popularity, time and newness count in a score, as the
             default preset does. Otherwise a score is u·v.
-        weighting: Of word counts: `"tfidf"`, or `"max"` to divide by the item's largest.
+        weighting: Of word counts: `"tfidf"`, `"tfidf_max"` or `"max"`: see docs/model.md.
 
     Example:
         >>> model = CDL(factors=16)
@@ -201,8 +199,8 @@ class CDL(keras.Model):
         }
 
     def lambda_n(self) -> Any:
-        given = self.settings.lambda_n
-        return _LAMBDA_N_PER_LAMBDA_V * self.latent.strengths().lambda_v if given is None else given
+        given, ratio = self.settings.lambda_n, preset_named(self.preset).lambda_n_per_lambda_v
+        return ratio * self.latent.strengths().lambda_v if given is None else given
 
     def weight_loss(self, items: int) -> tf.Tensor:
         """Weight decay for each item, and any penalty that the layers add themselves."""

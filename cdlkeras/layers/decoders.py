@@ -10,7 +10,7 @@ from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_count
 from cdlkeras.layers.encoder import build_stack
 from cdlkeras.layers.registry import saveable
-from cdlkeras.layers.sampled_words import SampledLogits, sampled_logits
+from cdlkeras.layers.sampled_words import by_frequency, evenly_spaced, sampled_logits
 from cdlkeras.layers.word_table import WORD_LENGTH
 
 
@@ -43,10 +43,8 @@ class _WordDecoder(_Decoder):
     def _add_table(self, width: int) -> None:
         self.table = self.add_weight(name="table", shape=(self.outputs, width), autocast=False)
 
-    def _sample(self, hidden: tf.Tensor, table: Any, bias: Any, bag: Any) -> SampledLogits:
-        draw = keras.random.uniform((), dtype="float32", seed=self.seed_generator)
-        hidden = tf.cast(hidden, self.compute_dtype)
-        return sampled_logits(hidden, table, bias, bag, self.samples, draw)
+    def _draw(self) -> tf.Tensor:
+        return keras.random.uniform((), dtype="float32", seed=self.seed_generator)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"samples": self.samples}
@@ -94,7 +92,9 @@ class SoftmaxDecoder(_WordDecoder):
 
     def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
         """Twice the cross-entropy, which makes it the counterpart of a squared error."""
-        logits = self._sample(self._scaled(code), self._word_vectors(), None, clean)
+        hidden, table = tf.cast(self._scaled(code), self.compute_dtype), self._word_vectors()
+        sample = evenly_spaced(table.shape[0], self.samples, self._draw())
+        logits = sampled_logits(hidden, table, None, clean, sample)
         items = tf.shape(code)[0]
         own_peak = tf.math.unsorted_segment_max(logits.own, logits.rows, items)
         peak = tf.stop_gradient(tf.maximum(own_peak, tf.reduce_max(logits.sampled, axis=1)))
@@ -124,7 +124,7 @@ class SigmoidDecoder(_WordDecoder):
     """
 
     def __init__(self, hidden: Sequence[int] = (), dropout: float = 0.1, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**{"samples": 2048} | kwargs)
         self.hidden = tuple(hidden)
         self.dropout = dropout
 
@@ -162,7 +162,9 @@ class SigmoidDecoder(_WordDecoder):
 
     def output_error(self, hidden: tf.Tensor, clean: tf.SparseTensor) -> tf.Tensor:
         """The same, from the last hidden layer."""
-        logits = self._sample(hidden, self.table.value, self.bias.value, clean)
+        sample = by_frequency(self.table.shape[0], self.samples, self._draw(), clean)
+        hidden = tf.cast(hidden, self.compute_dtype)
+        logits = sampled_logits(hidden, self.table.value, self.bias.value, clean, sample)
         own = tf.sigmoid(logits.own)
         others = logits.sum_others(tf.square(tf.sigmoid(logits.sampled)), tf.square(own))
         return logits.sum_own(tf.square(own - clean.values)) + others

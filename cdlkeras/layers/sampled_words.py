@@ -11,16 +11,43 @@ class SampledLogits(NamedTuple):
     own: tf.Tensor  # [entries], one for each stored entry of the bag
     rows: tf.Tensor  # [entries], the item that each belongs to
     sampled: tf.Tensor  # [items, samples]
-    weight: tf.Tensor  # how many columns each sampled one stands for
-    own_sampled: tf.Tensor  # [entries], 1 where an item's own word is also in the sample
+    weights: tf.Tensor  # [samples], how many columns each sampled one stands for
+    own_weights: tf.Tensor  # [entries], the same where an item's own word is in the sample; else 0
 
     def sum_own(self, values: tf.Tensor) -> tf.Tensor:
         return tf.math.unsorted_segment_sum(values, self.rows, tf.shape(self.sampled)[0])
 
     def sum_others(self, on_sampled: tf.Tensor, on_own: tf.Tensor) -> tf.Tensor:
         """An unbiased estimate of each item's sum over the words that it lacks."""
-        doubled = self.sum_own(self.own_sampled * on_own)
-        return self.weight * (tf.reduce_sum(on_sampled, axis=1) - doubled)
+        return tf.linalg.matvec(on_sampled, self.weights) - self.sum_own(self.own_weights * on_own)
+
+
+def evenly_spaced(size: int, samples: int, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Columns and their weights. `draw`, uniform in [0, 1), places the sample.
+
+    As the vocabulary is sorted by weight, it always holds both common and rare words.
+    """
+    samples = min(samples, size)
+    start = tf.minimum(tf.cast(draw * size, tf.int64), size - 1)
+    columns = (start + tf.range(samples, dtype=tf.int64) * size) // samples
+    return columns, tf.fill([samples], size / samples)
+
+
+def by_frequency(
+    size: int, samples: int, draw: tf.Tensor, bag: tf.SparseTensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The same, with a word's chance following its frequency in the batch.
+
+    Common words hold most of a squared error. Sampled evenly, each would be pushed up at nearly
+    every step and down at very few, and Adam would cut those few short.
+    """
+    if size <= samples:
+        return evenly_spaced(size, samples, draw)
+    counts = 0.1 + tf.math.unsorted_segment_sum(tf.ones_like(bag.values), bag.indices[:, 1], size)
+    chances = tf.minimum(counts * samples / tf.reduce_sum(counts), 1)
+    marks = tf.floor(tf.cumsum(tf.cast(chances, tf.float64)) + tf.cast(draw, tf.float64))
+    columns = tf.where(marks > tf.pad(marks, [[1, 0]])[:-1])[:, 0]
+    return columns, 1 / tf.gather(chances, columns)
 
 
 def sampled_logits(
@@ -28,24 +55,15 @@ def sampled_logits(
     table: tf.Tensor,
     bias: tf.Tensor | None,
     bag: tf.SparseTensor,
-    samples: int,
-    draw: tf.Tensor,
+    sample: tuple[tf.Tensor, tf.Tensor],
 ) -> SampledLogits:
-    """Parts of `hidden @ table.T + bias`. `draw`, uniform in [0, 1), places the sample.
-
-    The sample is evenly spaced, so every word is equally likely to be in it, and, as the
-    vocabulary is sorted by weight, it always holds both common and rare words.
-    """
-    table = tf.convert_to_tensor(table)
-    size = table.shape[0]
-    samples = min(samples, size)
-    start = tf.minimum(tf.cast(draw * size, tf.int64), size - 1)
-    columns = (start + tf.range(samples, dtype=tf.int64) * size) // samples
+    """Parts of `hidden @ table.T + bias`."""
+    table, (columns, weights) = tf.convert_to_tensor(table), sample
     rows, words = tf.unstack(bag.indices, num=2, axis=1)
     chosen = tf.cast(tf.gather(table, columns), hidden.dtype)
     sampled = tf.cast(tf.matmul(hidden, chosen, transpose_b=True), tf.float32)
     own = products_at(bag, tf.cast(hidden, tf.float32), table)
     if bias is not None:
         sampled, own = sampled + tf.gather(bias, columns), own + tf.gather(bias, words)
-    in_sample = tf.scatter_nd(columns[:, None], tf.ones(samples), [size])
-    return SampledLogits(own, rows, sampled, size / samples, tf.gather(in_sample, words))
+    by_word = tf.scatter_nd(columns[:, None], weights, [table.shape[0]])
+    return SampledLogits(own, rows, sampled, weights, tf.gather(by_word, words))

@@ -17,6 +17,7 @@ class WordWeighting(keras.layers.Layer):
     Args:
         scheme: `"tfidf"` gives sublinear tf-idf of unit length, with the `idf` weight that
             `CDL.fit` sets. `"max"` divides by the item's largest count, into the sigmoid's range.
+            `"tfidf_max"` does that with tf-idf.
 
     Example:
         >>> WordWeighting("max")(tf.constant([[4.0, 0.0, 1.0]])).values.numpy().tolist()
@@ -25,7 +26,7 @@ class WordWeighting(keras.layers.Layer):
 
     def __init__(self, scheme: str = "tfidf", **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
-        require_choice("weighting", scheme, ("tfidf", "max"))
+        require_choice("weighting", scheme, ("tfidf", "max", "tfidf_max"))
         self.scheme = scheme
 
     def build(self, input_shape: Any) -> None:
@@ -42,12 +43,13 @@ class WordWeighting(keras.layers.Layer):
         rows, words = tf.unstack(counts.indices, num=2, axis=1)
         items = counts.dense_shape[0]
         values = tf.cast(counts.values, tf.float32)
-        if self.scheme == "max":
-            size = tf.math.unsorted_segment_max(values, rows, items)
-        else:
+        if self.scheme != "max":
             values = tf.where(values > 1, 1 + tf.math.log(values), values)
             values *= tf.gather(self.idf.value, words)
+        if self.scheme == "tfidf":
             size = tf.sqrt(tf.math.unsorted_segment_sum(tf.square(values), rows, items))
+        else:
+            size = tf.math.unsorted_segment_max(values, rows, items)
         weighted = counts.with_values(tf.math.divide_no_nan(values, tf.gather(size, rows)))
         weighted.set_shape([None, self.idf.shape[0]])
         return weighted

@@ -12,6 +12,8 @@ from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.contract import build_and_check
 from cdlkeras.training.feed import forms_of, width_of
+from cdlkeras.training.pretraining import is_sigmoid_stack
+from cdlkeras.training.sigmoid_start import start_sigmoid_stack
 
 
 class Builder:
@@ -63,9 +65,12 @@ class Builder:
 
     def initialize(self, content: Content) -> None:
         """Start the new layers' weights from the catalogue."""
-        corpus = Corpus(content, self._model.seed)
+        model, corpus = self._model, Corpus(content, self._model.seed)
         for layer in self.unstarted:
             _hook(layer, "initialize")(corpus)
+        halves = (model.encoder, model.decoder)
+        if is_sigmoid_stack(*halves) and all(half in self.unstarted for half in halves):
+            start_sigmoid_stack(model, corpus)
         self.unstarted = []
 
     def frozen(self) -> dict[str, list[int]]:

@@ -47,6 +47,9 @@ class Preset:
     epochs: int
     learning_rate: float
     batch_size: int
+    lambda_n_per_lambda_v: (
+        float  # unless λ_n is given, so that self-tuning leaves their balance alone
+    )
     grows: bool = False  # whether dense data gets more factors
 
     def with_overrides(self, **overrides: Any) -> Settings:
@@ -75,6 +78,7 @@ PRESETS = {
         epochs=6,
         learning_rate=2e-3,
         batch_size=2048,
+        lambda_n_per_lambda_v=0.02,
         grows=True,
     ),
     "paper": Preset(
@@ -84,17 +88,18 @@ PRESETS = {
             noise=0.3,
             a=1.0,
             b=0.01,
-            lambda_u=10.0,
-            lambda_v=1.0,
-            lambda_n=1.0,
+            lambda_u=None,
+            lambda_v=None,
+            lambda_n=None,
             lambda_w=1e-3,
             popularity=0.0,
         ),
-        weighting="max",
+        weighting="tfidf_max",
         sigmoid=True,
-        epochs=30,
-        learning_rate=1e-2,
+        epochs=15,
+        learning_rate=3e-3,
         batch_size=1024,
+        lambda_n_per_lambda_v=5.0,
     ),
 }
 

@@ -10,9 +10,10 @@ import tensorflow as tf
 from cdlkeras.errors import CDLError
 from cdlkeras.training.feed import Feed
 from cdlkeras.training.optimizer import FusedAdam
+from cdlkeras.training.sigmoid_start import fed_by_sigmoids
 from cdlkeras.training.stepping import Step, Terms
 
-_LEARNING_RATE = 1e-2
+_LEARNING_RATE = 3e-3
 
 
 def is_sigmoid_stack(encoder: Any, decoder: Any) -> bool:
@@ -31,7 +32,9 @@ def stages_of(model: keras.Model, feed: Feed) -> Iterator[Step]:
         with model.distribute_strategy.scope():
             optimizer = FusedAdam(_LEARNING_RATE)
             optimizer.build(model.trainable_weights)
-        yield Step(optimizer, partial(_loss_terms, model, feed, index))
+        yield Step(
+            optimizer, partial(_loss_terms, model, feed, index), centred=fed_by_sigmoids(model)
+        )
 
 
 def _loss_terms(model: keras.Model, feed: Feed, index: int, rows: tf.Tensor) -> Terms:

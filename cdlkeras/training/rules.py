@@ -39,7 +39,9 @@ def factors_for(likes: sp.csr_array, least: int) -> int:
     return max(count, least)
 
 
-def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) -> Choice:
+def starting_choice(
+    settings: Settings, likes: sp.csr_array, will_tune: bool, sigmoid: bool
+) -> Choice:
     """Where self-tuning starts; or, with nothing to tune on, a choice that leans on the text."""
     # The pairs without a like should weigh several times as much as the likes. And below the
     # second bound, scoring every pair as a like fits best, and the factors collapse into one.
@@ -54,6 +56,12 @@ def starting_choice(settings: Settings, likes: sp.csr_array, will_tune: bool) ->
         rule = Choice(b, STEP, 1.0)
     else:
         rule = Choice(b, 10.0, STEP if b > 0.05 else 1.0)
+    if sigmoid:
+        # The fewer the likes, the more V has to keep to the autoencoder's codes.
+        steps = round(math.log(100 / likes_a_user(likes) ** 2.5, STEP))
+        rule = rule._replace(
+            lambda_u=10.0 if b < 0.05 else rule.lambda_u, lambda_v=STEP ** max(steps, -1)
+        )
     scaled = Choice(*(settings.a * value for value in rule))
     given = {name: getattr(settings, name) for name in Choice._fields}
     return scaled._replace(**{name: value for name, value in given.items() if value is not None})

@@ -15,7 +15,8 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.training import tuning
 from cdlkeras.training.feed import Feed, shuffled_batches
 from cdlkeras.training.interrupts import remembering_interrupts
-from cdlkeras.training.pretraining import stages_of
+from cdlkeras.training.pretraining import is_sigmoid_stack, stages_of
+from cdlkeras.training.sigmoid_start import fed_by_sigmoids
 from cdlkeras.training.standing import Traits, calibration_weights
 from cdlkeras.training.stepping import Step
 from cdlkeras.training.workers import agree_with_chief, is_chief, is_multi_worker
@@ -47,6 +48,8 @@ class Run:
         self.model, self.data, self.sampling = model, data, False
         self.feed = Feed(data.content, model.builder.forms)
         self.step = Step(model.optimizer, self.loss_terms)
+        if is_sigmoid_stack(model.encoder, model.decoder):
+            self.step.centred = fed_by_sigmoids(model)
         self.verbose = verbose if is_chief(model.distribute_strategy) else 0
         items, replicas = self.feed.items, model.distribute_strategy.num_replicas_in_sync
         if batch_size is None:

@@ -26,6 +26,7 @@ _PILOT_EPOCHS = 4
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_TRIALS = 12
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
+_MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 _JUDGED_LENGTH, _REPORTED_LENGTH = 100, 20
 _PLAIN = Blend(code=0.0, likes=0.0, contrast=1.0)
@@ -41,14 +42,17 @@ def choose_settings(run: Any) -> None:
     model, settings, data = run.model, run.model.settings, run.data
     free = free_names(settings)
     calibrate = settings.calibrate and settings.factors >= _MIN_FACTORS_TO_CALIBRATE
-    part = take_slice(data, model.seed) if free or calibrate else None
-    choice = rules.starting_choice(settings, data.likes, will_tune=part is not None)
+    # The sigmoid codes are poor at first, so a short pilot would learn to ignore them.
+    sigmoid = getattr(model.encoder, "sigmoid", False)
+    searched = [] if sigmoid else free
+    part = take_slice(data, model.seed) if searched or calibrate else None
+    choice = rules.starting_choice(settings, data.likes, part is not None, sigmoid)
     if part:
         which = "the latest" if len(part.clock) else "a random part of the"
         run.say(
             f"Tuning on {which} likes: {part.held_out.nnz:,} of {part.held_out.shape[0]:,} users"
         )
-        choice, blend = _Pilot(run, part).tuned(choice, free, calibrate)
+        choice, blend = _Pilot(run, part).tuned(choice, searched, calibrate)
     else:
         words = data.content.bag.nnz / len(data.content)
         features = (
@@ -57,6 +61,7 @@ def choose_settings(run: Any) -> None:
         blend = rules.unlearned_blend(data.likes, features, len(run.clock) > 0)
     if free:
         how = "Chose" if part else "Too few users have a second like to tune on. By rule,"
+        how = how if searched else "By rule,"
         run.say(f"{how} " + ", ".join(f"{x}={getattr(choice, x):.3g}" for x in free))
     model.latent.put(chosen=choice, blend=np.array(blend if calibrate else [], np.float32))
     agree_with_chief(model.distribute_strategy, [model.latent.chosen, model.latent.blend])
@@ -83,10 +88,10 @@ class _Pilot:
         blend = learned_blend(fit, seed) if calibrate else _PLAIN
         exam, solved = self.part.examination([_JUDGED_LENGTH]), {}
 
-        def trial(settings: Choice, near: Choice) -> np.ndarray:
+        def trial(settings: Choice) -> np.ndarray:
             strengths = Strengths.of(a, *settings)
-            start = solved.get(near, items)
-            solved[settings] = sweeper.items(sweeper.users(start, strengths), priors, strengths)
+            # Always from the same V, or a later trial would win by being one sweep further on.
+            solved[settings] = sweeper.items(sweeper.users(items, strengths), priors, strengths)
             lists = self._fit(solved[settings], codes, strengths).lists(blend, _JUDGED_LENGTH)
             bar.update()
             return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
@@ -158,11 +163,11 @@ class _Pilot:
 
 
 def climb(
-    trial: Callable[[Choice, Choice], np.ndarray], start: Choice, free: list[str], a: float
+    trial: Callable[[Choice], np.ndarray], start: Choice, free: list[str], a: float
 ) -> Choice:
     """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
 
-    `trial` takes a choice and the best so far, and gives each judge's score. A step is taken only
+    `trial` gives each judge's score. A step is taken only
     if its gain is more than half its own standard error.
     """
     scores: dict[tuple[int, ...], np.ndarray] = {}
@@ -174,13 +179,14 @@ def climb(
     def is_better(steps: tuple[int, ...], than: tuple[int, ...]) -> bool:
         inside = max(map(abs, steps)) <= _MAX_STEPS
         inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < _MAX_B
+        inside &= "lambda_v" not in free or choice_at(steps).lambda_v / a > _MIN_LAMBDA_V
         if steps not in scores and inside and len(scores) < _MAX_TRIALS:
-            scores[steps] = trial(choice_at(steps), choice_at(than))
+            scores[steps] = trial(choice_at(steps))
         gains = scores.get(steps, scores[than]) - scores[than]
         return bool(gains.mean() > gains.std() / 2 / np.sqrt(len(gains)))
 
     best, previous = (0,) * len(free), None
-    scores[best] = trial(start, start)
+    scores[best] = trial(start)
     while best != previous:
         previous = best
         for axis, direction in itertools.product(range(len(free)), (1, -1)):

@@ -1,12 +1,15 @@
 """The paper preset against the paper's own formulas."""
 
+import keras
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras import CDL, CDLError, Dataset, layers
 from cdlkeras.training.feed import Feed
-from tests.support import assert_solved
+from cdlkeras.training.rules import starting_choice
+from cdlkeras.training.stepping import Step
 
 LAMBDAS = {"lambda_u": 0.5, "lambda_v": 3.0, "lambda_n": 7.0, "lambda_w": 0.2}
 
@@ -47,7 +50,7 @@ def back_propagation(model, clean):
 
 @pytest.mark.parametrize("depth", [1, 2, 3])
 def test_gradients_equal_the_papers_at_any_batch_size(tiny, depth):
-    model = CDL(4, preset="paper", depth=depth, **LAMBDAS)
+    model = CDL(4, preset="paper", depth=depth, weighting="max", **LAMBDAS)
     model.fit(tiny, epochs=1, verbose=0)
     assert [pair[1].shape[0] for pair in layers_of(model)] == [
         *[200] * (depth - 1),
@@ -84,7 +87,7 @@ def test_the_presets_figures_are_the_papers():
 
 def test_two_step_trains_the_network_without_the_likes(tiny):
     def encoder_after(likes):
-        model = CDL(4, preset="paper", depth=1, two_step=True)
+        model = CDL(4, preset="paper", depth=1, two_step=True, lambda_n=1)
         model.fit(Dataset.from_matrices(likes, tiny.content.bag), epochs=2, verbose=0)
         return model.encoder.words.kernel.numpy()
 
@@ -100,14 +103,59 @@ def test_lambda_n_zero_leaves_the_decoder_untrained(tiny):
     assert not np.array_equal(model.encoder.words.kernel.numpy(), before[1])
 
 
-def test_pretraining_lowers_the_first_reconstruction_loss(data):
-    def first_loss(epochs):
-        model = CDL(16, preset="paper", pretrain_epochs=epochs)
-        loss = model.fit(data, epochs=1, verbose=0).history["reconstruction_loss"][0]
-        assert_solved(model)
-        return loss
+@pytest.fixture(scope="module")
+def essays():
+    """Items on 12 topics, in a vocabulary that is wider than the decoder's sample."""
+    rng, words = np.random.default_rng(0), 3000
+    topics = 0.3 / (10 + np.arange(words)) + rng.dirichlet(np.full(words, 0.01), 12)
+    of = rng.integers(12, size=1300)
+    bag = np.array([rng.multinomial(25, topics[own] / topics[own].sum()) for own in of])
+    return Dataset.from_matrices(sp.eye(50, 1000), bag[:1000]), bag[1000:], of[1000:]
 
-    assert first_loss(25) < 0.9 * first_loss(0)
+
+@pytest.mark.parametrize("arguments", [{"two_step": True}, {"pretrain_epochs": 2}, {"depth": 1}])
+def test_the_autoencoder_learns(essays, arguments):
+    train, held_out, topics = essays
+    model = CDL(preset="paper", **arguments)
+    errors = model.fit(train, verbose=0).history["reconstruction_loss"]
+    clean, known = (
+        tf.sparse.to_dense(model.weighting(np.float32(x))).numpy()
+        for x in (held_out, train.content.bag.toarray())
+    )
+    codes, rebuilt = (x.numpy() for x in model(np.float32(held_out)))
+    by_frequency = np.square(clean - known.mean(axis=0)).sum()
+    assert np.square(clean - rebuilt).sum() < 0.93 * by_frequency
+    assert errors[-1] < errors[0]
+
+    distances = np.linalg.norm(codes[:, None] - codes, axis=2) + 1e9 * np.eye(len(codes))
+    assert np.mean(topics[distances.argmin(axis=1)] == topics) > 0.9
+    assert np.linalg.norm(codes - codes.mean(axis=0), axis=1).mean() > 0.5
+
+
+def test_a_centred_step_is_a_plain_one_in_centred_coordinates():
+    rng = np.random.default_rng(0)
+    inputs, kernel, bias = (np.float32(rng.random(shape)) for shape in ((5, 3), (3, 2), (2,)))
+    weights = [keras.Variable(kernel), keras.Variable(bias)]
+    centred = [tf.Variable(kernel), tf.Variable(bias + kernel.sum(axis=0) / 2)]
+    with tf.GradientTape(persistent=True) as tape:
+        ours = tf.nn.l2_loss(tf.matmul(inputs, weights[0].value) + weights[1].value)
+        theirs = tf.nn.l2_loss(tf.matmul(inputs - 0.5, centred[0]) + centred[1])
+    step = Step(keras.optimizers.SGD(0.1), None, centred=[(*weights, 0)])
+    step.descend(tape.gradient(ours, weights), weights)
+    kernel, bias = (
+        x - 0.1 * g for x, g in zip(centred, tape.gradient(theirs, centred), strict=True)
+    )
+    expected = (inputs - 0.5) @ kernel + bias
+    np.testing.assert_allclose(
+        inputs @ weights[0].numpy() + weights[1].numpy(), expected, atol=1e-5
+    )
+
+
+def test_the_lambdas_follow_the_data(data):
+    def lambda_v(likes):
+        return starting_choice(CDL(preset="paper").settings, likes, False, sigmoid=True).lambda_v
+
+    assert lambda_v(data.split(train_per_user=1)[0].likes) > 30 * lambda_v(data.likes)
 
 
 def test_pretraining_needs_the_papers_layers():

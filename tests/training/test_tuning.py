@@ -9,9 +9,7 @@ from cdlkeras.training import slices, tuning
 def climb(score, start, free, noise=0.0):
     judges = noise * np.random.default_rng(0).normal(size=(20, 400))
     trials = iter(judges - judges.mean(axis=1, keepdims=True))
-    return tuning.climb(
-        lambda choice, _: score(choice) + next(trials), tuning.Choice(*start), free, 1
-    )
+    return tuning.climb(lambda choice: score(choice) + next(trials), tuning.Choice(*start), free, 1)
 
 
 def test_climbing_finds_the_peak_and_leaves_given_values_alone():
