@@ -15,7 +15,7 @@ from cdlkeras.data.corpus import Corpus, principal_directions
 from cdlkeras.training.feed import Feed
 
 _MAX_ITEMS = 50_000
-_CONFIDENCE = 0.4  # the decoder's first guess takes the layer below for Gaussian, which it is not
+_CONFIDENCE = 0.5  # the decoder's first guess takes the layer below for Gaussian, which it is not
 
 
 def start_sigmoid_stack(model: Any, corpus: Corpus) -> None:
@@ -34,10 +34,13 @@ def start_sigmoid_stack(model: Any, corpus: Corpus) -> None:
         below = expit(inputs[-1])
 
     # Each hidden layer of the decoder is regressed onto its mirror.
+    noise = 0.0
     for layer, wanted in zip(model.decoder.dense, inputs[-2::-1], strict=True):
         centred = below - below.mean(axis=0)
-        below = expit(_assign(layer, _solve(centred, centred.T @ wanted / len(rows), 0.01), below))
-    _start_words(model.decoder, below, clean)
+        below = expit(_assign(layer, _solve(centred, centred.T @ wanted / len(rows), noise), below))
+        # What dropout adds to a unit's variance. The next layer must not magnify it.
+        noise = float(np.square(below).mean()) * model.decoder.dropout / (1 - model.decoder.dropout)
+    _start_words(model.decoder, below, clean, noise)
 
 
 def _spread_evenly(below: Any, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -56,19 +59,20 @@ def _assign(layer: Any, kernel: np.ndarray, below: Any) -> np.ndarray:
     return inputs - inputs.mean(axis=0)
 
 
-def _solve(centred: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
+def _solve(centred: np.ndarray, right: np.ndarray, noise: float) -> np.ndarray:
     covariance = centred.T @ centred / len(centred)
-    floor = ridge * np.trace(covariance) / len(covariance) + 1e-6
+    floor = noise + 0.05 * np.trace(covariance) / len(covariance) + 1e-6
     return np.linalg.solve(covariance + floor * np.eye(len(covariance), dtype=np.float32), right)
 
 
-def _start_words(decoder: Any, hidden: np.ndarray, clean: sp.csr_array) -> None:
+def _start_words(decoder: Any, hidden: np.ndarray, clean: sp.csr_array, noise: float) -> None:
     """A linear discriminant for each word, with a bias that keeps the word's frequency."""
     mean, mass = hidden.mean(axis=0), clean.sum(axis=0)
     centred = hidden - mean
-    table = _CONFIDENCE * _solve(centred, (clean.T @ centred / (mass[:, None] + 2)).T, 0.1).T
+    table = _CONFIDENCE * _solve(centred, (clean.T @ centred / (mass[:, None] + 2)).T, noise).T
     some = centred[:: 1 + len(centred) * len(table) // 20_000_000]
     excess = logsumexp(some @ table.T, axis=0) - np.log(len(some))
+    excess += noise / 2 * np.square(table).sum(axis=1)
     decoder.table.assign(table)
     decoder.bias.assign(np.log((mass + 0.5) / (len(hidden) - mass + 0.5)) - table @ mean - excess)
 

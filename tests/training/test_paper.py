@@ -113,7 +113,7 @@ def essays():
     return Dataset.from_matrices(sp.eye(50, 1000), bag[:1000]), bag[1000:], of[1000:]
 
 
-@pytest.mark.parametrize("arguments", [{"two_step": True}, {"pretrain_epochs": 2}, {"depth": 1}])
+@pytest.mark.parametrize("arguments", [{"two_step": True}, {"pretrain_epochs": 2}, {"depth": 3}])
 def test_the_autoencoder_learns(essays, arguments):
     train, held_out, topics = essays
     model = CDL(preset="paper", **arguments)
