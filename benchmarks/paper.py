@@ -40,7 +40,7 @@ def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str
     if per_user == 1 and not changes:
         result["case"] = _case_study(model, task)
     if per_user == 10 and not changes:
-        sampler = PosteriorSampling(4, burn_in=2, lambda_s=1000)
+        sampler = PosteriorSampling(2, burn_in=1, lambda_s=1000)
         logs = model.fit(task.train, verbose=0, callbacks=[sampler]).history
         found = tasks.score(tasks.from_model(model), task, [300])["recall@300"]
         result["sampled"] = [found, logs["acceptance"][-1]]

@@ -1,13 +1,29 @@
-"""The one exception that cdlkeras raises for things that a user can put right."""
+"""The exception that cdlkeras raises for things that a user can put right."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Collection, Iterable
 from itertools import islice
+from typing import Any
 
 
 class CDLError(ValueError):
     """Bad input, an impossible setting or a diverged run. The message says what to do."""
+
+
+class UnknownId(CDLError):
+    """A user or an item that the model does not have."""
+
+
+def optional_module(name: str, purpose: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise CDLError(
+            f'{purpose} needs {name}, which comes with the extra "{extra}". '
+            f'In the cdlkeras folder, run: pip install ".[{extra}]"'
+        ) from None
 
 
 def examples(values: Iterable[object], limit: int = 3) -> str:

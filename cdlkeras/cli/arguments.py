@@ -27,7 +27,10 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("model", metavar="MODEL", help="a .keras file from `cdlkeras train`")
         return sub
 
-    command("demo", "demo", "train on a generated catalogue, and show the results", model=False)
+    sub = command(
+        "demo", "demo", "train on a generated catalogue, and show the results", model=False
+    )
+    sub.add_argument("--out", metavar="MODEL.keras", help="keep the model, to serve it")
     _train(command("train", "train", "train a model", model=False))
     _recommend(command("recommend", "answers", "recommend items"))
     _evaluate(command("evaluate", "answers", "score a model on held-out likes"))
@@ -69,6 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     _unknown(sub)
 
     _changes(command)
+    _serve(command("serve", "serve", "answer over HTTP, with a page to look at"))
     _tune(command("tune", "tune", "search for the lambdas by cross-validation", model=False))
     _data_options(command("inspect", "inspection", "show how data would be read", model=False))
     return parser
@@ -107,13 +111,26 @@ def _changes(command: Callable[[str, str, str], argparse.ArgumentParser]) -> Non
         _unknown(sub)
 
 
+def _serve(sub: argparse.ArgumentParser) -> None:
+    sub.epilog = "Changes need the token in CDLKERAS_TOKEN. Off loopback, so does everything else."
+    sub.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+    sub.add_argument("--port", type=int, default=8000, help="default: %(default)s")
+    sub.add_argument("--journal", metavar="FILE", help="where changes go (default: MODEL.journal)")
+    summary = "approximate search; auto is on from 200,000 items"
+    sub.add_argument("--index", choices=("auto", "on", "off"), default="auto", help=summary)
+    summary = "a name other than localhost that a proxy on this machine passes on"
+    sub.add_argument("--allow-host", metavar="NAME", nargs="+", action="extend", help=summary)
+
+
 def _train(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--out", metavar="MODEL.keras", required=True)
     sub.add_argument("--continue-from", metavar="MODEL", help="train this model further")
+    summary = "a server's changes to learn too (default: that MODEL's journal, if any), or none"
+    sub.add_argument("--journal", metavar="FILE", help=summary)
     sub.add_argument("--logdir", metavar="DIR", help="write TensorBoard logs")
     sub.add_argument("--verbose", action="store_true", help="show every loss term")
     _add_counts(sub)
-    _data_options(sub)
+    _data_options(sub, required=False)
     model = _model_options(sub)
     for name in TUNABLE:
         model.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X")
@@ -219,9 +236,9 @@ def _pair_table(sub: argparse.ArgumentParser) -> None:
     _out(sub)
 
 
-def _data_options(sub: argparse.ArgumentParser) -> None:
+def _data_options(sub: argparse.ArgumentParser, required: bool = True) -> None:
     group = sub.add_argument_group("data")
-    source = group.add_mutually_exclusive_group(required=True)
+    source = group.add_mutually_exclusive_group(required=required)
     source.add_argument("--interactions", metavar="FILE", help="a table, or a CiteULike users file")
     source.add_argument("--dataset", metavar="NAME", help="citeulike-a, citeulike-t or a TFDS set")
     group.add_argument("--source", metavar="DIR", help="a local copy of a CiteULike --dataset")

@@ -7,12 +7,15 @@ from contextlib import redirect_stdout
 from cdlkeras.cli.output import show, show_table
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.model import CDL
+from cdlkeras.storage.archive import require_model_path
 
 _NEW_TITLE = "Sourdough and rye for the weekend"
 _METRICS = ("recall@10", "recall@50", "ndcg@10")
 
 
 def demo(options: Namespace) -> None:
+    if options.out:
+        require_model_path(options.out)
     data = Dataset.generated()
     show(f"{data.report}.\nThe books and readers are made up, so the figures are only a show.\n")
     train, test = data.split(0.2)
@@ -41,3 +44,10 @@ def demo(options: Namespace) -> None:
     show("and is recommended to:")
     for reader, score in model.likely_users("new", 3):
         show(f"  {score:.2f}  {reader}, who reads about {', '.join(model.topics(reader, 1, 4)[0])}")
+
+    show("\nTo look through it in a browser, at http://127.0.0.1:8000/ :")
+    if options.out:
+        model.save(options.out)
+    else:
+        show("  cdlkeras demo --out demo.keras")
+    show(f'  pip install ".[serve]" && cdlkeras serve {options.out or "demo.keras"}')

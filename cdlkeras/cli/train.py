@@ -3,7 +3,8 @@
 import os
 import sys
 from argparse import Namespace
-from contextlib import nullcontext, redirect_stdout
+from contextlib import closing, nullcontext, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from cdlkeras.cli.settings import model_arguments
 from cdlkeras.data.dataset import Dataset, for_validation
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.model import CDL, load
+from cdlkeras.recommending.journal import Journal, journal_beside
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.training import memory
@@ -63,7 +65,8 @@ def _train(options: Namespace) -> None:
     before = model.latent.epochs_done()
     epochs = before + (options.epochs or preset_named(model.preset).epochs)
     settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
-    backup = Backup(options.out, data, (settings, given(options, _TRAINING_FLAGS)))
+    mark = model.data.journal if before else None
+    backup = Backup(options.out, data, (settings, mark, given(options, _TRAINING_FLAGS)))
     with strategy.scope():
         if (restored := backup.restore(strategy)) and restored.latent.epochs_done() <= epochs:
             model, data = restored, restored.data
@@ -94,13 +97,14 @@ def _model(options: Namespace) -> CDL:
             require_count(flag(name), value)
     arguments = model_arguments(options) | given(options, TUNABLE)
     if options.continue_from is None:
-        if options.add_counts:
-            raise CDLError("--add-counts goes with --continue-from.")
+        if options.add_counts or options.journal:
+            raise CDLError("--add-counts and --journal go with --continue-from.")
         model = CDL(**arguments)
     elif fixed := [name for name in arguments if getattr(options, name) is not None]:
         raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
     else:
         model = load(options.continue_from)
+        _take_in_journal(model, options)
         if options.min_rating is None:
             options.min_rating = model.data.min_rating
         options.known_items = model.data.item_ids
@@ -108,6 +112,18 @@ def _model(options: Namespace) -> CDL:
         require_number("--learning-rate", options.learning_rate)
         model.compile(FusedAdam(options.learning_rate))
     return model
+
+
+def _take_in_journal(model: CDL, options: Namespace) -> None:
+    path = Path(options.journal or journal_beside(options.continue_from))
+    if options.journal == "none" or not (options.journal or path.exists()):
+        return
+    if not path.is_file():
+        raise CDLError(f"There is no journal at {path}. Check the path.")
+    with closing(Journal(path)) as journal:
+        mark = journal.replay(model, model.data.journal)
+    model.handover.replace(replace(model.data, journal=mark))
+    say(f"Took in {path}, up to change {mark[1]:,}")
 
 
 def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
@@ -122,8 +138,15 @@ def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
 
 
 def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
-    data = read_data(options, needs_items=options.continue_from is None)
-    say(data.report)
+    if options.interactions or options.dataset:
+        data = read_data(options, needs_items=options.continue_from is None)
+        say(data.report)
+    elif options.continue_from and not (
+        options.items or options.vectors or options.add_counts or options.validation_fraction
+    ):
+        data = model.data
+    else:
+        raise CDLError("Give the likes with --interactions or --dataset.")
     if options.validation_fraction is not None:
         data, held_out = for_validation(
             data, options.validation_fraction, model.seed, options.split_by

@@ -39,6 +39,7 @@ class Dataset:
         removed: Which items are never listed. They stay, since their likes still show a taste.
         guess: The ratings behind a guessed `min_rating`, so that a model can apply its own.
         sampled: Whether the likes are a random part of a log, and so not the past of the rest.
+        journal: A server's journal, and the last of its changes that these data hold.
 
     Example:
         >>> data = Dataset.from_matrices([[1, 0], [1, 1]], texts=["red apples", "green pears"])
@@ -59,6 +60,7 @@ class Dataset:
     removed: np.ndarray | None = None
     guess: Guess | None = None
     sampled: bool = False
+    journal: tuple[str, int] | None = None
 
     @classmethod
     def from_files(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cdlkeras.errors import CDLError, examples
+from cdlkeras.errors import CDLError, UnknownId, examples
 
 Id = str | int
 
@@ -57,7 +57,7 @@ class Ids(Sequence[str]):
         rows = self.find(wanted)
         if (rows < 0).any():
             unknown = examples(wanted[i] for i in np.flatnonzero(rows < 0))
-            raise CDLError(
+            raise UnknownId(
                 f"Unknown {self.kind} id: {unknown}. Known ids look like {examples(self)}. "
                 f"{advice}".rstrip()
             )
@@ -105,6 +105,9 @@ class ChangingIds(Ids):
         """Bring back an old row, or add the next one."""
         self._rows[value] = row
         self._values[row : row + 1] = [value]
+
+    def known(self) -> int:
+        return len(self._rows)
 
     def discard(self, value: str) -> None:
         del self._rows[value]

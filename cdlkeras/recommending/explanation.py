@@ -38,22 +38,29 @@ class Explanation(NamedTuple):
     remainder: float
 
 
-def explain(state: State, tastes: Tastes, item: int, count: int) -> Explanation:
+def reasons(
+    state: State, tastes: Tastes, item: int, words: int, most: int | None = None
+) -> list[Reason]:
     tfidf, (liked, shares) = state.shelf.tfidf, _shares(state, tastes, item)
-    own = tfidf[[item]].toarray()[0]
-    common = sp.csr_array(tfidf[liked] * own)
-    reasons = []
-    for like in np.argsort(-shares, kind="stable"):
-        entries = slice(*common.indptr[like : like + 2])
-        words = _strongest(state, common.data[entries], count, common.indices[entries])
-        title = state.shelf.titles[liked[like]]
-        reasons.append(Reason(state.item_ids[liked[like]], float(shares[like]), title, words))
+    order = np.argsort(-shares, kind="stable")[:most]
+    common, found = sp.csr_array(tfidf[liked[order]] * tfidf[[item]].toarray()[0]), []
+    for place, (row, share) in enumerate(zip(liked[order], shares[order].tolist(), strict=True)):
+        entries = slice(*common.indptr[place : place + 2])
+        shared = _strongest(state, common.data[entries], words, common.indices[entries])
+        found.append(Reason(state.item_ids[row], share, state.shelf.titles[row], shared))
+    return found
+
+
+def explain(state: State, tastes: Tastes, item: int, count: int) -> Explanation:
+    tfidf, found = state.shelf.tfidf, reasons(state, tastes, item, count)
     scores = state.items.array @ tastes.users[0]
     # Shrunk toward zero, so that a word of this item alone does not win by default.
     affinity = (scores @ tfidf) / (tfidf.sum(axis=0) + 1)
     score = float(tastes.vectors(state)[0] @ state.ranked.array[item])
-    remainder = score - sum(reason.share for reason in reasons)
-    return Explanation(score, reasons, _strongest(state, own * affinity, count), remainder)
+    remainder = score - sum(reason.share for reason in found)
+    return Explanation(
+        score, found, _strongest(state, tfidf[[item]].toarray()[0] * affinity, count), remainder
+    )
 
 
 def _shares(state: State, tastes: Tastes, item: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,12 +13,13 @@ from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.data.items import in_terms_of
-from cdlkeras.errors import CDLError, examples, require_choice, require_count
+from cdlkeras.errors import CDLError, examples, require_choice, require_count, require_share
 from cdlkeras.evaluation.ranking import top_k
 from cdlkeras.recommending import assessment, changes, explanation, lists, vectors
 from cdlkeras.recommending.changes import Events
 from cdlkeras.recommending.controls import Controls, Items, Request, Unknown, rows_of
 from cdlkeras.recommending.encoding import SavedEncoder
+from cdlkeras.recommending.index import Index
 from cdlkeras.recommending.lists import LikelyUser, Lists, Recommendation, Tastes
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
@@ -94,6 +95,17 @@ class Recommender:
     def data(self) -> Dataset:
         """A copy of every user, item and like that the model knows."""
         return self.snapshot()[1].data
+
+    def build_index(self, recall: float = 0.97) -> float:
+        """Make `recommend` and its kin approximate, and fast on a large catalogue. Needs faiss.
+
+        The index looks as far as it must to find this share of some users' exact top 10, and
+        returns the share that it found. It follows changes, and is not saved.
+        """
+        require_share("recall", recall)
+        with self.reading() as state:
+            self._search = index = Index(state, recall)
+        return index.recall
 
     # Lists
 

@@ -85,7 +85,7 @@ class State:
 
     def __init__(self, learned: Learned) -> None:
         data, latent, count = learned.data, learned.latent, len(learned.data.item_ids)
-        self.version = 0
+        self.version = self.item_version = 0  # they count all changes, and those of item vectors
         self.seed, self.reads, self.min_rating = learned.seed, learned.reads, data.min_rating
         self.clock = latent.get("clock", np.zeros(0))
         self.calibration = Calibration.of(latent)
@@ -96,7 +96,7 @@ class State:
         self.lift = float(latent["popularity"])
         self.temperature = learned.posterior["temperature"]
         self.draws = len(learned.posterior["users"])
-        self._sampled = data.sampled
+        self._sampled, self.journal = data.sampled, data.journal
         self._shared = {n: x for n, x in latent.items() if n not in (*_ITEM_WEIGHTS, "users")}
 
         self.user_ids = ChangingIds(data.user_ids, "user")
@@ -246,6 +246,7 @@ class State:
             self.item_ids.put(item, row)
             self.retired.pop(item, None)
         self.changed_items.update(dict.fromkeys(rows.tolist(), self.version))
+        self.item_version += 1
         self.version += 1
 
     def drop_items(self, ids: list[str]) -> None:
@@ -272,6 +273,7 @@ class State:
             added=self.added.array.copy(),
             removed=~self.listed.array,
             sampled=self._sampled,
+            journal=self.journal,
         )
         latent = self._shared | {"users": self.users.array[users]}
         latent |= {name: getattr(self, name).array.copy() for name in _ITEM_WEIGHTS}

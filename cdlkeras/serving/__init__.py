@@ -1,1 +1,1 @@
-"""Exports that are used without cdlkeras."""
+"""A SavedModel for TensorFlow Serving, and an HTTP server of our own."""

@@ -65,6 +65,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "named": content.named,
         "min_rating": data.min_rating,
         "sampled": data.sampled,
+        "journal": data.journal,
     }
     arrays = {name: getattr(data, name) for name in _OPTIONAL}
     arrays |= {"names": np.frombuffer(json.dumps(names).encode(), np.uint8)}
@@ -108,6 +109,7 @@ def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
         content,
         matrix("dismissed"),
         min_rating=names["min_rating"],
+        journal=tuple(names["journal"]) if names.get("journal") else None,
         sampled=names.get("sampled", False),
         **{name: arrays[name] for name in _OPTIONAL if name in arrays},
     )

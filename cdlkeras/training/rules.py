@@ -58,7 +58,7 @@ def starting_choice(
         rule = Choice(b, 10.0, STEP if b > 0.05 else 1.0)
     if sigmoid:
         # The fewer the likes, the more V has to keep to the autoencoder's codes.
-        steps = round(math.log(100 / likes_a_user(likes) ** 2.5, STEP))
+        steps = round(math.log(100 / likes_a_user(likes) ** 3.5, STEP))
         rule = rule._replace(
             lambda_u=10.0 if b < 0.05 else rule.lambda_u, lambda_v=STEP ** max(steps, -1)
         )

@@ -11,6 +11,7 @@ from tests.support import ROOT, run_python, start_python, write_csv
 DATA = "--interactions likes.csv --items items.csv"
 COMMAND_BY_MODULE = {
     "demo": None,  # test_commands.py starts it in a process of its own
+    "serve": None,  # and tests/serving starts this
     "train": (f"train --continue-from MODEL {DATA} --epochs 1 --logdir l --out m.keras", "Saved"),
     "answers": ("recommend MODEL --user u1", "u1,10,"),
     "inspection": (f"inspect {DATA}", "300 users"),

@@ -89,3 +89,42 @@ def test_vectors_come_with_their_ids(trained, tmp_path):
     best = trained.recommend(users["user_id"][4], 1)[0]
     vector = items["vector"][items["item_id"].index(best.item_id)]
     assert np.dot(users["vector"][4], vector) == pytest.approx(best.score, abs=1e-5)
+
+
+def test_the_batch_signatures_have_a_row_a_request_and_only_finite_numbers(trained, served):
+    signatures = tf.saved_model.load(str(served)).signatures
+    users, likes = (signatures[f"batch_recommend{end}"] for end in ("", "_from_likes"))
+    for signature in (users, likes):
+        specs = [
+            *signature.structured_input_signature[1].values(),
+            *signature.structured_outputs.values(),
+        ]
+        assert all(spec.shape.rank and spec.shape[0] is None for spec in specs)
+
+    found = users(
+        user_id=tf.constant(["u3", "nobody", "u8", "u9"]), k=tf.constant([2, 5, 10**9, -1])
+    )
+    json.dumps(found["score"].numpy().tolist(), allow_nan=False)
+    expected = [trained.recommend("u3", 2), [], trained.recommend("u8", 200), []]
+    for own, items, count in zip(
+        expected, found["item_id"].numpy(), found["count"].numpy(), strict=True
+    ):
+        assert ([item.decode() for item in items if item], count) == (ids_of(own), len(own))
+    assert found["known"].numpy().tolist() == [True, False, True, True]
+    found = likes(liked_item_id=tf.constant([["b1", ""], ["?", ""]]), k=tf.constant([3, 3]))
+    assert found["item_id"].numpy()[0].astype(str).tolist() == ids_of(
+        trained.recommend_from_likes("b1", 3)
+    )
+    assert found["score"].numpy()[1].tolist() == [0, 0, 0]
+
+
+def test_a_remote_path_is_written_through_gfile_or_refused(trained, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trained.export("ram://books/1")
+    assert "serving_default" in tf.saved_model.load("ram://books/1").signatures
+    with pytest.raises(CDLError, match="holds files"):
+        trained.export("ram://books/1")
+    for write in (trained.export, trained.export_vectors, trained.save):
+        with pytest.raises(CDLError, match="Cannot write nowhere://"):
+            write("nowhere://bucket/model.keras")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,1 @@
+"""`cdlkeras serve`: a thin layer over `Recommender`. It needs no TensorFlow."""

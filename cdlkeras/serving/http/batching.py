@@ -1,0 +1,49 @@
+"""Requests that arrive while one is being answered share the next pass over V."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+_MOST_AT_ONCE = 256
+
+
+class Batcher:
+    """`answer` takes a question and some users, and gives a result for each. It runs in a thread."""
+
+    def __init__(self, answer: Callable[[Any, list[str]], list[Any]]) -> None:
+        self._answer = answer
+        self._waiting: dict[Hashable, list[tuple[str, asyncio.Future[Any]]]] = defaultdict(list)
+        self._worker: asyncio.Task[None] | None = None
+
+    def ask(self, question: Hashable, user: str) -> "asyncio.Future[Any]":
+        future = asyncio.get_running_loop().create_future()
+        self._waiting[question].append((user, future))
+        self._worker = self._worker or asyncio.create_task(self._work())
+        return future
+
+    async def _work(self) -> None:
+        try:
+            while self._waiting:
+                question = next(iter(self._waiting))
+                waiting = self._waiting.pop(question)
+                if rest := waiting[_MOST_AT_ONCE:]:
+                    self._waiting[question] = rest
+                users, futures = zip(*waiting[:_MOST_AT_ONCE], strict=True)
+                results = await asyncio.to_thread(self._results, question, list(users))
+                for future, result in zip(futures, results, strict=True):
+                    if not future.cancelled():
+                        failed = isinstance(result, Exception)
+                        (future.set_exception if failed else future.set_result)(result)
+        finally:
+            self._worker = None
+
+    def _results(self, question: Hashable, users: list[str]) -> list[Any]:
+        """One user's error is not the others'."""
+        try:
+            return self._answer(question, users)
+        except Exception as error:
+            if len(users) == 1:
+                return [error]
+            half = len(users) // 2
+            return self._results(question, users[:half]) + self._results(question, users[half:])

@@ -1,0 +1,149 @@
+"""What requests and replies hold, and their limits."""
+
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from cdlkeras.data.columns.values import MAX_ID_LENGTH
+
+MAX_K = 1000
+MAX_USERS = 1000
+MAX_ITEMS = 10_000
+MAX_ENTRIES = 100_000  # in all the lists of one reply
+MAX_EXPLAINED = 50
+MAX_TEXT = 100_000
+
+
+def _from_number(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _from_path(value: str) -> str:
+    if not 0 < len(id := unquote(value, errors="strict")) <= MAX_ID_LENGTH:
+        raise ValueError(f"an id has 1 to {MAX_ID_LENGTH:,} characters")
+    return id
+
+
+Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), BeforeValidator(_from_number)]
+PathId = Annotated[str, AfterValidator(_from_path)]
+Ids = Annotated[list[Id], Field(max_length=MAX_ITEMS)]
+Tags = Annotated[list[Id], Field(max_length=100)]
+Text = Annotated[str, Field(max_length=MAX_TEXT)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Unknown = Literal["error", "ignore"]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Controls(Strict):
+    k: Annotated[int, Field(ge=1, le=MAX_K)] = 10
+    only: Ids | None = None
+    exclude: Ids | None = None
+    tags: Tags | None = None
+    exclude_tags: Tags | None = None
+    include_seen: bool = False
+    new_share: Share | None = None
+    diversity: Share = 0
+    unknown: Unknown = "error"
+
+    def keywords(self) -> dict[str, Any]:
+        """For a method of `Recommender`."""
+        values = ((name, getattr(self, name)) for name in Controls.model_fields)
+        return {name: tuple(value) if isinstance(value, list) else value for name, value in values}
+
+
+class UserControls(Controls):
+    fallback: Literal["popular"] | None = None
+    thompson: bool = False
+    reasons: bool = Field(False, description="Name the likes and words behind each item.")
+
+    @model_validator(mode="after")
+    def _few_reasons(self) -> Self:
+        if self.reasons and self.k > MAX_EXPLAINED:
+            raise ValueError(f"with reasons, k is at most {MAX_EXPLAINED}")
+        return self
+
+
+class Question(UserControls):
+    """Give one of `user_ids`, `liked` and `query`."""
+
+    user_ids: Annotated[list[Id], Field(max_length=MAX_USERS)] | None = None
+    liked: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)] | None = None
+    query: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_subject(self) -> Self:
+        if sum(given is not None for given in (self.user_ids, self.liked, self.query)) != 1:
+            raise ValueError("give one of user_ids, liked and query")
+        # Making a list diverse takes about as long as a hundred plain entries for each of its own.
+        most = MAX_ENTRIES // (10 if self.diversity else 1)
+        if len(self.user_ids or ()) * self.k > most:
+            raise ValueError(f"users times k is at most {most:,}")
+        if self.reasons and self.liked is None:
+            raise ValueError("reasons go with liked, or with GET /users/{id}/recommendations")
+        return self
+
+
+class Candidates(Controls):
+    k: Annotated[int, Field(ge=1, le=MAX_K)] = MAX_K
+    candidates: Annotated[
+        dict[str, Annotated[list[Id], Field(max_length=MAX_K)]], Field(max_length=MAX_USERS)
+    ]
+
+
+class Pairs(Strict):
+    user_ids: Ids
+    item_ids: Ids
+    unknown: Unknown = "error"
+
+
+class Likes(Strict):
+    item_ids: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)]
+    time: float | None = Field(None, description="In seconds since 1970. By default, now.")
+
+
+class ItemContent(Strict):
+    text: Text
+    tags: Tags | None = None
+    vector: Annotated[list[float], Field(max_length=MAX_ITEMS)] | None = None
+
+
+class Reason(BaseModel):
+    item_id: str
+    share: float
+    title: str
+    words: list[str]
+
+
+class Entry(BaseModel):
+    item_id: str
+    score: float
+    title: str
+    std: float | None = None
+    reasons: list[Reason] | None = None
+
+
+class ItemList(BaseModel):
+    items: list[Entry]
+
+
+class UserList(ItemList):
+    user_id: str
+
+
+class UserLists(BaseModel):
+    lists: list[UserList]
+
+
+class Explanation(BaseModel):
+    score: float
+    reasons: list[Reason]
+    words: list[str]
+    remainder: float
+
+
+class Problem(BaseModel):
+    detail: str

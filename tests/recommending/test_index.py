@@ -1,0 +1,57 @@
+import sys
+
+import numpy as np
+import pytest
+
+from cdlkeras import CDLError, Recommender
+from tests.support import ids_of
+
+
+@pytest.fixture
+def twins(model_path):
+    """An exact and an approximate recommender, with a few thousand items."""
+    both, rng = [Recommender.load(model_path) for _ in range(2)], np.random.default_rng(0)
+    texts = [" ".join(rng.choice(both[0].data.vocabulary, 3)) for _ in range(4000)]
+    for answers in both:
+        answers.add_items(
+            range(4000), texts, tags=[["odd" if n % 2 else "even"] for n in range(4000)]
+        )
+    both[1] = Recommender(both[1].snapshot()[1], both[1]._encoder)
+    assert 0.9 <= both[1].build_index(recall=0.9) < 1
+    return both
+
+
+@pytest.mark.parametrize(
+    "controls",
+    [{}, {"tags": "odd"}, {"only": range(50)}, {"new_share": 0.5}, {"include_seen": True}],
+)
+def test_it_finds_most_of_the_exact_lists_and_nothing_that_is_barred(twins, controls):
+    exact, quick = twins
+    users, shares = [f"u{n}" for n in range(100)], []
+    for user, ours in zip(users, quick.recommend(users, **controls), strict=True):
+        allowed = {x.item_id: x.score for x in exact.recommend(user, 5000, **controls)}
+        assert [x.score for x in ours] == pytest.approx(
+            [allowed[x] for x in ids_of(ours)], abs=1e-4
+        )
+        assert len({*ids_of(ours)}) == 10
+        shares.append(len({*ids_of(ours)} & {*list(allowed)[:10]}) / 10)
+    assert np.mean(shares) > 0.85
+
+
+def test_it_follows_changes(twins):
+    _, quick = twins
+    first, second, third = quick.recommend("u1", 3, new_share=1)
+    quick.remove_items(first.item_id)
+    quick.update_user("u1", disliked=second.item_id)
+    quick.update_items(third.item_id, "rye" if "rye" not in third.title else "owls")
+    quick.add_items("twin", first.title)
+    found = ids_of(quick.recommend("u1", 5, new_share=1))
+    assert found[0] == "twin"
+    assert not {first.item_id, second.item_id, third.item_id} & {*found}
+    assert len(quick.recommend("u2", 9999)) == len(twins[0].recommend("u2", 9999))
+
+
+def test_without_faiss_it_says_what_to_install(answers, monkeypatch):
+    monkeypatch.setitem(sys.modules, "faiss", None)
+    with pytest.raises(CDLError, match=r'pip install "\.\[serve\]"'):
+        answers.build_index()
