@@ -256,6 +256,8 @@ def _item_options(sub: argparse.ArgumentParser) -> Any:
     group.add_argument("--tags", metavar="FILE", help="(item, tag) rows, or CiteULike tag lists")
     group.add_argument("--tag-names", metavar="FILE", help="CiteULike's tags.dat")
     group.add_argument("--id-column", metavar="NAME")
+    summary = "add N to the item table's ids, if the files count from different numbers"
+    group.add_argument("--id-offset", type=int, metavar="N", help=summary)
     group.add_argument("--date-column", metavar="NAME", help="when each item appeared")
     group.add_argument("--text-columns", metavar="NAME", nargs="+")
     group.add_argument("--tag-columns", metavar="NAME", nargs="+")
@@ -266,11 +268,18 @@ def _pair_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group(
         "interactions", "A column is a name, a position from 1, or none."
     )
-    for role in ("user", "item", "rating", "count", "time"):
+    for role in ("user", "item", "rating", "count", "time", "event"):
         group.add_argument(f"--{role}-column", metavar="NAME")
     group.add_argument(
-        "--min-rating", type=float, metavar="X", help="the least like (default: 0.8 of the highest)"
+        "--min-rating",
+        type=float,
+        metavar="X",
+        help="the least like (default: the top fifth of the scale)",
     )
+    summary = "such as purchase=5 view=1; 0 passes over an event, and -1 makes it a dislike"
+    group.add_argument("--events", metavar="NAME=WEIGHT", nargs="+", action="extend", help=summary)
+    summary = "what a row with a blank rating, or 0 or -1 for none, means (default: seen)"
+    group.add_argument("--unrated", choices=("like", "seen"), help=summary)
     group.add_argument("--count-repeats", action="store_true", help="repeats add confidence")
     group.add_argument("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     _file_options(group)
@@ -278,6 +287,9 @@ def _pair_options(sub: argparse.ArgumentParser) -> None:
 
 def _file_options(group: Any) -> None:
     group.add_argument("--encoding", metavar="NAME", help="of text files that are not Unicode")
+    group.add_argument("--delimiter", metavar="CHARACTER", help="if it is not found by itself")
+    summary = "leave out malformed rows and report them, instead of stopping"
+    group.add_argument("--skip-bad-rows", action="store_true", help=summary)
 
 
 def _model_options(sub: argparse.ArgumentParser) -> Any:

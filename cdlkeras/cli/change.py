@@ -31,8 +31,11 @@ def _changing(options: Namespace) -> Iterator[Recommender]:
 def _put_items(options: Namespace, verb: str) -> None:
     if not (options.items or options.vectors):
         raise CDLError("Give the items with --items or --vectors.")
-    how = ReadOptions.of(read_options(options))
     with _changing(options) as model:
+        with model.reading() as state:
+            how = ReadOptions.of(
+                read_options(options) | {"known_columns": state.shelf.form.columns}
+            )
         new = Dataset(**read_new_items(options.items, options.vocabulary, how))
         say(new.report)
         quiet.start_encoder(model)

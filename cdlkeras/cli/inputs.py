@@ -20,7 +20,14 @@ from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError, examples
 
 _LIST_FLAGS = ("tags", "exclude_tags", "include_seen", "new_share", "diversity", "unknown")
-_PAIR_FLAGS = ("user_column", "item_column", "rating_column", "count_column", "time_column")
+_PAIR_FLAGS = (
+    "user_column",
+    "item_column",
+    "rating_column",
+    "count_column",
+    "time_column",
+    "event_column",
+)
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -35,12 +42,10 @@ def read_options(options: Namespace) -> dict[str, Any]:
     return given(options, (option.name for option in fields(ReadOptions)))
 
 
-def read_data(options: Namespace, needs_items: bool = True) -> Dataset:
+def read_data(options: Namespace) -> Dataset:
     if options.dataset is None:
         if options.source or options.data_dir:
             raise CDLError("--source and --data-dir go with --dataset.")
-        if needs_items and not (options.items or options.vectors):
-            raise CDLError("Give the items' text with --items, or their vectors with --vectors.")
         paths = (options.interactions, options.items, options.vocabulary)
         return Dataset.from_files(*paths, **read_options(options))
     if options.items or options.vocabulary:
@@ -55,8 +60,19 @@ def read_held_out(
     path: str, options: Namespace, min_rating: float | None, known_items: Collection[str] = ()
 ) -> Dataset:
     """Likes alone, with the threshold of the training data."""
-    names = (*_PAIR_FLAGS, "min_rating", "time_format", "encoding", "events", "skip_bad_rows")
-    how = {"min_rating": min_rating, "known_items": known_items} | given(options, names)
+    names = (
+        *_PAIR_FLAGS,
+        "min_rating",
+        "time_format",
+        "encoding",
+        "events",
+        "skip_bad_rows",
+        "delimiter",
+        "unrated",
+    )
+    how = {"min_rating": min_rating, "known_items": known_items, "text_columns": "none"} | given(
+        options, names
+    )
     data = Dataset.from_files(path, count_repeats=options.count_repeats, **how)
     say(data.report.removesuffix(", 0 words"))
     return data
@@ -68,7 +84,7 @@ def read_pairs(path: str, options: Namespace) -> tuple[list[str], list[str]]:
     table = open_source(path, "the pairs", how)
     if not isinstance(table, Table):
         raise CDLError(f"{path} must be a table with a user and an item column.")
-    user, item = id_columns(table, None, how)
+    user, item = id_columns(table, (), how)
     users, items = (values.read_ids(table, column) for column in (user, item))
     return [users.ids[code] for code in users.codes], [items.ids[code] for code in items.codes]
 

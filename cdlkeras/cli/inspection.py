@@ -7,4 +7,4 @@ from cdlkeras.cli.output import show
 
 
 def inspect(options: Namespace) -> None:
-    show(read_data(options, needs_items=False).report)
+    show(read_data(options).report)

@@ -107,7 +107,7 @@ def _model(options: Namespace) -> CDL:
         _take_in_journal(model, options)
         if options.min_rating is None:
             options.min_rating = model.data.min_rating
-        options.known_items = model.data.item_ids
+        options.known_items, options.known_columns = model.data.item_ids, model.data.content.columns
     if options.learning_rate is not None:
         require_number("--learning-rate", options.learning_rate)
         model.compile(FusedAdam(options.learning_rate))
@@ -139,7 +139,7 @@ def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
 
 def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
     if options.interactions or options.dataset:
-        data = read_data(options, needs_items=options.continue_from is None)
+        data = read_data(options)
         say(data.report)
     elif options.continue_from and not (
         options.items or options.vectors or options.add_counts or options.validation_fraction

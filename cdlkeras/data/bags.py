@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import MAX_TOKENS, Content, compact, inverse_document_frequencies
 from cdlkeras.data.text import stop_words as stop_lists
-from cdlkeras.data.text.tokenizer import LATEST_RULES, Vocabulary, fold, tokenize
+from cdlkeras.data.text.markup import without_markup
+from cdlkeras.data.text.tokenizer import LATEST_RULES, Vocabulary, tokenize
 from cdlkeras.errors import CDLError, require_count
 
 DEFAULT_VOCABULARY_SIZE = 20_000
@@ -37,14 +38,19 @@ def read_texts(
     if vocabulary is None:
         require_count("vocabulary_size", vocabulary_size)
         counts = _count(word_rows, word_ids, (len(texts), len(words)))
-        unwanted = stop_lists.ENGLISH if stop_words is None else set(map(fold, stop_words))
+        if stop_words is None:
+            unwanted = stop_lists.for_catalogue(
+                dict(zip(words, counts.sum(axis=0).tolist(), strict=True)), rules
+            )
+        else:
+            unwanted = frozenset(tokenize(list(stop_words), rules).flatten().to_pylist())
         vocabulary = Vocabulary(_top_words(words, counts, vocabulary_size, unwanted), rules)
 
     column_of = vocabulary.columns
     columns = np.array([column_of.get(word, -1) for word in words], np.int32)[word_ids]
     rows, columns = word_rows[columns >= 0], columns[columns >= 0]
     if titles is None:
-        titles = [as_title(text) for text in texts]
+        titles = [as_title(without_markup(text[:10_000])) for text in texts]
     return Content(
         bag=_count(rows, columns, (len(texts), len(vocabulary))),
         vocabulary=vocabulary,

@@ -39,6 +39,8 @@ class Content:
         texts: The raw text, kept to re-read it with another vocabulary. Not saved.
         named: False for a bag of words that came without its vocabulary.
         labels: Each item's folded tags and categories, to filter by, whether or not they are words.
+        columns: Those of the item table that the text came from, so that later tables are read alike.
+        incidental: Whether it was only found among the interactions, and so replaces no known text.
     """
 
     bag: sp.csr_array
@@ -49,6 +51,8 @@ class Content:
     texts: Sequence[str] | None = None
     named: bool = True
     labels: Sequence[tuple[str, ...]] | None = None
+    columns: Sequence[str] = ()
+    incidental: bool = False
 
     @classmethod
     def from_bag(

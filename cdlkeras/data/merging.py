@@ -145,7 +145,7 @@ def _merged_content(old: Content, new: Content, rows: np.ndarray, count: int) ->
         return old
     given = in_terms_of(old, new)
     # An item that comes again with no content keeps what it had.
-    stated = (rows >= len(old)) | given.has_any()
+    stated = (rows >= len(old)) | (given.has_any() & (not new.incidental))
     source = np.arange(count)
     source[rows[stated]] = len(old) + np.flatnonzero(stated)
     return old.followed_by(given).take(source) if stated.any() else old

@@ -1,12 +1,13 @@
 """How to read a data set: the keyword arguments of `Dataset.from_files`."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, MAX_VOCABULARY
-from cdlkeras.errors import CDLError, require_count
+from cdlkeras.errors import CDLError, require_choice, require_count
 
 NONE = "none"  # in place of a column's name: there is no such column
 
@@ -34,6 +35,13 @@ class ReadOptions:
     tag_names: Any = None
     vectors: Any = None
     known_items: Collection[str] = ()
+    known_columns: Sequence[str] = ()
+    event_column: str | None = None
+    events: Mapping[str, float] = field(default_factory=dict)
+    unrated: str = "seen"
+    id_offset: int | None = None
+    delimiter: str | None = None
+    skip_bad_rows: bool = False
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":
@@ -46,7 +54,17 @@ class ReadOptions:
                 values[name] = str(value)
             elif name.endswith("_columns") or name == "stop_words":
                 values[name] = [value] if isinstance(value, str) else list(map(str, value))
+        if "events" in values:
+            values["events"] = _weights(values["events"])
+        if "delimiter" in values:
+            values["delimiter"] = {"\\t": "\t", "tab": "\t"}.get(
+                values["delimiter"], values["delimiter"]
+            )
         options = cls(**values)
+        require_choice("unrated", options.unrated, ("like", "seen"))
+        require_count("id_offset", options.id_offset or 0, minimum=-(2**31))
+        if options.delimiter is not None and not re.fullmatch(r'[^"\r\n]+', options.delimiter):
+            raise CDLError(f"The delimiter cannot be {options.delimiter!r}. Give one such as ';'.")
         require_count("vocabulary_size", options.vocabulary_size, maximum=MAX_VOCABULARY)
         if options.min_rating is not None and not math.isfinite(options.min_rating):
             raise CDLError(f"min_rating must be a finite number; got {options.min_rating}.")
@@ -56,3 +74,24 @@ class ReadOptions:
         single = [getattr(self, f.name) for f in fields(self) if f.name.endswith("_column")]
         given = [*single, *(self.text_columns or ()), *self.tag_columns]
         return [name for name in given if name not in (None, NONE)]
+
+
+def _weights(events: Any) -> dict[str, float]:
+    """From a mapping, or from texts such as "purchase=5"."""
+    listed = events.split() if isinstance(events, str) else events
+    pairs = (
+        events.items()
+        if isinstance(events, Mapping)
+        else (str(x).rpartition("=")[::2] for x in listed)
+    )
+    weights = {}
+    for name, weight in pairs:
+        try:
+            weights[str(name)] = float(weight)
+        except (TypeError, ValueError):
+            weights[str(name)] = math.nan
+        if not (str(name) and abs(weights[str(name)]) < 1e6):
+            raise CDLError(
+                f"events must be names with weights, such as purchase=5; got {name}={weight}."
+            )
+    return weights

@@ -1,6 +1,8 @@
 """Joins interactions and items into the fields of a `Dataset`, with an account of the reading."""
 
 import os
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +10,15 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data.columns import item_table
+from cdlkeras.data.columns import item_roles, item_table, shapes
 from cdlkeras.data.columns.item_table import Items
+from cdlkeras.data.columns.matching import match_ids
 from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
-from cdlkeras.data.columns.roles import looks_like_pairs
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
-from cdlkeras.data.formats.names import candidates
-from cdlkeras.data.formats.sources import open_source
+from cdlkeras.data.formats.bundles import located
+from cdlkeras.data.formats.names import candidates, plain
+from cdlkeras.data.formats.sources import Source, open_source
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
@@ -23,22 +26,45 @@ from cdlkeras.data.items import no_words
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError, examples
 
-_MIN_OVERLAP = 0.2
 Fields = dict[str, Any]
 
 
 def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
-    item_source = None if items is None else open_source(items, "the items", options)
-    pairs = _read_pairs(
-        open_source(interactions, "the interactions", options), item_source, options
+    source = open_source(interactions, "the interactions", options, _merit_as_pairs)
+    in_bundle = _is_path(interactions) and located(interactions).is_dir()
+    one_file = items is interactions or (
+        _is_path(items)
+        and _is_path(interactions)
+        and located(items).is_file()
+        and os.path.realpath(items) == os.path.realpath(interactions)
     )
+    item_source = None
+    if items is not None and (in_bundle or not one_file):
+        item_source = open_source(items, "the items", options, _merit_as_items)
+    elif in_bundle and not (options.known_items or options.vectors is not None):
+        with suppress(CDLError):
+            item_source = open_source(interactions, "the items", options, _merit_as_items)
+    if item_source is not None and item_source.name == source.name:
+        item_source, one_file = None, items is not None
+    pairs = _read_pairs(source, item_source, options)
+    if (
+        item_source is None
+        and pairs.table
+        and (one_file or (options.vectors is None and not options.known_items))
+    ):
+        item_source = item_table.items_among(pairs.table, pairs.roles, options, wanted=one_file)
+        options = replace(options, id_column=pairs.item_column)
+    pairs.table = source = None  # type: ignore[assignment]
     pa.default_memory_pool().release_unused()
-    return _join(pairs, _read_items(item_source, pairs.item_column, vocabulary, options), options)
+    found = _read_items(item_source, pairs.item_column, vocabulary, options)
+    if found and items is None and not in_bundle and item_source is not None:
+        found.content = replace(found.content, incidental=True)
+    return _join(pairs, found, options)
 
 
 def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
     """Items alone, with no users."""
-    source = None if items is None else open_source(items, "the items", options)
+    source = None if items is None else open_source(items, "the items", options, _merit_as_items)
     found = _read_items(source, options.item_column, vocabulary, options)
     assert found is not None
     none = sp.csr_array((0, len(found.ids)), dtype=np.float32)
@@ -46,19 +72,56 @@ def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
     return pairs | {"item_ids": found.ids, "content": found.content, "report": _account(found)}
 
 
-def _read_pairs(source: Table | TextFile, items: Any, options: ReadOptions) -> Pairs:
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _merit_as_pairs(source: Source) -> int:
+    if _holds_items(source) or isinstance(source, TextFile):
+        return 0
+    names = list(source.columns)
+    roles = ("item", "rating", "count", "event")
+    by_name = bool(
+        re.search(
+            "rating|interaction|event|like|order|review|\\.data|\\.inter",
+            os.path.basename(source.name),
+        )
+    )
+    return 1 + sum(bool(candidates(role, names)) for role in roles) + by_name
+
+
+def _merit_as_items(source: Source) -> int:
+    if not _holds_items(source) or isinstance(source, TextFile):
+        return 0
+    names = list(source.columns)
+    return (
+        bool(candidates("title", names)) + bool(candidates("text", names)) + (not source.has_header)
+    )
+
+
+def _read_pairs(source: Source, items: Source | None, options: ReadOptions) -> Pairs:
     if _holds_items(source) and (isinstance(source, TextFile) or _holds_pairs(items, options)):
         raise CDLError(
             f"{source.name} holds items, not interactions. Are the files swapped? "
             "The interactions come first, then the items."
         )
-    if isinstance(source, Table):
-        return pairs_from_table(source, items if isinstance(items, Table) else None, options)
-    is_bag = isinstance(items, TextFile) and citeulike.is_bag(items)
-    return pairs_from_lists(source, sum(1 for _ in items.lines()) if is_bag else None)
+    if isinstance(source, TextFile):
+        is_bag = isinstance(items, TextFile) and citeulike.is_bag(items)
+        return pairs_from_lists(source, sum(1 for _ in items.lines()) if is_bag else None)  # type: ignore[union-attr]
+    shared, ids = set(), set(id_list(options.known_items))
+    if isinstance(items, Table):
+        shared = {plain(name) for name in items.columns} if items.has_header else set()
+        with suppress(CDLError):
+            ids.update(
+                items.texts(item_roles.id_column(items, options.id_column, options.item_column))
+            )
+    if not options.item_column:
+        shapes.refuse_matrix(source, ids)
+    source, options = shapes.with_a_row_a_pair(source, ids, options)
+    return pairs_from_table(source, shared, options)
 
 
-def _holds_items(source: Table | TextFile) -> bool:
+def _holds_items(source: Source) -> bool:
     if isinstance(source, TextFile):
         return citeulike.is_bag(source)
     if source.has_header:
@@ -67,16 +130,15 @@ def _holds_items(source: Table | TextFile) -> bool:
     return sum(" " in cell for cell in second) > len(second) / 2
 
 
-def _holds_pairs(source: Table | TextFile | None, options: ReadOptions) -> bool:
+def _holds_pairs(source: Source | None, options: ReadOptions) -> bool:
     if isinstance(source, Table):
-        return not options.user_column and (
-            looks_like_pairs(source) if source.has_header else not _holds_items(source)
-        )
+        titled = source.has_header and candidates("title", list(source.columns))
+        return not (options.user_column or titled or _holds_items(source))
     return source is not None and not citeulike.is_bag(source)
 
 
 def _read_items(
-    source: Table | TextFile | None, pair_column: str | None, vocabulary: Any, options: ReadOptions
+    source: Source | None, pair_column: str | None, vocabulary: Any, options: ReadOptions
 ) -> Items | None:
     if isinstance(vocabulary, str | os.PathLike):
         vocabulary = citeulike.read_names(TextFile.read(vocabulary, options.encoding))
@@ -104,7 +166,7 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
     if items is None:
         ids, content = Ids(pairs.items.ids, "item"), no_words(len(pairs.items.ids))
     else:
-        _require_overlap(pairs, items, known)
+        match_ids(pairs, items, known, options.id_offset)
         ids = items.ids.extended(pairs.items.ids)
         content = _with_blank_items(items.content, len(ids) - len(items.ids))
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
@@ -140,20 +202,6 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
 
 def _account(source: Pairs | Items) -> str:
     return f"{source.name}: " + "\n  ".join(source.notes)
-
-
-def _require_overlap(pairs: Pairs, items: Items, known: Ids) -> None:
-    found = (items.ids.find(pairs.items.ids) >= 0) | (known.find(pairs.items.ids) >= 0)
-    # Text for only the best-known items is fine, so the share of rows counts too.
-    if len(found) and max(found.mean(), found[pairs.items.codes].mean()) < _MIN_OVERLAP:
-        unmatched = (pairs.items.ids[row] for row in np.flatnonzero(~found))
-        swapped = np.mean(items.ids.find(pairs.users.ids) >= 0) > 0.8
-        hint = "The user ids match instead: are the columns swapped? " if swapped else ""
-        raise CDLError(
-            f"The item ids hardly overlap: {found.sum():,} of the {len(found):,} in {pairs.name} "
-            f"are in {items.name}. The first has {examples(unmatched)}; the second has "
-            f"{examples(items.ids)}. {hint}Check the files, --item-column and --id-column."
-        )
 
 
 def _with_blank_items(content: Content, count: int) -> Content:

@@ -48,4 +48,4 @@ def share_by(
             "name the column with time_column, and its layout with time_format."
         )
     # Pairs with the same time stay together.
-    return times > np.quantile(times, 1 - share, method="lower")
+    return times > np.nanquantile(times, 1 - share, method="lower")

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from cdlkeras.data.columns.roles import pair_columns
+from cdlkeras.data.columns.roles import id_columns
 from cdlkeras.data.formats.frames import as_table
 from cdlkeras.data.formats.names import candidates
 from cdlkeras.data.formats.table import LIST_SEPARATOR
@@ -97,7 +97,7 @@ def _from_ratings(cls: Any, builder: Any, name: str, options: dict[str, Any]) ->
             named = [np.atleast_1d(np.take(labels, np.array(c, int))) for c in cells.to_pylist()]
             rows.columns[column] = pa.chunked_array([[LIST_SEPARATOR.join(n) for n in named]])
     read = ReadOptions.of(options)
-    item = pair_columns(rows, None, read).item
+    item = id_columns(rows, (), read)[1]
     about = [*(read.text_columns or candidates("text", list(rows.columns))), *read.tag_columns]
     _, first_rows = np.unique(rows.distinct(item)[1], return_index=True)
     items = {

@@ -1,11 +1,22 @@
 """The twin of `data.text.tokenizer`, in TensorFlow ops."""
 
+import html
+import html.entities
 from functools import cache
 
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.data.text.tokenizer import FOLDED_CODEPOINTS, FOLDING, REWRITES
+from cdlkeras.data.text import markup
+from cdlkeras.data.text.tokenizer import (
+    FIRST_RULES_WITHOUT_MARKUP,
+    FOLDED_CODEPOINTS,
+    FOLDING,
+    REWRITES,
+)
+
+_CUT, _BUCKETS = "\uf8ff\uf8fe", 1 << 62
+_NUMBERED = 0x2200  # entities by number reach through the alphabets and the punctuation
 
 
 @cache
@@ -15,8 +26,39 @@ def _fold_table() -> tuple[np.ndarray, np.ndarray]:
     return codepoints, np.cumsum([0, *map(len, folded)], dtype=np.int32)
 
 
+def _without_markup(texts: tf.Tensor) -> tf.Tensor:
+    for _ in range(2):
+        for pattern in (markup.HIDDEN, markup.TAG):
+            texts = tf.strings.regex_replace(texts, pattern, " ")
+        marked = tf.strings.regex_replace(texts, f"({markup.ENTITY})", f"{_CUT}\\1{_CUT}")
+        pieces = tf.strings.split(marked, _CUT)
+        texts = tf.strings.reduce_join(pieces.with_values(_unescaped(pieces.values)), axis=1)
+    return texts
+
+
+def _unescaped(pieces: tf.Tensor) -> tf.Tensor:
+    """Entities by name or by number, through one sorted table of their hashes."""
+    keys, characters = map(tf.constant, _entities())
+    plain = tf.strings.regex_replace(pieces, "^&#([xX]?)0+", r"&#\1")
+    plain = tf.where(tf.strings.regex_full_match(plain, "&#.*"), tf.strings.lower(plain), plain)
+    hashes = tf.strings.to_hash_bucket_fast(plain, _BUCKETS)
+    places = tf.minimum(tf.searchsorted(keys, hashes), tf.size(keys) - 1)
+    return tf.where(tf.gather(keys, places) == hashes, tf.gather(characters, places), pieces)
+
+
+@cache
+def _entities() -> tuple[np.ndarray, list[str]]:
+    names = [f"&{name}" for name in html.entities.html5 if name.endswith(";")]
+    names += [f"&#{spelled};" for n in range(1, _NUMBERED) for spelled in (n, f"x{n:x}")]
+    with tf.init_scope():
+        hashes = tf.strings.to_hash_bucket_fast(names, _BUCKETS).numpy()
+    return np.sort(hashes), [html.unescape(names[index]) for index in np.argsort(hashes)]
+
+
 def tokenize(texts: tf.Tensor, rules: int) -> tf.RaggedTensor:
     """Split `[texts]` into folded words, `[texts, (words)]`."""
+    if rules >= FIRST_RULES_WITHOUT_MARKUP:
+        texts = _without_markup(texts)
     table, starts = map(tf.constant, _fold_table())
     decoded = tf.strings.unicode_decode(texts, "UTF-8")
     known = tf.minimum(decoded.values, FOLDED_CODEPOINTS - 1)

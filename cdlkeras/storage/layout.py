@@ -63,6 +63,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "titles": list(content.titles),
         "labels": content.labels,
         "named": content.named,
+        "columns": list(content.columns),
         "min_rating": data.min_rating,
         "sampled": data.sampled,
         "journal": data.journal,
@@ -100,6 +101,7 @@ def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
         tokens=matrix("tokens") if "tokens.shape" in arrays else None,
         vectors=arrays.get("vectors"),
         named=names["named"],
+        columns=names.get("columns", ()),
         labels=list(map(tuple, labels)) if labels else None,
     )
     return Dataset(

@@ -30,8 +30,8 @@ class Builder:
         widths = {form: width_of(content, form) for form in self.forms}
         if widths.get("bag") == 0:
             raise CDLError(
-                "The items have no words to learn from. Give a table with a text column, "
-                "or precomputed vectors and the dense encoder."
+                "The items have no words to learn from. Give a table with a text column (--items), "
+                "or precomputed vectors (--vectors) and the dense encoder."
             )
         if self.widths and any(widths[form] != width for form, width in self.widths.items()):
             raise CDLError(f"The model was built for {self.widths} columns, not {widths}.")

@@ -30,11 +30,14 @@ class Blend(NamedTuple):
     """The calibration's weights, with the values that they start from. Saved in this order."""
 
     factors: float = 1.0  # on u·v, for an item with likes
-    factors_by_likes: float = 0.0  # more of that, for each unit of ln(1 + likes)
+    factors_by_likes: float = 0.0  # more of that, by L = ln(1 + likes)
+    factors_curve: float = 0.0  # and by L²
     unliked_code: float = 1.0  # on u·f_e, for an item with none
     code: float = 0.3  # on u·f_e, for an item with likes
     code_by_likes: float = 0.0
+    code_curve: float = 0.0
     likes: float = 0.3  # the bias, from here to `youth`
+    likes_curve: float = 0.0
     unliked: float = 0.0
     new: float = 0.0
     trend_1: float = 0.0  # on ln(1 + recent likes), from the shortest memory to the longest
@@ -47,7 +50,7 @@ class Blend(NamedTuple):
     knows_newness: float = 0.0  # 1 if the recent past showed what being new is worth
 
 
-ON_V, ON_F, ON_BIAS = slice(0, 3), slice(3, 5), slice(5, 13)
+ON_V, ON_F, ON_BIAS = slice(0, 4), slice(4, 7), slice(7, 16)
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,10 @@ class Traits:
             np.maximum.at(oldest, columns, ages)
             since = np.where(np.isnan(dates) | liked, oldest, 1 - clocks.places(clock, dates))
             timed[-1] = clocks.decayed(since, _YOUTH_HALF_LIFE)
-        values = np.column_stack([liked, logs, ~liked, liked, logs, logs, ~liked, new, *timed])
+        curve = logs, logs * (logs - 4) / 4  # L², less the part that L already has
+        values = np.column_stack(
+            [liked, *curve, ~liked, liked, *curve, *curve, ~liked, new, *timed]
+        )
         return cls(values.astype(np.float32), new, ~liked & np.isnan(dates) & bool(len(clock)))
 
     def standing(self, weights: np.ndarray) -> np.ndarray:

@@ -168,7 +168,7 @@ def climb(
     """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
 
     `trial` gives each judge's score. A step is taken only
-    if its gain is more than half its own standard error.
+    if its gain is more than its own standard error.
     """
     scores: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -183,7 +183,7 @@ def climb(
         if steps not in scores and inside and len(scores) < _MAX_TRIALS:
             scores[steps] = trial(choice_at(steps))
         gains = scores.get(steps, scores[than]) - scores[than]
-        return bool(gains.mean() > gains.std() / 2 / np.sqrt(len(gains)))
+        return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 
     best, previous = (0,) * len(free), None
     scores[best] = trial(start)

@@ -25,7 +25,7 @@ def test_everything_merged_or_left_out_is_reported(write):
     for line in (
         "user = 'user', item = 'item'; not used: 'note'",
         "merged 1 repeated pair",
-        "text = 'title'; not used: 'added'",
+        "text = 'title'; date = 'added'",
         "merged 1 repeated item row",
         "1 item(s) have no usable text",
         "1 item(s) have no likes",
@@ -72,7 +72,8 @@ def test_columns_can_be_named_or_numbered(write):
 
 def test_ambiguous_dates_are_never_guessed():
     rows = {"user": [1, 1], "item": [1, 2], "date": ["01/02/2021", "02/01/2021"]}
-    data = Dataset.from_files(rows)
+    with pytest.warns(UserWarning, match="times are not used"):
+        data = Dataset.from_files(rows)
     assert data.times is None
     assert "day or the month" in data.report
     assert np.diff(Dataset.from_files(rows, time_format="%d/%m/%Y").times) < 0
@@ -92,10 +93,9 @@ REFUSALS = {
         "'user_id' or 'customer_id'",
     ),
     "no user column": ("who,what\n1,1\n", ITEMS, "'who', 'what'.*--user-column"),
-    "nan rating": ("user,item,rating\nu,1,5\n\nv,2,NaN\n", ITEMS, "line 4: .*'rating'"),
-    "empty rating": ("user,item,rating\nu,1,\nv,2,4\n", ITEMS, "line 2: .*needs a number"),
+    "wordy rating": ("user,item,rating\nu,1,5\n\nv,2,good\n", ITEMS, "line 4: .*'rating'"),
     "thousands": ('user,item,plays\nu,1,"1,234"\n', ITEMS, "line 2: .*ambiguous"),
-    "empty id": ("user,item\nu,1\n,2\n", ITEMS, "line 3: .*needs an id"),
+    "empty id": ("user,item\n,1\n,2\n", ITEMS, "line 2: .*no user or no item"),
     "rounded id": ("user,item\n1.23457E+18,1\n", ITEMS, "line 2: .*lost digits"),
     "short row": ("user,item,rating\nu,1,5\nv,2\nw,1,5\n", ITEMS, "line 3: the row has 2"),
     "unquoted comma": (LIKES, ITEMS + "3,red, green\n", "line 4: .*quotes"),
@@ -107,7 +107,6 @@ REFUSALS = {
     "cut-off gzip": (gzip.compress(LIKES.encode())[:-9], ITEMS, "cut-off gzip"),
     "cut-off parquet": (b"PAR1abc", ITEMS, "cut-off Parquet"),
     "cut-off xlsx": (b"PK\x03\x04abc", ITEMS, "damaged"),
-    "code page": (LIKES, "item_id,title\n1,Война и мир\n".encode("cp1251"), "line 2: .*--encoding"),
     "wrong count": ("1 0\n3 0 1\n1 1\n", BAG, "line 2: .*starts with '3' but holds 2"),
     "item out of range": ("1 0\n2 1 2\n", BAG, "line 2: the item id '2'"),
     "negative id": ("1 0\n2 1 -1\n", BAG, "line 2: the item id '-1'"),

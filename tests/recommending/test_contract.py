@@ -15,6 +15,18 @@ from cdlkeras.serving import tokenizer as graph_tokenizer
 from tests.support import ROOT, ids_of
 
 SCRIPTS = "aZ9 .-+#'<>&;/\t\n\0éÉßİıǅﬁ½ЖςΣ́كِتَاب책을이カー漢ทำ्हि😀𝐀"
+PIECES = [
+    "c++",
+    "<br/>",
+    "<a href='x'>",
+    "<style>p{}</style>",
+    "&amp;",
+    "&eacute;",
+    "&#039;",
+    "&#xE9;",
+    "&lt;b&gt;",
+    "&no;",
+]
 
 
 def same(first, second):
@@ -55,7 +67,9 @@ def test_the_recommender_the_model_and_the_saved_model_agree(model, answers, tmp
 
 @pytest.mark.parametrize("rules", tokenizer.REWRITES)
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(st.lists(st.text(SCRIPTS, max_size=30), min_size=1, max_size=20))
+@given(
+    st.lists(st.lists(st.sampled_from([*SCRIPTS, *PIECES])).map("".join), min_size=1, max_size=20)
+)
 def test_the_two_tokenizers_give_the_same_words(rules, texts):
     ours = [list(filter(None, words)) for words in tokenizer.tokenize(texts, rules).to_pylist()]
     theirs = graph_tokenizer.tokenize(tf.constant(texts), rules).to_list()

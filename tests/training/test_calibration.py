@@ -152,7 +152,7 @@ def test_the_objective_equals_a_slow_one_and_has_its_gradient(newspaper, convex)
     def slow(weights):
         blend, (sides, logs), total = Blend(*weights), fit.tastes, 0
         on_v, on_f, bias = (
-            traits.values[:, a:b] @ weights[a:b] for a, b in ((0, 3), (3, 5), (5, 13))
+            traits.values[:, a:b] @ weights[a:b] for a, b in ((0, 4), (4, 7), (7, 16))
         )
         for judge in range(judges):
             taste = np.exp(blend.contrast * logs[judge]) * (sides[:, judge].T @ [1, blend.recency])

@@ -2,14 +2,14 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cdlkeras.data.bags import as_title, read_texts
-from cdlkeras.data.columns import roles
-from cdlkeras.data.columns.values import read_ids, read_numbers, read_times
+from cdlkeras.data.columns import item_roles, roles
+from cdlkeras.data.columns.values import leave_out_rows_without, read_ids, read_numbers, read_times
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates, look_of
@@ -18,7 +18,8 @@ from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
 from cdlkeras.data.formats.textfile import TextFile, format_suffix
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import no_words, with_labels, with_tags, with_vectors
-from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.options import NONE, ReadOptions
+from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
 
 
@@ -39,11 +40,14 @@ def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
 def items_from_table(
     table: Table, pair_column: str | None, vocabulary: list[str] | None, options: ReadOptions
 ) -> Items:
-    id_column = roles.id_column(table, options.id_column, pair_column)
+    id_column = item_roles.id_column(table, options.id_column, pair_column)
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
-    text_columns = roles.text_columns(table, [id_column, *tag_columns], options.text_columns)
-    ids, codes = read_ids(table, id_column)
-    date_column = roles.date_column(table, options.date_column)
+    users = [name for name in candidates("user", list(table.columns)) if name != id_column]
+    if users and table.has_header and len(table.distinct(id_column)[0]) < len(table):
+        table = _about_items(table, users[0], id_column, options)
+    text_columns = item_roles.text_columns(table, id_column, tag_columns, options)
+    ((ids, codes),) = leave_out_rows_without(table, [id_column], "id", options.skip_bad_rows)
+    date_column = item_roles.date_column(table, options.date_column)
     used = [id_column, *text_columns, *tag_columns, date_column]
     unused = [name for name in table.columns if name not in used]
     chosen = {
@@ -61,10 +65,11 @@ def items_from_table(
     content = read_texts(
         ["\n".join(own) for own in cells],
         vocabulary,
-        titles=[as_title(own[0]) if own else "" for own in cells],
+        titles=[as_title(without_markup(own[0])) if own else "" for own in cells],
         vocabulary_size=options.vocabulary_size,
         stop_words=options.stop_words,
     )
+    content = replace(content, columns=text_columns if table.has_header else ())
     if tag_columns:
         content = with_tags(content, _tags_by_item(table, tag_columns, codes, len(ids)))
     if categories := candidates("tag", text_columns):
@@ -82,9 +87,34 @@ def items_from_table(
     return items
 
 
+def _about_items(table: Table, user: str, item: str, options: ReadOptions) -> Table:
+    """A table of interactions, less the columns about users and occasions that nobody asked for."""
+    asked = [*(options.text_columns or ()), *options.tag_columns, options.date_column or NONE]
+    kept = [roles.named(table, name) for name in asked if name != NONE]
+    if options.text_columns and any(name.isdecimal() for name in asked):
+        return table  # positions must stay
+    others = [name for name in item_roles.not_about_the_item(table, user, item) if name not in kept]
+    return replace(
+        table, columns={n: cells for n, cells in table.columns.items() if n not in others}, notes=[]
+    )
+
+
+def items_among(
+    table: Table, pairs: roles.PairColumns, options: ReadOptions, wanted: bool
+) -> Table | None:
+    """The interactions as an item table. Unless that is `wanted`, only if they plainly name items."""
+    if not wanted and not options.text_columns:
+        names = [name for name in table.columns if name not in pairs or name == pairs.item]
+        titled = candidates("title", names) or candidates("text", names)
+        if not (titled or sum(" " in cell for cell in table.sample(pairs.item)) > 1):
+            return None
+    about = _about_items(table, pairs.user, pairs.item, options)
+    return about if wanted or item_roles.text_columns(about, pairs.item, (), options) else None
+
+
 def _tags_by_item(table: Table, names: list[str], codes: np.ndarray, count: int) -> list[list[str]]:
     cells = _cells_by_item(table, names, codes, count)
-    return [re.split(r"[|,;]", LIST_SEPARATOR.join(own)) for own in cells]
+    return [re.split(r"[|,;]", without_markup(LIST_SEPARATOR.join(own))) for own in cells]
 
 
 def _cells_by_item(
@@ -94,7 +124,7 @@ def _cells_by_item(
     for name in names:
         for code, text in dict.fromkeys(zip(codes.tolist(), table.texts(name), strict=True)):
             if text:
-                cells[code].append(text)
+                cells[code].append(item_roles.words_in(text))
     return cells
 
 
@@ -113,7 +143,7 @@ def add_tags(items: Items, pair_column: str | None, options: ReadOptions) -> Non
             names = [known[number] for number in numbers]
         rows = items.ids.find(rows.tolist())
     else:
-        id_column = roles.id_column(source, None, pair_column)
+        id_column = item_roles.id_column(source, None, pair_column)
         others = [name for name in source.columns if name != id_column]
         found = candidates("tag", others) or others
         if len(found) != 1:
@@ -180,7 +210,7 @@ def _load_array(path: Any) -> np.ndarray:
 
 
 def _vectors_with_ids(table: Table, pair_column: str | None) -> tuple[Ids, np.ndarray]:
-    id_column = roles.id_column(table, None, pair_column)
+    id_column = item_roles.id_column(table, None, pair_column)
     ids, codes = read_ids(table, id_column)
     if len(ids) < len(table):
         row = int(np.argmax(codes != np.arange(len(codes))))

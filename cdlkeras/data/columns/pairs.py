@@ -1,21 +1,29 @@
-"""From rows of interactions to a matrix of likes: ratings, counts and repeats."""
+"""From rows of interactions to a matrix of likes: ratings, counts, events and repeats."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data.columns.roles import pair_columns
-from cdlkeras.data.columns.values import IdColumn, read_ids, read_numbers, read_times
+from cdlkeras.data.columns import scales
+from cdlkeras.data.columns.events import read_events
+from cdlkeras.data.columns.roles import id_columns, pair_columns
+from cdlkeras.data.columns.values import (
+    IdColumn,
+    leave_out_rows_without,
+    read_numbers,
+    read_times,
+)
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError
 
-_LIKE_FROM_SHARE_OF_TOP = 0.8
-_MIN_SHARE_OF_LIKES = 0.02
+_WEIGHTS = "\0weights"
 
 
 @dataclass
@@ -30,6 +38,9 @@ class Pairs:
     counts: np.ndarray | None = None
     times: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    weights: np.ndarray | None = None  # of events
+    table: Table | None = None
+    roles: Any = None
 
 
 class Guess(NamedTuple):
@@ -61,25 +72,71 @@ def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
     return Pairs(file.name, users, IdColumn(list(map(str, used)), codes), notes=["a line a user"])
 
 
-def pairs_from_table(table: Table, items: Table | None, options: ReadOptions) -> Pairs:
-    roles = pair_columns(table, items, options)
+def pairs_from_table(table: Table, shared: Collection[str], options: ReadOptions) -> Pairs:
+    """`shared` are the plain names of the item table's columns."""
+    roles, lenient = (
+        pair_columns(table, *id_columns(table, shared, options), options),
+        options.skip_bad_rows,
+    )
     chosen = ", ".join(f"{role} = {name!r}" for role, name in roles._asdict().items() if name)
     unused = [repr(name) for name in table.columns if name not in roles]
-    notes = [chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""), *table.notes]
-    ids = read_ids(table, roles.user), read_ids(table, roles.item)
-    pairs = Pairs(table.name, *ids, roles.item, notes=notes)
+    table.notes.insert(0, chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""))
+    for column in filter(None, (roles.rating, roles.count)) if lenient else ():
+        table.leave_out(
+            np.isinf(read_numbers(table, column, True, True)),
+            f"row(s) with no number in {column!r}",
+        )
+    weights = None
+    if roles.event:
+        weights = read_events(table, roles.event, options.events)
+        if not weights.all():
+            table.leave_out(weights == 0, "row(s) of events that are not used")
+            weights = weights[weights != 0]
+        table.columns[_WEIGHTS] = pa.chunked_array([weights])  # so that it loses the same rows
+    ids = leave_out_rows_without(table, roles[:2], "user or no item", lenient)
+    pairs = Pairs(
+        table.name, ids[0], ids[1], roles.item, notes=table.notes, table=table, roles=roles
+    )
+    if weights is not None:
+        pairs.weights = table.columns.pop(_WEIGHTS).to_numpy()
     if roles.rating:
-        pairs.ratings = read_numbers(table, roles.rating)
+        pairs.ratings = _ratings(table, roles.rating, pairs.weights, options)
     if roles.count:
-        pairs.counts = read_numbers(table, roles.count)
+        pairs.counts = read_numbers(table, roles.count, blanks=True)
+        pairs.counts[_noted(table, np.isnan(pairs.counts), "blank count(s) are read as 1")] = 1
     if roles.time:
         try:
-            pairs.times = read_times(table, roles.time, options.time_format)
+            times = read_times(table, roles.time, options.time_format)
+            pairs.times = (
+                None if _noted(table, np.isnan(times), "row(s) have no time").all() else times
+            )
         except CDLError as problem:
             if options.time_column or options.time_format:
                 raise
-            notes.append(f"times are not used: {problem}")
+            table.warn(f"times are not used: {problem}")
     return pairs
+
+
+def _noted(table: Table, rows: np.ndarray, what: str) -> np.ndarray:
+    if rows.any():
+        table.notes.append(f"{rows.sum():,} {what} (first at {table.place(int(rows.argmax()))})")
+    return rows
+
+
+def _ratings(
+    table: Table, column: str, events: np.ndarray | None, options: ReadOptions
+) -> np.ndarray:
+    """A row with no rating gets an infinite one: above any threshold if it is a like, else below."""
+    ratings = read_numbers(table, column, blanks=True)
+    # In a log of events, only some kinds come with a rating.
+    liked = options.unrated == "like" or (events is not None and np.isnan(ratings).mean() > 0.2)
+    meaning = "likes" if liked else "only seen (--unrated like makes them likes)"
+    unrated = _noted(table, np.isnan(ratings), f"unrated row(s) count as {meaning}")
+    if (mark := scales.unrated_mark(ratings)) is not None:
+        doubt = f'{(ratings == mark).sum():,} of {len(ratings):,} ratings are {mark:g}, which often means "unrated"'
+        (table.notes.append if liked else table.warn)(f"{doubt}. They count as {meaning}.")
+        unrated = unrated | (ratings == mark)
+    return np.where(unrated, np.float32(np.inf if liked else -np.inf), ratings)
 
 
 def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions) -> Likes:
@@ -87,7 +144,9 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     keys = pairs.users.codes.astype(np.int64) * items
     keys += columns[pairs.items.codes]
     # These arrays are as long as the file, so none is wider or lives longer than it must.
-    has_values = any(x is not None for x in (pairs.ratings, pairs.counts, pairs.times))
+    has_values = any(
+        x is not None for x in (pairs.ratings, pairs.counts, pairs.times, pairs.weights)
+    )
     order = np.argsort(keys if has_values else [], kind="stable").astype(np.int32)
     keys.sort()
     is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
@@ -99,8 +158,14 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
 
     liked, min_rating = np.ones(len(keys), bool), None
     if pairs.ratings is not None:
-        ratings = pairs.ratings[_latest_rows(order, starts, pairs.times)]
-        min_rating = _threshold(pairs, ratings, options.min_rating)
+        # A rating says more than a row without one, whichever came later.
+        ratings = pairs.ratings[
+            _latest_rows(order, starts, pairs.times, np.isfinite(pairs.ratings))
+        ]
+        may_be_none = bool(options.known_items) or bool(np.isposinf(ratings).any())
+        min_rating = scales.threshold(
+            pairs.name, ratings[np.isfinite(ratings)], options.min_rating, may_be_none
+        )
         liked = ratings >= np.float32(min_rating)
         pairs.notes.append(
             f"ratings of {min_rating:g} or more are likes (--min-rating); "
@@ -120,9 +185,14 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
         pairs.notes.append(
             "a count of n weighs 1 + ln n" + (f"; {none:,} of 0 or less are no likes" * bool(none))
         )
+    if pairs.weights is not None:
+        # A pair weighs as its weightiest event, unless its latest speaks against it.
+        against = pairs.weights[_latest_rows(order, starts, pairs.times)] < 0
+        weights = np.where(against, 0, weights * np.maximum.reduceat(pairs.weights[order], starts))
+        liked &= ~against
     times = None
     if pairs.times is not None:
-        times = np.minimum.reduceat(pairs.times[order], starts)
+        times = np.fmin.reduceat(pairs.times[order], starts)
     guess = None
     if pairs.ratings is not None and options.min_rating is None:
         low_times = None if times is None else times[~liked]
@@ -135,27 +205,22 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     return Likes(_matrix(keys, weights, shape), dismissed, times, min_rating, guess)
 
 
-def _latest_rows(order: np.ndarray, starts: np.ndarray, times: np.ndarray | None) -> np.ndarray:
-    """Of each pair's rows, the one with the latest time; failing that, the last in the file."""
+def _latest_rows(
+    order: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray | None,
+    preferred: np.ndarray | None = None,
+) -> np.ndarray:
+    """Of each pair's `preferred` rows, the one with the latest time; failing that, the last."""
     if len(starts) == len(order):
         return order
-    if times is not None:
-        own = times[order]
-        latest = np.repeat(np.maximum.reduceat(own, starts), np.diff(starts, append=len(order)))
-        order = np.where(own == latest, order, -1)
-    return np.maximum.reduceat(order, starts)
-
-
-def _threshold(pairs: Pairs, ratings: np.ndarray, given: float | None) -> float:
-    top = float(ratings.max())
-    threshold = round(_LIKE_FROM_SHARE_OF_TOP * top, 6) if given is None else float(given)
-    share = float(np.mean(ratings >= np.float32(threshold)))
-    if not share or (given is None and (top <= 0 or share < _MIN_SHARE_OF_LIKES)):
-        raise CDLError(
-            f"{pairs.name}: ratings run from {ratings.min():g} to {top:g}, and {share:.1%} reach "
-            f"{threshold:g}. Set --min-rating; or use --rating-column none if every row is a like."
+    kept = np.ones(len(order), bool)
+    for values in (x for x in (preferred, times) if x is not None):
+        own = np.where(kept, np.nan_to_num(values[order].astype(np.float64), nan=-1e300), -np.inf)
+        kept = own == np.repeat(
+            np.maximum.reduceat(own, starts), np.diff(starts, append=len(order))
         )
-    return threshold
+    return np.maximum.reduceat(np.where(kept, order, -1), starts)
 
 
 def _matrix(keys: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:

@@ -1,12 +1,19 @@
-"""Decides which column plays which role. Where that is in doubt, it names the candidates."""
+"""Decides which column of the interactions plays which role, by names and then by values."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from cdlkeras.data.columns import events, scales
+from cdlkeras.data.columns.values import sampled_numbers
 from cdlkeras.data.formats.names import candidates, look_of, named_as_not_text, plain
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.errors import CDLError, examples
+
+_ROWS_TO_COMPARE = 200_000
+_ROWS_TO_TRUST_A_SCALE = 30
 
 
 class PairColumns(NamedTuple):
@@ -15,6 +22,7 @@ class PairColumns(NamedTuple):
     rating: str | None
     count: str | None  # type: ignore[assignment]
     time: str | None
+    event: str | None
 
 
 def named(table: Table, name: str) -> str:
@@ -28,7 +36,7 @@ def named(table: Table, name: str) -> str:
     raise CDLError(f"{table.name} has no column {name!r}. It has {examples(names, 20)}.")
 
 
-def _only(table: Table, role: str, found: Sequence[str], flag: str | None = None) -> str | None:
+def only(table: Table, role: str, found: Sequence[str], flag: str | None = None) -> str | None:
     if len(found) > 1:
         raise CDLError(
             f"{table.name}: the {role} could be in {' or '.join(map(repr, found))}. "
@@ -37,109 +45,162 @@ def _only(table: Table, role: str, found: Sequence[str], flag: str | None = None
     return found[0] if found else None
 
 
-def _missing(table: Table, role: str, flag: str | None = None) -> CDLError:
+def missing(table: Table, role: str, flag: str | None = None) -> CDLError:
+    if len(table.columns) == 1:
+        return CDLError(
+            f"{table.name} reads as one column, such as {examples(table.sample(*table.columns), 1)}. "
+            "If a character splits its fields, name that with --delimiter."
+        )
     return CDLError(
         f"{table.name}: cannot tell which column holds the {role}. The columns are "
         f"{examples(table.columns, 20)}. Name it with --{flag or role}-column."
     )
 
 
-def pair_columns(table: Table, items: Table | None, options: ReadOptions) -> PairColumns:
-    given = {role: getattr(options, f"{role}_column") for role in PairColumns._fields}
-    roles = {
-        role: None if name == NONE and role not in ("user", "item") else named(table, name)
-        for role, name in given.items()
-        if name is not None
-    }
-    shared = {plain(name) for name in items.columns} if items and items.has_header else set()
-    for role in PairColumns._fields:
-        if role in roles:
-            continue
-        free = [name for name in table.columns if name not in roles.values()]
-        if not table.has_header:
-            roles[role] = _by_position(table, role, free)
-            continue
-        found = candidates(role, free)
-        if role == "item":
-            in_both = [name for name in found or free if plain(name) in shared]
-            in_both = [n for n in in_both if found or not candidates("time", [n])]
-            found = in_both or found or (free if len(free) == 1 else [])
-        # A second time column is no reason to stop: times matter only for a split.
-        roles[role] = None if role == "time" and len(found) > 1 else _only(table, role, found)
-    for role in ("user", "item"):
-        if roles[role] is None:
-            raise _missing(table, role)
-    if roles["user"] == roles["item"]:
-        raise CDLError(f"{table.name}: users and items cannot both be in {roles['user']!r}.")
+def share_that_varies(table: Table, column: str, within: str) -> float:
+    """Of the values of `within` that have several rows, the share whose `column` differs; or NaN."""
+    keys, values = (
+        table.distinct(name, _ROWS_TO_COMPARE)[1].astype(np.int64) for name in (within, column)
+    )
+    repeated = np.bincount(keys) > 1
+    kinds = np.bincount(np.unique(keys << 32 | values) >> 32)
+    return float(np.mean(kinds[repeated] > 1)) if repeated.any() else np.nan
+
+
+def id_columns(table: Table, shared: Collection[str], options: ReadOptions) -> tuple[str, str]:
+    """The user's and the item's. `shared` are the plain names of the item table's columns."""
+    given = [getattr(options, f"{role}_column") for role in PairColumns._fields]
+    taken = [named(table, name) for name in given if name not in (None, NONE)]
+    found: list[str] = []
+    for role, name in zip(("user", "item"), given, strict=False):
+        free = [own for own in table.columns if own not in (*taken, *found)]
+        if name is not None:
+            fitting = [named(table, name)]
+        elif not table.has_header:
+            fitting = free[:1]
+        else:
+            fitting = candidates(role, free)
+            if role == "item":
+                in_both = [own for own in fitting or free if plain(own) in shared]
+                in_both = [own for own in in_both if fitting or not candidates("time", [own])]
+                fitting = in_both or fitting or (free if len(free) == 1 else [])
+        if (column := only(table, role, fitting)) is None:
+            raise missing(table, role)
+        found.append(column)
+    if found[0] == found[1]:
+        raise CDLError(f"{table.name}: users and items cannot both be in {found[0]!r}.")
+    return found[0], found[1]
+
+
+def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> PairColumns:
+    roles: dict[str, str | None] = {"user": user, "item": item}
+    for role in PairColumns._fields[2:]:
+        if (name := getattr(options, f"{role}_column")) is not None:
+            roles[role] = None if name == NONE else named(table, name)
+
+    def free() -> list[str]:
+        return [name for name in table.columns if name not in (*roles.values(), *table.nested)]
+
+    if "time" not in roles:
+        roles["time"] = _time_column(table, free())
+    if "event" not in roles:
+        roles["event"] = _event_column(table, free())
+    if options.events and not roles["event"]:
+        raise missing(table, "event")
+    if "rating" not in roles or "count" not in roles:
+        guessed = _responses(table, free(), (user, item), wants_rating="rating" not in roles)
+        if (
+            options.min_rating is not None
+            and "rating" not in {*roles, *guessed}
+            and not table.has_header
+        ):
+            guessed = {"rating": guessed["count"]} if "count" in guessed else guessed
+        roles = {"rating": None, "count": None} | guessed | roles
     return PairColumns(**roles)  # type: ignore[arg-type]
 
 
-def _by_position(table: Table, role: str, free: list[str]) -> str | None:
-    """With no header the order is user, item, then a rating and a time if they look like it."""
-    if role in ("user", "item"):
-        return free[0] if free else None
-    for name in free:
+def _time_column(table: Table, free: list[str]) -> str | None:
+    """Of several, one of plain numbers or the most finely divided; never how long something took."""
+
+    def is_time(name: str, by_name: bool) -> bool:
         cells = table.sample(name)
-        look = look_of(cells)
-        large = look == "number" and all(len(c.split(".")[0].split(",")[0]) > 6 for c in cells)
-        if role == ("time" if look == "date" or large else "rating" if look == "number" else None):
-            return name
-    return None
+        if (look := look_of(cells)) != "number":
+            return look == "date" or (by_name and look != "nothing")
+        return by_name or all(len(cell.split(".")[0].split(",")[0]) > 6 for cell in cells)
 
-
-def id_column(table: Table, given: str | None, pair_column: str | None) -> str:
-    """The item table's ids: by preference, under the name that the interactions use."""
-    names = list(table.columns)
-    if given is not None:
-        return named(table, given)
     if not table.has_header:
-        return names[0]
-    same = [name for name in names if pair_column and plain(name) == plain(pair_column)]
-    by_role = candidates("item", names)
-    by_role = [name for name in by_role if named_as_not_text(name)] or by_role
-    plain_id = candidates("id", names)
-    # Beside "id", a column called "product" or "article" is the item's text.
-    if plain_id and all(look_of(table.sample(name)) == "text" for name in same or by_role):
-        same, by_role = [], []
-    found = _only(table, "item id", same or by_role + plain_id, "id")
-    if found is None:
-        raise _missing(table, "item id", "id")
+        return next((name for name in free if is_time(name, False)), None)
+    spans = candidates("count", free) + candidates("span", free)
+    found = [
+        name
+        for name in candidates("time", [x for x in free if x not in spans])
+        if is_time(name, True)
+    ]
+    first = candidates("date", found) or found
+    return max(
+        first,
+        key=lambda name: (
+            look_of(table.sample(name)) in ("number", "date"),
+            len({*table.sample(name)}),
+        ),
+        default=None,
+    )
+
+
+def _event_column(table: Table, free: list[str]) -> str | None:
+    by_values = [name for name in free if events.look_like_events(table.sample(name))]
+    by_name = [
+        name for name in candidates("event", free) if len({*table.sample(name)}) <= events.MAX_KINDS
+    ]
+    # "Feedback" may be words or a rating.
+    by_name = [
+        x for x in by_name if not (candidates("response", [x]) and len(sampled_numbers(table, x)))
+    ]
+    return next(iter([name for name in by_name if name in by_values] or by_values or by_name), None)
+
+
+def _responses(
+    table: Table, free: list[str], ids: tuple[str, str], wants_rating: bool
+) -> dict[str, str | None]:
+    """The rating and the count. A column that could be either, and is not taken, gets a warning."""
+    numbers = {name: found for name in free if len(found := sampled_numbers(table, name))}
+    found: dict[str, str | None] = {}
+    if count := only(table, "count", candidates("count", free)[:1] if table.has_header else []):
+        found["count"] = count
+    rating = only(table, "rating", candidates("rating", free)) if wants_rating else None
+    rating = next(iter(numbers), None) if wants_rating and not table.has_header else rating
+    if rating in numbers and scales.is_count(numbers[rating]) and not count:
+        table.warn(
+            f"{rating!r} has a long tail, so it is read as counts. If it rates, give --rating-column."
+        )
+        return {"count": rating}
+    if rating or not wants_rating:
+        return found | ({"rating": rating} if rating else {})
+
+    doubtful = []
+    for name, values in numbers.items():
+        is_id = named_as_not_text(name) or name == count
+        if not is_id and (scales.is_yes_or_no(values) or scales.is_scale(values)):
+            named_so = bool(candidates("response", [name]))
+            # A price belongs to an item and an age to a user, whatever their values.
+            if named_so or not any(share_that_varies(table, name, own) == 0 for own in ids):
+                doubtful.append(name)
+    sure = candidates("response", doubtful)[:1] or [
+        name
+        for name in doubtful
+        if len(numbers) == 1
+        and len(numbers[name]) >= _ROWS_TO_TRUST_A_SCALE
+        and numbers[name].max() in (5, 10)
+        and numbers[name].mean() > 0.62 * numbers[name].max()
+    ]
+    if sure:
+        return found | {"rating": sure[0]}
+    for name in (
+        doubtful[:3] or [x for x in candidates("response", list(numbers)) if np.ptp(numbers[x])][:1]
+    ):
+        low, top = numbers[name].min(), numbers[name].max()
+        table.warn(
+            f"{name!r} ({low:g} to {top:g}) is not used, so every row is a like. If it says which are, "
+            f"give --rating-column {name!r}; if how often, --count-column; if neither, --rating-column none."
+        )
     return found
-
-
-def date_column(table: Table, given: str | None) -> str | None:
-    """When each item appeared. When it was last changed, or will expire, says nothing of that."""
-    if given is not None:
-        return None if given == NONE else named(table, given)
-    found = candidates("date", list(table.columns)) if table.has_header else []
-    return next((name for name in found if look_of(table.sample(name)) in ("date", "number")), None)
-
-
-def text_columns(table: Table, taken: Sequence[str], given: Sequence[str] | None) -> list[str]:
-    """The columns that hold words, the title first. Links, dates, numbers and ids do not."""
-    if given is not None:
-        return [named(table, name) for name in given if name != NONE]
-    texts = []
-    for name in table.columns:
-        if name in taken:
-            continue
-        look = look_of(table.sample(name), share=0.6)
-        if candidates("text", [name]):
-            wanted = look not in ("link", "nothing") and not table.holds_number_lists(name)
-        else:
-            is_id = any(candidates(role, [name]) for role in ("id", "user"))
-            wanted = look == "text" and not (is_id or named_as_not_text(name))
-            wanted &= not table.holds_number_lists(name)
-        if wanted:
-            texts.append(name)
-    titles = candidates("title", texts)[:1]
-    return titles + [name for name in texts if name not in titles]
-
-
-def looks_like_pairs(table: Table) -> bool:
-    names = list(table.columns)
-    return bool(candidates("user", names)) and not candidates("title", names)
-
-
-def id_columns(table: Table, items: Table | None, options: ReadOptions) -> tuple[str, str]:
-    return pair_columns(table, items, options)[:2]

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -15,11 +15,12 @@ import pyarrow.csv
 
 from cdlkeras.data.formats.header import Layout, find_layout
 from cdlkeras.data.formats.names import is_usual
-from cdlkeras.data.formats.table import Table, text_columns
+from cdlkeras.data.formats.table import Table, left_out, text_columns
 from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
+from cdlkeras.data.options import ReadOptions
 
-_DOUBLE_COLON = "\x1f"  # stands in for MovieLens's two-character delimiter
-_DELIMITERS = (_DOUBLE_COLON, "\t", ",", ";", "|", " ")
+_DOUBLE_COLON = "\x1f"  # stands in for a delimiter of several bytes, such as MovieLens's
+_DELIMITERS = (_DOUBLE_COLON, "\t", ",", ";", "|", "^", "~", "\x01", " ")
 _HEAD_ROWS = 300
 
 
@@ -70,45 +71,57 @@ class _Dialect:
             pass
 
 
-def read_delimited(file: TextFile, wanted: Collection[str]) -> Table:
-    dialect = _sniff(file)
+def read_delimited(file: TextFile, options: ReadOptions) -> Table:
+    dialect = _sniff(file, options.delimiter)
     head = list(islice(dialect.records(), _HEAD_ROWS))
     if not head:
         raise file.error(1, "there are only empty cells. Check that the export finished.")
-    layout = find_layout([cells for *_, cells in head], wanted)
+    layout = find_layout([cells for *_, cells in head], options.column_names())
     above = layout.skipped + layout.has_header
     columns = _read_tidy(dialect, layout, head[above - 1][1] if above else 0)
+    bad: dict[int, None] = {}  # the first lines of the rows that were left out
     if columns is None:
-        columns = text_columns(_checked_rows(dialect, layout, above), len(layout.names))
+        rows = _checked_rows(dialect, layout, above, bad if options.skip_bad_rows else None)
+        columns = text_columns(rows, len(layout.names))
 
     def place(row: int) -> str:
-        return f"line {next(islice(dialect.records(), above + row, None))[0]}"
+        lines = (line for line, *_ in dialect.records() if line not in bad)
+        return f"line {next(islice(lines, above + row, None))}"
 
+    notes = [left_out(len(bad), "malformed row(s)", f"line {next(iter(bad))}")] if bad else []
     named = dict(zip(layout.names, columns, strict=True))
-    return Table(file.name, named, place, layout.has_header, layout.notes())
+    return Table(file.name, named, place, layout.has_header, layout.notes() + notes)
 
 
-def _sniff(file: TextFile) -> _Dialect:
+def _sniff(file: TextFile, given: str | None) -> _Dialect:
     lines = [line for line in file.head() if line.strip()]
+    # One option serves both files, and may be meant for the other.
+    given = given if given and sum(given in line for line in lines) > len(lines) / 2 else None
     if sum("::" in line for line in lines) > 0.9 * len(lines) and re.match(r"\w+::", lines[-1]):
-        file = replace(file, data=file.data.replace(b"::", _DOUBLE_COLON.encode()))
+        given = given or "::"
+    if given and len(given.encode()) > 1:
+        file = replace(file, data=file.data.replace(given.encode(), _DOUBLE_COLON.encode()))
         return _Dialect(file, _DOUBLE_COLON, quoted=False)
 
+    sample_text = "\n".join(lines[:_HEAD_ROWS])
+
     def merit(delimiter: str) -> tuple[bool, bool, bool, float]:
-        sample = replace(file, data="\n".join(lines[:_HEAD_ROWS]).encode())
+        sample = replace(file, data=sample_text.encode())
         rows = [cells for *_, cells in _Dialect(sample, delimiter).records()] or [[]]
         width, agreeing = Counter(map(len, rows[::-1])).most_common(1)[0]
         named = any(
-            len(row) > 1 and any(map(is_usual, row)) for row in rows[:20] if len(row) == width
+            len(row) > 1 and any(map(is_usual, row[:100])) for row in rows[:20] if len(row) == width
         )
         # A first column of ids is short. One that swallowed other columns holds their delimiters.
-        whole = not any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|")
+        whole = not any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|^")
         share = round(agreeing / len(rows), 1)
         return width > 1 and delimiter != " ", width > 1 and whole, named and share > 0.5, share
 
-    dialect = _Dialect(file, max(_DELIMITERS[1:], key=merit))
+    dialect = _Dialect(
+        file, given or max((x for x in _DELIMITERS[1:] if x in sample_text or x == ","), key=merit)
+    )
     # Tab- and bar-separated files often quote nothing, and a title may start with a quote.
-    if dialect.delimiter in "\t|" and b'"' in file.data and dialect.has_runaway_quote():
+    if dialect.delimiter in "\t|^~\x01" and b'"' in file.data and dialect.has_runaway_quote():
         return replace(dialect, quoted=False)
     return dialect
 
@@ -146,7 +159,9 @@ def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.C
     return [cells.filter(~blank) for cells in columns] if blank.any() else columns
 
 
-def _checked_rows(dialect: _Dialect, layout: Layout, above: int) -> Iterator[list[str]]:
+def _checked_rows(
+    dialect: _Dialect, layout: Layout, above: int, bad: dict[int, None] | None
+) -> Iterator[list[str]]:
     width = len(layout.names)
     needed = max(n for n, name in enumerate(layout.names, 1) if name != str(n) or n == 1)
     needed = needed if layout.has_header else width
@@ -154,11 +169,13 @@ def _checked_rows(dialect: _Dialect, layout: Layout, above: int) -> Iterator[lis
         dialect.require_closed_quotes()
     for line, _, cells in islice(dialect.records(), above, None):
         if len(cells) < needed or any(cells[width:]):
+            if bad is not None:
+                bad[line] = None
+                continue
             shown = {_DOUBLE_COLON: "::"}.get(dialect.delimiter, dialect.delimiter)
-            fix = (
-                f"Put quotes around text that holds {shown!r}." if cells[width:] else "Complete it."
-            )
+            fix = f"Put quotes around text that holds {shown!r}" if cells[width:] else "Complete it"
             raise dialect.file.error(
-                line, f"the row has {len(cells)} field(s), but the table has {width}. {fix}"
+                line,
+                f"the row has {len(cells)} field(s), but the table has {width}. {fix}, or give --skip-bad-rows.",
             )
         yield cells[:width] + [""] * (width - len(cells))

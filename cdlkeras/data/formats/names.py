@@ -13,52 +13,108 @@ _ITEMS = (
     "item|product|movie|book|article|question|paper|doc|document|song|track|video|film|post|game"
     "|business|recipe|anime|content|news|course|listing|stock|show|album|artist|job|work|i"
 )
+_CODES = "isbn(10|13)?|asin|sku|doi|ean|upc|barcode|pmid"
 _TEXTS = (
     "title|name|headline|description|abstract|text|summary|body|plot|overview|synopsis|genres?"
     "|category|categories|authors?|keywords|tags?|subjects?"
 )
 # For each role, its patterns from the most telling to the least.
 ROLES = {
-    "user": (rf"({_USERS}){_ID}", rf"({_USERS})(name)?", r"session(id)?|e?mail"),
+    "user": (
+        rf"({_USERS}){_ID}",
+        rf"({_USERS})(name)?",
+        r"session(id)?|(customer|user|buyer)?e?mail(address)?",
+    ),
     "item": (
-        rf"({_ITEMS}){_ID}|isbn(10|13)?|asin|sku|doi|ean|upc|barcode|pmid",
+        rf"({_ITEMS}){_ID}|{_CODES}",
         rf"({_ITEMS})",
+        r"\w+(sku|isbn|asin|barcode)" rf"|(line|order)item{_ID}?",
+        rf"(line|order)?({_ITEMS})(title|name)",
+    ),
+    "items": (
+        rf"(liked|viewed|purchased)?({_ITEMS})(s|ids|list|idlist)|history|likes|basket|sequence",
     ),
     "id": (rf"{_ID}|identifier",),
     "rating": (rf"({_USERS}|{_ITEMS}|review|star)?(ratings?|stars)", r"score|overall|liked?"),
+    "response": (
+        r"(is|has|was|did)?(click|like|watch|purchase?|bought|convert|recommend|interact|read|relevan|vote)(e?d|t|ce|dup)?"
+        r"|label|target|response|y|thumbs?(up)?",
+        r"\w*(feedback|rating|score|grade|vote|value|preference|evaluation)s?",
+    ),
     "count": (
         r"(play|click|view|listen|purchase)?counts?|plays|clicks|views|listens|quantity|qty",
-        r"weight|confidence",
+        r"weight|confidence|(line|order)?(item)?(quantity|qty)(ordered|purchased)?",
+    ),
+    "span": (r"(play|watch|dwell|view|listen|read|total)(ing)?time\w*",),
+    "event": (
+        rf"({_USERS})?(event|action|behaviou?r|interaction|activity|reaction|feedback)(type|name|kind)?",
     ),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
     "date": (
-        r"(date|time)?(first)?(added|created?|creation|listed|posted|available)(at|on|date|time)?(stamp)?(utc|ts)?",
-        r"(date|time)?(pub|publish|published|publication|released?|launch(ed)?|upload(ed)?)(at|on|date|time)?(stamp)?",
+        r"(date|time)?(first)?(added|created?|creation|listed|posted|available)"
+        r"(at|on|date|time)?(stamp)?(utc|ts)?",
+        r"(date|time)?(pub|publish|published|publication|released?|launch(ed)?|upload(ed)?)"
+        r"(at|on|date|time)?(stamp)?",
         r"timestamp|datetime|date|time",
     ),
-    "title": (rf"({_ITEMS})?title", rf"({_ITEMS})?name|headline"),
+    "personal": (
+        rf"({_USERS.removesuffix('|u')}|bill|ship|review|comment|contact|first|last|full|profile)\w*"
+        r"|\w*(address|street|zip|postcode|postalcode|phone|mail)\w*",
+    ),
+    "title": (rf"({_ITEMS})?title", rf"(line|order)?({_ITEMS})?name|headline"),
     "text": (rf"({_ITEMS})?({_TEXTS})",),
     "tag": (r"tags?|tagname|labels?|keywords?|category|categories|genres?",),
 }
+# The looser patterns would match ordinary cells, such as "Once upon a time" and "view".
+_USUAL = re.compile(
+    "|".join(
+        [
+            *(
+                p
+                for role in ("user", "item", "id", "rating", "count", "title", "text", "tag")
+                for p in ROLES[role][:2]
+            ),
+            ROLES["user"][2],
+            ROLES["time"][0],
+        ]
+    )
+)
 _NOT_TEXT_NAME = re.compile(
     r"(^|[\W_])(id|ids|uuid|guid|url|uri|link|href|date|timestamp)($|[\W_])", re.IGNORECASE
 )
 _NOT_TEXT_CAMEL = re.compile(r"[a-z](Id|ID|Url|URL|Link|Date)$")
+_NO_VALUE = re.compile(
+    r"|NULL|null|NaN|nan|NaT|N/A|n/a|<NA>|\\N|undefined|\(not set\)|#(N/A|[A-Z/0]+[!?])"
+)
+_TYPE = re.compile(r":\s*(token|float|int|str|string|text|long|double|bool)\d*(_seq)?$")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"([T ,]+\d{1,2}:\d\d.{0,22})?"
 LOOKS = {
-    "number": r"[-−+($€£]{0,2}\s?(\d([\d.,]|\s\d{3})*|\.\d+)(e[-+]?\d+)?\s?[-%€)]?|true|false",
+    "number": r"[-−+($€£]{0,2}\s?(\d([\d.,]|\s\d{3})*|\.\d+)(e[-+]?\d+)?\s?[-%€)]?|true|false|yes|no",
     "link": r"([a-z][a-z0-9+]*://|www\.|/\w).*|\S+\.(jpe?g|png|gif|webp|pdf|html?)",
     "date": (
         rf"([a-z]{{3,9}},? )?(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- .]+{_MONTH}[- ,]+\d{{2,4}}"
         rf"|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}"
     ),
-    "code": r"(?=.*\d)[a-z\d]+([-_.:/][a-z\d]+)*",
+    "code": r"(?=.*\d)#?[a-z\d]+([-_.:/][a-z\d]+)*",
+    "mail": r"[^@\s]+@[^@\s]+\.\w+",
 }
 
 
+_ID_LIKE = re.compile(f"{LOOKS['code']}|{LOOKS['link']}", re.IGNORECASE)
+
+
 def plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
+    """Without case, punctuation, or the type that some headers add: "user_id:token"."""
+    return re.sub(r"[\W_]+", "", _TYPE.sub("", name.casefold()))
+
+
+def words_of(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def split_ids(cell: str) -> list[str]:
+    return re.findall(r"""[^\s|,;\[\]{}"']+""", cell)
 
 
 def candidates(role: str, names: Sequence[str]) -> list[str]:
@@ -71,25 +127,41 @@ def candidates(role: str, names: Sequence[str]) -> list[str]:
 
 def is_usual(name: str) -> bool:
     """Whether a cell is a column's name beyond reasonable doubt."""
-    # The looser pattern for times would match ordinary titles, such as "Once upon a time".
-    patterns = [p for role, own in ROLES.items() for p in own[: 1 if role == "time" else None]]
-    return len(plain(name)) > 1 and any(re.fullmatch(p, plain(name)) for p in patterns)
+    return len(name) < 80 and len(plain(name)) > 1 and bool(_USUAL.fullmatch(plain(name)))
 
 
 def named_as_not_text(name: str) -> bool:
     return bool(_NOT_TEXT_NAME.search(name) or _NOT_TEXT_CAMEL.search(name))
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell that should hold a number, a date or a word says that it has none."""
+    return cell.casefold() in ("", "na", "none", "-", "?") or is_no_id(cell)
+
+
+def is_no_id(cell: str) -> bool:
+    """ "NA" and "None" could be names. These are what programs write for a missing value."""
+    return bool(_NO_VALUE.fullmatch(cell))
+
+
 def look_of(cells: Sequence[str], share: float = 0.9) -> str:
-    """What this share of some non-empty cells are: a key of `LOOKS`, "text" or "nothing"."""
-    cells = [cell for cell in cells if cell.casefold() not in ("na", "n/a", "nan", "null", "none")]
+    """What this share of some non-empty cells are: a key of `LOOKS`, "codes", "text" or "nothing"."""
+    cells = [cell for cell in cells if not is_blank(cell)]
     if not cells:
         return "nothing"
-    for look in ("date", "number", "link", "code"):
+    for look in ("date", "number", "link", "code", "mail"):
         pattern = re.compile(LOOKS[look], re.IGNORECASE)
         fitting = sum(
             len(cell) < 500 and bool(pattern.fullmatch(normalize("NFKC", cell))) for cell in cells
         )
         if fitting >= share * len(cells):
             return look
-    return "text"
+    # A list of ids has no more to say than one id.
+    lists = ([x for x in split_ids(cell[:500]) if x] for cell in cells)
+    coded = sum(
+        all(_ID_LIKE.fullmatch(token) for token in own[:-1] or own)
+        for own in lists
+        if len(own) > 1 and _ID_LIKE.fullmatch(own[1])
+    )
+    single = sum(bool(_ID_LIKE.fullmatch(cell)) for cell in cells) if coded else 0
+    return "codes" if coded + single >= share * len(cells) else "text"

@@ -1,7 +1,9 @@
 """A table's columns, whatever it was read from, and how to name a row in an error."""
 
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from itertools import islice
 
 import numpy as np
@@ -25,6 +27,7 @@ class Table:
         place: Says where a row is in the file, such as "line 12".
         has_header: Whether the names came from the file.
         notes: What reading guessed or left out.
+        nested: The columns that hold objects.
     """
 
     name: str
@@ -32,6 +35,7 @@ class Table:
     place: Callable[[int], str] = lambda row: f"row {row + 1}"
     has_header: bool = True
     notes: list[str] = field(default_factory=list)
+    nested: Collection[str] = ()
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self):
@@ -42,6 +46,20 @@ class Table:
 
     def error(self, row: int, problem: str) -> CDLError:
         return CDLError(f"{self.name}, {self.place(int(row))}: {problem}")
+
+    def warn(self, doubt: str) -> None:
+        self.notes.append(warning(self.name, doubt))
+
+    def leave_out(self, rows: np.ndarray, what: str) -> None:
+        """Drop the rows of a mask, and say so."""
+        if rows.all():
+            raise self.error(0, f"there are only {what}. Check the file and its columns.")
+        if rows.any():
+            self.notes.append(left_out(int(rows.sum()), what, self.place(int(rows.argmax()))))
+            self.keep_rows(~rows)
+
+    def is_constant(self, column: str) -> bool:
+        return len({*self.sample(column)}) == 1 and len({*self.texts(column)}) == 1
 
     def sample(self, column: str) -> list[str]:
         """Some non-empty cells from all over a column, as text."""
@@ -58,13 +76,13 @@ class Table:
     def texts(self, column: str) -> list[str]:
         return [cell_text(cell) for cell in self.columns[column].to_pylist()]
 
-    def distinct(self, column: str) -> tuple[list[object], np.ndarray]:
+    def distinct(self, column: str, rows: int | None = None) -> tuple[list[object], np.ndarray]:
         """A column's distinct cells in order of appearance, and each row's index among them."""
-        values = self.columns[column]
+        values = self.columns[column][:rows]
         if pa.types.is_dictionary(values.type):
             values = values.cast(values.type.value_type)
         if pa.types.is_nested(values.type):
-            raise CDLError(f"{self.name}: the column {column!r} holds lists. Give one value a row.")
+            values = pa.chunked_array([list(map(cell_text, values.to_pylist()))], pa.string())
         encoded = pc.dictionary_encode(values, null_encoding="encode")
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
         return encoded.chunks[-1].dictionary.to_pylist(), codes
@@ -74,6 +92,16 @@ class Table:
         self.columns = {name: values.filter(kept) for name, values in self.columns.items()}
         self.place = lambda row: place(int(rows[row]))
         self.__post_init__()
+
+
+def left_out(count: int, what: str, first: str) -> str:
+    return f"left out {count:,} {what} ({'first ' * (count > 1)}at {first})"
+
+
+def warning(name: str, doubt: str) -> str:
+    """Raise a doubt that could change what was read. Returns its line for the report."""
+    warnings.warn(f"{name}: {doubt}", stacklevel=2)
+    return f"WARNING: {doubt}"
 
 
 def cell_text(cell: object) -> str:
@@ -86,7 +114,9 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, list | tuple | np.ndarray):
         return LIST_SEPARATOR.join(map(cell_text, cell))
     if isinstance(cell, dict):
-        return " ".join(map(cell_text, cell.values()))
+        return " ".join(cell_text(value) for key, value in cell.items() if key != "id")
+    if isinstance(cell, Decimal):
+        return f"{cell:f}".rstrip("0").rstrip(".") if "." in f"{cell:f}" else f"{cell:f}"
     if isinstance(cell, float | np.floating) and cell.is_integer() and abs(float(cell)) < 2**53:
         return str(int(cell))
     return str(cell)

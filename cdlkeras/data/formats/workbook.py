@@ -3,22 +3,22 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Collection
 from typing import Any
 
 from cdlkeras.data.formats.header import find_layout
 from cdlkeras.data.formats.table import Table, cell_text, text_columns
+from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError
 from cdlkeras.system import free_bytes
 
 _Rows = list[tuple[int, list[str]]]  # with their numbers
 
 
-def read_workbook(name: str, data: io.BytesIO, wanted: Collection[str]) -> Table:
+def read_workbook(name: str, data: io.BytesIO, options: ReadOptions) -> Table:
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(data).infolist())
         if unpacked < free_bytes() // 3:
-            sheet, others, rows = _first_table(data)
+            rows, notes = _first_table(data)
         else:
             raise MemoryError
     except MemoryError:
@@ -31,39 +31,65 @@ def read_workbook(name: str, data: io.BytesIO, wanted: Collection[str]) -> Table
         raise CDLError(f"{name} is empty. Check that the export finished.")
     width = max(max(n for n, cell in enumerate(cells, 1) if cell) for _, cells in rows)
     grid = [(cells + [""] * width)[:width] for _, cells in rows]
-    layout = find_layout(grid[:300], wanted)
+    layout = find_layout(grid[:300], options.column_names())
     above = layout.skipped + layout.has_header
     columns = dict(zip(layout.names, text_columns(grid[above:], width), strict=True))
-    notes = layout.notes() + ([f"read the sheet {sheet!r} only"] if others else [])
+    notes = layout.notes() + notes
     return Table(name, columns, lambda row: f"row {rows[above + row][0]}", layout.has_header, notes)
 
 
-def _first_table(data: io.BytesIO) -> tuple[str, bool, _Rows]:
-    """The first sheet that is more than a cover note: its name, if there are others, its rows."""
+def _first_table(data: io.BytesIO) -> tuple[_Rows, list[str]]:
+    """The rows of the first visible sheet that is more than a cover note, and notes on them."""
     import openpyxl
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which are not read
-        results, formulas = (
-            openpyxl.load_workbook(data, read_only=True, data_only=values).worksheets
-            for values in (True, False)
-        )
-        found: tuple[str, bool, _Rows] = ("", False, [])
-        for sheet, written in zip(results, formulas, strict=True):
-            rows = _filled_rows(sheet, written)
+        sheets = openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
+        found: tuple[_Rows, list[str]] = ([], [])
+        for sheet in (sheet for sheet in sheets if sheet.sheet_state == "visible"):
+            rows, notes = _filled_rows(sheet)
+            notes += [f"read the sheet {sheet.title!r} only"] * (len(sheets) > 1)
             if sum(sum(map(bool, cells)) > 1 for _, cells in rows) > 1:
-                return sheet.title, len(results) > 1, rows
-            found = found if found[2] else (sheet.title, len(results) > 1, rows)
+                return rows, notes + _uncomputed(data, sheet)
+            found = found if found[0] else (rows, notes)
     return found
 
 
-def _filled_rows(sheet: Any, written: Any) -> _Rows:
+def _filled_rows(sheet: Any) -> tuple[_Rows, list[str]]:
+    from openpyxl.utils.escape import unescape
+
     sheet.reset_dimensions()
-    rows = list(sheet.values)
-    # A cell such as "=SUM(A1)" that no spreadsheet has computed has only its own text.
-    if any(None in row for row in rows):
-        written.reset_dimensions()
-        pairs = (zip(*both, strict=True) for both in zip(rows, written.values, strict=True))
-        rows = [[text if value is None else value for value, text in row] for row in pairs]
-    texts = ((number, [cell_text(cell) for cell in row]) for number, row in enumerate(rows, 1))
-    return [(number, cells) for number, cells in texts if any(cells)]
+    rows, errors = [], []
+    for number, row in enumerate(sheet.rows, 1):
+        errors += [cell.coordinate for cell in row if cell.data_type == "e"]
+        cells = [unescape(cell_text(cell.value)).strip() * (cell.data_type != "e") for cell in row]
+        rows += [(number, cells)] * any(cells)
+    return rows, [
+        f"read {len(errors):,} error(s) such as #N/A as blank, from {errors[0]} on"
+    ] if errors else []
+
+
+def _uncomputed(data: io.BytesIO, sheet: Any) -> list[str]:
+    """A program that writes a formula stores no result. Only a spreadsheet computes one."""
+    import openpyxl
+
+    archive = zipfile.ZipFile(data)
+    if not any(
+        b"</f>" in archive.read(name) for name in archive.namelist() if "worksheets/" in name
+    ):
+        return []
+    written = openpyxl.load_workbook(data, read_only=True)[sheet.title]
+    written.reset_dimensions()
+    pairs = (
+        pair
+        for both in zip(sheet.rows, written.rows, strict=True)
+        for pair in zip(*both, strict=True)
+    )
+    blank = [
+        own.coordinate for result, own in pairs if own.data_type == "f" and result.value is None
+    ]
+    return (
+        [f"read {len(blank):,} formula(s) with no result as blank, from {blank[0]} on"]
+        if blank
+        else []
+    )

@@ -1,4 +1,10 @@
-"""English words that carry grammar rather than a topic."""
+"""Words that carry grammar rather than a topic, in the language of a catalogue."""
+
+from collections.abc import Mapping
+
+from cdlkeras.data.text.tokenizer import fold, tokenize
+
+_LEAST_SHARE, _LEAST_KINDS = 0.03, 4
 
 _PRONOUNS = """i me my mine myself we us our ours ourselves you your yours yourself yourselves he
 him his himself she her hers herself it its itself they them their theirs themselves who whom whose
@@ -28,3 +34,33 @@ ENGLISH = frozenset(
     )
     for word in group.split()
 )
+
+
+def for_catalogue(counts: Mapping[str, float], rules: int) -> frozenset[str]:
+    """Those of the language whose stop words make up most of these words, if any beats English.
+
+    English keeps the short list above, since the public one drops such words as "computer".
+    """
+    total, english = sum(counts.values()), sum(counts.get(word, 0) for word in ENGLISH)
+    if english > 0.15 * total:
+        return ENGLISH
+    import stopwordsiso  # slow to import
+
+    def coverage(language: str) -> float:
+        found = {fold(word) for word in stopwordsiso.stopwords(language)} & counts.keys()
+        # Digits and lone letters are in many lists, and in every catalogue.
+        found = {
+            word
+            for word in found - ENGLISH
+            if not word.isdecimal() and (len(word) > 1 or not word.isascii())
+        }
+        return sum(counts[word] for word in found) * (len(found) >= _LEAST_KINDS)
+
+    language = max(sorted(stopwordsiso.langs() - {"en"}), key=coverage)
+    if coverage(language) <= max(english, _LEAST_SHARE * total):
+        return ENGLISH
+    split = tokenize(sorted(stopwordsiso.stopwords(language)), rules).to_pylist()
+    own = frozenset(
+        words[0] for words in ([x for x in each if x] for each in split) if len(words) == 1
+    )
+    return own | ENGLISH if english > coverage(language) / 4 else own

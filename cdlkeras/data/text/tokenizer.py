@@ -7,8 +7,11 @@ from functools import cached_property
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cdlkeras.data.text.markup import without_markup
+
 FOLDED_CODEPOINTS = 0x10000
-LATEST_RULES = 1
+LATEST_RULES = 2
+FIRST_RULES_WITHOUT_MARKUP = 2
 _UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}]\p{M}*"
 _SEPARATORS = ((r"[^\p{L}\p{M}\p{N}]+", " "),)
 _PAIRS = (
@@ -16,8 +19,38 @@ _PAIRS = (
     # Doubling each character around a space turns "abc" into the pairs "a ab bc c".
     (rf"({_UNSPACED})", r"\1 \1"),
 )
+_SPELLINGS = (
+    # Arabic and Hebrew vowel marks are optional. So is the stroke that stretches an Arabic word.
+    (r"[\x{064B}-\x{0652}\x{0670}\x{0640}\x{0591}-\x{05BD}\x{05BF}\x{05C1}\x{05C2}]", ""),
+    # Folding gives Turkish İ a dot of its own, and cannot know that I is the capital of ı.
+    (r"i\x{0307}|ı", "i"),
+)
+# In C++ and C# the signs are part of the word. Two rare letters carry them past the separators.
+_SIGNS = ((r"([a-z])\+\+", r"\1ǂ "), (r"\b([a-z])#", r"\1ǁ "))
+_SIGNS_BACK = (("ǂ", "++"), ("ǁ", "#"))
+
+
+def _particles(after: str, particles: str) -> tuple[str, str]:
+    choices = "|".join(unicodedata.normalize("NFD", particles).split())
+    return rf"({after})(?:{choices})( |$)", r"\1\2"
+
+
+# Korean joins particles to a word, in a form that depends on how the word ends. Those that often
+# end a short word of their own come off longer words only. Twice, since particles pile up.
+_VOWEL, _FINAL = r"[\x{1161}-\x{1175}]", r"[\x{11A8}-\x{11C2}]"
+_SYLLABLE = rf"[\x{{1100}}-\x{{1112}}]{_VOWEL}{_FINAL}?"
+_PARTICLES = 2 * (
+    _particles(_SYLLABLE, "에서 에게 부터 까지 처럼 에"),
+    _particles(_FINAL, "으로 이 을 은 과"),
+    _particles(_VOWEL, "를 는 와"),
+    _particles(_SYLLABLE * 2, "가 의 도 만 로"),
+)
+_BEYOND_ASCII = (*_SPELLINGS, *_PARTICLES, *_PAIRS)
 # RE2 patterns for folded text, by version. A saved model keeps its version, so none may change.
-REWRITES = {1: (*_SEPARATORS, *_PAIRS)}
+REWRITES = {
+    1: (*_SEPARATORS, *_PAIRS),
+    2: (*_SPELLINGS, *_SIGNS, *_SEPARATORS, *_SIGNS_BACK, *_PARTICLES, *_PAIRS),
+}
 
 
 def fold(text: str) -> str:
@@ -39,11 +72,13 @@ FOLDING = _Folding()
 
 def tokenize(texts: Sequence[str], rules: int = LATEST_RULES) -> pa.ListArray:
     """Each text's folded words, among which may be empty ones. Unspaced scripts give pairs."""
+    if rules >= FIRST_RULES_WITHOUT_MARKUP:
+        texts = list(map(without_markup, texts))
     folded = [text.lower() if text.isascii() else text.translate(FOLDING) for text in texts]
     only_ascii = all(map(str.isascii, folded))
     cells = pa.array(folded, pa.large_string())
     for pattern, rewrite in REWRITES[rules]:
-        if not (only_ascii and (pattern, rewrite) in _PAIRS):
+        if not (only_ascii and (pattern, rewrite) in _BEYOND_ASCII):
             cells = pc.replace_substring_regex(cells, pattern, rewrite)
     return pc.ascii_split_whitespace(cells)
 

@@ -99,6 +99,9 @@ IN_MEMORY = {
     "indexed frame": lambda rows: frame(rows).set_index(rows[0][0]),
     "categories": lambda rows: frame(rows).astype("category"),
     "tf.data": lambda rows: tf.data.Dataset.from_tensor_slices(frame(rows).to_dict("list")),
+    "nested dicts": lambda rows: tf.data.Dataset.from_tensor_slices(
+        {"features": frame(rows).to_dict("list")}
+    ),
     "batched tuples": lambda rows: tf.data.Dataset.from_tensor_slices(
         tuple(map(list, zip(*rows[1:], strict=True)))
     ).batch(2),

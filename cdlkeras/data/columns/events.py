@@ -1,0 +1,61 @@
+"""Event types: which are likes, and how much each weighs."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cdlkeras.data.formats.names import words_of
+from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.errors import CDLError, examples
+
+MAX_KINDS = 40
+_AGAINST = re.compile(
+    r"\b(dislik|un(lik|fav|sav|follow|subscrib|star|bookmark)|down ?vot|skip|hid(e|den)|block|remov|delet"
+    r"|return|refund|cancel|void|reject|dismiss|report|hat(e|ed)\b|negative|not? (interest|lik|relevant|recommend)"
+    r"|thumbs? ?down|swipe left)"
+)
+_NEUTRAL = re.compile(r"\b(impression|shown|displayed|expos)")
+_FOR = re.compile(
+    r"\b(lik|lov|view|pv|click|cart|purchas|buy|bought|order|paid|transaction|play|listen|watch|read|fav"
+    r"|sav|shar|bookmark|comment|follow|download|rat(e|ing)|up ?vot|thumbs? ?up|positive|wish(list)?|favou?rit)(e|e?s|p?e?d|ing)?\b"
+)
+
+
+def default_weight(kind: str) -> float:
+    words = words_of(kind)
+    return -1.0 if _AGAINST.search(words) else 0.0 if _NEUTRAL.search(words) else 1.0
+
+
+def look_like_events(cells: Sequence[str]) -> bool:
+    kinds = {words_of(cell) for cell in cells}
+    known = sum(
+        any(p.search(kind) for p in (_AGAINST, _NEUTRAL, _FOR))
+        for kind in kinds
+        if kind.count(" ") < 3
+    )
+    return 1 < len(kinds) <= MAX_KINDS and known > max(len(kinds) / 2, 1)
+
+
+def read_events(table: Table, column: str, given: Mapping[str, float]) -> np.ndarray:
+    """Each row's weight: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
+    cells, codes = table.distinct(column)
+    kinds, given = (
+        [cell_text(cell).casefold() for cell in cells],
+        {k.casefold(): w for k, w in given.items()},
+    )
+    if given and not given.keys() & set(kinds):
+        raise CDLError(
+            f"{table.name}: the column {column!r} has no event {examples(given)}. "
+            f"It has {examples(dict.fromkeys(kinds), 10)}."
+        )
+    weights = [given.get(kind, default_weight(kind)) for kind in kinds]
+    counts, meanings = np.bincount(codes), []
+    for index in np.argsort(-counts, kind="stable")[:12]:
+        weight = weights[index]
+        meaning = f"weigh {weight:g}" if weight > 0 else "only seen" if weight else "not used"
+        meanings.append(f"{counts[index]:,} {kinds[index][:30]!r} {meaning}")
+    table.notes.append(f"events (--events NAME=WEIGHT): {', '.join(meanings)}")
+    if lacking := given.keys() - set(kinds):
+        table.warn(f"no row has the event {examples(sorted(lacking))}. Check --events.")
+    return np.array(weights, np.float32)[codes]

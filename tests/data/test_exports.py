@@ -1,0 +1,106 @@
+"""Made-up files in the shapes of real exports. Each folder's expected.txt gives the right reading."""
+
+import warnings
+from pathlib import Path
+
+import pytest
+
+from cdlkeras import CDLError, Dataset
+
+EXPORTS = Path(__file__).parent / "exports"
+REFUSED = {
+    "git-lfs-pointer": "ratings.csv is a Git LFS pointer.*git lfs pull",
+    "html-page-saved-as-csv": "likes.csv is a web page",
+    "wide-matrix": "matrix of users by items.*a row for each pair",
+}
+# The number of likes, and what the report has to say.
+READ = {
+    "blank-rating": (8, "1 unrated row(s)", "line 4"),
+    "caret-delimiter": (8, "text = '2', '4'"),
+    "clicked-zero-one": (8, "rating = 'clicked'"),
+    "count-preamble": (8, "skipped 2 row(s)"),
+    "cp1250-polish": (12, "read as cp1250"),
+    "encoding-for-one-file": (12,),
+    "event-type-dislike": (8, "4 'dislike' only seen"),
+    "excel-serial-dates": (8,),
+    "game-title-column": (12, "item = 'game-title'", "WARNING: 'value'"),
+    "guest-orders": (11, "1 row(s) with no user", "line 14", "text = 'Description'\n"),
+    "headerless-first-row-word": (12, "id = '1'; text = '3', '2', '4'"),
+    "headerless-play-counts": (12, "count = '3'"),
+    "html-in-text": (12,),
+    "id-lists-as-text": (8, "text = 'title', 'description'; not used"),
+    "isbn-zeros-lost": (8, "leading zeros"),
+    "mind-behaviors": (9, "user = '2'"),
+    "nested-json-as-text": (12, "text = 'name', 'categories'; not used"),
+    "one-bad-byte": (12, "replaced 1 damaged character(s), the first on line 5"),
+    "one-file-no-header": (12, "id = '2'"),
+    "one-file-user-columns-as-text": (12, "text = 'Description'\n"),
+    "parquet-folder": (12, "joined 2 parts"),
+    "personalize-event-value": (8, "rating = 'EVENT_VALUE', time = 'TIMESTAMP'"),
+    "python-literal-lines": (8,),
+    "ragged-item-row": (12, "1 malformed row(s) (at line 5)"),
+    "rating-named-feedback": (8, "rating = 'Feedback'", "8 or more"),
+    "recbole-typed-header": (8, "time = 'timestamp:float'"),
+    "shopify-orders": (
+        12,
+        "count = 'Lineitem quantity', time = 'Created at';",
+        "text = 'Lineitem name'\n",
+    ),
+    "signed-rating-scale": (8, "6 or more"),
+    "title-is-the-id": (12, "12 words"),
+    "total-row-in-items": (12, "row of totals"),
+    "two-time-columns": (8, "time = 'unixReviewTime'"),
+    "zero-means-unrated": (3, "WARNING: 8 of 12 ratings are 0"),
+    "zip-of-one-csv": (12,),
+}
+OPTIONS = {
+    "encoding-for-one-file": {"encoding": "cp1251"},
+    "ragged-item-row": {"skip_bad_rows": True},
+}
+TITLES = {
+    "cp1250-polish": "Chleb żytni",
+    "encoding-for-one-file": "Ржаной хлеб",
+    "html-in-text": "Cook's Bread at Home & More",
+    "one-bad-byte": "Brød café at Home",
+    "signed-rating-scale": "Sourdough and rye for the weekend",
+}
+JUNK = "span class style br nbsp quot amp 039 b00else000 true false 30 17 norway sampletown buyer"
+
+
+def read(case, twice=True, **options):
+    _, likes, _, items = (EXPORTS / case / "expected.txt").read_text("utf-8").split()[:4]
+    paths = [EXPORTS / case / name for name in (likes, items)]
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        data = Dataset.from_files(*paths[: 1 + twice], **OPTIONS.get(case, {}) | options)
+    assert len(raised) == data.report.count("WARNING")
+    return data
+
+
+@pytest.mark.parametrize("case", sorted(path.name for path in EXPORTS.iterdir()))
+def test_each_case(case):
+    if case in REFUSED:
+        with pytest.raises(CDLError, match=REFUSED[case]):
+            read(case)
+        return
+    data, (likes, *said) = read(case), READ[case]
+    assert (*data.likes.shape, data.likes.nnz) == (4 if case == "mind-behaviors" else 5, 6, likes)
+    assert [words for words in said if words not in data.report] == []
+    assert data.content.titles[0].casefold() == TITLES.get(case, "Bread at Home").casefold()
+    assert not {*JUNK.split()} & {*data.vocabulary}
+
+
+def test_what_the_cases_ask_for_besides():
+    assert read("encoding-for-one-file").user_ids[0] == "гость1"
+    assert read("excel-serial-dates").times[0] == 1_705_276_800
+    assert read("recbole-typed-header", user_column="user_id:token").likes.nnz == 8
+    assert read("zero-means-unrated", unrated="like").likes.nnz == 11
+    with pytest.raises(CDLError, match=r"line 5: .*--skip-bad-rows"):
+        read("ragged-item-row", skip_bad_rows=False)
+
+
+@pytest.mark.parametrize(
+    "case", ["game-title-column", "guest-orders", "shopify-orders", "title-is-the-id"]
+)
+def test_one_file_need_not_be_named_twice(case):
+    assert read(case, twice=False).content.texts == read(case).content.texts
