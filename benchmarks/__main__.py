@@ -7,7 +7,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # The peers bring threads of their own, which a threaded BLAS slows down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-SUITES = ("quality", "paper", "encoders", "uncertainty", "speed", "scale")
+SUITES = ("top", "quality", "paper", "encoders", "uncertainty", "speed", "live", "scale", "gpu")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
@@ -16,16 +16,17 @@ if __name__ == "__main__":
     )
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
     parser.add_argument("--resume", action="store_true", help="reuse an earlier run's results")
-    parser.add_argument("--seeds", type=int, default=3, help="for the quality table")
+    parser.add_argument("--seeds", type=int, default=3, help="for the quality tables")
     parser.add_argument("--splits", type=int, default=5, help="for the paper's table")
     parser.add_argument("--slow-epochs", type=int, default=5, help="for Cornac's CDL and CTR")
-    parser.add_argument("--embedder", help="a sentence-transformers model, for the dense encoder")
+    parser.add_argument("--keep-peers", action="store_true", help="do not run the slow peers again")
+    parser.add_argument("--text-model", default="sentence-transformers/all-MiniLM-L6-v2")
     options = parser.parse_args()
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
-    if "CDLKERAS_DATA" not in os.environ:
+    if "CDLKERAS_DATA" not in os.environ and set(options.suites or SUITES) - {"gpu", "scale"}:
         parser.error("set CDLKERAS_DATA to the folder that docs/benchmarks.md describes")
     if not options.resume:
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
-    for suite in options.suites or SUITES:
+    for suite in options.suites or SUITES[:-1]:
         importlib.import_module(f"benchmarks.{suite}").run(options)

@@ -1,4 +1,4 @@
-"""Every backbone, on the two sets that have raw text."""
+"""A text model on every set that has raw text, and every backbone on one."""
 
 import time
 from argparse import Namespace
@@ -7,12 +7,12 @@ from typing import Any
 import keras
 import numpy as np
 
-from benchmarks import tasks
-from benchmarks.harness import isolated, publish, publish_setup, remembered
+from benchmarks import quality, tasks, top
+from benchmarks.harness import publish, publish_setup, remembered, seconds_of
 from cdlkeras import CDL
+from cdlkeras.data.text.language_model import TextModel
 
 PAGE = "encoders.md"
-_SETS = ("citeulike-a P=10", "travel")
 
 
 class EpochTimer(keras.callbacks.Callback):
@@ -33,38 +33,72 @@ class EpochTimer(keras.callbacks.Callback):
         return float(np.median(self.seconds[1:]))
 
 
-def embed(embedder: str, texts: list[str]) -> np.ndarray:
-    from sentence_transformers import SentenceTransformer
-
-    return SentenceTransformer(embedder).encode(texts, batch_size=128)
+@remembered
+def encoder_result(encoder: str, name: str) -> dict[str, float]:
+    tags = {"tags": tasks.path("citeulike-a", "item-tag.dat")} if "tags" in encoder else {}
+    task, model, timer = tasks.load(name, **tags), CDL(encoder=encoder.split()[0]), EpochTimer()
+    seconds = seconds_of(lambda: model.fit(task.train, verbose=0, callbacks=[timer]))
+    return {"epoch": timer.typical(), "fit": seconds} | tasks.score(tasks.from_model(model), task)
 
 
 @remembered
-def encoder_result(encoder: str, name: str, embedder: str | None) -> dict[str, float]:
-    task, chosen = tasks.load(name), encoder
-    data = task.train
-    if encoder == "sdae with tags":
-        chosen, data = (
-            "sdae",
-            tasks.load(name, tags=tasks.path("citeulike-a", "item-tag.dat")).train,
-        )
-    elif encoder == "dense":
-        data = data.with_vectors(isolated(embed, embedder, list(data.content.texts))[0])
-    model, timer, start = CDL(encoder=chosen), EpochTimer(), time.perf_counter()
-    model.fit(data, verbose=0, callbacks=[timer])
-    times = {"epoch": timer.typical(), "fit": time.perf_counter() - start}
-    return times | tasks.score(tasks.from_model(model), task)
+def text_model_result(name: str, text_model: str) -> dict[str, float]:
+    task, embedder = tasks.load(name), TextModel.named(text_model)
+    texts = task.train.content.texts or [
+        *tasks.files_of(name, "train", "items").content.texts,
+        *tasks.new_items().content.texts,
+    ]
+    sample = [
+        f"{text} {time.time()}" for text in texts[:: max(len(texts) // 500, 1)]
+    ]  # not in the cache
+    result = {
+        "a second": len(sample) / seconds_of(lambda: embedder.embed(sample)),
+        "items": len(texts),
+    }
+    if name in tasks.SPLITS:
+        model = top.trained(name, text_model=text_model)
+    else:
+        (model := CDL(text_model=text_model)).fit(task.train, verbose=0)
+    if name == tasks.NEW:
+        new = tasks.among(task, task.train.item_ids.mask(tasks.new_items().item_ids))
+        result["among new"] = tasks.score(tasks.from_model(model), new, [20])["recall@20"]
+    return result | tasks.score(tasks.from_model(model), task)
 
 
 def run(options: Namespace) -> None:
-    encoders = ["sdae", "cnn", "rnn", *["dense"] * bool(options.embedder)]
-    jobs = [(encoder, name) for name in _SETS for encoder in encoders]
-    jobs.insert(len(encoders), ("sdae with tags", _SETS[0]))
     rows = []
-    for encoder, name in jobs:
-        found = encoder_result(encoder, name, options.embedder if encoder == "dense" else None)
-        seconds = f"{found['epoch']:.1f}", f"{found['fit']:.0f}"
-        rows.append([name, encoder, found["recall@50"], found["recall@300"], *seconds])
-    header = ["set", "encoder", "recall@50", "recall@300", "seconds an epoch", "seconds to fit"]
-    publish(PAGE, "encoders", header, rows)
-    publish_setup(PAGE, "encoders")
+    for name in (tasks.NEW, *tasks.SPLITS[:-1], "citeulike-a P=10", "travel", "movielens-small"):
+        words = top.top_result(name, 0) if name in tasks.SPLITS else quality.default_result(name, 0)
+        both = text_model_result(name, options.text_model)
+        metrics = ("among new", "recall@20") if name == tasks.NEW else ("ndcg@20",)
+        cost = f"{both['items']:,}", f"{both['a second']:.0f}"
+        rows += [
+            [name, x.replace("among new", "recall@20, new items only"), words[x], both[x], *cost]
+            for x in metrics
+        ]
+    publish(
+        PAGE,
+        "text-model",
+        ["set", "metric", "words", "with the text model", "items", "embedded a second"],
+        rows,
+    )
+
+    rows, name = [], "citeulike-a P=10"
+    for encoder in ("sdae", "cnn", "rnn", "sdae with tags"):
+        found = encoder_result(encoder, name)
+        rows.append(
+            [
+                encoder,
+                found["recall@50"],
+                found["recall@300"],
+                f"{found['epoch']:.1f}",
+                f"{found['fit']:.0f}",
+            ]
+        )
+    publish(
+        PAGE,
+        "encoders",
+        [name, "recall@50", "recall@300", "seconds an epoch", "seconds to fit"],
+        rows,
+    )
+    publish_setup(PAGE, "encoders", "sentence-transformers")

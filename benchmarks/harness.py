@@ -51,11 +51,13 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]
         return job.result(), peak
 
 
-def start_command(*arguments: Any, **environment: str) -> subprocess.Popen[bytes]:
+def start_command(
+    *arguments: Any, stderr: int | None = None, **environment: str
+) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "cdlkeras", *map(str, arguments)]
     # A user's own command does not run with the peers' thread setting.
     inherited = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
-    return subprocess.Popen(command, env=inherited | environment)
+    return subprocess.Popen(command, env=inherited | environment, stderr=stderr)
 
 
 def timed_command(*arguments: Any, **environment: str) -> dict[str, float]:
@@ -70,7 +72,7 @@ def timed_command(*arguments: Any, **environment: str) -> dict[str, float]:
 def _peak_memory(process: psutil.Process, done: Callable[[], bool]) -> float:
     peak = 0
     while not done():
-        time.sleep(0.05)
+        time.sleep(0.02)
         with suppress(psutil.Error, OSError, IndexError):
             peak = max(peak, process.memory_info().rss)
             # Linux also knows the peak between two looks.
@@ -79,14 +81,18 @@ def _peak_memory(process: psutil.Process, done: Callable[[], bool]) -> float:
     return peak / 1e9
 
 
+def seconds_of(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
 def race(rivals: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Each rival's median seconds. They take turns, so that a busy machine slows all alike."""
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(rounds + 1):
         for name, rival in rivals.items():
-            start = time.perf_counter()
-            rival()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(seconds_of(rival))
     return {name: sorted(own[1:])[rounds // 2] for name, own in times.items()}
 
 
@@ -95,6 +101,19 @@ def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence
     lines = [header, ["---"] * len(header), *rows]
     cells = ([f"{c:.3f}" if isinstance(c, float) else str(c) for c in line] for line in lines)
     publish_text(page, name, "\n".join(f"| {' | '.join(line)} |" for line in cells))
+
+
+def with_best_in_bold(rows: dict[str, list[Any]]) -> list[list[str]]:
+    """The cells are figures, or blank."""
+    cells = [[f"{float(cell):.3f}" if cell != "" else "" for cell in row] for row in rows.values()]
+    best = list(map(max, zip(*cells, strict=True)))
+    return [
+        [
+            name,
+            *(f"**{cell}**" if cell == top else cell for cell, top in zip(row, best, strict=True)),
+        ]
+        for name, row in zip(rows, cells, strict=True)
+    ]
 
 
 def published(page: str, name: str) -> dict[str, list[str]]:
@@ -113,17 +132,17 @@ def publish_text(page: str, name: str, text: str) -> None:
         draft.write_text(f"{before}<!-- {name} -->\n{text}\n\n{after}", encoding="utf-8")
 
 
-def publish_setup(page: str, suite: str, *peers: str) -> None:
+def publish_setup(page: str, suite: str, *peers: str, name: str = "setup") -> None:
     import tensorflow as tf
 
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     gpus = len(tf.config.list_physical_devices("GPU")) or "no"
-    packages = ", ".join(f"{name} {version(name)}" for name in ("tensorflow", "keras", *peers))
+    packages = ", ".join(f"{own} {version(own)}" for own in ("tensorflow", "keras", *peers))
     publish_text(
         page,
-        "setup",
+        name,
         f"Measured with `python -m benchmarks {suite}` on {date.today()}: {os.cpu_count()} cores "
         f"({processor}), {psutil.virtual_memory().total / 2**30:.0f} GB, {gpus} GPU; "
         f"Python {platform.python_version()}, {packages}.",

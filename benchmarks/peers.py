@@ -114,7 +114,7 @@ def cornac(data: Dataset, name: str, epochs: int) -> Scorer:
     return from_factors(*result["factors"])
 
 
-def _grid(**values: Any) -> list[dict[str, Any]]:
+def grid(**values: Any) -> list[dict[str, Any]]:
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
 
 
@@ -124,14 +124,14 @@ def catalogue(slow_epochs: int) -> dict[str, tuple[Callable[..., Scorer], list[d
         "tf-idf cosine": (tfidf_cosine, [{}]),
         "hybrid item-kNN": (
             hybrid_knn,
-            _grid(popularity_power=(0, 0.2, 0.4, 0.7), likes_weight=(0.1, 0.3, 1, 3)),
+            grid(popularity_power=(0, 0.2, 0.4, 0.7), likes_weight=(0.1, 0.3, 1, 3)),
         ),
         "implicit ALS": (
             implicit_als,
-            _grid(alpha=(3, 10, 30, 100), strength=(1, 3, 10)),
+            grid(alpha=(3, 10, 30, 100), strength=(1, 3, 10)),
         ),
-        "LightFM (for SVDFeature)": (lightfm, _grid(with_ids=(False, True), epochs=(5, 15))),
-        "CMF (cmfrec)": (cmf, _grid(lambda_=(30, 300), w_item=(30, 1000))),
-        "CTR (Cornac), cut short": (cornac, _grid(name=["CTR"], epochs=[slow_epochs])),
-        "CDL (Cornac), cut short": (cornac, _grid(name=["CDL"], epochs=[slow_epochs])),
+        "LightFM (for SVDFeature)": (lightfm, grid(with_ids=(False, True), epochs=(5, 15))),
+        "CMF (cmfrec)": (cmf, grid(lambda_=(30, 300), w_item=(30, 1000))),
+        "CTR (Cornac), cut short": (cornac, grid(name=["CTR"], epochs=[slow_epochs])),
+        "CDL (Cornac), cut short": (cornac, grid(name=["CDL"], epochs=[slow_epochs])),
     }

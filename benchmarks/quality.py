@@ -1,4 +1,4 @@
-"""The defaults beside every peer, on every data set."""
+"""Long lists on random splits, beside every peer."""
 
 from argparse import Namespace
 from typing import Any
@@ -6,24 +6,27 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers, tasks
-from benchmarks.harness import publish, publish_setup, remembered
+from benchmarks.harness import publish, publish_setup, published, remembered, with_best_in_bold
 from cdlkeras import CDL
 
 PAGE = "quality.md"
 _WARM_ONLY = ("implicit", "CTR")  # these libraries do not score items without likes
-_TARGETS = (
-    ("citeulike-t P=10", "recall@300", "≥ 0.565"),
-    ("citeulike-t P=1", "recall@300", "≥ 0.32"),
-    ("citeulike-t P=1", "map@500", "≥ 0.047"),
-    ("citeulike-t cold", "recall@300", "≥ 0.76"),
-)
+_ONE_LIKE = ("movielens-small", "travel")
 
 
 @remembered
 def default_result(name: str, seed: int) -> dict[str, Any]:
     model, task = CDL(seed=seed), tasks.load(name)
     model.fit(task.train, verbose=0)
-    return {"settings": model.hyperparameters()} | tasks.score(tasks.from_model(model), task)
+    return tasks.score(tasks.from_model(model), task)
+
+
+@remembered
+def one_like_result(name: str) -> list[float]:
+    train, test = tasks.load(name).train.split(train_per_user=1, seed=2)
+    (model := CDL()).fit(train, verbose=0)
+    found = model.evaluate(test, 300, details=True)
+    return [found["recall@300"], found["popularity/recall@300"]]
 
 
 @remembered
@@ -40,43 +43,21 @@ def peer_result(peer: str, name: str, slow_epochs: int) -> dict[str, Any]:
     return {"settings": best} | tasks.score(train(task.train, **best), task)
 
 
-def runs_on(peer: str, name: str) -> bool:
-    return not ("cold" in name and peer.startswith(_WARM_ONLY))
-
-
 def run(options: Namespace) -> None:
-    results = {
-        peer: {
-            name: [peer_result(peer, name, options.slow_epochs)]
-            for name in tasks.NAMES
-            if runs_on(peer, name)
-        }
-        for peer in peers.catalogue(options.slow_epochs)
-    }
-    ours = {n: [default_result(n, seed) for seed in range(options.seeds)] for n in tasks.NAMES}
-    results["cdlkeras, defaults"] = ours
-
-    def mean(runs: list[dict[str, float]], metric: str) -> float:
-        return float(np.mean([run[metric] for run in runs]))
-
     for metric in ("recall@300", "recall@50", "ndcg@10", "map@500"):
-        rows = [[system] for system in results]
-        for name in tasks.NAMES:
-            column = [mean(own[name], metric) if name in own else None for own in results.values()]
-            best = max(filter(None, column))
-            for row, value in zip(rows, column, strict=True):
-                row.append(f"**{value:.3f}**" if value == best else "" if value is None else value)
-        publish(PAGE, metric, [metric, *tasks.NAMES], rows)
-
-    rows = []
-    for name, metric, target in _TARGETS:
-        each = ", ".join(f"{run[metric]:.4f}" for run in ours[name])
-        rows.append([name, metric, round(mean(ours[name], metric), 4), each])
-    publish(PAGE, "targets", ["set", "metric", "mean", "each seed"], rows)
-    names = ("b", "lambda_u", "lambda_v", "popularity")
-    rows = [
-        [name, *(", ".join(f"{run['settings'][n]:.2g}" for run in runs) for n in names)]
-        for name, runs in ours.items()
-    ]
-    publish(PAGE, "choices", ["set", *names], rows)
-    publish_setup(PAGE, "quality", "implicit", "lightfm-next", "cmfrec", "cornac")
+        rows: dict[str, list[Any]] = published(PAGE, metric)
+        for peer in () if options.keep_peers else peers.catalogue(options.slow_epochs):
+            rows[peer] = [
+                ""
+                if "cold" in name and peer.startswith(_WARM_ONLY)
+                else peer_result(peer, name, options.slow_epochs)[metric]
+                for name in tasks.NAMES
+            ]
+        rows["cdlkeras, defaults"] = [
+            float(np.mean([default_result(name, seed)[metric] for seed in range(options.seeds)]))
+            for name in tasks.NAMES
+        ]
+        publish(PAGE, metric, [metric, *tasks.NAMES], with_best_in_bold(rows))
+    rows = [[name, *one_like_result(name)] for name in _ONE_LIKE]
+    publish(PAGE, "one-like", ["recall@300, one like a user", "cdlkeras", "popularity"], rows)
+    publish_setup(PAGE, f"quality --seeds {options.seeds}" + " --keep-peers" * options.keep_peers)

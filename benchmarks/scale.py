@@ -58,7 +58,7 @@ def reading_result(shape: Shape) -> tuple[float, float]:
 def epoch_result(shape: Shape) -> dict[str, float]:
     """Our epochs and implicit's sweeps take turns."""
     data, timer, theirs = Dataset.from_files(*files(shape)), EpochTimer(), []
-    sweep = implicit_sweep(data.likes, _FACTORS, exact=False)
+    sweep = implicit_sweep(data.likes, _FACTORS)
 
     def their_turn(epoch: int, logs: Any) -> None:
         start = time.perf_counter()
@@ -66,7 +66,9 @@ def epoch_result(shape: Shape) -> dict[str, float]:
         theirs.append(time.perf_counter() - start)
 
     turns = [timer, keras.callbacks.LambdaCallback(on_epoch_end=their_turn)]
-    CDL(_FACTORS, b=0.01, lambda_u=3, lambda_v=1).fit(data, epochs=3, verbose=0, callbacks=turns)
+    CDL(_FACTORS, b=0.01, lambda_u=3, lambda_v=1, calibrate=False).fit(
+        data, epochs=3, verbose=0, callbacks=turns
+    )
     return {"ours": timer.typical(), "theirs": float(np.median(theirs[1:]))}
 
 
@@ -79,7 +81,17 @@ def workers_result(shape: Shape, count: int) -> dict[str, float]:
 
     def work(index: int) -> dict[str, float]:
         config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
-        return train(shape, "--b", 0.01, "--lambda-u", 3, "--lambda-v", 1, TF_CONFIG=config)
+        return train(
+            shape,
+            "--b",
+            0.01,
+            "--lambda-u",
+            3,
+            "--lambda-v",
+            1,
+            "--no-calibration",
+            TF_CONFIG=config,
+        )
 
     with ThreadPoolExecutor(count) as pool:
         chief, *_ = pool.map(work, range(count))
@@ -113,7 +125,16 @@ def run(options: Namespace) -> None:
         found, words = command_result(shape, 1), shape.items * shape.words_an_item
         estimate = sum(memory.needed_bytes(*shape[:3], 20_000, words, _FACTORS).values()) / 1e9
         figures = f"{found['seconds']:.0f}", f"{found['memory']:.2f}", f"{estimate:.2f}"
-        rows.append([name, *(f"{size:,}" for size in shape[:3]), *figures])
+        ease = 4 * min(shape.users, shape.items) ** 2 / 1e9
+        rows.append(
+            [
+                name,
+                *(f"{size:,}" for size in shape[:3]),
+                *figures,
+                f"{ease:,.1f}",
+                f"{4 * shape.items**2 / 1e9:,.1f}",
+            ]
+        )
     header = [
         "generated in the shape of",
         "users",
@@ -122,6 +143,8 @@ def run(options: Namespace) -> None:
         "seconds",
         "peak GB",
         "estimate, GB",
+        "EASE's smaller Gram matrix, GB",
+        "its weights, GB",
     ]
     publish(PAGE, "growth", header, rows)
 

@@ -1,4 +1,4 @@
-"""Generated files in the shapes of large data sets. They have no structure: they are for timing."""
+"""Generated files in the shapes of large data sets. They are for timing."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+import scipy.sparse as sp
+
+from cdlkeras import Dataset
 
 _VOCABULARY = 20_000
 
@@ -50,3 +53,21 @@ def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
     pyarrow.csv.write_csv(pa.table({"user_id": users, "item_id": items}), paths[0])
     pyarrow.csv.write_csv(pa.table({"item_id": np.arange(shape.items), "title": titles}), paths[1])
     return paths
+
+
+def with_tastes(users: int, items: int, likes: int, topics: int = 500) -> Dataset:
+    """Items have a topic and its words, and users like the popular items of three topics."""
+    rng, words = np.random.default_rng(0), 8
+    topic_of, appeal = np.arange(items) * topics // items, rng.lognormal(0, 1.5, items).cumsum()
+    bounds = np.append(0, appeal)[np.searchsorted(topic_of, np.arange(topics + 1))]
+    who = np.arange(likes) % users
+    wanted = rng.integers(topics, size=(users, 3))[who, rng.integers(3, size=likes)]
+    liked = np.searchsorted(appeal, rng.uniform(bounds[wanted], bounds[wanted + 1])).clip(
+        0, items - 1
+    )
+    rows = np.repeat(np.arange(items), words)
+    columns = (topic_of[rows] * _VOCABULARY // topics + rng.zipf(1.3, len(rows))) % _VOCABULARY
+    bag = sp.coo_array((np.ones(len(rows), np.float32), (rows, columns)), (items, _VOCABULARY))
+    return Dataset.from_matrices(
+        sp.csr_array((np.ones(likes), (who, liked)), (users, items)) > 0, bag
+    )

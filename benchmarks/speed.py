@@ -1,18 +1,20 @@
-"""Training, ALS and serving, each beside its peer."""
+"""Fitting, ALS and batch output, each beside its peer."""
 
 import os
+import subprocess
+import sys
 import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
-from benchmarks import peers, tasks
+from benchmarks import linear, peers, shapes, tasks
 from benchmarks.encoders import EpochTimer
 from benchmarks.harness import (
     isolated,
@@ -20,46 +22,69 @@ from benchmarks.harness import (
     publish_setup,
     race,
     remembered,
+    seconds_of,
     timed_command,
 )
-from cdlkeras import CDL, Dataset
+from cdlkeras import CDL, Dataset, Recommender
 from cdlkeras.als.sweeps import Strengths, Sweeper
 
 PAGE = "speed.md"
 _SET = "citeulike-t P=10"
 
 
+def _data(name: str) -> Dataset:
+    if name == "citeulike-t":
+        return Dataset.from_files(*(tasks.path(name, file) for file in ("users.dat", "mult.dat")))
+    return tasks.load(name).train
+
+
+def our_fit(name: str, factors: int | None) -> float:
+    """Run it through `isolated`, so that every graph has to be traced."""
+    data = _data(name)
+    with threadpool_limits(os.cpu_count(), "blas"):
+        return seconds_of(lambda: CDL(factors).fit(data, verbose=0))
+
+
+@remembered
+def fit_result(name: str) -> list[float]:
+    data = _data(name)
+    if name == "citeulike-t":
+        likes = sp.csr_matrix(data.likes)
+        rival = {"": lambda: peers.implicit_model(factors=200).fit(likes, show_progress=False)}
+        return [isolated(our_fit, name, 200)[0], race(rival, rounds=1)[""]]
+
+    def searched_ease() -> None:
+        task = tasks.validation(name)
+        best = max(
+            (30, 100, 300),
+            key=lambda x: tasks.score(linear.ease(task.train, x), task, [20])["ndcg@20"],
+        )
+        linear.ease(data, best)
+
+    with threadpool_limits(os.cpu_count(), "blas"):
+        return [isolated(our_fit, name, None)[0], seconds_of(searched_ease)]
+
+
 def paper_epoch() -> float:
     timer = EpochTimer()
-    CDL(preset="paper").fit(tasks.load(_SET).train, epochs=6, verbose=0, callbacks=[timer])
+    CDL(preset="paper").fit(tasks.load(_SET).train, epochs=4, verbose=0, callbacks=[timer])
     return timer.typical()
 
 
 @remembered
-def training_result() -> dict[str, float]:
+def cornac_result() -> list[list[Any]]:
     data = tasks.load(_SET).train
     epoch, memory = isolated(paper_epoch)
-    theirs, their_memory = isolated(peers.cornac_job, "CDL", data.likes, data.content.bag, 3)
-    files = [tasks.path("citeulike-t", name) for name in ("cf-train-10-users.dat", "mult.dat")]
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "model.keras")
-        whole = timed_command(
-            "train", "--interactions", files[0], "--items", files[1], "--out", out
-        )
-    return {
-        "epoch": epoch,
-        "memory": memory,
-        "their epoch": theirs["epoch"],
-        "their memory": their_memory,
-        "their three": theirs["seconds"],
-        "command": whole["seconds"],
-        "command memory": whole["memory"],
-    }
+    theirs, their_memory = isolated(peers.cornac_job, "CDL", data.likes, data.content.bag, 2)
+    return [
+        ["an epoch, seconds", epoch, theirs["epoch"]],
+        ["peak memory, GB", memory, their_memory],
+    ]
 
 
-def implicit_sweep(likes: sp.csr_array, factors: int, exact: bool) -> Callable[[], None]:
-    """A function that does one of implicit's sweeps, with none of its set-up."""
-    model = peers.implicit_model(factors=factors, regularization=100, use_cg=not exact)
+def implicit_sweep(likes: sp.csr_array, factors: int) -> Callable[[], None]:
+    """A function that does one of implicit's approximate sweeps, with none of its set-up."""
+    model = peers.implicit_model(factors=factors, regularization=100)
     by_user = sp.csr_matrix(likes * 100, dtype=np.float32)
     by_item = by_user.T.tocsr()
     rng = np.random.default_rng(0)
@@ -72,96 +97,125 @@ def implicit_sweep(likes: sp.csr_array, factors: int, exact: bool) -> Callable[[
     return sweep
 
 
+def sweep_flops(likes: sp.csr_array, factors: int) -> float:
+    """The least arithmetic of the solver's algorithm, with symmetric products counted in full."""
+    total = 0.0
+    for matrix in (likes, likes.T.tocsr()):
+        lengths = np.diff(matrix.indptr).astype(float)
+        sizes = np.minimum(lengths, factors)
+        total += np.sum(2 * lengths * sizes * factors + sizes**3 / 3)
+        total += 2 * factors**2 * (2 * matrix.shape[1] + np.count_nonzero(lengths))
+    return total
+
+
 @remembered
-def sweep_result(file: str, factors: int) -> dict[str, float]:
-    likes = Dataset.from_files(*(tasks.path("citeulike-t", n) for n in (file, "mult.dat"))).likes
+def sweep_result(name: str, factors: int) -> dict[str, float]:
+    return timed_sweeps(_data(name).likes, factors)
+
+
+def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
     sweeper, strengths = Sweeper(likes, factors), Strengths.of(1, 0.01, 10, 1)
     users, codes = (tf.random.normal((rows, factors), stddev=0.1) for rows in likes.shape)
+    square = tf.random.normal((2048, 2048))
     rivals = {
         "ours": lambda: sweeper.sweep(users, codes, strengths)[0].numpy(),
-        "approximate": implicit_sweep(likes, factors, exact=False),
-        "exact": implicit_sweep(likes, factors, exact=True),
+        "theirs": implicit_sweep(likes, factors),
+        "product": lambda: tf.matmul(square, square).numpy(),
     }
-    return race(rivals, rounds=9 if factors < 100 else 5)
+    found = race(rivals, rounds=9 if factors < 300 else 3)
+    peak = 2 * 2048**3 / found.pop("product")
+    return found | {"share": sweep_flops(likes, factors) / found["ours"] / peak}
 
 
 @remembered
-def serving_result(factors: int) -> dict[str, float]:
-    data = tasks.load(_SET).train
-    model = CDL(factors, b=0.01, lambda_u=3, lambda_v=1)
-    model.fit(data, epochs=1, verbose=0)
-    theirs, likes = peers.implicit_model(factors=factors), sp.csr_matrix(data.likes)
-    theirs.user_factors, theirs.item_factors = (
-        model.user_factors.numpy(),
-        model.item_factors.numpy(),
-    )
-    everyone = np.arange(len(data.user_ids))
-    with threadpool_limits(os.cpu_count(), "blas"):  # its scoring is one large product
-        rivals = {
-            "ours": lambda: model.recommend(data.user_ids, 10),
-            "theirs": lambda: theirs.recommend(everyone, likes, N=10),
-        }
-        result = race(rivals, rounds=7)
+def output_result() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        model.export(Path(folder, "served"))
-        served = tf.saved_model.load(str(Path(folder, "served")))
-    latencies = []
-    for user in data.user_ids[:2100]:
-        start = time.perf_counter()
-        served.signatures["serving_default"](user_id=tf.constant([user]), k=tf.constant(10))
-        latencies.append(1000 * (time.perf_counter() - start))
-    return result | {f"p{p}": float(np.percentile(latencies[100:], p)) for p in (50, 99)}
+        path, data = Path(folder, "model.keras"), tasks.load("citeulike-a P=10").train
+        (model := CDL(50, b=0.01, lambda_u=3, lambda_v=1, calibrate=False)).fit(
+            data, epochs=1, verbose=0
+        )
+        model.save(path)
+        everyone = ("recommend", path, "--all-users", "-k", 500, "--out")
+        found = {
+            kind: timed_command(*everyone, Path(folder, f"lists.{kind}"))["seconds"]
+            for kind in ("csv", "parquet")
+        }
+
+        theirs, likes = peers.implicit_model(factors=50), sp.csr_matrix(data.likes)
+        theirs.user_factors, theirs.item_factors = (
+            model.user_factors.numpy(),
+            model.item_factors.numpy(),
+        )
+        answers = Recommender.load(path)
+        with threadpool_limits(os.cpu_count(), "blas"):  # its scoring is one large product
+            rivals = {
+                "ours": lambda: list(answers.recommend_tables(k=500)),
+                "theirs": lambda: theirs.recommend(np.arange(likes.shape[0]), likes, N=500),
+            }
+            found |= race(rivals, rounds=3)
+
+        files = shapes.write_files(shapes.Shape(200, 200, 2000, 5), Path(folder))
+        timed_command(
+            "train", "--interactions", files[0], "--items", files[1], "--out", path, "--epochs", 1
+        )
+        commands = {
+            "tensorflow": ["-c", "import tensorflow"],
+            "recommend": ["-m", "cdlkeras", "recommend", path, "--user", "1"],
+            "inspect": [
+                "-m",
+                "cdlkeras",
+                "inspect",
+                "--interactions",
+                files[0],
+                "--items",
+                files[1],
+            ],
+        }
+        quiet: dict[str, Any] = {"check": True, "capture_output": True}
+        rivals = {
+            name: lambda own=own: subprocess.run([sys.executable, *own], **quiet)
+            for name, own in commands.items()
+        }
+        return found | race(rivals, rounds=3)
 
 
 def run(options: Namespace) -> None:
-    found = training_result()
-    comparisons = (
-        ("an epoch of the paper preset, seconds", "epoch", "their epoch", "≤ 0.1"),
-        ("its peak memory, GB", "memory", "their memory", "≤ 0.167"),
-        ("all of `cdlkeras train`; Cornac's 3 epochs, seconds", "command", "their three", "≤ 0.6"),
+    def with_ratio(label: str, ours: float, theirs: float) -> list[str]:
+        return [label, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+
+    rivals = {
+        "citeulike-t": "implicit, K=200, untuned",
+        "retail": "EASE, three values",
+        "steam": "EASE, three values",
+    }
+    rows = [with_ratio(f"{name}; {rival}", *fit_result(name)) for name, rival in rivals.items()]
+    publish(PAGE, "fit", ["seconds to fit; the peer", "cdlkeras", "peer", "ratio"], rows)
+    if not options.keep_peers:
+        rows = [with_ratio(*row) for row in cornac_result()]
+        publish(PAGE, "cornac", ["the paper's network", "cdlkeras", "Cornac's CDL", "ratio"], rows)
+
+    rows = []
+    for name, factors in (("citeulike-t", 50), ("citeulike-t", 200), ("retail", 768)):
+        ours, theirs, share = sweep_result(name, factors).values()
+        rows.append([name, factors, ours, theirs, f"{theirs / ours:.2f}", f"{share:.0%}"])
+    publish(
+        PAGE,
+        "als",
+        ["set", "K", "ours, exact", "implicit, approximate", "speed-up", "of the peak"],
+        rows,
     )
+
+    found = output_result()
     rows = [
-        [
-            label,
-            f"{found[ours]:.1f}",
-            f"{found[theirs]:.1f}",
-            round(found[ours] / found[theirs], 3),
-        ]
-        for label, ours, theirs, target in comparisons
+        with_ratio("ranking all users in memory; implicit", found["ours"], found["theirs"]),
+        ["`recommend --all-users -k 500 --out lists.csv`", f"{found['csv']:.2f}", "", ""],
+        ["the same to `lists.parquet`", f"{found['parquet']:.2f}", "", ""],
+        *(
+            with_ratio(
+                f"`{name}` on tiny input; `import tensorflow`", found[name], found["tensorflow"]
+            )
+            for name in ("recommend", "inspect")
+        ),
     ]
-    rows.append(["that command's peak memory, GB", round(found["command memory"], 2), "", ""])
-    publish(PAGE, "training", ["", "cdlkeras", "Cornac's CDL", "ratio"], rows)
-
-    rows = []
-    for label, file in (("P=10", "cf-train-10-users.dat"), ("whole", "users.dat")):
-        for factors in (50, 200):
-            ours, approximate, exact = sweep_result(file, factors).values()
-            ratios = round(exact / ours, 1), round(approximate / ours, 2)
-            rows.append([label, factors, ours, exact, ratios[0], approximate, ratios[1]])
-    header = [
-        "citeulike-t",
-        "K",
-        "ours, exact",
-        "implicit, exact",
-        "speed-up",
-        "implicit, CG",
-        "speed-up",
-    ]
-    publish(PAGE, "als", header, rows)
-
-    rows = []
-    for factors in (50, 200):
-        ours, theirs, p50, p99 = serving_result(factors).values()
-        rows.append(
-            [
-                factors,
-                ours,
-                theirs,
-                round(theirs / ours, 2),
-                round(p50, 2),
-                round(p99, 2),
-            ]
-        )
-    header = ["K", "all users, seconds", "implicit", "speed-up", "one user, p50 ms", "p99 ms"]
-    publish(PAGE, "serving", header, rows)
-    publish_setup(PAGE, "speed", "implicit", "cornac")
+    publish(PAGE, "answers", ["seconds; the peer", "cdlkeras", "peer", "ratio"], rows)
+    publish_setup(PAGE, "speed" + " --keep-peers" * options.keep_peers, "implicit")

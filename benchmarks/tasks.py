@@ -15,7 +15,7 @@ from cdlkeras.data.dataset import with_pairs
 from cdlkeras.data.merging import merged, renumbered
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
-from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.examination import Examination
 from cdlkeras.evaluation.ranking import best, leave_out
 
@@ -100,11 +100,19 @@ def validation(name: str) -> Task:
         train, test = load("citeulike-t P=10").train.split(train_per_user=1, seed=1)
     else:
         train, test = load(name).train.split(0.2, seed=1, by="item" if "cold" in name else "user")
-    judged = np.random.default_rng(1).permutation(np.flatnonzero(np.diff(test.likes.indptr)))
-    sample = np.isin(np.arange(len(train.user_ids)), judged[:_VALIDATION_USERS])
-    likes = sp.csr_array(test.likes * sample[:, None])
-    likes.eliminate_zeros()
-    return Task(train, likes, test.like_counts() > 0 if "cold" in name else None)
+    task = Task(train, test.likes, test.like_counts() > 0 if "cold" in name else None)
+    return sample_of_users(task, _VALIDATION_USERS)
+
+
+def sample_of_users(task: Task, count: int) -> Task:
+    lengths = np.diff(task.test.indptr)
+    judged = np.random.default_rng(1).permutation(np.flatnonzero(lengths))[:count]
+    return task._replace(test=keep_pairs(task.test, np.isin(pair_rows(task.test), judged)))
+
+
+def among(task: Task, items: np.ndarray) -> Task:
+    """Only these items are ranked, and only their likes count."""
+    return task._replace(test=keep_pairs(task.test, items[task.test.indices]), allowed=items)
 
 
 def counting_training_items(task: Task) -> Task:

@@ -27,7 +27,7 @@ _HOMES = {
 }
 _SAVED_CLASSES = (
     *("CDL", "FusedAdam", "MaskingNoise", "TokenDeletion", "VectorScaling", "WordWeighting"),
-    *("CNNEncoder", "DenseEncoder", "RNNEncoder", "SDAEEncoder", "WordTable"),
+    *("CNNEncoder", "DenseEncoder", "JoinedEncoder", "RNNEncoder", "SDAEEncoder", "WordTable"),
     *("SigmoidDecoder", "SoftmaxDecoder", "VectorDecoder"),
 )
 

@@ -1,6 +1,7 @@
 """Collaborative Deep Learning as a Keras model."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -13,10 +14,11 @@ import tensorflow as tf
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation
 from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.content import Content
-from cdlkeras.data.dataset import Dataset, for_validation, with_weights
+from cdlkeras.data.dataset import Dataset, for_validation, with_text_model_at, with_weights
 from cdlkeras.data.ids import Id
-from cdlkeras.data.items import in_terms_of
+from cdlkeras.data.items import in_terms_of, with_embeddings
 from cdlkeras.data.merging import merged, with_threshold
+from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.factors import Factors, Posterior
 from cdlkeras.layers.registry import saveable
@@ -29,7 +31,7 @@ from cdlkeras.serving import saved_model
 from cdlkeras.storage import archive, layout
 from cdlkeras.storage.files import replacing
 from cdlkeras.system import PathLike
-from cdlkeras.training import memory
+from cdlkeras.training import diagram, memory
 from cdlkeras.training.architecture import CORRUPTIONS, choose_layers
 from cdlkeras.training.building import Builder
 from cdlkeras.training.encoding import Encoding
@@ -70,7 +72,7 @@ class CDL(keras.Model):
 
     Args:
         factors: K, the length of user and item vectors. The default preset takes more for dense data.
-        encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, or any Keras layer: see docs/encoders.md.
+        encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, `"joined"`, or any Keras layer: see docs/encoders.md.
         preset: `"default"`, or `"paper"` for the paper's model to the letter.
         reads: `"bag"`, `"tokens"` or `"vectors"`, for an encoder with no `reads` attribute.
         decoder: Replaces the decoder that suits the encoder and preset.
@@ -89,6 +91,8 @@ class CDL(keras.Model):
         calibrate: Learn how much taste, popularity, time and newness count in a score, as the
             default preset does. Otherwise a score is u·v.
         weighting: Of word counts: `"tfidf"`, `"tfidf_max"` or `"max"`: see docs/model.md.
+        text_model: A sentence model's name on the Hugging Face hub, or its folder. The encoder then
+            reads its vectors beside the words. It needs the extra "text".
 
     Example:
         >>> model = CDL(factors=16)
@@ -119,6 +123,7 @@ class CDL(keras.Model):
         seed: int = 0,
         calibrate: bool | None = None,
         weighting: str | None = None,
+        text_model: PathLike | None = None,
         **kwargs: Any,
     ) -> None:
         require_count("seed", seed, minimum=0)
@@ -138,7 +143,12 @@ class CDL(keras.Model):
             pretrain_epochs=pretrain_epochs,
             calibrate=calibrate,
         )
+        encoder = "joined" if text_model and encoder == "sdae" else encoder
         encoder, decoder, reads = choose_layers(chosen, settings, encoder, decoder, reads, depth)
+        if text_model and "vectors" not in reads:
+            raise CDLError(
+                "A text model needs an encoder that reads vectors. Leave out the encoder."
+            )
         self_sized = factors is None and chosen.grows and getattr(encoder, "factors", 0) is None
         super().__init__(**{"name": "cdl"} | kwargs | {"autocast": False})
         self.preset, self.settings, self.reads, self.seed = preset, settings, reads, int(seed)
@@ -160,7 +170,7 @@ class CDL(keras.Model):
         self.supports_jit = False
         self.builder, self.encoding, self.handover = Builder(self), Encoding(self), Handover(self)
         self.run: Run | None = None
-        self._self_sized = self_sized
+        self._self_sized, self.text_model = self_sized, text_model and os.fspath(text_model)
 
     # The network: content -> clean -> corrupted -> encoder -> code -> decoder -> reconstruction
 
@@ -178,6 +188,18 @@ class CDL(keras.Model):
     def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
         code = self.code(as_batch(content, self.reads), training)
         return code, self.decoder(code, training=training)
+
+    def as_functional(self) -> keras.Model:
+        """The same layers as a graph, for `keras.utils.plot_model`, which draws no subclass's."""
+        return diagram.functional(self)
+
+    @property
+    def input(self) -> Any:
+        return diagram.inputs(self)
+
+    @property
+    def output(self) -> tuple[keras.KerasTensor, keras.KerasTensor]:
+        return diagram.outputs(self)
 
     def loss_terms(self, batch: Batch, targets: Any, items: int, training: bool = True) -> Terms:
         """The objective's terms that involve the network, divided by the number of `items`.
@@ -270,7 +292,11 @@ class CDL(keras.Model):
             if not self.latent.epochs_done():
                 self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
                 x, old, add_counts = self.data, None, False
-        data = x if old is None else merged(old, x, add_counts, self.latent.solved_items())
+        data = (
+            self._embedded(x)
+            if old is None
+            else merged(old, x, add_counts, self.latent.solved_items())
+        )
         with self.distribute_strategy.scope():
             self._adopt(data, sampler.keep if sampler else 0)
             if not self.compiled:
@@ -291,6 +317,14 @@ class CDL(keras.Model):
         finally:
             # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
             self.run = self.train_function = self._initial_epoch = None
+
+    def _embedded(self, data: Dataset) -> Dataset:
+        if not self.text_model or data.content.text_model:
+            return data
+        if not any(data.content.texts or ()):
+            raise CDLError("A text model needs the items' raw text. Give it in a table (--items).")
+        model = TextModel.named(self.text_model)
+        return replace(data, content=with_embeddings(data.content, model, cached=True))
 
     def _adopt(self, data: Dataset, draws: int) -> None:
         """Check the data against the model, and make room for it."""
@@ -443,6 +477,7 @@ class CDL(keras.Model):
             "preset": self.preset,
             "reads": self.reads,
             "seed": self.seed,
+            "text_model": self.text_model,
             "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
             **({"factors": None} if self._self_sized and not self.built else {}),
@@ -497,15 +532,23 @@ class CDL(keras.Model):
         self.handover.replace(data)
 
 
-def load(path: PathLike, custom_objects: dict[str, Any] | None = None) -> CDL:
+def load(
+    path: PathLike,
+    custom_objects: dict[str, Any] | None = None,
+    *,
+    text_model: PathLike | None = None,
+) -> CDL:
     """Open a saved model, as `keras.saving.load_model` does, with clearer errors.
 
     No code from the file is run. A custom encoder's class must be registered with Keras, or named
-    in `custom_objects`. To answer without TensorFlow, use `Recommender.load`.
+    in `custom_objects`. `text_model` is a folder to take its text model from. To answer without TensorFlow, use `Recommender.load`.
     """
     archive.require_sound(path)
     try:
         # Absolute, so that Keras never takes the name for a remote address.
-        return keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
+        model: CDL = keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
     except (TypeError, ValueError, ImportError) as error:
         raise CDLError(f"Cannot open {path}: {keras_cause(error)}") from error
+    if text_model is not None:
+        model.handover.replace(with_text_model_at(model.data, text_model))
+    return model

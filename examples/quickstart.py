@@ -12,7 +12,6 @@ model.compile(optimizer="adam")
 model.fit(
     train,
     epochs=20,
-    verbose=2,
     callbacks=[
         cdlkeras.callbacks.ALSUpdate(),
         cdlkeras.callbacks.RankingEvaluation(valid, k=[50, 300]),

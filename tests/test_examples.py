@@ -3,16 +3,13 @@ import importlib
 import pkgutil
 import re
 import runpy
-import sys
-import zlib
-from types import SimpleNamespace
 
-import numpy as np
+import nbformat
 import pytest
 import tensorflow as tf
 
 import cdlkeras
-from tests.support import ROOT, write_csv
+from tests.support import ROOT
 
 
 def recall_from(name, capsys):
@@ -20,22 +17,26 @@ def recall_from(name, capsys):
     return float(re.search(r"^recall@50.*: ([\d.]+)$", capsys.readouterr().out, re.MULTILINE)[1])
 
 
-@pytest.mark.parametrize("name", ["quickstart.py", "transformer_encoder.py"])
+@pytest.mark.parametrize(
+    "name", ["quickstart.py", "transformer_encoder.py", "keras_tuner_search.py"]
+)
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert recall_from(name, capsys) > 0.4
 
 
-def test_the_embedding_example_with_a_stand_in_embedder(data, tmp_path, monkeypatch, capsys):
-    def embed(text):
-        seeds = [zlib.crc32(word.encode()) for word in re.findall(r"\w+", text.lower())]
-        return sum(np.random.default_rng(seed).normal(size=48) for seed in seeds)
-
-    embedder = SimpleNamespace(encode=lambda texts: np.array(list(map(embed, texts))))
-    library = SimpleNamespace(SentenceTransformer=lambda name: embedder)
-    monkeypatch.setitem(sys.modules, "sentence_transformers", library)
-    monkeypatch.setattr(sys, "argv", ["example", "any", *map(str, write_csv(data, tmp_path))])
-    assert recall_from("sentence_embeddings.py", capsys) > 0.6
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_notebook(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    notebook, names = nbformat.read(ROOT / "examples" / "tour.ipynb", 4), {}
+    nbformat.validate(notebook)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    assert names["found"]["recall@50"] > 1.5 * names["found"]["popularity/recall@50"]
+    assert [len(axes.lines) for axes in names["figure"].axes] == [1, 3]
+    assert (tmp_path / "served" / "1" / "saved_model.pb").exists()
 
 
 def test_the_docstrings_examples(model, model_path, split):

@@ -153,6 +153,6 @@ def _open(options: Namespace) -> tuple[Recommender, dict[str, Any]]:
         require_writable(out)
         if Path(out).resolve() == Path(options.model).resolve():
             raise CDLError("--out would replace the model with a list. Choose another path.")
-    model = Recommender.load(options.model)
+    model = Recommender.load(options.model, text_model=getattr(options, "text_model_at", None))
     with model.reading() as state:
         return model, list_controls(options, {*state.item_ids, *state.retired})

@@ -7,6 +7,7 @@ from typing import Any
 from cdlkeras import __version__
 
 TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
+_READING_NEW_TEXT = ("recommend", "similar", "add-items", "update-items", "serve")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -25,6 +26,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(handler=f"{module}:{name.replace('-', '_')}")
         if model:
             sub.add_argument("model", metavar="MODEL", help="a .keras file from `cdlkeras train`")
+        if name in _READING_NEW_TEXT:
+            summary = "where the model's text model is, if not under its own name"
+            sub.add_argument("--text-model", dest="text_model_at", metavar="FOLDER", help=summary)
         return sub
 
     sub = command(
@@ -295,7 +299,9 @@ def _file_options(group: Any) -> None:
 def _model_options(sub: argparse.ArgumentParser) -> Any:
     group = sub.add_argument_group("model")
     group.add_argument("--preset", choices=("default", "paper"))
-    group.add_argument("--encoder", choices=("sdae", "cnn", "rnn", "dense"))
+    group.add_argument("--encoder", choices=("sdae", "cnn", "rnn", "dense", "joined"))
+    summary = "a sentence model's name or folder, such as sentence-transformers/all-MiniLM-L6-v2"
+    group.add_argument("--text-model", metavar="NAME", help=summary)
     group.add_argument("--embeddings", metavar="FILE", help="GloVe or word2vec, for cnn and rnn")
     group.add_argument("--factors", type=int, metavar="K")
     group.add_argument("--depth", type=int, metavar="N", help="the layers of the sdae encoder")

@@ -20,11 +20,12 @@ from cdlkeras.storage.archive import require_model_path
 @contextmanager
 def _changing(options: Namespace) -> Iterator[Recommender]:
     require_model_path(options.out)
+    place = getattr(options, "text_model_at", None)
     if Path(options.out).resolve() == Path(options.model).resolve():
-        with Recommender.editing(options.model) as model:
+        with Recommender.editing(options.model, text_model=place) as model:
             yield model
     else:
-        yield (model := Recommender.load(options.model))
+        yield (model := Recommender.load(options.model, text_model=place))
         model.save(options.out)
 
 

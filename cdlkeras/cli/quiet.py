@@ -38,4 +38,4 @@ def import_tensorflow() -> None:
 def start_encoder(recommender: Any) -> None:
     """Some encoders need TensorFlow. Any complaint comes again with the real text."""
     with _silenced(), suppress(CDLError):
-        recommender.encode([])
+        recommender.encode(["ready"])

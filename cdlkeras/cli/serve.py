@@ -25,12 +25,15 @@ def serve(options: Namespace) -> None:
     if private and not token:
         raise CDLError(f"On {options.host!r} every request needs a token. Set CDLKERAS_TOKEN.")
     os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("cdlkeras").setLevel(logging.INFO)
     warnings.filterwarnings("ignore", r".* (users have no likes|item\(s\) have no word)")
 
     journal = Path(options.journal or journal_beside(options.model))
-    service = Service(Path(options.model), journal, bool(token), options.index)
+    service = Service(
+        Path(options.model), journal, bool(token), options.index, options.text_model_at
+    )
     application = app.create_app(service, token, private, options.allow_host or ())
     family = socket.AF_INET6 if ":" in options.host else socket.AF_INET
     try:

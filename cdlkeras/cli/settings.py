@@ -15,14 +15,16 @@ _MODEL_FLAGS = (
     "pretrain_epochs",
     "two_step",
     "calibrate",
+    "text_model",
     "seed",
 )
 
 
 def model_arguments(options: Namespace) -> dict[str, Any]:
     arguments = given(options, _MODEL_FLAGS)
-    if options.vectors and arguments.setdefault("encoder", "dense") != "dense":
-        raise CDLError("--vectors are read by the dense encoder only. Leave out --encoder.")
+    usual = "joined" if options.text_model else "dense"
+    if options.vectors and arguments.setdefault("encoder", usual) not in ("dense", "joined"):
+        raise CDLError("--vectors need --encoder dense, or --encoder joined to read words too.")
     if options.embeddings:
         if options.encoder not in ("cnn", "rnn"):
             raise CDLError("--embeddings goes with --encoder cnn or --encoder rnn.")

@@ -35,6 +35,7 @@ _TRAINING_FLAGS = (
     "mixed_precision",
     "continue_from",
     "embeddings",
+    "text_model",
     "add_counts",
 )
 
@@ -100,10 +101,12 @@ def _model(options: Namespace) -> CDL:
         if options.add_counts or options.journal:
             raise CDLError("--add-counts and --journal go with --continue-from.")
         model = CDL(**arguments)
-    elif fixed := [name for name in arguments if getattr(options, name) is not None]:
+    elif fixed := [
+        name for name in arguments if name != "text_model" and getattr(options, name) is not None
+    ]:
         raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
     else:
-        model = load(options.continue_from)
+        model = load(options.continue_from, text_model=options.text_model)
         _take_in_journal(model, options)
         if options.min_rating is None:
             options.min_rating = model.data.min_rating

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import Vocabulary
 from cdlkeras.errors import CDLError
 
@@ -41,6 +42,7 @@ class Content:
         labels: Each item's folded tags and categories, to filter by, whether or not they are words.
         columns: Those of the item table that the text came from, so that later tables are read alike.
         incidental: Whether it was only found among the interactions, and so replaces no known text.
+        text_model: What made the last columns of `vectors` from the text, if anything did.
     """
 
     bag: sp.csr_array
@@ -53,6 +55,7 @@ class Content:
     labels: Sequence[tuple[str, ...]] | None = None
     columns: Sequence[str] = ()
     incidental: bool = False
+    text_model: TextModel | None = None
 
     @classmethod
     def from_bag(

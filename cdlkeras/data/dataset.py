@@ -19,6 +19,7 @@ from cdlkeras.data.items import content_from, with_vectors
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_dataset
 from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.system import PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -235,6 +236,17 @@ def for_validation(
     """A split that only watches the training of a model that is meant for the future."""
     train, held_out = data.split(fraction, seed, by=by)
     return replace(train, sampled=data.sampled), held_out
+
+
+def with_text_model_at(data: Dataset, place: PathLike | None) -> Dataset:
+    """The same data, whose text model is to be found in another place."""
+    if place is None:
+        return data
+    if data.content.text_model is None:
+        raise CDLError("This model was trained without a text model. Leave it out, or train again.")
+    return replace(
+        data, content=replace(data.content, text_model=data.content.text_model.at(place))
+    )
 
 
 def flags(mask: np.ndarray | None, count: int) -> np.ndarray:

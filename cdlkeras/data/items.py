@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, in_order, read_texts
 from cdlkeras.data.content import TAG_MARK, Content, compact
 from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError
 
@@ -56,6 +57,14 @@ def with_vectors(content: Content, vectors: Any) -> Content:
     if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
         raise CDLError(f"Row {bad[0] + 1} of the vectors holds NaN or infinity. Fill it in.")
     return replace(content, vectors=array)
+
+
+def with_embeddings(content: Content, model: TextModel, cached: bool = False) -> Content:
+    """Put a text model's vectors after any that the items have."""
+    vectors = model.embed(content.texts or [""] * len(content), cached)
+    if content.vectors is not None:
+        vectors = np.hstack([content.vectors, vectors])
+    return replace(content, vectors=vectors, text_model=model)
 
 
 def as_label(tag: object) -> str:
@@ -124,10 +133,21 @@ def in_terms_of(known: Content, new: Content) -> Content:
             f"The new items use {new.bag.shape[1]:,} word ids, but the model knows "
             f"{len(vocabulary):,}. Number the words as they were in training."
         )
+    if known.text_model and new.text_model is None:
+        assert known.vectors is not None
+        others = known.vectors.shape[1] - len(known.text_model.probe)
+        if others and new.vectors is None:
+            new = replace(new, vectors=np.zeros((len(new), others), np.float32))
+        new = with_embeddings(new, known.text_model)
     widths = [vectors.shape[1] for vectors in (known.vectors, new.vectors) if vectors is not None]
     if len(set(widths)) > 1:
         raise CDLError(f"The model reads vectors of {widths[0]} numbers, not {widths[1]}.")
-    kept: dict[str, Any] = {"vectors": new.vectors, "labels": new.labels, "texts": new.texts}
+    kept: dict[str, Any] = {
+        "vectors": new.vectors,
+        "labels": new.labels,
+        "texts": new.texts,
+        "text_model": known.text_model,
+    }
     return replace(result, vocabulary=vocabulary, named=known.named, **kept)
 
 

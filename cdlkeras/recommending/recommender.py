@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cdlkeras.data.content import Content
-from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, examples, require_choice, require_count, require_share
@@ -59,17 +59,30 @@ class Recommender:
         self._copy: tuple[int, Learned] | None = None
 
     @classmethod
-    def load(cls, path: PathLike, custom_objects: dict[str, Any] | None = None) -> Self:
-        """Open a `.keras` file. `custom_objects` names an encoder of your own, for new text."""
+    def load(
+        cls,
+        path: PathLike,
+        custom_objects: dict[str, Any] | None = None,
+        *,
+        text_model: PathLike | None = None,
+    ) -> Self:
+        """Open a `.keras` file.
+
+        Args:
+            path: The file.
+            custom_objects: An encoder class of your own, which only new text needs.
+            text_model: A folder that holds the model's text model, in place of the hub.
+        """
         learned, network = archive.read(path)
+        learned = replace(learned, data=with_text_model_at(learned.data, text_model))
         return cls(learned, SavedEncoder(network, custom_objects), network)
 
     @classmethod
     @contextmanager
-    def editing(cls, path: PathLike) -> Iterator[Self]:
-        """Load, and save if the block succeeds. Other processes that edit the file wait."""
+    def editing(cls, path: PathLike, **how: Any) -> Iterator[Self]:
+        """`load`, and save if the block succeeds. Other processes that edit the file wait."""
         with locked(path):
-            yield (answers := cls.load(path))
+            yield (answers := cls.load(path, **how))
             answers.save(path)
 
     def save(self, filepath: PathLike, overwrite: bool = True) -> None:
@@ -421,8 +434,8 @@ class Recommender:
         return in_terms_of(self._state.shelf.form, content)
 
     def _understood(self, text: str) -> np.ndarray:
-        content = self._restated(changes.given_content(text, {}))
-        if self._state.reads != "vectors" and not content.has_any().all():
+        content, reads = self._restated(changes.given_content(text, {})), self._state.reads
+        if (reads != "vectors" or content.text_model) and not content.has_any().all():
             raise CDLError(f"The model knows none of the words in {examples([text])}. Try others.")
         return self._encoder(content)[0]
 

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Ids
+from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import REWRITES, Vocabulary
 from cdlkeras.errors import CDLError
 
@@ -63,6 +64,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "titles": list(content.titles),
         "labels": content.labels,
         "named": content.named,
+        "text_model": content.text_model and [content.text_model.name, content.text_model.probe],
         "columns": list(content.columns),
         "min_rating": data.min_rating,
         "sampled": data.sampled,
@@ -101,6 +103,7 @@ def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
         tokens=matrix("tokens") if "tokens.shape" in arrays else None,
         vectors=arrays.get("vectors"),
         named=names["named"],
+        text_model=TextModel(*names["text_model"]) if names.get("text_model") else None,
         columns=names.get("columns", ()),
         labels=list(map(tuple, labels)) if labels else None,
     )

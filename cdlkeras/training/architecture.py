@@ -8,13 +8,25 @@ from cdlkeras.errors import CDLError, require_choice
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
 from cdlkeras.layers.decoders import SigmoidDecoder, SoftmaxDecoder, VectorDecoder
 from cdlkeras.layers.dense import DenseEncoder
+from cdlkeras.layers.joined import JoinedEncoder
 from cdlkeras.layers.sdae import SDAEEncoder
 from cdlkeras.layers.sequence import CNNEncoder, RNNEncoder
 from cdlkeras.training.presets import Preset, Settings
 from cdlkeras.training.pretraining import require_sigmoid_stack
 
-ENCODERS = {"sdae": SDAEEncoder, "cnn": CNNEncoder, "rnn": RNNEncoder, "dense": DenseEncoder}
-CORRUPTIONS = {"bag": MaskingNoise, "tokens": TokenDeletion, "vectors": MaskingNoise}
+ENCODERS = {
+    "sdae": SDAEEncoder,
+    "cnn": CNNEncoder,
+    "rnn": RNNEncoder,
+    "dense": DenseEncoder,
+    "joined": JoinedEncoder,
+}
+CORRUPTIONS = {
+    "bag": MaskingNoise,
+    "tokens": TokenDeletion,
+    "vectors": MaskingNoise,
+    "bag+vectors": MaskingNoise,
+}
 _HIDDEN_WIDTH = 200
 
 
@@ -39,7 +51,8 @@ def choose_layers(
     reads = reads or getattr(encoder, "reads", None)
     if reads not in CORRUPTIONS:
         raise CDLError(
-            "Say which form of content the encoder reads: pass reads='bag', 'tokens' or 'vectors' "
+            "Say which form of content the encoder reads: pass reads='bag', 'tokens', 'vectors' or "
+            "'bag+vectors' "
             f"to CDL, or give the encoder a `reads` attribute; got {reads!r}."
         )
     if decoder is None:

@@ -27,6 +27,7 @@ ENCODERS = {
     "cnn": lambda words: {"encoder": "cnn"},
     "gru": lambda words: {"encoder": "rnn"},
     "dense": lambda words: {"encoder": "dense"},
+    "joined": lambda words: {"encoder": "joined"},
     "transformer": lambda words: {"encoder": TransformerEncoder(words, 16)},
     "functional": lambda words: {"encoder": functional(words), "reads": "tokens"},
 }
@@ -56,7 +57,7 @@ def test_contract(name, awkward, tmp_path):
     )
 
     vectors = np.float32(train.content.vectors[:4])
-    content = {"vectors": vectors} if name == "dense" else {}
+    content = {"vectors": vectors} if name in ("dense", "joined") else {}
     model.add_items(list("wxyz"), TEXTS, **content)
     codes = model.item_factors.numpy()[-4:]
     assert np.isfinite(codes).all()
@@ -72,6 +73,9 @@ def test_contract(name, awkward, tmp_path):
     served = tf.saved_model.load(str(tmp_path / "served"))
     if name == "dense":
         encoded = served.signatures["encode_vectors"](content=vectors)
+    elif name == "joined":
+        both = served.signatures["encode_text_and_vectors"]
+        encoded = both(text=tf.constant(TEXTS), content=vectors)
     else:
         encoded = served.signatures["encode_text"](text=tf.constant(TEXTS))
         empty = served.signatures["encode_text"](text=tf.constant([""]))

@@ -4,35 +4,10 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from tensorflow.python.framework import kernels
 
+from benchmarks.kernels import ops_without_gpu_kernels
 from cdlkeras.als import solver, sweeps
 from tests.support import assert_solved, small_model
-
-# Index arithmetic on a batch's rows, which is tiny and stays on the host.
-ON_THE_HOST = {"RaggedRange"}
-
-
-def ops_without_gpu_kernels(function):
-    graph = function.graph.as_graph_def()
-    nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
-    assert len(nodes) > 20
-
-    def runs_on_gpu(node):
-        def fits(constraint):
-            wanted = node.attr[constraint.name]
-            return not wanted.type or wanted.type in constraint.allowed_values.list.type
-
-        found = kernels.get_registered_kernels_for_op(node.op).kernel
-        return any(
-            k.device_type in ("GPU", "DEFAULT") and all(map(fits, k.constraint)) for k in found
-        )
-
-    return {
-        (node.op, *(tf.as_dtype(value.type).name for value in node.attr.values() if value.type))
-        for node in nodes
-        if node.op not in ON_THE_HOST and not runs_on_gpu(node)
-    }
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +22,13 @@ def test_the_check_can_fail():
 
     found = ops_without_gpu_kernels(tf.function(host_only).get_concrete_function(tf.ones(2)))
     assert "StringLower" in {op for op, *_ in found}
+
+    def gather(x):
+        return tf.gather(x, tf.cast(sum(tf.size(x) + n for n in range(20)), tf.int64))
+
+    for kind, count in ((tf.int32, 1), (tf.int64, 0)):
+        graph = tf.function(gather).get_concrete_function(tf.TensorSpec([None], kind))
+        assert len(ops_without_gpu_kernels(graph)) == count
 
 
 def test_als_has_gpu_kernels(data):
@@ -93,3 +75,20 @@ def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch)
     assert (plain.jit_compile, model.jit_compile) == (True, False)
     assert np.isfinite(model.fit(data, epochs=1, verbose=0).history["loss"]).all()
     assert_solved(model)
+
+
+@pytest.mark.parametrize("setting", [True, False])
+def test_the_solver_runs_without_tf32_and_leaves_the_setting_alone(data, setting, monkeypatch):
+    config, during, solve = tf.config.experimental, [], sweeps._update
+
+    def watched(*arguments):
+        during.append(config.tensor_float_32_execution_enabled())
+        return solve(*arguments)
+
+    monkeypatch.setattr(sweeps, "_update", watched)
+    config.enable_tensor_float_32_execution(setting)
+    try:
+        small_model().fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+        assert (set(during), config.tensor_float_32_execution_enabled()) == ({False}, setting)
+    finally:
+        config.enable_tensor_float_32_execution(True)

@@ -26,7 +26,15 @@ class Service:
         refusal: Why the file now at the model's path is not being served, if it is not.
     """
 
-    def __init__(self, path: Path, journal: Path, writable: bool, index: str = "auto") -> None:
+    def __init__(
+        self,
+        path: Path,
+        journal: Path,
+        writable: bool,
+        index: str = "auto",
+        text_model: str | None = None,
+    ) -> None:
+        self._text_model = text_model
         self.path, self.writable, self._journal_path, self._index = path, writable, journal, index
         self.refusal: str | None = None
         self._changing, self._loading = threading.Lock(), threading.Lock()
@@ -41,7 +49,7 @@ class Service:
         return ()
 
     def _opened(self) -> tuple[Recommender, Mark | None]:
-        answers = Recommender.load(self.path)
+        answers = Recommender.load(self.path, text_model=self._text_model)
         with answers.reading() as state:
             if not all(np.isfinite(rows.array.sum()) for rows in (state.users, state.ranked)):
                 raise CDLError(f"{self.path} has vectors that are not finite. Train it again.")
@@ -49,7 +57,7 @@ class Service:
         if self._index == "on" or (self._index == "auto" and items >= _INDEX_FROM_ITEMS):
             _log.info("The index finds %.0f%% of the exact top 10", 100 * answers.build_index())
         with suppress(CDLError):
-            answers.encode([""])  # so that no request waits for an encoder to start
+            answers.encode(["ready"])  # so that no request waits for an encoder to start
         if self._journal_path.exists():
             # On a connection of its own, since changes go on meanwhile.
             with closing(Journal(self._journal_path)) as journal:

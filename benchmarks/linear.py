@@ -1,0 +1,62 @@
+"""The simple peers that are hardest to beat at the top of a list."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from benchmarks.tasks import Scorer
+from cdlkeras import Dataset
+from cdlkeras.data import clock
+from cdlkeras.data.corpus import Corpus
+
+_MOST_WORDS = 4000
+
+
+def recent_popularity(data: Dataset, half_life: float) -> Scorer:
+    marks = clock.clock_for(data)
+    weights = clock.recent_weights(marks, data.times, half_life) if len(marks) else None
+    counts = np.bincount(data.likes.indices, weights, len(data.item_ids))
+    return lambda rows: np.tile(counts, (len(rows), 1))
+
+
+def new_items_first(data: Dataset) -> Scorer:
+    """tf-idf cosine, with every item that has no like ahead of those that have."""
+    tfidf, unliked = Corpus(data.content, 0).tfidf(), data.like_counts() == 0
+    return lambda rows: (data.likes[rows] @ tfidf @ tfidf.T).toarray() * np.where(unliked, 1, 1e-6)
+
+
+def rp3beta(data: Dataset, beta: float) -> Scorer:
+    """A walk of three steps, less the item's popularity (Paudel et al., 2016)."""
+    likes, counts = data.likes, np.maximum(data.like_counts(), 1)
+    to_users = sp.csr_array(likes.T / counts[:, None], dtype=np.float32)
+    to_items = sp.csr_array(likes / np.maximum(likes.sum(axis=1), 1)[:, None], dtype=np.float32)
+    return lambda rows: (likes[rows] @ to_users @ to_items).toarray() / counts**beta
+
+
+def ease(data: Dataset, strength: float, words: float = 0) -> Scorer:
+    """Steck's EASE (2019). With `words`, each of the commonest words is one more user."""
+    table = data.likes
+    if words:
+        commonest = np.argsort(-data.content.document_frequencies())[:_MOST_WORDS]
+        tfidf = Corpus(data.content, 0).tfidf()[:, commonest]
+        table = sp.vstack([table, np.float32(words**0.5) * tfidf.T], format="csr")
+    if table.shape[1] <= table.shape[0]:
+        inverse = _inverse((table.T @ table).toarray(), strength)
+        return lambda rows: data.likes[rows] @ inverse / -inverse.diagonal()
+    # The same by Woodbury's identity, where there are more items than users.
+    inverse, by_item = _inverse((table @ table.T).toarray(), strength), table.T.tocsr()
+    parts = np.array_split(np.arange(by_item.shape[0]), 1 + by_item.shape[0] // 2000)
+    own = np.concatenate(
+        [(by_item[part] * (by_item[part] @ inverse)).sum(axis=1) for part in parts]
+    )
+    return lambda rows: (
+        (by_item @ ((data.likes[rows] @ by_item).toarray() @ inverse).T).T / (1 - own)
+    )
+
+
+def _inverse(gram: np.ndarray, strength: float) -> np.ndarray:
+    """In single precision and through Cholesky, which is as fast as LAPACK can do it."""
+    gram[np.diag_indices_from(gram)] += strength
+    factor, _ = scipy.linalg.lapack.spotrf(gram.T, overwrite_a=True, clean=True)
+    upper, _ = scipy.linalg.lapack.spotri(factor, overwrite_c=True)
+    return np.ascontiguousarray(upper + np.triu(upper, 1).T)

@@ -1,0 +1,85 @@
+"""An encoder that reads an item's words and its vector together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras.data.corpus import Corpus
+from cdlkeras.errors import require_number
+from cdlkeras.layers.dense import DenseEncoder
+from cdlkeras.layers.encoder import Encoder
+from cdlkeras.layers.registry import saveable
+from cdlkeras.layers.sdae import SDAEEncoder
+from cdlkeras.layers.word_table import unit_length
+
+_ITEMS_TO_ALIGN = 20_000
+
+
+@saveable
+class JoinedEncoder(Encoder):
+    """Encodes `{"bag": [items, vocabulary], "vectors": [items, dimensions]}` as `[items, factors]`.
+
+    It adds the unit-length codes of an `SDAEEncoder` and a `DenseEncoder`.
+
+    Args:
+        hidden: The widths of the hidden layers that read the vectors.
+        alone: The share of the items that train on only one of the two. Otherwise the words would
+            learn the training items by heart, and leave the vectors nothing to learn.
+        factors: The length of the output. `CDL` sets it.
+
+    Example:
+        >>> JoinedEncoder(factors=50)({"bag": tf.ones((2, 99)), "vectors": tf.ones((2, 8))}).shape
+        TensorShape([2, 50])
+    """
+
+    reads = "bag+vectors"
+
+    def __init__(self, hidden: Sequence[int] = (512,), alone: float = 0.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_number("alone", alone, zero=True, below=1.0001)
+        self.hidden, self.alone = tuple(hidden), alone
+        self.seed_generator = keras.random.SeedGenerator(0)
+
+    def build(self, input_shape: Any) -> None:
+        how = {"factors": self._required("factors"), "dtype": self.dtype_policy}
+        self.of_words, self.of_vectors = SDAEEncoder(**how), DenseEncoder(self.hidden, **how)
+        self.of_words.build(input_shape["bag"])
+        self.of_vectors.build(input_shape["vectors"])
+
+    def initialize(self, corpus: Corpus) -> None:
+        """Each starts as it would alone. The vectors' code is then turned to agree with the words'."""
+        self.of_words.initialize(corpus)
+        directions, (mean, std) = (
+            corpus.vector_directions(self._required("factors")),
+            corpus.vector_moments(),
+        )
+        some = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
+        assert corpus.content.vectors is not None
+        by_vectors = (corpus.content.vectors[some] - mean) / std @ directions
+        by_words = corpus.tfidf()[some] @ self.word_vectors().numpy()
+        left, _, right = np.linalg.svd(by_vectors.T @ by_words)
+        self.of_vectors.linear.kernel.assign(directions @ left @ right)
+
+    def word_vectors(self) -> tf.Tensor:
+        return self.of_words.word_vectors()
+
+    def call(self, inputs: dict[str, Any], training: bool = False) -> tf.Tensor:
+        by_words = self.of_words(inputs["bag"], training=training)
+        present = tf.reduce_any(inputs["vectors"] != 0, axis=1, keepdims=True)
+        by_vectors = tf.where(present, self.of_vectors(inputs["vectors"]), 0.0)
+        if training and self.alone:
+            draws = keras.random.uniform(
+                (tf.shape(by_words)[0], 1), dtype="float32", seed=self.seed_generator
+            )
+            by_words *= tf.cast(draws > self.alone / 2, tf.float32)
+            by_vectors *= tf.cast(draws < 1 - self.alone / 2, tf.float32)
+        return unit_length(by_words + by_vectors)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return (input_shape["bag"][0], self.factors)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"hidden": list(self.hidden), "alone": self.alone}

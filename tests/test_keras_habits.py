@@ -1,0 +1,134 @@
+"""What works with any Keras model works here, or is refused by name."""
+
+import csv
+import shutil
+
+import keras
+import numpy as np
+import pytest
+
+import cdlkeras
+from cdlkeras import CDL, CDLError
+from tests.support import assert_solved, small_model
+
+
+def test_usual_arguments_are_taken_and_the_rest_refused_by_name(model, split):
+    train, test = split
+    assert model.evaluate(test, verbose=0, return_dict=True, batch_size=8) == model.evaluate(test)
+    codes, reconstructions = model.predict(train, verbose=0)
+    np.testing.assert_allclose(codes, model.encode(train.content.titles), atol=1e-6)
+    assert reconstructions.shape == train.content.bag.shape
+    assert model.fit(train, epochs=1, verbose=0, shuffle=True, y=None).epoch == [0]
+    for name, call in {
+        "shuffle": lambda: model.fit(train, shuffle=False),
+        "sample_weight": lambda: model.fit(train, sample_weight=np.ones(3)),
+        "steps": lambda: model.evaluate(test, steps=3),
+        "return_dict": lambda: model.evaluate(test, return_dict=False),
+        "metrics": lambda: model.compile("adam", metrics=["mse"]),
+    }.items():
+        with pytest.raises(CDLError, match=f"cannot use {name}"):
+            call()
+    with pytest.raises(TypeError, match="epoks"):
+        model.fit(train, epoks=1)
+
+
+@pytest.mark.parametrize("at_once", [5, 32])
+def test_steps_per_execution_changes_no_step(at_once, split):
+    model = small_model()
+    model.compile("adam", steps_per_execution=at_once)
+    model.fit(split[0], epochs=3, steps_per_epoch=12, verbose=0)
+    assert (int(model.optimizer.iterations), model.steps_per_execution) == (36, at_once)
+
+
+def test_callbacks_watch_val_loss_and_a_table_keeps_its_columns(split, tmp_path):
+    given = [
+        keras.callbacks.CSVLogger(tmp_path / "log.csv"),
+        keras.callbacks.ModelCheckpoint(tmp_path / "best.keras", save_best_only=True),
+        keras.callbacks.EarlyStopping(patience=9),
+        keras.callbacks.ReduceLROnPlateau(patience=0, min_delta=1),
+    ]
+    model = small_model()
+    with pytest.warns(UserWarning, match="val_loss"):  # Keras's own, in the epochs between
+        logs = model.fit(
+            split[0],
+            epochs=4,
+            verbose=0,
+            callbacks=given,
+            validation_data=split[1],
+            validation_freq=2,
+        ).history
+    assert logs["val_loss"] == [1 - value for value in logs["val_ndcg@50"]]
+    assert float(model.optimizer.learning_rate) < 1e-3
+    best = cdlkeras.Recommender.load(tmp_path / "best.keras")
+    assert best.evaluate(split[1])["ndcg@50"] == pytest.approx(1 - min(logs["val_loss"]))
+    with (tmp_path / "log.csv").open() as file:
+        recalls = [row["val_recall@50"] for row in csv.DictReader(file)]
+    assert recalls == ["NA", str(logs["val_recall@50"][0]), "NA", str(logs["val_recall@50"][1])]
+
+
+def test_weights_alone_restore_a_new_model(model, tmp_path):
+    model.add_items("loaf", "rye")
+    model.save_weights(tmp_path / "model.weights.h5")
+    for new in (CDL.from_config(model.get_config()), small_model(calibrate=True)):
+        new.build_from_config(model.get_build_config())
+        new.load_weights(tmp_path / "model.weights.h5")
+        assert new.recommend("u1", 300) == model.recommend("u1", 300)
+        assert new.recommend_from_text("rye") == model.recommend_from_text("rye")
+
+
+def test_a_frozen_part_of_an_encoder_stays_frozen(data, tmp_path):
+    model = small_model(encoder="cnn")
+    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+    model.encoder.words.trainable = model.encoder.tokens.trainable = False
+    model.compile("adam")
+    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+    model.save(tmp_path / "model.keras")
+    loaded = cdlkeras.load(tmp_path / "model.keras")
+    assert [w.trainable for w in loaded.weights] == [w.trainable for w in model.weights]
+    assert (loaded.encoder.words.trainable, int(loaded.optimizer.iterations)) == (False, 1)
+
+
+def test_a_plot_shows_the_two_outputs(trained):
+    if not shutil.which("dot"):
+        pytest.skip("Graphviz is not installed")
+    whole = keras.utils.model_to_dot(trained, show_shapes=True).to_string()
+    assert f"((None, 16), (None, {len(trained.data.vocabulary)}))" in whole
+    graph, bag = trained.as_functional(), trained.data.content.bag[:2].toarray()
+    drawn = keras.utils.model_to_dot(graph).to_string()
+    assert all(name in drawn for name in ("corruption", "encoder", "item_vector", "reconstruction"))
+    np.testing.assert_allclose(graph(bag)[1], trained(bag)[1], atol=1e-6)
+
+
+def averaging():
+    return keras.optimizers.Adam(0.01, use_ema=True, ema_momentum=0.9)
+
+
+@pytest.mark.parametrize("how", ["loss scaling", "several optimizers", "swapping", "mid-epoch"])
+def test_the_network_u_and_v_belong_together(how, data, tmp_path):
+    train, path = data.split(0.2, by="item")[0], tmp_path / "checkpoint.keras"
+    model, optimizer = small_model(), averaging()
+    given = [keras.callbacks.ModelCheckpoint(path, save_freq=5 if how == "mid-epoch" else "epoch")]
+    if how == "loss scaling":
+        optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
+    elif how == "several optimizers":
+        if not hasattr(keras.optimizers, "MultiOptimizer"):
+            pytest.skip("this Keras has no MultiOptimizer")
+        optimizer, given = (
+            keras.optimizers.MultiOptimizer(keras.optimizers.OptimizerMap(optimizer)),
+            [],
+        )
+    elif how == "swapping":
+        given.insert(0, keras.callbacks.SwapEMAWeights(swap_on_epoch=True))
+    model.compile(optimizer)
+    model.fit(train, epochs=2, verbose=0, callbacks=given)
+    for each in [model, *map(cdlkeras.load, tmp_path.iterdir())]:
+        assert_solved(each)
+
+
+def test_a_checkpoint_within_an_epoch_leaves_training_as_it_was(plain, split, tmp_path):
+    model = small_model()
+    checkpoint = keras.callbacks.ModelCheckpoint(
+        tmp_path / "m.weights.h5", save_weights_only=True, save_freq=20
+    )
+    model.fit(split[0], epochs=4, verbose=0, callbacks=[checkpoint])
+    np.testing.assert_array_equal(model.item_factors.numpy(), plain.item_factors.numpy())
