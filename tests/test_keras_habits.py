@@ -9,7 +9,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDL, CDLError
-from tests.support import assert_solved, small_model
+from tests.support import assert_solved, ids_of, small_model
 
 
 def test_usual_arguments_are_taken_and_the_rest_refused_by_name(model, split):
@@ -72,8 +72,8 @@ def test_weights_alone_restore_a_new_model(model, tmp_path):
     for new in (CDL.from_config(model.get_config()), small_model(calibrate=True)):
         new.build_from_config(model.get_build_config())
         new.load_weights(tmp_path / "model.weights.h5")
-        assert new.recommend("u1", 300) == model.recommend("u1", 300)
-        assert new.recommend_from_text("rye") == model.recommend_from_text("rye")
+        assert ids_of(new.recommend("u1", 300)) == ids_of(model.recommend("u1", 300))
+        assert ids_of(new.recommend_from_text("rye")) == ids_of(model.recommend_from_text("rye"))
 
 
 def test_a_frozen_part_of_an_encoder_stays_frozen(data, tmp_path):

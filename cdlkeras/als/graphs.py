@@ -63,12 +63,13 @@ def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.T
 
 def concat_map(
     compute: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
-    keys: tf.Tensor,
+    parts: tf.Tensor,
+    share: Share,
     factors: int,
     in_flight: int = 4,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Join the `(ids, vectors)` that `compute` gives for each key, in a graph of fixed size."""
-    count = tf.size(keys)
+    """Join the `(ids, vectors)` that `compute` gives for a share of some numbered parts."""
+    count = (parts - share[0] + share[1] - 1) // share[1]
 
     def pieces(empty: tf.Tensor) -> tf.TensorArray:
         shape = [None, *empty.shape[1:]]
@@ -76,7 +77,7 @@ def concat_map(
         return array.write(count, empty)
 
     def step(i: tf.Tensor, ids: tf.TensorArray, vectors: tf.TensorArray) -> tuple[tf.Tensor, ...]:
-        new_ids, new_vectors = compute(keys[i])
+        new_ids, new_vectors = compute(share[0] + i * share[1])
         return i + 1, ids.write(i, new_ids), vectors.write(i, new_vectors)
 
     start = (0, pieces(tf.zeros([0], tf.int64)), pieces(tf.zeros([0, factors])))

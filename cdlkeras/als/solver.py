@@ -169,8 +169,7 @@ def solve(
         )
         return ids, tf.matmul(solution, inverse)
 
-    mine = tf.range(tf.shape(rows.batches)[0])[share[0] :: share[1]]
-    return concat_map(solve_batch, mine, factors, _BATCHES_IN_FLIGHT[_device()])
+    return concat_map(solve_batch, tf.shape(rows.batches)[0], share, factors, _BATCHES_IN_FLIGHT[_device()])
 
 
 def solve_empty(

@@ -41,13 +41,14 @@ class Encoding:
     def _encode(self, tensors: Any, count: tf.Tensor, divide: bool) -> tf.Tensor:
         model = self._model
 
-        def encode(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        def encode(part: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            start = tf.cast(part, tf.int64) * _ITEMS_AT_ONCE
             rows = tf.range(start, tf.minimum(start + _ITEMS_AT_ONCE, count))
             return rows, model.code(take(tensors, rows))
 
         def encode_share(share: Share) -> tuple[tf.Tensor, tf.Tensor]:
-            starts = tf.range(0, count, _ITEMS_AT_ONCE, tf.int64)[share[0] :: share[1]]
-            return concat_map(encode, starts, model.settings.factors)
+            parts = tf.cast((count + _ITEMS_AT_ONCE - 1) // _ITEMS_AT_ONCE, tf.int32)
+            return concat_map(encode, parts, share, model.settings.factors)
 
         strategy = model.distribute_strategy if divide else None
         rows, codes = divided(strategy, encode_share)
