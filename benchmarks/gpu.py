@@ -50,21 +50,22 @@ def run(options: Namespace) -> None:
 
     watcher = keras.callbacks.LambdaCallback(on_train_end=look)
     seconds = seconds_of(lambda: model.fit(data, verbose=0, callbacks=[timer, watcher]))
-    checks[f"the solver is exact (error {(error := solver_error(model)):.1e})"] = (
-        error < _LARGEST_ERROR
-    )
+    error = solver_error(model)
+    checks[f"the solver is exact (error {error:.1e})"] = error < _LARGEST_ERROR
     checks["TF32 is on again afterwards"] = (
         tf.config.experimental.tensor_float_32_execution_enabled()
     )
     for name, passed in checks.items():
         print(f"{'ok    ' if passed else 'FAILED'} {name}")
     print(
-        f"In the shape of citeulike-t: a whole fit {seconds:.1f} s, an epoch {timer.typical():.2f} s"
+        f"In the shape of citeulike-t: a whole fit {seconds:.1f} s, "
+        f"an epoch {timer.typical():.2f} s"
     )
     for factors in (50, 200):
         ours, theirs, share = timed_sweeps(data.likes, factors).values()
         print(
-            f"A sweep at K={factors}: {ours:.3f} s, {share:.0%} of the peak; implicit on the CPU {theirs:.3f} s"
+            f"A sweep at K={factors}: {ours:.3f} s, {share:.0%} of the peak; "
+            f"implicit on the CPU {theirs:.3f} s"
         )
     if not all(checks.values()):
         raise SystemExit(1)

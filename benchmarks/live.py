@@ -90,7 +90,8 @@ def http_result() -> dict[str, list[float]]:
 
     def like(n: int) -> str:
         body = f'{{"item_ids": ["{n % len(data.item_ids)}"]}}'
-        headers = f"Host: localhost\r\nAuthorization: Bearer t\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
+        headers = "Host: localhost\r\nAuthorization: Bearer t\r\n"
+        headers += f"Content-Type: application/json\r\nContent-Length: {len(body)}"
         return f"POST /users/{n % len(data.user_ids)}/likes HTTP/1.1\r\n{headers}\r\n\r\n{body}"
 
     with tempfile.TemporaryDirectory() as folder:

@@ -65,14 +65,16 @@ def _delegated(method: _Method, changes: bool = False) -> _Method:
 class CDL(keras.Model):
     """Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015).
 
-    A score is built on u·v. An item's vector v is its encoder output plus an offset that its likes earn.
-    Calling the model on content gives both networks' outputs: `(item vector, reconstruction)`.
+    A score is built on u·v. An item's vector v is its encoder output plus an offset that its
+    likes earn. Called on content, the model gives both networks' outputs:
+    `(item vector, reconstruction)`.
 
     Every setting left as None takes the preset's value: see docs/model.md.
 
     Args:
-        factors: K, the length of user and item vectors. The default preset takes more for dense data.
-        encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, `"joined"`, or any Keras layer: see docs/encoders.md.
+        factors: K, the length of user and item vectors. By default, more for dense data.
+        encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, `"joined"`, or any Keras layer:
+            see docs/encoders.md.
         preset: `"default"`, or `"paper"` for the paper's model to the letter.
         reads: `"bag"`, `"tokens"` or `"vectors"`, for an encoder with no `reads` attribute.
         decoder: Replaces the decoder that suits the encoder and preset.
@@ -541,7 +543,8 @@ def load(
     """Open a saved model, as `keras.saving.load_model` does, with clearer errors.
 
     No code from the file is run. A custom encoder's class must be registered with Keras, or named
-    in `custom_objects`. `text_model` is a folder to take its text model from. To answer without TensorFlow, use `Recommender.load`.
+    in `custom_objects`. `text_model` is a folder to take its text model from.
+    To answer without TensorFlow, use `Recommender.load`.
     """
     archive.require_sound(path)
     try:

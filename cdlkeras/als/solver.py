@@ -169,7 +169,9 @@ def solve(
         )
         return ids, tf.matmul(solution, inverse)
 
-    return concat_map(solve_batch, tf.shape(rows.batches)[0], share, factors, _BATCHES_IN_FLIGHT[_device()])
+    return concat_map(
+        solve_batch, tf.shape(rows.batches)[0], share, factors, _BATCHES_IN_FLIGHT[_device()]
+    )
 
 
 def solve_empty(

@@ -40,7 +40,7 @@ class Content:
         texts: The raw text, kept to re-read it with another vocabulary. Not saved.
         named: False for a bag of words that came without its vocabulary.
         labels: Each item's folded tags and categories, to filter by, whether or not they are words.
-        columns: Those of the item table that the text came from, so that later tables are read alike.
+        columns: The item table's that held the text, so that later tables are read alike.
         incidental: Whether it was only found among the interactions, and so replaces no known text.
         text_model: What made the last columns of `vectors` from the text, if anything did.
     """

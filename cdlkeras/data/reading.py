@@ -25,13 +25,29 @@ from cdlkeras.data.ids import Ids, id_list
 from cdlkeras.data.items import no_words
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError, examples
+from cdlkeras.system import progress
 
 Fields = dict[str, Any]
 
 
 def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
+    with progress("Reading", 4, " steps") as bar:
+        pairs, item_source, options = _pairs_and_item_source(interactions, items, options, bar)
+        pairs.table = None
+        pa.default_memory_pool().release_unused()
+        bar.update()
+        found = _read_items(item_source, pairs.item_column, vocabulary, options)
+        if found and items is None and not _is_bundle(interactions) and item_source is not None:
+            found.content = replace(found.content, incidental=True)
+        bar.update()
+        return _join(pairs, found, options)
+
+
+def _pairs_and_item_source(
+    interactions: Any, items: Any, options: ReadOptions, bar: Any
+) -> tuple[Pairs, Source | None, ReadOptions]:
     source = open_source(interactions, "the interactions", options, _merit_as_pairs)
-    in_bundle = _is_path(interactions) and located(interactions).is_dir()
+    in_bundle = _is_bundle(interactions)
     one_file = items is interactions or (
         _is_path(items)
         and _is_path(interactions)
@@ -46,6 +62,7 @@ def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOp
             item_source = open_source(interactions, "the items", options, _merit_as_items)
     if item_source is not None and item_source.name == source.name:
         item_source, one_file = None, items is not None
+    bar.update()
     pairs = _read_pairs(source, item_source, options)
     if (
         item_source is None
@@ -54,12 +71,7 @@ def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOp
     ):
         item_source = item_table.items_among(pairs.table, pairs.roles, options, wanted=one_file)
         options = replace(options, id_column=pairs.item_column)
-    pairs.table = source = None  # type: ignore[assignment]
-    pa.default_memory_pool().release_unused()
-    found = _read_items(item_source, pairs.item_column, vocabulary, options)
-    if found and items is None and not in_bundle and item_source is not None:
-        found.content = replace(found.content, incidental=True)
-    return _join(pairs, found, options)
+    return pairs, item_source, options
 
 
 def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
@@ -74,6 +86,10 @@ def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
 
 def _is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
+
+
+def _is_bundle(source: Any) -> bool:
+    return _is_path(source) and located(source).is_dir()
 
 
 def _merit_as_pairs(source: Source) -> int:
@@ -106,8 +122,9 @@ def _read_pairs(source: Source, items: Source | None, options: ReadOptions) -> P
             "The interactions come first, then the items."
         )
     if isinstance(source, TextFile):
-        is_bag = isinstance(items, TextFile) and citeulike.is_bag(items)
-        return pairs_from_lists(source, sum(1 for _ in items.lines()) if is_bag else None)  # type: ignore[union-attr]
+        if isinstance(items, TextFile) and citeulike.is_bag(items):
+            return pairs_from_lists(source, sum(1 for _ in items.lines()))
+        return pairs_from_lists(source, None)
     shared, ids = set(), set(id_list(options.known_items))
     if isinstance(items, Table):
         shared = {plain(name) for name in items.columns} if items.has_header else set()

@@ -50,7 +50,7 @@ class JoinedEncoder(Encoder):
         self.of_vectors.build(input_shape["vectors"])
 
     def initialize(self, corpus: Corpus) -> None:
-        """Each starts as it would alone. The vectors' code is then turned to agree with the words'."""
+        """Each starts as if alone. The vectors' code is then turned to match the words'."""
         self.of_words.initialize(corpus)
         directions, (mean, std) = (
             corpus.vector_directions(self._required("factors")),

@@ -19,7 +19,8 @@ PRAGMA journal_mode = WAL;
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS journal (name TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS changes (
-    number INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, id TEXT NOT NULL, details TEXT NOT NULL
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    kind TEXT NOT NULL, id TEXT NOT NULL, details TEXT NOT NULL
 );
 CREATE INDEX IF NOT EXISTS by_id ON changes (id);
 INSERT INTO journal SELECT '{{}}' WHERE NOT EXISTS (SELECT * FROM journal);
@@ -82,7 +83,7 @@ class Journal:
             entries = self._db.execute(
                 "SELECT * FROM changes WHERE number > ? ORDER BY number", [last]
             )
-            for last, kind, id, details in entries:  # noqa: B007
+            for last, kind, id, details in entries:
                 try:
                     # A model trained afresh may lack an id that was known then.
                     apply(model, kind, id, json.loads(details), unknown="ignore")

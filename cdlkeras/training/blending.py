@@ -33,7 +33,7 @@ class Fit:
 
     @cached_property
     def tastes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their standardised vectors, `[1 or 2, judges, K]`, and the log of their relative spread."""
+        """Their standardised vectors, `[1 or 2, judges, K]`, and their log relative spread."""
         covariance = covariance_of(self.items, self.part.fitted.like_counts() > 0)
         spreads = Calibration(covariance, covariance[0], Scales(1, 0, 0, 0, 1)).spreads
         sides = [self.users]
@@ -81,7 +81,7 @@ class Objective:
         self._columns, self._prior = columns, np.array(prior)
 
     def __call__(self, weights: np.ndarray, convex: bool = False) -> tuple[float, np.ndarray]:
-        """The loss and its gradient. `convex` gives the mean log rank, which is safe to start on."""
+        """The loss and its gradient. `convex` gives the mean log rank, a safe start."""
         w, traits, columns = weights.astype(np.float32), self._traits, self._columns
         on_v, on_f, bias = ((traits[:, own] @ w[own])[columns] for own in (ON_V, ON_F, ON_BIAS))
         size = np.exp(w[_CONTRAST] * self._logs)[:, None]

@@ -76,7 +76,7 @@ def spread_of_popularity(likes: sp.csr_array) -> float:
 
 
 def unlearned_blend(likes: sp.csr_array, features_an_item: float, timed: bool) -> Blend:
-    """With nothing to hold out, popularity counts as far as it is real and the content says little."""
+    """With no slice, popularity counts as far as it is real and the content says little."""
     most = (_WORDS_TO_MATCH_POPULARITY / max(features_an_item, 6)) ** 3
     weight = min(5 * spread_of_popularity(likes) / likes_a_user(likes), most)
     blend = Blend(code=0.0, contrast=0.0, likes=weight)

@@ -1,4 +1,4 @@
-"""The likes that self-tuning holds out: the latest if there are times, and otherwise some at random."""
+"""The likes that self-tuning holds out: the latest if there are times, or else some at random."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _LATEST_SHARES = (0.1, 0.2)
 _MIN_HELD_OUT, _MIN_JUDGES = 50, 20  # below these, a choice would be noise
 _ENOUGH_JUDGES, _MAX_JUDGES = 300, 3000
 _MAX_PAIRS = 400_000
-_MAX_SCORES = 60_000_000
+_MAX_SCORES = 30_000_000  # judges times items, which is what a trial costs
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _slice(
         fitted = with_pairs(past, np.repeat(kept, np.diff(past.likes.indptr)))
     given, times = with_times(with_pairs(data, ~held), judges)
     allowed = None
-    if len(clock) and data.item_times is not None:
+    if len(clock) and data.times is not None and data.item_times is not None:
         allowed = ~(data.item_times > np.nanmax(data.times)) | (data.like_counts() > 0)
     return Slice(
         past, fitted, clock, given, times, given + data.dismissed[judges], held_out, allowed

@@ -1,6 +1,6 @@
 """Self-tuning: b, λ_u, λ_v and the calibration, from a short fit without a slice of the likes."""
 
-import itertools
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -80,18 +80,21 @@ class _Pilot:
         self.latent.put(chosen=choice)
         run.start_on(self.part.fitted)
         self._train(_PILOT_EPOCHS)
-        users, items, codes = (
-            tf.convert_to_tensor(getattr(self.latent, x).value) for x in ("users", "items", "codes")
-        )
+        items, codes = self._items_and_codes()
         priors, sweeper = codes + self.latent.lift(), run.sweeper.alone()
         fit = self._fit(items, codes, Strengths.of(a, *choice))
         blend = learned_blend(fit, seed) if calibrate else _PLAIN
         exam, solved = self.part.examination([_JUDGED_LENGTH]), {}
 
+        @functools.lru_cache(2)
+        def users_at(settings: Choice) -> tf.Tensor:
+            return sweeper.users(items, Strengths.of(a, *settings))
+
         def trial(settings: Choice) -> np.ndarray:
             strengths = Strengths.of(a, *settings)
             # Always from the same V, or a later trial would win by being one sweep further on.
-            solved[settings] = sweeper.items(sweeper.users(items, strengths), priors, strengths)
+            everyone = users_at(settings._replace(lambda_v=choice.lambda_v))
+            solved[settings] = sweeper.items(everyone, priors, strengths)
             lists = self._fit(solved[settings], codes, strengths).lists(blend, _JUDGED_LENGTH)
             bar.update()
             return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
@@ -103,13 +106,14 @@ class _Pilot:
             self.latent.put(chosen=best, users=sweeper.users(solved[best], strengths))
             run.solve()
             self._train(1)
-            items, codes = (
-                tf.convert_to_tensor(x.value) for x in (self.latent.items, self.latent.codes)
-            )
-            fit = self._fit(items, codes, strengths)
+            fit = self._fit(*self._items_and_codes(), strengths)
         blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
         run.verdict = self._verdict(fit, blend)
         return best, blend
+
+    def _items_and_codes(self) -> tuple[tf.Tensor, tf.Tensor]:
+        items, codes = self.latent.items.value, self.latent.codes.value
+        return tf.convert_to_tensor(items), tf.convert_to_tensor(codes)
 
     def _train(self, epochs: int) -> None:
         """The network keeps its head start. The optimizer and its schedule start again."""
@@ -168,7 +172,8 @@ def climb(
     """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
 
     `trial` gives each judge's score. A step is taken only
-    if its gain is more than its own standard error.
+    if its gain is more than its own standard error. The score is taken to have one peak
+    along each axis, so the other direction is tried only where the first leads downhill.
     """
     scores: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -176,22 +181,31 @@ def climb(
         moved = zip(free, steps, strict=True)
         return start._replace(**{name: getattr(start, name) * STEP**n for name, n in moved})
 
-    def is_better(steps: tuple[int, ...], than: tuple[int, ...]) -> bool:
+    def slope(steps: tuple[int, ...], than: tuple[int, ...]) -> int:
+        """1 uphill, 0 level, and -1 downhill or out of reach."""
         inside = max(map(abs, steps)) <= _MAX_STEPS
         inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < _MAX_B
         inside &= "lambda_v" not in free or choice_at(steps).lambda_v / a > _MIN_LAMBDA_V
         if steps not in scores and inside and len(scores) < _MAX_TRIALS:
             scores[steps] = trial(choice_at(steps))
-        gains = scores.get(steps, scores[than]) - scores[than]
-        return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
+        if steps not in scores:
+            return -1
+        gains = scores[steps] - scores[than]
+        return int(np.sign(gains.mean())) * bool(
+            abs(gains.mean()) > gains.std() / len(gains) ** 0.5
+        )
 
     best, previous = (0,) * len(free), None
     scores[best] = trial(start)
     while best != previous:
         previous = best
-        for axis, direction in itertools.product(range(len(free)), (1, -1)):
-            while is_better(
-                step := (*best[:axis], best[axis] + direction, *best[axis + 1 :]), best
-            ):
-                best = step
+        for axis in range(len(free)):
+            for direction in (1, -1):
+                while True:
+                    step = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
+                    if (found := slope(step, best)) < 1:
+                        break
+                    best = step
+                if not found:
+                    break
     return choice_at(best)

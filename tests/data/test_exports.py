@@ -1,4 +1,4 @@
-"""Made-up files in the shapes of real exports. Each folder's expected.txt gives the right reading."""
+"""Made-up files shaped like real exports. Each folder's expected.txt is the right reading."""
 
 import warnings
 from pathlib import Path

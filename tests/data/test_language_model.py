@@ -1,4 +1,4 @@
-"""With real models from the hub. Skipped without the extra "text", or where the hub is out of reach."""
+"""With real models from the hub. Skipped without the extra "text", or without the hub."""
 
 import sys
 
@@ -76,7 +76,8 @@ def test_only_changed_texts_are_embedded_again(path, split, monkeypatch):
 
 def test_known_users_need_no_text_model(path):
     script = (
-        "import sys, cdlkeras; a = cdlkeras.Recommender.load(sys.argv[1]); a.update_user('u1', 'b1');"
+        "import sys, cdlkeras; a = cdlkeras.Recommender.load(sys.argv[1]); "
+        "a.update_user('u1', 'b1');"
         "a.explain('u1', a.recommend('u1')[0].item_id); a.similar_items('b1');"
         "print({'torch', 'huggingface_hub', 'tensorflow'} & sys.modules.keys())"
     )

@@ -11,14 +11,17 @@ from cdlkeras.errors import CDLError, examples
 
 MAX_KINDS = 40
 _AGAINST = re.compile(
-    r"\b(dislik|un(lik|fav|sav|follow|subscrib|star|bookmark)|down ?vot|skip|hid(e|den)|block|remov|delet"
-    r"|return|refund|cancel|void|reject|dismiss|report|hat(e|ed)\b|negative|not? (interest|lik|relevant|recommend)"
+    r"\b(dislik|un(lik|fav|sav|follow|subscrib|star|bookmark)|down ?vot|skip|hid(e|den)"
+    r"|block|remov|delet"
+    r"|return|refund|cancel|void|reject|dismiss|report|hat(e|ed)\b|negative"
+    r"|not? (interest|lik|relevant|recommend)"
     r"|thumbs? ?down|swipe left)"
 )
 _NEUTRAL = re.compile(r"\b(impression|shown|displayed|expos)")
 _FOR = re.compile(
     r"\b(lik|lov|view|pv|click|cart|purchas|buy|bought|order|paid|transaction|play|listen|watch|read|fav"
-    r"|sav|shar|bookmark|comment|follow|download|rat(e|ing)|up ?vot|thumbs? ?up|positive|wish(list)?|favou?rit)(e|e?s|p?e?d|ing)?\b"
+    r"|sav|shar|bookmark|comment|follow|download|rat(e|ing)|up ?vot|thumbs? ?up|positive"
+    r"|wish(list)?|favou?rit)(e|e?s|p?e?d|ing)?\b"
 )
 
 

@@ -50,7 +50,7 @@ def items_from_table(
     date_column = item_roles.date_column(table, options.date_column)
     used = [id_column, *text_columns, *tag_columns, date_column]
     unused = [name for name in table.columns if name not in used]
-    chosen = {
+    chosen: dict[str, Any] = {
         "text =": text_columns,
         "tags =": tag_columns,
         "date =": [date_column] * bool(date_column),
@@ -102,7 +102,7 @@ def _about_items(table: Table, user: str, item: str, options: ReadOptions) -> Ta
 def items_among(
     table: Table, pairs: roles.PairColumns, options: ReadOptions, wanted: bool
 ) -> Table | None:
-    """The interactions as an item table. Unless that is `wanted`, only if they plainly name items."""
+    """The interactions as an item table. Unless `wanted`, only if they plainly name items."""
     if not wanted and not options.text_columns:
         names = [name for name in table.columns if name not in pairs or name == pairs.item]
         titled = candidates("title", names) or candidates("text", names)

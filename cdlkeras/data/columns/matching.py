@@ -48,7 +48,8 @@ def _mend_shift(pairs: Pairs, items: Items, offset: int | None) -> None:
                 offset = shift
                 fix = "so they were shifted. If that is wrong, give --id-offset 0."
             else:
-                fix = f"so each item may get its neighbour's text. If so, give --id-offset {shift}; if not, 0."
+                fix = "so each item may get its neighbour's text. "
+                fix += f"If so, give --id-offset {shift}; if not, 0."
             items.notes.append(warning(items.name, f"{problem}, {fix}"))
     if offset:
         items.ids = Ids((listed + offset).tolist(), "item")

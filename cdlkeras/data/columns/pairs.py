@@ -126,14 +126,15 @@ def _noted(table: Table, rows: np.ndarray, what: str) -> np.ndarray:
 def _ratings(
     table: Table, column: str, events: np.ndarray | None, options: ReadOptions
 ) -> np.ndarray:
-    """A row with no rating gets an infinite one: above any threshold if it is a like, else below."""
+    """A missing rating becomes an infinite one: above any threshold for a like, else below."""
     ratings = read_numbers(table, column, blanks=True)
     # In a log of events, only some kinds come with a rating.
     liked = options.unrated == "like" or (events is not None and np.isnan(ratings).mean() > 0.2)
     meaning = "likes" if liked else "only seen (--unrated like makes them likes)"
     unrated = _noted(table, np.isnan(ratings), f"unrated row(s) count as {meaning}")
     if (mark := scales.unrated_mark(ratings)) is not None:
-        doubt = f'{(ratings == mark).sum():,} of {len(ratings):,} ratings are {mark:g}, which often means "unrated"'
+        doubt = f"{(ratings == mark).sum():,} of {len(ratings):,} ratings are {mark:g}, "
+        doubt += 'which often means "unrated"'
         (table.notes.append if liked else table.warn)(f"{doubt}. They count as {meaning}.")
         unrated = unrated | (ratings == mark)
     return np.where(unrated, np.float32(np.inf if liked else -np.inf), ratings)

@@ -48,7 +48,8 @@ def only(table: Table, role: str, found: Sequence[str], flag: str | None = None)
 def missing(table: Table, role: str, flag: str | None = None) -> CDLError:
     if len(table.columns) == 1:
         return CDLError(
-            f"{table.name} reads as one column, such as {examples(table.sample(*table.columns), 1)}. "
+            f"{table.name} reads as one column, "
+            f"such as {examples(table.sample(*table.columns), 1)}. "
             "If a character splits its fields, name that with --delimiter."
         )
     return CDLError(
@@ -58,7 +59,7 @@ def missing(table: Table, role: str, flag: str | None = None) -> CDLError:
 
 
 def share_that_varies(table: Table, column: str, within: str) -> float:
-    """Of the values of `within` that have several rows, the share whose `column` differs; or NaN."""
+    """Of the values of `within` with several rows, the share whose `column` differs; or NaN."""
     keys, values = (
         table.distinct(name, _ROWS_TO_COMPARE)[1].astype(np.int64) for name in (within, column)
     )
@@ -120,7 +121,7 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
 
 
 def _time_column(table: Table, free: list[str]) -> str | None:
-    """Of several, one of plain numbers or the most finely divided; never how long something took."""
+    """Of several, one of plain numbers or the most finely divided; never a duration."""
 
     def is_time(name: str, by_name: bool) -> bool:
         cells = table.sample(name)
@@ -163,7 +164,7 @@ def _responses(
     table: Table, free: list[str], ids: tuple[str, str], wants_rating: bool
 ) -> dict[str, str | None]:
     """The rating and the count. A column that could be either, and is not taken, gets a warning."""
-    numbers = {name: found for name in free if len(found := sampled_numbers(table, name))}
+    numbers = {name: own for name in free if len(own := sampled_numbers(table, name))}
     found: dict[str, str | None] = {}
     if count := only(table, "count", candidates("count", free)[:1] if table.has_header else []):
         found["count"] = count
@@ -171,7 +172,8 @@ def _responses(
     rating = next(iter(numbers), None) if wants_rating and not table.has_header else rating
     if rating in numbers and scales.is_count(numbers[rating]) and not count:
         table.warn(
-            f"{rating!r} has a long tail, so it is read as counts. If it rates, give --rating-column."
+            f"{rating!r} has a long tail, so it is read as counts. "
+            "If it rates, give --rating-column."
         )
         return {"count": rating}
     if rating or not wants_rating:
@@ -200,7 +202,8 @@ def _responses(
     ):
         low, top = numbers[name].min(), numbers[name].max()
         table.warn(
-            f"{name!r} ({low:g} to {top:g}) is not used, so every row is a like. If it says which are, "
-            f"give --rating-column {name!r}; if how often, --count-column; if neither, --rating-column none."
+            f"{name!r} ({low:g} to {top:g}) is not used, so every row is a like. If it says which "
+            f"are, give --rating-column {name!r}; if how often, --count-column; "
+            "if neither, --rating-column none."
         )
     return found

@@ -1,4 +1,4 @@
-"""What a column of numbers is, by its values: ratings, yes or no, counts, or nothing of the kind."""
+"""What a column of numbers is, by its values: ratings, yes or no, counts, or none of these."""
 
 import numpy as np
 

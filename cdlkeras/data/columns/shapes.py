@@ -26,7 +26,8 @@ def refuse_matrix(table: Table, items: Collection[str]) -> None:
         numbered = table.has_header and look_of(names) == "number"
         if numbered or (by_ids and (table.has_header or not first[0])):
             raise CDLError(
-                f"{table.name} is a matrix of users by items, with the columns {examples(names)}. Give "
+                f"{table.name} is a matrix of users by items, "
+                f"with the columns {examples(names)}. Give "
                 "a row for each pair (pandas.melt makes them), or use Dataset.from_matrices."
             )
 

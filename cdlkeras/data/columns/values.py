@@ -143,11 +143,11 @@ def _as_seconds(numbers: np.ndarray) -> np.ndarray:
     """Numbers may be a spreadsheet's days, 20240115, or fractions of seconds. Others stay."""
     known = numbers[np.isfinite(numbers)]
     low, top = (known.min(), known.max()) if len(known) else (0, 0)
-    if _SPREADSHEET_1970 < low and top < _SPREADSHEET_1970 + 100 * 365:
+    if low > _SPREADSHEET_1970 and top < _SPREADSHEET_1970 + 100 * 365:
         return np.round((numbers - _SPREADSHEET_1970) * 86_400)
-    if 19_000_000 < low and top < 21_000_000:
+    if low > 19_000_000 and top < 21_000_000:
         months, days = np.divmod(np.nan_to_num(numbers, nan=low).astype(np.int64), 100)
-        if np.all((0 < days) & (days < 32) & (0 < months % 100) & (months % 100 < 13)):
+        if np.all((days > 0) & (days < 32) & (months % 100 > 0) & (months % 100 < 13)):
             starts = ((months // 100 - 1970) * 12 + months % 100 - 1).astype("M8[M]")
             return starts.astype("M8[s]").astype(np.int64) + (days - 1) * 86_400.0 + 0 * numbers
     typical = float(np.median(known)) if len(known) else 0

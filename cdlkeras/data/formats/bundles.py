@@ -39,7 +39,8 @@ def located(source: PathLike) -> Place:
 
 
 def _files(folder: Place) -> Iterator[Place]:
-    for entry in sorted(folder.iterdir(), key=str):
+    entries: list[Place] = list(folder.iterdir())
+    for entry in sorted(entries, key=str):
         if not _NOT_DATA.fullmatch(entry.name):
             yield from _files(entry) if entry.is_dir() else [entry]
 
@@ -65,7 +66,8 @@ def joined(folder: Place, parts: Sequence[Place], tables: Sequence[Any]) -> Tabl
             )
         if not isinstance(table, Table) or table.columns.keys() != first.columns.keys():
             raise CDLError(
-                f"{part} lacks the columns of {parts[0]} ({examples(first.columns, 8)}), so they are "
+                f"{part} lacks the columns of {parts[0]} ({examples(first.columns, 8)}), "
+                "so they are "
                 "not parts of one table. Name one file, or move the other away."
             )
     if len(tables) == 1:

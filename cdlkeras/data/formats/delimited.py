@@ -176,6 +176,7 @@ def _checked_rows(
             fix = f"Put quotes around text that holds {shown!r}" if cells[width:] else "Complete it"
             raise dialect.file.error(
                 line,
-                f"the row has {len(cells)} field(s), but the table has {width}. {fix}, or give --skip-bad-rows.",
+                f"the row has {len(cells)} field(s), but the table has {width}. "
+                f"{fix}, or give --skip-bad-rows.",
             )
         yield cells[:width] + [""] * (width - len(cells))

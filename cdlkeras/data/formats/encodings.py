@@ -55,8 +55,10 @@ def as_utf8(name: str, data: bytes, given: str | None) -> tuple[bytes, list[str]
         encoding = "utf-8" if _is_damaged_utf8(data) else named
         if not encoding and not (encoding := _legacy_encoding(sample or data[bad : bad + 4096])):
             raise CDLError(
-                f"{name}, line {line_at(data, bad)}: this is not UTF-8 (byte {data[bad]:#04x}), nor "
-                "clearly anything else. Save it as UTF-8, or name it with --encoding, such as cp1251."
+                f"{name}, line {line_at(data, bad)}: this is not UTF-8 "
+                f"(byte {data[bad]:#04x}), nor "
+                "clearly anything else. Save it as UTF-8, "
+                "or name it with --encoding, such as cp1251."
             )
         if encoding not in (named, "utf-8"):
             notes = [f"not UTF-8, so read as {encoding} (--encoding)"]

@@ -107,7 +107,7 @@ def _from_tf_data(tf: Any, dataset: Any, name: str) -> Table:
 
 
 def _flat(value: Any, path: str = "") -> dict[str, Any]:
-    """{"user": {"id": 7}} gives the column "user.id". An outer name that adds nothing is dropped."""
+    """{"user": {"id": 7}} gives the column "user.id". A needless outer name is dropped."""
     if isinstance(value, tuple):
         return {name: own for part in value for name, own in _flat(part, path).items()}
     if not isinstance(value, dict):

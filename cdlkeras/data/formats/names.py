@@ -90,7 +90,8 @@ _TYPE = re.compile(r":\s*(token|float|int|str|string|text|long|double|bool)\d*(_
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"([T ,]+\d{1,2}:\d\d.{0,22})?"
 LOOKS = {
-    "number": r"[-−+($€£]{0,2}\s?(\d([\d.,]|\s\d{3})*|\.\d+)(e[-+]?\d+)?\s?[-%€)]?|true|false|yes|no",
+    "number": r"[-−+($€£]{0,2}\s?(\d([\d.,]|\s\d{3})*|\.\d+)(e[-+]?\d+)?\s?[-%€)]?"
+    r"|true|false|yes|no",
     "link": r"([a-z][a-z0-9+]*://|www\.|/\w).*|\S+\.(jpe?g|png|gif|webp|pdf|html?)",
     "date": (
         rf"([a-z]{{3,9}},? )?(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- .]+{_MONTH}[- ,]+\d{{2,4}}"
@@ -145,7 +146,7 @@ def is_no_id(cell: str) -> bool:
 
 
 def look_of(cells: Sequence[str], share: float = 0.9) -> str:
-    """What this share of some non-empty cells are: a key of `LOOKS`, "codes", "text" or "nothing"."""
+    """What this share of non-empty cells are: a key of `LOOKS`, "codes", "text" or "nothing"."""
     cells = [cell for cell in cells if not is_blank(cell)]
     if not cells:
         return "nothing"

@@ -26,7 +26,9 @@ Merit = Callable[[Source], int]  # how well a table would serve; 0 if not at all
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _NOT_DATA = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
-    rb"<!doctype html|<html|<head": "a web page, not data. Download the raw file, or export it as CSV",
+    rb"<!doctype html|<html|<head": (
+        "a web page, not data. Download the raw file, or export it as CSV"
+    ),
     rb"<\?xml": "XML. Save it as CSV, JSON Lines, Parquet or xlsx",
 }
 _TOTAL = re.compile(
@@ -72,8 +74,9 @@ def _chosen(
             return 0
 
     merits = list(map(merit_of, groups))
-    if merits and max(merits) and merits.count(max(merits)) == 1:
-        return groups[merits.index(max(merits))]
+    highest = max(merits, default=0)
+    if highest and merits.count(highest) == 1:
+        return groups[merits.index(highest)]
     rivals = [str(own[0]) for own, x in zip(groups, merits, strict=True) if x == max(merits)]
     choice = f"Name one, such as {' or '.join(rivals[:3])}." if rivals else "It has no data file."
     raise CDLError(f"Cannot tell which file in {bundle} holds {name}. {choice}")

@@ -22,7 +22,7 @@ from cdlkeras.system import PathLike, free_bytes
 
 MAX_LINE_BYTES = 1 << 24
 _HEAD_BYTES = 1 << 18
-_PACKINGS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _JSON = re.compile(rb"""(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*u?["']""")
 Place = Path | zipfile.Path
 

@@ -13,7 +13,9 @@ import numpy as np
 CACHE_VARIABLE = "CDLKERAS_CACHE"
 _TABLES = """
 CREATE TABLE IF NOT EXISTS models (id INTEGER PRIMARY KEY, probe BLOB);
-CREATE TABLE IF NOT EXISTS vectors (model INTEGER, digest BLOB, vector BLOB, PRIMARY KEY (model, digest));
+CREATE TABLE IF NOT EXISTS vectors (
+    model INTEGER, digest BLOB, vector BLOB, PRIMARY KEY (model, digest)
+);
 """
 
 

@@ -105,6 +105,7 @@ def _opened(place: str) -> tuple[Any, np.ndarray]:
         except Exception as error:
             cause = " ".join(str(error).split())[:200]
     raise CDLError(
-        f"Cannot load the text model {place} ({cause}). Without a network, copy its folder here and "
+        f"Cannot load the text model {place} ({cause}). "
+        "Without a network, copy its folder here and "
         f"name that with --text-model, text_model= or {PLACE_VARIABLE}."
     )

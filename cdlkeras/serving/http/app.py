@@ -18,7 +18,9 @@ from cdlkeras.serving.http.service import Service
 
 _PAGE = {"/": "text/html", "/page.js": "text/javascript", "/page.css": "text/css"}
 _PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
 }
 

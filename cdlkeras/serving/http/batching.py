@@ -9,7 +9,7 @@ _MOST_AT_ONCE = 256
 
 
 class Batcher:
-    """`answer` takes a question and some users, and gives a result for each. It runs in a thread."""
+    """`answer` runs in a thread: from a question and some users to a result for each."""
 
     def __init__(self, answer: Callable[[Any, list[str]], list[Any]]) -> None:
         self._answer = answer

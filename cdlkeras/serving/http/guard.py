@@ -40,7 +40,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        # Routes match the path as it was sent, so that an id's own slashes stay apart from the path's.
+        # Routes match the path as it was sent, so that a slash in an id stays in the id.
         scope["path"], headers = scope["raw_path"].decode("latin-1"), dict(scope["headers"])
         refusal, body = self._refusal(scope, headers), bytearray()
         while not refusal and scope["method"] in ("POST", "PUT"):

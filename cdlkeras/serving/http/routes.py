@@ -160,7 +160,7 @@ def changes(service: Service) -> APIRouter:
 
     @router.put("/items/{id:path}")
     def put_item(id: PathId, given: schemas.ItemContent) -> Json:
-        """Add an item, or give it new content. `placed` is false if the model knows no word of it."""
+        """Add an item, or give it new content. `placed` is false if no word of it is known."""
         service.change("item", id, texts=given.text, tags=given.tags, vectors=given.vector)
         with service.answers.reading() as state:
             return _DONE | {"placed": bool(state.codes.array[state.item_rows([id])].any())}
