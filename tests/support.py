@@ -1,6 +1,7 @@
 """Small models, and slow, obvious versions of the maths to check them against."""
 
 import csv
+import io
 import os
 import subprocess
 import sys
@@ -107,3 +108,7 @@ def popularity_metrics(train, test, cutoffs):
     own = train.likes[exam.users], train.seen[exam.users]
     scorer = baselines.same_for_all(train.like_counts())
     return exam.means(exam.per_user(baselines.ranking(scorer, *own, exam.depth, None)))
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text, newline="")))

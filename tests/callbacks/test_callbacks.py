@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
@@ -77,8 +79,7 @@ def test_held_out_data_that_cannot_be_scored_is_refused(trained, split):
 
 def test_tensorboard_shows_every_view_and_titles_stay_text(split, tmp_path):
     titles = [f"<b>*{t}*</b>\n\n![x](y)\t`" for t in split[0].content.titles]
-    ids = {"user_ids": split[0].user_ids, "item_ids": split[0].item_ids}
-    data = Dataset.from_matrices(split[0].likes, texts=titles, **ids)
+    data = replace(split[0], content=replace(split[0].content, titles=titles))
     given = [keras.callbacks.TensorBoard(tmp_path), TensorBoardViews(tmp_path, split[1])]
     small_model().fit(data, epochs=2, verbose=0, callbacks=given, validation_data=split[1])
 

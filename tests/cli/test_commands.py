@@ -1,5 +1,3 @@
-import csv
-import io
 import json
 import signal
 import sys
@@ -8,31 +6,15 @@ import numpy as np
 import pytest
 
 import cdlkeras
-from cdlkeras.cli.main import main
-from tests.support import finish, ids_of, run_python, start_python, write_csv
+from tests.support import finish, ids_of, rows_of, run_python, start_python, write_csv
 
 SMALL = ("--factors", 16, "--lambda-u", 3, "--lambda-v", 1, "--b", 0.01, "--no-calibration")
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, status=0):
-        code = main(list(map(str, arguments)))
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return err if status else out
-
-    return run
 
 
 @pytest.fixture
 def files(split, tmp_path):
     likes, items = write_csv(split[0], tmp_path)
     return "--interactions", likes, "--items", items
-
-
-def rows_of(text):
-    return list(csv.DictReader(io.StringIO(text, newline="")))
 
 
 def test_help_does_not_import_tensorflow():

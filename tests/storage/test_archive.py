@@ -122,3 +122,15 @@ def test_models_of_format_1_still_open_and_answer_alike(name, tmp_path):
     for model in models:
         assert int(model.optimizer.iterations) == expected["steps"]
         assert model.hyperparameters()["popularity"] == expected["popularity"]
+
+
+@pytest.mark.parametrize("name", ["timed", "joined"])
+def test_models_of_format_2_still_open_and_answer_alike(name):
+    path = FIXTURES / f"format2-{name}.keras"
+    expected = json.loads((FIXTURES / "format2-answers.json").read_text())[name]
+    for model in (cdlkeras.Recommender.load(path), trainable := cdlkeras.load(path)):
+        for user, items in expected["lists"].items():
+            found = {item.item_id: item.score for item in model.recommend(user, 100)}
+            assert (list(found), found) == (list(items), pytest.approx(items, abs=1e-4))
+        assert model.encode(**expected["content"])[0] == pytest.approx(expected["vector"], abs=1e-5)
+    assert int(trainable.optimizer.iterations) == expected["steps"]
