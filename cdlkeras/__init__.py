@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 from cdlkeras.errors import CDLError
+from cdlkeras.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cdlkeras import callbacks, layers
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from cdlkeras.recommending.recommender import Recommender
     from cdlkeras.search import tune
 
-__version__ = "0.2.0"
 __all__ = ["CDL", "CDLError", "Dataset", "Recommender", "callbacks", "layers", "load", "tune"]
 
 # Each name is imported at its first use, so that answering never waits for TensorFlow.

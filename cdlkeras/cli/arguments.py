@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from cdlkeras import __version__
+from cdlkeras.version import __version__
 
 TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
 _READING_NEW_TEXT = ("recommend", "similar", "add-items", "update-items", "serve")

@@ -48,9 +48,9 @@ def choose_settings(run: Any) -> None:
     part = take_slice(data, model.seed) if searched or calibrate else None
     choice = rules.starting_choice(settings, data.likes, part is not None, sigmoid)
     if part:
-        which = "the latest" if len(part.clock) else "a random part of the"
+        which = "the latest" if len(part.clock) else "random"
         run.say(
-            f"Tuning on {which} likes: {part.held_out.nnz:,} of {part.held_out.shape[0]:,} users"
+            f"Tuning on {which} likes: {part.held_out.nnz:,}, from {part.held_out.shape[0]:,} users"
         )
         choice, blend = _Pilot(run, part).tuned(choice, searched, calibrate)
     else:

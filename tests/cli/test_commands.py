@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import sys
 
@@ -27,7 +28,7 @@ def test_help_does_not_import_tensorflow():
 def test_the_demo_is_labelled_quiet_and_beats_popularity():
     out, err = run_python("-m", "cdlkeras", "demo")
     assert all(part in out for part in ("generated", "is recommended:", "brand-new book"))
-    recall = {line.split()[0]: line.split()[1] for line in out.splitlines() if line.split()[1:]}
+    recall = dict(re.findall(r"^(\w+) +(0\.\d+)", out, re.MULTILINE))
     assert float(recall["cdlkeras"]) > 2 * float(recall["popularity"])
     assert all(
         line.startswith(("Tuning", "Chose", "Epoch", "Held", "  ")) for line in err.splitlines()

@@ -21,7 +21,7 @@ COMMAND_BY_MODULE = {
 
 
 def test_every_module_of_commands_is_listed():
-    modules = re.findall(r'command\((?:"[a-z-]+"|name), "(\w+)"', inspect.getsource(definitions))
+    modules = re.findall(r'command\(\s*(?:"[a-z-]+"|name), "(\w+)"', inspect.getsource(definitions))
     assert set(modules) == set(COMMAND_BY_MODULE)
 
 

@@ -9,12 +9,12 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 
-from cdlkeras import __version__
 from cdlkeras.errors import CDLError, UnknownId
 from cdlkeras.recommending.journal import JournalError
 from cdlkeras.serving.http import routes, schemas
 from cdlkeras.serving.http.guard import Guard, problem
 from cdlkeras.serving.http.service import Service
+from cdlkeras.version import __version__
 
 _PAGE = {"/": "text/html", "/page.js": "text/javascript", "/page.css": "text/css"}
 _PAGE_HEADERS = {
