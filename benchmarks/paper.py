@@ -1,5 +1,6 @@
 """The paper's experiments on citeulike-t, and the steps from its model to the default."""
 
+import textwrap
 from argparse import Namespace
 from typing import Any
 
@@ -11,7 +12,6 @@ from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL, Dataset, layers
 from cdlkeras.als.sweeps import Strengths
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
-from cdlkeras.data.corpus import Corpus
 
 PAGE = "paper.md"
 _REPORTED_RECALL = {1: (0.3258, 0.3467, 0.3548), 10: (0.5268, 0.5381, 0.5448)}
@@ -37,8 +37,6 @@ def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str
     chosen = {name: model.hyperparameters()[name] for name in ("lambda_u", "lambda_v")}
     result = {"strict": tasks.score(scorer, task), "chosen": chosen, "explained": _explained(model)}
     result["lenient"] = tasks.score(scorer, lenient, [300])
-    if per_user == 1 and not changes:
-        result["case"] = _case_study(model, task)
     if per_user == 10 and not changes:
         sampler = PosteriorSampling(2, burn_in=1, lambda_s=1000)
         logs = model.fit(task.train, verbose=0, callbacks=[sampler]).history
@@ -54,21 +52,22 @@ def _explained(model: CDL) -> float:
     return float(1 - np.square(model(counts)[1] - clean).mean() / clean.var(axis=0).mean())
 
 
-def _case_study(model: CDL, task: tasks.Task) -> list[list[Any]]:
-    """The first user with a large library, as more of it becomes known."""
-    data, row = task.train, int(np.argmax(np.diff(task.test.indptr) >= _LIBRARY))
-    rest = data.item_ids.take(np.random.default_rng(0).permutation(task.test[[row]].indices))
-    user, tfidf, rows = data.user_ids[row], Corpus(data.content, 0).tfidf(), []
-
-    def about(item: str) -> str:
-        weights = tfidf[data.item_ids.rows(item)].toarray()[0]
-        return " ".join(data.vocabulary[word] for word in np.argsort(-weights)[:3])
-
+@remembered
+def case_result() -> list[list[Any]]:
+    """The first user with a large library, as more of it becomes known. citeulike-a has titles."""
+    task = tasks.load("citeulike-a P=10")
+    data, _ = task.train.split(train_per_user=1, seed=0)
+    (model := CDL(preset="paper")).fit(data, verbose=0)
+    library = task.train.likes + task.test - data.likes
+    row = int(np.argmax((library > 0).sum(axis=1) >= _LIBRARY))
+    rest = data.item_ids.take(np.random.default_rng(0).permutation(library[[row]].nonzero()[1]))
+    user, rows = data.user_ids[row], []
     for likes in (1, 2, 10):
         model.update_user(user, rest[: likes - 1])
-        found = [item.item_id for item in model.recommend(user)]
+        found = model.recommend(user)
         topics = "; ".join(" ".join(words) for words in model.topics(user, 2, 4))
-        rows.append([likes, topics, "; ".join(map(about, found[:3])), len({*found} & {*rest})])
+        titles = "; ".join(textwrap.shorten(item.title, 70, placeholder="…") for item in found[:3])
+        rows.append([likes, topics, titles, sum(item.item_id in rest for item in found)])
     return rows
 
 
@@ -129,10 +128,10 @@ def run(options: Namespace) -> None:
     header = [
         "likes",
         "topics",
-        "the first three articles' main words",
+        "the first three articles",
         "of the top 10, in the library",
     ]
-    publish(PAGE, "case", header, _result(1)["case"])
+    publish(PAGE, "case", header, case_result())
     rows = [[p, *_result(p)["chosen"].values()] for p in (1, 10)]
     publish(
         PAGE, "lambdas", ["P", "lambda_u", "lambda_v"], [[f"{x:.3g}" for x in row] for row in rows]

@@ -121,9 +121,8 @@ def diverse_order(
     for _ in range(min(k, len(scores))):
         order.append(pick := int(np.argmax(worth)))
         cosines = np.max([unit @ unit[pick] for unit in units], axis=0).clip(0, 0.999)
-        worth += diversity * np.log1p(
-            -(cosines**6)
-        )  # a high power, so that mere kinship costs little
+        # A high power, so that mere kinship costs little.
+        worth += diversity * np.log1p(-(cosines**6))
         worth[pick] = -np.inf
     return np.array(order)
 

@@ -73,10 +73,14 @@ def test_diversity_keeps_editions_of_one_book_from_filling_a_list(plain_path):
     answers.update_user("baker", ids_of(answers.similar_items(text="rye sourdough", k=4)))
     answers.add_items([f"edition{n}" for n in range(10)], ["Rye and sourdough"] * 10)
 
-    def editions(**controls):
-        return sum("edition" in item for item in ids_of(answers.recommend("baker", **controls)))
+    ranked = ids_of(answers.recommend("baker", 200))
+    ahead = ranked[: ranked.index("edition0")]
 
-    assert editions() >= 8
+    def editions(**controls):
+        found = answers.recommend("baker", exclude=ahead, **controls)
+        return sum("edition" in item for item in ids_of(found))
+
+    assert editions() == 10
     assert 1 <= editions(diversity=0.3) <= 2
     assert answers.recommend("baker", diversity=1)[0] == answers.recommend("baker")[0]
 
