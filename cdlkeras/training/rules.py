@@ -67,6 +67,11 @@ def starting_choice(
     return scaled._replace(**{name: value for name, value in given.items() if value is not None})
 
 
+def firm_lambda_u(likes: sp.csr_array) -> float:
+    """Below this, items without likes do badly in long lists, which a slice does not show."""
+    return 9.0 if likes.nnz >= _MANY_LIKES else 0.0
+
+
 def spread_of_popularity(likes: sp.csr_array) -> float:
     """The coefficient of variation of the items' chances of a like, beyond what luck explains."""
     counts = np.bincount(likes.indices).astype(np.float64)

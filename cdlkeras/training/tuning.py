@@ -25,6 +25,7 @@ from cdlkeras.training.workers import agree_with_chief
 _PILOT_EPOCHS = 4
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_TRIALS = 12
+_PRICE_OF_FIRMNESS = 0.03
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
 _MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
@@ -100,7 +101,8 @@ class _Pilot:
             return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
 
         with progress("Tuning", None, " trials", shown=bool(run.verbose)) as bar:
-            best = climb(trial, choice, free, a) if free else choice
+            firm = rules.firm_lambda_u(self.part.fitted.likes) * a
+            best = climb(trial, choice, free, a, firm) if free else choice
         if best != choice:
             strengths = Strengths.of(a, *best)
             self.latent.put(chosen=best, users=sweeper.users(solved[best], strengths))
@@ -167,13 +169,14 @@ class _Pilot:
 
 
 def climb(
-    trial: Callable[[Choice], np.ndarray], start: Choice, free: list[str], a: float
+    trial: Callable[[Choice], np.ndarray], start: Choice, free: list[str], a: float, firm: float = 0
 ) -> Choice:
     """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
 
     `trial` gives each judge's score. A step is taken only
     if its gain is more than its own standard error. The score is taken to have one peak
     along each axis, so the other direction is tried only where the first leads downhill.
+    At the end, a λ_u below `firm` takes a step up if that costs little.
     """
     scores: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -208,4 +211,9 @@ def climb(
                     best = step
                 if not found:
                     break
+    if "lambda_u" in free and choice_at(best).lambda_u < firm:
+        step = tuple(n + (name == "lambda_u") for name, n in zip(free, best, strict=True))
+        found = scores[step] if step in scores else trial(choice_at(step))
+        if found.mean() >= (1 - _PRICE_OF_FIRMNESS) * scores[best].mean():
+            best = step
     return choice_at(best)

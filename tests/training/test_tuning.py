@@ -6,10 +6,12 @@ from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
 from cdlkeras.training import slices, tuning
 
 
-def climb(score, start, free, noise=0.0):
+def climb(score, start, free, noise=0.0, firm=0):
     judges = noise * np.random.default_rng(0).normal(size=(20, 400))
     trials = iter(judges - judges.mean(axis=1, keepdims=True))
-    return tuning.climb(lambda choice: score(choice) + next(trials), tuning.Choice(*start), free, 1)
+    return tuning.climb(
+        lambda choice: score(choice) + next(trials), tuning.Choice(*start), free, 1, firm
+    )
 
 
 def test_climbing_finds_the_peak_and_leaves_given_values_alone():
@@ -37,6 +39,18 @@ def test_a_gain_that_luck_could_explain_is_no_reason_to_move():
         )
 
     assert climbed(noise=1).lambda_u == 1 < climbed(noise=0.01).lambda_u
+
+
+def test_a_firm_lambda_u_is_worth_a_small_loss_only():
+    def climbed(start, slope):
+        def score(choice):
+            return 1 - slope * abs(np.log(choice.lambda_u / start))
+
+        return climb(score, (0.01, start, 1), ["lambda_u"], firm=9).lambda_u
+
+    assert [climbed(3, 0.01), climbed(3, 0.1), climbed(10, 0.01)] == pytest.approx(
+        [9.487, 3, 10], 1e-3
+    )
 
 
 def test_b_stays_below_a():
