@@ -15,7 +15,6 @@ import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
 from benchmarks import linear, peers, shapes, tasks
-from benchmarks.encoders import EpochTimer
 from benchmarks.harness import (
     isolated,
     publish,
@@ -29,7 +28,6 @@ from cdlkeras import CDL, Dataset, Recommender
 from cdlkeras.als.sweeps import Strengths, Sweeper
 
 PAGE = "speed.md"
-_SET = "citeulike-t P=10"
 
 
 def _data(name: str) -> Dataset:
@@ -63,23 +61,6 @@ def fit_result(name: str) -> list[float]:
 
     with threadpool_limits(os.cpu_count(), "blas"):
         return [isolated(our_fit, name, None)[0], seconds_of(searched_ease)]
-
-
-def paper_epoch() -> float:
-    timer = EpochTimer()
-    CDL(preset="paper").fit(tasks.load(_SET).train, epochs=4, verbose=0, callbacks=[timer])
-    return timer.typical()
-
-
-@remembered
-def cornac_result() -> list[list[Any]]:
-    data = tasks.load(_SET).train
-    epoch, memory = isolated(paper_epoch)
-    theirs, their_memory = isolated(peers.cornac_job, "CDL", data.likes, data.content.bag, 2)
-    return [
-        ["an epoch, seconds", epoch, theirs["epoch"]],
-        ["peak memory, GB", memory, their_memory],
-    ]
 
 
 def implicit_sweep(likes: sp.csr_array, factors: int) -> Callable[[], None]:
@@ -190,9 +171,6 @@ def run(options: Namespace) -> None:
     }
     rows = [with_ratio(f"{name}; {rival}", *fit_result(name)) for name, rival in rivals.items()]
     publish(PAGE, "fit", ["seconds to fit; the peer", "cdlkeras", "peer", "ratio"], rows)
-    if not options.keep_peers:
-        rows = [with_ratio(*row) for row in cornac_result()]
-        publish(PAGE, "cornac", ["the paper's network", "cdlkeras", "Cornac's CDL", "ratio"], rows)
 
     rows = []
     for name, factors in (("citeulike-t", 50), ("citeulike-t", 200), ("retail", 768)):
@@ -218,4 +196,4 @@ def run(options: Namespace) -> None:
         ),
     ]
     publish(PAGE, "answers", ["seconds; the peer", "cdlkeras", "peer", "ratio"], rows)
-    publish_setup(PAGE, "speed" + " --keep-peers" * options.keep_peers, "implicit")
+    publish_setup(PAGE, "speed", "implicit")

@@ -1,6 +1,7 @@
 """Words that carry grammar rather than a topic, in the language of a catalogue."""
 
 from collections.abc import Mapping
+from functools import cache
 
 from cdlkeras.data.text.tokenizer import fold, tokenize
 
@@ -36,6 +37,26 @@ ENGLISH = frozenset(
 )
 
 
+@cache
+def _public_lists() -> dict[str, set[str]]:
+    import stopwordsiso  # slow to import
+
+    return {name: stopwordsiso.stopwords(name) for name in sorted(stopwordsiso.langs() - {"en"})}
+
+
+@cache
+def _telling_words() -> dict[str, set[str]]:
+    """Each list, folded. Digits and lone letters are in many lists, and in every catalogue."""
+    return {
+        language: {
+            word
+            for word in set(map(fold, words)) - ENGLISH
+            if not word.isdecimal() and (len(word) > 1 or not word.isascii())
+        }
+        for language, words in _public_lists().items()
+    }
+
+
 def for_catalogue(counts: Mapping[str, float], rules: int) -> frozenset[str]:
     """Those of the language whose stop words make up most of these words, if any beats English.
 
@@ -44,22 +65,16 @@ def for_catalogue(counts: Mapping[str, float], rules: int) -> frozenset[str]:
     total, english = sum(counts.values()), sum(counts.get(word, 0) for word in ENGLISH)
     if english > 0.15 * total:
         return ENGLISH
-    import stopwordsiso  # slow to import
+    lists = _telling_words()
 
     def coverage(language: str) -> float:
-        found = {fold(word) for word in stopwordsiso.stopwords(language)} & counts.keys()
-        # Digits and lone letters are in many lists, and in every catalogue.
-        found = {
-            word
-            for word in found - ENGLISH
-            if not word.isdecimal() and (len(word) > 1 or not word.isascii())
-        }
+        found = lists[language].intersection(counts)
         return sum(counts[word] for word in found) * (len(found) >= _LEAST_KINDS)
 
-    language = max(sorted(stopwordsiso.langs() - {"en"}), key=coverage)
+    language = max(lists, key=coverage)
     if coverage(language) <= max(english, _LEAST_SHARE * total):
         return ENGLISH
-    split = tokenize(sorted(stopwordsiso.stopwords(language)), rules).to_pylist()
+    split = tokenize(sorted(_public_lists()[language]), rules).to_pylist()
     own = frozenset(
         words[0] for words in ([x for x in each if x] for each in split) if len(words) == 1
     )
