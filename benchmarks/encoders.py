@@ -82,6 +82,7 @@ def run(options: Namespace) -> None:
         ["set", "metric", "words", "with the text model", "items", "embedded a second"],
         rows,
     )
+    publish_setup(PAGE, "encoders", "sentence-transformers")
 
     rows, name = [], "citeulike-a P=10"
     for encoder in ("sdae", "cnn", "rnn", "sdae with tags"):
@@ -101,4 +102,4 @@ def run(options: Namespace) -> None:
         [name, "recall@50", "recall@300", "seconds an epoch", "seconds to fit"],
         rows,
     )
-    publish_setup(PAGE, "encoders", "sentence-transformers")
+    publish_setup(PAGE, "encoders", name="encoders-setup")
