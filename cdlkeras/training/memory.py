@@ -10,6 +10,7 @@ _USER_COPIES = 5
 _ITEM_COPIES = 8
 _WORD_COPIES = 10
 _SQUARE_COPIES = 24
+_BYTES_AN_ITEM = 3000  # self-tuning and the calibration
 _BYTES_A_PAIR = 40
 _BYTES_A_WORD = 30
 
@@ -21,7 +22,7 @@ def needed_bytes(
     vector = _FLOAT * factors
     return {
         "users": vector * _USER_COPIES * users,
-        "items": vector * _ITEM_COPIES * items + _BYTES_A_WORD * words,
+        "items": (vector * _ITEM_COPIES + _BYTES_AN_ITEM) * items + _BYTES_A_WORD * words,
         "likes": _BYTES_A_PAIR * pairs,
         "vocabulary": vector * _WORD_COPIES * vocabulary,
         "factors": vector * _SQUARE_COPIES * factors,
