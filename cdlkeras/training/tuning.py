@@ -213,7 +213,7 @@ def climb(
                     break
     if "lambda_u" in free and choice_at(best).lambda_u < firm:
         step = tuple(n + (name == "lambda_u") for name, n in zip(free, best, strict=True))
-        found = scores[step] if step in scores else trial(choice_at(step))
-        if found.mean() >= (1 - _PRICE_OF_FIRMNESS) * scores[best].mean():
+        firmer = scores[step] if step in scores else trial(choice_at(step))
+        if firmer.mean() >= (1 - _PRICE_OF_FIRMNESS) * scores[best].mean():
             best = step
     return choice_at(best)
