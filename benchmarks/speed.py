@@ -25,7 +25,7 @@ from benchmarks.harness import (
     timed_command,
 )
 from cdlkeras import CDL, Dataset, Recommender
-from cdlkeras.als.sweeps import Strengths, Sweeper
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 
 PAGE = "speed.md"
 
@@ -99,7 +99,7 @@ def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
     users, codes = (tf.random.normal((rows, factors), stddev=0.1) for rows in likes.shape)
     square = tf.random.normal((2048, 2048))
     rivals = {
-        "ours": lambda: sweeper.sweep(users, codes, strengths)[0].numpy(),
+        "ours": lambda: sweeper.sweep(Side(users), codes, strengths)[0].factors.numpy(),
         "theirs": implicit_sweep(likes, factors),
         "product": lambda: tf.matmul(square, square).numpy(),
     }

@@ -40,7 +40,7 @@ from cdlkeras.training.habits import refuse_unusable
 from cdlkeras.training.handover import Handover
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.rules import factors_for
+from cdlkeras.training.rules import epochs_for, factors_for
 from cdlkeras.training.run import Run
 from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
 from cdlkeras.training.workers import is_chief
@@ -299,13 +299,13 @@ class CDL(keras.Model):
             if old is None
             else merged(old, x, add_counts, self.latent.solved_items())
         )
+        epochs = epochs or (initial_epoch + sampler.epochs if sampler else epochs_for(self, data))
         with self.distribute_strategy.scope():
             self._adopt(data, sampler.keep if sampler else 0)
             if not self.compiled:
-                self.compile(FusedAdam(preset.learning_rate))
+                self.compile(FusedAdam(preset.learning_rate, beta_1=preset.momentum))
             if not self.optimizer.built:
                 self.optimizer.build(self.trainable_weights)
-        epochs = epochs or (initial_epoch + sampler.epochs if sampler else preset.epochs)
 
         self.run = run = Run(self, data, batch_size, preset.batch_size, steps_per_epoch, verbose)
         try:

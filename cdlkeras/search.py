@@ -11,6 +11,7 @@ import numpy as np
 from cdlkeras.data import splits
 from cdlkeras.data.dataset import Dataset, with_pairs
 from cdlkeras.errors import CDLError, require_choice, require_count
+from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.model import CDL
 from cdlkeras.training.presets import preset_named
 
@@ -73,7 +74,7 @@ def tune(
         require_count(f"The number of values for {name}", len(values))
         for value in values:
             preset_named(first.preset).with_overrides(**{name: value})  # refuses a bad value now
-    if k > (longest := telling_length(data)):
+    if k > (longest := telling_length(len(data.item_ids))):
         k = longest
         if verbose:
             print(f"With {len(data.item_ids):,} items, judging by recall@{k}", flush=True)
@@ -99,11 +100,6 @@ def tune(
     for point in itertools.product(*grid.values()) if exhaustive else [best]:
         recall_at(point)
     return sorted(trials.values(), key=lambda trial: -trial.recall)
-
-
-def telling_length(data: Dataset) -> int:
-    """A list that holds much of the catalogue has every like in it, whatever the settings."""
-    return max(len(data.item_ids) // 10, 1)
 
 
 def default_grid(preset: str, fixed: Mapping[str, Any]) -> dict[str, Sequence[float]]:

@@ -20,6 +20,7 @@ from cdlkeras.als.graphs import Share, concat_map, exact_products
 
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
 _BATCH_FLOATS = {"CPU": 1 << 20, "GPU": 1 << 25}
+_LEAST_BATCH_SLOTS = 8192  # every batch reads a K x K matrix, which few rows would not repay
 _BATCHES_IN_FLIGHT = {"CPU": 16, "GPU": 4}
 # Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
 # each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
@@ -54,9 +55,9 @@ class Noise(NamedTuple):
     seed: tf.Tensor  # [2], for stateless random ops
 
 
-def group_rows(matrix: sp.csr_array, factors: int, batch_floats: int | None = None) -> Rows:
+def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = None) -> Rows:
     """Lay out a matrix of pair weights for `solve`. Done once for a data set."""
-    budget = max((batch_floats or _BATCH_FLOATS[_device()]) // factors, 1)
+    budget = batch_slots or max(_BATCH_FLOATS[_device()] // factors, _LEAST_BATCH_SLOTS)
     lengths = np.diff(matrix.indptr)
     ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
     lengths = lengths[ids]
@@ -102,25 +103,36 @@ def _padded_width(length: int, digits: int) -> int:
     return length + -length % step
 
 
+class Shared(NamedTuple):
+    """What all rows' equations have in common, during one half of a sweep."""
+
+    fixed: tf.Tensor  # Y, the other side's factors, [columns, K]
+    gram: tf.Tensor  # YᵀY
+    a: tf.Tensor  # confidence in a like
+    b: tf.Tensor  # confidence in every other pair
+    regularization: tf.Tensor  # λ, the precision of the prior
+
+    def precision(self) -> tf.Tensor:
+        """b YᵀY + λI, in double precision."""
+        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
+        b, regularization = (tf.cast(x, tf.float64) for x in (self.b, self.regularization))
+        return b * tf.cast(self.gram, tf.float64) + regularization * identity
+
+    def whitening(self) -> tf.Tensor:
+        """L⁻¹, where LLᵀ is the precision."""
+        lower = tf.linalg.cholesky(self.precision())
+        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
+        return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
+
+
 def gram(factors: tf.Tensor) -> tf.Tensor:
     with exact_products():
         return tf.matmul(factors, factors, transpose_a=True)
 
 
-def _whitening(fixed: tf.Tensor, b: tf.Tensor, regularization: tf.Tensor) -> tf.Tensor:
-    """Return L⁻¹, where LLᵀ = b YᵀY + λI."""
-    shared = tf.cast(b * tf.matmul(fixed, fixed, transpose_a=True), tf.float64)
-    identity = tf.eye(tf.shape(fixed)[1], dtype=tf.float64)
-    lower = tf.linalg.cholesky(shared + tf.cast(regularization, tf.float64) * identity)
-    return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
-
-
 def solve(
     rows: Rows,
-    fixed: tf.Tensor,
-    a: tf.Tensor,
-    b: tf.Tensor,
-    regularization: tf.Tensor,
+    shared: Shared,
     prior: tf.Tensor | None = None,
     noise: Noise | None = None,
     share: Share = (0, 1),
@@ -129,10 +141,7 @@ def solve(
 
     Args:
         rows: From `group_rows`.
-        fixed: The other side's factors, `[columns, K]`.
-        a: Confidence in a like.
-        b: Confidence in every other pair.
-        regularization: λ, the precision of the prior.
+        shared: The other side's factors, and the strengths.
         prior: The prior means of all rows, `[rows, K]`. Zero if omitted.
         noise: If given, draw from each row's conditional instead of taking its mean.
         share: `(i, n)` solves only every n-th batch, starting with the i-th.
@@ -140,8 +149,9 @@ def solve(
     Returns:
         The ids of the solved rows, `[solved]`, and their factors, `[solved, K]`.
     """
-    factors = fixed.shape[1]
-    inverse = _whitening(fixed, b, regularization)
+    fixed, _, a, b, regularization = shared
+    factors, inverse = fixed.shape[1], shared.whitening()
+    pulling = regularization * tf.transpose(inverse)
     whitened = tf.matmul(tf.pad(fixed, [[0, 1], [0, 0]]), inverse, transpose_b=True)
 
     def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -151,7 +161,7 @@ def solve(
         targets = b + excess
         pull = None
         if prior is not None:
-            pull = tf.matmul(tf.gather(prior, ids), regularization * inverse, transpose_b=True)
+            pull = tf.matmul(tf.gather(prior, ids), pulling)
         if noise is not None:
             # A right-hand side perturbed with covariance I + GᵀDG gives an exact draw.
             seed = tf.random.fold_in(noise.seed, index)
@@ -174,25 +184,18 @@ def solve(
     )
 
 
-def solve_empty(
-    fixed: tf.Tensor,
-    b: tf.Tensor,
-    regularization: tf.Tensor,
-    prior: tf.Tensor,
-    noise: Noise | None = None,
-) -> tf.Tensor:
+def solve_empty(shared: Shared, prior: tf.Tensor, noise: Noise | None = None) -> tf.Tensor:
     """Solve rows that have no like, from their prior means `[rows, K]`."""
-    inverse = _whitening(fixed, b, regularization)
-    pull = tf.matmul(prior, regularization * inverse, transpose_b=True)
+    inverse = shared.whitening()
+    pull = tf.matmul(prior, shared.regularization * inverse, transpose_b=True)
     if noise is not None:
         pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
     return tf.matmul(pull, inverse)
 
 
-def squared_error(
-    rows: Rows, solved: tf.Tensor, fixed: tf.Tensor, a: tf.Tensor, b: tf.Tensor
-) -> tf.Tensor:
+def squared_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
     """Σ C (R - x·y)² over all pairs: every pair as a zero, then a correction for each like."""
+    fixed, _, a, b, _ = shared
     padded = tf.pad(fixed, [[0, 1], [0, 0]])
 
     def add_batch(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -205,8 +208,7 @@ def squared_error(
     batches = tf.shape(rows.batches)[0]
     start = (0, tf.zeros([], tf.float64))
     _, correction = tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)
-    grams = [tf.matmul(side, side, transpose_a=True) for side in (solved, fixed)]
-    return b * tf.reduce_sum(grams[0] * grams[1]) + tf.cast(correction, tf.float32)
+    return b * tf.reduce_sum(gram(solved) * shared.gram) + tf.cast(correction, tf.float32)
 
 
 def _solve_short(
@@ -217,7 +219,7 @@ def _solve_short(
     system = tf.linalg.set_diag(system, tf.linalg.diag_part(system) + 1 / excess)
     residual = targets / excess
     if pull is not None:
-        residual -= tf.matmul(pull[:, None], liked, transpose_b=True)[:, 0]
+        residual -= tf.linalg.matvec(liked, pull)
     step = tf.matmul(_solve_positive(system, residual)[:, None], liked)[:, 0]
     return step if pull is None else pull + step
 

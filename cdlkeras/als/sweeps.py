@@ -1,6 +1,7 @@
 """A full sweep of CDL's two closed-form updates, and the objective that it lowers."""
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -8,6 +9,17 @@ import tensorflow as tf
 
 from cdlkeras.als import solver
 from cdlkeras.als.graphs import Traced, divided, exact_products
+
+
+class Side:
+    """U or V, with the Gram matrix that every use of it needs, computed once."""
+
+    def __init__(self, factors: tf.Tensor) -> None:
+        self.factors = tf.convert_to_tensor(factors)
+
+    @cached_property
+    def gram(self) -> tf.Tensor:
+        return solver.gram(self.factors)
 
 
 class Strengths(NamedTuple):
@@ -21,6 +33,12 @@ class Strengths(NamedTuple):
     @classmethod
     def of(cls, a: float, b: float, lambda_u: float, lambda_v: float) -> "Strengths":
         return cls(*(tf.constant(value, tf.float32) for value in (a, b, lambda_u, lambda_v)))
+
+    def for_users(self, items: Side) -> solver.Shared:
+        return solver.Shared(items.factors, items.gram, self.a, self.b, self.lambda_u)
+
+    def for_items(self, users: Side) -> solver.Shared:
+        return solver.Shared(users.factors, users.gram, self.a, self.b, self.lambda_v)
 
 
 class Sweeper:
@@ -41,80 +59,65 @@ class Sweeper:
         return twin
 
     @exact_products()
-    def users(self, items: tf.Tensor, strengths: Strengths) -> tf.Tensor:
-        """U given V. A user with no like gets zero."""
-        a, b, lambda_u, _ = strengths
-        arguments = (self.by_user, items, a, b, lambda_u, None, None)
-        return _update(self.strategy, tf.zeros(self._shape), arguments)
+    def users(self, items: Side, strengths: Strengths, noise: solver.Noise | None = None) -> Side:
+        """U given V, in which a user with no like gets zero. With `noise`, a draw of it."""
+        shared, empty = strengths.for_users(items), tf.zeros(self._shape)
+        if noise is not None:
+            empty = solver.solve_empty(shared, empty, noise)
+        return Side(_update(self.strategy, empty, self.by_user, shared, None, noise))
 
     @exact_products()
-    def items(self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths) -> tf.Tensor:
-        """V given U and its prior means. An item with no like gets exactly its prior mean."""
-        a, b, _, lambda_v = strengths
-        return _update(self.strategy, priors, (self.by_item, users, a, b, lambda_v, priors, None))
+    def items(
+        self,
+        users: Side,
+        priors: tf.Tensor,
+        strengths: Strengths,
+        noise: solver.Noise | None = None,
+    ) -> Side:
+        """V given U, in which an item with no like gets its prior mean. With `noise`, a draw."""
+        shared = strengths.for_items(users)
+        empty = priors if noise is None else solver.solve_empty(shared, priors, noise)
+        return Side(_update(self.strategy, empty, self.by_item, shared, priors, noise))
 
-    @exact_products()
-    def draw_users(self, items: tf.Tensor, strengths: Strengths, noise: solver.Noise) -> tf.Tensor:
-        """Every user's vector from its Gaussian conditional."""
-        a, b, lambda_u, _ = strengths
-        empty = solver.solve_empty(items, b, lambda_u, tf.zeros(self._shape), noise)
-        return _update(self.strategy, empty, (self.by_user, items, a, b, lambda_u, None, noise))
-
-    @exact_products()
-    def draw_items(
-        self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths, noise: solver.Noise
-    ) -> tf.Tensor:
-        """Every item's vector from its Gaussian conditional."""
-        a, b, _, lambda_v = strengths
-        empty = solver.solve_empty(users, b, lambda_v, priors, noise)
-        return _update(self.strategy, empty, (self.by_item, users, a, b, lambda_v, priors, noise))
-
-    def sweep(
-        self, users: tf.Tensor, priors: tf.Tensor, strengths: Strengths
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
         items = self.items(users, priors, strengths)
         return self.users(items, strengths), items
 
-    def first_users(self, priors: tf.Tensor, strengths: Strengths, seed: int) -> tf.Tensor:
+    def first_users(self, priors: tf.Tensor, strengths: Strengths, seed: int) -> Side:
         """A U to start from. Without the jitter, no sweep could leave the span of the priors."""
         jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
-        return self.users(priors + 0.2 * jitter, strengths)
+        return self.users(Side(priors + 0.2 * jitter), strengths)
 
+    @exact_products()
     def losses(
-        self, users: tf.Tensor, items: tf.Tensor, priors: tf.Tensor, strengths: Strengths
+        self, users: Side, items: Side, priors: tf.Tensor, strengths: Strengths
     ) -> dict[str, float]:
         """The objective's terms that involve U or V, summed over everything."""
-        terms = _losses(self.by_user, users, items, priors, strengths)
-        return {name: float(value) for name, value in terms.items()}
+        error = _squared_error(self.by_user, users.factors, strengths.for_users(items))
+        return {
+            "rating_loss": float(error) / 2,
+            "user_loss": float(strengths.lambda_u * tf.nn.l2_loss(users.factors)),
+            "offset_loss": float(strengths.lambda_v * tf.nn.l2_loss(items.factors - priors)),
+        }
 
 
 @Traced
 def _update(
-    strategy: tf.distribute.Strategy | None, default: tf.Tensor, arguments: tuple[tf.Tensor, ...]
+    strategy: tf.distribute.Strategy | None,
+    empty: tf.Tensor,
+    rows: solver.Rows,
+    shared: solver.Shared,
+    prior: tf.Tensor | None,
+    noise: solver.Noise | None,
 ) -> tf.Tensor:
-    rows, fixed, a, b, regularization, prior, noise = arguments
-    ids, solved = divided(
-        strategy, lambda share: solver.solve(rows, fixed, a, b, regularization, prior, noise, share)
-    )
+    """Every row: solved, or else taken from `empty`."""
+    ids, solved = divided(strategy, lambda share: solver.solve(rows, shared, prior, noise, share))
     # As a scatter, but several times faster on a CPU.
     stitched = tf.dynamic_stitch(
-        [tf.range(tf.shape(default)[0]), tf.cast(ids, tf.int32)], [default, solved]
+        [tf.range(tf.shape(empty)[0]), tf.cast(ids, tf.int32)], [empty, solved]
     )
-    return tf.ensure_shape(stitched, default.shape)
+    return tf.ensure_shape(stitched, empty.shape)
 
 
-@Traced
-def _losses(
-    by_user: solver.Rows,
-    users: tf.Tensor,
-    items: tf.Tensor,
-    priors: tf.Tensor,
-    strengths: Strengths,
-) -> dict[str, tf.Tensor]:
-    a, b, lambda_u, lambda_v = strengths
-    return {
-        "rating_loss": solver.squared_error(by_user, users, items, a, b) / 2,
-        "user_loss": lambda_u * tf.nn.l2_loss(users),
-        "offset_loss": lambda_v * tf.nn.l2_loss(items - priors),
-    }
+_squared_error = Traced(solver.squared_error)

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.als import solver
+from cdlkeras.als.sweeps import Side
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.training.pretraining import require_sigmoid_stack
@@ -79,8 +80,10 @@ class PosteriorSampling(ALSUpdate):
         feed = model.run.feed
         self._done = 0
         self._cold = np.flatnonzero(model.data.like_counts() == 0)
-        self._users = tf.convert_to_tensor(model.user_factors.value)
-        self._chain = Chain(self._users.numpy(), model.item_factors.numpy(), self.keep, model.seed)
+        self._users = Side(model.user_factors.value)
+        self._chain = Chain(
+            model.user_factors.numpy(), model.item_factors.numpy(), self.keep, model.seed
+        )
         targets = model.item_factors.value - model.latent.lift()
         with model.distribute_strategy.scope():
             self._targets = tf.Variable(targets, trainable=False)
@@ -112,15 +115,15 @@ class PosteriorSampling(ALSUpdate):
             solver.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
             for seed in seeds.integers(1 << 62, size=(2, 2))
         ]
-        items = sweeper.draw_items(self._users, codes + lift, strengths, noises[0])
-        self._users = sweeper.draw_users(items, strengths, noises[1])
-        self._targets.assign(items - lift)
+        items = sweeper.items(self._users, codes + lift, strengths, noises[0])
+        self._users = sweeper.users(items, strengths, noises[1])
+        self._targets.assign(items.factors - lift)
         self.log(sweeper.losses(self._users, items, codes + lift, strengths), epoch, logs)
 
         self._done += 1
         if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
-            self._record(self._users.numpy(), items.numpy(), codes, seeds)
-        model.latent.store(*map(tf.constant, self._chain.means()), epochs=1)
+            self._record(self._users.factors.numpy(), items.factors.numpy(), codes, seeds)
+        model.latent.store(*map(Side, self._chain.means()), epochs=1)
         logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
         if states:
             states.adapting.assign(float(self._done < self.burn_in))

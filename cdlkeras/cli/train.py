@@ -26,6 +26,7 @@ from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.training import memory
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
+from cdlkeras.training.rules import epochs_for
 from cdlkeras.training.workers import is_chief, strategy_from_environment
 
 _SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")
@@ -64,7 +65,7 @@ def _train(options: Namespace) -> None:
     memory.require_room(data, model.settings.factors, sampler.keep if sampler else 0)
 
     before = model.latent.epochs_done()
-    epochs = before + (options.epochs or preset_named(model.preset).epochs)
+    epochs = before + (options.epochs or epochs_for(model, data))
     settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
     mark = model.data.journal if before else None
     backup = Backup(options.out, data, (settings, mark, given(options, _TRAINING_FLAGS)))
@@ -113,7 +114,7 @@ def _model(options: Namespace) -> CDL:
         options.known_items, options.known_columns = model.data.item_ids, model.data.content.columns
     if options.learning_rate is not None:
         require_number("--learning-rate", options.learning_rate)
-        model.compile(FusedAdam(options.learning_rate))
+        model.compile(FusedAdam(options.learning_rate, beta_1=preset_named(model.preset).momentum))
     return model
 
 

@@ -10,6 +10,7 @@ from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.inputs import flag, given, read_data
 from cdlkeras.cli.output import say, show, show_table
 from cdlkeras.cli.settings import model_arguments
+from cdlkeras.evaluation.metrics import telling_length
 
 
 def tune(options: Namespace) -> None:
@@ -24,5 +25,5 @@ def tune(options: Namespace) -> None:
         print(json.dumps([trial._asdict() for trial in trials]))
         return
     rows = [(t.recall, t.std, *(f"{value:g}" for value in t.settings.values())) for t in trials]
-    show_table([f"recall@{min(options.k, search.telling_length(data))}", "std", *grid], rows)
+    show_table([f"recall@{min(options.k, telling_length(len(data.item_ids)))}", "std", *grid], rows)
     show("\nBest: " + " ".join(f"{flag(n)} {value:g}" for n, value in trials[0].settings.items()))

@@ -5,11 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.splits import pair_rows
+
 MAP_CUTOFF = 500
 
 
 def names_at(cutoffs: Sequence[int]) -> list[str]:
     return list(per_user(np.zeros((0, 1), bool), np.zeros(0, int), cutoffs))
+
+
+def telling_length(items: int) -> int:
+    """The longest list worth judging: one with much of the catalogue has every like in it."""
+    return max(items // 10, 1)
 
 
 def per_user(
@@ -34,7 +41,6 @@ def per_user(
 def hits_in(rankings: np.ndarray, held_out: sp.csr_array) -> np.ndarray:
     """Which of the ranked items, `[users, ranks]`, each user holds. Negative rows are padding."""
     stride = np.int64(held_out.shape[1] + 1)
-    users = np.repeat(np.arange(len(rankings)), np.diff(held_out.indptr))
-    wanted = np.append(np.sort(users * stride + held_out.indices), -2)
+    wanted = np.append(np.sort(pair_rows(held_out) * stride + held_out.indices), -2)
     ranked = np.arange(len(rankings))[:, None] * stride + rankings
     return wanted[np.searchsorted(wanted[:-1], ranked)] == ranked

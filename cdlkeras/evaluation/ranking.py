@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.splits import pair_rows
+
 NOTHING = -1  # fills a list that has fewer candidates than k
 _SCORES_AT_ONCE = 1 << 23
 _LOW_HALF = (1 << 32) - 1
@@ -46,8 +48,7 @@ def batches(lists: int, candidates: int) -> Iterator[slice]:
 
 
 def leave_out(scores: np.ndarray, excluded: sp.csr_array, allowed: np.ndarray | None) -> np.ndarray:
-    owners = np.repeat(np.arange(len(scores)), np.diff(excluded.indptr))
-    scores[owners, excluded.indices] = -np.inf
+    scores[pair_rows(excluded), excluded.indices] = -np.inf
     if allowed is not None:
         np.copyto(scores, -np.inf, where=~allowed)
     return scores

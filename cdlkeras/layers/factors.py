@@ -6,8 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.solver import gram
-from cdlkeras.als.sweeps import Strengths
+from cdlkeras.als.sweeps import Side, Strengths
 from cdlkeras.storage.layout import Arrays, completed
 
 
@@ -137,12 +136,15 @@ class Factors(Store):
     def solved_items(self) -> int:
         return int(self.progress.numpy()[1])
 
-    def store(self, users: tf.Tensor, items: tf.Tensor, epochs: int = 0) -> None:
+    def sides(self) -> tuple[Side, Side]:
+        """U and V as they are now."""
+        return Side(self.users.value), Side(self.items.value)
+
+    def store(self, users: Side, items: Side, epochs: int = 0) -> None:
         """Keep the result of a sweep that followed `epochs` more epochs."""
-        _, b, lambda_u, _ = self.strengths()
-        precision = b * gram(items) + lambda_u * tf.eye(self.factors)
-        progress = [self.epochs_done() + epochs, items.shape[0]]
-        self.put(users=users, items=items, precision=precision, progress=progress)
+        precision = tf.cast(self.strengths().for_users(items).precision(), tf.float32)
+        progress = [self.epochs_done() + epochs, items.factors.shape[0]]
+        self.put(users=users.factors, items=items.factors, precision=precision, progress=progress)
 
 
 class Posterior(Store):

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from cdlkeras.data import clock as clocks
 from cdlkeras.data.splits import pair_rows
-from cdlkeras.storage.layout import Arrays
+from cdlkeras.storage.layout import Arrays, plain_standing
 
 # An item's standing is a row of these: its weights for v and for f_e, its bias, and 1 if it is new.
 ON_FACTORS, ON_CODE, BIAS, IS_NEW = range(4)
-PLAIN_NEWCOMER = np.array([1, 0, 0, 1], np.float32)
+PLAIN_NEWCOMER = plain_standing(np.ones(1))[0]
 TASTE_HALF_LIFE = 0.05  # in places of the clock. Saved models depend on it.
 
 
@@ -38,17 +38,13 @@ class Calibration:
             return None
         return cls(latent["covariance"], latent["spare"], Scales(*latent["scales"].tolist()))
 
-    def spreads(self, users: np.ndarray) -> np.ndarray:
-        variances = np.sum(users @ self.covariance * users, axis=-1, keepdims=True)
-        return np.sqrt(np.maximum(variances, np.float32(1e-20)))
-
     def gains(self, users: np.ndarray, recent: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """What each user's vector, and that of their recent likes, are multiplied by."""
-        own, scales = self.spreads(users), self.scales
+        own, scales = spreads(users, self.covariance), self.scales
         size = scales.spread * (own / scales.spread) ** scales.contrast
-        return size / own, 0 * own if recent is None else scales.recency * size / self.spreads(
-            recent
-        )
+        if recent is None:
+            return size / own, 0 * own
+        return size / own, scales.recency * size / spreads(recent, self.covariance)
 
     def tastes(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
         gain, recent_gain = self.gains(users, recent)
@@ -66,6 +62,12 @@ class Calibration:
         return mixed
 
 
+def spreads(users: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard deviation of each user's u·v, `[users, 1]`."""
+    variances = np.sum(users @ covariance * users, axis=-1, keepdims=True)
+    return np.sqrt(np.maximum(variances, np.float32(1e-20)))
+
+
 def mixture(items: np.ndarray, codes: np.ndarray, standing: np.ndarray) -> np.ndarray:
     return standing[..., ON_FACTORS, None] * items + standing[..., ON_CODE, None] * codes
 
@@ -77,3 +79,8 @@ def recent_likes(likes: sp.csr_array, times: np.ndarray, clock: np.ndarray) -> s
     np.maximum.at(latest, owners, places * (likes.data > 0))
     weights = likes.data * clocks.decayed(latest[owners] - places, TASTE_HALF_LIFE)
     return sp.csr_array((weights.astype(np.float32), likes.indices, likes.indptr), likes.shape)
+
+
+def recent_tastes(recent: sp.csr_array, items: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Users' vectors from their `recent_likes` alone. `inverse` is that of the precision."""
+    return (recent @ items @ inverse).astype(np.float32)

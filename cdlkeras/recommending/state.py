@@ -18,7 +18,13 @@ from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.dataset import Dataset, flags
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.merging import History
-from cdlkeras.recommending.calibration import IS_NEW, PLAIN_NEWCOMER, Calibration, recent_likes
+from cdlkeras.recommending.calibration import (
+    IS_NEW,
+    PLAIN_NEWCOMER,
+    Calibration,
+    recent_likes,
+    recent_tastes,
+)
 from cdlkeras.recommending.fold_in import FoldIn
 from cdlkeras.recommending.rows import Rows, SparseRows
 from cdlkeras.storage.layout import Learned
@@ -143,8 +149,8 @@ class State:
     def recent_tastes(self, history: History) -> np.ndarray | None:
         if not (self.calibration and self.calibration.scales.recency):
             return None
-        recent = recent_likes(*history, self.clock) @ self.items.array
-        return (recent @ self.fold_in.inverse).astype(np.float32)
+        recent = recent_likes(*history, self.clock)
+        return recent_tastes(recent, self.items.array, self.fold_in.inverse)
 
     def ranking_users(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
         return self.calibration.users(users, recent) if self.calibration else users

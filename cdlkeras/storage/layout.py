@@ -141,7 +141,13 @@ def completed(latent: Arrays) -> Arrays:
     items, solved = latent["items"], latent["progress"][1]
     codes = items.copy()
     codes[:, -1] -= latent["popularity"] * latent["log_counts"]
-    standing = np.tile(np.array([1, 0, 0, 0], np.float32), (len(items), 1))
-    standing[solved:, 3] = 1
+    standing = plain_standing(np.arange(len(items)) >= solved)
     nothing = dict.fromkeys(("clock", "blend", "spare"), np.zeros(0, np.float32))
     return latent | nothing | {"codes": codes, "standing": standing}
+
+
+def plain_standing(new: np.ndarray) -> np.ndarray:
+    """The standings with which a score is u·v. `new` has a flag an item."""
+    standing = np.zeros((len(new), 4), np.float32)
+    standing[:, 0], standing[:, 3] = 1, new
+    return standing

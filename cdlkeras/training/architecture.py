@@ -28,6 +28,7 @@ CORRUPTIONS = {
     "bag+vectors": MaskingNoise,
 }
 _HIDDEN_WIDTH = 200
+_SOFTMAX_SAMPLES = 128
 
 
 def choose_layers(
@@ -77,4 +78,4 @@ def _decoder_for(encoder: Any, reads: str, preset: Preset) -> keras.layers.Layer
         return SigmoidDecoder(encoder.hidden[::-1], encoder.dropout, name="decoder")
     if preset.sigmoid:
         return SigmoidDecoder(name="decoder")
-    return SoftmaxDecoder(tied=_shares_words(encoder), name="decoder")
+    return SoftmaxDecoder(tied=_shares_words(encoder), samples=_SOFTMAX_SAMPLES, name="decoder")

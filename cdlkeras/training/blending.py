@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import minimize
 
 from cdlkeras.data.splits import pair_rows
+from cdlkeras.evaluation.metrics import hits_in
 from cdlkeras.evaluation.ranking import NOTHING, products_at, top_k
-from cdlkeras.recommending.calibration import BIAS, Calibration, Scales, mixture, recent_likes
+from cdlkeras.recommending.calibration import BIAS, mixture, recent_likes, recent_tastes, spreads
 from cdlkeras.training.slices import Slice
 from cdlkeras.training.standing import ON_BIAS, ON_F, ON_V, Blend, Traits, covariance_of
 
@@ -35,13 +37,13 @@ class Fit:
     def tastes(self) -> tuple[np.ndarray, np.ndarray]:
         """Their standardised vectors, `[1 or 2, judges, K]`, and their log relative spread."""
         covariance = covariance_of(self.items, self.part.fitted.like_counts() > 0)
-        spreads = Calibration(covariance, covariance[0], Scales(1, 0, 0, 0, 1)).spreads
         sides = [self.users]
         if len(self.part.clock):
-            recent = recent_likes(self.part.given, self.part.times, self.part.clock) @ self.items
-            sides.append(np.linalg.solve(self.precision, recent.T).T)
-        logs = np.log(spreads(self.users))[:, 0]
-        return np.stack([side / spreads(side) for side in sides]), (logs - logs.mean()).clip(-9, 9)
+            recent = recent_likes(self.part.given, self.part.times, self.part.clock)
+            sides.append(recent_tastes(recent, self.items, np.linalg.inv(self.precision)))
+        sizes = [spreads(side, covariance) for side in sides]
+        logs = np.log(sizes[0][:, 0])
+        return np.divide(sides, sizes), (logs - logs.mean()).clip(-9, 9)
 
     def lists(self, blend: Blend, k: int, leave_out_likes: bool = False) -> np.ndarray:
         sides, logs = self.tastes
@@ -77,8 +79,10 @@ class Objective:
 
         columns = np.hstack([rivals, likes])
         self._rivals, self._log_counts = rivals.shape[1], np.log(counts + 1e-30, dtype=np.float32)
-        self._products, self._traits = fit.products(columns), fit.traits.values
-        self._columns, self._prior = columns, np.array(prior)
+        self._products, self._prior = fit.products(columns), np.array(prior)
+        # A large catalogue has far more items than the judges have rivals.
+        present = np.bincount(columns.ravel(), minlength=held.shape[1]) > 0
+        self._traits, self._columns = fit.traits.values[present], (np.cumsum(present) - 1)[columns]
 
     def __call__(self, weights: np.ndarray, convex: bool = False) -> tuple[float, np.ndarray]:
         """The loss and its gradient. `convex` gives the mean log rank, a safe start."""
@@ -127,19 +131,16 @@ def learned_blend(fit: Fit, seed: int, start: Blend | None = None) -> Blend:
     part, prior = fit.part, Blend()
     judges, items = part.held_out.shape
     easy = np.random.default_rng([seed, 3]).integers(items, size=(judges, _EASY))
-    rivals, known = np.zeros((judges, 0), np.int64), (part.seen + part.held_out).tocoo()
-    barred = known.row.astype(np.int64) * items + known.col
-    keys = np.arange(judges)[:, None] * items
+    rivals, barred = np.zeros((judges, 0), np.int64), part.seen + part.held_out
     bounds = [_BOUNDS.get(name, (-30, 30)) for name in Blend._fields]
     blend, counts = start or prior, np.zeros((judges, 0))
     for convex, steps in ((False, 20), (False, 50)) if start else ((True, 12), (False, 15)):
         hard = fit.lists(blend, _HARD, leave_out_likes=True)
-        fresh = (hard != NOTHING) & ~np.isin(keys + hard, barred)
-        barred = np.concatenate([barred, (keys + hard)[fresh]])
+        fresh = (hard != NOTHING) & ~hits_in(hard, barred)
+        places = (np.nonzero(fresh)[0], hard[fresh])
+        barred = barred + sp.csr_array((np.ones(len(places[0])), places), barred.shape)
         rivals, counts = np.hstack([rivals, np.maximum(hard, 0)]), np.hstack([counts, fresh])
-        others = ~np.isin(keys + easy, barred) & (
-            True if part.allowed is None else part.allowed[easy]
-        )
+        others = ~hits_in(easy, barred) & (True if part.allowed is None else part.allowed[easy])
         objective = Objective(
             fit, np.hstack([rivals, easy]), np.hstack([counts, others * items / _EASY]), prior
         )

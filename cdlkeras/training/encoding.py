@@ -12,7 +12,7 @@ from cdlkeras.data.content import Content
 from cdlkeras.recommending.encoding import require_own_tensorflow
 from cdlkeras.training.feed import Feed, forms_of, take
 
-_ITEMS_AT_ONCE = 1024
+_ITEMS_AT_ONCE, _SEQUENCES_AT_ONCE = 4096, 1024
 
 
 class Encoding:
@@ -35,19 +35,20 @@ class Encoding:
         """Changes with the encoder's weights, whatever changed them."""
         digest = 0
         for weight in self._model.encoder.weights:
-            digest = zlib.crc32(np.ascontiguousarray(weight.numpy()).tobytes(), digest)
+            digest = zlib.crc32(np.ascontiguousarray(weight.numpy()).view(np.uint8), digest)
         return digest
 
     def _encode(self, tensors: Any, count: tf.Tensor, divide: bool) -> tf.Tensor:
         model = self._model
+        size = _SEQUENCES_AT_ONCE if model.reads == "tokens" else _ITEMS_AT_ONCE
 
         def encode(part: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            start = tf.cast(part, tf.int64) * _ITEMS_AT_ONCE
-            rows = tf.range(start, tf.minimum(start + _ITEMS_AT_ONCE, count))
+            start = tf.cast(part, tf.int64) * size
+            rows = tf.range(start, tf.minimum(start + size, count))
             return rows, model.code(take(tensors, rows))
 
         def encode_share(share: Share) -> tuple[tf.Tensor, tf.Tensor]:
-            parts = tf.cast((count + _ITEMS_AT_ONCE - 1) // _ITEMS_AT_ONCE, tf.int32)
+            parts = tf.cast((count + size - 1) // size, tf.int32)
             return concat_map(encode, parts, share, model.settings.factors)
 
         strategy = model.distribute_strategy if divide else None

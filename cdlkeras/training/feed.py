@@ -78,10 +78,21 @@ def _take(tensors: Any, form: str, rows: tf.Tensor) -> Any:
     return tf.SparseTensor(indices, values, tf.stack([count, empty.shape[1]]))
 
 
+def _untuned() -> tf.data.Options:
+    """There is nothing to tune, and closing an iterator can wait seconds for the tuner's thread."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return options
+
+
+def row_batches(items: int, batch_size: int) -> tf.data.Dataset:
+    return tf.data.Dataset.range(items).batch(batch_size).with_options(_untuned())
+
+
 def content_batches(content: Content, reads: str, batch_size: int) -> tf.data.Dataset:
     feed = Feed(content, forms_of(reads))
     batch_of = tf.autograph.experimental.do_not_convert(lambda rows: (feed.take(rows),))
-    return tf.data.Dataset.range(feed.items).batch(batch_size).map(batch_of)
+    return row_batches(feed.items, batch_size).map(batch_of)
 
 
 def shuffled_batches(
@@ -97,7 +108,7 @@ def shuffled_batches(
         order = tf.gather(tf.argsort(keys), tf.range(steps * batch_size) % items)
         return tf.data.Dataset.from_tensor_slices(tf.reshape(order, [steps, batch_size]))
 
-    options = tf.data.Options()
+    options = _untuned()
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
     quiet = tf.autograph.experimental.do_not_convert(epoch_batches)
     return tf.data.Dataset.counter(first_epoch).flat_map(quiet).with_options(options)

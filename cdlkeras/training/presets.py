@@ -46,10 +46,10 @@ class Preset:
     sigmoid: bool
     epochs: int
     learning_rate: float
+    momentum: float  # Adam's beta_1
     batch_size: int
-    lambda_n_per_lambda_v: (
-        float  # unless λ_n is given, so that self-tuning leaves their balance alone
-    )
+    # Unless λ_n is given. As a ratio, so that self-tuning leaves their balance alone.
+    lambda_n_per_lambda_v: float
     grows: bool = False  # whether dense data gets more factors
 
     def with_overrides(self, **overrides: Any) -> Settings:
@@ -77,6 +77,7 @@ PRESETS = {
         sigmoid=False,
         epochs=6,
         learning_rate=2e-3,
+        momentum=0.5,  # every sweep moves the targets, and an epoch has few steps
         batch_size=2048,
         lambda_n_per_lambda_v=0.02,
         grows=True,
@@ -98,6 +99,7 @@ PRESETS = {
         sigmoid=True,
         epochs=15,
         learning_rate=3e-3,
+        momentum=0.9,
         batch_size=1024,
         lambda_n_per_lambda_v=5.0,
     ),

@@ -1,17 +1,19 @@
 """Settings from the data's shape: where self-tuning starts, and what holds when it cannot run."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.training.presets import Settings
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.training.presets import Settings, preset_named
 from cdlkeras.training.standing import Blend
 
 STEP = 10**0.5  # between the values that self-tuning tries
 _MANY_LIKES = 20_000
 _WORDS_TO_MATCH_POPULARITY = 13
+_EPOCHS_AFTER_PILOT = 4
 _MOST_FACTORS = 768
 _FACTORS_A_LIKE = 16
 _MOST_WORK = 1.5e11  # likes x K², which a sweep's time follows
@@ -37,6 +39,17 @@ def factors_for(likes: sp.csr_array, least: int) -> int:
     room = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)
     count = 64 * round(min(wanted, room) / 64)
     return max(count, least)
+
+
+def epochs_for(model: Any, data: Dataset) -> int:
+    """The preset's number; or fewer, where self-tuning's pilot is about to do part of the work."""
+    spare_likes = data.likes.nnz - np.count_nonzero(np.diff(data.likes.indptr))
+    piloted = model.settings.calibrate and spare_likes >= _MANY_LIKES
+    # Sigmoid layers, and those that read words in order, start much further from their end.
+    slow = model.preset == "paper" or getattr(model.encoder, "sigmoid", False)
+    if piloted and not (slow or model.reads == "tokens" or model.latent.epochs_done()):
+        return _EPOCHS_AFTER_PILOT
+    return preset_named(model.preset).epochs
 
 
 def starting_choice(

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.sweeps import Sweeper
+from cdlkeras.als.sweeps import Side, Sweeper
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.training import tuning
@@ -93,17 +93,15 @@ class Run:
         data = self.data
         tuning.choose_settings(self)
         if self.data is data:
-            self.start_on(data)
+            self.start_on(data, _FIRST_SWEEPS)
         else:
             # The pilot's V is a better start than any other.
             self.use(data)
-            items = tf.convert_to_tensor(model.latent.items.value)
-            model.latent.put(users=self.sweeper.users(items, model.latent.strengths()))
-            self.solve()
+            self.solve_users(model.latent.sides()[1])
 
-    def start_on(self, data: Dataset) -> None:
+    def start_on(self, data: Dataset, sweeps: int) -> None:
         self.use(data)
-        self.solve(_FIRST_SWEEPS, afresh=True)
+        self.solve(sweeps, afresh=True)
 
     def use(self, data: Dataset) -> None:
         model = self.model
@@ -154,13 +152,18 @@ class Run:
         """
         model, sweeper = self.model, self.sweeper.alone() if alone else self.sweeper
         strengths, priors = model.latent.strengths(), self._priors(divide=not alone)
-        users = tf.convert_to_tensor(model.latent.users.value)
+        users = model.latent.sides()[0]
         if afresh:
             users = sweeper.first_users(priors, strengths, model.seed)
         for _ in range(sweeps):
             users, items = sweeper.sweep(users, priors, strengths)
         model.latent.store(users, items, epochs)
         return lambda: sweeper.losses(users, items, priors, strengths)
+
+    def solve_users(self, items: Side) -> None:
+        """Take `items` as V, and update U alone."""
+        latent = self.model.latent
+        latent.store(self.sweeper.users(items, latent.strengths()), items)
 
     def _priors(self, divide: bool = True) -> tf.Tensor:
         """The prior means of V."""
@@ -173,8 +176,7 @@ class Run:
         """Give new items their prior means, and solve U. With nothing new, nothing changes."""
         latent = self.model.latent
         solved = latent.solved_items()
-        items = tf.concat([latent.items[:solved], self._priors()[solved:]], axis=0)
-        latent.store(self.sweeper.users(items, latent.strengths()), items)
+        self.solve_users(Side(tf.concat([latent.items[:solved], self._priors()[solved:]], axis=0)))
 
     def _network_moved(self) -> bool:
         known = int(self.model.latent.fingerprint.numpy())

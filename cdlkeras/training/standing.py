@@ -16,8 +16,10 @@ from cdlkeras.recommending.calibration import (
     Scales,
     mixture,
     recent_likes,
+    recent_tastes,
+    spreads,
 )
-from cdlkeras.storage.layout import Arrays
+from cdlkeras.storage.layout import Arrays, plain_standing
 
 _TREND_HALF_LIVES = (0.002, 0.01, 0.05, 0.25)
 _YOUTH_HALF_LIFE = 0.03
@@ -90,8 +92,8 @@ class Traits:
         return np.column_stack([*parts, self.new | self.maybe_new]).astype(np.float32)
 
 
-def covariance_of(items: np.ndarray, liked: np.ndarray) -> np.ndarray:
-    some = items[_spread_over(np.flatnonzero(liked), 4 * _SAMPLE)]
+def covariance_of(items: np.ndarray, liked: np.ndarray, sample: int = _SAMPLE) -> np.ndarray:
+    some = items[_spread_over(np.flatnonzero(liked), sample)]
     centred = some - some.mean(axis=0)
     # The second term keeps identical items from giving users no spread at all.
     floor = 1e-4 * np.square(some).mean() * np.eye(items.shape[1], dtype=np.float32)
@@ -105,23 +107,18 @@ def _spread_over(rows: np.ndarray, count: int) -> np.ndarray:
 def calibration_weights(data: Dataset, latent: Arrays, traits: Traits) -> Arrays:
     """The weights of `Factors` that follow from U, V and the blend."""
     if not len(latent["blend"]):
-        plain = np.array([1, 0, 0, 0], np.float32) + np.outer(
-            traits.new | traits.maybe_new, [0, 0, 0, 1]
-        )
-        return {"standing": plain}
+        return {"standing": plain_standing(traits.new | traits.maybe_new)}
     blend, items, codes = Blend(*latent["blend"].tolist()), latent["items"], latent["codes"]
     rows = _spread_over(np.flatnonzero(np.diff(data.likes.indptr)), _SAMPLE)
     users, recent = latent["users"][rows], None
     if blend.recency and data.times is not None:
-        likes, times = with_times(data, rows)
-        recent = np.linalg.solve(
-            latent["precision"], (recent_likes(likes, times, latent["clock"]) @ items).T
-        ).T
+        likes = recent_likes(*with_times(data, rows), latent["clock"])
+        recent = recent_tastes(likes, items, np.linalg.inv(latent["precision"]))
 
-    covariance = covariance_of(items, data.like_counts() > 0)
-    scales = Scales(1.0, blend.contrast, blend.recency, 0.0, 1.0)
-    spreads = Calibration(covariance, covariance[0], scales).spreads(users)
-    scales = scales._replace(spread=float(np.exp(np.log(spreads).mean())))
+    covariance = covariance_of(items, data.like_counts() > 0, 4 * _SAMPLE)
+    typical = float(np.exp(np.log(spreads(users, covariance)).mean()))
+    # The spare direction, and the scales along it, follow from the tastes.
+    scales = Scales(typical, blend.contrast, blend.recency, mean=0.0, level=1.0)
     tastes = Calibration(covariance, covariance[0], scales).tastes(users, recent)
     spare = _least_telling_direction(tastes)
     level = max(float(np.sqrt(np.square(tastes).sum(axis=1).mean())), 1e-6)
@@ -152,9 +149,8 @@ def with_times(data: Dataset, rows: np.ndarray) -> tuple[sp.csr_array, np.ndarra
     likes = data.likes
     if data.times is None:
         return likes[rows], np.full(likes[rows].nnz, np.nan)
-    return likes[rows], sp.csr_array((data.times, likes.indices, likes.indptr), likes.shape)[
-        rows
-    ].data
+    times = sp.csr_array((data.times, likes.indices, likes.indptr), likes.shape)
+    return likes[rows], times[rows].data
 
 
 def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:

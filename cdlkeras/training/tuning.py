@@ -9,25 +9,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.solver import gram
-from cdlkeras.als.sweeps import Strengths, Sweeper
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.data.clock import popularity
 from cdlkeras.evaluation import baselines
+from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.system import progress
 from cdlkeras.training import rules
 from cdlkeras.training.blending import Fit, learned_blend
+from cdlkeras.training.climbing import climb
 from cdlkeras.training.presets import Settings
-from cdlkeras.training.rules import STEP, Choice
+from cdlkeras.training.rules import Choice
 from cdlkeras.training.slices import Slice, take_slice
 from cdlkeras.training.standing import Blend, Traits
 from cdlkeras.training.workers import agree_with_chief
 
-_PILOT_EPOCHS = 4
-_MAX_STEPS = 5  # from the start, in either direction
-_MAX_TRIALS = 12
-_PRICE_OF_FIRMNESS = 0.03
-_MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
-_MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
+_PILOT_EPOCHS = 3
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 _JUDGED_LENGTH, _REPORTED_LENGTH = 100, 20
 _PLAIN = Blend(code=0.0, likes=0.0, contrast=1.0)
@@ -77,45 +73,43 @@ class _Pilot:
         self.judges = Sweeper(part.given, run.model.settings.factors)
 
     def tuned(self, choice: Choice, free: list[str], calibrate: bool) -> tuple[Choice, Blend]:
-        run, a, seed = self.run, self.run.model.settings.a, self.run.model.seed
+        run, seed = self.run, self.run.model.seed
         self.latent.put(chosen=choice)
-        run.start_on(self.part.fitted)
+        run.start_on(self.part.fitted, sweeps=1)
         self._train(_PILOT_EPOCHS)
-        items, codes = self._items_and_codes()
-        priors, sweeper = codes + self.latent.lift(), run.sweeper.alone()
-        fit = self._fit(items, codes, Strengths.of(a, *choice))
+        fit = self._stored_fit()
         blend = learned_blend(fit, seed) if calibrate else _PLAIN
-        exam, solved = self.part.examination([_JUDGED_LENGTH]), {}
-
-        @functools.lru_cache(2)
-        def users_at(settings: Choice) -> tf.Tensor:
-            return sweeper.users(items, Strengths.of(a, *settings))
-
-        def trial(settings: Choice) -> np.ndarray:
-            strengths = Strengths.of(a, *settings)
-            # Always from the same V, or a later trial would win by being one sweep further on.
-            everyone = users_at(settings._replace(lambda_v=choice.lambda_v))
-            solved[settings] = sweeper.items(everyone, priors, strengths)
-            lists = self._fit(solved[settings], codes, strengths).lists(blend, _JUDGED_LENGTH)
-            bar.update()
-            return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
-
-        with progress("Tuning", None, " trials", shown=bool(run.verbose)) as bar:
-            firm = rules.firm_lambda_u(self.part.fitted.likes) * a
-            best = climb(trial, choice, free, a, firm) if free else choice
+        best = self._searched(fit, blend, choice, free) if free else choice
         if best != choice:
-            strengths = Strengths.of(a, *best)
-            self.latent.put(chosen=best, users=sweeper.users(solved[best], strengths))
+            self.latent.put(chosen=best)
+            run.solve_users(self.latent.sides()[1])
             run.solve()
             self._train(1)
-            fit = self._fit(*self._items_and_codes(), strengths)
+            fit = self._stored_fit()
         blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
         run.verdict = self._verdict(fit, blend)
         return best, blend
 
-    def _items_and_codes(self) -> tuple[tf.Tensor, tf.Tensor]:
-        items, codes = self.latent.items.value, self.latent.codes.value
-        return tf.convert_to_tensor(items), tf.convert_to_tensor(codes)
+    def _searched(self, fit: Fit, blend: Blend, start: Choice, free: list[str]) -> Choice:
+        a, sweeper = self.run.model.settings.a, self.run.sweeper.alone()
+        (users, items), priors = self.latent.sides(), self.latent.codes + self.latent.lift()
+        exam = self.part.examination([_JUDGED_LENGTH])
+
+        @functools.lru_cache(2)
+        def users_at(settings: Choice) -> Side:
+            return users if settings == start else sweeper.users(items, Strengths.of(a, *settings))
+
+        def trial(settings: Choice) -> np.ndarray:
+            strengths = Strengths.of(a, *settings)
+            # Always from the same V, or a later trial would win by being one sweep further on.
+            everyone = users_at(settings._replace(lambda_v=start.lambda_v))
+            solved = sweeper.items(everyone, priors, strengths)
+            lists = self._fit(solved, fit.codes, strengths).lists(blend, _JUDGED_LENGTH)
+            bar.update()
+            return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
+
+        with progress("Tuning", None, " trials", shown=bool(self.run.verbose)) as bar:
+            return climb(trial, start, free, a, rules.firm_lambda_u(self.part.fitted.likes) * a)
 
     def _train(self, epochs: int) -> None:
         """The network keeps its head start. The optimizer and its schedule start again."""
@@ -131,15 +125,21 @@ class _Pilot:
             for variable, value in zip(untouched, before, strict=True):
                 variable.assign(value)
 
-    def _fit(self, items: tf.Tensor, codes: tf.Tensor, strengths: Strengths) -> Fit:
-        precision = strengths.b * gram(items) + strengths.lambda_u * tf.eye(items.shape[1])
-        arrays = (self.judges.users(items, strengths), items, codes, precision)
-        return Fit(self.part, self.traits, *(np.asarray(tensor) for tensor in arrays))
+    def _stored_fit(self) -> Fit:
+        return self._fit(self.latent.sides()[1], self.latent.codes.numpy(), self.latent.strengths())
+
+    def _fit(self, items: Side, codes: np.ndarray, strengths: Strengths) -> Fit:
+        users, precision = (
+            self.judges.users(items, strengths),
+            strengths.for_users(items).precision(),
+        )
+        vectors = (np.asarray(side.factors) for side in (users, items))
+        return Fit(self.part, self.traits, *vectors, codes, np.asarray(precision))
 
     def _verdict(self, fit: Fit, blend: Blend) -> Callable[[], None]:
         """Says, once training has ended, how the pilot did beside popularity."""
         part, timed = self.part, len(self.part.clock) > 0
-        length = int(np.clip(part.held_out.shape[1] // 10, 1, _REPORTED_LENGTH))
+        length = min(telling_length(part.held_out.shape[1]), _REPORTED_LENGTH)
         exam, ours = part.examination([length]), fit.lists(blend, length)
         scorer = baselines.same_for_all(popularity(part.past, part.clock))
         rival = "recent popularity" if timed else "popularity"
@@ -166,54 +166,3 @@ class _Pilot:
                 )
 
         return tell
-
-
-def climb(
-    trial: Callable[[Choice], np.ndarray], start: Choice, free: list[str], a: float, firm: float = 0
-) -> Choice:
-    """Coordinate ascent on a logarithmic grid, within a fixed number of trials.
-
-    `trial` gives each judge's score. A step is taken only
-    if its gain is more than its own standard error. The score is taken to have one peak
-    along each axis, so the other direction is tried only where the first leads downhill.
-    At the end, a λ_u below `firm` takes a step up if that costs little.
-    """
-    scores: dict[tuple[int, ...], np.ndarray] = {}
-
-    def choice_at(steps: tuple[int, ...]) -> Choice:
-        moved = zip(free, steps, strict=True)
-        return start._replace(**{name: getattr(start, name) * STEP**n for name, n in moved})
-
-    def slope(steps: tuple[int, ...], than: tuple[int, ...]) -> int:
-        """1 uphill, 0 level, and -1 downhill or out of reach."""
-        inside = max(map(abs, steps)) <= _MAX_STEPS
-        inside &= "b" not in free or _MIN_B < choice_at(steps).b / a < _MAX_B
-        inside &= "lambda_v" not in free or choice_at(steps).lambda_v / a > _MIN_LAMBDA_V
-        if steps not in scores and inside and len(scores) < _MAX_TRIALS:
-            scores[steps] = trial(choice_at(steps))
-        if steps not in scores:
-            return -1
-        gains = scores[steps] - scores[than]
-        return int(np.sign(gains.mean())) * bool(
-            abs(gains.mean()) > gains.std() / len(gains) ** 0.5
-        )
-
-    best, previous = (0,) * len(free), None
-    scores[best] = trial(start)
-    while best != previous:
-        previous = best
-        for axis in range(len(free)):
-            for direction in (1, -1):
-                while True:
-                    step = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
-                    if (found := slope(step, best)) < 1:
-                        break
-                    best = step
-                if not found:
-                    break
-    if "lambda_u" in free and choice_at(best).lambda_u < firm:
-        step = tuple(n + (name == "lambda_u") for name, n in zip(free, best, strict=True))
-        firmer = scores[step] if step in scores else trial(choice_at(step))
-        if firmer.mean() >= (1 - _PRICE_OF_FIRMNESS) * scores[best].mean():
-            best = step
-    return choice_at(best)

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.als import solver
-from cdlkeras.als.sweeps import Strengths, Sweeper, _update
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper, _update
 from tests.support import dense_equation, dense_solve
 
 K = 6
@@ -31,16 +31,16 @@ def objective(likes, users, items, codes, a, b, lambda_u, lambda_v):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("batch_floats", [16 * K, None], ids=["chunked", "whole"])
+@pytest.mark.parametrize("batch_slots", [16, None], ids=["chunked", "whole"])
 @pytest.mark.parametrize("seed", range(3))
-def test_equals_a_dense_float64_solve(seed, batch_floats, weighted):
+def test_equals_a_dense_float64_solve(seed, batch_slots, weighted):
     likes, users, codes = problem(seed, weighted)
     sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(2, 0.05, 0.3, 4)
-    sweeper.by_user = solver.group_rows(sp.csr_array(likes), K, batch_floats)
-    solved = sweeper.users(tf.constant(codes), strengths)
+    sweeper.by_user = solver.group_rows(sp.csr_array(likes), K, batch_slots)
+    solved = sweeper.users(Side(codes), strengths).factors
     np.testing.assert_allclose(solved, dense_solve(likes, codes, 2, 0.05, 0.3), atol=1e-5)
 
-    items = sweeper.items(tf.constant(users), tf.constant(codes), strengths).numpy()
+    items = sweeper.items(Side(users), tf.constant(codes), strengths).factors.numpy()
     liked = likes.any(axis=0)
     expected = dense_solve(likes.T, users, 2, 0.05, 4, codes)
     np.testing.assert_allclose(items[liked], expected[liked], atol=1e-5)
@@ -53,13 +53,13 @@ def test_no_update_worsens_the_objective_and_the_logged_one_is_right(seed):
     rng = np.random.default_rng(seed)
     values = (1, rng.choice([0, 0.01, 0.3]), *10 ** rng.uniform(-2, 2, 2))
     sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(*values)
-    users, items, prior = tf.constant(users), tf.constant(codes), tf.constant(codes)
-    trace = [objective(likes, users, items, codes, *values)]
+    users, items, prior = Side(users), Side(codes), tf.constant(codes)
+    trace = [objective(likes, users.factors, items.factors, codes, *values)]
     for _ in range(4):
         items = sweeper.items(users, prior, strengths)
-        trace.append(objective(likes, users, items, codes, *values))
+        trace.append(objective(likes, users.factors, items.factors, codes, *values))
         users = sweeper.users(items, strengths)
-        trace.append(objective(likes, users, items, codes, *values))
+        trace.append(objective(likes, users.factors, items.factors, codes, *values))
     assert np.all(np.diff(trace) <= 1e-6 * trace[0])
     assert trace[-1] < trace[0]
     logged = sum(sweeper.losses(users, items, prior, strengths).values())
@@ -70,8 +70,8 @@ def test_one_graph_serves_every_size_of_data():
     def graph(users, items):
         likes, _, codes = problem(0, users=users, items=items)
         rows = solver.group_rows(sp.csr_array(likes), K)
-        arguments = (rows, tf.constant(codes), *Strengths.of(1, 0.1, 1, 1)[:3], None, None)
-        return _update.graph_for(None, tf.zeros((users, K)), arguments)
+        shared = Strengths.of(1, 0.1, 1, 1).for_users(Side(codes))
+        return _update.graph_for(None, tf.zeros((users, K)), rows, shared, None, None)
 
     assert graph(10, 50) is graph(500, 900)
 
@@ -86,11 +86,11 @@ def test_draws_have_the_conditional_mean_and_covariance(side, count):
     noise = solver.Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
     strengths, prior = Strengths.of(1, 0.1, 2, 2), np.zeros(K, np.float32)
     if side == "users":
-        draws = Sweeper(likes, K).draw_users(tf.constant(fixed), strengths, noise)
+        draws = Sweeper(likes, K).users(Side(fixed), strengths, noise).factors
     else:
         prior += 0.7
         codes = tf.constant(np.tile(prior, (copies, 1)))
-        draws = Sweeper(likes.T.tocsr(), K).draw_items(tf.constant(fixed), codes, strengths, noise)
+        draws = Sweeper(likes.T.tocsr(), K).items(Side(fixed), codes, strengths, noise).factors
 
     matrix, right = dense_equation(weights, fixed, 1, 0.1, 2, prior)
     white = (draws - np.linalg.solve(matrix, right)) @ np.linalg.cholesky(matrix / temperature)

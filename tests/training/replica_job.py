@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.sweeps import Strengths, Sweeper
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.callbacks import PosteriorSampling
 from cdlkeras.training.workers import strategy_from_environment
 from tests.support import catalogue, small_model
@@ -19,9 +19,10 @@ if (strategy := strategy_from_environment()) is None:
     strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 train, test = catalogue().split(0.2)
 
-start = [tf.random.stateless_normal((rows, 16), [0, rows]) for rows in train.likes.shape]
+users, codes = (tf.random.stateless_normal((rows, 16), [0, rows]) for rows in train.likes.shape)
+start = (Side(users), codes, Strengths.of(1, 0.01, 3, 1))
 sweeps = [
-    np.concatenate(Sweeper(train.likes, 16, used).sweep(*start, Strengths.of(1, 0.01, 3, 1)))
+    np.concatenate([side.factors for side in Sweeper(train.likes, 16, used).sweep(*start)])
     for used in (strategy, None)
 ]
 

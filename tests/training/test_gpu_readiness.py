@@ -33,15 +33,12 @@ def test_the_check_can_fail():
 
 def test_als_has_gpu_kernels(data):
     rows = solver.group_rows(data.likes * 2, 8)
-    users, items, strengths = (
-        tf.zeros((300, 8)),
-        tf.zeros((200, 8)),
-        sweeps.Strengths.of(1, 0, 1, 1),
-    )
+    users, items = tf.zeros((300, 8)), sweeps.Side(tf.zeros((200, 8)))
+    shared = sweeps.Strengths.of(1, 0, 1, 1).for_users(items)
     noise = solver.Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
     graphs = [
-        sweeps._update.graph_for(None, users, (rows, items, *strengths[:3], users, noise)),
-        sweeps._losses.graph_for(rows, users, items, items, strengths),
+        sweeps._update.graph_for(None, users, rows, shared, users, noise),
+        sweeps._squared_error.graph_for(rows, users, shared),
     ]
     assert set().union(*map(ops_without_gpu_kernels, graphs)) == set()
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from cdlkeras import CDL, Dataset
 from cdlkeras.als import solver
-from cdlkeras.als.sweeps import Strengths, Sweeper
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.layers import SDAEEncoder
 from cdlkeras.training.feed import Feed
 from cdlkeras.training.sampling.chain import Chain, effective_size, split_rhat
@@ -114,8 +114,8 @@ def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
 
     def draw(sweeper, fixed, prior, strengths, seed):
         noise = solver.Noise(tf.constant(1.0), tf.constant(seed, tf.int64))
-        arguments = (tf.constant(fixed, tf.float32), tf.constant(prior, tf.float32))
-        return sweeper.draw_items(*arguments, strengths, noise).numpy()
+        arguments = (Side(tf.constant(fixed, tf.float32)), tf.constant(prior, tf.float32))
+        return sweeper.items(*arguments, strengths, noise).factors.numpy()
 
     v, scores = codes, []
     for step in range(400):

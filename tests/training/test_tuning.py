@@ -3,13 +3,13 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
-from cdlkeras.training import slices, tuning
+from cdlkeras.training import climbing, slices, tuning
 
 
 def climb(score, start, free, noise=0.0, firm=0):
     judges = noise * np.random.default_rng(0).normal(size=(20, 400))
     trials = iter(judges - judges.mean(axis=1, keepdims=True))
-    return tuning.climb(
+    return climbing.climb(
         lambda choice: score(choice) + next(trials), tuning.Choice(*start), free, 1, firm
     )
 

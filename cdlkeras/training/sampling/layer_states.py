@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.training.feed import Feed
+from cdlkeras.training.feed import Feed, row_batches
 
 _TARGET_ACCEPTANCE = 0.574  # the best for a Langevin proposal in many dimensions
 _ITEMS_AT_ONCE = 4096
@@ -22,7 +22,7 @@ class LayerStates:
         self.network, self.lambda_s, self.temperature = network, lambda_s, temperature
         self.feed = feed
         self.middle = len(network.encoder.hidden)
-        batches = tf.data.Dataset.range(feed.items).batch(_ITEMS_AT_ONCE)
+        batches = row_batches(feed.items, _ITEMS_AT_ONCE)
         passes = [self._forward(self._clean(rows)) for rows in batches]
         self.states = [tf.Variable(tf.concat(layer, 0)) for layer in zip(*passes, strict=True)]
         self.step_size = tf.Variable(0.1)
