@@ -1,5 +1,6 @@
 """The commands that ask a model something. They need no TensorFlow."""
 
+import itertools
 import json
 from argparse import Namespace
 from collections import defaultdict
@@ -155,4 +156,4 @@ def _open(options: Namespace) -> tuple[Recommender, dict[str, Any]]:
             raise CDLError("--out would replace the model with a list. Choose another path.")
     model = Recommender.load(options.model, text_model=getattr(options, "text_model_at", None))
     with model.reading() as state:
-        return model, list_controls(options, {*state.item_ids, *state.retired})
+        return model, list_controls(options, itertools.chain(state.item_ids, state.retired))

@@ -1,7 +1,7 @@
 """The commands that write a trained model again: with a change, or in another form."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def _changing(options: Namespace) -> Iterator[Recommender]:
         model.save(options.out)
 
 
-def _put_items(options: Namespace, verb: str) -> None:
+def _put_items(options: Namespace, put: Callable[[Recommender, Dataset], None], verb: str) -> None:
     if not (options.items or options.vectors):
         raise CDLError("Give the items with --items or --vectors.")
     with _changing(options) as model:
@@ -40,16 +40,16 @@ def _put_items(options: Namespace, verb: str) -> None:
         new = Dataset(**read_new_items(options.items, options.vocabulary, how))
         say(new.report)
         quiet.start_encoder(model)
-        (model.add_items if verb == "Added" else model.update_items)(new)
+        put(model, new)
     say(f"{verb} {len(new.item_ids):,} item(s), and saved {options.out}")
 
 
 def add_items(options: Namespace) -> None:
-    _put_items(options, "Added")
+    _put_items(options, Recommender.add_items, "Added")
 
 
 def update_items(options: Namespace) -> None:
-    _put_items(options, "Updated")
+    _put_items(options, Recommender.update_items, "Updated")
 
 
 def update_user(options: Namespace) -> None:

@@ -89,10 +89,11 @@ def read_pairs(path: str, options: Namespace) -> tuple[list[str], list[str]]:
     return [users.ids[code] for code in users.codes], [items.ids[code] for code in items.codes]
 
 
-def list_controls(options: Namespace, items: Collection[str]) -> dict[str, Any]:
-    controls = given(options, _LIST_FLAGS)
-    for name, path in given(options, ("only", "exclude")).items():
-        controls[name] = read_ids(path, items, "item", controls.get("unknown", "error"))
+def list_controls(options: Namespace, items: Iterable[str]) -> dict[str, Any]:
+    controls, files = given(options, _LIST_FLAGS), given(options, ("only", "exclude"))
+    known = set(items if files else ())
+    for name, path in files.items():
+        controls[name] = read_ids(path, known, "item", controls.get("unknown", "error"))
     return controls
 
 

@@ -1,5 +1,6 @@
 """Statistics of the whole catalogue, from which layers take their starting weights."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from cdlkeras.data.content import Content, inverse_document_frequencies
 _MAX_ITEMS = 100_000
 _POWER_ITERATIONS = 3
 _SPARE_DIRECTIONS = 16
+_COLUMN_BLOCKS = 4
 
 
 @dataclass
@@ -85,11 +87,18 @@ def principal_directions(matrix: sp.csr_array | np.ndarray, count: int, seed: in
         matrix = matrix[np.sort(rng.choice(matrix.shape[0], _MAX_ITEMS, replace=False))]
     basis = rng.standard_normal((matrix.shape[1], count + _SPARE_DIRECTIONS), np.float32)
     for _ in range(_POWER_ITERATIONS):
-        basis = _orthonormal(matrix.T @ (matrix @ basis))
+        basis = _orthonormal(_times_gram(matrix, basis))
     projected = matrix @ basis
     _, rotation = np.linalg.eigh(projected.T @ projected)
     directions = basis @ rotation[:, ::-1][:, :count]
     return np.pad(directions, [(0, 0), (0, count - directions.shape[1])])
+
+
+def _times_gram(matrix: sp.csr_array | np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """SciPy's sparse product uses one core, so blocks of columns go side by side."""
+    blocks = np.array_split(basis, _COLUMN_BLOCKS if sp.issparse(matrix) else 1, axis=1)
+    with ThreadPoolExecutor() as pool:
+        return np.hstack(list(pool.map(lambda block: matrix.T @ (matrix @ block), blocks)))
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

@@ -75,10 +75,11 @@ def top_k(
         rows, scores = top_k(queries, candidates[few], k, excluded[:, few])
         return np.where(rows == NOTHING, NOTHING, few[rows]), scores
     parts = list(batches(len(queries), len(candidates)))
-    found = []
+    found, room = [], np.empty((len(queries[parts[0]]), len(candidates)), np.float32)
     for part in parts:
         own = excluded if len(parts) == 1 else excluded[part]
-        found.append(best(leave_out(queries[part] @ candidates.T, own, allowed), k))
+        scores = np.matmul(queries[part], candidates.T, out=room[: own.shape[0]])
+        found.append(best(leave_out(scores, own, allowed), k))
     return np.concatenate([own[0] for own in found]), np.concatenate([own[1] for own in found])
 
 

@@ -69,7 +69,9 @@ def spreads(users: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def mixture(items: np.ndarray, codes: np.ndarray, standing: np.ndarray) -> np.ndarray:
-    return standing[..., ON_FACTORS, None] * items + standing[..., ON_CODE, None] * codes
+    mixed = standing[..., ON_FACTORS, None] * items
+    mixed += standing[..., ON_CODE, None] * codes
+    return mixed
 
 
 def recent_likes(likes: sp.csr_array, times: np.ndarray, clock: np.ndarray) -> sp.csr_array:

@@ -83,11 +83,19 @@ class Objective:
         # A large catalogue has far more items than the judges have rivals.
         present = np.bincount(columns.ravel(), minlength=held.shape[1]) > 0
         self._traits, self._columns = fit.traits.values[present], (np.cumsum(present) - 1)[columns]
+        entries = (
+            np.ones(columns.size, np.float32),
+            self._columns.ravel(),
+            np.arange(columns.size + 1),
+        )
+        self._sum_by_item = sp.csc_array(entries, shape=(len(self._traits), columns.size))
 
     def __call__(self, weights: np.ndarray, convex: bool = False) -> tuple[float, np.ndarray]:
         """The loss and its gradient. `convex` gives the mean log rank, a safe start."""
         w, traits, columns = weights.astype(np.float32), self._traits, self._columns
-        on_v, on_f, bias = ((traits[:, own] @ w[own])[columns] for own in (ON_V, ON_F, ON_BIAS))
+        on_v, on_f, bias = (
+            (traits[:, own] @ w[own]).take(columns) for own in (ON_V, ON_F, ON_BIAS)
+        )
         size = np.exp(w[_CONTRAST] * self._logs)[:, None]
         timed = self._products.shape[1] > 1
         by_v, by_f = (own[0] + w[_RECENCY] * own[1] if timed else own[0] for own in self._products)
@@ -99,7 +107,7 @@ class Objective:
         shares = np.exp(np.maximum(rivals - peak, -30))
         total = shares.sum(axis=1, keepdims=True)
         behind = peak + np.log(total) - scores[:, self._rivals :]
-        log_ranks = np.logaddexp(np.float32(0), behind)
+        log_ranks = np.maximum(behind, 0) + np.log1p(np.exp(-np.minimum(np.abs(behind), 30)))
         if convex:
             losses, slopes = log_ranks, np.float32(1)
         else:
@@ -110,9 +118,7 @@ class Objective:
 
         gradient, sized = np.zeros(len(w)), by_score * size
         for own, factor in ((ON_V, sized * by_v), (ON_F, sized * by_f), (ON_BIAS, by_score)):
-            gradient[own] = (
-                np.bincount(columns.ravel(), factor.ravel(), len(traits)) @ traits[:, own]
-            )
+            gradient[own] = self._sum_by_item @ factor.ravel() @ traits[:, own]
         gradient[_CONTRAST] = np.sum(by_score * taste, axis=1) @ self._logs
         if timed:
             gradient[_RECENCY] = np.vdot(

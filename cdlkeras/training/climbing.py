@@ -22,7 +22,7 @@ def climb(
 
     At the end, a λ_u below `firm` takes a step up if that costs little.
     """
-    grid = _Grid(trial, start, a)
+    grid = _Grid(trial, start, a, firm)
     best: _Steps = (0, 0, 0)
     while True:
         before = best
@@ -31,10 +31,8 @@ def climb(
         # A single step hardly moves the other settings' peaks.
         if np.abs(np.subtract(best, before)).max() < 2:
             break
-    if "lambda_u" in free and grid.choice_at(best).lambda_u < firm:
-        firmer = _moved(best, "lambda_u", 1)
-        if grid.scores(firmer).mean() >= (1 - _PRICE_OF_FIRMNESS) * grid.scores(best).mean():
-            best = firmer
+    if "lambda_u" in free and grid.should_be_firmer(best):
+        best = _moved(best, "lambda_u", 1)
     return grid.choice_at(best)
 
 
@@ -43,8 +41,10 @@ def _moved(steps: _Steps, name: str, by: int) -> _Steps:
 
 
 class _Grid:
-    def __init__(self, trial: Callable[[Choice], np.ndarray], start: Choice, a: float) -> None:
-        self._trial, self._start, self._a = trial, start, a
+    def __init__(
+        self, trial: Callable[[Choice], np.ndarray], start: Choice, a: float, firm: float
+    ) -> None:
+        self._trial, self._start, self._a, self._firm = trial, start, a, firm
         self._scores: dict[_Steps, np.ndarray] = {(0, 0, 0): trial(start)}
 
     def choice_at(self, steps: _Steps) -> Choice:
@@ -60,9 +60,15 @@ class _Grid:
         for direction in (1, -1):
             while (slope := self._slope(best, name, direction)) > 0:
                 best = _moved(best, name, direction)
-            if slope == 0:
+            if slope == 0 or (name == "lambda_u" and self.should_be_firmer(best)):
                 break
         return best
+
+    def should_be_firmer(self, steps: _Steps) -> bool:
+        if self.choice_at(steps).lambda_u >= self._firm:
+            return False
+        now, firmer = (self.scores(own).mean() for own in (steps, _moved(steps, "lambda_u", 1)))
+        return bool(firmer >= (1 - _PRICE_OF_FIRMNESS) * now)
 
     def _slope(self, origin: _Steps, name: str, direction: int) -> int:
         """1 uphill, -1 downhill or out of reach, and 0 if luck could explain the difference."""

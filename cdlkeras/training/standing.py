@@ -128,12 +128,11 @@ def calibration_weights(data: Dataset, latent: Arrays, traits: Traits) -> Arrays
     few = _spread_over(np.arange(len(rows)), _FAIR_USERS)
     rivals = _spread_over(np.flatnonzero(~traits.new), 4 * _SAMPLE)
     logits, seen = tastes[few] / scales.spread, data.likes[rows[few]][:, rivals]
-    now = (
-        logits @ mixture(items[rivals], codes[rivals], standing[rivals]).T + standing[rivals, BIAS]
-    )
+    now = logits @ mixture(items[rivals], codes[rivals], standing[rivals]).T
+    now += standing[rivals, BIAS]
     as_new = logits @ codes[rivals].T
     # Unless the recent past says otherwise, new items' scores spread as widely as the others'.
-    slope = float(now.std(axis=1).mean() / max(as_new.std(axis=1).mean(), 0.1))
+    slope = _mean_spread(now) / max(_mean_spread(as_new), 0.1)
     slope = blend.unliked_code if blend.knows_newness else slope
     fair = _fair_bias(now, slope * as_new, seen, len(rivals) / len(items))
     learned = blend.unliked + blend.new + blend.youth if blend.knows_newness else fair
@@ -151,6 +150,10 @@ def with_times(data: Dataset, rows: np.ndarray) -> tuple[sp.csr_array, np.ndarra
         return likes[rows], np.full(likes[rows].nnz, np.nan)
     times = sp.csr_array((data.times, likes.indices, likes.indptr), likes.shape)
     return likes[rows], times[rows].data
+
+
+def _mean_spread(scores: np.ndarray) -> float:
+    return float(scores[:, :: 1 + scores.shape[1] // _SAMPLE].std(axis=1).mean())
 
 
 def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:

@@ -87,7 +87,8 @@ class _Pilot:
             self._train(1)
             fit = self._stored_fit()
         blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
-        run.verdict = self._verdict(fit, blend)
+        if run.verbose:
+            run.verdict = self._verdict(fit, blend)
         return best, blend
 
     def _searched(self, fit: Fit, blend: Blend, start: Choice, free: list[str]) -> Choice:
@@ -158,7 +159,7 @@ class _Pilot:
                 self.run.say(
                     f"  {system:18}" + "  ".join(f"{name} {own[name]:.3f}" for name in names)
                 )
-            if self.run.verbose and found["cdlkeras"][names[0]] < found[rival][names[0]]:
+            if found["cdlkeras"][names[0]] < found[rival][names[0]]:
                 warnings.warn(
                     f"On held-out likes, {rival} did better than the model. Check with `cdlkeras "
                     "inspect` that the right columns are read; more likes or more text would help.",

@@ -6,6 +6,7 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from cdlkeras.data.columns.values import MAX_ID_LENGTH
+from cdlkeras.recommending.controls import Unknown
 
 MAX_K = 1000
 MAX_USERS = 1000
@@ -31,7 +32,6 @@ Ids = Annotated[list[Id], Field(max_length=MAX_ITEMS)]
 Tags = Annotated[list[Id], Field(max_length=100)]
 Text = Annotated[str, Field(max_length=MAX_TEXT)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Unknown = Literal["error", "ignore"]
 
 
 class Strict(BaseModel):
