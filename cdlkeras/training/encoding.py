@@ -35,7 +35,7 @@ class Encoding:
         """Changes with the encoder's weights, whatever changed them."""
         digest = 0
         for weight in self._model.encoder.weights:
-            digest = zlib.crc32(np.ascontiguousarray(weight.numpy()).view(np.uint8), digest)
+            digest = zlib.crc32(np.ascontiguousarray(weight.numpy()).view(np.uint8).data, digest)
         return digest
 
     def _encode(self, tensors: Any, count: tf.Tensor, divide: bool) -> tf.Tensor:

@@ -134,8 +134,8 @@ class _Pilot:
             self.judges.users(items, strengths),
             strengths.for_users(items).precision(),
         )
-        vectors = (np.asarray(side.factors) for side in (users, items))
-        return Fit(self.part, self.traits, *vectors, codes, np.asarray(precision))
+        arrays = (users.factors, items.factors, codes, precision)
+        return Fit(self.part, self.traits, *map(np.asarray, arrays))
 
     def _verdict(self, fit: Fit, blend: Blend) -> Callable[[], None]:
         """Says, once training has ended, how the pilot did beside popularity."""

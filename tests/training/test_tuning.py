@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
-from cdlkeras.training import climbing, slices, tuning
+from cdlkeras.training import climbing, rules, slices, tuning
 
 
 def climb(score, start, free, noise=0.0, firm=0):
@@ -51,6 +51,33 @@ def test_a_firm_lambda_u_is_worth_a_small_loss_only():
     assert [climbed(3, 0.01), climbed(3, 0.1), climbed(10, 0.01)] == pytest.approx(
         [9.487, 3, 10], 1e-3
     )
+
+
+def test_a_start_near_the_peak_costs_one_round_and_a_far_one_is_revisited():
+    def climbed(start):
+        tried = []
+
+        def score(choice):
+            tried.append(choice)
+            u, v = np.log10([choice.lambda_u, choice.lambda_v])
+            return 9 - (u - v / 2) ** 2 - 4 * (v - 1) ** 2
+
+        return climb(score, (0.01, *start), ["lambda_u", "lambda_v"])[1:], len(tried)
+
+    assert climbed((10**0.5, 10)) == (pytest.approx((10**0.5, 10)), 5)
+    assert climbed((1, 1))[0] == pytest.approx((10**0.5, 10))
+
+
+def test_fewer_epochs_follow_only_a_pilot_with_much_to_learn_from():
+    def epochs(users, each, **settings):
+        columns = np.arange(users * each) % 500
+        likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(users + 1)))
+        return rules.epochs_for(CDL(**settings), Dataset.from_matrices(likes, bag=sp.eye(500)))
+
+    assert epochs(3000, 10) == 4
+    assert epochs(300, 10) == epochs(30_000, 1) == 6
+    assert epochs(3000, 10, calibrate=False) == epochs(3000, 10, encoder="cnn") == 6
+    assert epochs(3000, 10, preset="paper", calibrate=True) == 15
 
 
 def test_b_stays_below_a():
