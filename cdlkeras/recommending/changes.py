@@ -27,6 +27,7 @@ class Events:
     items: list[str]
     weights: np.ndarray
     times: np.ndarray
+    counted: bool = False  # whether a table gave the weights. A bare like keeps a pair's count.
 
     @classmethod
     def of(cls, by_user: Iterable[tuple[Id, Any]], weight: float, when: float | None) -> "Events":
@@ -41,7 +42,8 @@ class Events:
     def in_dataset(cls, data: Dataset, min_rating: float | None, when: float | None) -> "Events":
         pairs, times = History.of(with_threshold(data, min_rating))
         ids = data.user_ids.take(pair_rows(pairs)), data.item_ids.take(pairs.indices)
-        return cls(*ids, pairs.data, times if when is None else np.nan_to_num(times, nan=when))
+        times = times if when is None else np.nan_to_num(times, nan=when)
+        return cls(*ids, pairs.data, times, counted=True)
 
 
 def histories_after(
@@ -67,11 +69,10 @@ def histories_after(
                 continue
             before, first = entries.get(place[user] + column, (0.0, np.nan))
             if before and weight:
-                weight = (
-                    float(summed_weights(np.array(before), np.array(weight)))
-                    if add_counts
-                    else before
-                )
+                if add_counts:
+                    weight = float(summed_weights(np.array(before), np.array(weight)))
+                elif not own.counted:
+                    weight = before
                 when = first if first == first else when
             entries[place[user] + column] = (weight, when if when == when else now)
     weights, times = np.array(list(entries.values()), np.float64).reshape(-1, 2).T

@@ -499,7 +499,7 @@ class Recommender:
             liked: Items that the user liked.
             disliked: Items that the user disliked or skipped, which they are never shown again.
             time: When, in seconds since 1970. By default, now.
-            add_counts: Count a like of an item that was already liked as one more.
+            add_counts: Count a repeated like as one more, and add a `Dataset`'s counts.
             unknown: `"ignore"` passes over unknown items.
         """
         how: dict[str, Any] = {"time": time, "add_counts": add_counts, "unknown": unknown}

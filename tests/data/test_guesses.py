@@ -289,3 +289,12 @@ def test_stop_words_suit_the_language():
 def test_a_saved_vocabulary_keeps_its_rules():
     old = read_texts(["c br"], Vocabulary(["c", "br"], rules=1))
     assert in_terms_of(old, read_texts(["C++<br>"])).bag.toarray().tolist() == [[1, 1]]
+
+
+@pytest.mark.parametrize("first", ["2 0 1\n1 1\n", "user,item\nu,1\n"])
+def test_lists_of_ids_are_never_taken_for_parts(tmp_path, first):
+    for day, text in enumerate((first, "1 0\n2 1 2\n")):
+        (folder := tmp_path / f"day={day}").mkdir()
+        (folder / "users.dat").write_text(text)
+    with pytest.raises(CDLError, match=r"users\.dat holds lists of ids.*Name one file"):
+        Dataset.from_files(tmp_path)

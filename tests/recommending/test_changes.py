@@ -254,3 +254,5 @@ def test_counts_can_be_added_to_the_old_ones():
     assert model.data.likes.data == pytest.approx([1 + np.log(55)])
     model.fit(plays(2), epochs=1, verbose=0)
     assert model.data.likes.data == pytest.approx([1 + np.log(2)])
+    model.update_users(plays(7))
+    assert model.data.likes.data == pytest.approx([1 + np.log(7)])

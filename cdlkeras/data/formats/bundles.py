@@ -64,11 +64,10 @@ def joined(folder: Place, parts: Sequence[Place], tables: Sequence[Any]) -> Tabl
             table.columns.setdefault(
                 name, pa.chunked_array([pa.repeat(unquote(value), len(table))])
             )
-        if not isinstance(table, Table) or table.columns.keys() != first.columns.keys():
+        if table.columns.keys() != first.columns.keys():
             raise CDLError(
                 f"{part} lacks the columns of {parts[0]} ({examples(first.columns, 8)}), "
-                "so they are "
-                "not parts of one table. Name one file, or move the other away."
+                "so they are not parts of one table. Name one file, or move the other away."
             )
     if len(tables) == 1:
         return first

@@ -56,8 +56,13 @@ def open_source(source: Any, name: str, options: ReadOptions, merit: Merit | Non
         groups = [own for own in groups if own[0] not in blocks]
     parts = groups[0] if len(groups) == 1 else _chosen(str(source), name, groups, options, merit)
     opened = [_open_file(part, options) for part in parts]
-    if isinstance(first := opened[0], TextFile):
-        return first
+    if lists := [part for part in opened if isinstance(part, TextFile)]:
+        if len(parts) == 1:
+            return lists[0]
+        raise CDLError(
+            f"{lists[0].name} holds lists of ids, whose rows are numbered by line, so it cannot be "
+            f"joined with the other {len(parts) - 1} file(s) like it in {source}. Name one file."
+        )
     table = bundles.joined(place, parts, opened)
     if len(groups) > 1:
         table.notes.append(f"chosen from {source}; name another as {source}/FILE")
