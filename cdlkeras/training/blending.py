@@ -16,7 +16,16 @@ from cdlkeras.training.standing import ON_BIAS, ON_F, ON_V, Blend, Traits, covar
 
 _HARD, _EASY = 64, 96  # rivals a judge: from the top of each round's list, and at random
 _LENGTH = 20
-_PRIOR_JUDGES = 1.0  # how firmly the starting weights hold, in judges
+# How firmly each starting weight holds, in judges. Those that bend with an item's likes hold
+# most: a few very popular items decide them, and they would follow the luck of the slice.
+_FIRM = {
+    "code_by_likes": 35,
+    "code_curve": 35,
+    "factors_by_likes": 3,
+    "factors_curve": 3,
+    "likes_curve": 3,
+}
+PRIOR_JUDGES = np.array([_FIRM.get(name, 1) for name in Blend._fields])
 _LEAST_NEW_LIKES = 20
 _CONTRAST, _RECENCY = Blend._fields.index("contrast"), Blend._fields.index("recency")
 _BOUNDS = {"unliked_code": (0.1, 30), "contrast": (0, 1), "recency": (0, 10)}
@@ -124,9 +133,9 @@ class Objective:
             gradient[_RECENCY] = np.vdot(
                 sized, on_v * self._products[0, 1] + on_f * self._products[1, 1]
             )
-        away, firmness = weights - self._prior, _PRIOR_JUDGES / len(scores)
+        away, firmness = weights - self._prior, PRIOR_JUDGES / len(scores)
         loss = float(np.sum(self._worth * losses, dtype=np.float64))
-        return loss + firmness * away @ away, gradient + 2 * firmness * away
+        return loss + (firmness * away) @ away, gradient + 2 * firmness * away
 
 
 def learned_blend(fit: Fit, seed: int, start: Blend | None = None) -> Blend:

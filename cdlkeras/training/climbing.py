@@ -20,20 +20,18 @@ def climb(
 ) -> Choice:
     """Move the `free` settings in turn, for as long as `trial`, a score for each judge, rises.
 
-    At the end, a λ_u below `firm` takes a step up if that costs little.
+    A λ_u below `firm` takes a step up as soon as that costs little, so that b can suit it.
     """
-    grid = _Grid(trial, start, a, firm)
+    grid = _Grid(trial, start, a, firm if "lambda_u" in free else 0)
     best: _Steps = (0, 0, 0)
     while True:
         before = best
         for name in free:
             best = grid.peak_along(name, best)
+            best = _moved(best, "lambda_u", grid.should_be_firmer(best))
         # A single step hardly moves the other settings' peaks.
         if np.abs(np.subtract(best, before)).max() < 2:
-            break
-    if "lambda_u" in free and grid.should_be_firmer(best):
-        best = _moved(best, "lambda_u", 1)
-    return grid.choice_at(best)
+            return grid.choice_at(best)
 
 
 def _moved(steps: _Steps, name: str, by: int) -> _Steps:

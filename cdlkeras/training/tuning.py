@@ -84,8 +84,8 @@ class _Pilot:
             self.latent.put(chosen=best)
             run.solve_users(self.latent.sides()[1])
             run.solve()
-            self._train(1)
-            fit = self._stored_fit()
+        self._train(1)
+        fit = self._stored_fit()
         blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
         if run.verbose:
             run.verdict = self._verdict(fit, blend)

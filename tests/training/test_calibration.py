@@ -161,7 +161,7 @@ def test_the_objective_equals_a_slow_one_and_has_its_gradient(newspaper, convex)
             ranks = 1 + 2 * np.exp(scores[rivals[judge]] - scores[liked, None]).sum(axis=1)
             losses = np.log(ranks) if convex else -10 / np.log(2 * ranks)
             total += losses.sum() / sum(1 / np.log2(n + 2) for n in range(min(len(liked), 20)))
-        return (total + np.sum((weights - Blend()) ** 2)) / judges
+        return (total + np.sum(blending.PRIOR_JUDGES * (weights - Blend()) ** 2)) / judges
 
     loss, gradient = objective(weights, convex)
     assert loss == pytest.approx(slow(weights), rel=1e-4)
