@@ -49,7 +49,8 @@ def fit_result(name: str) -> list[float]:
     if name == "citeulike-t":
         likes = sp.csr_matrix(data.likes)
         rival = {"": lambda: peers.implicit_model(factors=200).fit(likes, show_progress=False)}
-        return [isolated(our_fit, name, 200)[0], race(rival, rounds=1)[""]]
+        turns = [[isolated(our_fit, name, 200)[0], race(rival, rounds=1)[""]] for _ in range(3)]
+        return [float(seconds) for seconds in np.median(turns, axis=0)]
 
     def searched_ease() -> None:
         task = tasks.validation(name)
