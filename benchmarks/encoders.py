@@ -67,7 +67,7 @@ def text_model_result(name: str, text_model: str) -> dict[str, float]:
 
 def run(options: Namespace) -> None:
     rows = []
-    for name in (tasks.NEW, "steam", "movielens-small"):
+    for name in (*tasks.SPLITS, "movielens-small"):
         words = top.top_result(name, 0) if name in tasks.SPLITS else quality.default_result(name, 0)
         both = text_model_result(name, options.text_model)
         metrics = ("among new", "recall@20") if name == tasks.NEW else ("ndcg@20",)

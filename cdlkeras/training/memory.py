@@ -10,7 +10,7 @@ _USER_COPIES = 5
 _ITEM_COPIES = 8
 _WORD_COPIES = 10
 _SQUARE_COPIES = 24
-_BYTES_AN_ITEM = 3000  # self-tuning and the calibration
+_BYTES_AN_ITEM = 1200  # self-tuning and the calibration
 _BYTES_A_PAIR = 40
 _BYTES_A_WORD = 30
 
