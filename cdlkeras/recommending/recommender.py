@@ -400,7 +400,8 @@ class Recommender:
             if not state.draws:
                 raise CDLError("The model has no posterior. Fit it with PosteriorSampling first.")
             variances = state.item_draws.array.var(axis=1, ddof=1, dtype=np.float32)
-            return np.sqrt(variances.sum(axis=1)) / np.linalg.norm(state.items.array, axis=1)
+            with np.errstate(divide="ignore"):  # infinite for an item with no like and no word
+                return np.sqrt(variances.sum(axis=1)) / np.linalg.norm(state.items.array, axis=1)
 
     def evaluate(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from cdlkeras.training.rules import STEP, Choice
 
 _MAX_STEPS = 5  # from the start, in either direction
-_MAX_TRIALS = 12
+_MAX_ROUNDS, _MAX_TRIALS = 3, 12
 _PRICE_OF_FIRMNESS = 0.04
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
 _MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
@@ -24,14 +24,15 @@ def climb(
     """
     grid = _Grid(trial, start, a, firm if "lambda_u" in free else 0)
     best: _Steps = (0, 0, 0)
-    while True:
+    for _ in range(_MAX_ROUNDS):
         before = best
         for name in free:
             best = grid.peak_along(name, best)
             best = _moved(best, "lambda_u", grid.should_be_firmer(best))
         # A single step hardly moves the other settings' peaks.
         if np.abs(np.subtract(best, before)).max() < 2:
-            return grid.choice_at(best)
+            break
+    return grid.choice_at(best)
 
 
 def _moved(steps: _Steps, name: str, by: int) -> _Steps:

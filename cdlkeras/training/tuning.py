@@ -130,11 +130,8 @@ class _Pilot:
         return self._fit(self.latent.sides()[1], self.latent.codes.numpy(), self.latent.strengths())
 
     def _fit(self, items: Side, codes: np.ndarray, strengths: Strengths) -> Fit:
-        users, precision = (
-            self.judges.users(items, strengths),
-            strengths.for_users(items).precision(),
-        )
-        arrays = (users.factors, items.factors, codes, precision)
+        users = self.judges.users(items, strengths)
+        arrays = (users.factors, items.factors, codes, strengths.for_users(items).precision())
         return Fit(self.part, self.traits, *map(np.asarray, arrays))
 
     def _verdict(self, fit: Fit, blend: Blend) -> Callable[[], None]:

@@ -75,6 +75,10 @@ def test_the_posterior_survives_saving_and_growing_but_not_training(sampled, spl
     model.update_user("baker", "b1")
     assert model.recommend("baker", only=["loaf"])[0].std > 0
     assert model.item_uncertainty()[-1] == pytest.approx((16 * 1e-3) ** 0.5, rel=0.25)
+    with pytest.warns(UserWarning, match="no word") as caught:
+        model.add_items("blank", "")
+        assert model.item_uncertainty()[-1] == np.inf
+    assert len(caught) == 1
     model.fit(split[0], epochs=1, verbose=0)
     assert model.recommend("u1")[0].std is None
 

@@ -68,6 +68,23 @@ def test_a_start_near_the_peak_costs_one_round_and_a_far_one_is_revisited():
     assert climbed((1, 1))[0] == pytest.approx((10**0.5, 10))
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_on_any_surface_the_climb_ends_within_its_limits_and_repeats_no_trial(seed):
+    rng, scores = np.random.default_rng(seed), {}
+
+    def trial(choice):
+        assert choice not in scores
+        scores[choice] = np.full(30, rng.uniform(1, 1.2))
+        return scores[choice]
+
+    start = rules.Choice(0.01, 1, 1)
+    best = climbing.climb(trial, start, ["lambda_u", "lambda_v", "b"], 1, firm=9 * (seed % 2))
+    assert 0.002 < best.b < 0.5
+    assert best.lambda_v > 0.3
+    assert scores[best][0] >= scores[start][0] * (0.96**2 if seed % 2 else 1)
+    assert len(scores) <= 12 + 2 * (seed % 2)
+
+
 def test_fewer_epochs_follow_only_a_pilot_with_much_to_learn_from():
     def epochs(users, each, **settings):
         columns = np.arange(users * each) % 500
