@@ -1,4 +1,4 @@
-"""A text model on three sets, and every backbone on one."""
+"""A text model on the sets with raw text, and every backbone on one."""
 
 import time
 from argparse import Namespace

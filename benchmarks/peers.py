@@ -1,7 +1,6 @@
 """Other recommenders. Each is a function from training data to a scorer, with a grid to search."""
 
 import itertools
-import time
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -76,8 +75,8 @@ def cmf(data: Dataset, **settings: Any) -> Scorer:
     return from_factors(model.A_, model.B_)
 
 
-def cornac_job(name: str, likes: sp.csr_array, bag: sp.csr_array, epochs: int) -> dict[str, Any]:
-    """Run it through `isolated`: Cornac's CDL turns eager execution off for its whole process."""
+def cornac_job(name: str, likes: sp.csr_array, bag: sp.csr_array, epochs: int) -> tuple[Any, Any]:
+    """U and V. Run it through `isolated`: Cornac's CDL turns its process's eager execution off."""
     import cornac
 
     maps = [{row: row for row in range(size)} for size in likes.shape]
@@ -92,26 +91,17 @@ def cornac_job(name: str, likes: sp.csr_array, bag: sp.csr_array, epochs: int) -
         ),
     )
     common = {"k": 50, "max_iter": epochs, "verbose": False, "seed": 0}
-    starts, batches = [], train.item_iter
     if name == "CDL":
         model = cornac.models.CDL(autoencoder_structure=[200], vocab_size=bag.shape[1], **common)
-        # It asks for its batches once an epoch, which tells set-up from training.
-        train.item_iter = lambda *a, **k: starts.append(time.perf_counter()) or batches(*a, **k)
-        train.ignored_attrs = [*train.ignored_attrs, "item_iter"]
     else:
         model = cornac.models.CTR(lambda_u=0.1, lambda_v=10, **common)  # the paper's best for CTR
-    start = time.perf_counter()
     model.fit(train)
-    return {
-        "factors": (np.float32(model.U), np.float32(model.V)),
-        "seconds": time.perf_counter() - start,
-        "epoch": float(np.median(np.diff(starts))) if len(starts) > 1 else None,
-    }
+    return np.float32(model.U), np.float32(model.V)
 
 
 def cornac(data: Dataset, name: str, epochs: int) -> Scorer:
-    result, _ = isolated(cornac_job, name, data.likes, data.content.bag, epochs)
-    return from_factors(*result["factors"])
+    factors, _ = isolated(cornac_job, name, data.likes, data.content.bag, epochs)
+    return from_factors(*factors)
 
 
 def grid(**values: Any) -> list[dict[str, Any]]:

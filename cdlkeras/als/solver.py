@@ -184,12 +184,11 @@ def solve(
     )
 
 
-def solve_empty(shared: Shared, prior: tf.Tensor, noise: Noise | None = None) -> tf.Tensor:
-    """Solve rows that have no like, from their prior means `[rows, K]`."""
+def draw_empty(shared: Shared, prior: tf.Tensor, noise: Noise) -> tf.Tensor:
+    """Draw rows that have no like, from their prior means `[rows, K]`."""
     inverse = shared.whitening()
     pull = tf.matmul(prior, shared.regularization * inverse, transpose_b=True)
-    if noise is not None:
-        pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
+    pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
     return tf.matmul(pull, inverse)
 
 

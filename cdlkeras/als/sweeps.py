@@ -63,7 +63,7 @@ class Sweeper:
         """U given V, in which a user with no like gets zero. With `noise`, a draw of it."""
         shared, empty = strengths.for_users(items), tf.zeros(self._shape)
         if noise is not None:
-            empty = solver.solve_empty(shared, empty, noise)
+            empty = solver.draw_empty(shared, empty, noise)
         return Side(_update(self.strategy, empty, self.by_user, shared, None, noise))
 
     @exact_products()
@@ -76,7 +76,7 @@ class Sweeper:
     ) -> Side:
         """V given U, in which an item with no like gets its prior mean. With `noise`, a draw."""
         shared = strengths.for_items(users)
-        empty = priors if noise is None else solver.solve_empty(shared, priors, noise)
+        empty = priors if noise is None else solver.draw_empty(shared, priors, noise)
         return Side(_update(self.strategy, empty, self.by_item, shared, priors, noise))
 
     def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:

@@ -116,6 +116,7 @@ class Objective:
         shares = np.exp(np.maximum(rivals - peak, -30))
         total = shares.sum(axis=1, keepdims=True)
         behind = peak + np.log(total) - scores[:, self._rivals :]
+        # As np.logaddexp(0, behind), which is not vectorised.
         log_ranks = np.maximum(behind, 0) + np.log1p(np.exp(-np.minimum(np.abs(behind), 30)))
         if convex:
             losses, slopes = log_ranks, np.float32(1)

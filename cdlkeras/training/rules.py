@@ -43,13 +43,14 @@ def factors_for(likes: sp.csr_array, least: int) -> int:
 
 def epochs_for(model: Any, data: Dataset) -> int:
     """The preset's number; or fewer, where self-tuning's pilot is about to do part of the work."""
+    preset = preset_named(model.preset)
     spare_likes = data.likes.nnz - np.count_nonzero(np.diff(data.likes.indptr))
     piloted = model.settings.calibrate and spare_likes >= _MANY_LIKES
     # Sigmoid layers, and those that read words in order, start much further from their end.
-    slow = model.preset == "paper" or getattr(model.encoder, "sigmoid", False)
+    slow = preset.sigmoid or getattr(model.encoder, "sigmoid", False)
     if piloted and not (slow or model.reads == "tokens" or model.latent.epochs_done()):
         return _EPOCHS_AFTER_PILOT
-    return preset_named(model.preset).epochs
+    return preset.epochs
 
 
 def starting_choice(
