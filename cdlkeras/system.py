@@ -1,4 +1,4 @@
-"""What the machine offers: paths, memory and a terminal."""
+"""What the machine offers: paths, memory, cores and a terminal."""
 
 import os
 import sys
@@ -19,6 +19,10 @@ def free_bytes() -> int:
         with suppress(OSError, ValueError):
             free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
     return int(free)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def progress(task: str, total: int | None, unit: str, shown: bool = True) -> Any:

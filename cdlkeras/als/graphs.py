@@ -29,6 +29,10 @@ def _relaxed(value: Any) -> Any:
     return tf.TensorSpec([None, *value.shape[1:]] if value.shape.rank else [], value.dtype)
 
 
+def has_gpu() -> bool:
+    return bool(tf.config.list_logical_devices("GPU"))
+
+
 @contextmanager
 def exact_products() -> Iterator[None]:
     """Recent GPUs round products to TF32, ten binary digits, unless told not to as they run."""
@@ -66,7 +70,6 @@ def concat_map(
     parts: tf.Tensor,
     share: Share,
     factors: int,
-    in_flight: int = 4,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Join the `(ids, vectors)` that `compute` gives for a share of some numbered parts."""
     count = (parts - share[0] + share[1] - 1) // share[1]
@@ -81,7 +84,5 @@ def concat_map(
         return i + 1, ids.write(i, new_ids), vectors.write(i, new_vectors)
 
     start = (0, pieces(tf.zeros([0], tf.int64)), pieces(tf.zeros([0, factors])))
-    _, ids, vectors = tf.while_loop(
-        lambda i, *_: i < count, step, start, parallel_iterations=in_flight
-    )
+    _, ids, vectors = tf.while_loop(lambda i, *_: i < count, step, start, parallel_iterations=4)
     return ids.concat(), vectors.concat()

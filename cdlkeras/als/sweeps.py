@@ -2,13 +2,20 @@
 
 import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.als import solver
-from cdlkeras.als.graphs import Traced, divided, exact_products
+from cdlkeras.als import batched, compiled
+from cdlkeras.als.equations import Noise, Shared, shaken
+from cdlkeras.als.graphs import exact_products, has_gpu
+
+
+def solver_for(strategy: tf.distribute.Strategy | None = None) -> Any:
+    """One of two modules with the same functions. Only TensorFlow's ops can be divided."""
+    return batched if has_gpu() or strategy else compiled
 
 
 class Side:
@@ -19,7 +26,7 @@ class Side:
 
     @cached_property
     def gram(self) -> tf.Tensor:
-        return solver.gram(self.factors)
+        return solver_for().gram(self.factors)
 
 
 class Strengths(NamedTuple):
@@ -34,11 +41,32 @@ class Strengths(NamedTuple):
     def of(cls, a: float, b: float, lambda_u: float, lambda_v: float) -> "Strengths":
         return cls(*(tf.constant(value, tf.float32) for value in (a, b, lambda_u, lambda_v)))
 
-    def for_users(self, items: Side) -> solver.Shared:
-        return solver.Shared(items.factors, items.gram, self.a, self.b, self.lambda_u)
+    def for_users(self, items: Side) -> Shared:
+        return Shared(items.factors, items.gram, self.a, self.b, self.lambda_u)
 
-    def for_items(self, users: Side) -> solver.Shared:
-        return solver.Shared(users.factors, users.gram, self.a, self.b, self.lambda_v)
+    def for_items(self, users: Side) -> Shared:
+        return Shared(users.factors, users.gram, self.a, self.b, self.lambda_v)
+
+
+class _Half:
+    """The likes of one side's rows, in each form that gets asked for."""
+
+    def __init__(self, likes: sp.sparray, factors: int, solver: Any) -> None:
+        self._likes, self._factors, self._solver = likes, factors, solver
+
+    def require_sides(self, own: tf.Tensor, other: tf.Tensor) -> None:
+        """Compiled loops do not check their indices."""
+        for side, rows in zip((own, other), self._likes.shape, strict=True):
+            tf.TensorShape([rows, self._factors]).assert_is_compatible_with(side.shape)
+
+    @cached_property
+    def rows(self) -> Any:
+        return self._solver.group_rows(self._likes.tocsr(), self._factors)
+
+    @cached_property
+    def tensor(self) -> tf.SparseTensor:
+        pairs = self._likes.tocsr().tocoo()
+        return tf.SparseTensor(np.column_stack(pairs.coords), np.float32(pairs.data), pairs.shape)
 
 
 class Sweeper:
@@ -47,10 +75,9 @@ class Sweeper:
     def __init__(
         self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
     ) -> None:
-        self.by_user = solver.group_rows(likes, factors)
-        self.by_item = solver.group_rows(likes.T.tocsr(), factors)
-        self._shape = (likes.shape[0], factors)
         self.strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
+        self._solver, self._shape = solver_for(self.strategy), (likes.shape[0], factors)
+        self.by_user, self.by_item = (_Half(own, factors, self._solver) for own in (likes, likes.T))
 
     def alone(self) -> "Sweeper":
         """The same, without the other replicas."""
@@ -58,26 +85,25 @@ class Sweeper:
         twin.strategy = None
         return twin
 
-    @exact_products()
-    def users(self, items: Side, strengths: Strengths, noise: solver.Noise | None = None) -> Side:
+    def users(self, items: Side, strengths: Strengths, noise: Noise | None = None) -> Side:
         """U given V, in which a user with no like gets zero. With `noise`, a draw of it."""
-        shared, empty = strengths.for_users(items), tf.zeros(self._shape)
-        if noise is not None:
-            empty = solver.draw_empty(shared, empty, noise)
-        return Side(_update(self.strategy, empty, self.by_user, shared, None, noise))
+        return self._update(self.by_user, strengths.for_users(items), None, noise)
 
-    @exact_products()
     def items(
-        self,
-        users: Side,
-        priors: tf.Tensor,
-        strengths: Strengths,
-        noise: solver.Noise | None = None,
+        self, users: Side, priors: tf.Tensor, strengths: Strengths, noise: Noise | None = None
     ) -> Side:
         """V given U, in which an item with no like gets its prior mean. With `noise`, a draw."""
-        shared = strengths.for_items(users)
-        empty = priors if noise is None else solver.draw_empty(shared, priors, noise)
-        return Side(_update(self.strategy, empty, self.by_item, shared, priors, noise))
+        return self._update(self.by_item, strengths.for_items(users), priors, noise)
+
+    @exact_products()
+    def _update(
+        self, half: _Half, shared: Shared, prior: tf.Tensor | None, noise: Noise | None
+    ) -> Side:
+        empty = tf.zeros(self._shape) if prior is None else prior
+        half.require_sides(empty, shared.fixed)
+        if noise is not None:
+            prior, empty = shaken(empty, half.tensor, shared, noise)
+        return Side(self._solver.update(self.strategy, empty, half.rows, shared, prior))
 
     def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
@@ -94,30 +120,13 @@ class Sweeper:
         self, users: Side, items: Side, priors: tf.Tensor, strengths: Strengths
     ) -> dict[str, float]:
         """The objective's terms that involve U or V, summed over everything."""
-        error = _squared_error(self.by_user, users.factors, strengths.for_users(items))
+        self.by_user.require_sides(users.factors, items.factors)
+        as_zeros = strengths.b * tf.reduce_sum(users.gram * items.gram)
+        likes = self._solver.likes_error(
+            self.by_user.rows, users.factors, strengths.for_users(items)
+        )
         return {
-            "rating_loss": float(error) / 2,
+            "rating_loss": (float(as_zeros) + float(likes)) / 2,
             "user_loss": float(strengths.lambda_u * tf.nn.l2_loss(users.factors)),
             "offset_loss": float(strengths.lambda_v * tf.nn.l2_loss(items.factors - priors)),
         }
-
-
-@Traced
-def _update(
-    strategy: tf.distribute.Strategy | None,
-    empty: tf.Tensor,
-    rows: solver.Rows,
-    shared: solver.Shared,
-    prior: tf.Tensor | None,
-    noise: solver.Noise | None,
-) -> tf.Tensor:
-    """Every row: solved, or else taken from `empty`."""
-    ids, solved = divided(strategy, lambda share: solver.solve(rows, shared, prior, noise, share))
-    # As a scatter, but several times faster on a CPU.
-    stitched = tf.dynamic_stitch(
-        [tf.range(tf.shape(empty)[0]), tf.cast(ids, tf.int32)], [empty, solved]
-    )
-    return tf.ensure_shape(stitched, empty.shape)
-
-
-_squared_error = Traced(solver.squared_error)

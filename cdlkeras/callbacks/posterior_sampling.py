@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als import solver
+from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
@@ -112,7 +112,7 @@ class PosteriorSampling(ALSUpdate):
         sweeper, strengths, lift = model.run.sweeper, model.latent.strengths(), model.latent.lift()
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
-            solver.Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
+            Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
             for seed in seeds.integers(1 << 62, size=(2, 2))
         ]
         items = sweeper.items(self._users, codes + lift, strengths, noises[0])

@@ -1,13 +1,24 @@
+"""One contract for both solvers."""
+
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.als import solver
-from cdlkeras.als.sweeps import Side, Strengths, Sweeper, _update
+from cdlkeras.als import batched, sweeps
+from cdlkeras.als.equations import Noise
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from tests.support import dense_equation, dense_solve
 
 K = 6
+
+
+@pytest.fixture(params=["compiled", "batched"])
+def solver(request, monkeypatch):
+    monkeypatch.setattr(sweeps, "has_gpu", lambda: request.param == "batched")
+    assert sweeps.solver_for().__name__.endswith(request.param)
 
 
 def problem(seed, weighted=False, users=30, items=400):
@@ -31,12 +42,12 @@ def objective(likes, users, items, codes, a, b, lambda_u, lambda_v):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("batch_slots", [16, None], ids=["chunked", "whole"])
 @pytest.mark.parametrize("seed", range(3))
-def test_equals_a_dense_float64_solve(seed, batch_slots, weighted):
+def test_equals_a_dense_float64_solve(solver, seed, weighted, monkeypatch):
+    # So few slots make the longest rows go in chunks.
+    monkeypatch.setattr(batched, "group_rows", partial(batched.group_rows, batch_slots=16 * seed))
     likes, users, codes = problem(seed, weighted)
     sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(2, 0.05, 0.3, 4)
-    sweeper.by_user = solver.group_rows(sp.csr_array(likes), K, batch_slots)
     solved = sweeper.users(Side(codes), strengths).factors
     np.testing.assert_allclose(solved, dense_solve(likes, codes, 2, 0.05, 0.3), atol=1e-5)
 
@@ -48,7 +59,7 @@ def test_equals_a_dense_float64_solve(seed, batch_slots, weighted):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_no_update_worsens_the_objective_and_the_logged_one_is_right(seed):
+def test_no_update_worsens_the_objective_and_the_logged_one_is_right(solver, seed):
     likes, users, codes = problem(seed, weighted=seed % 2)
     rng = np.random.default_rng(seed)
     values = (1, rng.choice([0, 0.01, 0.3]), *10 ** rng.uniform(-2, 2, 2))
@@ -66,24 +77,44 @@ def test_no_update_worsens_the_objective_and_the_logged_one_is_right(seed):
     assert logged == pytest.approx(trace[-1], rel=1e-4)
 
 
+def test_nan_spreads_to_the_result(solver):
+    likes, users, codes = problem(0)
+    codes[likes[1].argmax(), 0] = np.nan
+    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(1, 0.1, 1, 1)
+    items = sweeper.items(Side(users), tf.constant(codes), strengths)
+    assert np.isnan(items.factors).any()
+    assert np.isnan(sum(sweeper.losses(Side(users), items, tf.constant(codes), strengths).values()))
+
+
+def test_factors_of_another_shape_are_refused():
+    likes, users, codes = problem(0)
+    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(1, 0.1, 1, 1)
+    with pytest.raises(ValueError, match="incompatible"):
+        sweeper.users(Side(codes[:-1]), strengths)
+    with pytest.raises(ValueError, match="incompatible"):
+        sweeper.items(Side(users), tf.constant(codes[:, 1:]), strengths)
+    with pytest.raises(ValueError, match="incompatible"):
+        sweeper.losses(Side(users[1:]), Side(codes), tf.constant(codes), strengths)
+
+
 def test_one_graph_serves_every_size_of_data():
     def graph(users, items):
         likes, _, codes = problem(0, users=users, items=items)
-        rows = solver.group_rows(sp.csr_array(likes), K)
+        rows = batched.group_rows(sp.csr_array(likes), K)
         shared = Strengths.of(1, 0.1, 1, 1).for_users(Side(codes))
-        return _update.graph_for(None, tf.zeros((users, K)), rows, shared, None, None)
+        return batched.update.graph_for(None, tf.zeros((users, K)), rows, shared, None)
 
     assert graph(10, 50) is graph(500, 900)
 
 
 @pytest.mark.parametrize("count", [0, 2, 20], ids=["empty", "short", "long"])
 @pytest.mark.parametrize("side", ["users", "items"])
-def test_draws_have_the_conditional_mean_and_covariance(side, count):
+def test_draws_have_the_conditional_mean_and_covariance(solver, side, count):
     rng, copies, temperature = np.random.default_rng(0), 20_000, 0.5
     fixed = rng.normal(size=(40, K)).astype(np.float32)
     weights = np.r_[rng.uniform(0.5, 3, count), np.zeros(40 - count)]
     likes = sp.csr_array(np.tile(weights, (copies, 1)), dtype=np.float32)
-    noise = solver.Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
+    noise = Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
     strengths, prior = Strengths.of(1, 0.1, 2, 2), np.zeros(K, np.float32)
     if side == "users":
         draws = Sweeper(likes, K).users(Side(fixed), strengths, noise).factors

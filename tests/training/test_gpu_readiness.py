@@ -6,7 +6,8 @@ import pytest
 import tensorflow as tf
 
 from benchmarks.kernels import ops_without_gpu_kernels
-from cdlkeras.als import solver, sweeps
+from cdlkeras.als import batched, sweeps
+from cdlkeras.als.equations import Noise, shaken
 from tests.support import assert_solved, small_model
 
 
@@ -32,13 +33,15 @@ def test_the_check_can_fail():
 
 
 def test_als_has_gpu_kernels(data):
-    rows = solver.group_rows(data.likes * 2, 8)
+    rows = batched.group_rows(data.likes * 2, 8)
     users, items = tf.zeros((300, 8)), sweeps.Side(tf.zeros((200, 8)))
     shared = sweeps.Strengths.of(1, 0, 1, 1).for_users(items)
-    noise = solver.Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
+    noise = Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
+    likes = sweeps.Sweeper(data.likes, 8).by_user.tensor
     graphs = [
-        sweeps._update.graph_for(None, users, rows, shared, users, noise),
-        sweeps._squared_error.graph_for(rows, users, shared),
+        batched.update.graph_for(None, users, rows, shared, users),
+        batched.likes_error.graph_for(rows, users, shared),
+        tf.function(shaken, autograph=False).get_concrete_function(users, likes, shared, noise),
     ]
     assert set().union(*map(ops_without_gpu_kernels, graphs)) == set()
 
@@ -75,17 +78,19 @@ def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch)
 
 
 @pytest.mark.parametrize("setting", [True, False])
-def test_the_solver_runs_without_tf32_and_leaves_the_setting_alone(data, setting, monkeypatch):
-    config, during, solve = tf.config.experimental, [], sweeps._update
+def test_a_gpus_solver_runs_without_tf32_and_leaves_the_setting_alone(data, setting, monkeypatch):
+    config, during, solve = tf.config.experimental, [], batched.update
 
     def watched(*arguments):
         during.append(config.tensor_float_32_execution_enabled())
         return solve(*arguments)
 
-    monkeypatch.setattr(sweeps, "_update", watched)
+    monkeypatch.setattr(sweeps, "has_gpu", lambda: True)
+    monkeypatch.setattr(batched, "update", watched)
     config.enable_tensor_float_32_execution(setting)
     try:
-        small_model().fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+        (model := small_model()).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+        assert_solved(model)
         assert (set(during), config.tensor_float_32_execution_enabled()) == ({False}, setting)
     finally:
         config.enable_tensor_float_32_execution(True)

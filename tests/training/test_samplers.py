@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from cdlkeras import CDL, Dataset
-from cdlkeras.als import solver
+from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.layers import SDAEEncoder
 from cdlkeras.training.feed import Feed
@@ -113,7 +113,7 @@ def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
     for_users = Sweeper(sp.csr_array(pattern.T, dtype=np.float32), factors)
 
     def draw(sweeper, fixed, prior, strengths, seed):
-        noise = solver.Noise(tf.constant(1.0), tf.constant(seed, tf.int64))
+        noise = Noise(tf.constant(1.0), tf.constant(seed, tf.int64))
         arguments = (Side(tf.constant(fixed, tf.float32)), tf.constant(prior, tf.float32))
         return sweeper.items(*arguments, strengths, noise).factors.numpy()
 

@@ -1,14 +1,4 @@
-"""Exact alternating least squares in batched TensorFlow ops: tensors in, tensors out.
-
-A half-sweep against fixed factors Y finds, for every row x with prior mean m,
-
-    (b YᵀY + λI + GᵀDG) x = Gᵀc + λm
-
-where G holds the factors of the row's n likes, c their confidences and D = diag(c - b).
-The first two terms are shared: with b YᵀY + λI = LLᵀ and Z = Y L⁻ᵀ, each row's matrix becomes
-I + GᵀDG. A row with no like then needs no solve, one with few likes an n x n solve (Woodbury),
-and only the rest a K x K one.
-"""
+"""Solves the `equations` in batched TensorFlow ops: on a GPU, or divided among replicas."""
 
 from typing import NamedTuple
 
@@ -16,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.als.graphs import Share, concat_map, exact_products
+from cdlkeras.als.equations import Shared
+from cdlkeras.als.graphs import Share, Traced, concat_map, divided, exact_products, has_gpu
 
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
-_BATCH_FLOATS = {"CPU": 1 << 20, "GPU": 1 << 25}
+_CPU_BATCH_FLOATS, _GPU_BATCH_FLOATS = 1 << 20, 1 << 25
 _LEAST_BATCH_SLOTS = 8192  # every batch reads a K x K matrix, which few rows would not repay
-_BATCHES_IN_FLIGHT = {"CPU": 16, "GPU": 4}
 # Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
 # each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
 _WIDTH_DIGITS = (2, 3, 4)
@@ -48,16 +38,10 @@ class Rows(NamedTuple):
         return self.ids[first_row : first_row + count], block(self.columns), weights
 
 
-class Noise(NamedTuple):
-    """Turns a solve into a draw from the row's Gaussian conditional."""
-
-    temperature: tf.Tensor
-    seed: tf.Tensor  # [2], for stateless random ops
-
-
 def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = None) -> Rows:
-    """Lay out a matrix of pair weights for `solve`. Done once for a data set."""
-    budget = batch_slots or max(_BATCH_FLOATS[_device()] // factors, _LEAST_BATCH_SLOTS)
+    """Lay out a matrix of pair weights for `update`. Done once for a data set."""
+    floats = _GPU_BATCH_FLOATS if has_gpu() else _CPU_BATCH_FLOATS
+    budget = batch_slots or max(floats // factors, _LEAST_BATCH_SLOTS)
     lengths = np.diff(matrix.indptr)
     ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
     lengths = lengths[ids]
@@ -94,35 +78,9 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = Non
     )
 
 
-def _device() -> str:
-    return "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
-
-
 def _padded_width(length: int, digits: int) -> int:
     step = 1 << max(length.bit_length() - digits, 0)
     return length + -length % step
-
-
-class Shared(NamedTuple):
-    """What all rows' equations have in common, during one half of a sweep."""
-
-    fixed: tf.Tensor  # Y, the other side's factors, [columns, K]
-    gram: tf.Tensor  # YᵀY
-    a: tf.Tensor  # confidence in a like
-    b: tf.Tensor  # confidence in every other pair
-    regularization: tf.Tensor  # λ, the precision of the prior
-
-    def precision(self) -> tf.Tensor:
-        """b YᵀY + λI, in double precision."""
-        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
-        b, regularization = (tf.cast(x, tf.float64) for x in (self.b, self.regularization))
-        return b * tf.cast(self.gram, tf.float64) + regularization * identity
-
-    def whitening(self) -> tf.Tensor:
-        """L⁻¹, where LLᵀ is the precision."""
-        lower = tf.linalg.cholesky(self.precision())
-        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
-        return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
 
 
 def gram(factors: tf.Tensor) -> tf.Tensor:
@@ -130,25 +88,27 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
         return tf.matmul(factors, factors, transpose_a=True)
 
 
-def solve(
+@Traced
+def update(
+    strategy: tf.distribute.Strategy | None,
+    empty: tf.Tensor,
     rows: Rows,
     shared: Shared,
-    prior: tf.Tensor | None = None,
-    noise: Noise | None = None,
-    share: Share = (0, 1),
+    prior: tf.Tensor | None,
+) -> tf.Tensor:
+    """Every row: solved around its `prior` mean, or else taken from `empty`."""
+    ids, solved = divided(strategy, lambda share: _solve(rows, shared, prior, share))
+    # As a scatter, but several times faster on a CPU.
+    stitched = tf.dynamic_stitch(
+        [tf.range(tf.shape(empty)[0]), tf.cast(ids, tf.int32)], [empty, solved]
+    )
+    return tf.ensure_shape(stitched, empty.shape)
+
+
+def _solve(
+    rows: Rows, shared: Shared, prior: tf.Tensor | None, share: Share
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Solve the non-empty rows exactly. A pair of weight w has confidence b + (a - b) w.
-
-    Args:
-        rows: From `group_rows`.
-        shared: The other side's factors, and the strengths.
-        prior: The prior means of all rows, `[rows, K]`. Zero if omitted.
-        noise: If given, draw from each row's conditional instead of taking its mean.
-        share: `(i, n)` solves only every n-th batch, starting with the i-th.
-
-    Returns:
-        The ids of the solved rows, `[solved]`, and their factors, `[solved, K]`.
-    """
+    """The ids and the factors of the rows in a `share` of the batches."""
     fixed, _, a, b, regularization = shared
     factors, inverse = fixed.shape[1], shared.whitening()
     pulling = regularization * tf.transpose(inverse)
@@ -156,22 +116,12 @@ def solve(
 
     def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         ids, columns, weights = rows.batch(index)
-        count, width = tf.unstack(tf.shape(columns))
         excess = (a - b) * weights
         targets = b + excess
-        pull = None
-        if prior is not None:
-            pull = tf.matmul(tf.gather(prior, ids), pulling)
-        if noise is not None:
-            # A right-hand side perturbed with covariance I + GᵀDG gives an exact draw.
-            seed = tf.random.fold_in(noise.seed, index)
-            normal = tf.random.stateless_normal([count, width + factors], seed)
-            normal *= tf.sqrt(noise.temperature)
-            targets += tf.sqrt(excess) * normal[:, factors:]
-            pull = normal[:, :factors] if pull is None else pull + normal[:, :factors]
+        pull = None if prior is None else tf.matmul(tf.gather(prior, ids), pulling)
         uniform_excess = a - b if rows.weights is None else None
         solution = tf.cond(
-            width < factors,
+            tf.shape(columns)[1] < factors,
             lambda: _solve_short(tf.gather(whitened, columns), excess, targets, pull),
             lambda: _solve_long(
                 whitened, columns, excess, uniform_excess, targets, pull, rows.chunk
@@ -179,21 +129,12 @@ def solve(
         )
         return ids, tf.matmul(solution, inverse)
 
-    return concat_map(
-        solve_batch, tf.shape(rows.batches)[0], share, factors, _BATCHES_IN_FLIGHT[_device()]
-    )
+    return concat_map(solve_batch, tf.shape(rows.batches)[0], share, factors)
 
 
-def draw_empty(shared: Shared, prior: tf.Tensor, noise: Noise) -> tf.Tensor:
-    """Draw rows that have no like, from their prior means `[rows, K]`."""
-    inverse = shared.whitening()
-    pull = tf.matmul(prior, shared.regularization * inverse, transpose_b=True)
-    pull += tf.sqrt(noise.temperature) * tf.random.stateless_normal(tf.shape(pull), noise.seed)
-    return tf.matmul(pull, inverse)
-
-
-def squared_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
-    """Σ C (R - x·y)² over all pairs: every pair as a zero, then a correction for each like."""
+@Traced
+def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
+    """What the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
     fixed, _, a, b, _ = shared
     padded = tf.pad(fixed, [[0, 1], [0, 0]])
 
@@ -206,8 +147,7 @@ def squared_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
 
     batches = tf.shape(rows.batches)[0]
     start = (0, tf.zeros([], tf.float64))
-    _, correction = tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)
-    return b * tf.reduce_sum(gram(solved) * shared.gram) + tf.cast(correction, tf.float32)
+    return tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)[1]
 
 
 def _solve_short(

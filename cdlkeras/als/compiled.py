@@ -1,0 +1,159 @@
+"""Solves the `equations` on a CPU: `kernels`, on parts of the rows side by side."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import tensorflow as tf
+
+from cdlkeras.als import kernels
+from cdlkeras.als.equations import Shared
+from cdlkeras.data.splits import pair_rows
+from cdlkeras.system import usable_cores
+
+_PARTS_A_THREAD = 4
+# Not by the number of threads, on which a sum's rounding would then depend.
+_ROWS_A_SUM, _MOST_SUMS = 1024, 32
+_MOST_TABLED = 2048  # a larger table would not stay in the cache
+_LOOKUP_COST = 128  # as that of a product of two vectors of this length
+
+
+class Rows(NamedTuple):
+    """The non-empty rows of a sparse matrix, with its columns in order of use."""
+
+    ids: np.ndarray
+    order: np.ndarray  # the original number of each column that has a like
+    starts: np.ndarray  # these three are a CSR matrix
+    columns: np.ndarray
+    weights: np.ndarray
+    tabled: int  # so many columns meet in so many rows that their products are computed once
+
+
+def group_rows(matrix: sp.csr_array, factors: int) -> Rows:
+    """Lay out a matrix of pair weights for `update`. Done once for a data set."""
+    lengths = np.diff(matrix.indptr)
+    ids, meetings = np.flatnonzero(lengths), np.where(lengths < factors, lengths, 1)
+    uses = np.bincount(matrix.indices, np.repeat(meetings, lengths), matrix.shape[1])
+    order = np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]
+    own = matrix[ids][:, order].sorted_indices()
+
+    # In the table, a column costs a product with each before it. It saves those in short rows.
+    rows = pair_rows(own)
+    earlier = (np.arange(own.nnz) - own.indptr[rows]) * (lengths[ids] < factors)[rows]
+    saved = np.bincount(own.indices, earlier)[:_MOST_TABLED] * (1 - _LOOKUP_COST / factors)
+    tabled = int(np.argmax(np.cumsum([0, *saved - np.arange(len(saved))])))
+    parts = own.indptr.astype(np.int64), own.indices.astype(np.uint32), own.data.astype(np.float32)
+    return Rows(ids, order, *parts, tabled - tabled % kernels.TILE)
+
+
+def gram(factors: tf.Tensor) -> tf.Tensor:
+    array, (count, size) = _read_only(factors), factors.shape
+
+    def of_some(rows: np.ndarray) -> np.ndarray:
+        out, ones = kernels.square(size), np.ones(len(rows), np.float32)
+        kernels.add_gram(out, array, rows, ones, kernels.padded(size, 3 * kernels.BLOCK))
+        return out[:size, :size]
+
+    parts = np.array_split(
+        np.arange(count, dtype=np.uint32), min(1 + count // _ROWS_A_SUM, _MOST_SUMS)
+    )
+    half = np.tril(sum(_side_by_side(of_some, parts)))
+    return tf.constant(half + np.tril(half, -1).T)
+
+
+def update(
+    strategy: None, empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
+) -> tf.Tensor:
+    """Every row: solved around its `prior` mean, or else taken from `empty`."""
+    size, inverse = empty.shape[1], np.asarray(shared.whitening())
+    whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
+    whitened = kernels.padded(len(rows.order), size)
+    _side_by_side(
+        lambda part: whiten.gather(shared.fixed, rows.order[part], whitened[part]),
+        _even_parts(np.ones(len(rows.order))),
+    )
+    b, regularization = np.float32(shared.b), np.float32(shared.regularization)
+    excess, table = (np.float32(shared.a) - b) * rows.weights, _table(whitened, rows.tabled)
+    solved, lengths = np.array(empty), np.diff(rows.starts)
+
+    def solve(part: slice) -> None:
+        ids = rows.ids[part]
+        vectors = kernels.padded(len(ids), size)
+        if prior is not None:
+            whiten.gather(prior, ids, vectors)
+            vectors *= regularization
+        likes = rows.starts[part.start : part.stop + 1], rows.columns, excess
+        scratch = kernels.square(size), kernels.padded(size, size)
+        kernels.solve_rows(vectors, *likes, b, _read_only(whitened), table, *scratch)
+        restore.scatter(vectors, ids, solved)
+
+    # A row's arithmetic, in units of K.
+    _side_by_side(solve, _even_parts(size + lengths * np.minimum(lengths, size)))
+    return tf.constant(solved)
+
+
+def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
+    """What the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
+    scores, b = np.empty_like(rows.weights), float(shared.b)
+    owners, columns = np.repeat(rows.ids, np.diff(rows.starts)), rows.order[rows.columns]
+    kernels.score_pairs(scores, _read_only(solved), owners, _read_only(shared.fixed), columns)
+    confidence = b + (float(shared.a) - b) * rows.weights
+    return float(np.sum(confidence * (1 - scores) ** 2 - b * scores**2, dtype=np.float64))
+
+
+class _Triangle:
+    """Multiplies row vectors by a triangular matrix."""
+
+    def __init__(self, matrix: np.ndarray, lower: bool) -> None:
+        self._matrix, self._lower = kernels.padded(*matrix.shape), lower
+        self._matrix[: len(matrix), : len(matrix)] = matrix
+
+    def gather(self, source: Any, rows: np.ndarray, out: np.ndarray) -> None:
+        kernels.multiply(
+            out, np.arange(len(rows)), _read_only(source), rows, self._matrix, self._lower
+        )
+
+    def scatter(self, source: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+        kernels.multiply(
+            out, rows, _read_only(source), np.arange(len(rows)), self._matrix, self._lower
+        )
+
+
+def _table(whitened: np.ndarray, count: int) -> np.ndarray:
+    """The lower half of the products of the first rows."""
+    table, rows = np.zeros((count, count), np.float32), whitened[:count].copy()
+    _side_by_side(
+        lambda first: kernels.add_pair_products(
+            table, rows, first, min(first + kernels.BLOCK, count), rows.shape[1]
+        ),
+        reversed(range(0, count, kernels.BLOCK)),
+    )
+    return table
+
+
+def _even_parts(costs: np.ndarray) -> list[slice]:
+    shares = np.linspace(0, costs.sum(), _PARTS_A_THREAD * _threads(), endpoint=False)
+    edges = np.unique([*np.searchsorted(np.cumsum(costs), shares), len(costs)])
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def _side_by_side(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+    with ThreadPoolExecutor(_threads()) as pool:
+        return list(pool.map(work, parts))
+
+
+def _threads() -> int:
+    """As many as TensorFlow's own ops may use."""
+    asked = tf.config.threading.get_intra_op_parallelism_threads()
+    return max(asked or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or usable_cores(), 1)
+
+
+def _read_only(values: Any) -> np.ndarray:
+    """Without a copy. A tensor is read-only, and Numba would compile again for any other kind."""
+    array = np.asarray(values).view()
+    array.flags.writeable = False
+    return array
