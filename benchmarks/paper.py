@@ -10,7 +10,7 @@ import tensorflow as tf
 from benchmarks import tasks
 from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL, Dataset, layers
-from cdlkeras.als.sweeps import Strengths
+from cdlkeras.als.sweeps import Strengths, jittered
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
 
 PAGE = "paper.md"
@@ -77,7 +77,7 @@ class FixedFactors(ALSUpdate):
     def on_train_begin(self, logs: Any = None) -> None:
         sweeper, strengths = self.model.run.sweeper, Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
-        users = sweeper.first_users(no_text, strengths, seed=0)
+        users = sweeper.users(jittered(no_text, seed=0), strengths)
         for _ in range(15):
             users, items = sweeper.sweep(users, no_text, strengths)
         self.model.latent.store(users, items)

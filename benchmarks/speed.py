@@ -174,7 +174,12 @@ def run(options: Namespace) -> None:
     publish(PAGE, "fit", ["seconds to fit; the peer", "cdlkeras", "peer", "ratio"], rows)
 
     rows = []
-    for name, factors in (("citeulike-t", 50), ("citeulike-t", 200), ("retail", 768)):
+    for name, factors in (
+        ("citeulike-t", 50),
+        ("citeulike-t", 200),
+        ("retail", 512),
+        ("retail", 768),
+    ):
         ours, theirs, share = sweep_result(name, factors).values()
         rows.append([name, factors, ours, theirs, f"{theirs / ours:.2f}", f"{share:.0%}"])
     publish(

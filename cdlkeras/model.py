@@ -335,7 +335,7 @@ class CDL(keras.Model):
         widths = self.builder.widths_of(data.content)
         factors = self.settings.factors
         if self._self_sized and not self.built:
-            factors = factors_for(data.likes, least=factors)
+            factors = factors_for(data, least=factors)
         memory.require_room(data, factors, draws)
         if not self.built:
             self._take_factors(factors)

@@ -69,7 +69,7 @@ def update(
     strategy: None, empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
 ) -> tf.Tensor:
     """Every row: solved around its `prior` mean, or else taken from `empty`."""
-    size, inverse = empty.shape[1], np.asarray(shared.whitening())
+    size, inverse = empty.shape[1], _whitening(shared)
     whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
     whitened = kernels.padded(len(rows.order), size)
     _side_by_side(
@@ -103,6 +103,16 @@ def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
     kernels.score_pairs(scores, _read_only(solved), owners, _read_only(shared.fixed), columns)
     confidence = b + (float(shared.a) - b) * rows.weights
     return float(np.sum(confidence * (1 - scores) ** 2 - b * scores**2, dtype=np.float64))
+
+
+def _whitening(shared: Shared) -> np.ndarray:
+    """As `Shared.whitening`, in a third of the time."""
+    size = shared.fixed.shape[1]
+    stacked = kernels.square(size, more_rows=size)
+    stacked[:size, :size] = np.float32(shared.b) * np.asarray(shared.gram)
+    np.fill_diagonal(below := stacked[size : 2 * size, :size], 1)
+    kernels.factor(stacked, np.full(size, shared.regularization, np.float32), size, 2 * size)
+    return below.T
 
 
 class _Triangle:

@@ -34,9 +34,9 @@ def padded(rows: int, columns: int) -> Array:
     return np.zeros((rows + -rows % TILE, columns + -columns % _LANES), np.float32)
 
 
-def square(size: int) -> Array:
+def square(size: int, more_rows: int = 0) -> Array:
     """The same, for products of pairs. A spare vector also spreads a column over the cache."""
-    return padded(size, size + _LANES)
+    return padded(size + more_rows, size + _LANES)
 
 
 @partial(_compiled, forceinline=True)
@@ -106,23 +106,29 @@ def multiply(
 
 
 @_compiled
-def _solve(gram: Array, diagonal: Array, right: Array, size: int) -> None:
-    """Solve (gram + diag(diagonal)) x = right in place, through a Cholesky factor.
+def factor(gram: Array, diagonal: Array, size: int, rows: int) -> None:
+    """Turn the lower half of `gram` into L, where LLᵀ = gram + diag(diagonal).
 
-    The factor replaces the lower half of `gram`, with the reciprocals of its diagonal.
+    L's diagonal is left as its reciprocals. Any `rows` beyond `size` are multiplied by L⁻ᵀ.
     """
     for j in range(0, size, TILE):
-        for i in range(j, size, TILE):
+        for i in range(j, rows, TILE):
             _add_tile(gram, -_ONE, gram, i, gram, j, _FIRST, j)
         for q in range(j, min(j + TILE, size)):
             # Only rounding can have made the entry negative.
             gram[q, q] = scale = _ONE / np.sqrt(abs(gram[q, q]) + diagonal[q])
-            for p in range(q + 1, size):
+            for p in range(q + 1, rows):
                 gram[p, q] *= scale
             for k in range(q + 1, min(j + TILE, size)):
                 share = gram[k, q]
-                for p in range(k, size):
+                for p in range(k, rows):
                     gram[p, k] -= share * gram[p, q]
+
+
+@_compiled
+def _solve(gram: Array, diagonal: Array, right: Array, size: int) -> None:
+    """Solve (gram + diag(diagonal)) x = right, in place."""
+    factor(gram, diagonal, size, size)
     for i in range(size):
         rest = right[i]
         for k in range(i):

@@ -29,6 +29,12 @@ class Side:
         return solver_for().gram(self.factors)
 
 
+def jittered(priors: tf.Tensor, seed: int) -> Side:
+    """A V to start from. Without the jitter, no sweep could leave the span of the priors."""
+    jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
+    return Side(priors + 0.2 * jitter)
+
+
 class Strengths(NamedTuple):
     """The paper's a, b, λ_u and λ_v, as scalar tensors so that new values need no new graph."""
 
@@ -109,11 +115,6 @@ class Sweeper:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
         items = self.items(users, priors, strengths)
         return self.users(items, strengths), items
-
-    def first_users(self, priors: tf.Tensor, strengths: Strengths, seed: int) -> Side:
-        """A U to start from. Without the jitter, no sweep could leave the span of the priors."""
-        jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
-        return self.users(Side(priors + 0.2 * jitter), strengths)
 
     @exact_products()
     def losses(

@@ -1,5 +1,6 @@
 """Coordinate ascent on a logarithmic grid of b, λ_u and λ_v, in few trials."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +9,9 @@ from cdlkeras.training.rules import STEP, Choice
 
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_ROUNDS, _MAX_TRIALS = 3, 12
-_PRICE_OF_FIRMNESS = 0.04
+# What a trial does not show, and so what its score is multiplied by, for each step down:
+_WORTH_OF_SOFT_LAMBDA_U = 0.95  # items without likes suffer
+_WORTH_OF_LOWER_B = 0.99  # the top of a list suffers, but only after several sweeps
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
 _MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
 
@@ -20,15 +23,14 @@ def climb(
 ) -> Choice:
     """Move the `free` settings in turn, for as long as `trial`, a score for each judge, rises.
 
-    A λ_u below `firm` takes a step up as soon as that costs little, so that b can suit it.
+    A λ_u below `firm` is marked down for each step that it lies below.
     """
-    grid = _Grid(trial, start, a, firm if "lambda_u" in free else 0)
+    grid = _Grid(trial, start, a, firm)
     best: _Steps = (0, 0, 0)
     for _ in range(_MAX_ROUNDS):
         before = best
         for name in free:
             best = grid.peak_along(name, best)
-            best = _moved(best, "lambda_u", grid.should_be_firmer(best))
         # A single step hardly moves the other settings' peaks.
         if np.abs(np.subtract(best, before)).max() < 2:
             break
@@ -49,34 +51,34 @@ class _Grid:
     def choice_at(self, steps: _Steps) -> Choice:
         return Choice(*(value * STEP**n for value, n in zip(self._start, steps, strict=True)))
 
-    def scores(self, steps: _Steps) -> np.ndarray:
-        if steps not in self._scores:
-            self._scores[steps] = self._trial(self.choice_at(steps))
-        return self._scores[steps]
-
     def peak_along(self, name: str, best: _Steps) -> _Steps:
-        """An axis is taken to have one peak, so down is tried only where up leads downhill."""
         for direction in (1, -1):
-            while (slope := self._slope(best, name, direction)) > 0:
+            while self._is_worth_a_step(best, name, direction):
                 best = _moved(best, name, direction)
-            if slope == 0 or (name == "lambda_u" and self.should_be_firmer(best)):
-                break
         return best
 
-    def should_be_firmer(self, steps: _Steps) -> bool:
-        if self.choice_at(steps).lambda_u >= self._firm:
-            return False
-        now, firmer = (self.scores(own).mean() for own in (steps, _moved(steps, "lambda_u", 1)))
-        return bool(firmer >= (1 - _PRICE_OF_FIRMNESS) * now)
+    def _is_worth_a_step(self, origin: _Steps, name: str, direction: int) -> bool:
+        steps, behind = _moved(origin, name, direction), _moved(origin, name, -direction)
+        if steps not in self._scores:
+            if not self._may_try(steps, name):
+                return False
+            # An axis is taken to bend down, so a step gains no more than the one before it did.
+            if behind in self._scores:
+                at_best = 2 * self._scores[origin] - self._scores[behind]
+                if not self._beats(steps, at_best, origin):
+                    return False
+            self._scores[steps] = self._trial(self.choice_at(steps))
+        return self._beats(steps, self._scores[steps], origin)
 
-    def _slope(self, origin: _Steps, name: str, direction: int) -> int:
-        """1 uphill, -1 downhill or out of reach, and 0 if luck could explain the difference."""
-        steps = _moved(origin, name, direction)
-        if steps not in self._scores and not self._may_try(steps, name):
-            return -1
-        gains = self.scores(steps) - self.scores(origin)
-        standard_error = gains.std() / len(gains) ** 0.5
-        return int(np.sign(gains.mean())) if abs(gains.mean()) > standard_error else 0
+    def _beats(self, steps: _Steps, scores: np.ndarray, origin: _Steps) -> bool:
+        """Whether `scores` at `steps` gain more than luck could explain."""
+        gains = self._worth(steps) * scores - self._worth(origin) * self._scores[origin]
+        return bool(gains.mean() > gains.std() / len(gains) ** 0.5)
+
+    def _worth(self, steps: _Steps) -> float:
+        softness = max(self._firm / self.choice_at(steps).lambda_u, 1)
+        soft = _WORTH_OF_SOFT_LAMBDA_U ** math.ceil(math.log(softness, STEP))
+        return float(soft * _WORTH_OF_LOWER_B ** max(-steps[Choice._fields.index("b")], 0))
 
     def _may_try(self, steps: _Steps, name: str) -> bool:
         limits = {"b": (_MIN_B, _MAX_B), "lambda_v": (_MIN_LAMBDA_V, np.inf)}

@@ -14,9 +14,10 @@ STEP = 10**0.5  # between the values that self-tuning tries
 _MANY_LIKES = 20_000
 _WORDS_TO_MATCH_POPULARITY = 13
 _EPOCHS_AFTER_PILOT = 4
-_MOST_FACTORS = 768
+_MOST_FACTORS, _MOST_SPARE_FACTORS = 512, 384
 _FACTORS_A_LIKE = 16
 _MOST_WORK = 1.5e11  # likes x K², which a sweep's time follows
+_SPARE_WORK = 3e7  # (likes + words) x K, which costs a few seconds
 
 
 class Choice(NamedTuple):
@@ -29,15 +30,17 @@ def likes_a_user(likes: sp.csr_array) -> float:
     return float(likes.nnz / np.count_nonzero(np.diff(likes.indptr)))
 
 
-def factors_for(likes: sp.csr_array, least: int) -> int:
-    """More where both users and items have many likes, as far as time allows."""
+def factors_for(data: Dataset, least: int) -> int:
+    """More where both users and items have many likes, or where they cost little time."""
+    likes = data.likes
     users, items = (
         np.count_nonzero(np.diff(likes.indptr)),
         np.count_nonzero(np.bincount(likes.indices)),
     )
     wanted = _FACTORS_A_LIKE * likes.nnz / max(users, items)
+    cheap = min(_SPARE_WORK / (likes.nnz + data.content.bag.nnz), _MOST_SPARE_FACTORS)
     room = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)
-    count = 64 * round(min(wanted, room) / 64)
+    count = 64 * round(min(max(wanted, cheap), room) / 64)
     return max(count, least)
 
 
@@ -69,7 +72,7 @@ def starting_choice(
         # Strong lambdas would shrink the factors to zero, and one sweep could not regrow them.
         rule = Choice(b, STEP, 1.0)
     else:
-        rule = Choice(b, 10.0, STEP if b > 0.05 else 1.0)
+        rule = Choice(b, 10.0, 2.0 if b > 0.05 else 1.0)
     if sigmoid:
         # The fewer the likes, the more V has to keep to the autoencoder's codes.
         steps = round(math.log(100 / likes_a_user(likes) ** 3.5, STEP))

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.sweeps import Side, Sweeper
+from cdlkeras.als.sweeps import Side, Sweeper, jittered
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.training import tuning
@@ -92,16 +92,14 @@ class Run:
             self.step = own
         data = self.data
         tuning.choose_settings(self)
-        if self.data is data:
-            self.start_on(data, _FIRST_SWEEPS)
-        else:
-            # The pilot's V is a better start than any other.
-            self.use(data)
-            self.solve_users(model.latent.sides()[1])
-
-    def start_on(self, data: Dataset, sweeps: int) -> None:
+        piloted = self.data is not data
         self.use(data)
-        self.solve(sweeps, afresh=True)
+        # The pilot's V is a better start than any other.
+        self._solve_users(
+            model.latent.sides()[1] if piloted else jittered(self.priors(), model.seed)
+        )
+        if not piloted:
+            self.solve(_FIRST_SWEEPS)
 
     def use(self, data: Dataset) -> None:
         model = self.model
@@ -144,29 +142,27 @@ class Run:
                 variable.assign(rng.integers(1 << 30, size=2))
 
     def solve(
-        self, sweeps: int = 1, *, afresh: bool = False, epochs: int = 0, alone: bool = False
+        self, sweeps: int = 1, *, epochs: int = 0, alone: bool = False
     ) -> Callable[[], dict[str, float]]:
         """Update U and V from the network as it is. Returns a way to get their loss terms.
 
         Every worker must call it, unless it is to work `alone`.
         """
         model, sweeper = self.model, self.sweeper.alone() if alone else self.sweeper
-        strengths, priors = model.latent.strengths(), self._priors(divide=not alone)
+        strengths, priors = model.latent.strengths(), self.priors(divide=not alone)
         users = model.latent.sides()[0]
-        if afresh:
-            users = sweeper.first_users(priors, strengths, model.seed)
         for _ in range(sweeps):
             users, items = sweeper.sweep(users, priors, strengths)
         model.latent.store(users, items, epochs)
         return lambda: sweeper.losses(users, items, priors, strengths)
 
-    def solve_users(self, items: Side) -> None:
+    def _solve_users(self, items: Side) -> None:
         """Take `items` as V, and update U alone."""
         latent = self.model.latent
         latent.store(self.sweeper.users(items, latent.strengths()), items)
 
-    def _priors(self, divide: bool = True) -> tf.Tensor:
-        """The prior means of V."""
+    def priors(self, divide: bool = True) -> tf.Tensor:
+        """The prior means of V, from the network as it is."""
         model = self.model
         codes = model.encoding.of_feed(self.feed, divide)
         model.latent.put(codes=codes, fingerprint=model.encoding.fingerprint())
@@ -176,7 +172,7 @@ class Run:
         """Give new items their prior means, and solve U. With nothing new, nothing changes."""
         latent = self.model.latent
         solved = latent.solved_items()
-        self.solve_users(Side(tf.concat([latent.items[:solved], self._priors()[solved:]], axis=0)))
+        self._solve_users(Side(tf.concat([latent.items[:solved], self.priors()[solved:]], axis=0)))
 
     def _network_moved(self) -> bool:
         known = int(self.model.latent.fingerprint.numpy())

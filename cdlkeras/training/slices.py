@@ -14,7 +14,8 @@ from cdlkeras.training.standing import with_times
 _RANDOM_SHARE = 0.2
 _LATEST_SHARES = (0.1, 0.2)
 _MIN_HELD_OUT, _MIN_JUDGES = 50, 20  # below these, a choice would be noise
-_ENOUGH_JUDGES, _MAX_JUDGES = 300, 3000
+_ENOUGH_JUDGES = 300
+_AMPLE_JUDGES, _AMPLE_LIKES = 1200, 10_000  # with both, more would add time and little else
 _MAX_PAIRS = 400_000
 _MAX_SCORES = 30_000_000  # judges times items, which is what a trial costs
 
@@ -79,8 +80,10 @@ def _latest(data: Dataset, rng: np.random.Generator) -> Slice | None:
 
 
 def _judges(data: Dataset, held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    count = np.clip(_MAX_SCORES // data.likes.shape[1], _ENOUGH_JUDGES, _MAX_JUDGES)
-    return np.sort(rng.permutation(np.unique(splits.pair_rows(data.likes)[held]))[:count])
+    likes = np.bincount(splits.pair_rows(data.likes)[held])
+    able = rng.permutation(np.flatnonzero(likes))
+    ample = max(int(np.searchsorted(np.cumsum(likes[able]), _AMPLE_LIKES)), _AMPLE_JUDGES)
+    return np.sort(able[: min(ample, max(_MAX_SCORES // data.likes.shape[1], _ENOUGH_JUDGES))])
 
 
 def _slice(

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.als.sweeps import Side, Strengths, Sweeper
+from cdlkeras.als.sweeps import Side, Strengths, Sweeper, jittered
 from cdlkeras.data.clock import popularity
 from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.metrics import telling_length
@@ -25,7 +25,7 @@ from cdlkeras.training.workers import agree_with_chief
 
 _PILOT_EPOCHS = 3
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
-_JUDGED_LENGTH, _REPORTED_LENGTH = 100, 20
+_SHORT, _LONG = 20, 100  # lists. By long ones alone, a trial misses what a low b costs at the top
 _PLAIN = Blend(code=0.0, likes=0.0, contrast=1.0)
 
 
@@ -65,79 +65,109 @@ def choose_settings(run: Any) -> None:
 
 
 class _Pilot:
-    """Trains briefly without the held-out likes, since untrained codes would earn no trust."""
+    """Trains briefly without the held-out likes, since untrained codes would earn no trust.
+
+    Its sweeps end on V, which is all that the network and the judges need.
+    """
 
     def __init__(self, run: Any, part: Slice) -> None:
         self.run, self.part, self.latent = run, part, run.model.latent
         self.traits = Traits.of(part.past, part.clock)
         self.judges = Sweeper(part.given, run.model.settings.factors)
 
-    def tuned(self, choice: Choice, free: list[str], calibrate: bool) -> tuple[Choice, Blend]:
+    def tuned(self, start: Choice, free: list[str], calibrate: bool) -> tuple[Choice, Blend]:
         run, seed = self.run, self.run.model.seed
-        self.latent.put(chosen=choice)
-        run.start_on(self.part.fitted, sweeps=1)
+        self.latent.put(chosen=start)
+        run.use(self.part.fitted)
+        self.priors = run.priors()
+        self._sweep(jittered(self.priors, seed))
         self._train(_PILOT_EPOCHS)
-        fit = self._stored_fit()
+
+        # Trials repeat this sweep, or they would win by being one sweep further on.
+        before = self.items
+        fit = self._fit(self._sweep(before), start)
         blend = learned_blend(fit, seed) if calibrate else _PLAIN
-        best = self._searched(fit, blend, choice, free) if free else choice
-        if best != choice:
+        best = self._searched(before, fit, blend, start, free) if free else start
+        if best != start:
             self.latent.put(chosen=best)
-            run.solve_users(self.latent.sides()[1])
-            run.solve()
+            self._sweep(before)
         self._train(1)
-        fit = self._stored_fit()
+
+        fit = self._fit(self._sweep(self.items), best)
         blend = learned_blend(fit, seed, blend) if calibrate else _PLAIN
         if run.verbose:
             run.verdict = self._verdict(fit, blend)
         return best, blend
 
-    def _searched(self, fit: Fit, blend: Blend, start: Choice, free: list[str]) -> Choice:
+    def _sweep(self, before: Side, epochs: int = 0) -> Side:
+        sweeper, strengths = self.run.sweeper, self.latent.strengths()
+        self.users = sweeper.users(before, strengths)
+        self.items = sweeper.items(self.users, self.priors, strengths)
+        self.latent.store(self.users, self.items, epochs)
+        return self.items
+
+    def _searched(
+        self, before: Side, fit: Fit, blend: Blend, start: Choice, free: list[str]
+    ) -> Choice:
         a, sweeper = self.run.model.settings.a, self.run.sweeper.alone()
-        (users, items), priors = self.latent.sides(), self.latent.codes + self.latent.lift()
-        exam = self.part.examination([_JUDGED_LENGTH])
+        exam = self.part.examination([_SHORT, _LONG])
 
         @functools.lru_cache(2)
         def users_at(settings: Choice) -> Side:
-            return users if settings == start else sweeper.users(items, Strengths.of(a, *settings))
+            return (
+                self.users
+                if settings == start
+                else sweeper.users(before, Strengths.of(a, *settings))
+            )
+
+        def fit_at(settings: Choice) -> Fit:
+            users = users_at(settings._replace(lambda_v=start.lambda_v))
+            return self._fit(
+                sweeper.items(users, self.priors, Strengths.of(a, *settings)), settings
+            )
 
         def trial(settings: Choice) -> np.ndarray:
-            strengths = Strengths.of(a, *settings)
-            # Always from the same V, or a later trial would win by being one sweep further on.
-            everyone = users_at(settings._replace(lambda_v=start.lambda_v))
-            solved = sweeper.items(everyone, priors, strengths)
-            lists = self._fit(solved, fit.codes, strengths).lists(blend, _JUDGED_LENGTH)
+            lists = (fit if settings == start else fit_at(settings)).lists(blend, _LONG)
             bar.update()
-            return exam.per_user(lambda part: lists[part])[f"ndcg@{_JUDGED_LENGTH}"]
+            found = exam.per_user(lambda part: lists[part])
+            return found[f"ndcg@{_SHORT}"] + found[f"ndcg@{_LONG}"]
 
         with progress("Tuning", None, " trials", shown=bool(self.run.verbose)) as bar:
             return climb(trial, start, free, a, rules.firm_lambda_u(self.part.fitted.likes) * a)
 
     def _train(self, epochs: int) -> None:
-        """The network keeps its head start. The optimizer and its schedule start again."""
+        """With sweeps between the epochs. The optimizer and its schedule then start again."""
         run = self.run
         untouched = [*run.model.optimizer.variables, self.latent.progress]
         before = [tf.convert_to_tensor(variable.value) for variable in untouched]
-        sweeps = keras.callbacks.LambdaCallback(
-            on_epoch_begin=lambda *_: run.reseed(), on_epoch_end=lambda *_: run.solve(epochs=1)
-        )
+
+        def begin_epoch(epoch: int, logs: Any) -> None:
+            if epoch:
+                self._sweep(self.items, epochs=1)
+            run.reseed()
+
+        def end_epoch(epoch: int, logs: Any) -> None:
+            self.priors = run.priors()
+
         try:
-            run.loop(epochs, [sweeps])
+            run.loop(epochs, [keras.callbacks.LambdaCallback(begin_epoch, end_epoch)])
         finally:
             for variable, value in zip(untouched, before, strict=True):
                 variable.assign(value)
 
-    def _stored_fit(self) -> Fit:
-        return self._fit(self.latent.sides()[1], self.latent.codes.numpy(), self.latent.strengths())
-
-    def _fit(self, items: Side, codes: np.ndarray, strengths: Strengths) -> Fit:
-        users = self.judges.users(items, strengths)
-        arrays = (users.factors, items.factors, codes, strengths.for_users(items).precision())
+    def _fit(self, items: Side, settings: Choice) -> Fit:
+        strengths = Strengths.of(self.run.model.settings.a, *settings)
+        users, precision = (
+            self.judges.users(items, strengths),
+            strengths.for_users(items).precision(),
+        )
+        arrays = (users.factors, items.factors, self.latent.codes.value, precision)
         return Fit(self.part, self.traits, *map(np.asarray, arrays))
 
     def _verdict(self, fit: Fit, blend: Blend) -> Callable[[], None]:
         """Says, once training has ended, how the pilot did beside popularity."""
         part, timed = self.part, len(self.part.clock) > 0
-        length = min(telling_length(part.held_out.shape[1]), _REPORTED_LENGTH)
+        length = min(telling_length(part.held_out.shape[1]), _SHORT)
         exam, ours = part.examination([length]), fit.lists(blend, length)
         scorer = baselines.same_for_all(popularity(part.past, part.clock))
         rival = "recent popularity" if timed else "popularity"

@@ -205,13 +205,13 @@ def test_crowded_first_likes_do_not_drown_rich_content():
     assert rules.unlearned_blend(sp.csr_array(sp.eye(50)), 1, False).likes == 0
 
 
-def test_dense_data_gets_more_factors_unless_they_are_given():
-    def factors(users, items, density):
-        return rules.factors_for(
-            sp.random_array((users, items), density=density, rng=0).tocsr(), 200
-        )
+def test_dense_or_cheap_data_gets_more_factors_unless_they_are_given():
+    def factors(users, items, density, words=100):
+        likes = sp.random_array((users, items), density=density, rng=0)
+        return rules.factors_for(Dataset.from_matrices(likes, np.ones((items, words))), 200)
 
     assert factors(3000, 3000, 0.001) == factors(300, 300, 0.3) == 200 < factors(2000, 2000, 0.02)
+    assert factors(3000, 3000, 0.001, words=3) == 384
     data = Dataset.from_matrices(sp.random_array((1100, 1100), density=0.02, rng=0), sp.eye(1100))
     for given, expected in ((None, 256), (200, 200)):
         model = small_model(factors=given)

@@ -53,6 +53,27 @@ def test_a_firm_lambda_u_is_worth_a_small_loss_only():
     )
 
 
+def test_a_lower_b_has_to_gain_more_than_a_higher_one():
+    def climbed(power):
+        return climb(lambda choice: choice.b**power, (0.02, 1, 1), ["b"]).b
+
+    assert climbed(-0.02) < climbed(-0.005) == 0.02 < climbed(0.005)
+
+
+def test_no_step_down_is_tried_that_could_not_pay():
+    def tried(slope):
+        values = []
+
+        def score(choice):
+            values.append(round(choice.lambda_u))
+            return 1 - slope * abs(np.log(choice.lambda_u / 10))
+
+        climb(score, (0.01, 10, 1), ["lambda_u"], firm=9)
+        return values
+
+    assert (tried(0.02), tried(0.2)) == ([10, 32], [10, 32, 3])
+
+
 def test_a_start_near_the_peak_costs_one_round_and_a_far_one_is_revisited():
     def climbed(start):
         tried = []
@@ -81,8 +102,8 @@ def test_on_any_surface_the_climb_ends_within_its_limits_and_repeats_no_trial(se
     best = climbing.climb(trial, start, ["lambda_u", "lambda_v", "b"], 1, firm=9 * (seed % 2))
     assert 0.002 < best.b < 0.5
     assert best.lambda_v > 0.3
-    assert scores[best][0] >= scores[start][0] * (0.96**2 if seed % 2 else 1)
-    assert len(scores) <= 12 + 2 * (seed % 2)
+    assert scores[best][0] >= scores[start][0] * (0.95**2 if seed % 2 else 1)
+    assert len(scores) <= 12
 
 
 def test_fewer_epochs_follow_only_a_pilot_with_much_to_learn_from():
@@ -108,9 +129,18 @@ def test_the_slice_is_disjoint_and_leaves_each_user_a_like(data):
     assert np.diff(part.fitted.likes.indptr).min() >= 1
 
 
+@pytest.mark.parametrize(("each", "judges"), [(5, 4000), (25, 2000), (100, 1200)])
+def test_judges_with_many_likes_need_be_fewer(each, judges):
+    columns = np.arange(4000 * each) % 500
+    likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(4001)))
+    part = slices.take_slice(Dataset.from_matrices(likes, bag=sp.eye(500)), seed=0)
+    assert part.held_out.shape[0] == pytest.approx(judges, abs=1)
+
+
 def test_a_large_set_is_tuned_on_a_sample_of_its_users(data, monkeypatch):
     monkeypatch.setattr(slices, "_MAX_PAIRS", 800)
-    monkeypatch.setattr(slices, "_MAX_JUDGES", 40)
+    monkeypatch.setattr(slices, "_MAX_SCORES", 0)
+    monkeypatch.setattr(slices, "_ENOUGH_JUDGES", 40)
     part = slices.take_slice(data, seed=0)
     assert 600 < part.fitted.likes.nnz < 1400 < part.past.likes.nnz
 
