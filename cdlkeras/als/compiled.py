@@ -87,8 +87,8 @@ def update(
             whiten.gather(prior, ids, vectors)
             vectors *= regularization
         likes = rows.starts[part.start : part.stop + 1], rows.columns, excess
-        scratch = kernels.square(size), kernels.padded(size, size)
-        kernels.solve_rows(vectors, *likes, b, _read_only(whitened), table, *scratch)
+        room = kernels.square(size), kernels.padded(size, size), np.empty((2, size), np.float32)
+        kernels.solve_rows(vectors, *likes, b, _read_only(whitened), table, room)
         restore.scatter(vectors, ids, solved)
 
     # A row's arithmetic, in units of K.
@@ -123,14 +123,16 @@ class _Triangle:
         self._matrix[: len(matrix), : len(matrix)] = matrix
 
     def gather(self, source: Any, rows: np.ndarray, out: np.ndarray) -> None:
-        kernels.multiply(
-            out, np.arange(len(rows)), _read_only(source), rows, self._matrix, self._lower
-        )
+        self._multiply(out, np.arange(len(rows)), source, rows)
 
     def scatter(self, source: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-        kernels.multiply(
-            out, rows, _read_only(source), np.arange(len(rows)), self._matrix, self._lower
-        )
+        self._multiply(out, rows, source, np.arange(len(rows)))
+
+    def _multiply(
+        self, out: np.ndarray, places: np.ndarray, source: Any, chosen: np.ndarray
+    ) -> None:
+        room = tuple(np.zeros((kernels.BLOCK, width), np.float32) for width in self._matrix.shape)
+        kernels.multiply(out, places, _read_only(source), chosen, self._matrix, self._lower, room)
 
 
 def _table(whitened: np.ndarray, count: int) -> np.ndarray:

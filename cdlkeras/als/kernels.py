@@ -23,6 +23,7 @@ _FIRST = np.intp(0)  # for a plain 0 as an argument, Numba would compile the fun
 def _compiled(function: Callable[..., Any], **how: Any) -> Any:
     # Sums may be reordered, but NaN must spread, since that is how divergence shows.
     how |= {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    how["no_cfunc_wrapper"] = True
     try:
         return numba.njit(function, cache=True, **how)
     except RuntimeError:  # there is no folder to write the cache to
@@ -82,14 +83,18 @@ def add_gram(out: Array, factors: Array, chosen: Array, weights: Array, room: Ar
 
 @_compiled
 def multiply(
-    out: Array, places: Array, source: Array, chosen: Array, triangle: Array, lower: bool
+    out: Array,
+    places: Array,
+    source: Array,
+    chosen: Array,
+    triangle: Array,
+    lower: bool,
+    room: tuple[Array, Array],
 ) -> None:
-    """`out[places] = source[chosen] @ triangle.T`. The triangle is `padded`."""
-    size, width = triangle.shape
-    rows, products = np.zeros((BLOCK, width), np.float32), np.empty((BLOCK, size), np.float32)
+    """`out[places] = source[chosen] @ triangle.T`. `room` is zeros for a block of each."""
+    (size, width), (products, rows) = triangle.shape, room
     for first in range(0, len(chosen), BLOCK):
         count = min(BLOCK, len(chosen) - first)
-        products.fill(0)
         for i in range(count):
             row = chosen[first + i]
             for k in range(source.shape[1]):
@@ -102,7 +107,7 @@ def multiply(
         for i in range(count):
             place = places[first + i]
             for k in range(min(size, out.shape[1])):
-                out[place, k] = products[i, k]
+                out[place, k], products[i, k] = products[i, k], 0
 
 
 @_compiled
@@ -149,30 +154,29 @@ def solve_rows(
     b: np.float32,
     whitened: Array,
     table: Array,
-    system: Array,
-    room: Array,
+    room: tuple[Array, Array, Array],
 ) -> None:
     """Replace each row p of `pulls` with the x of (I + GᵀDG) x = Gᵀc + p.
 
     `starts`, `columns` and `excess` are D as a CSR matrix, with each row's columns ascending.
-    `table` has the products of the first rows of `whitened`. `system` and `room` are scratch space.
+    `table` has the products of the first rows of `whitened`. `room` is scratch space.
     """
-    width = whitened.shape[1]
-    size = min(len(system), width)
-    diagonal, right = np.empty(size, np.float32), np.empty(size, np.float32)
+    system, liked, vectors = room
+    diagonal, right, width = vectors[0], vectors[1], whitened.shape[1]
+    size = len(right)
     for row in range(len(starts) - 1):
         x, own = pulls[row], columns[starts[row] : starts[row + 1]]
         d, likes = excess[starts[row] : starts[row + 1]], len(own)
         for i in range(min(likes, size)):
             for j in range(i + 1):
                 system[i, j] = 0
+            diagonal[i] = _ONE if likes >= size else _ONE / d[i]
         if likes >= size:
             for i in range(likes):
                 column, confidence = own[i], b + d[i]
                 for k in range(width):
                     x[k] += confidence * whitened[column, k]
-            add_gram(system, whitened, own, d, room)
-            diagonal.fill(1)
+            add_gram(system, whitened, own, d, liked)
             _solve(system, diagonal, x, size)
             continue
 
@@ -180,20 +184,20 @@ def solve_rows(
         for i in range(likes):
             column, score = own[i], _ZERO
             for k in range(width):
-                room[i, k] = value = whitened[column, k]
+                liked[i, k] = value = whitened[column, k]
                 score += value * x[k]
-            diagonal[i], right[i] = _ONE / d[i], (b + d[i]) / d[i] - score
+            right[i] = (b + d[i]) / d[i] - score
             tabled += column < len(table)
         tabled -= tabled % TILE
         for i in range(tabled):
             for j in range(i + 1):
                 system[i, j] = table[own[i], own[j]]
-        add_pair_products(system, room, tabled, likes, width)
+        add_pair_products(system, liked, tabled, likes, width)
         _solve(system, diagonal, right, likes)
         for i in range(likes):
             share = right[i]
             for k in range(width):
-                x[k] += share * room[i, k]
+                x[k] += share * liked[i, k]
 
 
 @_compiled

@@ -12,6 +12,7 @@ from cdlkeras.training.standing import Blend
 
 STEP = 10**0.5  # between the values that self-tuning tries
 _MANY_LIKES = 20_000
+_LONG_HISTORY = 30  # of the user behind an average like
 _WORDS_TO_MATCH_POPULARITY = 13
 _EPOCHS_AFTER_PILOT = 4
 _MOST_FACTORS, _MOST_SPARE_FACTORS = 512, 384
@@ -65,7 +66,8 @@ def starting_choice(
     pairs = math.prod(likes.shape)
     balanced = STEP ** round(math.log(8 * likes.nnz / pairs, STEP))
     safe = STEP ** math.ceil(math.log(5 / math.sqrt(pairs), STEP))
-    b = min(max(balanced, safe, 0.01 / STEP if will_tune else 0.01), 0.1)
+    light_users = np.square(np.diff(likes.indptr), dtype=float).sum() < _LONG_HISTORY * likes.nnz
+    b = min(max(balanced, safe, 0.01 / STEP if will_tune and light_users else 0.01), 0.1)
     if not will_tune:
         rule = Choice(b, 10.0, 10.0) if likes_a_user(likes) < 2 else Choice(b, STEP, STEP)
     elif likes.nnz < _MANY_LIKES or b < 0.005:
