@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,7 @@ from benchmarks.harness import (
     timed_command,
 )
 from cdlkeras import CDL, Dataset, Recommender
+from cdlkeras.als import compiled
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 
 PAGE = "speed.md"
@@ -43,25 +45,31 @@ def our_fit(name: str, factors: int | None) -> float:
         return seconds_of(lambda: CDL(factors).fit(data, verbose=0))
 
 
-@remembered
-def fit_result(name: str) -> list[float]:
-    data = _data(name)
-    if name == "citeulike-t":
-        likes = sp.csr_matrix(data.likes)
-        rival = {"": lambda: peers.implicit_model(factors=200).fit(likes, show_progress=False)}
-        turns = [[isolated(our_fit, name, 200)[0], race(rival, rounds=1)[""]] for _ in range(3)]
-        return [float(seconds) for seconds in np.median(turns, axis=0)]
-
-    def searched_ease() -> None:
-        task = tasks.validation(name)
+def searched_ease(name: str, data: Dataset) -> None:
+    task = tasks.validation(name)
+    with threadpool_limits(os.cpu_count(), "blas"):
         best = max(
             (30, 100, 300),
             key=lambda x: tasks.score(linear.ease(task.train, x), task, [20])["ndcg@20"],
         )
         linear.ease(data, best)
 
-    with threadpool_limits(os.cpu_count(), "blas"):
-        return [isolated(our_fit, name, None)[0], seconds_of(searched_ease)]
+
+@remembered
+def fit_result(name: str) -> list[float]:
+    """Our median seconds, the peer's, and ours when the solver has yet to be compiled."""
+    data, factors = _data(name), 200 if name == "citeulike-t" else None
+    likes = sp.csr_matrix(data.likes)
+
+    def rival() -> None:
+        if factors:
+            peers.implicit_model(factors=factors).fit(likes, show_progress=False)
+        else:
+            searched_ease(name, data)
+
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        turns = [[isolated(our_fit, name, factors)[0], seconds_of(rival)] for _ in range(4)]
+    return [*np.median(turns[1:], axis=0).tolist(), turns[0][0]]
 
 
 def implicit_sweep(likes: sp.csr_array, factors: int) -> Callable[[], None]:
@@ -80,13 +88,18 @@ def implicit_sweep(likes: sp.csr_array, factors: int) -> Callable[[], None]:
 
 
 def sweep_flops(likes: sp.csr_array, factors: int) -> float:
-    """The least arithmetic of the solver's algorithm, with symmetric products counted in full."""
+    """The CPU solver's arithmetic, without the halves that it skips."""
     total = 0.0
     for matrix in (likes, likes.T.tocsr()):
-        lengths = np.diff(matrix.indptr).astype(float)
+        rows = compiled.group_rows(matrix, factors)
+        lengths = np.diff(rows.starts).astype(float)
         sizes = np.minimum(lengths, factors)
-        total += np.sum(2 * lengths * sizes * factors + sizes**3 / 3)
-        total += 2 * factors**2 * (2 * matrix.shape[1] + np.count_nonzero(lengths))
+        tabled = np.add.reduceat(rows.columns < rows.tabled, rows.starts[:-1]) * (lengths < factors)
+        products = np.sum(lengths * sizes - tabled**2.0) + rows.tabled**2
+        total += factors * (products + 4 * matrix.nnz) + np.sum(sizes**3) / 3
+        # YᵀY, Z, and the way back; for items also the priors.
+        total += factors**2 * (matrix.shape[1] + len(rows.order) + len(rows.ids))
+    total += factors**2 * len(rows.ids)
     return total
 
 
@@ -104,7 +117,7 @@ def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
         "theirs": implicit_sweep(likes, factors),
         "product": lambda: tf.matmul(square, square).numpy(),
     }
-    found = race(rivals, rounds=9 if factors < 300 else 3)
+    found = race(rivals, rounds=15)
     peak = 2 * 2048**3 / found.pop("product")
     return found | {"share": sweep_flops(likes, factors) / found["ours"] / peak}
 
@@ -170,13 +183,18 @@ def run(options: Namespace) -> None:
         "retail": "EASE, three values",
         "steam": "EASE, three values",
     }
-    rows = [with_ratio(f"{name}; {rival}", *fit_result(name)) for name, rival in rivals.items()]
-    publish(PAGE, "fit", ["seconds to fit; the peer", "cdlkeras", "peer", "ratio"], rows)
+    rows = []
+    for name, rival in rivals.items():
+        ours, theirs, first = fit_result(name)
+        rows.append([*with_ratio(f"{name}; {rival}", ours, theirs), f"{first / theirs:.2f}"])
+    header = ["seconds to fit; the peer", "cdlkeras", "peer", "ratio", "ratio of a first fit"]
+    publish(PAGE, "fit", header, rows)
 
     rows = []
     for name, factors in (
         ("citeulike-t", 50),
         ("citeulike-t", 200),
+        ("steam", 384),
         ("retail", 512),
         ("retail", 768),
     ):
