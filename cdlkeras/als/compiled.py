@@ -36,6 +36,7 @@ class Rows(NamedTuple):
 def group_rows(matrix: sp.csr_array, factors: int) -> Rows:
     """Lay out a matrix of pair weights for `update`. Done once for a data set."""
     lengths = np.diff(matrix.indptr)
+    # In a short row, a column meets each of the others.
     ids, meetings = np.flatnonzero(lengths), np.where(lengths < factors, lengths, 1)
     uses = np.bincount(matrix.indices, np.repeat(meetings, lengths), matrix.shape[1])
     order = np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]
@@ -58,9 +59,8 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
         kernels.add_gram(out, array, rows, ones, kernels.padded(size, 3 * kernels.BLOCK))
         return out[:size, :size]
 
-    parts = np.array_split(
-        np.arange(count, dtype=np.uint32), min(1 + count // _ROWS_A_SUM, _MOST_SUMS)
-    )
+    sums = min(1 + count // _ROWS_A_SUM, _MOST_SUMS)
+    parts = np.array_split(np.arange(count, dtype=np.uint32), sums)
     half = np.tril(sum(_side_by_side(of_some, parts)))
     return tf.constant(half + np.tril(half, -1).T)
 
@@ -68,7 +68,7 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
 def update(
     strategy: None, empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
 ) -> tf.Tensor:
-    """Every row: solved around its `prior` mean, or else taken from `empty`."""
+    """Every row: solved around its `prior` mean, or else taken from `empty`. No replicas help."""
     size, inverse = empty.shape[1], _whitening(shared)
     whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
     whitened = kernels.padded(len(rows.order), size)
@@ -98,16 +98,23 @@ def update(
 
 def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
     """What the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
-    scores, b = np.empty_like(rows.weights), float(shared.b)
-    owners, columns = np.repeat(rows.ids, np.diff(rows.starts)), rows.order[rows.columns]
-    kernels.score_pairs(scores, _read_only(solved), owners, _read_only(shared.fixed), columns)
-    confidence = b + (float(shared.a) - b) * rows.weights
-    return float(np.sum(confidence * (1 - scores) ** 2 - b * scores**2, dtype=np.float64))
+    a, b, lengths = float(shared.a), float(shared.b), np.diff(rows.starts)
+    left, right = _read_only(solved), _read_only(shared.fixed)
+
+    def of_some(part: slice) -> float:
+        likes = slice(rows.starts[part.start], rows.starts[part.stop])
+        owners, weights = np.repeat(rows.ids[part], lengths[part]), rows.weights[likes]
+        scores = np.empty_like(weights)
+        kernels.score_pairs(scores, left, owners, right, rows.order[rows.columns[likes]])
+        return np.sum((b + (a - b) * weights) * (1 - scores) ** 2 - b * scores**2, dtype=float)
+
+    return float(sum(_side_by_side(of_some, _even_parts(lengths))))
 
 
 def _whitening(shared: Shared) -> np.ndarray:
     """As `Shared.whitening`, in a third of the time."""
     size = shared.fixed.shape[1]
+    # Factoring the precision turns an identity below it into L⁻ᵀ.
     stacked = kernels.square(size, more_rows=size)
     stacked[:size, :size] = np.float32(shared.b) * np.asarray(shared.gram)
     np.fill_diagonal(below := stacked[size : 2 * size, :size], 1)

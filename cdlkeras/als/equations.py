@@ -58,8 +58,6 @@ def shaken(
     by_like *= tf.sqrt((shared.a - shared.b) * likes.values)
     shift = tf.matmul(by_factor, lower, transpose_b=True)
     shift += tf.sparse.sparse_dense_matmul(likes.with_values(by_like), shared.fixed)
-    pull, inverse = (
-        shared.regularization * prior + tf.sqrt(noise.temperature) * shift,
-        shared.whitening(),
-    )
+    pull = shared.regularization * prior + tf.sqrt(noise.temperature) * shift
+    inverse = shared.whitening()
     return pull / shared.regularization, tf.matmul(pull, inverse, transpose_b=True) @ inverse

@@ -77,6 +77,16 @@ def test_no_update_worsens_the_objective_and_the_logged_one_is_right(solver, see
     assert logged == pytest.approx(trace[-1], rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_any_small_shape_is_solved_even_with_no_like(solver, seed):
+    rng = np.random.default_rng(seed)
+    users, items = rng.integers(1, 12, size=2)
+    likes = np.float32(rng.random((users, items)) < seed / 11)
+    fixed = rng.normal(size=(items, K)).astype(np.float32)
+    found = Sweeper(sp.csr_array(likes), K).users(Side(fixed), Strengths.of(1, 0.1, 0.5, 1))
+    np.testing.assert_allclose(found.factors, dense_solve(likes, fixed, 1, 0.1, 0.5), atol=1e-5)
+
+
 def test_nan_spreads_to_the_result(solver):
     likes, users, codes = problem(0)
     codes[likes[1].argmax(), 0] = np.nan
