@@ -9,9 +9,9 @@ from cdlkeras.training.rules import STEP, Choice
 
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_ROUNDS, _MAX_TRIALS = 3, 12
-# What a trial does not show, and so what its score is multiplied by, for each step down:
-_WORTH_OF_SOFT_LAMBDA_U = 0.95  # items without likes suffer
-_WORTH_OF_LOWER_B = 0.99  # the top of a list suffers, but only after several sweeps
+# A trial shows neither items without likes nor later sweeps, so some steps are marked down.
+_WORTH_OF_ANOTHER_B = 0.99
+_WORTH_OF_SOFT_LAMBDA_U = 0.95
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
 _MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
 
@@ -77,8 +77,9 @@ class _Grid:
 
     def _worth(self, steps: _Steps) -> float:
         softness = max(self._firm / self.choice_at(steps).lambda_u, 1)
-        soft = _WORTH_OF_SOFT_LAMBDA_U ** math.ceil(math.log(softness, STEP))
-        return float(soft * _WORTH_OF_LOWER_B ** max(-steps[Choice._fields.index("b")], 0))
+        b_steps = abs(steps[Choice._fields.index("b")])
+        soft_steps = math.ceil(math.log(softness, STEP))
+        return float(_WORTH_OF_ANOTHER_B**b_steps * _WORTH_OF_SOFT_LAMBDA_U**soft_steps)
 
     def _may_try(self, steps: _Steps, name: str) -> bool:
         limits = {"b": (_MIN_B, _MAX_B), "lambda_v": (_MIN_LAMBDA_V, np.inf)}

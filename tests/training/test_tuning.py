@@ -53,11 +53,16 @@ def test_a_firm_lambda_u_is_worth_a_small_loss_only():
     )
 
 
-def test_a_lower_b_has_to_gain_more_than_a_higher_one():
-    def climbed(power):
-        return climb(lambda choice: choice.b**power, (0.02, 1, 1), ["b"]).b
+@pytest.mark.parametrize(
+    ("name", "direction", "risky"),
+    [("b", 1, True), ("b", -1, True), ("lambda_v", -1, False), ("lambda_v", 1, False)],
+)
+def test_a_risky_step_has_to_gain_more(name, direction, risky):
+    def moves(power):
+        start = rules.Choice(0.02, 1, 1)
+        return climb(lambda x: getattr(x, name) ** (direction * power), start, [name]) != start
 
-    assert climbed(-0.02) < climbed(-0.005) == 0.02 < climbed(0.005)
+    assert (moves(0.02), moves(0.005)) == (True, not risky)
 
 
 def test_no_step_down_is_tried_that_could_not_pay():
