@@ -11,7 +11,7 @@ from cdlkeras.training.presets import Settings, preset_named
 from cdlkeras.training.standing import Blend
 
 STEP = 10**0.5  # between the values that self-tuning tries
-_MANY_LIKES = 20_000
+_MANY_LIKES, _MANY_FACTORS = 20_000, 256
 _LONG_HISTORY = 30  # of the user behind an average like
 _WORDS_TO_MATCH_POPULARITY = 13
 _EPOCHS_AFTER_PILOT = 4
@@ -73,6 +73,8 @@ def starting_choice(
     elif likes.nnz < _MANY_LIKES or b < 0.005:
         # Strong lambdas would shrink the factors to zero, and one sweep could not regrow them.
         rule = Choice(b, STEP, 1.0)
+    elif b < 0.02 and settings.factors > _MANY_FACTORS:
+        rule = Choice(0.02, 15.0, 1.0)  # a wide model on sparse likes needs a firmer hold
     else:
         rule = Choice(b, 10.0, 2.0 if b > 0.05 else 1.0)
     if sigmoid:

@@ -123,14 +123,15 @@ def test_fewer_epochs_follow_only_a_pilot_with_much_to_learn_from():
     assert epochs(3000, 10, preset="paper", calibrate=True) == 15
 
 
-def test_users_with_long_histories_start_from_a_higher_b_at_the_same_density():
-    def start(lengths):
+def test_long_histories_and_wide_models_start_firmer_at_the_same_density():
+    def start(lengths, factors=None):
         columns = np.arange(sum(lengths)) % 30_000
         likes = sp.csr_array((np.ones(len(columns)), columns, np.cumsum([0, *lengths])))
-        return rules.starting_choice(CDL().settings, likes, will_tune=True, sigmoid=False)
+        return rules.starting_choice(CDL(factors).settings, likes, will_tune=True, sigmoid=False)
 
     assert start([10] * 10_000)[:2] == pytest.approx((0.01 / rules.STEP, rules.STEP))
     assert start([1] * 9000 + [91] * 1000)[:2] == pytest.approx((0.01, 10))
+    assert start([1] * 9000 + [91] * 1000, factors=384)[:2] == (0.02, 15)
 
 
 def test_b_stays_below_a():
