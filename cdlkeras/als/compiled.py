@@ -99,16 +99,23 @@ def update(
 def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
     """What the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
     a, b, lengths = float(shared.a), float(shared.b), np.diff(rows.starts)
-    left, right = _read_only(solved), _read_only(shared.fixed)
 
     def of_some(part: slice) -> float:
         likes = slice(rows.starts[part.start], rows.starts[part.stop])
         owners, weights = np.repeat(rows.ids[part], lengths[part]), rows.weights[likes]
-        scores = np.empty_like(weights)
-        kernels.score_pairs(scores, left, owners, right, rows.order[rows.columns[likes]])
+        scores = pair_products(solved, owners, shared.fixed, rows.order[rows.columns[likes]])
         return np.sum((b + (a - b) * weights) * (1 - scores) ** 2 - b * scores**2, dtype=float)
 
     return float(sum(_side_by_side(of_some, _even_parts(lengths))))
+
+
+def pair_products(left: Any, rows: np.ndarray, right: Any, columns: np.ndarray) -> np.ndarray:
+    """`left[rows[n]] @ right[columns[n]]` for each n, with no copy of the vectors."""
+    if len(rows) and (rows.max() >= len(left) or columns.max() >= len(right)):
+        raise IndexError("A pair lies beyond the vectors.")
+    scores = np.empty(len(rows), np.float32)
+    kernels.score_pairs(scores, *map(_read_only, (left, rows, right, columns)))
+    return scores
 
 
 def _whitening(shared: Shared) -> np.ndarray:

@@ -103,7 +103,7 @@ def _times_gram(matrix: sp.csr_array | np.ndarray, basis: np.ndarray) -> np.ndar
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     """Through the small Gram matrix, which is many times faster than a tall QR."""
-    precise = columns.astype(np.float64)
-    values, vectors = np.linalg.eigh(precise.T @ precise)
+    blocks = (own.astype(np.float64) for own in np.array_split(columns, 1 + len(columns) // 2048))
+    values, vectors = np.linalg.eigh(sum(block.T @ block for block in blocks))
     real = values > 1e-12 * values.max(initial=0)
     return columns @ (vectors[:, real] / np.sqrt(values[real])).astype(np.float32)

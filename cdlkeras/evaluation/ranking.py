@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cdlkeras.data.splits import pair_rows
 
 NOTHING = -1  # fills a list that has fewer candidates than k
-_SCORES_AT_ONCE = 1 << 23
+_SCORES_AT_ONCE = 1 << 22
 _LOW_HALF = (1 << 32) - 1
 Ranked = tuple[np.ndarray, np.ndarray]  # candidate rows and their scores, both [lists, k]
 
@@ -87,12 +87,10 @@ def products_at(queries: np.ndarray, candidates: np.ndarray, columns: np.ndarray
     """`queries @ candidates.T` at each query's own `columns`, `[lists, k]`."""
     found = np.empty(columns.shape, np.float32)
     # A whole product does about this much more arithmetic than gathering, in the same time.
-    whole = len(candidates) < 64 * columns.shape[1]
-    for part in batches(
-        len(queries), len(candidates) if whole else columns.shape[1] * queries.shape[1]
-    ):
-        if whole:
+    if len(candidates) < 64 * columns.shape[1]:
+        for part in batches(len(queries), len(candidates)):
             found[part] = np.take_along_axis(queries[part] @ candidates.T, columns[part], axis=1)
-        else:
-            found[part] = (candidates[columns[part]] @ queries[part, :, None])[..., 0]
+    else:
+        for row, (query, own) in enumerate(zip(queries, columns, strict=True)):
+            found[row] = candidates[own] @ query
     return found

@@ -8,6 +8,9 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from cdlkeras.als.compiled import pair_products
+from cdlkeras.als.graphs import has_gpu
+
 _WithGradient = tuple[tf.Tensor, Callable[[tf.Tensor], object]]
 
 
@@ -31,7 +34,13 @@ def products_at(pattern: tf.SparseTensor, left: tf.Tensor, right: tf.Tensor) -> 
             return _times(spread, right), _times(spread, left, transpose=True)
 
         rows, columns = tf.unstack(pattern.indices, num=2, axis=1)
-        return tf.reduce_sum(tf.gather(left, rows) * tf.gather(right, columns), axis=1), gradient
+        if has_gpu():
+            return tf.reduce_sum(
+                tf.gather(left, rows) * tf.gather(right, columns), axis=1
+            ), gradient
+        # On a CPU, those gathers would be a third of a step.
+        found = tf.numpy_function(pair_products, [left, rows, right, columns], tf.float32, False)
+        return tf.ensure_shape(found, [None]), gradient
 
     return products(left, tf.convert_to_tensor(right))
 

@@ -134,7 +134,8 @@ def calibration_weights(data: Dataset, latent: Arrays, traits: Traits) -> Arrays
     # Unless the recent past says otherwise, new items' scores spread as widely as the others'.
     slope = _mean_spread(now) / max(_mean_spread(as_new), 0.1)
     slope = blend.unliked_code if blend.knows_newness else slope
-    fair = _fair_bias(now, slope * as_new, seen, len(rivals) / len(items))
+    as_new *= slope
+    fair = _fair_bias(now, as_new, seen, len(rivals) / len(items))
     learned = blend.unliked + blend.new + blend.youth if blend.knows_newness else fair
     newcomer = np.array([slope, 0, max(fair, learned), 1], np.float32)
     own = np.maximum(standing[traits.new, BIAS], fair) if blend.knows_newness else fair
@@ -166,7 +167,8 @@ def _fair_bias(now: np.ndarray, as_new: np.ndarray, seen: sp.csr_array, share: f
     """The bias with which a `share` of the items, if new, would get as many top places as now."""
     length = int(np.clip(_FAIR_LENGTH * share, 1, max(now.shape[1] // 10, 1)))
     bar = best(leave_out(now, seen, None), length)[1][:, -1:]
-    margins = leave_out(as_new, seen, None) - np.where(np.isfinite(bar), bar, np.inf)
+    margins = leave_out(as_new, seen, None)
+    margins -= np.where(np.isfinite(bar), bar, np.inf)
     # A user has only so many places, however many items would suit them.
     margins = best(margins, 3 * length)[1].ravel()
     needed = np.sort(margins[np.isfinite(margins)])[-length * len(now) :]

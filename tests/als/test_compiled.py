@@ -93,3 +93,11 @@ def test_kernels_work_with_nowhere_to_cache_them(monkeypatch):
     with pytest.raises(RuntimeError):
         numba.njit(twice, cache=True)
     assert kernels._compiled(twice)(4) == 8
+
+
+def test_a_pair_beyond_the_vectors_is_refused():
+    vectors, inside = np.ones((3, 2), np.float32), np.arange(3)
+    assert compiled.pair_products(vectors, inside, vectors, inside).tolist() == [2, 2, 2]
+    for rows, columns in ((inside + 1, inside), (inside, inside + 1)):
+        with pytest.raises(IndexError):
+            compiled.pair_products(vectors, rows, vectors, columns)

@@ -47,7 +47,9 @@ def test_the_sampled_loss_agrees_with_the_full_one_in_expectation(decoder):
     assert np.all(np.abs(draws.mean(axis=0) - expected) <= 4 * standard_error + bias * expected)
 
 
-def test_sparse_products_and_their_gradients_equal_dense_ones():
+@pytest.mark.parametrize("gpu", [False, True])
+def test_sparse_products_and_their_gradients_equal_dense_ones(gpu, monkeypatch):
+    monkeypatch.setattr("cdlkeras.layers.sparse_products.has_gpu", lambda: gpu)
     table, sparse = tf.constant(RNG.normal(size=(300, 5)), tf.float32), tf.sparse.from_dense(BAG)
     with tf.GradientTape(persistent=True) as tape:
         tape.watch([CODE, table])

@@ -49,7 +49,8 @@ def test_als_has_gpu_kernels(data):
 @pytest.mark.parametrize(
     "arguments", [{}, {"preset": "paper"}, {"encoder": "cnn"}, {"encoder": "rnn"}]
 )
-def test_the_train_step_has_gpu_kernels(data, arguments):
+def test_the_train_step_has_gpu_kernels(data, arguments, monkeypatch):
+    monkeypatch.setattr("cdlkeras.layers.sparse_products.has_gpu", lambda: True)
     model = small_model(**arguments)
     graphs = []
 
