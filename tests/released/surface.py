@@ -10,12 +10,15 @@ import inspect
 import json
 import sys
 import tempfile
+from pathlib import Path
 
 import keras
 import tensorflow as tf
 
 import cdlkeras
 from cdlkeras.cli.arguments import build_parser
+from cdlkeras.serving.http.app import create_app
+from cdlkeras.serving.http.service import Service
 
 FIXTURE_MODELS = ("sdae", "dense")
 
@@ -83,6 +86,36 @@ def serving_signatures(path):
         }
 
 
+def routes(path):
+    """For each route, the fields that it takes, whether each is required, and those of its reply."""
+    with tempfile.TemporaryDirectory() as folder:
+        api = create_app(Service(Path(path), Path(folder, "journal"), False), None).openapi()
+
+    def fields(schema, prefix=""):
+        if "$ref" in schema:
+            schema = api["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
+        found = {}
+        for inner in (*schema.get("anyOf", ()), *filter(None, [schema.get("items")])):
+            found |= fields(inner, prefix)
+        for name, inner in schema.get("properties", {}).items():
+            found[prefix + name] = name in schema.get("required", ())
+            found |= fields(inner, f"{prefix}{name}.")
+        return found
+
+    def body(part):
+        return fields(part.get("content", {}).get("application/json", {}).get("schema", {}))
+
+    return {
+        f"{method.upper()} {route}": {
+            "takes": {own["name"]: own["required"] for own in operation.get("parameters", ())}
+            | body(operation.get("requestBody", {})),
+            "gives": sorted(body(operation["responses"]["200"])),
+        }
+        for route, methods in api["paths"].items()
+        for method, operation in methods.items()
+    }
+
+
 def records(model):
     """The fields of the named tuples that answers come in. Programs unpack them."""
     explanation = model.explain("u1", "b1")
@@ -100,6 +133,7 @@ if __name__ == "__main__":
         "python": python_names(),
         "flags": flags(),
         "serving": {name: serving_signatures(path) for name, path in paths.items()},
+        "routes": routes(paths["sdae"]),
         "records": records(cdlkeras.load(paths["sdae"])),
         "registered": registered(),
     }
