@@ -43,7 +43,10 @@ def run(options: Namespace) -> None:
         step = tf.function(model.train_step, autograph=False).get_concrete_function(tf.range(4))
         strays = ops_without_gpu_kernels(step)
         checks[f"every op of a step has a GPU kernel {sorted(strays) or ''}"] = not strays
-        stored = [*tf.nest.flatten(model.run.feed.tensors), model.run.sweeper.by_user.rows.columns]
+        stored = [
+            *tf.nest.flatten(model.run.loop.feed.tensors),
+            model.run.solver.sweeper.by_user.rows.columns,
+        ]
         checks["the words and the likes lie on the GPU"] = all(
             "GPU" in x.backing_device for x in stored
         )

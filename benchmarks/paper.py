@@ -75,7 +75,7 @@ class FixedFactors(ALSUpdate):
     """DeepMusic's recipe: factorise the likes alone once, and regress the encoder onto that."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        sweeper, strengths = self.model.run.sweeper, Strengths.of(1, 0.01, 1, 1)
+        sweeper, strengths = self.model.run.solver.sweeper, Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
         users = sweeper.users(jittered(no_text, seed=0), strengths)
         for _ in range(15):

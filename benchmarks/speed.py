@@ -62,7 +62,7 @@ def fit_result(name: str) -> list[float]:
     likes = sp.csr_matrix(data.likes)
 
     def rival() -> None:
-        if factors:
+        if name == "citeulike-t":
             peers.implicit_model(factors=factors).fit(likes, show_progress=False)
         else:
             searched_ease(name, data)

@@ -16,7 +16,7 @@ from cdlkeras.data.merging import merged, renumbered
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.splits import keep_pairs, pair_rows
-from cdlkeras.evaluation.examination import Examination
+from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.ranking import best, leave_out
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # user rows -> [users, items]
@@ -148,6 +148,6 @@ def score_lists(
     relevant = np.diff(task.test.indptr)
     users = np.flatnonzero(relevant[: len(task.train.user_ids)])
     counts = np.count_nonzero(relevant), int(relevant.sum())
-    exam = Examination(users, task.test[users], relevant[users], *counts, list(cutoffs))
+    held = HeldOut(users, task.test[users], relevant[users], *counts, list(cutoffs))
     seen = task.train.seen if task.left_out is None else task.train.seen + task.left_out
-    return exam.means(exam.per_user(lambda part: rank(users[part], seen[users[part]], exam.depth)))
+    return held.means(held.per_user(lambda part: rank(users[part], seen[users[part]], held.depth)))

@@ -1,22 +1,18 @@
 """Collaborative Deep Learning as a Keras model."""
 
-import functools
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation
 from cdlkeras.callbacks.order import ordered_callbacks
-from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset, for_validation, with_text_model_at, with_weights
-from cdlkeras.data.ids import Id
-from cdlkeras.data.items import in_terms_of, with_embeddings
+from cdlkeras.data.items import with_embeddings
 from cdlkeras.data.merging import merged, with_threshold
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, require_count
@@ -24,45 +20,29 @@ from cdlkeras.layers.factors import Factors, Posterior
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.scaling import VectorScaling
 from cdlkeras.layers.weighting import WordWeighting
-from cdlkeras.recommending.controls import Controls
+from cdlkeras.model_parts.keras_methods import KerasMethods
+from cdlkeras.model_parts.saving import Saving
 from cdlkeras.recommending.encoding import keras_cause
-from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.serving import saved_model
-from cdlkeras.storage import archive, layout
-from cdlkeras.storage.files import replacing
+from cdlkeras.storage import archive
 from cdlkeras.system import PathLike
-from cdlkeras.training import diagram, memory
-from cdlkeras.training.architecture import CORRUPTIONS, choose_layers
-from cdlkeras.training.building import Builder
-from cdlkeras.training.encoding import Encoding
-from cdlkeras.training.feed import Batch, as_batch, content_batches, forms_of
-from cdlkeras.training.habits import refuse_unusable
+from cdlkeras.training import memory
+from cdlkeras.training.feed import Batch, as_batch, forms_of
 from cdlkeras.training.handover import Handover
+from cdlkeras.training.keras_arguments import refuse_unusable
+from cdlkeras.training.loop import Loop
+from cdlkeras.training.network.architecture import CORRUPTIONS, choose_layers
+from cdlkeras.training.network.building import Builder
+from cdlkeras.training.network.encoding import Encoding
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.rules import epochs_for, factors_for
 from cdlkeras.training.run import Run
 from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
+from cdlkeras.training.tuning.rules import epochs_for, factors_for
 from cdlkeras.training.workers import is_chief
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-_RECOMMENDER = cast(Recommender, Recommender)  # so that a type checker sees bound methods
-
-
-def _delegated(method: _Method, changes: bool = False) -> _Method:
-    """A method of `Recommender`, with its signature and docstring, as one of `CDL`."""
-
-    @functools.wraps(method)
-    def delegate(self: "CDL", *args: Any, **kwargs: Any) -> Any:
-        if changes and self.run:
-            raise CDLError(f"{method.__name__} cannot be used while the model is training.")
-        return method(self.handover.recommender(), *args, **kwargs)
-
-    return cast(_Method, delegate)
 
 
 @saveable
-class CDL(keras.Model):
+class CDL(KerasMethods, Saving):
     """Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015).
 
     A score is built on u·v. An item's vector v is its encoder output plus an offset that its
@@ -191,18 +171,6 @@ class CDL(keras.Model):
         code = self.code(as_batch(content, self.reads), training)
         return code, self.decoder(code, training=training)
 
-    def as_functional(self) -> keras.Model:
-        """The same layers as a graph, for `keras.utils.plot_model`, which draws no subclass's."""
-        return diagram.functional(self)
-
-    @property
-    def input(self) -> Any:
-        return diagram.inputs(self)
-
-    @property
-    def output(self) -> tuple[keras.KerasTensor, keras.KerasTensor]:
-        return diagram.outputs(self)
-
     def loss_terms(self, batch: Batch, targets: Any, items: int, training: bool = True) -> Terms:
         """The objective's terms that involve the network, divided by the number of `items`.
 
@@ -237,13 +205,13 @@ class CDL(keras.Model):
 
     def train_step(self, rows: tf.Tensor) -> Terms:
         assert self.run is not None, "train_step is for fit to call"
-        step, weights = self.run.step, self.trainable_weights
+        step, weights = self.run.loop.step, self.trainable_weights
         step.before(rows)
         with tf.GradientTape() as tape:
             terms = step.loss_terms(rows)
             loss = step.scaled_share(terms)
         step.descend(tape.gradient(loss, weights), weights)
-        return logged(self, terms)
+        return logged(terms, self.metrics, self.distribute_strategy)
 
     def fit(
         self,
@@ -307,15 +275,19 @@ class CDL(keras.Model):
             if not self.optimizer.built:
                 self.optimizer.build(self.trainable_weights)
 
-        self.run = run = Run(self, data, batch_size, preset.batch_size, steps_per_epoch, verbose)
+        loop = Loop(self, data.content, batch_size, steps_per_epoch)
+        self.run = run = Run(self, data, loop, verbose)
         try:
             run.begin()
             if sampler:
-                run.step, run.sampling = sampler.step_for(self, run.steps), True
-            shown = 0 if verbose == "auto" else run.verbose
-            history = run.loop(epochs, [update, *others], shown, initial_epoch)
-            run.finish()
-            return history
+                loop.step, run.sampling = sampler.step_for(self, loop.steps), True
+            with run.epochs():
+                return loop(
+                    epochs,
+                    [update, *others],
+                    0 if verbose == "auto" else run.verbose,
+                    initial_epoch,
+                )
         finally:
             # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
             self.run = self.train_function = self._initial_epoch = None
@@ -344,194 +316,11 @@ class CDL(keras.Model):
         self.posterior.discard()
         self.latent.resize(*data.likes.shape)
 
-    def _take_factors(self, factors: int) -> None:
-        self.settings = replace(self.settings, factors=factors)
-        self.latent.factors = self.posterior.factors = factors
-
-    def compile(self, *args: Any, **kwargs: Any) -> None:
-        """As Keras's, with an optimizer and without a loss or metrics."""
-        unusable = ("loss_weights", "metrics", "weighted_metrics")
-        refuse_unusable("compile", dict(zip(unusable, args[2:], strict=False)))
-        refuse_unusable("compile", {name: kwargs.get(name) for name in unusable})
-        super().compile(*args, **kwargs)
-
-    def compile_from_config(self, config: dict[str, Any]) -> None:
-        # Keras's own does nothing for a class that overrides `compile`.
-        self.compile(**keras.saving.deserialize_keras_object(config))
-        if self.optimizer is not None and self.built:
-            self.optimizer.build(self.trainable_variables)
-
-    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
-        # Under a strategy Keras would call the model on a batch, which fails across workers.
-        """`fit` has built the layers and the optimizer already."""
-
-    # What was learned
-
-    @property
-    def data(self) -> Dataset:
-        """Every user, item and like that the model knows."""
-        self.handover.settle()
-        return self.handover.trained()
-
-    @property
-    def user_factors(self) -> keras.Variable:
-        """U, `[users, factors]`, in the order of `data.user_ids`."""
-        self.handover.settle()
-        return self.latent.users
-
-    @property
-    def item_factors(self) -> keras.Variable:
-        """V, `[items, factors]`, in the order of `data.item_ids`."""
-        self.handover.settle()
-        return self.latent.items
-
-    @property
-    def weights(self) -> list[keras.Variable]:
-        self.handover.settle()
-        return list(super().weights)
-
-    @property
-    def variables(self) -> list[keras.Variable]:
-        self.handover.settle()
-        return list(super().variables)
-
-    def item_offsets(self) -> np.ndarray:
-        """What likes have added to each item's encoder output (ε), `[items, factors]`."""
-        return self.item_factors.numpy() - self.encoding(self.data.content)
-
     def hyperparameters(self) -> dict[str, float]:
         """The objective's settings as they are in use, the self-tuned ones included."""
         values = {**self.latent.strengths()._asdict(), "lambda_n": self.lambda_n()}
         values |= {"lambda_w": self.settings.lambda_w, "popularity": self.latent.popularity}
         return {name: float(f"{float(value):.6g}") for name, value in values.items()}
-
-    # Answering, which a Recommender does
-
-    recommend = _delegated(_RECOMMENDER.recommend)
-    recommend_each = _delegated(_RECOMMENDER.recommend_each)
-    recommend_tables = _delegated(_RECOMMENDER.recommend_tables)
-    recommend_from_likes = _delegated(_RECOMMENDER.recommend_from_likes)
-    recommend_from_text = _delegated(_RECOMMENDER.recommend_from_text)
-    similar_items = _delegated(_RECOMMENDER.similar_items)
-    likely_users = _delegated(_RECOMMENDER.likely_users)
-    rerank = _delegated(_RECOMMENDER.rerank)
-    score = _delegated(_RECOMMENDER.score)
-    explain = _delegated(_RECOMMENDER.explain)
-    topics = _delegated(_RECOMMENDER.topics)
-    item_uncertainty = _delegated(_RECOMMENDER.item_uncertainty)
-    encode = _delegated(_RECOMMENDER.encode)
-    export_vectors = _delegated(_RECOMMENDER.export_vectors)
-    add_items = _delegated(_RECOMMENDER.add_items, changes=True)
-    update_items = _delegated(_RECOMMENDER.update_items, changes=True)
-    update_user = _delegated(_RECOMMENDER.update_user, changes=True)
-    update_users = _delegated(_RECOMMENDER.update_users, changes=True)
-    remove_items = _delegated(_RECOMMENDER.remove_items, changes=True)
-    remove_users = _delegated(_RECOMMENDER.remove_users, changes=True)
-
-    def evaluate(
-        self,
-        x: Dataset,
-        k: int | Sequence[int] = (50, 300),
-        *,
-        only: Sequence[Id] | None = None,
-        max_users: int | None = None,
-        details: bool = False,
-        **others: Any,
-    ) -> dict[str, float]:
-        """As `Recommender.evaluate`. It also takes `verbose`, `batch_size` and `return_dict`."""
-        controls = {name: others.pop(name) for name in Controls.__annotations__ if name in others}
-        refuse_unusable("evaluate", others)
-        how = {"only": only, "max_users": max_users, "details": details, **controls}
-        return self.handover.recommender().evaluate(x, k, **how)
-
-    def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
-        """Both outputs, for content or for the items of a `Dataset`. For lists, see `recommend`."""
-        if isinstance(x, Dataset):
-            content: Content = in_terms_of(self.data.content, x.content)
-            x, batch_size = content_batches(content, self.reads, batch_size or 256), None
-        return super().predict(x, batch_size, *args, **kwargs)
-
-    # Saving
-
-    def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
-        """Write everything to a `.keras` file. An existing file is replaced in one step."""
-        archive.require_model_path(filepath, overwrite)
-        if is_chief(self.distribute_strategy):
-            with self.handover.whole(), replacing(filepath) as draft:
-                super().save(draft, **kwargs)
-
-    def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
-        """The ids, likes and content go along, so that a new model can answer from the file."""
-        with self.handover.whole():
-            super().save_weights(filepath, *args, **kwargs)
-
-    def export(self, filepath: PathLike, format: str = "tf_saved_model", **_: Any) -> None:
-        """Write a SavedModel that serves without cdlkeras: see docs/serving.md."""
-        with self.handover.recommender().reading() as state:
-            saved_model.export(self, state, filepath, format)
-
-    def get_config(self) -> dict[str, Any]:
-        layers = {"encoder": self.encoder, "decoder": self.decoder}
-        return {
-            "format_version": layout.FORMAT_VERSION,
-            "name": self.name,
-            "dtype": self.dtype_policy.name,
-            "preset": self.preset,
-            "reads": self.reads,
-            "seed": self.seed,
-            "text_model": self.text_model,
-            "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
-            **asdict(self.settings),
-            **({"factors": None} if self._self_sized and not self.built else {}),
-            **{name: keras.saving.serialize_keras_object(x) for name, x in layers.items()},
-        }
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "CDL":
-        config = layout.current_config(config)
-        del config["format_version"], config["depth"]  # the saved layers already have the depth
-        for name in ("encoder", "decoder"):
-            config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
-        return cls(**config)
-
-    def build(self, input_shape: Any) -> None:
-        if self.reads != self.decoder.reconstructs:
-            raise CDLError("The model's size depends on the vocabulary. Call fit first.")
-        self.builder.build({self.reads: input_shape[-1]})
-
-    def get_build_config(self) -> dict[str, Any] | None:
-        self.handover.settle()
-        built = {"widths": self.builder.widths, "factors": self.settings.factors}
-        return built | {"frozen": self.builder.frozen()} if self.built else None
-
-    def build_from_config(self, config: dict[str, Any]) -> None:
-        if self._self_sized:
-            self._take_factors(config["factors"])
-        self.builder.build(config["widths"])
-        if "frozen" in config:
-            self.builder.freeze(config["frozen"])
-
-    def save_own_variables(self, store: Any) -> None:
-        self.handover.settle()
-        if self.handover.data is not None:
-            for name, array in layout.dataset_arrays(self.handover.data, self.reads).items():
-                store[name] = array
-
-    def load_own_variables(self, store: Any) -> None:
-        if arrays := {name: np.asarray(store[name]) for name in store.keys()}:  # noqa: SIM118
-            self._restore(layout.dataset_from(arrays))
-
-    def save_assets(self, folder: str) -> None:
-        """There are none since format 2, in which the data goes with the weights."""
-
-    def load_assets(self, folder: str | None) -> None:
-        if folder is not None and Path(folder, layout.FORMAT_1_ASSETS[0]).exists():
-            assets = (Path(folder, name).read_bytes() for name in layout.FORMAT_1_ASSETS)
-            self._restore(layout.dataset_from_format_1(*assets))
-
-    def _restore(self, data: Dataset) -> None:
-        self.builder.unstarted = []
-        self.handover.replace(data)
 
 
 def load(

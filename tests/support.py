@@ -12,7 +12,7 @@ import numpy as np
 
 from cdlkeras import CDL, Dataset
 from cdlkeras.evaluation import baselines
-from cdlkeras.evaluation.examination import Examination
+from cdlkeras.evaluation.held_out import HeldOut
 
 ROOT = Path(__file__).parent.parent
 FIXED = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
@@ -104,10 +104,10 @@ def run_python(*arguments, **options):
 
 
 def popularity_metrics(train, test, cutoffs):
-    exam = Examination.of(test, train.user_ids, train.item_ids, k=cutoffs)
-    own = train.likes[exam.users], train.seen[exam.users]
+    held = HeldOut.of(test, train.user_ids, train.item_ids, k=cutoffs)
+    own = train.likes[held.users], train.seen[held.users]
     scorer = baselines.same_for_all(train.like_counts())
-    return exam.means(exam.per_user(baselines.ranking(scorer, *own, exam.depth, None)))
+    return held.means(held.per_user(baselines.ranking(scorer, *own, held.depth, None)))
 
 
 def rows_of(text):

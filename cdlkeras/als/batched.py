@@ -90,11 +90,11 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
 
 @Traced
 def update(
-    strategy: tf.distribute.Strategy | None,
     empty: tf.Tensor,
     rows: Rows,
     shared: Shared,
     prior: tf.Tensor | None,
+    strategy: tf.distribute.Strategy | None,
 ) -> tf.Tensor:
     """Every row: solved around its `prior` mean, or else taken from `empty`."""
     ids, solved = divided(strategy, lambda share: _solve(rows, shared, prior, share))
@@ -117,15 +117,12 @@ def _solve(
     def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         ids, columns, weights = rows.batch(index)
         excess = (a - b) * weights
-        targets = b + excess
         pull = None if prior is None else tf.matmul(tf.gather(prior, ids), pulling)
         uniform_excess = a - b if rows.weights is None else None
         solution = tf.cond(
             tf.shape(columns)[1] < factors,
-            lambda: _solve_short(tf.gather(whitened, columns), excess, targets, pull),
-            lambda: _solve_long(
-                whitened, columns, excess, uniform_excess, targets, pull, rows.chunk
-            ),
+            lambda: _solve_short(tf.gather(whitened, columns), excess, b, pull),
+            lambda: _solve_long(whitened, columns, excess, uniform_excess, b, pull, rows.chunk),
         )
         return ids, tf.matmul(solution, inverse)
 
@@ -151,12 +148,12 @@ def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
 
 
 def _solve_short(
-    liked: tf.Tensor, excess: tf.Tensor, targets: tf.Tensor, pull: tf.Tensor | None = None
+    liked: tf.Tensor, excess: tf.Tensor, b: tf.Tensor, pull: tf.Tensor | None = None
 ) -> tf.Tensor:
     """Solve (I + GᵀDG) x = Gᵀc + p through n x n systems. `liked` is G, `[rows, n, K]`."""
     system = tf.matmul(liked, liked, transpose_b=True)
     system = tf.linalg.set_diag(system, tf.linalg.diag_part(system) + 1 / excess)
-    residual = targets / excess
+    residual = (b + excess) / excess
     if pull is not None:
         residual -= tf.linalg.matvec(liked, pull)
     step = tf.matmul(_solve_positive(system, residual)[:, None], liked)[:, 0]
@@ -168,7 +165,7 @@ def _solve_long(
     columns: tf.Tensor,
     excess: tf.Tensor,
     uniform_excess: tf.Tensor | None,
-    targets: tf.Tensor,
+    b: tf.Tensor,
     pull: tf.Tensor | None,
     chunk: tf.Tensor,
 ) -> tf.Tensor:
@@ -179,7 +176,7 @@ def _solve_long(
         liked = tf.gather(whitened, columns[:, part])
         scaled = liked if uniform_excess is not None else liked * excess[:, part, None]
         gram = tf.matmul(liked, scaled, transpose_a=True)
-        return gram, tf.matmul(targets[:, None, part], liked)[:, 0]
+        return gram, tf.matmul(b + excess[:, None, part], liked)[:, 0]
 
     def add_chunk(start: tf.Tensor, gram: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, ...]:
         more_gram, more_right = sums(start)

@@ -65,10 +65,8 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
     return tf.constant(half + np.tril(half, -1).T)
 
 
-def update(
-    strategy: None, empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
-) -> tf.Tensor:
-    """Every row: solved around its `prior` mean, or else taken from `empty`. No replicas help."""
+def update(empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None) -> tf.Tensor:
+    """Every row: solved around its `prior` mean, or else taken from `empty`."""
     size, inverse = empty.shape[1], _whitening(shared)
     whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
     whitened = kernels.padded(len(rows.order), size)
@@ -151,6 +149,7 @@ class _Triangle:
 
 def _table(whitened: np.ndarray, count: int) -> np.ndarray:
     """The lower half of the products of the first rows."""
+    # A writable copy, so that Numba compiles for one kind of argument.
     table, rows = np.zeros((count, count), np.float32), whitened[:count].copy()
     _side_by_side(
         lambda first: kernels.add_pair_products(

@@ -59,5 +59,6 @@ def shaken(
     shift = tf.matmul(by_factor, lower, transpose_b=True)
     shift += tf.sparse.sparse_dense_matmul(likes.with_values(by_like), shared.fixed)
     pull = shared.regularization * prior + tf.sqrt(noise.temperature) * shift
-    inverse = shared.whitening()
-    return pull / shared.regularization, tf.matmul(pull, inverse, transpose_b=True) @ inverse
+    return pull / shared.regularization, tf.transpose(
+        tf.linalg.cholesky_solve(lower, tf.transpose(pull))
+    )

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Generic, ParamSpec
 
 import tensorflow as tf
 
+_Arguments = ParamSpec("_Arguments")
 Share = tuple[tf.Tensor | int, int]  # (i, n): every n-th part, starting with the i-th
 
 
-class Traced:
+class Traced(Generic[_Arguments]):
     """A function run as a graph in which the first dimension of every tensor may vary."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[_Arguments, Any]) -> None:
         # Autograph would only add tracing time: there is no Python control flow on tensors.
         self.function = tf.function(function, autograph=False)
 
     def graph_for(self, *arguments: Any) -> Any:
         return self.function.get_concrete_function(*tf.nest.map_structure(_relaxed, arguments))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> Any:
         return self.graph_for(*arguments)(*arguments)
 
 

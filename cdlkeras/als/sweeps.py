@@ -2,31 +2,33 @@
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.als import batched, compiled
+from cdlkeras.als import batched
 from cdlkeras.als.equations import Noise, Shared, shaken
 from cdlkeras.als.graphs import exact_products, has_gpu
 
-
-def solver_for(strategy: tf.distribute.Strategy | None = None) -> Any:
-    """One of two modules with the same functions. Only TensorFlow's ops can be divided."""
-    return batched if has_gpu() or strategy else compiled
+if TYPE_CHECKING:
+    from cdlkeras.als import compiled
 
 
 class Side:
     """U or V, with the Gram matrix that every use of it needs, computed once."""
 
-    def __init__(self, factors: tf.Tensor) -> None:
-        self.factors = tf.convert_to_tensor(factors)
+    def __init__(self, factors: tf.Tensor, gram: tf.Tensor | None = None) -> None:
+        self.factors, self.known_gram = tf.convert_to_tensor(factors), gram
 
-    @cached_property
+    @property
     def gram(self) -> tf.Tensor:
-        return solver_for().gram(self.factors)
+        from cdlkeras.als import compiled  # here and below, so that only training imports Numba
+
+        if self.known_gram is None:
+            self.known_gram = (batched.gram if has_gpu() else compiled.gram)(self.factors)
+        return self.known_gram
 
 
 def jittered(priors: tf.Tensor, seed: int) -> Side:
@@ -57,8 +59,8 @@ class Strengths(NamedTuple):
 class _Half:
     """The likes of one side's rows, in each form that gets asked for."""
 
-    def __init__(self, likes: sp.sparray, factors: int, solver: Any) -> None:
-        self._likes, self._factors, self._solver = likes, factors, solver
+    def __init__(self, likes: sp.sparray, factors: int, in_ops: bool) -> None:
+        self._likes, self._factors, self._in_ops = likes, factors, in_ops
 
     def require_sides(self, own: tf.Tensor, other: tf.Tensor) -> None:
         """Compiled loops do not check their indices."""
@@ -66,8 +68,31 @@ class _Half:
             tf.TensorShape([rows, self._factors]).assert_is_compatible_with(side.shape)
 
     @cached_property
-    def rows(self) -> Any:
-        return self._solver.group_rows(self._likes.tocsr(), self._factors)
+    def rows(self) -> "batched.Rows | compiled.Rows":
+        from cdlkeras.als import compiled
+
+        group = batched.group_rows if self._in_ops else compiled.group_rows
+        return group(self._likes.tocsr(), self._factors)
+
+    def update(
+        self,
+        empty: tf.Tensor,
+        shared: Shared,
+        prior: tf.Tensor | None,
+        strategy: tf.distribute.Strategy | None,
+    ) -> tf.Tensor:
+        from cdlkeras.als import compiled
+
+        if isinstance(self.rows, batched.Rows):
+            return batched.update(empty, self.rows, shared, prior, strategy)
+        return compiled.update(empty, self.rows, shared, prior)
+
+    def likes_error(self, solved: tf.Tensor, shared: Shared) -> float:
+        from cdlkeras.als import compiled
+
+        if isinstance(self.rows, batched.Rows):
+            return float(batched.likes_error(self.rows, solved, shared))
+        return compiled.likes_error(self.rows, solved, shared)
 
     @cached_property
     def tensor(self) -> tf.SparseTensor:
@@ -82,8 +107,9 @@ class Sweeper:
         self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
     ) -> None:
         self.strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
-        self._solver, self._shape = solver_for(self.strategy), (likes.shape[0], factors)
-        self.by_user, self.by_item = (_Half(own, factors, self._solver) for own in (likes, likes.T))
+        # Only TensorFlow's ops can be divided among replicas.
+        in_ops, self._shape = has_gpu() or bool(self.strategy), (likes.shape[0], factors)
+        self.by_user, self.by_item = (_Half(own, factors, in_ops) for own in (likes, likes.T))
 
     def alone(self) -> "Sweeper":
         """The same, without the other replicas."""
@@ -109,7 +135,7 @@ class Sweeper:
         half.require_sides(empty, shared.fixed)
         if noise is not None:
             prior, empty = shaken(empty, half.tensor, shared, noise)
-        return Side(self._solver.update(self.strategy, empty, half.rows, shared, prior))
+        return Side(half.update(empty, shared, prior, self.strategy))
 
     def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
@@ -123,11 +149,9 @@ class Sweeper:
         """The objective's terms that involve U or V, summed over everything."""
         self.by_user.require_sides(users.factors, items.factors)
         as_zeros = strengths.b * tf.reduce_sum(users.gram * items.gram)
-        likes = self._solver.likes_error(
-            self.by_user.rows, users.factors, strengths.for_users(items)
-        )
+        likes = self.by_user.likes_error(users.factors, strengths.for_users(items))
         return {
-            "rating_loss": (float(as_zeros) + float(likes)) / 2,
+            "rating_loss": (float(as_zeros) + likes) / 2,
             "user_loss": float(strengths.lambda_u * tf.nn.l2_loss(users.factors)),
             "offset_loss": float(strengths.lambda_v * tf.nn.l2_loss(items.factors - priors)),
         }

@@ -34,15 +34,15 @@ class ALSUpdate(keras.callbacks.Callback):
         self.weights = weights
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self.model.run.reseed()
+        self.model.run.loop.reseed()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        self.log(self.model.run.solve(self.sweeps, epochs=1)(), epoch, logs)
+        self.log(self.model.run.solver.solve(self.sweeps, epochs=1)(), epoch, logs)
 
     def log(self, totals: dict[str, float], epoch: int, logs: dict[str, float]) -> None:
-        terms = {name: total / self.model.run.feed.items for name, total in totals.items()}
+        terms = {name: total / self.model.run.loop.feed.items for name, total in totals.items()}
         network = logs.get("reconstruction_loss", 0.0) + logs.get("weight_loss", 0.0)
         logs.update(terms, objective=sum(terms.values()) + network)
         require_finite(logs["objective"], epoch)

@@ -10,11 +10,12 @@ from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
-from cdlkeras.training.pretraining import require_sigmoid_stack
+from cdlkeras.training.network.pretraining import require_sigmoid_stack
 from cdlkeras.training.sampling.chain import Chain
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
 from cdlkeras.training.stepping import Step, Terms
+from cdlkeras.training.trainable import Trainable
 
 DEFAULT_TEMPERATURE = 1e-3
 
@@ -66,7 +67,7 @@ class PosteriorSampling(ALSUpdate):
         self.temperature, self.lambda_s, self.step_size = temperature, lambda_s, step_size
         self.epochs = burn_in + samples * thin
 
-    def check(self, model: Any, epochs: int | None = None) -> None:
+    def check(self, model: Trainable, epochs: int | None = None) -> None:
         """Refuse what cannot be sampled, before any time goes on the MAP fit."""
         if epochs is not None and epochs < (needed := self.burn_in + 2 * self.thin):
             raise CDLError(f"Two draws need {needed} epochs. Leave out epochs, or raise it.")
@@ -75,16 +76,15 @@ class PosteriorSampling(ALSUpdate):
             if model.settings.two_step or model.distribute_strategy.num_replicas_in_sync > 1:
                 raise CDLError("A finite lambda_s needs joint training, on one device.")
 
-    def step_for(self, model: Any, steps: int) -> Step:
+    def step_for(self, model: Trainable, steps: int) -> Step:
         """What a batch does while sampling. `fit` asks for it once the MAP fit is in place."""
-        feed = model.run.feed
+        self.set_model(model)
+        feed, latent = self.model.run.loop.feed, model.latent
         self._done = 0
-        self._cold = np.flatnonzero(model.data.like_counts() == 0)
-        self._users = Side(model.user_factors.value)
-        self._chain = Chain(
-            model.user_factors.numpy(), model.item_factors.numpy(), self.keep, model.seed
-        )
-        targets = model.item_factors.value - model.latent.lift()
+        self._cold = np.flatnonzero(self.model.data.like_counts() == 0)
+        self._users = latent.user_side()
+        self._chain = Chain(latent.users.numpy(), latent.items.numpy(), self.keep, model.seed)
+        targets = latent.items.value - latent.lift()
         with model.distribute_strategy.scope():
             self._targets = tf.Variable(targets, trainable=False)
             scales = (self.step_size, self.temperature, feed.items, model.settings.lambda_w)
@@ -108,8 +108,14 @@ class PosteriorSampling(ALSUpdate):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         model, states, logs = self.model, self._states, {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        codes = states.codes() if states else model.encoding.of_feed(model.run.feed, divide=True)
-        sweeper, strengths, lift = model.run.sweeper, model.latent.strengths(), model.latent.lift()
+        codes = (
+            states.codes() if states else model.encoding.of_feed(model.run.loop.feed, divide=True)
+        )
+        sweeper, strengths, lift = (
+            model.run.solver.sweeper,
+            model.latent.strengths(),
+            model.latent.lift(),
+        )
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
             Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))

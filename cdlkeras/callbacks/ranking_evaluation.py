@@ -8,7 +8,7 @@ import keras
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id
 from cdlkeras.errors import require_count
-from cdlkeras.evaluation.examination import checked_cutoffs
+from cdlkeras.evaluation.held_out import checked_cutoffs
 from cdlkeras.evaluation.metrics import names_at
 
 

@@ -35,7 +35,7 @@ def _put_items(options: Namespace, put: Callable[[Recommender, Dataset], None], 
     with _changing(options) as model:
         with model.reading() as state:
             how = ReadOptions.of(
-                read_options(options) | {"known_columns": state.shelf.form.columns}
+                read_options(options) | {"known_columns": state.catalogue.form.columns}
             )
         new = Dataset(**read_new_items(options.items, options.vocabulary, how))
         say(new.report)

@@ -5,7 +5,7 @@ from typing import Any
 
 from cdlkeras.cli.inputs import given
 from cdlkeras.errors import CDLError
-from cdlkeras.training.architecture import ENCODERS
+from cdlkeras.training.network.architecture import ENCODERS
 
 _MODEL_FLAGS = (
     "preset",

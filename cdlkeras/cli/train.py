@@ -26,7 +26,7 @@ from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.training import memory
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.rules import epochs_for
+from cdlkeras.training.tuning.rules import epochs_for
 from cdlkeras.training.workers import is_chief, strategy_from_environment
 
 _SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")

@@ -34,7 +34,7 @@ def read_texts(
     if vocabulary is not None:
         vocabulary = Vocabulary.of(vocabulary)
     rules = LATEST_RULES if vocabulary is None else vocabulary.rules
-    words, word_rows, word_ids = _split(texts, rules)
+    words, word_rows, word_ids = _split([] if vocabulary == [] else texts, rules)
     if vocabulary is None:
         require_count("vocabulary_size", vocabulary_size)
         counts = _count(word_rows, word_ids, (len(texts), len(words)))

@@ -110,7 +110,7 @@ def _plus(content: Content, added: sp.csr_array) -> Content:
 def in_terms_of(known: Content, new: Content) -> Content:
     """`new` in the vocabulary of `known`. Words outside it are lost, as they were in training."""
     vocabulary = known.vocabulary
-    if new.texts is not None and (new.bag.shape[1] or (known.named and vocabulary)):
+    if new.texts is not None and (vocabulary and (known.named or any(new.texts))):
         if not known.named:
             raise CDLError(
                 "The model was trained on a bag of words without its vocabulary, so it cannot read "

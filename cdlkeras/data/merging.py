@@ -34,6 +34,15 @@ class History(NamedTuple):
         )
 
     @classmethod
+    def of_likes(cls, data: Dataset, users: np.ndarray) -> "History":
+        """Some users' likes alone."""
+        likes = data.likes
+        if data.times is None:
+            return cls(own := likes[users], np.full(own.nnz, np.nan))
+        times = sp.csr_array((data.times, likes.indices, likes.indptr), likes.shape)
+        return cls(likes[users], times[users].data)
+
+    @classmethod
     def from_entries(
         cls, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, shape: tuple[int, int]
     ) -> "History":

@@ -9,6 +9,7 @@ from cdlkeras.data.splits import pair_rows
 
 NOTHING = -1  # fills a list that has fewer candidates than k
 _SCORES_AT_ONCE = 1 << 22
+_FLOATS_IN_CACHE = 1 << 16
 _LOW_HALF = (1 << 32) - 1
 Ranked = tuple[np.ndarray, np.ndarray]  # candidate rows and their scores, both [lists, k]
 
@@ -91,6 +92,7 @@ def products_at(queries: np.ndarray, candidates: np.ndarray, columns: np.ndarray
         for part in batches(len(queries), len(candidates)):
             found[part] = np.take_along_axis(queries[part] @ candidates.T, columns[part], axis=1)
     else:
-        for row, (query, own) in enumerate(zip(queries, columns, strict=True)):
-            found[row] = candidates[own] @ query
+        size = max(_FLOATS_IN_CACHE // max(columns.shape[1] * queries.shape[1], 1), 1)
+        for part in (slice(start, start + size) for start in range(0, len(queries), size)):
+            found[part] = (candidates[columns[part]] @ queries[part, :, None])[..., 0]
     return found

@@ -1,5 +1,7 @@
 """The collaborative half of the model, kept as Keras weights so that callbacks restore it."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -7,7 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.als.sweeps import Side, Strengths
-from cdlkeras.storage.layout import Arrays, completed
+from cdlkeras.scoring.calibration import Calibration, Scoring
+from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.scoring.term import Weights, plain_item_weights
+from cdlkeras.storage import layout
+from cdlkeras.storage.layout import Arrays, Draws
 
 
 class _Watched(keras.Variable):
@@ -54,8 +60,8 @@ class Store(keras.layers.Layer):
             setattr(self, name, weight)
             self._non_trainable_variables.sort(key=lambda variable: variable.name)
 
-    def arrays(self) -> Arrays:
-        return {weight.name: np.asarray(weight.numpy()) for weight in self.weights}
+    def arrays(self, but: Collection[str] = ()) -> Arrays:
+        return {own.name: np.asarray(own.numpy()) for own in self.weights if own.name not in but}
 
     def revision(self) -> int:
         """A number that grows with every change of a weight."""
@@ -71,35 +77,42 @@ class Store(keras.layers.Layer):
 
 
 class Factors(Store):
-    """U and V, with the settings and progress that belong to them.
+    """A `Factorization` and a `Scoring` as weights, under the names that `layout` gives them."""
 
-    Attributes:
-        users: U, `[users, factors]`.
-        items: V, `[items, factors]`.
-        codes: The encoder's output that V was solved around, `[items, factors]`.
-        fingerprint: Of the encoder's weights at that time.
-        precision: b VᵀV + λ_u I over the solved items, which every user's equation shares.
-        popularity: The weight of ln(1 + likes) in an item's prior mean.
-        log_counts: ln(1 + likes) of each item, as of the last `fit`.
-        chosen: b, λ_u and λ_v, whether given or self-tuned.
-        progress: The epochs done, and how many items the last sweep covered.
-        clock: See `data.clock`. Empty without useful times.
-        blend: The calibration's learned weights. Empty without one, as are the next four.
-        covariance, spare, scales: See `recommending.calibration`.
-        newcomer: The standing of an item that is added later.
-        standing: Each item's, `[items, 4]`.
-    """
+    users: _Watched
+    items: _Watched
+    codes: _Watched
+    chosen: _Watched  # b, λ_u and λ_v
+    blend: _Watched  # the score's weights
 
     def __init__(self, factors: int, a: float, **kwargs: Any) -> None:
         super().__init__(factors, **kwargs)
         self.a = a
-        shapes = dict.fromkeys(("users", "items", "codes"), (0, factors))
-        shapes |= dict.fromkeys(("precision", "covariance"), (0, 0)) | {"standing": (0, 4)}
-        self.put(**{name: np.zeros(shape, np.float32) for name, shape in shapes.items()})
-        vectors = ("log_counts", "blend", "spare", "scales", "newcomer")
-        self.put(**dict.fromkeys(vectors, np.zeros(0, np.float32)), clock=np.zeros(0))
-        self.put(chosen=np.zeros(3, np.float32), popularity=np.float32(0))
-        self.put(progress=np.zeros(2, np.int64), fingerprint=np.int64(0))
+        self._gram: Any = None
+        self._gram_revision = -1
+        none, numbers = np.zeros((0, factors), np.float32), (0, 0, 0, 0, 0, 0, 0)
+        self.put_factorization(Factorization(none, none, none, none[:, :0], none[:, 0], *numbers))
+        self.put_scoring(Scoring(np.zeros(0), plain_item_weights(none[:, 0]), None))
+
+    def factorization(self) -> Factorization:
+        return layout.factors_from(self.arrays())
+
+    def put_factorization(self, factors: Factorization) -> None:
+        self.put(**layout.factor_arrays(factors))
+
+    def scoring(self) -> Scoring:
+        return layout.scoring_from(self.arrays(but=("users", "items", "codes")))
+
+    def put_scoring(self, scoring: Scoring) -> None:
+        self.put(**layout.scoring_arrays(scoring))
+
+    def score_weights(self) -> Weights:
+        return own.weights if (own := self.scoring().calibration) else {}
+
+    def put_score_weights(self, weights: Weights) -> None:
+        """All that follows from them gets its shape too, since callbacks restore weights by it."""
+        calibration = Calibration.neutral(weights, self.factors) if weights else None
+        self.put_scoring(replace(self.scoring(), calibration=calibration))
 
     def resize(self, users: int, items: int) -> None:
         """Keep what fits, and fill up with zeros."""
@@ -119,7 +132,8 @@ class Factors(Store):
                 raise ValueError(
                     f"The file has {arrays['items'].shape[1]} factors, not {self.factors}."
                 )
-            self.put(**completed(arrays))
+            self.put_factorization(layout.factors_from(arrays))
+            self.put_scoring(layout.scoring_from(arrays))
 
     def strengths(self) -> Strengths:
         return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
@@ -136,32 +150,28 @@ class Factors(Store):
     def solved_items(self) -> int:
         return int(self.progress.numpy()[1])
 
-    def sides(self) -> tuple[Side, Side]:
-        """U and V as they are now."""
-        return Side(self.users.value), Side(self.items.value)
+    def user_side(self) -> Side:
+        """U as it is now, with its Gram matrix if nothing has changed since that was computed."""
+        known = self._gram_revision == self._replaced + self.users.assignments
+        return Side(self.users.value, self._gram if known else None)
 
     def store(self, users: Side, items: Side, epochs: int = 0) -> None:
         """Keep the result of a sweep that followed `epochs` more epochs."""
         precision = tf.cast(self.strengths().for_users(items).precision(), tf.float32)
         progress = [self.epochs_done() + epochs, items.factors.shape[0]]
         self.put(users=users.factors, items=items.factors, precision=precision, progress=progress)
+        self._gram, self._gram_revision = users.known_gram, self._replaced + self.users.assignments
 
 
 class Posterior(Store):
-    """Holds draws of U and V as their differences from the posterior mean, in half precision.
-
-    Attributes:
-        users: `[draws, users, factors]`.
-        items: `[draws, items, factors]`.
-        temperature: The one that they were drawn at.
-    """
+    """`Draws` as weights, in half precision."""
 
     def __init__(self, factors: int, **kwargs: Any) -> None:
         super().__init__(factors, **kwargs)
         self.discard()
 
-    def draws(self) -> int:
-        return int(self.users.shape[0])
+    def draws(self) -> Draws:
+        return Draws(**self.arrays())
 
     def discard(self) -> None:
         none = np.zeros((0, 0, self.factors), np.float16)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from cdlkeras.als.compiled import pair_products
 from cdlkeras.als.graphs import has_gpu
 
 _WithGradient = tuple[tf.Tensor, Callable[[tf.Tensor], object]]
@@ -38,6 +37,8 @@ def products_at(pattern: tf.SparseTensor, left: tf.Tensor, right: tf.Tensor) -> 
             return tf.reduce_sum(
                 tf.gather(left, rows) * tf.gather(right, columns), axis=1
             ), gradient
+        from cdlkeras.als.compiled import pair_products  # brings Numba
+
         # On a CPU, those gathers would be a third of a step.
         found = tf.numpy_function(pair_products, [left, rows, right, columns], tf.float32, False)
         return tf.ensure_shape(found, [None]), gradient

@@ -87,6 +87,8 @@ def given_content(texts: Any, content: dict[str, Any]) -> Content:
         tags = content.get("tags")
         flat = tags is not None and all(isinstance(tag, str) for tag in tags)
         texts, content = [texts], content | {"tags": [tags]} if flat else content
+    if texts is not None:
+        content = {"vocabulary": ()} | content  # the model's own words are found later
     return content_from(texts=texts, items=len(content.get("tags") or ()), **content)
 
 

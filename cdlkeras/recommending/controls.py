@@ -1,7 +1,7 @@
 """What a caller can ask of a list: which items it may hold, and how they are arranged."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypedDict
 
 import numpy as np
@@ -29,6 +29,16 @@ class Controls(TypedDict, total=False):
     unknown: Unknown
 
 
+class UserControls(Controls, total=False):
+    """All the keywords of a list for known users."""
+
+    only: Items
+    exclude: Items
+    fallback: str | None
+    thompson: bool
+    seed: int | None
+
+
 def rows_of(ids: Ids, values: Id | Iterable[Id], unknown: Unknown, advice: str = "") -> np.ndarray:
     """The row of each id. An unknown one is an error, or -1."""
     require_choice("unknown", unknown, ("error", "ignore"))
@@ -48,6 +58,7 @@ class Request:
     new_share: float | None = None
     diversity: float = 0.0
     unknown: Unknown = "error"
+    _allowed: tuple[int, np.ndarray | None] = field(default=(-1, None), init=False)
 
     def __post_init__(self) -> None:
         require_count("k", self.k)
@@ -61,6 +72,11 @@ class Request:
 
     def allowed(self, state: State) -> np.ndarray | None:
         """Which items a list may hold. None if all."""
+        if self._allowed[0] != state.version:
+            self._allowed = state.version, self._filter(state)
+        return self._allowed[1]
+
+    def _filter(self, state: State) -> np.ndarray | None:
         limits = [state.listed.array] if state.retired else []
         for wanted, items, tags in (
             (True, self.only, self.tags),
@@ -78,7 +94,7 @@ class Request:
         return rows[rows >= 0]
 
     def _tagged_rows(self, state: State, tags: list[str]) -> np.ndarray:
-        known = state.shelf.labelled
+        known = state.catalogue.labelled
         labels = [own if (own := as_label(tag)) in known else own.lstrip("#") for tag in tags]
         if self.unknown == "error" and (lacking := [x for x in labels if x not in known]):
             advice = "Train with --tag-columns or --tags."

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.recommending.calibration import recent_likes
 from cdlkeras.recommending.lists import Tastes
 from cdlkeras.recommending.state import State
+from cdlkeras.scoring import recent_taste
 
 _ITEMS_A_TOPIC = 20
 
@@ -41,18 +41,18 @@ class Explanation(NamedTuple):
 def reasons(
     state: State, tastes: Tastes, item: int, words: int, most: int | None = None
 ) -> list[Reason]:
-    tfidf, (liked, shares) = state.shelf.tfidf, _shares(state, tastes, item)
+    tfidf, (liked, shares) = state.catalogue.tfidf, _shares(state, tastes, item)
     order = np.argsort(-shares, kind="stable")[:most]
     common, found = sp.csr_array(tfidf[liked[order]] * tfidf[[item]].toarray()[0]), []
     for place, (row, share) in enumerate(zip(liked[order], shares[order].tolist(), strict=True)):
         entries = slice(*common.indptr[place : place + 2])
         shared = _strongest(state, common.data[entries], words, common.indices[entries])
-        found.append(Reason(state.item_ids[row], share, state.shelf.titles[row], shared))
+        found.append(Reason(state.item_ids[row], share, state.catalogue.titles[row], shared))
     return found
 
 
 def explain(state: State, tastes: Tastes, item: int, count: int) -> Explanation:
-    tfidf, found = state.shelf.tfidf, reasons(state, tastes, item, count)
+    tfidf, found = state.catalogue.tfidf, reasons(state, tastes, item, count)
     scores = state.items.array @ tastes.users[0]
     # Shrunk toward zero, so that a word of this item alone does not win by default.
     affinity = (scores @ tfidf) / (tfidf.sum(axis=0) + 1)
@@ -74,9 +74,9 @@ def _shares(state: State, tastes: Tastes, item: int) -> tuple[np.ndarray, np.nda
         gain, recent_gain = calibration.gains(tastes.users, recent)
         parts *= gain
         if recent is not None:
-            faded = recent_likes(*history, state.clock).data[real, None]
+            faded = recent_taste.faded(history, state.clock).data[real, None]
             parts += recent_gain * faded * vectors @ state.fold_in.inverse
-        target = target - (target @ calibration.spare) * calibration.spare
+        target = target - (target @ calibration.bias_direction) * calibration.bias_direction
     return liked, parts @ target
 
 
@@ -84,7 +84,7 @@ def topics(state: State, user: np.ndarray, count: int, words: int) -> list[list[
     """Cluster the items that suit the user best, and name each cluster by its words."""
     from scipy.cluster.hierarchy import fcluster, linkage  # slow to import
 
-    items, tfidf = state.items.array, state.shelf.tfidf
+    items, tfidf = state.items.array, state.catalogue.tfidf
     scores = items @ user
     best = np.argsort(-scores, kind="stable")[: _ITEMS_A_TOPIC * count]
     best = best[scores[best] > 0]
@@ -103,5 +103,5 @@ def _strongest(
 ) -> list[str]:
     places = np.flatnonzero(weights > 0)
     best = places[np.argsort(-weights[places], kind="stable")[:count]]
-    vocabulary = state.shelf.form.vocabulary
+    vocabulary = state.catalogue.form.vocabulary
     return [vocabulary[column] for column in (best if columns is None else columns[best])]

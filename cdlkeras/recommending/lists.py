@@ -52,7 +52,7 @@ class Lists(NamedTuple):
 
     def named(self, state: State) -> list[list[Recommendation]]:
         real = self.rows != NOTHING
-        found, titles = self.rows[real].tolist(), state.shelf.titles
+        found, titles = self.rows[real].tolist(), state.catalogue.titles
         stds = [None] * len(found)
         if self.stds is not None:
             stds = [std if std == std else None for std in self.stds[real].tolist()]
@@ -84,7 +84,7 @@ class Lists(NamedTuple):
         }
         if self.stds is not None:
             columns["std"] = pa.array(self.stds[owners, places], from_pandas=True)
-        titles = [state.shelf.titles[row] for row in items]
+        titles = [state.catalogue.titles[row] for row in items]
         return pa.table(columns | {"title": texts(codes, titles)})
 
 

@@ -4,7 +4,6 @@ Nothing here locks: `Recommender` does. The methods that change it take checked 
 cannot stop half way.
 """
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,107 +12,43 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data import clock
-from cdlkeras.data.content import MAX_TOKENS, Content
-from cdlkeras.data.corpus import Corpus
+from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset, flags
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.merging import History
-from cdlkeras.recommending.calibration import (
-    IS_NEW,
-    PLAIN_NEWCOMER,
-    Calibration,
-    recent_likes,
-    recent_tastes,
-)
+from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn
 from cdlkeras.recommending.rows import Rows, SparseRows
-from cdlkeras.storage.layout import Learned
-
-_ITEM_WEIGHTS = ("items", "codes", "standing", "log_counts")
-
-
-class Shelf:
-    """The items' content."""
-
-    def __init__(self, content: Content, reads: str) -> None:
-        self.form = content.take(np.zeros(0, int))
-        self.titles = list(content.titles)
-        self.labels = list(content.all_labels())
-        self._bag = SparseRows(content.bag)
-        self._tokens = SparseRows(content.tokens) if reads == "tokens" else None
-        self._vectors = None if content.vectors is None else Rows(content.vectors)
-
-    @cached_property
-    def labelled(self) -> dict[str, set[int]]:
-        rows = defaultdict(set)
-        for row, labels in enumerate(self.labels):
-            for label in labels:
-                rows[label].add(row)
-        return rows
-
-    @cached_property
-    def tfidf(self) -> sp.csr_array:
-        bag = self._bag.take(slice(None), len(self.form.vocabulary))[0]
-        return Corpus(replace(self.form, bag=bag), 0).tfidf()
-
-    def take(self, rows: np.ndarray) -> Content:
-        labels = [self.labels[row] for row in rows.tolist()]
-        return replace(
-            self.form,
-            bag=self._bag.take(rows, len(self.form.vocabulary))[0],
-            titles=[self.titles[row] for row in rows.tolist()],
-            tokens=self._tokens and self._tokens.take(rows, MAX_TOKENS)[0],
-            vectors=self._vectors.array[rows] if self._vectors else None,
-            texts=None,
-            labels=labels if any(labels) else None,
-        )
-
-    def put(self, rows: np.ndarray, content: Content) -> None:
-        self._bag.put(rows, content.bag)
-        if self._tokens:
-            self._tokens.put(rows, content.tokens)
-        if self._vectors:
-            self._vectors.put(rows, 0 if content.vectors is None else content.vectors)
-        labelled = vars(self).get("labelled")
-        entries = zip(rows.tolist(), content.titles, content.all_labels(), strict=True)
-        for row, title, labels in sorted(entries):
-            if labelled is not None:
-                for label in self.labels[row] if row < len(self.labels) else ():
-                    labelled[label].discard(row)
-                for label in labels:
-                    labelled[label].add(row)
-            self.titles[row : row + 1], self.labels[row : row + 1] = [title], [labels]
-        vars(self).pop("tfidf", None)
+from cdlkeras.scoring import recent_taste
+from cdlkeras.scoring.term import Column, plain_item_weights
+from cdlkeras.storage.layout import Draws, Learned
 
 
 class State:
     """Attributes that are `Rows` have a row a user or a row an item."""
 
     def __init__(self, learned: Learned) -> None:
-        data, latent, count = learned.data, learned.latent, len(learned.data.item_ids)
+        data, factors, count = learned.data, learned.factors, len(learned.data.item_ids)
         self.version = self.item_version = 0  # they count all changes, and those of item vectors
         self.seed, self.reads, self.min_rating = learned.seed, learned.reads, data.min_rating
-        self.clock = latent.get("clock", np.zeros(0))
-        self.calibration = Calibration.of(latent)
-        self.newcomer = latent["newcomer"] if self.calibration else PLAIN_NEWCOMER
-        b, _, self.lambda_v = latent["chosen"].tolist()
-        self.fold_in = FoldIn(latent["precision"], learned.a, b)
-        self.swept = int(latent["progress"][1])
-        self.lift = float(latent["popularity"])
-        self.temperature = learned.posterior["temperature"]
-        self.draws = len(learned.posterior["users"])
+        self.clock, self.calibration = learned.scoring.clock, learned.scoring.calibration
+        self.fold_in = FoldIn(factors.precision, learned.a, factors.b)
+        self.swept, self.lift = factors.solved_items, factors.lift
+        self.temperature, self.draws = learned.draws.temperature, len(learned.draws.users)
         self._sampled, self.journal = data.sampled, data.journal
-        self._shared = {n: x for n, x in latent.items() if n not in (*_ITEM_WEIGHTS, "users")}
+        none = np.zeros(0)
+        self._factors = replace(factors, users=none, items=none, codes=none)
+        self._scoring = learned.scoring
 
         self.user_ids = ChangingIds(data.user_ids, "user")
-        self.users = Rows(latent["users"])
+        self.users = Rows(factors.users)
         self.history = SparseRows(*History.of(data))
 
         self.item_ids = ChangingIds(data.item_ids, "item")
-        self.shelf = Shelf(data.content, learned.reads)
-        self.items, self.codes, self.standing, self.log_counts = (
-            Rows(latent[name]) for name in _ITEM_WEIGHTS
-        )
+        self.catalogue = Catalogue(data.content, learned.reads)
+        self.items, self.codes = Rows(factors.items), Rows(factors.codes)
+        self.item_weights = Rows(learned.scoring.item_weights)
+        self.log_counts = Rows(factors.log_counts)
         self.ranked = Rows(self._ranking(slice(None))) if self.calibration else self.items
         self.added, self.listed = Rows(flags(data.added, count)), Rows(~flags(data.removed, count))
         self.dates = Rows(np.full(count, np.nan) if data.item_times is None else data.item_times)
@@ -124,12 +59,12 @@ class State:
             self.item_ids.discard(item)
         self.changed_items: dict[int, int] = {}  # the version at which each row last changed
         self.user_draws, self.item_draws = (
-            Rows(learned.posterior[side].swapaxes(0, 1)) for side in ("users", "items")
+            Rows(side.swapaxes(0, 1)) for side in (learned.draws.users, learned.draws.items)
         )
 
     @property
     def is_new(self) -> np.ndarray:
-        return self.standing.array[:, IS_NEW] > 0
+        return self.item_weights.array[:, Column.IS_NEW] > 0
 
     @cached_property
     def lengths(self) -> Rows:
@@ -147,17 +82,16 @@ class State:
         return History(*self.history.take(rows, len(self.item_ids)))
 
     def recent_tastes(self, history: History) -> np.ndarray | None:
-        if not (self.calibration and self.calibration.scales.recency):
+        if not (self.calibration and self.calibration.weights["recency"]):
             return None
-        recent = recent_likes(*history, self.clock)
-        return recent_tastes(recent, self.items.array, self.fold_in.inverse)
+        return recent_taste.vectors(history, self.clock, self.items.array, self.fold_in.inverse)
 
     def ranking_users(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
         return self.calibration.users(users, recent) if self.calibration else users
 
     def user_vectors(self, rows: Any) -> np.ndarray:
         """The vectors that rank, of known users."""
-        timed = self.calibration and self.calibration.scales.recency
+        timed = self.calibration and self.calibration.weights["recency"]
         recent = self.recent_tastes(self.history_of(rows)) if timed else None
         return self.ranking_users(self.users.array[rows], recent)
 
@@ -168,7 +102,7 @@ class State:
         items = self.items.array[rows] + deviation
         if self.calibration is None:
             return items
-        return self.calibration.items(items, self.codes.array[rows], self.standing.array[rows])
+        return self.calibration.items(items, self.codes.array[rows], self.item_weights.array[rows])
 
     def solve(self, history: History) -> tuple[np.ndarray, np.ndarray]:
         """U for these histories, and its draws, `[users, draws, K]`."""
@@ -234,11 +168,14 @@ class State:
         rows[fresh] = len(self.item_ids) + np.arange(fresh.sum())
         vectors = codes.copy()
         vectors[~fresh] += self.items.array[rows[~fresh]] - old_codes
-        starts = {self.standing: self.newcomer, self.added: True, self.dates: np.nan}
+        newcomer = self.calibration.newcomer if self.calibration else plain_item_weights(np.ones(1))
+        starts = {self.item_weights: newcomer, self.added: True, self.dates: np.nan}
         starts |= {self.log_counts: 0, self.popularity: 0}
         if self.draws:
             shape = (int(fresh.sum()), self.draws, codes.shape[1])
-            starts[self.item_draws] = self.noise(shape, len(self.item_ids)) / self.lambda_v**0.5
+            starts[self.item_draws] = (
+                self.noise(shape, len(self.item_ids)) / self._factors.lambda_v**0.5
+            )
         for values, start in starts.items():
             values.put(rows[fresh], start)
         self.items.put(rows, vectors)
@@ -247,7 +184,7 @@ class State:
         self.listed.put(rows, True)
         if "lengths" in vars(self):
             self.lengths.put(rows, np.linalg.norm(self.likeness(rows), axis=1))
-        self.shelf.put(rows, content)
+        self.catalogue.put(rows, content)
         for item, row in zip(ids, rows.tolist(), strict=True):
             self.item_ids.put(item, row)
             self.retired.pop(item, None)
@@ -272,7 +209,7 @@ class State:
             user_ids,
             item_ids,
             history.pairs,
-            self.shelf.take(np.arange(len(item_ids))),
+            self.catalogue.take(np.arange(len(item_ids))),
             history.pairs,
             min_rating=self.min_rating,
             item_times=None if np.isnan(dates).all() else dates.copy(),
@@ -281,11 +218,16 @@ class State:
             sampled=self._sampled,
             journal=self.journal,
         )
-        latent = self._shared | {"users": self.users.array[users]}
-        latent |= {name: getattr(self, name).array.copy() for name in _ITEM_WEIGHTS}
-        user_draws = self.user_draws.array[users if self.draws else slice(0)]
-        posterior = {"users": user_draws, "items": self.item_draws.array}
-        posterior = {side: draws.swapaxes(0, 1).copy() for side, draws in posterior.items()}
-        posterior["temperature"] = self.temperature
-        how = (self.fold_in.a, self.seed, self.reads)
-        return Learned(history.put_in(data), latent, posterior, *how)
+        items, codes, log_counts, weights = (
+            rows.array.copy()
+            for rows in (self.items, self.codes, self.log_counts, self.item_weights)
+        )
+        own = self.users.array[users]
+        factors = replace(self._factors, users=own, items=items, codes=codes, log_counts=log_counts)
+        sides = self.user_draws.array[users if self.draws else slice(0)], self.item_draws.array
+        user_draws, item_draws = (side.swapaxes(0, 1).copy() for side in sides)
+        parts = (
+            replace(self._scoring, item_weights=weights),
+            Draws(user_draws, item_draws, self.temperature),
+        )
+        return Learned(history.put_in(data), factors, *parts, self.fold_in.a, self.seed, self.reads)

@@ -23,7 +23,7 @@ def export_vectors(state: State, folder: PathLike) -> None:
     }
     items = {
         "item_id": state.item_ids.take(rows),
-        "title": [state.shelf.titles[row] for row in rows],
+        "title": [state.catalogue.titles[row] for row in rows],
         "vector": _lists(state.ranked.array[rows]),
     }
     with replacing_folder(folder, _FILES) as draft:

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.evaluation.ranking import NOTHING
-from cdlkeras.recommending.calibration import Calibration
+from cdlkeras.scoring.calibration import Calibration
 
 
 def top_k(scores: tf.Tensor, k: tf.Tensor, excluded: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -35,7 +35,7 @@ def fold_in(
 
 
 def calibrated(calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | None) -> tf.Tensor:
-    scales = calibration.scales
+    weights, direction = calibration.weights, calibration.bias_direction
 
     def spreads(vectors: tf.Tensor) -> tf.Tensor:
         variances = tf.reduce_sum(vectors @ calibration.covariance * vectors, 1, keepdims=True)
@@ -44,7 +44,7 @@ def calibrated(calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | N
     own = spreads(users)
     tastes = users / own
     if recent is not None:
-        tastes += scales.recency * recent / spreads(recent)
-    tastes *= scales.spread * (own / scales.spread) ** scales.contrast
-    along = tf.linalg.matvec(tastes, calibration.spare)
-    return tastes + (scales.level - along)[:, None] * calibration.spare
+        tastes += weights["recency"] * recent / spreads(recent)
+    tastes *= calibration.spread * (own / calibration.spread) ** weights["contrast"]
+    along = tf.linalg.matvec(tastes, direction)
+    return tastes + (calibration.level - along)[:, None] * direction

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -19,6 +18,7 @@ from cdlkeras.serving.tokenizer import tokenize
 from cdlkeras.storage.files import is_remote, replacing_folder
 from cdlkeras.system import PathLike
 from cdlkeras.training.feed import forms_of
+from cdlkeras.training.network.protocol import Network
 
 _CONTENTS = ("variables", "assets", "fingerprint.pb", "saved_model.pb")  # in the order to upload
 _K, _EACH_K = tf.TensorSpec([], tf.int32, "k"), tf.TensorSpec([None], tf.int32, "k")
@@ -27,7 +27,7 @@ _LIKES = tf.TensorSpec([None, None], tf.string, "liked_item_id")
 Outputs = dict[str, tf.Tensor]
 
 
-def export(model: keras.Model, state: State, folder: PathLike, format: str) -> None:
+def export(model: Network, state: State, folder: PathLike, format: str) -> None:
     require_choice("format", format, ("tf_saved_model",))
     served = _Served(model, state)
 
@@ -66,7 +66,7 @@ def _upload(write: Callable[[Path], None], target: str) -> None:
 class _Served:
     """Only `kept` is saved, so nothing of Keras's comes along: no decoder, no optimizer."""
 
-    def __init__(self, model: keras.Model, state: State) -> None:
+    def __init__(self, model: Network, state: State) -> None:
         self.model, self.state, self.kept = model, state, tf.Module()
         kept, forms = self.kept, forms_of(model.reads)
         layers = [model.encoder, *(model.cleaner(form) for form in forms if form != "tokens")]
@@ -96,7 +96,7 @@ class _Served:
         }
         reads, form, text = (
             self.model.reads,
-            self.state.shelf.form,
+            self.state.catalogue.form,
             tf.TensorSpec([None], tf.string, "text"),
         )
         if reads != "vectors" and form.named:
@@ -133,7 +133,7 @@ class _Served:
         users = graph_maths.fold_in(self.kept.precision, liked, fold_in.a * weights, counted)
         if calibration := self.state.calibration:
             recent = None
-            if calibration.scales.recency:
+            if calibration.weights["recency"]:
                 recent = tf.reduce_sum(weights[..., None] * liked, 1) @ np.float32(fold_in.inverse)
             users = graph_maths.calibrated(calibration, users, recent)
         places = tf.where(counts)
@@ -166,7 +166,7 @@ class _Served:
         return {"vector": self.model.code(batch)}
 
     def _words(self, text: tf.Tensor) -> dict[str, Any]:
-        vocabulary = self.state.shelf.form.vocabulary
+        vocabulary = self.state.catalogue.form.vocabulary
         words = tokenize(text, vocabulary.rules)
         columns = words.with_values(self.kept.columns.lookup(words.values))
         columns = tf.ragged.boolean_mask(columns, columns >= 0)

@@ -15,7 +15,7 @@ import numpy as np
 from cdlkeras.errors import CDLError
 from cdlkeras.storage import layout
 from cdlkeras.storage.files import replacing, require_writable
-from cdlkeras.storage.layout import Arrays, Learned
+from cdlkeras.storage.layout import Arrays, Draws, Learned
 from cdlkeras.system import PathLike
 
 _WEIGHTS = "model.weights.h5"
@@ -76,7 +76,8 @@ class Network:
         arrays = dict(self.weights)
         if learned is not None:
             data = layout.dataset_arrays(learned.data, learned.reads)
-            groups = {_DATA: data, _LATENT: learned.latent, _POSTERIOR: learned.posterior}
+            latent = layout.factor_arrays(learned.factors) | layout.scoring_arrays(learned.scoring)
+            groups = {_DATA: data, _LATENT: latent, _POSTERIOR: vars(learned.draws)}
             arrays |= {f"{g}/{name}": x for g, own in groups.items() for name, x in own.items()}
         weights = io.BytesIO()
         with h5py.File(weights, "w") as file:
@@ -112,7 +113,12 @@ def read(path: PathLike) -> tuple[Learned, Network]:
             data = layout.dataset_from(group(_DATA))
         if (len(latent["users"]), len(latent["items"])) != data.likes.shape:
             raise ValueError("the ids do not match the vectors")
-        parts = (data, layout.completed(latent), group(_POSTERIOR))
+        parts = (
+            data,
+            layout.factors_from(latent),
+            layout.scoring_from(latent),
+            Draws(**group(_POSTERIOR)),
+        )
         learned = Learned(*parts, settings["a"], settings["seed"], settings["reads"])
         return learned, Network(
             config | {"config": layout.current_config(settings)}, weights, members

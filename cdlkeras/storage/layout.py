@@ -1,6 +1,6 @@
 """What a model has learned apart from its network, as named arrays, and their versions.
 
-In a file, `data` lies under `vars`, and the other two under their layers' paths.
+In a file, the data lies under `vars`, and the rest under its layer's path.
 """
 
 import io
@@ -18,21 +18,39 @@ from cdlkeras.data.ids import Ids
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import REWRITES, Vocabulary
 from cdlkeras.errors import CDLError
+from cdlkeras.scoring.calibration import Calibration, Scoring
+from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.scoring.term import Weights, plain_item_weights
+from cdlkeras.scoring.terms import WEIGHTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_1_ASSETS = ("names.json", "arrays.npz")
 Arrays = dict[str, np.ndarray]
+_FORMAT_2_WEIGHTS = (
+    "factors factors_by_likes factors_curve unliked_code code code_by_likes code_curve likes "
+    "likes_curve unliked new trend_1 trend_2 trend_3 trend_4 youth contrast recency knows_newness"
+)
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _OPTIONAL = ("times", "item_times", "added", "removed")
 
 
 @dataclass(frozen=True)
+class Draws:
+    """Posterior draws less their mean, `[draws, rows, K]`, and the temperature that they had."""
+
+    users: np.ndarray
+    items: np.ndarray
+    temperature: np.ndarray
+
+
+@dataclass(frozen=True)
 class Learned:
-    """All that answering needs. `latent` and `posterior` are the weights of those layers."""
+    """All that answering needs."""
 
     data: Dataset
-    latent: Arrays
-    posterior: Arrays
+    factors: Factorization
+    scoring: Scoring
+    draws: Draws
     a: float
     seed: int
     reads: str
@@ -134,20 +152,63 @@ def _tags_in(bag: sp.csr_array, vocabulary: Vocabulary) -> list[list[str]] | Non
     return [[vocabulary[columns[n]][1:] for n in own] for own in bag[:, columns].tolil().rows]
 
 
-def completed(latent: Arrays) -> Arrays:
-    """The weights that format 1 lacked, with values that leave its answers as they were."""
-    if "codes" in latent:
-        return latent
-    items, solved = latent["items"], latent["progress"][1]
-    codes = items.copy()
-    codes[:, -1] -= latent["popularity"] * latent["log_counts"]
-    standing = plain_standing(np.arange(len(items)) >= solved)
-    nothing = dict.fromkeys(("clock", "blend", "spare"), np.zeros(0, np.float32))
-    return latent | nothing | {"codes": codes, "standing": standing}
+def factor_arrays(factors: Factorization) -> Arrays:
+    same = ("users", "items", "codes", "precision", "log_counts")
+    return {name: getattr(factors, name) for name in same} | {
+        "popularity": np.array(factors.lift, np.float32),
+        "chosen": np.array([factors.b, factors.lambda_u, factors.lambda_v], np.float32),
+        "progress": np.array([factors.epochs, factors.solved_items], np.int64),
+        "fingerprint": np.array(factors.fingerprint, np.int64),
+    }
 
 
-def plain_standing(new: np.ndarray) -> np.ndarray:
-    """The standings with which a score is u·v. `new` has a flag an item."""
-    standing = np.zeros((len(new), 4), np.float32)
-    standing[:, 0], standing[:, 3] = 1, new
-    return standing
+def factors_from(arrays: Arrays) -> Factorization:
+    items, lift, log_counts = arrays["items"], float(arrays["popularity"]), arrays["log_counts"]
+    if (codes := arrays.get("codes")) is None:  # format 1
+        codes = items.copy()
+        codes[:, -1] -= lift * log_counts
+    (b, lambda_u, lambda_v), (epochs, solved) = (
+        arrays["chosen"].tolist(),
+        arrays["progress"].tolist(),
+    )
+    vectors = arrays["users"], items, codes, arrays["precision"], log_counts
+    fingerprint = int(arrays.get("fingerprint", 0))
+    return Factorization(*vectors, lift, b, lambda_u, lambda_v, epochs, solved, fingerprint)
+
+
+def scoring_arrays(scoring: Scoring) -> Arrays:
+    own = scoring.calibration
+    weights, none = own.weights if own else {}, np.zeros(0, np.float32)
+    scales = (
+        [own.spread, weights["contrast"], weights["recency"], own.mean, own.level] if own else []
+    )
+    return {
+        "clock": scoring.clock,
+        "standing": scoring.item_weights,
+        "blend": np.array(list(weights.values()), np.float32),
+        "blend_names": np.frombuffer(" ".join(weights).encode(), np.uint8),
+        "covariance": own.covariance if own else none.reshape(0, 0),
+        "spare": own.bias_direction if own else none,
+        "scales": np.array(scales, np.float32),
+        "newcomer": own.newcomer if own else none,
+    }
+
+
+def weights_from(arrays: Arrays) -> Weights:
+    """A term that is newer than the file has the weight 0."""
+    if not len(values := arrays.get("blend", np.zeros(0))):
+        return {}
+    names = bytes(arrays["blend_names"]).decode() if "blend_names" in arrays else _FORMAT_2_WEIGHTS
+    return dict.fromkeys(WEIGHTS, 0.0) | dict(zip(names.split(), values.tolist(), strict=True))
+
+
+def scoring_from(arrays: Arrays) -> Scoring:
+    if "standing" not in arrays:  # format 1
+        added = np.arange(len(arrays["items"])) >= arrays["progress"][1]
+        return Scoring(np.zeros(0), plain_item_weights(added), None)
+    calibration = None
+    if weights := weights_from(arrays):
+        spread, _, _, mean, level = arrays["scales"].tolist()
+        parts = arrays["covariance"], spread, arrays["spare"], arrays["newcomer"]
+        calibration = Calibration(weights, *parts, mean, level)
+    return Scoring(arrays["clock"], arrays["standing"], calibration)

@@ -3,19 +3,26 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-
-import keras
+from typing import Protocol
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
+from cdlkeras.layers.factors import Posterior
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage.layout import Learned
+from cdlkeras.training.run import Run
+from cdlkeras.training.trainable import Trainable
+
+
+class _Model(Trainable, Protocol):
+    posterior: Posterior
+    run: Run | None
 
 
 class Handover:
     """Each side is brought up to date only when it is used, so a change never copies a model."""
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: _Model) -> None:
         self._model = model
         self.data: Dataset | None = None
         self._recommender: Recommender | None = None
@@ -30,7 +37,11 @@ class Handover:
             model = self._model
             if self._recommender is None or self._revision != self._weights_revision():
                 with self.whole():
-                    stores = (model.latent.arrays(), model.posterior.arrays())
+                    stores = (
+                        model.latent.factorization(),
+                        model.latent.scoring(),
+                        model.posterior.draws(),
+                    )
                 learned = Learned(
                     self.trained(), *stores, model.settings.a, model.seed, model.reads
                 )
@@ -52,8 +63,9 @@ class Handover:
                 if state.version == self._version:
                     return
             self._version, learned = self._recommender.snapshot()
-            self._model.latent.put(**learned.latent)
-            self._model.posterior.put(**learned.posterior)
+            self._model.latent.put_factorization(learned.factors)
+            self._model.latent.put_scoring(learned.scoring)
+            self._model.posterior.put(**vars(learned.draws))
             self.data, self._revision = learned.data, self._weights_revision()
 
     def replace(self, data: Dataset) -> None:

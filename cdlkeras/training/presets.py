@@ -62,8 +62,8 @@ PRESETS = {
     "default": Preset(
         Settings(
             factors=200,
-            depth=1,
-            noise=0.25,
+            depth=1,  # a deeper encoder was no better
+            noise=0.25,  # more helps cold items in long lists, and hurts them in short ones
             a=1.0,
             b=None,
             lambda_u=None,

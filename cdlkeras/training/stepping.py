@@ -55,12 +55,12 @@ def _subtract(strategy: tf.distribute.Strategy, variable: tf.Variable, change: A
     variable.assign_sub(strategy.experimental_local_results(change)[0])
 
 
-def logged(model: keras.Model, terms: Terms) -> Terms:
+def logged(terms: Terms, metrics: list[keras.Metric], strategy: tf.distribute.Strategy) -> Terms:
     """Add a batch's terms to the model's running means, and return those."""
     values = {"loss": sum(terms.values()), **terms}
-    means = [metric for metric in model.metrics if metric.name in values]
+    means = [metric for metric in metrics if metric.name in values]
     for mean in means:
         mean.update_state(values[mean.name])
     # Across workers, Keras reduces logs along axis 0, which a scalar does not have.
-    shape = [1] if is_multi_worker(model.distribute_strategy) else []
+    shape = [1] if is_multi_worker(strategy) else []
     return {mean.name: tf.reshape(mean.result(), shape) for mean in means}

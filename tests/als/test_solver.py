@@ -18,7 +18,7 @@ K = 6
 @pytest.fixture(params=["compiled", "batched"])
 def solver(request, monkeypatch):
     monkeypatch.setattr(sweeps, "has_gpu", lambda: request.param == "batched")
-    assert sweeps.solver_for().__name__.endswith(request.param)
+    assert type(Sweeper(sp.eye_array(2).tocsr(), 2).by_user.rows).__module__.endswith(request.param)
 
 
 def problem(seed, weighted=False, users=30, items=400):
@@ -112,7 +112,7 @@ def test_one_graph_serves_every_size_of_data():
         likes, _, codes = problem(0, users=users, items=items)
         rows = batched.group_rows(sp.csr_array(likes), K)
         shared = Strengths.of(1, 0.1, 1, 1).for_users(Side(codes))
-        return batched.update.graph_for(None, tf.zeros((users, K)), rows, shared, None)
+        return batched.update.graph_for(tf.zeros((users, K)), rows, shared, None, None)
 
     assert graph(10, 50) is graph(500, 900)
 

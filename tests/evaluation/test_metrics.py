@@ -4,22 +4,20 @@ import scipy.sparse as sp
 
 from cdlkeras import Dataset
 from cdlkeras.evaluation import ranking
-from cdlkeras.evaluation.examination import Examination
+from cdlkeras.evaluation.held_out import HeldOut
 from tests.support import popularity_metrics
 
 
 def metrics_for(held_out, cutoffs, seen=None):
     """Every user ranks the items 0, 1, 2, 3, 4."""
     known = Dataset.from_matrices(np.zeros((2, 5)) if seen is None else seen)
-    exam = Examination.of(
-        Dataset.from_matrices(held_out), known.user_ids, known.item_ids, k=cutoffs
-    )
+    held = HeldOut.of(Dataset.from_matrices(held_out), known.user_ids, known.item_ids, k=cutoffs)
     users, items = (
-        np.ones((len(exam.users), 1), np.float32),
+        np.ones((len(held.users), 1), np.float32),
         -np.arange(5, dtype=np.float32)[:, None],
     )
-    lists, _ = ranking.top_k(users, items, 5, known.likes[exam.users])
-    return exam.means(exam.per_user(lambda part: lists[part]))
+    lists, _ = ranking.top_k(users, items, 5, known.likes[held.users])
+    return held.means(held.per_user(lambda part: lists[part]))
 
 
 def test_hand_worked_case_in_which_one_user_has_no_test_item():

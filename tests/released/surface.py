@@ -87,7 +87,7 @@ def serving_signatures(path):
 
 
 def routes(path):
-    """For each route, the fields that it takes, whether each is required, and those of its reply."""
+    """The fields that each route takes, whether each is required, and those of its reply."""
     with tempfile.TemporaryDirectory() as folder:
         api = create_app(Service(Path(path), Path(folder, "journal"), False), None).openapi()
 

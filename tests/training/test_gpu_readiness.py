@@ -39,7 +39,7 @@ def test_als_has_gpu_kernels(data):
     noise = Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
     likes = sweeps.Sweeper(data.likes, 8).by_user.tensor
     graphs = [
-        batched.update.graph_for(None, users, rows, shared, users),
+        batched.update.graph_for(users, rows, shared, users, None),
         batched.likes_error.graph_for(rows, users, shared),
         tf.function(shaken, autograph=False).get_concrete_function(users, likes, shared, noise),
     ]
@@ -56,7 +56,7 @@ def test_the_train_step_has_gpu_kernels(data, arguments, monkeypatch):
 
     def trace(*_):
         graphs.append(tf.function(model.train_step, autograph=False).get_concrete_function(rows))
-        tensors = {model.reads: model.run.feed.tensors[model.reads]}
+        tensors = {model.reads: model.run.loop.feed.tensors[model.reads]}
         graphs.append(model.encoding.graph.graph_for(tensors, tf.constant(200, tf.int64), False))
 
     rows, watcher = tf.range(4), keras.callbacks.LambdaCallback(on_train_end=trace)

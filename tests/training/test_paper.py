@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from cdlkeras import CDL, CDLError, Dataset, layers
 from cdlkeras.training.feed import Feed
-from cdlkeras.training.rules import starting_choice
 from cdlkeras.training.stepping import Step
+from cdlkeras.training.tuning.rules import starting_choice
 
 LAMBDAS = {"lambda_u": 0.5, "lambda_v": 3.0, "lambda_n": 7.0, "lambda_w": 0.2}
 

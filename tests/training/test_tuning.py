@@ -3,14 +3,15 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
-from cdlkeras.training import climbing, rules, slices, tuning
+from cdlkeras.evaluation import validation
+from cdlkeras.training.tuning import coordinate_search, rules, trial_fit
 
 
 def climb(score, start, free, noise=0.0, firm=0):
-    judges = noise * np.random.default_rng(0).normal(size=(20, 400))
-    trials = iter(judges - judges.mean(axis=1, keepdims=True))
-    return climbing.climb(
-        lambda choice: score(choice) + next(trials), tuning.Choice(*start), free, 1, firm
+    users = noise * np.random.default_rng(0).normal(size=(20, 400))
+    trials = iter(users - users.mean(axis=1, keepdims=True))
+    return coordinate_search.search(
+        lambda choice: score(choice) + next(trials), rules.Choice(*start), free, 1, firm
     )
 
 
@@ -28,7 +29,7 @@ def test_b_does_not_stand_in_for_lambda_u():
     def score(choice):
         return measured.get((round(1000 * choice.b), round(choice.lambda_u)), 0)
 
-    free = tuning.free_names(CDL(lambda_v=1).settings)
+    free = trial_fit.free_names(CDL(lambda_v=1).settings)
     assert round(climb(score, (0.01, 10**0.5, 1), free).lambda_u) == 32
 
 
@@ -104,14 +105,16 @@ def test_on_any_surface_the_climb_ends_within_its_limits_and_repeats_no_trial(se
         return scores[choice]
 
     start = rules.Choice(0.01, 1, 1)
-    best = climbing.climb(trial, start, ["lambda_u", "lambda_v", "b"], 1, firm=9 * (seed % 2))
+    best = coordinate_search.search(
+        trial, start, ["lambda_u", "lambda_v", "b"], 1, firm=9 * (seed % 2)
+    )
     assert 0.002 < best.b < 0.5
     assert best.lambda_v > 0.3
     assert scores[best][0] >= scores[start][0] * (0.95**2 if seed % 2 else 1)
     assert len(scores) <= 12
 
 
-def test_fewer_epochs_follow_only_a_pilot_with_much_to_learn_from():
+def test_fewer_epochs_follow_only_a_trial_fit_with_much_to_learn_from():
     def epochs(users, each, **settings):
         columns = np.arange(users * each) % 500
         likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(users + 1)))
@@ -138,27 +141,27 @@ def test_b_stays_below_a():
     assert 0.1 < climb(lambda choice: choice.b, (0.01, 1, 1), ["b"]).b < 1
 
 
-def test_the_slice_is_disjoint_and_leaves_each_user_a_like(data):
-    part = slices.take_slice(data, seed=0)
-    assert part.fitted.likes.nnz + part.held_out.nnz == data.likes.nnz
-    assert (part.held_out.nnz > 100, (part.given * part.held_out).nnz) == (True, 0)
-    assert np.diff(part.fitted.likes.indptr).min() >= 1
+def test_the_validation_split_is_disjoint_and_leaves_each_user_a_like(data):
+    part = validation.validation_split(data, False, seed=0)
+    assert part.train.likes.nnz + part.held_out.nnz == data.likes.nnz
+    assert (part.held_out.nnz > 100, (part.given.pairs * part.held_out).nnz) == (True, 0)
+    assert np.diff(part.train.likes.indptr).min() >= 1
 
 
-@pytest.mark.parametrize(("each", "judges"), [(5, 4000), (25, 2000), (100, 1200)])
-def test_judges_with_many_likes_need_be_fewer(each, judges):
+@pytest.mark.parametrize(("each", "users"), [(5, 4000), (25, 2000), (100, 1200)])
+def test_users_with_many_likes_need_be_fewer(each, users):
     columns = np.arange(4000 * each) % 500
     likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(4001)))
-    part = slices.take_slice(Dataset.from_matrices(likes, bag=sp.eye(500)), seed=0)
-    assert part.held_out.shape[0] == pytest.approx(judges, abs=1)
+    part = validation.validation_split(Dataset.from_matrices(likes, bag=sp.eye(500)), False, seed=0)
+    assert part.held_out.shape[0] == pytest.approx(users, abs=1)
 
 
 def test_a_large_set_is_tuned_on_a_sample_of_its_users(data, monkeypatch):
-    monkeypatch.setattr(slices, "_MAX_PAIRS", 800)
-    monkeypatch.setattr(slices, "_MAX_SCORES", 0)
-    monkeypatch.setattr(slices, "_ENOUGH_JUDGES", 40)
-    part = slices.take_slice(data, seed=0)
-    assert 600 < part.fitted.likes.nnz < 1400 < part.past.likes.nnz
+    monkeypatch.setattr(validation, "_MAX_PAIRS", 800)
+    monkeypatch.setattr(validation, "_MAX_SCORES", 0)
+    monkeypatch.setattr(validation, "_ENOUGH_USERS", 40)
+    part = validation.validation_split(data, False, seed=0)
+    assert 600 < part.train.likes.nnz < 1400 < part.past.likes.nnz
 
 
 def test_training_ends_beside_popularity_and_warns_if_it_loses(capsys):

@@ -115,7 +115,8 @@ def questions(service: Service) -> APIRouter:
             rows = pairs.indices[order[pairs.data[order] > 0]]
             rows = rows[state.listed.array[rows]]
             items = [
-                {"item_id": state.item_ids[r], "title": state.shelf.titles[r]} for r in rows[:limit]
+                {"item_id": state.item_ids[r], "title": state.catalogue.titles[r]}
+                for r in rows[:limit]
             ]
         return {"items": items, "count": len(rows)}
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import keras
 import tensorflow as tf
 
 from cdlkeras.training.feed import Feed, row_batches
+from cdlkeras.training.trainable import Trainable
 
 _TARGET_ACCEPTANCE = 0.574  # the best for a Langevin proposal in many dimensions
 _ITEMS_AT_ONCE = 4096
@@ -16,9 +16,7 @@ States = list[tf.Tensor]
 class LayerStates:
     """X_1 to X_(L-1) of every item. X_L is Gaussian on both sides, so it is integrated out."""
 
-    def __init__(
-        self, network: keras.Model, feed: Feed, lambda_s: float, temperature: float
-    ) -> None:
+    def __init__(self, network: Trainable, feed: Feed, lambda_s: float, temperature: float) -> None:
         self.network, self.lambda_s, self.temperature = network, lambda_s, temperature
         self.feed = feed
         self.middle = len(network.encoder.hidden)
@@ -35,7 +33,7 @@ class LayerStates:
         return tf.convert_to_tensor(self.states[self.middle])
 
     def _clean(self, rows: tf.Tensor) -> tf.SparseTensor:
-        return self.network.weighting(self.feed.take(rows)["bag"])
+        return self.network.cleaner("bag")(self.feed.take(rows)["bag"])
 
     def _mean(self, index: int, below: Any) -> tf.Tensor:
         encoder, decoder = self.network.encoder, self.network.decoder

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import keras
 import tensorflow as tf
 
 from cdlkeras.errors import CDLError
 from cdlkeras.training.feed import Feed
+from cdlkeras.training.network.protocol import Network
+from cdlkeras.training.network.sigmoid_start import fed_by_sigmoids
 from cdlkeras.training.optimizer import FusedAdam
-from cdlkeras.training.sigmoid_start import fed_by_sigmoids
 from cdlkeras.training.stepping import Step, Terms
 
 _LEARNING_RATE = 3e-3
@@ -26,7 +26,7 @@ def require_sigmoid_stack(encoder: Any, decoder: Any, purpose: str) -> None:
         raise CDLError(f"{purpose} needs the paper's sigmoid layers. Use preset='paper'.")
 
 
-def stages_of(model: keras.Model, feed: Feed) -> Iterator[Step]:
+def stages_of(model: Network, feed: Feed) -> Iterator[Step]:
     """Steps to train with one after the other, from the outermost layer inward."""
     for index in range(len(model.encoder.hidden) + 1):
         with model.distribute_strategy.scope():
@@ -37,8 +37,8 @@ def stages_of(model: keras.Model, feed: Feed) -> Iterator[Step]:
         )
 
 
-def _loss_terms(model: keras.Model, feed: Feed, index: int, rows: tf.Tensor) -> Terms:
-    clean = model.weighting(feed.take(rows)["bag"])
+def _loss_terms(model: Network, feed: Feed, index: int, rows: tf.Tensor) -> Terms:
+    clean = model.cleaner("bag")(feed.take(rows)["bag"])
     for below in range(index):
         clean = tf.stop_gradient(model.encoder.stage(below, clean))
     hidden = model.encoder.stage(index, model.corruption(clean, training=True))

@@ -33,14 +33,14 @@ def checked_cutoffs(data: Dataset, k: int | Sequence[int], max_users: int | None
 
 
 @dataclass(frozen=True)
-class Examination:
+class HeldOut:
     """Likes of unknown items, and all those of unknown users, count as misses.
 
     Attributes:
-        users: The rows of the judged users whom the model knows.
+        users: The rows of the scored users whom the model knows.
         likes: Their held-out likes of known items, `[users, items]`.
         relevant: How many held-out likes each has in all.
-        judged: The number of judged users, known or not.
+        scored: The number of scored users, known or not.
         total: The number of their held-out likes.
         cutoffs: The lengths of list to score.
     """
@@ -48,7 +48,7 @@ class Examination:
     users: np.ndarray
     likes: sp.csr_array
     relevant: np.ndarray
-    judged: int
+    scored: int
     total: int
     cutoffs: list[int]
 
@@ -61,7 +61,7 @@ class Examination:
         min_rating: float | None = None,
         k: int | Sequence[int] = (50, 300),
         max_users: int | None = None,
-    ) -> "Examination":
+    ) -> "HeldOut":
         cutoffs, likes = checked_cutoffs(data, k, max_users), with_threshold(data, min_rating).likes
         rows, columns = user_ids.find(data.user_ids), item_ids.find(data.item_ids)
         known = np.count_nonzero((rows[pair_rows(likes)] >= 0) & (columns[likes.indices] >= 0))
@@ -79,14 +79,14 @@ class Examination:
             )
         lengths = np.diff(likes.indptr)
         order = np.argsort(np.where(rows < 0, len(user_ids), rows), kind="stable")
-        judged = np.random.default_rng(0).permutation(order[lengths[order] > 0])[:max_users]
-        mine = judged[rows[judged] >= 0]
+        scored = np.random.default_rng(0).permutation(order[lengths[order] > 0])[:max_users]
+        mine = scored[rows[scored] >= 0]
         own = likes[mine].tocoo()
         real = columns[own.col] >= 0
         entries = (own.data[real], (own.row[real], columns[own.col[real]]))
-        held = compact(sp.coo_array(entries, shape=(len(mine), len(item_ids))))
+        matrix = compact(sp.coo_array(entries, shape=(len(mine), len(item_ids))))
         return cls(
-            rows[mine], held, lengths[mine], len(judged), int(lengths[judged].sum()), cutoffs
+            rows[mine], matrix, lengths[mine], len(scored), int(lengths[scored].sum()), cutoffs
         )
 
     @property
@@ -116,4 +116,4 @@ class Examination:
         return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
 
     def means(self, per_user: dict[str, np.ndarray]) -> dict[str, float]:
-        return {name: float(values.sum() / self.judged) for name, values in per_user.items()}
+        return {name: float(values.sum() / self.scored) for name, values in per_user.items()}

@@ -13,15 +13,16 @@ from scipy.special import expit, logsumexp
 
 from cdlkeras.data.corpus import Corpus, principal_directions
 from cdlkeras.training.feed import Feed
+from cdlkeras.training.network.protocol import Network
 
 _MAX_ITEMS = 50_000
 _CONFIDENCE = 0.5  # the decoder's first guess takes the layer below for Gaussian, which it is not
 
 
-def start_sigmoid_stack(model: Any, corpus: Corpus) -> None:
+def start_sigmoid_stack(model: Network, corpus: Corpus) -> None:
     rng = np.random.default_rng(corpus.seed)
     rows = np.sort(rng.permutation(len(corpus.content))[:_MAX_ITEMS])
-    sparse = model.weighting(Feed(corpus.content, ["bag"]).take(tf.constant(rows))["bag"])
+    sparse = model.cleaner("bag")(Feed(corpus.content, ["bag"]).take(tf.constant(rows))["bag"])
     shape = (len(rows), corpus.content.bag.shape[1])
     clean = sp.csr_array((sparse.values.numpy(), tuple(sparse.indices.numpy().T)), shape=shape)
 
@@ -77,7 +78,7 @@ def _start_words(decoder: Any, hidden: np.ndarray, clean: sp.csr_array, noise: f
     decoder.bias.assign(np.log((mass + 0.5) / (len(hidden) - mass + 0.5)) - table @ mean - excess)
 
 
-def fed_by_sigmoids(model: Any) -> list[tuple[Any, Any, int]]:
+def fed_by_sigmoids(model: Network) -> list[tuple[Any, Any, int]]:
     """The kernel, the bias and the kernel's input axis of each layer above the first."""
     layers = [*model.encoder.dense, *model.decoder.dense]
     found = [*((x.kernel, x.bias, 0) for x in layers), (model.decoder.table, model.decoder.bias, 1)]

@@ -1,27 +1,29 @@
-"""Coordinate ascent on a logarithmic grid of b, λ_u and λ_v, in few trials."""
+"""Coordinate search on a logarithmic grid of b, λ_u and λ_v, in few trials."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from cdlkeras.training.rules import STEP, Choice
+from cdlkeras.training.tuning.rules import STEP, Choice
 
 _MAX_STEPS = 5  # from the start, in either direction
 _MAX_ROUNDS, _MAX_TRIALS = 3, 12
-# A trial shows neither items without likes nor later sweeps, so some steps are marked down.
+# A trial shows neither items without likes nor later sweeps, so some steps are marked down. A b of
+# 0.03 for 0.01, or a λ_u of 3 for 10, gains a per cent or two at the top of citeulike-t's lists,
+# and costs its cold items three points of recall@300.
 _WORTH_OF_ANOTHER_B = 0.99
 _WORTH_OF_SOFT_LAMBDA_U = 0.95
 _MIN_B, _MAX_B = 0.002, 0.5  # as shares of a
-_MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which a slice shows too little of
+_MIN_LAMBDA_V = 0.3  # below it, items with few likes fade, which validation shows too little of
 
 _Steps = tuple[int, ...]  # from the start, one for each field of a `Choice`
 
 
-def climb(
+def search(
     trial: Callable[[Choice], np.ndarray], start: Choice, free: list[str], a: float, firm: float = 0
 ) -> Choice:
-    """Move the `free` settings in turn, for as long as `trial`, a score for each judge, rises.
+    """Move the `free` settings in turn, for as long as `trial`, a score for each user, rises.
 
     A λ_u below `firm` is marked down for each step that it lies below.
     """

@@ -5,31 +5,26 @@ from typing import Any
 import keras
 
 from cdlkeras.training.feed import as_batch, forms_of
+from cdlkeras.training.network.protocol import Network
 
 
-def _widths(model: keras.Model) -> dict[str, int]:
-    if not model.built:
-        raise AttributeError("The model's size depends on the vocabulary. Call fit first.")
-    return dict(model.builder.widths)
-
-
-def inputs(model: keras.Model) -> Any:
+def inputs(model: Network, widths: dict[str, int]) -> Any:
     found = {
         form: keras.Input((None,), dtype="int32", name=form)
         if form == "tokens"
-        else keras.Input((_widths(model)[form],), name=form)
+        else keras.Input((widths[form],), name=form)
         for form in forms_of(model.reads)
     }
     return found.get(model.reads, found)
 
 
-def outputs(model: keras.Model) -> tuple[keras.KerasTensor, keras.KerasTensor]:
-    widths = model.settings.factors, _widths(model)[model.decoder.reconstructs]
-    return keras.KerasTensor((None, widths[0])), keras.KerasTensor((None, widths[1]))
+def outputs(model: Network, widths: dict[str, int]) -> tuple[keras.KerasTensor, keras.KerasTensor]:
+    sizes = model.settings.factors, widths[model.decoder.reconstructs]
+    return keras.KerasTensor((None, sizes[0])), keras.KerasTensor((None, sizes[1]))
 
 
-def functional(model: keras.Model) -> keras.Model:
-    content = inputs(model)
+def functional(model: Network, widths: dict[str, int]) -> keras.Model:
+    content = inputs(model, widths)
     batch = as_batch(content, model.reads).items()
     corrupted = {
         form: model.corruption(x if form == "tokens" else model.cleaner(form)(x))

@@ -11,8 +11,8 @@ from cdlkeras.layers.dense import DenseEncoder
 from cdlkeras.layers.joined import JoinedEncoder
 from cdlkeras.layers.sdae import SDAEEncoder
 from cdlkeras.layers.sequence import CNNEncoder, RNNEncoder
+from cdlkeras.training.network.pretraining import require_sigmoid_stack
 from cdlkeras.training.presets import Preset, Settings
-from cdlkeras.training.pretraining import require_sigmoid_stack
 
 ENCODERS = {
     "sdae": SDAEEncoder,
@@ -78,4 +78,5 @@ def _decoder_for(encoder: Any, reads: str, preset: Preset) -> keras.layers.Layer
         return SigmoidDecoder(encoder.hidden[::-1], encoder.dropout, name="decoder")
     if preset.sigmoid:
         return SigmoidDecoder(name="decoder")
+    # Shared word vectors did better on validation data than a table of its own.
     return SoftmaxDecoder(tied=_shares_words(encoder), samples=_SOFTMAX_SAMPLES, name="decoder")

@@ -3,7 +3,6 @@
 import zlib
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -11,6 +10,7 @@ from cdlkeras.als.graphs import Share, Traced, concat_map, divided
 from cdlkeras.data.content import Content
 from cdlkeras.recommending.encoding import require_own_tensorflow
 from cdlkeras.training.feed import Feed, forms_of, take
+from cdlkeras.training.network.protocol import Network
 
 _ITEMS_AT_ONCE, _SEQUENCES_AT_ONCE = 4096, 1024
 
@@ -18,7 +18,7 @@ _ITEMS_AT_ONCE, _SEQUENCES_AT_ONCE = 4096, 1024
 class Encoding:
     """f_e of clean content, `[items, factors]`."""
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: Network) -> None:
         self._model = model
         self.graph = Traced(self._encode)
 

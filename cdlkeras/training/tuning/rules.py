@@ -1,24 +1,29 @@
 """Settings from the data's shape: where self-tuning starts, and what holds when it cannot run."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.scoring.term import Weights
+from cdlkeras.scoring.terms import PRIOR
 from cdlkeras.training.presets import Settings, preset_named
-from cdlkeras.training.standing import Blend
+from cdlkeras.training.trainable import Trainable
 
 STEP = 10**0.5  # between the values that self-tuning tries
 _MANY_LIKES, _MANY_FACTORS = 20_000, 256
 _LONG_HISTORY = 30  # of the user behind an average like
 _WORDS_TO_MATCH_POPULARITY = 13
-_EPOCHS_AFTER_PILOT = 4
-_MOST_FACTORS, _MOST_SPARE_FACTORS = 512, 384
+# With the trial fit that makes 8 epochs. 5 are 1% worse where text matters, and 16 gain on large
+# sets only.
+_EPOCHS_AFTER_TRIAL_FIT = 4
+# On retail, 768 factors are 0.4% better than 512, for half as much time again.
+_MOST_FACTORS, _MOST_CHEAP_FACTORS = 512, 384
 _FACTORS_A_LIKE = 16
 _MOST_WORK = 1.5e11  # likes x K², which a sweep's time follows
-_SPARE_WORK = 3e7  # (likes + words) x K, which costs a few seconds
+_CHEAP_WORK = 3e7  # (likes + words) x K, which costs a few seconds
 
 
 class Choice(NamedTuple):
@@ -39,21 +44,21 @@ def factors_for(data: Dataset, least: int) -> int:
         np.count_nonzero(np.bincount(likes.indices)),
     )
     wanted = _FACTORS_A_LIKE * likes.nnz / max(users, items)
-    cheap = min(_SPARE_WORK / (likes.nnz + data.content.bag.nnz), _MOST_SPARE_FACTORS)
+    cheap = min(_CHEAP_WORK / (likes.nnz + data.content.bag.nnz), _MOST_CHEAP_FACTORS)
     room = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)
     count = 64 * round(min(max(wanted, cheap), room) / 64)
     return max(count, least)
 
 
-def epochs_for(model: Any, data: Dataset) -> int:
-    """The preset's number; or fewer, where self-tuning's pilot is about to do part of the work."""
+def epochs_for(model: Trainable, data: Dataset) -> int:
+    """The preset's number; or fewer, where the trial fit is about to do part of the work."""
     preset = preset_named(model.preset)
-    spare_likes = data.likes.nnz - np.count_nonzero(np.diff(data.likes.indptr))
-    piloted = model.settings.calibrate and spare_likes >= _MANY_LIKES
+    further_likes = data.likes.nnz - np.count_nonzero(np.diff(data.likes.indptr))
+    tried = model.settings.calibrate and further_likes >= _MANY_LIKES
     # Sigmoid layers, and those that read words in order, start much further from their end.
     slow = preset.sigmoid or getattr(model.encoder, "sigmoid", False)
-    if piloted and not (slow or model.reads == "tokens" or model.latent.epochs_done()):
-        return _EPOCHS_AFTER_PILOT
+    if tried and not (slow or model.reads == "tokens" or model.latent.epochs_done()):
+        return _EPOCHS_AFTER_TRIAL_FIT
     return preset.epochs
 
 
@@ -89,7 +94,7 @@ def starting_choice(
 
 
 def firm_lambda_u(likes: sp.csr_array) -> float:
-    """Below this, items without likes do badly in long lists, which a slice does not show."""
+    """Below this, items without likes do badly in long lists, which validation does not show."""
     return 9.0 if likes.nnz >= _MANY_LIKES else 0.0
 
 
@@ -101,9 +106,9 @@ def spread_of_popularity(likes: sp.csr_array) -> float:
     return float(np.sqrt(max(likes.shape[1] * same_item - 1, 0)))
 
 
-def unlearned_blend(likes: sp.csr_array, features_an_item: float, timed: bool) -> Blend:
-    """With no slice, popularity counts as far as it is real and the content says little."""
+def unlearned_weights(likes: sp.csr_array, features_an_item: float, timed: bool) -> Weights:
+    """With no validation, popularity counts as far as it is real and the content says little."""
     most = (_WORDS_TO_MATCH_POPULARITY / max(features_an_item, 6)) ** 3
     weight = min(5 * spread_of_popularity(likes) / likes_a_user(likes), most)
-    blend = Blend(code=0.0, contrast=0.0, likes=weight)
-    return blend._replace(likes=weight / 2, trend_4=weight / 2) if timed else blend
+    shared = {"likes": weight / 2, "trend_4": weight / 2} if timed else {"likes": weight}
+    return PRIOR | {"code": 0.0, "contrast": 0.0} | shared

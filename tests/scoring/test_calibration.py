@@ -10,9 +10,11 @@ from scipy.optimize import approx_fprime
 from cdlkeras import CDL, CDLError, Dataset, Recommender
 from cdlkeras.data import clock
 from cdlkeras.data.merging import merged
-from cdlkeras.training import blending, rules
-from cdlkeras.training.slices import take_slice
-from cdlkeras.training.standing import Blend, Traits
+from cdlkeras.evaluation.validation import validation_split
+from cdlkeras.scoring import learning, smooth_ndcg
+from cdlkeras.scoring.term import ItemStatistics
+from cdlkeras.scoring.terms import PRIOR, WEIGHTS, ItemFeatures
+from cdlkeras.training.tuning import rules
 from tests.support import dense_solve, ids_of, small_model
 
 DAY = 86_400.0
@@ -119,14 +121,15 @@ def test_useless_times_are_not_tuned_on(kind, data):
     }[kind]
     timed = replace(data, times=times, sampled=kind == "sampled")
     assert not len(clock.clock_for(timed))
-    assert (take_slice(timed, 0).held_out != take_slice(data, 0).held_out).nnz == 0
+    splits = [validation_split(own, len(clock.clock_for(own)) > 0, 0) for own in (timed, data)]
+    assert (splits[0].held_out != splits[1].held_out).nnz == 0
 
 
-def test_the_latest_slice_leaks_nothing_of_the_future(newspaper):
+def test_the_latest_split_leaks_nothing_of_the_future(newspaper):
     train = newspaper[1]
-    part = take_slice(train, 0)
+    part = validation_split(train, True, 0)
     assert part.past.times.max() == part.clock[-1] < np.quantile(train.times, 0.91)
-    assert (part.given * part.held_out).nnz == 0
+    assert (part.given.pairs * part.held_out).nnz == 0
 
 
 def test_added_items_get_an_average_items_share_and_ignored_ones_do_not(split):
@@ -142,28 +145,35 @@ def test_added_items_get_an_average_items_share_and_ignored_ones_do_not(split):
 
 @pytest.mark.parametrize("convex", [False, True])
 def test_the_objective_equals_a_slow_one_and_has_its_gradient(newspaper, convex):
-    rng, part = np.random.default_rng(0), take_slice(newspaper[1], 0)
-    (judges, items), traits = part.held_out.shape, Traits.of(part.past, part.clock)
-    users, vectors, codes = (rng.normal(size=(n, 4)).astype("f") for n in (judges, items, items))
-    fit = blending.Fit(part, traits, users, vectors, codes, np.eye(4, dtype="f"))
-    rivals, weights = rng.integers(items, size=(judges, 9)), rng.uniform(0, 0.5, len(Blend._fields))
-    objective = blending.Objective(fit, rivals, np.full(rivals.shape, 2.0), Blend())
+    rng, part = np.random.default_rng(0), validation_split(newspaper[1], True, 0)
+    (count, items), features = (
+        part.held_out.shape,
+        ItemFeatures(ItemStatistics(part.past, part.clock)),
+    )
+    users, vectors, codes = (rng.normal(size=(n, 4)).astype("f") for n in (count, items, items))
+    fit = learning.Trial(part, features, users, vectors, codes, np.eye(4, dtype="f"))
+    negatives, weights = rng.integers(items, size=(count, 9)), rng.uniform(0, 0.5, len(WEIGHTS))
+    ndcg = smooth_ndcg.SmoothNDCG(part.held_out, np.full(negatives.shape, 2.0), convex)
+    forward = learning.Scores(fit, np.hstack([negatives, ndcg.likes]))
 
     def slow(weights):
-        blend, (sides, logs), total = Blend(*weights), fit.tastes, 0
+        named, (sides, logs), total = dict(zip(WEIGHTS, weights, strict=True)), fit.tastes, 0
         on_v, on_f, bias = (
-            traits.values[:, a:b] @ weights[a:b] for a, b in ((0, 4), (4, 7), (7, 16))
+            features.values[:, a:b] @ weights[a:b] for a, b in ((0, 4), (4, 7), (7, 16))
         )
-        for judge in range(judges):
-            taste = np.exp(blend.contrast * logs[judge]) * (sides[:, judge].T @ [1, blend.recency])
+        for user in range(count):
+            taste = np.exp(named["contrast"] * logs[user]) * (
+                sides[:, user].T @ [1, named["recency"]]
+            )
             scores = on_v * (vectors @ taste) + on_f * (codes @ taste) + bias
-            liked = part.held_out[[judge]].indices
-            ranks = 1 + 2 * np.exp(scores[rivals[judge]] - scores[liked, None]).sum(axis=1)
+            liked = part.held_out[[user]].indices
+            ranks = 1 + 2 * np.exp(scores[negatives[user]] - scores[liked, None]).sum(axis=1)
             losses = np.log(ranks) if convex else -10 / np.log(2 * ranks)
             total += losses.sum() / sum(1 / np.log2(n + 2) for n in range(min(len(liked), 20)))
-        return (total + np.sum(blending.PRIOR_JUDGES * (weights - Blend()) ** 2)) / judges
+        priors = (own.firmness * (named[name] - PRIOR[name]) ** 2 for name, own in WEIGHTS.items())
+        return (total + sum(priors)) / count
 
-    loss, gradient = objective(weights, convex)
+    loss, gradient = smooth_ndcg.penalized(weights, ndcg, forward, WEIGHTS)
     assert loss == pytest.approx(slow(weights), rel=1e-4)
     np.testing.assert_allclose(gradient, approx_fprime(weights, slow, 1e-5), atol=2e-3)
 
@@ -198,11 +208,11 @@ def test_with_one_like_a_user_and_idle_text_popularity_does_no_better():
 def test_crowded_first_likes_do_not_drown_rich_content():
     likes = draw_likes(np.arange(1, 61) ** -2.0, users=200)
     assert (
-        rules.unlearned_blend(likes, 40, False).likes
+        rules.unlearned_weights(likes, 40, False)["likes"]
         < 0.1
-        < rules.unlearned_blend(likes, 4, False).likes
+        < rules.unlearned_weights(likes, 4, False)["likes"]
     )
-    assert rules.unlearned_blend(sp.csr_array(sp.eye(50)), 1, False).likes == 0
+    assert rules.unlearned_weights(sp.csr_array(sp.eye(50)), 1, False)["likes"] == 0
 
 
 def test_dense_or_cheap_data_gets_more_factors_unless_they_are_given():

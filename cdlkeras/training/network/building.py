@@ -12,14 +12,15 @@ from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.contract import build_and_check
 from cdlkeras.training.feed import forms_of, width_of
-from cdlkeras.training.pretraining import is_sigmoid_stack
-from cdlkeras.training.sigmoid_start import start_sigmoid_stack
+from cdlkeras.training.network.pretraining import is_sigmoid_stack
+from cdlkeras.training.network.protocol import Network
+from cdlkeras.training.network.sigmoid_start import start_sigmoid_stack
 
 
 class Builder:
     """Remembers the widths that a model was built for, and which layers still need a start."""
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: Network) -> None:
         self._model = model
         self.forms = sorted({*forms_of(model.reads), model.decoder.reconstructs})
         self.widths: dict[str, int] = {}
@@ -36,6 +37,11 @@ class Builder:
         if self.widths and any(widths[form] != width for form, width in self.widths.items()):
             raise CDLError(f"The model was built for {self.widths} columns, not {widths}.")
         return widths
+
+    def built_widths(self) -> dict[str, int]:
+        if not self.widths:
+            raise AttributeError("The model's size depends on the vocabulary. Call fit first.")
+        return self.widths
 
     def build(self, widths: dict[str, int]) -> None:
         """Build for content with these numbers of columns, and check the encoder's output."""

@@ -1,0 +1,1 @@
+"""What `CDL` inherits: everything but its layers, its loss and `fit`."""

@@ -1,0 +1,37 @@
+"""What the questions and the changes of a `Recommender` have in common."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from cdlkeras.data.content import Content
+from cdlkeras.data.items import in_terms_of
+from cdlkeras.evaluation.ranking import top_k
+from cdlkeras.recommending import lists
+from cdlkeras.recommending.lock import SharedLock
+from cdlkeras.recommending.state import State
+from cdlkeras.storage import archive
+from cdlkeras.storage.layout import Learned
+
+
+class SharedState:
+    def __init__(
+        self,
+        learned: Learned,
+        encoder: Callable[[Content], np.ndarray],
+        network: archive.Network | None = None,
+    ) -> None:
+        self._state, self._lock = State(learned), SharedLock()
+        self._encoder, self._network = encoder, network
+        self._search: lists.Search = top_k
+        self._copy: tuple[int, Learned] | None = None
+
+    @contextmanager
+    def reading(self) -> Iterator[State]:
+        """Internal: the state, which no change touches within the block."""
+        with self._lock.reading():
+            yield self._state
+
+    def _restated(self, content: Content) -> Content:
+        return in_terms_of(self._state.catalogue.form, content)

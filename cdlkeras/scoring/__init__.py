@@ -1,0 +1,1 @@
+"""The score as a sum of named terms, one a file, and how their weights are learned."""

@@ -1,0 +1,134 @@
+"""From U, V and the score's weights to vectors whose inner product ranks: see docs/model.md."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cdlkeras.data.merging import History
+from cdlkeras.scoring import newness, recent_taste
+from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.scoring.taste import covariance_of, evenly, spreads
+from cdlkeras.scoring.term import Column, Weights, plain_item_weights
+from cdlkeras.scoring.terms import ItemFeatures
+
+_USERS, _FAIR_USERS, _ITEMS = 4096, 512, 16_384  # samples
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """An item's bias travels along the direction in which users differ least, so no vector grows.
+
+    Attributes:
+        weights: The score's.
+        covariance: Of V.
+        spread: The standard deviation of a typical user's u·v, which is the unit of a bias.
+        bias_direction: Of unit length.
+        newcomer: The item weights of one that is added later.
+        mean: How far users lay along the bias direction, on average.
+        level: How far they all lie along it now.
+    """
+
+    weights: Weights
+    covariance: np.ndarray
+    spread: float
+    bias_direction: np.ndarray
+    newcomer: np.ndarray
+    mean: float = 0.0
+    level: float = 1.0
+
+    @classmethod
+    def neutral(cls, weights: Weights, factors: int) -> "Calibration":
+        """One of the right shapes, before U and V are known."""
+        identity = np.eye(factors, dtype=np.float32)
+        return cls(weights, identity, 1.0, identity[-1], plain_item_weights(np.ones(1))[0])
+
+    def gains(self, users: np.ndarray, recent: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """What each user's vector, and that of their recent likes, are multiplied by."""
+        own = spreads(users, self.covariance)
+        size = self.spread * (own / self.spread) ** self.weights["contrast"]
+        if recent is None:
+            return size / own, 0 * own
+        return size / own, self.weights["recency"] * size / spreads(recent, self.covariance)
+
+    def tastes(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
+        gain, recent_gain = self.gains(users, recent)
+        return gain * users if recent is None else gain * users + recent_gain * recent
+
+    def users(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
+        tastes = self.tastes(users, recent)
+        return tastes + (self.level - tastes @ self.bias_direction)[..., None] * self.bias_direction
+
+    def items(self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        mixed = mixture(items, codes, weights)
+        along = mixed @ self.bias_direction
+        bias = self.spread * weights[..., Column.BIAS] + self.mean * along
+        mixed += (bias / self.level - along)[..., None] * self.bias_direction
+        return mixed
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """All that turns U and V into scores.
+
+    Attributes:
+        clock: See `data.clock`. Empty without useful times.
+        item_weights: `[items, 4]`, by `Column`.
+        calibration: None if a score is u·v.
+    """
+
+    clock: np.ndarray
+    item_weights: np.ndarray
+    calibration: Calibration | None
+
+
+def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    mixed = weights[..., Column.FACTORS, None] * items
+    mixed += weights[..., Column.CODE, None] * codes
+    return mixed
+
+
+def calibrated(weights: Weights, factors: Factorization, features: ItemFeatures) -> Scoring:
+    """What follows from U, V and the learned weights, of which there may be none."""
+    data, clock, new = features.items.data, features.items.clock, features.items.new
+    if not weights:
+        return Scoring(clock, plain_item_weights(new | features.items.maybe_new), None)
+    rows, items = evenly(np.flatnonzero(np.diff(data.likes.indptr)), _USERS), factors.items
+    users, recent = factors.users[rows], None
+    if weights["recency"] and len(clock):
+        inverse = np.linalg.inv(factors.precision)
+        recent = recent_taste.vectors(History.of_likes(data, rows), clock, items, inverse)
+    covariance = covariance_of(items, features.items.liked, _ITEMS)
+    spread = float(np.exp(np.log(spreads(users, covariance)).mean()))
+    found = replace(
+        Calibration.neutral(weights, items.shape[1]), covariance=covariance, spread=spread
+    )
+    tastes = found.tastes(users, recent)
+
+    item_weights = features.item_weights(weights)
+    few, known = evenly(np.arange(len(rows)), _FAIR_USERS), evenly(np.flatnonzero(~new), _ITEMS)
+    logits, codes = tastes[few] / spread, factors.codes[known]
+    now = logits @ mixture(items[known], codes, item_weights[known]).T
+    now += item_weights[known, Column.BIAS]
+    as_new, learned = logits @ codes.T, bool(weights.get(newness.KNOWN))
+    slope = weights["unliked_code"] if learned else newness.fair_slope(now, as_new)
+    as_new *= slope
+    fair = newness.fair_bias(now, as_new, data.likes[rows[few]][:, known], len(known) / len(items))
+    bias = max(fair, weights["unliked"] + weights["new"] + weights["youth"]) if learned else fair
+    own = np.maximum(item_weights[new, Column.BIAS], fair) if learned else fair
+    item_weights[new, Column.FACTORS], item_weights[new, Column.BIAS] = slope, own
+
+    direction = _least_telling_direction(tastes)
+    found = replace(
+        found,
+        bias_direction=direction,
+        newcomer=np.array([slope, 0, bias, 1], np.float32),
+        mean=float(np.mean(tastes @ direction)),
+        level=max(float(np.sqrt(np.square(tastes).sum(axis=1).mean())), 1e-6),
+    )
+    return Scoring(clock, item_weights, found)
+
+
+def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:
+    centred = (tastes - tastes.mean(axis=0)).astype(np.float64)
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, 0]
+    return (direction * np.sign(direction[np.argmax(np.abs(direction))])).astype(np.float32)

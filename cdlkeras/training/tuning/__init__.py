@@ -1,0 +1,1 @@
+"""Self-tuning: the starting rules, a trial fit, and a coordinate search around it."""
