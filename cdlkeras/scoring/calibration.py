@@ -109,7 +109,7 @@ def calibrated(weights: Weights, factors: Factorization, features: ItemFeatures)
     logits, codes = tastes[few] / spread, factors.codes[known]
     now = logits @ mixture(items[known], codes, item_weights[known]).T
     now += item_weights[known, Column.BIAS]
-    as_new, learned = logits @ codes.T, bool(weights.get(newness.KNOWN))
+    as_new, learned = logits @ codes.T, bool(weights[newness.KNOWN])
     slope = weights["unliked_code"] if learned else newness.fair_slope(now, as_new)
     as_new *= slope
     fair = newness.fair_bias(now, as_new, data.likes[rows[few]][:, known], len(known) / len(items))

@@ -1,9 +1,11 @@
 """Every term of the score. A new one is a file beside this, and a line here."""
 
+from bisect import bisect_left, bisect_right
+
 import numpy as np
 
 from cdlkeras.scoring import momentum, newness, popularity, recent_taste, taste, text
-from cdlkeras.scoring.term import Column, ItemStatistics, Weights
+from cdlkeras.scoring.term import Column, ItemStatistics, Weight, Weights
 
 ITEM_TERMS = (
     taste.TERM,
@@ -13,12 +15,19 @@ ITEM_TERMS = (
     momentum.TERM,
 )
 
-ITEM_WEIGHTS = {name: weight for term in ITEM_TERMS for name, weight in term.weights.items()}
-WEIGHTS = ITEM_WEIGHTS | {"contrast": taste.CONTRAST, "recency": recent_taste.RECENCY}
+_BY_COLUMN = sorted(ITEM_TERMS, key=lambda term: term.column)
+ITEM_WEIGHTS = {name: weight for term in _BY_COLUMN for name, weight in term.weights.items()}
+WEIGHTS = ITEM_WEIGHTS | {
+    "contrast": taste.CONTRAST,
+    "recency": recent_taste.RECENCY,
+    newness.KNOWN: Weight(),
+}
 PRIOR = {name: weight.prior for name, weight in WEIGHTS.items()}
-_COLUMN_OF = np.array([term.column for term in ITEM_TERMS for _ in term.weights])
+_COLUMNS = [term.column for term in _BY_COLUMN for _ in term.weights]
 # Which of the item features go into each column.
-FEATURES_OF = [np.flatnonzero(n == _COLUMN_OF) for n in (Column.FACTORS, Column.CODE, Column.BIAS)]
+FEATURES_OF = [
+    slice(bisect_left(_COLUMNS, n), bisect_right(_COLUMNS, n)) for n in range(Column.IS_NEW)
+]
 
 
 class ItemFeatures:
@@ -26,7 +35,7 @@ class ItemFeatures:
 
     def __init__(self, items: ItemStatistics) -> None:
         self.items = items
-        columns = [feature for term in ITEM_TERMS for feature in term.features(items)]
+        columns = [feature for term in _BY_COLUMN for feature in term.features(items)]
         self.values = np.column_stack(columns).astype(np.float32)
 
     def item_weights(self, weights: Weights) -> np.ndarray:
