@@ -12,12 +12,13 @@ import scipy.sparse as sp
 
 from cdlkeras import CDL, Dataset
 from cdlkeras.data.dataset import with_pairs
-from cdlkeras.data.merging import merged, renumbered
+from cdlkeras.data.history.merging import merged, renumbered
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.ranking import best, leave_out
+from cdlkeras.recommending.tastes import Tastes
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # user rows -> [users, items]
 CUTOFFS = (10, 20, 50, 300)
@@ -130,7 +131,15 @@ def from_factors(users: np.ndarray, items: np.ndarray) -> Scorer:
 
 def from_model(model: CDL) -> Scorer:
     with model.handover.recommender().reading() as state:
-        return from_factors(state.user_vectors(slice(None)), state.ranked.array)
+
+        def scorer(rows: np.ndarray) -> np.ndarray:
+            tastes = Tastes.known(state, rows)
+            scores = tastes.vectors() @ state.ranked.array.T
+            if tastes.additions:
+                tastes.additions.add_to(scores, np.arange(len(rows)))
+            return scores
+
+        return scorer
 
 
 def score(scorer: Scorer, task: Task, cutoffs: Sequence[int] = CUTOFFS) -> dict[str, float]:

@@ -12,8 +12,8 @@ import tensorflow as tf
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation
 from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.dataset import Dataset, for_validation, with_text_model_at, with_weights
+from cdlkeras.data.history.merging import merged, with_threshold
 from cdlkeras.data.items import with_embeddings
-from cdlkeras.data.merging import merged, with_threshold
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.factors import Factors, Posterior
@@ -267,6 +267,7 @@ class CDL(KerasMethods, Saving):
             if old is None
             else merged(old, x, add_counts, self.latent.solved_items())
         )
+        data = replace(data, live=None)
         epochs = epochs or (initial_epoch + sampler.epochs if sampler else epochs_for(self, data))
         with self.distribute_strategy.scope():
             self._adopt(data, sampler.keep if sampler else 0)

@@ -114,10 +114,12 @@ def explain(options: Namespace) -> None:
         print(json.dumps(found._asdict() | {"reasons": reasons}))
         return
     show(f"Score {found.score:.4f}, for the words: {', '.join(found.words) or '(none)'}\n")
-    rows = [(r.share, r.item_id, ", ".join(r.words), r.title) for r in found.reasons]
+    rows = [
+        (r.share, r.item_id, ", ".join(r.words), ", ".join(r.terms), r.title) for r in found.reasons
+    ]
     if abs(found.remainder) >= 5e-5:
-        rows.append((found.remainder, "", "", "(not from any one like)"))
-    show_table(["share", "liked item", "words in common", "title"], rows)
+        rows.append((found.remainder, "", "", "", "(not from any one like)"))
+    show_table(["share", "liked item", "words in common", "through", "title"], rows)
 
 
 def topics(options: Namespace) -> None:

@@ -177,7 +177,7 @@ def _recommend(sub: argparse.ArgumentParser) -> None:
     who = sub.add_mutually_exclusive_group(required=True)
     who.add_argument("--user", metavar="ID", nargs="+", action="extend")
     who.add_argument("--all-users", action="store_true")
-    who.add_argument("--liked", metavar="ITEM", nargs="+", action="extend", help="for someone new")
+    who.add_argument("--liked", metavar="ITEM", nargs="+", action="extend", help="oldest first")
     who.add_argument("--query", metavar="TEXT", help="for someone who wants this")
     _list_options(sub)
     sub.add_argument("--fallback", choices=("popular",), help="for unknown users")
@@ -193,6 +193,9 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--details", action="store_true", help="add baselines, coverage and users by activity"
     )
+    summary = "ask before each held-out visit, and then tell the model of it"
+    sub.add_argument("--replay", action="store_true", help=summary)
+    sub.add_argument("--items", metavar="FILE", help="the text of items that join in a replay")
     _controls(sub)
     _pair_options(sub)
 
@@ -285,6 +288,8 @@ def _pair_options(sub: argparse.ArgumentParser) -> None:
     summary = "what a row with a blank rating, or 0 or -1 for none, means (default: seen)"
     group.add_argument("--unrated", choices=("like", "seen"), help=summary)
     group.add_argument("--count-repeats", action="store_true", help="repeats add confidence")
+    summary = "each user's rows are oldest first, which stands in for times"
+    group.add_argument("--ordered", action="store_true", default=None, help=summary)
     group.add_argument("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     _file_options(group)
 

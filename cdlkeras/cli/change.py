@@ -91,7 +91,7 @@ def remove_users(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     if options.vectors:
-        Recommender.load(options.model).export_vectors(options.folder)
+        say(Recommender.load(options.model).export_vectors(options.folder))
     else:
         quiet.import_tensorflow()
         cdlkeras.load(options.model).export(options.folder)

@@ -69,6 +69,7 @@ def read_held_out(
         "skip_bad_rows",
         "delimiter",
         "unrated",
+        "ordered",
     )
     how = {"min_rating": min_rating, "known_items": known_items, "text_columns": "none"} | given(
         options, names

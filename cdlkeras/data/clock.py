@@ -41,6 +41,11 @@ def places(clock: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.nan_to_num(found)
 
 
+def latest(clock: np.ndarray) -> float:
+    """When the log ended, a stray date aside."""
+    return float(clock[-2]) if len(clock) else -np.inf
+
+
 def decayed(ages: np.ndarray, half_life: float) -> np.ndarray:
     # The floor keeps float32 clear of its slow, subnormal numbers.
     return np.exp2(-np.clip(ages / half_life, 0, 40))

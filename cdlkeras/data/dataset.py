@@ -41,6 +41,8 @@ class Dataset:
         guess: The ratings behind a guessed `min_rating`, so that a model can apply its own.
         sampled: Whether the likes are a random part of a log, and so not the past of the rest.
         journal: A server's journal, and the last of its changes that these data hold.
+        order: Each like's place in its user's order, if the rows were read as `ordered`.
+        live: Which likes came after a model's last `fit`.
 
     Example:
         >>> data = Dataset.from_matrices([[1, 0], [1, 1]], texts=["red apples", "green pears"])
@@ -62,6 +64,8 @@ class Dataset:
     guess: Guess | None = None
     sampled: bool = False
     journal: tuple[str, int] | None = None
+    order: np.ndarray | None = None
+    live: np.ndarray | None = None
 
     @classmethod
     def from_files(
@@ -179,14 +183,17 @@ class Dataset:
             train_per_user: Instead of a share, keep this many likes a user (the paper's P).
             by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
                 out all likes of a share of the items, which become cold. `"time"` holds out the
-                latest likes.
+                latest likes; with an order and no times, each user's.
         """
         require_count("seed", seed, minimum=0)
         rng = np.random.default_rng(seed)
         if train_per_user is None:
             fraction = 0.2 if test_fraction is None else test_fraction
             require_number("test_fraction", fraction, below=1)
-            held = splits.share_by(by, self.likes, self.times, fraction, rng)
+            if by == "time" and self.times is None and self.order is not None:
+                held = splits.fraction_of_each_user(self.likes, fraction, rng, self.order)
+            else:
+                held = splits.share_by(by, self.likes, self.times, fraction, rng)
         elif test_fraction is None and by == "user":
             require_count("train_per_user", train_per_user)
             held = splits.all_but_first(self.likes, train_per_user, rng.random(self.likes.nnz))
@@ -224,10 +231,10 @@ def with_weights(data: Dataset, weights: Any) -> Dataset:
 
 def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
     """Only some of the likes, by a mask over `data.likes.data`."""
-    times = None if data.times is None else data.times[mask]
+    times, order, live = (x if x is None else x[mask] for x in (data.times, data.order, data.live))
     guess = data.guess and data.guess._replace(like_ratings=data.guess.like_ratings[mask])
     likes = splits.keep_pairs(data.likes, mask)
-    return replace(data, likes=likes, times=times, guess=guess, report="")
+    return replace(data, likes=likes, times=times, order=order, live=live, guess=guess, report="")
 
 
 def for_validation(

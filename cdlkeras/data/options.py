@@ -42,6 +42,7 @@ class ReadOptions:
     id_offset: int | None = None
     delimiter: str | None = None
     skip_bad_rows: bool = False
+    ordered: bool = False
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":

@@ -10,6 +10,19 @@ def pair_rows(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
+def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Ranges, end to end."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def places_in_rows(matrix: sp.csr_array, order: np.ndarray) -> np.ndarray:
+    """Each pair's place among its user's, when sorted by `order`."""
+    rows, places = pair_rows(matrix), np.empty(matrix.nnz, np.int64)
+    places[np.lexsort((order, rows))] = np.arange(matrix.nnz) - matrix.indptr[rows]
+    return places
+
+
 def keep_pairs(matrix: sp.csr_array, mask: np.ndarray) -> sp.csr_array:
     kept_before = np.concatenate([[0], np.cumsum(mask)])
     indptr = kept_before[matrix.indptr].astype(matrix.indptr.dtype)
@@ -18,19 +31,19 @@ def keep_pairs(matrix: sp.csr_array, mask: np.ndarray) -> sp.csr_array:
 
 def all_but_first(matrix: sp.csr_array, kept: np.ndarray | int, order: np.ndarray) -> np.ndarray:
     """Hold out all but each user's first `kept` pairs, when sorted by `order`."""
-    rows = pair_rows(matrix)
-    places = np.empty(matrix.nnz, np.int64)
-    places[np.lexsort((order, rows))] = np.arange(matrix.nnz) - matrix.indptr[rows]
-    return places >= np.broadcast_to(kept, matrix.shape[0])[rows]
+    return (
+        places_in_rows(matrix, order) >= np.broadcast_to(kept, matrix.shape[0])[pair_rows(matrix)]
+    )
 
 
 def fraction_of_each_user(
-    matrix: sp.csr_array, fraction: float, rng: np.random.Generator
+    matrix: sp.csr_array, fraction: float, rng: np.random.Generator, order: np.ndarray | None = None
 ) -> np.ndarray:
     """Hold out a share of each user's pairs, rounded at random, and always leave them one."""
     counts = np.diff(matrix.indptr)
     held_out = np.floor(counts * fraction + rng.random(len(counts)))
-    return all_but_first(matrix, np.maximum(counts - held_out, 1), rng.random(matrix.nnz))
+    order = rng.random(matrix.nnz) if order is None else order
+    return all_but_first(matrix, np.maximum(counts - held_out, 1), order)
 
 
 def share_by(

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import compact
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.history.merging import with_threshold
 from cdlkeras.data.ids import Ids, is_single
-from cdlkeras.data.merging import with_threshold
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.errors import CDLError, examples, require_count
 from cdlkeras.evaluation import metrics

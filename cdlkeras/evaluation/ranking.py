@@ -1,6 +1,7 @@
 """The top k of inner products. The SavedModel has a twin."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,14 @@ _SCORES_AT_ONCE = 1 << 22
 _FLOATS_IN_CACHE = 1 << 16
 _LOW_HALF = (1 << 32) - 1
 Ranked = tuple[np.ndarray, np.ndarray]  # candidate rows and their scores, both [lists, k]
+
+
+class Added(Protocol):
+    """Terms of the score that are no inner product."""
+
+    def add_to(
+        self, scores: np.ndarray, who: np.ndarray, only: np.ndarray | None = None
+    ) -> None: ...
 
 
 def best(scores: np.ndarray, k: int) -> Ranked:
@@ -61,6 +70,8 @@ def top_k(
     k: int,
     excluded: sp.csr_array,
     allowed: np.ndarray | None = None,
+    added: Added | None = None,
+    who: np.ndarray | None = None,
 ) -> Ranked:
     """Rank `[candidates, K]` by dot product with `[lists, K]`, in bounded memory.
 
@@ -70,18 +81,23 @@ def top_k(
         k: The length of each list.
         excluded: `[lists, candidates]`, with an entry for each pair to leave out.
         allowed: `[candidates]`, false for those that no list may hold.
+        added: What is added to the products.
+        who: Which of its users the lists are, if not all.
     """
+    few, who = None, np.arange(len(queries)) if who is None else who
     if allowed is not None and 0 < 4 * np.count_nonzero(allowed) < len(allowed):
         few = np.flatnonzero(allowed)
-        rows, scores = top_k(queries, candidates[few], k, excluded[:, few])
-        return np.where(rows == NOTHING, NOTHING, few[rows]), scores
+        candidates, excluded, allowed = candidates[few], excluded[:, few], None
     parts = list(batches(len(queries), len(candidates)))
     found, room = [], np.empty((len(queries[parts[0]]), len(candidates)), np.float32)
     for part in parts:
         own = excluded if len(parts) == 1 else excluded[part]
         scores = np.matmul(queries[part], candidates.T, out=room[: own.shape[0]])
+        if added:
+            added.add_to(scores, who[part], few)
         found.append(best(leave_out(scores, own, allowed), k))
-    return np.concatenate([own[0] for own in found]), np.concatenate([own[1] for own in found])
+    rows, scores = (np.concatenate(own) for own in zip(*found, strict=True))
+    return rows if few is None else np.where(rows == NOTHING, NOTHING, few[rows]), scores
 
 
 def products_at(queries: np.ndarray, candidates: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The likes that self-tuning holds out: the latest if there are times, or else some at random."""
+"""The likes that self-tuning holds out: the latest if that can be told, or else some at random."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,9 +9,10 @@ import scipy.sparse as sp
 from cdlkeras.data import splits
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, with_pairs
-from cdlkeras.data.merging import History
+from cdlkeras.data.history.pairs import History
 from cdlkeras.evaluation.held_out import HeldOut
 
+Kind = Literal["latest", "last", "random"]
 _RANDOM_SHARE = 0.2
 _LATEST_SHARES = (0.1, 0.2)
 _MIN_HELD_OUT, _MIN_USERS = 50, 20  # below these, a choice would be noise
@@ -25,15 +27,17 @@ class ValidationSplit:
     """The validation users, each with likes to go by and likes to find.
 
     Attributes:
+        kind: "latest" holds out the end of the log, "last" each user's last like, or "random".
         past: The data without the held-out likes.
         train: The same to train on; of a large set, only some users'.
-        clock: That of `past`. Empty if the split is random.
+        clock: That of `past`. Empty if the kind is not "latest".
         given: Their likes to go by.
         seen: What their lists leave out.
         held_out: Their likes to find.
         allowed: The items that existed by the end of the log, if dates tell.
     """
 
+    kind: Kind
     past: Dataset
     train: Dataset
     clock: np.ndarray
@@ -53,10 +57,17 @@ def validation_split(data: Dataset, timed: bool, seed: int) -> ValidationSplit |
     rng = np.random.default_rng([seed, 1])
     if timed and (latest := _latest(data, rng)):
         return latest
-    held = splits.fraction_of_each_user(data.likes, _RANDOM_SHARE, rng)
+    kind: Kind = "random" if data.order is None or data.sampled else "last"
+    if kind == "last":
+        kept = np.maximum(np.diff(data.likes.indptr) - 1, 1)
+        held = splits.all_but_first(
+            data.likes, kept, np.fmax(History.of_likes(data).times, -np.inf)
+        )
+    else:
+        held = splits.fraction_of_each_user(data.likes, _RANDOM_SHARE, rng)
     users = _some_users(data, held, rng)
     held &= np.isin(splits.pair_rows(data.likes), users)
-    return _split(data, ~held, held, users, np.zeros(0), rng)
+    return _split(kind, data, ~held, held, users, np.zeros(0), rng)
 
 
 def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
@@ -75,7 +86,9 @@ def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
         held |= ~returning & splits.all_but_first(data.likes, halves, order)
     clock = clock_for(with_pairs(data, ~later))
     return (
-        _split(data, ~later, held, _some_users(data, held, rng), clock, rng) if len(clock) else None
+        _split("latest", data, ~later, held, _some_users(data, held, rng), clock, rng)
+        if len(clock)
+        else None
     )
 
 
@@ -87,6 +100,7 @@ def _some_users(data: Dataset, held: np.ndarray, rng: np.random.Generator) -> np
 
 
 def _split(
+    kind: Kind,
     data: Dataset,
     earlier: np.ndarray,
     held: np.ndarray,
@@ -107,5 +121,5 @@ def _split(
     if len(clock) and data.times is not None and data.item_times is not None:
         allowed = ~(data.item_times > np.nanmax(data.times)) | (data.like_counts() > 0)
     return ValidationSplit(
-        past, train, clock, given, given.pairs + data.dismissed[users], held_out, allowed
+        kind, past, train, clock, given, given.pairs + data.dismissed[users], held_out, allowed
     )

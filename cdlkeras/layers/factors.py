@@ -12,6 +12,7 @@ from cdlkeras.als.sweeps import Side, Strengths
 from cdlkeras.scoring.calibration import Calibration, Scoring
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.term import Weights, plain_item_weights
+from cdlkeras.scoring.terms import NO_WEIGHTS
 from cdlkeras.storage import layout
 from cdlkeras.storage.layout import Arrays, Draws
 
@@ -111,7 +112,7 @@ class Factors(Store):
 
     def put_score_weights(self, weights: Weights) -> None:
         """All that follows from them gets its shape too, since callbacks restore weights by it."""
-        calibration = Calibration.neutral(weights, self.factors) if weights else None
+        calibration = Calibration.neutral(NO_WEIGHTS | weights, self.factors) if weights else None
         self.put_scoring(replace(self.scoring(), calibration=calibration))
 
     def resize(self, users: int, items: int) -> None:

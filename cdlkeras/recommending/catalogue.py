@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import MAX_TOKENS, Content
 from cdlkeras.data.corpus import Corpus
-from cdlkeras.recommending.rows import Rows, SparseRows
+from cdlkeras.data.rows import Rows, SparseRows
 
 
 class Catalogue:

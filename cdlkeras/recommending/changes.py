@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cdlkeras.data import clock
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.history.merging import summed_weights, with_threshold
+from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Id, Ids, id_list, is_single
 from cdlkeras.data.items import content_from, with_tags
-from cdlkeras.data.merging import History, summed_weights, with_threshold
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.controls import Unknown, rows_of
@@ -40,7 +42,7 @@ class Events:
 
     @classmethod
     def in_dataset(cls, data: Dataset, min_rating: float | None, when: float | None) -> "Events":
-        pairs, times = History.of(with_threshold(data, min_rating))
+        pairs, times, _ = History.of(with_threshold(data, min_rating))
         ids = data.user_ids.take(pair_rows(pairs)), data.item_ids.take(pairs.indices)
         times = times if when is None else np.nan_to_num(times, nan=when)
         return cls(*ids, pairs.data, times, counted=True)
@@ -51,14 +53,12 @@ def histories_after(
 ) -> History:
     """The whole histories of distinct `users`. Of two events for one pair, the later holds."""
     rows, width = state.user_ids.find(users), len(state.item_ids)
-    pairs, times = state.history_of(rows[rows >= 0])
+    pairs, times, live = state.history_of(rows[rows >= 0])
     keys = np.flatnonzero(rows >= 0)[pair_rows(pairs)] * width + pairs.indices
-    values = zip(pairs.data.tolist(), times.tolist(), strict=True)
+    values = zip(pairs.data.tolist(), times.tolist(), live.tolist(), strict=True)
     entries = dict(zip(keys.tolist(), values, strict=True))
     place = {user: index * width for index, user in enumerate(users)}
-    now = np.nan
-    if len(state.clock):
-        now = max(time.time(), state.clock[-1])
+    now = max(time.time(), clock.latest(state.clock))
     for own in events:
         columns = rows_of(state.item_ids, own.items, unknown, "Add new items with add_items first.")
         given = zip(
@@ -67,17 +67,23 @@ def histories_after(
         for user, column, weight, when in given:
             if column < 0:
                 continue
-            before, first = entries.get(place[user] + column, (0.0, np.nan))
+            before, first, was_live = entries.get(place[user] + column, (0.0, np.nan, False))
             if before and weight:
                 if add_counts:
                     weight = float(summed_weights(np.array(before), np.array(weight)))
                 elif not own.counted:
                     weight = before
                 when = first if first == first else when
-            entries[place[user] + column] = (weight, when if when == when else now)
-    weights, times = np.array(list(entries.values()), np.float64).reshape(-1, 2).T
+            entries[place[user] + column] = (
+                weight,
+                when if when == when else now,
+                was_live if before and weight else weight > 0,
+            )
+    weights, times, live = np.array(list(entries.values()), np.float64).reshape(-1, 3).T
     keys = np.array(list(entries), np.int64)
-    return History.from_entries(keys, weights.astype(np.float32), times, (len(users), width))
+    return History.from_entries(
+        keys, weights.astype(np.float32), times, (len(users), width), live > 0
+    )
 
 
 def given_content(texts: Any, content: dict[str, Any]) -> Content:

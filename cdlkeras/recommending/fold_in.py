@@ -18,6 +18,10 @@ class FoldIn:
     def inverse(self) -> np.ndarray:
         return np.linalg.inv(self.precision.astype(np.float64))
 
+    @cached_property
+    def rough_inverse(self) -> np.ndarray:
+        return self.inverse.astype(np.float32)
+
     def parts(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
         """Each like's part of its user's vector, `[likes, K]`. They sum to the vector.
 

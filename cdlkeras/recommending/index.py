@@ -4,20 +4,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.errors import optional_module
-from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, top_k
+from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, top_k
 from cdlkeras.recommending.state import State
+from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.scoring.live import Additions
 
 _HEAD = 0.005  # the share of the items that is always scored
 _TUNING_USERS, _TUNING_LENGTH = 256, 10
 _FEW_ALLOWED = 0.05
 _POINTS_A_CELL = 40
+_MOST_ADDED = 200
 
 
 class Index:
     """Inverted lists of 8-bit vectors propose candidates, whose scores are then exact.
 
     The longest vectors, which lead many lists but fit no cell well, are always scored. So are the
-    items that were added or changed since the index was built.
+    items that were added or changed since the index was built, and those that the live terms
+    add most to.
     """
 
     def __init__(self, state: State, recall: float) -> None:
@@ -41,12 +45,9 @@ class Index:
         """Look into more cells until enough of some users' exact lists is found."""
         state = self._state
         users = rng.permutation(np.flatnonzero(state.history.lengths(slice(None))))[:_TUNING_USERS]
-        question = (
-            state.user_vectors(users),
-            state.ranked.array,
-            _TUNING_LENGTH,
-            state.history_of(users).pairs,
-        )
+        tastes = Tastes.known(state, users)
+        sides, seen = (tastes.vectors(), state.ranked.array), tastes.history.pairs
+        question = (*sides, _TUNING_LENGTH, seen, None, tastes.additions)
         bar = top_k(*question)[1][:, -1:]
         while True:
             # By score, since any of several equal items is as good.
@@ -76,12 +77,13 @@ class Index:
         k: int,
         excluded: sp.csr_array,
         allowed: np.ndarray | None = None,
+        added: Additions | None = None,
     ) -> Ranked:
         """As `top_k`, which it leaves to that where few items are allowed, or too few found."""
         faiss, k, how = self._faiss, min(k, len(candidates)), {"nprobe": self._probes}
         if allowed is not None:
             if np.count_nonzero(allowed) < _FEW_ALLOWED * len(allowed):
-                return top_k(queries, candidates, k, excluded, allowed)
+                return top_k(queries, candidates, k, excluded, allowed, added)
             bits = np.packbits(allowed, bitorder="little")
             # A filter thins every cell, so more of them are needed.
             how["nprobe"] = round(self._probes * len(allowed) / np.count_nonzero(allowed))
@@ -89,22 +91,39 @@ class Index:
         always, vectors, is_always = self._always_scored()
         rows = np.full((len(queries), k), NOTHING)
         scores = np.full(rows.shape, -np.inf, np.float32)
+        trending = np.zeros(0, int)
+        if added and added.bias is not None:
+            trending = _greatest(some := np.flatnonzero(added.bias), added.bias[some], 2 * k)
         for number, query in enumerate(np.ascontiguousarray(queries, np.float32)):
-            seen = excluded.indices[slice(*excluded.indptr[number : number + 2])]
-            count = 2 * k + 16 + len(seen)
-            found = self._lists.search(query[None], count, params=faiss.SearchParametersIVF(**how))[
-                1
-            ][0]
-            found = found[(found >= 0) & ~is_always[found]]
-            pool = np.concatenate([always, np.sort(found)])
-            own = np.concatenate([vectors @ query, candidates[pool[len(always) :]] @ query])
+            seen, who = (
+                excluded.indices[slice(*excluded.indptr[number : number + 2])],
+                np.array([number]),
+            )
+            count, limits = 2 * k + 16 + len(seen), faiss.SearchParametersIVF(**how)
+            found = [self._lists.search(query[None], count, params=limits)[1][0], trending]
+            for _, columns, values in added.pairs(who) if added else ():
+                columns, places = np.unique(columns, return_inverse=True)
+                found.append(_greatest(columns, np.bincount(places, values), count))
+            more = np.unique(np.concatenate(found))
+            more = more[(more >= 0) & ~is_always[more]]
+            pool = np.concatenate([always, more])
+            own = np.concatenate([vectors @ query, candidates[more] @ query])[None]
+            if added:
+                order = np.argsort(pool, kind="stable")
+                pool, own = pool[order], own.take(order, axis=1)
+                added.add_to(own, who, pool)
             own[
-                np.isin(pool, seen) if allowed is None else np.isin(pool, seen) | ~allowed[pool]
+                0, np.isin(pool, seen) if allowed is None else np.isin(pool, seen) | ~allowed[pool]
             ] = -np.inf
-            places, values = best(own[None], k)
+            places, values = best(own, k)
             if places.shape[1] < k or places[0, -1] == NOTHING:
-                whole = leave_out((candidates @ query)[None], excluded[[number]], allowed)
-                rows[number], scores[number] = best(whole, k)
+                whole = top_k(query[None], candidates, k, excluded[who], allowed, added, who)
+                rows[number], scores[number] = whole
             else:
                 rows[number], scores[number] = pool[places], values
         return rows, scores
+
+
+def _greatest(items: np.ndarray, values: np.ndarray, more: int) -> np.ndarray:
+    count = _MOST_ADDED + more
+    return items[np.argpartition(values, -count)[-count:]] if len(items) > count else items

@@ -1,17 +1,17 @@
 """Ranks items for users, for visitors and beside other items. The caller holds the lock."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data.merging import History
-from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.data.splits import pair_rows
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, products_at, top_k
 from cdlkeras.recommending.controls import Request
 from cdlkeras.recommending.state import State
+from cdlkeras.recommending.tastes import Tastes, one_history
+from cdlkeras.scoring.live import Additions
 
 _FLOATS_AT_ONCE = 1 << 23
 
@@ -40,6 +40,7 @@ class Search(Protocol):
         k: int,
         excluded: sp.csr_array,
         allowed: np.ndarray | None = None,
+        added: Additions | None = None,
     ) -> Ranked: ...
 
 
@@ -88,53 +89,6 @@ class Lists(NamedTuple):
         return pa.table(columns | {"title": texts(codes, titles)})
 
 
-@dataclass(frozen=True)
-class Tastes:
-    """Some users as ranking needs them: U, its draws `[users, draws, K]`, and what they saw."""
-
-    users: np.ndarray
-    draws: np.ndarray
-    recent: np.ndarray | None
-    history: History
-
-    @classmethod
-    def known(cls, state: State, rows: np.ndarray) -> "Tastes":
-        history = state.history_of(rows)
-        draws = state.user_draws.array[rows] if state.draws else np.zeros((len(rows), 0, 0))
-        return cls(state.users.array[rows], draws, state.recent_tastes(history), history)
-
-    @classmethod
-    def from_likes(cls, state: State, liked: np.ndarray) -> "Tastes":
-        history = one_history(state, liked)
-        return cls(*state.solve(history), state.recent_tastes(history), history)
-
-    @classmethod
-    def from_code(cls, state: State, code: np.ndarray) -> "Tastes":
-        """Someone who liked just one item, which has this encoder output."""
-        likes = (code[None], np.ones(1), np.zeros(1, bool))
-        draws = np.zeros((0, len(code)))
-        if state.draws:
-            draws = state.fold_in.deviations(*likes, state.noise((state.draws, len(code)), 0))
-        return cls(state.fold_in.parts(*likes), draws[None], None, one_history(state, []))
-
-    def vectors(self, state: State, draw: int | None = None, who: Any = slice(None)) -> np.ndarray:
-        users = self.users[who] if draw is None else self.users[who] + self.draws[who, draw]
-        return state.ranking_users(users, None if self.recent is None else self.recent[who])
-
-    def left_out(self, request: Request) -> sp.csr_array:
-        pairs = self.history.pairs
-        return keep_pairs(pairs, pairs.data == 0) if request.include_seen else pairs
-
-    def have_likes(self) -> np.ndarray:
-        pairs = self.history.pairs
-        return np.bincount(pair_rows(pairs), pairs.data > 0, pairs.shape[0]) > 0
-
-
-def one_history(state: State, liked: Any) -> History:
-    parts = (np.ones(len(liked), np.float32), np.array(liked, np.int32), [0, len(liked)])
-    return History(sp.csr_array(parts, shape=(1, len(state.item_ids))), np.full(len(liked), np.nan))
-
-
 def for_tastes(
     state: State,
     tastes: Tastes,
@@ -143,17 +97,23 @@ def for_tastes(
     search: Search = top_k,
     thompson: np.random.Generator | None = None,
 ) -> Lists:
-    left_out, count = tastes.left_out(request), len(tastes.users)
+    left_out, count = tastes.left_out(request.include_seen), len(tastes.users)
     picks = None if thompson is None else thompson.integers(state.draws, size=count)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
         if picks is None:
-            return search(tastes.vectors(state), state.ranked.array, depth, left_out, allowed)
+            return search(
+                tastes.vectors(), state.ranked.array, depth, left_out, allowed, tastes.additions
+            )
         found = empty(count, min(depth, len(state.item_ids)))
         for draw in np.unique(picks):
             who = np.flatnonzero(picks == draw)
-            sides = tastes.vectors(state, draw, who), state.drawn_items(slice(None), draw)
-            fill(found, who, Lists(*top_k(*sides, depth, left_out[who], allowed)))
+            sides = tastes.vectors(draw)[who], state.drawn_items(slice(None), draw)
+            fill(
+                found,
+                who,
+                Lists(*top_k(*sides, depth, left_out[who], allowed, tastes.additions, who)),
+            )
         return found.rows, found.scores
 
     rows, scores = request.arranged(state, rank, allowed)
@@ -165,7 +125,7 @@ def _stds(state: State, tastes: Tastes, rows: np.ndarray) -> np.ndarray:
     items, places = np.unique(np.maximum(rows, 0), return_inverse=True)
     places, sums = places.reshape(rows.shape), np.zeros((2, *rows.shape))
     for draw in range(state.draws):
-        scores = products_at(tastes.vectors(state, draw), state.drawn_items(items, draw), places)
+        scores = products_at(tastes.vectors(draw), state.drawn_items(items, draw), places)
         sums += [scores, np.square(scores, dtype=np.float64)]
     variances = (sums[1] - sums[0] ** 2 / state.draws) / (state.draws - 1)
     return np.sqrt(variances.clip(0)).astype(np.float32)
@@ -187,8 +147,8 @@ def among(
     state: State, tastes: Tastes, rows: np.ndarray, request: Request, allowed: np.ndarray | None
 ) -> Lists:
     """One user's list from distinct, sorted candidates, at a cost that only they decide."""
-    rows = np.setdiff1d(rows, tastes.left_out(request).indices, assume_unique=True)
-    scores = state.ranked.array[rows] @ tastes.vectors(state)[0]
+    rows = np.setdiff1d(rows, tastes.left_out(request.include_seen).indices, assume_unique=True)
+    scores = tastes.scores(np.zeros_like(rows), rows)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
         kept = scores if allowed is None else np.where(allowed[rows], scores, np.float32(-np.inf))
@@ -222,7 +182,9 @@ def likely_users(state: State, item: int, k: int) -> list[LikelyUser]:
         tastes = Tastes.known(state, rows)
         wanted, pairs = tastes.have_likes(), tastes.history.pairs
         wanted[pair_rows(pairs)[pairs.indices == item]] = False
-        scores[0, rows[wanted]] = (tastes.vectors(state) @ state.ranked.array[item])[wanted]
+        scores[0, rows[wanted]] = tastes.scores(
+            who := np.flatnonzero(wanted), np.full_like(who, item)
+        )
     found = zip(*(part[0].tolist() for part in best(scores, k)), strict=True)
     return [LikelyUser(state.user_ids[row], score) for row, score in found if row != NOTHING]
 
@@ -235,8 +197,7 @@ def scores_of(state: State, rows: np.ndarray, columns: np.ndarray) -> np.ndarray
         known, 1 + len(known) * state.items.array.shape[1] // _FLOATS_AT_ONCE
     ):
         users, places = np.unique(rows[part], return_inverse=True)
-        sides = state.user_vectors(users)[places], state.ranked.array[columns[part]]
-        scores[part] = np.einsum("pk,pk->p", *sides)
+        scores[part] = Tastes.known(state, users).scores(places, columns[part])
     return scores
 
 
@@ -270,7 +231,9 @@ def for_users(
         nothing = sp.csr_array((len(rows) - len(known), len(state.item_ids)))
         who = np.concatenate([known[blank], np.flatnonzero(rows < 0)])
         if len(who):
-            left_out = sp.vstack([tastes.left_out(request)[blank], nothing], format="csr")
+            left_out = sp.vstack(
+                [tastes.left_out(request.include_seen)[blank], nothing], format="csr"
+            )
             fill(lists, who, empty(len(who), lists.rows.shape[1], True))
             fill(lists, who, popular(state, left_out, request, allowed))
     return lists

@@ -13,9 +13,10 @@ from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
 from cdlkeras.recommending import changes, evaluation, explanation, lists, vectors
 from cdlkeras.recommending.controls import Controls, Items, Request, Unknown, UserControls, rows_of
-from cdlkeras.recommending.lists import LikelyUser, Lists, Recommendation, Tastes
+from cdlkeras.recommending.lists import LikelyUser, Lists, Recommendation
 from cdlkeras.recommending.shared_state import SharedState
 from cdlkeras.recommending.state import State
+from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.system import PathLike
 
 _USERS_AT_ONCE = 2048
@@ -158,10 +159,10 @@ class Questions(SharedState):
         exclude: Items = None,
         **controls: Unpack[Controls],
     ) -> Found:
-        """Recommend to someone new who liked these items, by the exact ALS fold-in."""
+        """Recommend to someone new who has just liked these items, oldest first."""
         request = Request(k, only, exclude, **controls)
         with self.reading() as state:
-            if not len(rows := np.unique(rows_of(state.item_ids, liked, request.unknown))):
+            if not len(rows := rows_of(state.item_ids, liked, request.unknown)):
                 raise CDLError("Give at least one liked item.")
             rows = rows[rows >= 0]
             return self._list_for(Tastes.from_likes(state, rows), request) if len(rows) else []
@@ -325,7 +326,10 @@ class Questions(SharedState):
             raise CDLError(f"The model knows none of the words in {examples([text])}. Try others.")
         return self._encoder(content)[0]
 
-    def export_vectors(self, folder: PathLike) -> None:
-        """Write `users.parquet` and `items.parquet`, of ids and vectors, for a vector database."""
+    def export_vectors(self, folder: PathLike) -> str:
+        """Write `users.parquet` and `items.parquet`, of ids and vectors, for a vector database.
+
+        A model with neighbours adds sparse columns. Returns how the columns make the score.
+        """
         with self.reading() as state:
-            vectors.export_vectors(state, folder)
+            return vectors.export_vectors(state, folder)

@@ -14,12 +14,14 @@ import scipy.sparse as sp
 from cdlkeras.data import clock
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
-from cdlkeras.data.merging import History
+from cdlkeras.data.rows import Rows, SparseRows
+from cdlkeras.data.splits import pair_rows
 from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn
-from cdlkeras.recommending.rows import Rows, SparseRows
-from cdlkeras.scoring import recent_taste
+from cdlkeras.scoring.live import LiveScore, in_use
+from cdlkeras.scoring.live_term import Context
 from cdlkeras.scoring.term import Column, plain_item_weights
 from cdlkeras.storage.layout import Draws, Learned
 
@@ -61,6 +63,15 @@ class State:
         self.user_draws, self.item_draws = (
             Rows(side.swapaxes(0, 1)) for side in (learned.draws.users, learned.draws.items)
         )
+        self.live = None
+        if self.calibration and (terms := in_use(weights := self.calibration.weights)):
+            sides = self.items, self.codes, self.fold_in.rough_inverse, self.calibration.covariance
+            self.live = LiveScore(
+                terms, Context(*sides, self.clock, learned.scoring.saved), weights
+            )
+            if data.live is not None:
+                active = self.history_of(np.unique(pair_rows(data.likes)[data.live]))
+                self.live.update(active.take(np.zeros(0, int)), active)
 
     @property
     def is_new(self) -> np.ndarray:
@@ -81,19 +92,11 @@ class State:
     def history_of(self, rows: Any) -> History:
         return History(*self.history.take(rows, len(self.item_ids)))
 
-    def recent_tastes(self, history: History) -> np.ndarray | None:
-        if not (self.calibration and self.calibration.weights["recency"]):
-            return None
-        return recent_taste.vectors(history, self.clock, self.items.array, self.fold_in.inverse)
-
-    def ranking_users(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
-        return self.calibration.users(users, recent) if self.calibration else users
-
-    def user_vectors(self, rows: Any) -> np.ndarray:
-        """The vectors that rank, of known users."""
-        timed = self.calibration and self.calibration.weights["recency"]
-        recent = self.recent_tastes(self.history_of(rows)) if timed else None
-        return self.ranking_users(self.users.array[rows], recent)
+    def trending_items(self) -> np.ndarray:
+        """The vectors that rank, with the live bias in them as it is now."""
+        if not (self.live and (own := self.calibration) and (bias := self.live.bias) is not None):
+            return self.ranked.array
+        return self.ranked.array + np.outer(bias * (own.spread / own.level), own.bias_direction)
 
     def drawn_items(self, rows: Any, draw: int) -> np.ndarray:
         return self._ranking(rows, self.item_draws.array[rows, draw])
@@ -128,7 +131,7 @@ class State:
         """Replace the whole histories of distinct users, known or new, and solve their vectors."""
         users, draws = self.solve(history)
         rows = self.user_ids.find(ids)
-        self._count(self.history_of(rows[rows >= 0]), -1)
+        self._count(before := self.history_of(rows[rows >= 0]), -1)
         for index in np.flatnonzero(rows < 0):
             rows[index] = len(self.user_ids)
             self.user_ids.put(ids[index], int(rows[index]))
@@ -137,11 +140,13 @@ class State:
         if self.draws:
             self.user_draws.put(rows, draws)
         self._count(history, 1)
+        if self.live:
+            self.live.update(before, history)
         self.version += 1
 
     def drop_users(self, ids: list[str]) -> None:
         empty = sp.csr_array((len(ids), len(self.item_ids)), dtype=np.float32)
-        self.put_users(ids, History(empty, np.zeros(0)))
+        self.put_users(ids, History(empty, np.zeros(0), np.zeros(0, bool)))
         for user in ids:
             self.user_ids.discard(user)
 
@@ -185,6 +190,8 @@ class State:
         if "lengths" in vars(self):
             self.lengths.put(rows, np.linalg.norm(self.likeness(rows), axis=1))
         self.catalogue.put(rows, content)
+        if self.live:
+            self.live.grow()
         for item, row in zip(ids, rows.tolist(), strict=True):
             self.item_ids.put(item, row)
             self.retired.pop(item, None)

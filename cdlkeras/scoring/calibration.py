@@ -1,12 +1,13 @@
 """From U, V and the score's weights to vectors whose inner product ranks: see docs/model.md."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cdlkeras.data.merging import History
+from cdlkeras.data.history.pairs import History
 from cdlkeras.scoring import newness, recent_taste
 from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.scoring.live_term import Arrays
 from cdlkeras.scoring.taste import covariance_of, evenly, spreads
 from cdlkeras.scoring.term import Column, Weights, plain_item_weights
 from cdlkeras.scoring.terms import ItemFeatures
@@ -54,8 +55,14 @@ class Calibration:
         gain, recent_gain = self.gains(users, recent)
         return gain * users if recent is None else gain * users + recent_gain * recent
 
-    def users(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
-        tastes = self.tastes(users, recent)
+    def without_bias(self, items: np.ndarray) -> np.ndarray:
+        return items - (items @ self.bias_direction)[..., None] * self.bias_direction
+
+    def users(
+        self, users: np.ndarray, recent: np.ndarray | None, added: np.ndarray | float = 0
+    ) -> np.ndarray:
+        """`added` is what the live terms add, in the units of a bias."""
+        tastes = self.tastes(users, recent) + self.spread * added
         return tastes + (self.level - tastes @ self.bias_direction)[..., None] * self.bias_direction
 
     def items(self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -74,11 +81,13 @@ class Scoring:
         clock: See `data.clock`. Empty without useful times.
         item_weights: `[items, 4]`, by `Column`.
         calibration: None if a score is u·v.
+        saved: The live terms' arrays.
     """
 
     clock: np.ndarray
     item_weights: np.ndarray
     calibration: Calibration | None
+    saved: Arrays = field(default_factory=dict)
 
 
 def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -87,12 +96,17 @@ def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.nda
     return mixed
 
 
-def calibrated(weights: Weights, factors: Factorization, features: ItemFeatures) -> Scoring:
+def calibrated(
+    weights: Weights, factors: Factorization, features: ItemFeatures, saved: Arrays
+) -> Scoring:
     """What follows from U, V and the learned weights, of which there may be none."""
     data, clock, new = features.items.data, features.items.clock, features.items.new
     if not weights:
         return Scoring(clock, plain_item_weights(new | features.items.maybe_new), None)
-    rows, items = evenly(np.flatnonzero(np.diff(data.likes.indptr)), _USERS), factors.items
+    # A trial fit solves only some users.
+    solved = (np.diff(data.likes.indptr) > 0) & factors.users.any(axis=1)
+    solved |= not solved.any()
+    rows, items = evenly(np.flatnonzero(solved), _USERS), factors.items
     users, recent = factors.users[rows], None
     if weights["recency"] and len(clock):
         inverse = np.linalg.inv(factors.precision)
@@ -125,7 +139,7 @@ def calibrated(weights: Weights, factors: Factorization, features: ItemFeatures)
         mean=float(np.mean(tastes @ direction)),
         level=max(float(np.sqrt(np.square(tastes).sum(axis=1).mean())), 1e-6),
     )
-    return Scoring(clock, item_weights, found)
+    return Scoring(clock, item_weights, found, saved)
 
 
 def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:

@@ -36,25 +36,31 @@ class Trial:
     precision: np.ndarray
 
     @cached_property
+    def covariance(self) -> np.ndarray:
+        return covariance_of(self.items, self.split.train.like_counts() > 0)
+
+    @cached_property
     def tastes(self) -> tuple[np.ndarray, np.ndarray]:
         """Their standardised vectors, `[1 or 2, users, K]`, and their log relative spread."""
         split, sides = self.split, [self.users]
-        covariance = covariance_of(self.items, split.train.like_counts() > 0)
         if len(split.clock):
             inverse = np.linalg.inv(self.precision)
             sides.append(recent_taste.vectors(split.given, split.clock, self.items, inverse))
-        sizes = [spreads(side, covariance) for side in sides]
+        sizes = [spreads(side, self.covariance) for side in sides]
         logs = np.log(sizes[0][:, 0])
         return np.divide(sides, sizes), (logs - logs.mean()).clip(-9, 9)
 
     def lists(self, weights: Weights, k: int, left_out: sp.csr_array) -> np.ndarray:
+        return top_k(*self.vectors(weights), k, left_out, self.split.allowed)[0]
+
+    def vectors(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+        """The users' and the items', with the bias as one more factor."""
         (sides, logs), item_weights = self.tastes, self.features.item_weights(weights)
         sizes = np.exp(weights["contrast"] * logs)[:, None]
         users = sizes * (sides[0] + weights["recency"] * sides[-1])
         users = np.column_stack([users, np.ones(len(users), np.float32)])
         mixed = mixture(self.items, self.codes, item_weights)
-        items = np.column_stack([mixed, item_weights[:, Column.BIAS]])
-        return top_k(users, items, k, left_out, self.split.allowed)[0]
+        return users, np.column_stack([mixed, item_weights[:, Column.BIAS]])
 
 
 class Scores:

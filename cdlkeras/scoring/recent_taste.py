@@ -4,26 +4,43 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.clock import decayed, places
-from cdlkeras.data.merging import History
+from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.scoring.term import Weight
+from cdlkeras.scoring.visits import Visits
 
 RECENCY = Weight(bounds=(0, 10))
-_HALF_LIFE = 0.05  # as a share of the log. Saved models depend on it.
+VISIT_GAP = "visit_gap"  # saved among the weights: the typical time between a user's visits
+HALF_LIFE = 0.05  # as a share of the log. Saved models depend on it.
 
 
-def faded(history: History, clock: np.ndarray) -> sp.csr_array:
-    """Each like's weight, faded by how long before its user's latest one it came."""
+def visit_gap(visits: Visits, clock: np.ndarray) -> float:
+    firsts = visits.starts[:-1]
+    gaps = np.diff(places(clock, visits.times[firsts]))[np.diff(visits.owners[firsts]) == 0]
+    return float(np.median(gaps)) if len(gaps) else 0.0
+
+
+def faded(history: History, clock: np.ndarray, gap: float = 0) -> sp.csr_array:
+    """Each like's weight, faded by how long before its user's latest one it came.
+
+    Live visits count as at least `gap` apart. The weight was learned on visits that far apart, and
+    would otherwise say nothing about the order of a few minutes' clicks.
+    """
     likes = history.pairs
     owners, own = pair_rows(likes), places(clock, history.times)
     latest = np.zeros(likes.shape[0])
     np.maximum.at(latest, owners, own * (likes.data > 0))
-    weights = likes.data * decayed(latest[owners] - own, _HALF_LIFE)
+    ages = latest[owners] - own
+    if gap and history.live.any():
+        visits = Visits(history)
+        live = visits.entries[visits.live]
+        ages[live] = np.maximum(ages[live], gap * visits.ages[visits.live])
+    weights = likes.data * decayed(ages, HALF_LIFE)
     return sp.csr_array((weights.astype(np.float32), likes.indices, likes.indptr), likes.shape)
 
 
 def vectors(
-    history: History, clock: np.ndarray, items: np.ndarray, inverse: np.ndarray
+    history: History, clock: np.ndarray, items: np.ndarray, inverse: np.ndarray, gap: float = 0
 ) -> np.ndarray:
     """`[users, K]`. `inverse` is that of the users' shared precision."""
-    return (faded(history, clock) @ items @ inverse).astype(np.float32)
+    return (faded(history, clock, gap) @ items @ inverse).astype(np.float32)

@@ -40,6 +40,14 @@ class SmoothNDCG:
 
     def __call__(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and its gradient."""
+        losses, gradient = self._losses(scores)
+        return float(np.sum(losses, dtype=np.float64)), gradient
+
+    def per_list(self, scores: np.ndarray) -> np.ndarray:
+        """Each list's share of the smooth NDCG, of which more is better."""
+        return -self._losses(scores)[0].sum(axis=1, dtype=np.float64)
+
+    def _losses(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = self._log_counts.shape[1]
         negatives = scores[:, :count] + self._log_counts
         peak = negatives.max(axis=1, keepdims=True)
@@ -55,7 +63,7 @@ class SmoothNDCG:
             slopes = np.square(losses) / 10
         pull = self._worth * slopes * np.exp(np.maximum(behind - log_ranks, -30))
         gradient = np.hstack([shares / total * pull.sum(axis=1, keepdims=True), -pull])
-        return float(np.sum(self._worth * losses, dtype=np.float64)), gradient
+        return self._worth * losses, gradient
 
 
 def penalized(

@@ -4,7 +4,18 @@ from bisect import bisect_left, bisect_right
 
 import numpy as np
 
-from cdlkeras.scoring import momentum, newness, popularity, recent_taste, taste, text
+from cdlkeras.scoring import (
+    latest_likes,
+    momentum,
+    neighbours,
+    newness,
+    popularity,
+    recent_taste,
+    taste,
+    text,
+    trend,
+)
+from cdlkeras.scoring.live_term import BiasTerm, LiveTerm
 from cdlkeras.scoring.term import Column, ItemStatistics, Weight, Weights
 
 ITEM_TERMS = (
@@ -13,6 +24,12 @@ ITEM_TERMS = (
     popularity.TERM,
     newness.TERM,
     momentum.TERM,
+)
+LIVE_TERMS: tuple[type[LiveTerm], ...] = (
+    trend.Trend,
+    latest_likes.LatestLikes,
+    neighbours.Together,
+    neighbours.Next,
 )
 
 _BY_COLUMN = sorted(ITEM_TERMS, key=lambda term: term.column)
@@ -23,6 +40,16 @@ WEIGHTS = ITEM_WEIGHTS | {
     newness.KNOWN: Weight(),
 }
 PRIOR = {name: weight.prior for name, weight in WEIGHTS.items()}
+ACTIVE = "_active"  # ends the name of a feature's second weight
+LIVE_WEIGHTS = {
+    name + end: weight
+    for term in LIVE_TERMS
+    for name, weight in term.weights.items()
+    for end in ([""] if issubclass(term, BiasTerm) else ["", ACTIVE])
+}
+# Every saved number and array. A model that lacks a weight has 0 for it.
+NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, recent_taste.VISIT_GAP], 0.0)
+SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()}
 _COLUMNS = [term.column for term in _BY_COLUMN for _ in term.weights]
 # Which of the item features go into each column.
 FEATURES_OF = [

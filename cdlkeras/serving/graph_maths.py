@@ -1,10 +1,12 @@
-"""The twins of `recommending`'s top k, fold-in and calibration, in TensorFlow ops."""
+"""The twins of `recommending`'s top k, fold-in and score, in TensorFlow ops."""
 
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.evaluation.ranking import NOTHING
 from cdlkeras.scoring.calibration import Calibration
+from cdlkeras.scoring.visits import FAINT
 
 
 def top_k(scores: tf.Tensor, k: tf.Tensor, excluded: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -34,17 +36,61 @@ def fold_in(
     return tf.linalg.cholesky_solve(lower, right[..., None])[..., 0]
 
 
-def calibrated(calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | None) -> tf.Tensor:
+def first_places(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Which of `[users, likes]` are neither -1 nor repeated, and how many such come after each."""
+    order = tf.argsort(rows, axis=1, stable=True)
+    ascending = tf.gather(rows, order, batch_dims=1)
+    first = ascending != tf.pad(ascending, [[0, 0], [1, 0]], constant_values=-1)[:, :-1]
+    first = tf.gather(first, tf.argsort(order, axis=1), batch_dims=1)
+    return first, tf.cumsum(tf.cast(first, tf.float32), axis=1, exclusive=True, reverse=True)
+
+
+def faded(counts: tf.Tensor, ages: tf.Tensor, fade: float) -> tf.Tensor:
+    """As `Visits.faded`, with a visit a like."""
+    weights = tf.cast(counts, tf.float32) * tf.pow(np.float32(fade), ages)
+    weights = tf.where(weights < FAINT, 0.0, weights)
+    return tf.math.divide_no_nan(weights, tf.sqrt(tf.reduce_sum(weights, 1, keepdims=True)))
+
+
+def spreads(calibration: Calibration, vectors: tf.Tensor) -> tf.Tensor:
+    variances = tf.reduce_sum(vectors @ calibration.covariance * vectors, 1, keepdims=True)
+    return tf.sqrt(tf.maximum(variances, 1e-20))
+
+
+def calibrated(
+    calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | None, added: tf.Tensor | float
+) -> tf.Tensor:
     weights, direction = calibration.weights, calibration.bias_direction
-
-    def spreads(vectors: tf.Tensor) -> tf.Tensor:
-        variances = tf.reduce_sum(vectors @ calibration.covariance * vectors, 1, keepdims=True)
-        return tf.sqrt(tf.maximum(variances, 1e-20))
-
-    own = spreads(users)
+    own = spreads(calibration, users)
     tastes = users / own
     if recent is not None:
-        tastes += weights["recency"] * recent / spreads(recent)
+        tastes += weights["recency"] * recent / spreads(calibration, recent)
     tastes *= calibration.spread * (own / calibration.spread) ** weights["contrast"]
+    tastes += calibration.spread * added
     along = tf.linalg.matvec(tastes, direction)
     return tastes + (calibration.level - along)[:, None] * direction
+
+
+class SparseRows(tf.Module):
+    """A sparse matrix in variables."""
+
+    def __init__(self, matrix: sp.csr_array, with_values: bool = True) -> None:
+        self.starts = tf.Variable(matrix.indptr.astype(np.int64), trainable=False)
+        self.columns = tf.Variable(matrix.indices.astype(np.int32), trainable=False)
+        self.values = tf.Variable(np.float32(matrix.data[: matrix.nnz * with_values]), False)
+
+    def entries(self, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """For each entry of some rows: which of them it is in, its column, and its place."""
+        spans = tf.ragged.range(tf.gather(self.starts, rows), tf.gather(self.starts, rows + 1))
+        columns = tf.cast(tf.gather(self.columns, spans.values), tf.int64)
+        return spans.value_rowids(), columns, spans.values
+
+    def added_to(
+        self, scores: tf.Tensor, users: tf.Tensor, rows: tf.Tensor, weights: tf.Tensor
+    ) -> tf.Tensor:
+        """Add each of `rows`, times its weight, to the scores of its user."""
+        sources, columns, places = self.entries(rows)
+        values = tf.gather(weights, sources) * tf.gather(self.values, places)
+        return tf.tensor_scatter_nd_add(
+            scores, tf.stack([tf.gather(users, sources), columns], axis=1), values
+        )

@@ -13,6 +13,9 @@ from cdlkeras.data.content import MAX_TOKENS
 from cdlkeras.errors import CDLError, examples, require_choice
 from cdlkeras.evaluation.ranking import NOTHING
 from cdlkeras.recommending.state import State
+from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.scoring.latest_likes import LatestLikes
+from cdlkeras.scoring.recent_taste import HALF_LIFE, VISIT_GAP
 from cdlkeras.serving import graph_maths
 from cdlkeras.serving.tokenizer import tokenize
 from cdlkeras.storage.files import is_remote, replacing_folder
@@ -72,20 +75,28 @@ class _Served:
         layers = [model.encoder, *(model.cleaner(form) for form in forms if form != "tokens")]
         kept.weights = [variable.value for layer in layers for variable in layer.variables]
 
-        # Removed users and items are left out, and the rest numbered anew.
-        user_ids, items = list(state.user_ids), np.flatnonzero(state.listed.array)
-        users, item_ids = state.user_ids.find(user_ids), state.item_ids.take(items)
-        seen = state.history_of(users).pairs[:, items]
-        kept.user_rows = _table(user_ids, range(len(users)))
-        kept.item_rows = _table(item_ids, range(len(items)))
+        # Removed users are left out. Removed items are never listed, but can have been liked.
+        user_ids, item_ids = list(state.user_ids), state.item_ids[:]
+        tastes = Tastes.known(state, state.user_ids.find(user_ids))
+        kept.user_rows = _table(user_ids, range(len(user_ids)))
+        kept.item_rows = _table(item_ids, range(len(item_ids)))
         kept.item_ids = _variable(tf.constant([*item_ids, ""]))
-        kept.seen_starts = _variable(seen.indptr.astype(np.int64))
-        kept.seen_items = _variable(seen.indices.astype(np.int32))
-        kept.users = _variable(state.user_vectors(users))
-        kept.items = _variable(state.items.array[items])
-        kept.ranked = _variable(state.ranked.array[items]) if state.calibration else kept.items
+        kept.barred = _variable(np.where(state.listed.array, 0, -np.inf).astype(np.float32))
+        kept.seen = graph_maths.SparseRows(tastes.history.pairs, with_values=False)
+        kept.users, kept.items = _variable(tastes.vectors()), _variable(state.items.array)
+        kept.ranked = _variable(state.trending_items()) if state.calibration else kept.items
         kept.precision = _variable(state.fold_in.precision)
-        self.swept = int(np.searchsorted(items, state.swept))
+        kept.neighbours = [graph_maths.SparseRows(x) for x in tastes.neighbours() or ()]
+        self._visiting = np.ones(1, bool)  # a visitor has just liked something
+        self._latest = []
+        for term in state.live.vector_terms if state.live else ():
+            assert state.live and isinstance(term, LatestLikes), f"{term.name} has no twin here"
+            weights = state.live.weights_of(term, self._visiting)[:, 0]
+            for weight, fade, side in zip(weights, term.fades, term.sides(), strict=True):
+                if weight:
+                    own = kept.items if side is state.items.array else _variable(side)
+                    self._latest.append((weight, fade, own))
+        kept.sides = [side for *_, side in self._latest]
 
     def signatures(self) -> dict[str, Any]:
         wanted: dict[str, tuple[Any, ...]] = {
@@ -116,32 +127,54 @@ class _Served:
 
     def recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
         found = self.kept.user_rows.lookup(user_id)
-        rows, starts = tf.maximum(found, 0), self.kept.seen_starts
-        spans = tf.ragged.range(tf.gather(starts, rows), tf.gather(starts, rows + 1))
-        seen = tf.cast(tf.gather(self.kept.seen_items, spans.values), tf.int64)
-        users = tf.gather(self.kept.users, rows)
-        return self._lists(users, tf.stack([spans.value_rowids(), seen], axis=1), k, found >= 0)
+        rows, kept = tf.maximum(found, 0), self.kept
+        scores = tf.matmul(tf.gather(kept.users, rows), kept.ranked, transpose_b=True)
+        if kept.neighbours:
+            likes, table = kept.neighbours
+            users, columns, places = likes.entries(rows)
+            scores = table.added_to(scores, users, columns, tf.gather(likes.values, places))
+        return self._lists(scores, tf.stack(kept.seen.entries(rows)[:2], axis=1), k, found >= 0)
 
     def recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
-        found, fold_in = self.kept.item_rows.lookup(liked_item_id), self.state.fold_in
-        rows = tf.sort(found, axis=1)
-        previous = tf.pad(rows, [[0, 0], [1, 0]], constant_values=-1)[:, :-1]
-        counts = rows != previous  # neither unknown nor repeated
-        weights = tf.cast(counts, tf.float32)
-        counted = fold_in.b * tf.cast(counts & (rows < self.swept), tf.float32)
-        liked = tf.gather(self.kept.items, tf.maximum(rows, 0))
-        users = graph_maths.fold_in(self.kept.precision, liked, fold_in.a * weights, counted)
-        if calibration := self.state.calibration:
-            recent = None
-            if calibration.weights["recency"]:
-                recent = tf.reduce_sum(weights[..., None] * liked, 1) @ np.float32(fold_in.inverse)
-            users = graph_maths.calibrated(calibration, users, recent)
+        found = self.kept.item_rows.lookup(liked_item_id)
+        counts, ages = graph_maths.first_places(found)
+        visitors = self._visitors(tf.maximum(found, 0), counts, ages)
+        scores = tf.matmul(visitors, self.kept.ranked, transpose_b=True)
         places = tf.where(counts)
-        seen = tf.stack([places[:, 0], tf.gather_nd(rows, places)], axis=1)
-        return self._lists(users, seen, k, tf.reduce_any(counts, axis=1)) | {"known": found >= 0}
+        users, rows, live = places[:, 0], tf.gather_nd(found, places), self.state.live
+        for block, (term, power) in enumerate(live.blocks() if live else ()):
+            assert live is not None
+            shapes = zip(term.shapes, live.weights_of(term, self._visiting)[:, 0], strict=True)
+            weights = tf.add_n(
+                [w * graph_maths.faded(counts, ages, fade) for (fade, p), w in shapes if p == power]
+            )
+            own = users, rows + block * len(self.state.item_ids), tf.gather_nd(weights, places)
+            scores = self.kept.neighbours[1].added_to(scores, *own)
+        lists = self._lists(scores, tf.stack([users, rows], axis=1), k, tf.reduce_any(counts, 1))
+        return lists | {"known": found >= 0}
 
-    def _lists(self, users: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor) -> Outputs:
-        scores = tf.matmul(users, self.kept.ranked, transpose_b=True)
+    def _visitors(self, rows: tf.Tensor, counts: tf.Tensor, ages: tf.Tensor) -> tf.Tensor:
+        fold_in, calibration = self.state.fold_in, self.state.calibration
+        weights, liked = tf.cast(counts, tf.float32), tf.gather(self.kept.items, rows)
+        counted = fold_in.b * tf.cast(counts & (rows < self.state.swept), tf.float32)
+        users = graph_maths.fold_in(self.kept.precision, liked, fold_in.a * weights, counted)
+        if not calibration:
+            return users
+
+        def whitened(weights: tf.Tensor, vectors: tf.Tensor) -> tf.Tensor:
+            return tf.reduce_sum(weights[..., None] * vectors, 1) @ fold_in.rough_inverse
+
+        recent, added = None, 0.0
+        if calibration.weights["recency"]:
+            halvings = ages * (calibration.weights[VISIT_GAP] / HALF_LIFE)
+            recent = whitened(weights * tf.pow(0.5, tf.minimum(halvings, 40)), liked)
+        for weight, fade, side in self._latest:
+            own = whitened(graph_maths.faded(counts, ages, fade), tf.gather(side, rows))
+            added += weight * own / graph_maths.spreads(calibration, own)
+        return graph_maths.calibrated(calibration, users, recent, added)
+
+    def _lists(self, scores: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor) -> Outputs:
+        scores += self.kept.barred
         rows, scores = graph_maths.top_k(scores, tf.maximum(k, 0), seen)
         rows = tf.where(known[:, None] & (rows != NOTHING), rows, self.kept.ranked.shape[0])
         scores = tf.where(known[:, None], scores, np.nan)

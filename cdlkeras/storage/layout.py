@@ -21,7 +21,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.scoring.calibration import Calibration, Scoring
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.term import Weights, plain_item_weights
-from cdlkeras.scoring.terms import WEIGHTS
+from cdlkeras.scoring.terms import NO_WEIGHTS, SAVED
 
 FORMAT_VERSION = 3
 FORMAT_1_ASSETS = ("names.json", "arrays.npz")
@@ -31,7 +31,7 @@ _FORMAT_2_WEIGHTS = (
     "likes_curve unliked new trend_1 trend_2 trend_3 trend_4 youth contrast recency knows_newness"
 )
 _SPARSE_PARTS = ("data", "indices", "indptr")
-_OPTIONAL = ("times", "item_times", "added", "removed")
+_OPTIONAL = ("times", "item_times", "added", "removed", "order", "live")
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ def scoring_arrays(scoring: Scoring) -> Arrays:
         "spare": own.bias_direction if own else none,
         "scales": np.array(scales, np.float32),
         "newcomer": own.newcomer if own else none,
-    }
+    } | {name: scoring.saved.get(name, np.zeros(0, kind)) for name, kind in SAVED.items()}
 
 
 def weights_from(arrays: Arrays) -> Weights:
@@ -199,7 +199,7 @@ def weights_from(arrays: Arrays) -> Weights:
     if not len(values := arrays.get("blend", np.zeros(0))):
         return {}
     names = bytes(arrays["blend_names"]).decode() if "blend_names" in arrays else _FORMAT_2_WEIGHTS
-    return dict.fromkeys(WEIGHTS, 0.0) | dict(zip(names.split(), values.tolist(), strict=True))
+    return NO_WEIGHTS | dict(zip(names.split(), values.tolist(), strict=True))
 
 
 def scoring_from(arrays: Arrays) -> Scoring:
@@ -211,4 +211,9 @@ def scoring_from(arrays: Arrays) -> Scoring:
         spread, _, _, mean, level = arrays["scales"].tolist()
         parts = arrays["covariance"], spread, arrays["spare"], arrays["newcomer"]
         calibration = Calibration(weights, *parts, mean, level)
-    return Scoring(arrays["clock"], arrays["standing"], calibration)
+    return Scoring(
+        arrays["clock"],
+        arrays["standing"],
+        calibration,
+        {n: arrays[n] for n in SAVED if n in arrays},
+    )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from cdlkeras.als.sweeps import Side, jittered
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.scoring import live
 from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.term import ItemStatistics
 from cdlkeras.scoring.terms import ItemFeatures
@@ -15,7 +17,7 @@ from cdlkeras.training.loop import Loop
 from cdlkeras.training.network.pretraining import stages_of
 from cdlkeras.training.solver import Solver
 from cdlkeras.training.trainable import Trainable
-from cdlkeras.training.tuning.report import Report
+from cdlkeras.training.tuning.report import Result
 from cdlkeras.training.tuning.trial_fit import tune
 from cdlkeras.training.workers import agree_with_chief, is_chief, is_multi_worker
 
@@ -39,7 +41,7 @@ class Run:
         self._clock = clock_for(data)
         self._features = ItemFeatures(ItemStatistics(data, self._clock))
         self._calibrated = -1
-        self._report: Report | None = None
+        self.results: list[Result] = []
 
     def begin(self) -> None:
         """Bring the network, U and V to where the first epoch starts."""
@@ -48,11 +50,17 @@ class Run:
         if model.latent.epochs_done():
             self.solver = Solver(model, self.loop.feed, self._data)
             self.solver.place_newcomers()
-            return
+        else:
+            self._start()
+        self._saved = live.fitted(live.in_use(model.latent.score_weights()), self._data)
+        model.latent.put_scoring(replace(model.latent.scoring(), saved=self._saved))
+
+    def _start(self) -> None:
+        model = self._model
         self._start_network()
-        self._report = tune(model, self.loop, self._data, self._clock, bool(self.verbose))
+        self.results = tune(model, self.loop, self._data, self._clock, bool(self.verbose))
         self.solver = Solver(model, self.loop.feed, self._data)
-        if self._report:
+        if self.results:
             # The trial fit's V is a better start than any other.
             self.solver.solve_users(Side(model.latent.items.value))
         else:
@@ -78,7 +86,9 @@ class Run:
         latent = self._model.latent
         if self._calibrated != latent.revision():
             latent.put_scoring(
-                calibrated(latent.score_weights(), latent.factorization(), self._features)
+                calibrated(
+                    latent.score_weights(), latent.factorization(), self._features, self._saved
+                )
             )
             self._calibrated = latent.revision()
 
@@ -95,8 +105,8 @@ class Run:
         if self._network_moved():
             self.solver.solve(alone=is_multi_worker(self._model.distribute_strategy))
         self._calibrate()
-        if self._report and self.verbose:
-            self._report.show()
+        for result in self.results if self.verbose else ():
+            result.show()
 
     @contextmanager
     def in_step(self) -> Iterator[None]:

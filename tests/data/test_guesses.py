@@ -16,8 +16,8 @@ import pytest
 
 from cdlkeras import CDLError, Dataset, system
 from cdlkeras.data.bags import read_texts
+from cdlkeras.data.history.merging import merged
 from cdlkeras.data.items import in_terms_of
-from cdlkeras.data.merging import merged
 from cdlkeras.data.text.tokenizer import Vocabulary
 
 pytestmark = pytest.mark.filterwarnings("error")

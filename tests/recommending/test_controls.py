@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDLError, Dataset, Recommender
+from cdlkeras.data.rows import SparseRows
 from cdlkeras.recommending.controls import interleaved
-from cdlkeras.recommending.rows import SparseRows
 from tests.support import ids_of
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 
 from cdlkeras import CDL, CDLError, Dataset, Recommender
 from cdlkeras.data import clock
-from cdlkeras.data.merging import merged
+from cdlkeras.data.history.merging import merged
 from cdlkeras.evaluation.validation import validation_split
 from cdlkeras.scoring import learning, smooth_ndcg
 from cdlkeras.scoring.term import ItemStatistics

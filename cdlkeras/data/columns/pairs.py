@@ -21,6 +21,7 @@ from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.splits import places_in_rows
 from cdlkeras.errors import CDLError
 
 _WEIGHTS = "\0weights"
@@ -58,6 +59,7 @@ class Likes(NamedTuple):
     times: np.ndarray | None
     min_rating: float | None
     guess: Guess | None
+    order: np.ndarray | None
 
 
 def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
@@ -148,7 +150,9 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     has_values = any(
         x is not None for x in (pairs.ratings, pairs.counts, pairs.times, pairs.weights)
     )
-    order = np.argsort(keys if has_values else [], kind="stable").astype(np.int32)
+    order = np.argsort(keys if has_values or options.ordered else [], kind="stable").astype(
+        np.int32
+    )
     keys.sort()
     is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
     starts = np.arange(len(keys), dtype=np.int32)[is_first]
@@ -203,7 +207,11 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     if not liked.all():
         keys, weights = keys[liked], weights[liked]
         times = None if times is None else times[liked]
-    return Likes(_matrix(keys, weights, shape), dismissed, times, min_rating, guess)
+    likes, places = _matrix(keys, weights, shape), None
+    if options.ordered:
+        pairs.notes.append("each user's rows are oldest first (--ordered)")
+        places = places_in_rows(likes, order[starts][liked]).astype(np.float64)
+    return Likes(likes, dismissed, times, min_rating, guess, places)
 
 
 def _latest_rows(

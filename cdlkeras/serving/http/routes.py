@@ -10,8 +10,9 @@ from fastapi import APIRouter, Query
 from fastapi.responses import JSONResponse
 
 from cdlkeras.recommending import explanation
-from cdlkeras.recommending.lists import Recommendation, Tastes
+from cdlkeras.recommending.lists import Recommendation
 from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.serving.http import schemas
 from cdlkeras.serving.http.batching import Batcher
 from cdlkeras.serving.http.schemas import MAX_K, PathId
@@ -35,15 +36,12 @@ def _with_reasons(
 ) -> None:
     with answers.reading() as state:
         rows = state.item_ids.find(liked) if user is None else state.user_ids.find([user])
-        if len(rows := np.unique(rows[rows >= 0])):
+        items = state.item_ids.find(entry["item_id"] for entry in entries)
+        if len(rows := rows[rows >= 0]) and (items >= 0).all():
             tastes = Tastes.from_likes(state, rows) if user is None else Tastes.known(state, rows)
-            for entry, row in zip(
-                entries, state.item_ids.find(x["item_id"] for x in entries), strict=True
-            ):
-                reasons = (
-                    explanation.reasons(state, tastes, row, 3, most=_REASONS) if row >= 0 else []
-                )
-                entry["reasons"] = [reason._asdict() for reason in reasons if reason.share > 0]
+            found = explanation.reasons(state, tastes, items, 3, most=_REASONS)
+            for entry, own in zip(entries, found, strict=True):
+                entry["reasons"] = [reason._asdict() for reason in own if reason.share > 0]
 
 
 def questions(service: Service) -> APIRouter:
@@ -110,7 +108,7 @@ def questions(service: Service) -> APIRouter:
     def likes(id: PathId, limit: Limit = 100) -> Json:
         """What a user liked, the latest first."""
         with service.answers.reading() as state:
-            pairs, times = state.history_of(state.user_ids.rows([id]))
+            pairs, times, _ = state.history_of(state.user_ids.rows([id]))
             order = np.argsort(-np.nan_to_num(times, nan=-np.inf), kind="stable")
             rows = pairs.indices[order[pairs.data[order] > 0]]
             rows = rows[state.listed.array[rows]]

@@ -116,6 +116,7 @@ class Reason(BaseModel):
     share: float
     title: str
     words: list[str]
+    terms: dict[str, float]
 
 
 class Entry(BaseModel):

@@ -1,37 +1,55 @@
-"""How the trial fit did on the validation split, beside popularity."""
+"""How the trial fit did on likes that it had not seen, beside a baseline."""
 
 import warnings
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse as sp
+
 from cdlkeras.data.clock import popularity
-from cdlkeras.evaluation import baselines
-from cdlkeras.evaluation.metrics import telling_length
-from cdlkeras.scoring.learning import Trial
-from cdlkeras.scoring.term import Weights
+from cdlkeras.evaluation import baselines, metrics
+from cdlkeras.evaluation.validation import ValidationSplit
+
+_MEASURED = {
+    "latest": "latest likes, as lists for the time ahead",
+    "last": "next likes, each user's last",
+    "random": "random likes, which may score several times what the future will",
+    "stream": "next visits, learning from each like as it came",
+}
 
 
 @dataclass(frozen=True)
-class Report:
+class Result:
     """`metrics` has ours, and then the baseline's."""
 
-    heading: str
+    measured: str
     metrics: dict[str, dict[str, float]]
 
     @classmethod
-    def of(cls, trial: Trial, weights: Weights) -> "Report":
-        split, timed = trial.split, len(trial.split.clock) > 0
-        length = min(telling_length(split.held_out.shape[1]), 20)
-        held, ours = split.to_find([length]), trial.lists(weights, length, split.seen)
+    def of(cls, kind: str, held_out: sp.csr_array, rankings: dict[str, np.ndarray]) -> "Result":
+        found = {}
+        for system, rows in rankings.items():
+            length = rows.shape[1]
+            own = metrics.per_user(
+                metrics.hits_in(rows, held_out), np.diff(held_out.indptr), [length]
+            )
+            found[system] = {
+                x: float(own[x].mean()) for x in (f"ndcg@{length}", f"recall@{length}")
+            }
+        count = held_out.shape[0] if kind == "stream" else held_out.nnz
+        return cls(f"{count:,} {_MEASURED[kind]}", found)
+
+    @classmethod
+    def beside_popularity(cls, split: ValidationSplit, ours: np.ndarray) -> "Result":
         scorer = baselines.same_for_all(popularity(split.past, split.clock))
-        popular = baselines.ranking(scorer, split.given.pairs, split.seen, length, split.allowed)
-        ranks = {"cdlkeras": ours.__getitem__, "recent " * timed + "popularity": popular}
-        found = {name: held.means(held.per_user(rank)) for name, rank in ranks.items()}
-        names = [f"ndcg@{length}", f"recall@{length}"]
-        heading = f"Held out in tuning: {held.total:,} {'latest ' * timed}likes, all items ranked"
-        return cls(heading, {system: {x: own[x] for x in names} for system, own in found.items()})
+        rank = baselines.ranking(
+            scorer, split.given.pairs, split.seen, ours.shape[1], split.allowed
+        )
+        baseline = "recent popularity" if len(split.clock) else "popularity"
+        return cls.of(split.kind, split.held_out, {"cdlkeras": ours, baseline: rank(slice(None))})
 
     def show(self) -> None:
-        print(self.heading)
+        print(f"Held out in tuning, with all items ranked: {self.measured}")
         for system, own in self.metrics.items():
             print(f"  {system:18}" + "  ".join(f"{x} {value:.3f}" for x, value in own.items()))
         (_, ours), (baseline, theirs) = self.metrics.items()

@@ -4,12 +4,18 @@ import functools
 
 import keras
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper, jittered
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.evaluation.validation import ValidationSplit, validation_split
+from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.learning import Trial, learned_weights
+from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit
+from cdlkeras.scoring.replay import Replay
+from cdlkeras.scoring.taste import evenly
 from cdlkeras.scoring.term import ItemStatistics, Weights
 from cdlkeras.scoring.terms import PRIOR, ItemFeatures
 from cdlkeras.system import progress
@@ -19,11 +25,12 @@ from cdlkeras.training.solver import Solver
 from cdlkeras.training.trainable import Trainable
 from cdlkeras.training.tuning import rules
 from cdlkeras.training.tuning.coordinate_search import search
-from cdlkeras.training.tuning.report import Report
+from cdlkeras.training.tuning.report import Result
 from cdlkeras.training.tuning.rules import Choice
 from cdlkeras.training.workers import agree_with_chief
 
 _EPOCHS = 3
+_REPORTED_VISITS = 300
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 _SHORT, _LONG = 20, 100  # lists. By long ones alone, a trial misses what a low b costs at the top
 _PLAIN = PRIOR | {"code": 0.0, "likes": 0.0, "contrast": 1.0}
@@ -36,9 +43,10 @@ def free_names(settings: Settings) -> list[str]:
 
 def tune(
     model: Trainable, loop: Loop, data: Dataset, clock: np.ndarray, verbose: bool
-) -> Report | None:
-    """Set the model's strengths and score weights. Without a trial fit, there is no report."""
-    settings, free, report = model.settings, free_names(model.settings), None
+) -> list[Result]:
+    """Set the model's strengths and score weights. Without a trial fit, there are no results."""
+    settings, free = model.settings, free_names(model.settings)
+    results: list[Result] = []
     calibrate = settings.calibrate and settings.factors >= _MIN_FACTORS_TO_CALIBRATE
     # The sigmoid codes are poor at first, so a short fit would learn to ignore them.
     sigmoid = getattr(model.encoder, "sigmoid", False)
@@ -46,18 +54,26 @@ def tune(
     split = validation_split(data, len(clock) > 0, model.seed) if searched or calibrate else None
     choice = rules.starting_choice(settings, data.likes, split is not None, sigmoid)
     if split:
-        which, held = "the latest" if len(split.clock) else "random", split.held_out
+        which, held = (
+            {"latest": "the latest", "last": "users' last"}.get(split.kind),
+            split.held_out,
+        )
         if verbose:
             print(
-                f"Tuning on {which} likes: {held.nnz:,}, from {held.shape[0]:,} users", flush=True
+                f"Tuning on {which or 'random'} likes: {held.nnz:,}, from {held.shape[0]:,} users",
+                flush=True,
             )
-        choice, weights, report = _TrialFit(model, loop, split, choice).tuned(
-            searched, calibrate, verbose
-        )
+        trial_fit = _TrialFit(model, loop, split, choice)
+        choice, weights, trial = trial_fit.tuned(searched, calibrate, verbose)
+        length = min(telling_length(held.shape[1]), _SHORT)
+        if calibrate:
+            weights, results = trial_fit.with_live_terms(trial, weights, data, length)
+        else:
+            results = [Result.beside_popularity(split, trial.lists(weights, length, split.seen))]
     else:
         words = model.builder.widths.get("vectors", data.content.bag.nnz / len(data.content))
         features = words if settings.popularity is None else np.inf
-        weights = rules.unlearned_weights(data.likes, features, len(clock) > 0)
+        weights = rules.unlearned_weights(data.likes, features, len(clock) > 0) | LIVE_PRIOR
     if free and verbose:
         how = "Chose" if split else "Too few users have a second like to tune on. By rule,"
         values = ", ".join(f"{name}={getattr(choice, name):.3g}" for name in free)
@@ -65,7 +81,7 @@ def tune(
     model.latent.put(chosen=choice)
     model.latent.put_score_weights(weights if calibrate else {})
     agree_with_chief(model.distribute_strategy, [model.latent.chosen, model.latent.blend])
-    return report
+    return results
 
 
 class _TrialFit:
@@ -82,9 +98,7 @@ class _TrialFit:
         self._validation_users = Sweeper(split.given.pairs, model.settings.factors)
         self._priors = self._solver.priors()
 
-    def tuned(
-        self, free: list[str], calibrate: bool, shown: bool
-    ) -> tuple[Choice, Weights, Report]:
+    def tuned(self, free: list[str], calibrate: bool, shown: bool) -> tuple[Choice, Weights, Trial]:
         seed, best = self._model.seed, self._start
         # Trials repeat the next sweep, or they would win by being one sweep further on.
         before = self._trained(self._sweep(jittered(self._priors, seed))[1], _EPOCHS)
@@ -99,7 +113,29 @@ class _TrialFit:
             items = self._sweep(before)[1]
         trial = self._trial(self._sweep(self._trained(items, 1))[1], best)
         weights = learned_weights(trial, seed, weights) if calibrate else _PLAIN
-        return best, weights, Report.of(trial, weights)
+        return best, weights, trial
+
+    def with_live_terms(
+        self, trial: Trial, weights: Weights, data: Dataset, length: int
+    ) -> tuple[Weights, list[Result]]:
+        model, split = self._model, self._split
+        fit = LiveFit(trial, weights, model.seed)
+        ours = fit.rankings(fit.fresh, np.arange(len(trial.users)), length)[0]
+        results = [Result.beside_popularity(split, ours)]
+        if split.kind == "latest" and (replay := Replay(data, split.clock[-1], model.seed)):
+            sides = Side(model.latent.items.value), model.latent.strengths()
+
+            def fold_in(likes: sp.csr_array) -> np.ndarray:
+                return np.asarray(Sweeper(likes, model.settings.factors).users(*sides).factors)
+
+            scoring = calibrated(weights, model.latent.factorization(), self._features, {})
+            lists = fit.follow(replay, scoring, fold_in)
+            some = evenly(np.arange(len(replay.users)), _REPORTED_VISITS)
+            rankings = dict(
+                zip(("cdlkeras", "trending"), fit.rankings(lists, some, length), strict=True)
+            )
+            results.append(Result.of("stream", replay.held_out[some], rankings))
+        return fit.weights, results
 
     def _sweep(self, before: Side, epochs: int = 0) -> tuple[Side, Side]:
         sweeper, strengths = self._solver.sweeper, self._model.latent.strengths()

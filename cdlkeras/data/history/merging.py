@@ -1,69 +1,16 @@
 """Puts a later data set on top of an earlier one, for continued training."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import in_terms_of
-from cdlkeras.data.splits import keep_pairs, pair_rows
-
-
-class History(NamedTuple):
-    """Likes and dismissals as one matrix, in which a dismissal is a stored weight of 0."""
-
-    pairs: sp.csr_array
-    times: np.ndarray  # of each stored entry; NaN where unknown
-
-    @classmethod
-    def of(cls, data: Dataset) -> "History":
-        likes, low, guess = data.likes, data.dismissed, data.guess
-        times = np.full(likes.nnz, np.nan) if data.times is None else data.times
-        if not low.nnz:
-            return cls(likes, times)
-        low_times = guess.low_times if guess else None
-        return cls.from_entries(
-            np.concatenate([_keys(likes), _keys(low)]),
-            np.concatenate([likes.data, np.zeros(low.nnz, np.float32)]),
-            np.concatenate([times, np.full(low.nnz, np.nan) if low_times is None else low_times]),
-            likes.shape,
-        )
-
-    @classmethod
-    def of_likes(cls, data: Dataset, users: np.ndarray) -> "History":
-        """Some users' likes alone."""
-        likes = data.likes
-        if data.times is None:
-            return cls(own := likes[users], np.full(own.nnz, np.nan))
-        times = sp.csr_array((data.times, likes.indices, likes.indptr), likes.shape)
-        return cls(likes[users], times[users].data)
-
-    @classmethod
-    def from_entries(
-        cls, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, shape: tuple[int, int]
-    ) -> "History":
-        """From distinct keys, user x items + item, in any order."""
-        order = np.argsort(keys, kind="stable")
-        users, items = np.divmod(keys[order], max(shape[1], 1))
-        starts = np.searchsorted(users, np.arange(shape[0] + 1)).astype(np.int32)
-        matrix = sp.csr_array((weights[order], items.astype(np.int32), starts), shape=shape)
-        return cls(matrix, times[order])
-
-    def put_in(self, data: Dataset) -> Dataset:
-        liked = self.pairs.data > 0
-        dismissed, times = keep_pairs(self.pairs, ~liked), self.times[liked]
-        dismissed.data[:] = 1
-        known = None if np.isnan(times).all() else times
-        likes = keep_pairs(self.pairs, liked)
-        return replace(data, likes=likes, dismissed=dismissed, times=known, guess=None)
-
-
-def _keys(matrix: sp.csr_array) -> np.ndarray:
-    return pair_rows(matrix).astype(np.int64) * matrix.shape[1] + matrix.indices
+from cdlkeras.data.splits import pair_rows
 
 
 def summed_weights(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -82,7 +29,7 @@ def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
     weights = np.concatenate([data.likes.data, np.maximum(low_weights, 0)]) * liked
     timed = data.times is not None and low_times is not None
     times = np.concatenate([data.times, low_times]) if timed else np.full(len(liked), np.nan)
-    keys = np.concatenate([_keys(data.likes), _keys(data.dismissed)])
+    keys = np.concatenate([keys_of(data.likes), keys_of(data.dismissed)])
     history = History.from_entries(keys, weights, times, data.likes.shape)
     return replace(history.put_in(data), min_rating=min_rating)
 
@@ -132,7 +79,7 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
 
 def _merged_history(old: Dataset, new: Dataset, users: Ids, items: Ids, add: bool) -> History:
     def entries(data: Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        pairs, times = History.of(data)
+        pairs, times, _ = History.of(data)
         rows = users.find(data.user_ids).astype(np.int64)[pair_rows(pairs)]
         keys = rows * len(items) + items.find(data.item_ids)[pairs.indices]
         return keys, pairs.data.copy(), times.copy()

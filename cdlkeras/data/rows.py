@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.splits import spans
+
 
 class Rows:
     """An array with spare room at its end. `array` is the part in use."""
@@ -27,6 +29,10 @@ class Rows:
         self._room[rows] = values
         self.array = self._room[: max(end, len(self.array))]
 
+    def replace_from(self, start: int, values: np.ndarray) -> None:
+        self.array = self.array[:start]
+        self.put(slice(start, start + len(values)), values)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Rows, (self.array,)
 
@@ -45,19 +51,25 @@ class SparseRows:
         self._tidy_at = 2 * matrix.nnz + 4096
 
     def lengths(self, rows: Any) -> np.ndarray:
-        spans = self._spans.array[rows]
-        return spans[:, 1] - spans[:, 0]
+        starts, ends = self._spans.array[rows].T
+        return ends - starts
+
+    def entries(self, rows: Any) -> tuple[np.ndarray, ...]:
+        """Some rows' lengths, and end to end their columns, values and further values."""
+        starts, ends = self._spans.array[rows].T
+        places = spans(starts, ends - starts)
+        return ends - starts, *(entries.array[places] for entries in self._entries)
 
     def take(self, rows: Any, width: int) -> tuple[Any, ...]:
         """Some rows as a matrix, followed by their entries' further values."""
-        lengths = self.lengths(rows)
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        places = np.repeat(self._spans.array[rows, 0] - starts[:-1], lengths) + np.arange(
-            starts[-1]
-        )
-        columns, values, *extras = (entries.array[places] for entries in self._entries)
-        parts = (values, columns.astype(np.int32, copy=False), starts.astype(np.int32))
+        lengths, columns, values, *extras = self.entries(rows)
+        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+        parts = (values, columns.astype(np.int32, copy=False), starts)
         return sp.csr_array(parts, shape=(len(lengths), width)), *extras
+
+    def grow(self, count: int) -> None:
+        """Add empty rows, up to `count`."""
+        self._spans.put(slice(len(self._spans.array), count), 0)
 
     def put(self, rows: np.ndarray, matrix: sp.csr_array, *extras: np.ndarray) -> None:
         end = len(self._entries[0].array)

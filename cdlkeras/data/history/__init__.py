@@ -1,0 +1,1 @@
+"""Who did what and when, and how later facts are merged with earlier ones."""

@@ -1,0 +1,157 @@
+"""Two sparse tables from item to item: what is liked together, and what is liked next.
+
+They hold what K factors are too few for, such as one product in three colours.
+"""
+
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from cdlkeras.data.rows import Rows, SparseRows
+from cdlkeras.data.splits import keep_pairs, pair_rows, spans
+from cdlkeras.scoring.live_term import POSITIVE, Arrays, Context, TableTerm
+from cdlkeras.scoring.term import Weight
+from cdlkeras.scoring.visits import Visits
+
+_STRONGEST = 100  # entries that each item keeps
+_SHRINKAGE = 3  # likes that are added to each item's, so that one meeting is no close tie
+_MOST_TOGETHER = 512  # a longer history is cut into stretches, so that it costs no square
+_MOST_USERS = 500  # of an item, whose likes are counted for its row
+_PRODUCTS_AT_ONCE = 4_000_000
+_WINDOW = 10  # a like follows so many earlier ones
+_UNIT = 4096  # counts are whole multiples of its inverse, so that taking one back is exact
+
+
+def _names(table: str) -> dict[str, type]:
+    kinds = {"starts": np.int64, "columns": np.int32, "values": np.float32, "counts": np.float32}
+    return {f"{table}_{name}": kind for name, kind in kinds.items()}
+
+
+class _Cosines(TableTerm):
+    """An entry is how often two items met, over the roots of how often each was liked."""
+
+    name = "neighbours"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        starts, columns, values, counts = (context.saved[name] for name in self.saved)
+        self._meetings = SparseRows(
+            sp.csr_array((values.astype(float), columns, starts), (len(counts),) * 2)
+        )
+        self._counts = Rows(counts.astype(float) + _SHRINKAGE)
+
+    @classmethod
+    def _arrays(cls, parts: list[sp.csr_array], counts: np.ndarray) -> Arrays:
+        table = sp.vstack(parts, format="csr")
+        return dict(zip(cls.saved, (table.indptr, table.indices, table.data, counts), strict=True))
+
+    def grow(self, items: int) -> None:
+        self._meetings.grow(items)
+        self._counts.put(slice(len(self._counts.array), items), _SHRINKAGE)
+
+    def rows(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (lengths, columns, met), counts = self._meetings.entries(items), self._counts.array
+        cosines = met / np.sqrt(np.repeat(counts[items], lengths) * counts[columns])
+        return lengths, columns, cosines.astype(np.float32)
+
+
+def _strongest(meetings: sp.csr_array, counts: np.ndarray) -> sp.csr_array:
+    """Each row's entries of the greatest cosine."""
+    rows, lengths = pair_rows(meetings), np.diff(meetings.indptr)
+    cosines = (meetings.data / np.sqrt(counts + _SHRINKAGE)[meetings.indices]).astype(np.float32)
+    bars = np.zeros(len(lengths), np.float32)
+    for row in np.flatnonzero(lengths > _STRONGEST).tolist():
+        own = cosines[meetings.indptr[row] : meetings.indptr[row + 1]]
+        bars[row] = np.partition(own, -_STRONGEST - 1)[-_STRONGEST - 1]
+    return keep_pairs(meetings, cosines > bars[rows])
+
+
+class Together(_Cosines):
+    """It needs no order, and changes only at a fit. The high power picks out near twins."""
+
+    shapes = tuple(product((1.0, 0.7), (1.0, 3.0)))
+    weights: ClassVar[dict[str, Weight]] = dict.fromkeys(
+        ["together", "together_close", "together_lately", "together_lately_close"], POSITIVE
+    )
+    unordered = ("together", "together_close")
+    saved = _names("together")
+
+    @classmethod
+    def fit(cls, visits: Visits, likes: int) -> Arrays:
+        places = np.arange(len(visits.items)) - visits.bounds[visits.owners]
+        starts = np.append(np.flatnonzero(places % _MOST_TOGETHER == 0), len(places))
+        lengths, items = np.diff(starts), visits.history.pairs.shape[1]
+        # Someone who likes everything says less about any two items.
+        weights = np.repeat(lengths**-0.5, lengths)
+        weights = (weights / weights.mean()).astype(np.float32)
+        weighted = sp.csr_array((weights, visits.items, starts), (len(lengths), items))
+        counts, by_item = np.bincount(visits.items, weights, items), weighted.T.tocsr()
+        fans, owners = np.diff(by_item.indptr), pair_rows(by_item)
+        steps = np.ceil(fans / _MOST_USERS).astype(np.int32)[owners]
+        by_item.data = steps.astype(np.float32)
+        by_item = keep_pairs(
+            by_item, (np.arange(by_item.nnz) - by_item.indptr[owners]) % steps == 0
+        )
+        work = np.cumsum(np.bincount(pair_rows(by_item), lengths[by_item.indices], items))
+        parts = []
+        for own in np.split(
+            np.arange(items), np.flatnonzero(np.diff(work // _PRODUCTS_AT_ONCE)) + 1
+        ):
+            meetings = by_item[own] @ weighted
+            meetings.data[meetings.indices == own[pair_rows(meetings)]] = 0
+            parts.append(_strongest(meetings, counts))
+        return cls._arrays(parts, counts)
+
+
+class Next(_Cosines):
+    """It follows the stream: each live like adds to the rows of the likes before it."""
+
+    shapes = ((0.3, 0.5), (0.8, 0.5), (0.3, 1.0))
+    weights: ClassVar[dict[str, Weight]] = dict.fromkeys(
+        ["next", "next_slowly", "next_close"], POSITIVE
+    )
+    saved = _names("next")
+
+    @classmethod
+    def fit(cls, visits: Visits, likes: int) -> Arrays:
+        items = visits.history.pairs.shape[1]
+        counts, meetings = np.bincount(visits.items, minlength=items), sp.csr_array((items, items))
+        for some in np.array_split(np.arange(len(visits.items)), 1 + counts.sum() // 400_000):
+            sources, targets, weights = _followings(visits, some)
+            meetings += sp.csr_array((weights, (sources, targets)), (items, items))
+        return cls._arrays([_strongest(meetings, counts)], counts)
+
+    def update(self, before: Visits, after: Visits) -> None:
+        items, sides = len(self._counts.array), []
+        for sign, visits in ((-1, before), (1, after)):
+            np.add.at(self._counts.array, visits.items[visits.live], sign)
+            sources, targets, weights = _followings(visits, np.flatnonzero(visits.live))
+            sides.append((sources.astype(np.int64) * items + targets, sign * weights))
+        keys, changes = _summed(*sides)
+        if len(rows := np.unique(keys // items)):
+            lengths, columns, met = self._meetings.entries(rows)
+            keys, met = _summed((np.repeat(rows, lengths) * items + columns, met), (keys, changes))
+            starts = np.searchsorted(keys, np.append(rows, items) * items)
+            self._meetings.put(rows, sp.csr_array((met, keys % items, starts), (len(rows), items)))
+
+
+def _followings(visits: Visits, likes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For some likes: the items that came before, their own items, and how much each pair counts.
+
+    That is less for each visit between them, and for large baskets.
+    """
+    own_start = visits.starts[visits.numbers[likes]]
+    counts = np.minimum(own_start - visits.bounds[visits.owners[likes]], _WINDOW)
+    earlier, later = spans(own_start - counts, counts), np.repeat(likes, counts)
+    first, second, sizes = visits.numbers[earlier], visits.numbers[later], np.diff(visits.starts)
+    weights = 1 / (second - first) / np.sqrt(sizes[first] * sizes[second])
+    return visits.items[earlier], visits.items[later], np.ceil(weights * _UNIT) / _UNIT
+
+
+def _summed(*parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Keys and values, summed by key, in order and without zeros."""
+    keys, places = np.unique(np.concatenate([own[0] for own in parts]), return_inverse=True)
+    sums = np.bincount(places, np.concatenate([own[1] for own in parts]), len(keys))
+    return keys[sums != 0], sums[sums != 0]
