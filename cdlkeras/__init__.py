@@ -11,11 +11,22 @@ from cdlkeras.version import __version__ as __version__
 if TYPE_CHECKING:
     from cdlkeras import callbacks, layers
     from cdlkeras.data.dataset import Dataset
+    from cdlkeras.jobs.cross_validation import tune
+    from cdlkeras.jobs.retraining import retrain
     from cdlkeras.model import CDL, load
     from cdlkeras.recommending.recommender import Recommender
-    from cdlkeras.search import tune
 
-__all__ = ["CDL", "CDLError", "Dataset", "Recommender", "callbacks", "layers", "load", "tune"]
+__all__ = [
+    "CDL",
+    "CDLError",
+    "Dataset",
+    "Recommender",
+    "callbacks",
+    "layers",
+    "load",
+    "retrain",
+    "tune",
+]
 
 # Each name is imported at its first use, so that answering never waits for TensorFlow.
 _HOMES = {
@@ -23,7 +34,8 @@ _HOMES = {
     "Dataset": "data.dataset",
     "Recommender": "recommending.recommender",
     "load": "model",
-    "tune": "search",
+    "retrain": "jobs.retraining",
+    "tune": "jobs.cross_validation",
 }
 _SAVED_CLASSES = (
     *("CDL", "FusedAdam", "MaskingNoise", "TokenDeletion", "VectorScaling", "WordWeighting"),

@@ -16,6 +16,10 @@ class UnknownId(CDLError):
     """A user or an item that the model does not have."""
 
 
+class NoTextModel(CDLError):
+    """The text model that a model was trained with cannot be had here."""
+
+
 def optional_module(name: str, purpose: str, extra: str) -> Any:
     try:
         return importlib.import_module(name)

@@ -1,8 +1,9 @@
 """Collaborative Deep Learning as a Keras model."""
 
 import os
+import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.dataset import Dataset, for_validation, with_text_model_at, with_weights
 from cdlkeras.data.history.merging import merged, with_threshold
 from cdlkeras.data.items import with_embeddings
+from cdlkeras.data.origin import Origin
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.factors import Factors, Posterior
@@ -26,6 +28,7 @@ from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.storage import archive
 from cdlkeras.system import PathLike
 from cdlkeras.training import memory
+from cdlkeras.training.advice import warn_if_outgrown
 from cdlkeras.training.feed import Batch, as_batch, forms_of
 from cdlkeras.training.handover import Handover
 from cdlkeras.training.keras_arguments import refuse_unusable
@@ -232,8 +235,8 @@ class CDL(KerasMethods, Saving):
         """Train on a `Dataset`. An epoch is a pass over the items, then an ALS sweep.
 
         Called again, it continues, on the old likes and the new together. New users and items are
-        added; the vocabulary, the rating threshold and the self-tuned settings stay. A pair that
-        comes again replaces the old one, or with `add_counts` is added to it. The other arguments
+        added; the vocabulary, the rating threshold and the self-tuned settings stay. Of two facts
+        about a pair the later wins; with `add_counts`, counts add up. The other arguments
         are Keras's; `verbose="auto"` prints a line an epoch, and 1 or 2 every loss term.
         """
         refuse_unusable("fit", habits | {"loss": getattr(self, "loss", None)})
@@ -262,12 +265,7 @@ class CDL(KerasMethods, Saving):
             if not self.latent.epochs_done():
                 self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
                 x, old, add_counts = self.data, None, False
-        data = (
-            self._embedded(x)
-            if old is None
-            else merged(old, x, add_counts, self.latent.solved_items())
-        )
-        data = replace(data, live=None)
+        data = self._to_train_on(old, x, add_counts, {"epochs": epochs, "batch_size": batch_size})
         epochs = epochs or (initial_epoch + sampler.epochs if sampler else epochs_for(self, data))
         with self.distribute_strategy.scope():
             self._adopt(data, sampler.keep if sampler else 0)
@@ -280,6 +278,8 @@ class CDL(KerasMethods, Saving):
         self.run = run = Run(self, data, loop, verbose)
         try:
             run.begin()
+            if results := [asdict(result) for result in run.results]:
+                self.handover.replace(replace(data, origin=replace(data.origin, results=results)))
             if sampler:
                 loop.step, run.sampling = sampler.step_for(self, loop.steps), True
             with run.epochs():
@@ -292,6 +292,21 @@ class CDL(KerasMethods, Saving):
         finally:
             # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
             self.run = self.train_function = self._initial_epoch = None
+
+    def _to_train_on(
+        self, old: Dataset | None, new: Dataset, add_counts: bool, told: dict[str, Any]
+    ) -> Dataset:
+        if old is None:
+            data, training = self._embedded(new), {name: own for name, own in told.items() if own}
+            origin = Origin(
+                new.origin.reading, training, self._self_sized, new.likes.nnz, len(new.item_ids)
+            )
+        else:
+            data = merged(old, new, add_counts, self.latent.solved_items())
+            warn_if_outgrown(old, new, data)
+            origin = replace(data.origin, tuned_on=old.origin.tuned_on or old.likes.nnz)
+        origin = replace(origin, trained_at=time.time())
+        return replace(data, live=None, ledger=data.ledger.after_fit(), origin=origin)
 
     def _embedded(self, data: Dataset) -> Dataset:
         if not self.text_model or data.content.text_model:

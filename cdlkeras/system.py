@@ -1,7 +1,10 @@
 """What the machine offers: paths, memory, cores and a terminal."""
 
 import os
+import signal
 import sys
+import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -9,6 +12,7 @@ from typing import Any
 import psutil
 
 PathLike = str | os.PathLike[str]
+PARENT_VARIABLE = "CDLKERAS_PARENT"  # the process that a command is not to outlive
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,6 +27,17 @@ def free_bytes() -> int:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def end_with_parent(parent: int) -> None:
+    """Even if that is killed, and so cannot say."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def progress(task: str, total: int | None, unit: str, shown: bool = True) -> Any:

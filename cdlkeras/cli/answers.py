@@ -1,6 +1,5 @@
 """The commands that ask a model something. They need no TensorFlow."""
 
-import itertools
 import json
 from argparse import Namespace
 from collections import defaultdict
@@ -12,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from cdlkeras.cli import quiet
-from cdlkeras.cli.inputs import list_controls, read_held_out, read_pairs
-from cdlkeras.cli.output import show, show_table, write_tables
+from cdlkeras.cli.inputs import list_controls, opened, read_held_out, read_options, read_pairs
+from cdlkeras.cli.output import say, show, show_table, write_tables
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.lists import Recommendation
 from cdlkeras.recommending.recommender import Recommender
@@ -23,19 +23,24 @@ from cdlkeras.system import progress
 
 def recommend(options: Namespace) -> None:
     model, limits = _open(options)
+    if options.for_user and options.query is None:
+        raise CDLError("--for-user goes with --query.")
     if options.user or options.all_users:
         how = {"fallback": options.fallback, "thompson": options.thompson, "seed": options.seed}
         tables = model.recommend_tables(options.user, options.k, **limits, **how)
         write_tables(_counted(tables, model, options), options.out)
         return
-    if options.thompson or options.fallback:
-        raise CDLError("--thompson and --fallback go with --user or --all-users.")
+    if options.thompson or (options.fallback and not options.liked):
+        raise CDLError(
+            "--thompson goes with --user or --all-users, and --fallback with --liked too."
+        )
     if options.liked:
-        found = model.recommend_from_likes(options.liked, options.k, **limits)
+        how = {"fallback": options.fallback}
+        found = model.recommend_from_likes(options.liked, options.k, **limits, **how)
     else:
         quiet.start_encoder(model)
-        found = model.recommend_from_text(options.query, options.k, **limits)
-    write_tables([_table(model, [("", found)])], options.out)
+        found = model.recommend_from_text(options.query, options.k, user=options.for_user, **limits)
+    write_tables([_table(model, [("", found)], options.offset)], options.out)
 
 
 def _counted(
@@ -49,11 +54,13 @@ def _counted(
             bar.update(len(table["user_id"].chunk(0).dictionary))
 
 
-def _table(model: Recommender, lists: Iterable[tuple[str, list[Recommendation]]]) -> pa.Table:
+def _table(
+    model: Recommender, lists: Iterable[tuple[str, list[Recommendation]]], offset: int | None
+) -> pa.Table:
     rows = [
         {"user_id": user, "rank": rank, **item._asdict()}
         for user, found in lists
-        for rank, item in enumerate(found, 1)
+        for rank, item in enumerate(found, 1 + (offset or 0))
     ]
     with model.reading() as state:
         numbers = dict.fromkeys(["score", "std"] if state.draws else ["score"], pa.float32())
@@ -68,7 +75,7 @@ def similar(options: Namespace) -> None:
         quiet.start_encoder(model)
     found = model.similar_items(options.item, options.k, text=options.text, **limits)
     columns = ["rank", "item_id", "score", "title"]
-    write_tables([_table(model, [("", found)]).select(columns)], options.out)
+    write_tables([_table(model, [("", found)], options.offset).select(columns)], options.out)
 
 
 def likely_users(options: Namespace) -> None:
@@ -86,7 +93,8 @@ def rerank(options: Namespace) -> None:
     for user, item in zip(*read_pairs(options.pairs, options), strict=True):
         candidates[user].append(item)
     write_tables(
-        [_table(model, model.rerank(candidates, options.k, **limits).items())], options.out
+        [_table(model, model.rerank(candidates, options.k, **limits).items(), options.offset)],
+        options.out,
     )
 
 
@@ -108,7 +116,7 @@ def score(options: Namespace) -> None:
 
 
 def explain(options: Namespace) -> None:
-    found = Recommender.load(options.model).explain(options.user, options.item)
+    found = opened(options).explain(options.user, options.item)
     if options.json:
         reasons = [reason._asdict() for reason in found.reasons]
         print(json.dumps(found._asdict() | {"reasons": reasons}))
@@ -123,15 +131,22 @@ def explain(options: Namespace) -> None:
 
 
 def topics(options: Namespace) -> None:
-    for words in Recommender.load(options.model).topics(options.user, options.count):
+    for words in opened(options).topics(options.user, options.count):
         show(", ".join(words))
 
 
 def evaluate(options: Namespace) -> None:
     model, limits = _open(options)
-    with model.reading() as state:
-        held_out = read_held_out(options.interactions, options, state.min_rating)
-    metrics = model.evaluate(held_out, options.k, details=options.details, **limits)
+    if options.items and not options.replay:
+        raise CDLError("--items goes with --replay.")
+    if options.items:
+        how = read_options(options) | {"tags": None}
+        say((held_out := Dataset.from_files(options.interactions, options.items, **how)).report)
+    else:
+        held_out = read_held_out(options.interactions, options, options.min_rating)
+    metrics = model.evaluate(
+        held_out, options.k, details=options.details, replay=options.replay, **limits
+    )
     if options.json:
         print(json.dumps(metrics))
         return
@@ -156,6 +171,6 @@ def _open(options: Namespace) -> tuple[Recommender, dict[str, Any]]:
         require_writable(out)
         if Path(out).resolve() == Path(options.model).resolve():
             raise CDLError("--out would replace the model with a list. Choose another path.")
-    model = Recommender.load(options.model, text_model=getattr(options, "text_model_at", None))
+    model = opened(options)
     with model.reading() as state:
-        return model, list_controls(options, itertools.chain(state.item_ids, state.retired))
+        return model, list_controls(options, state.item_ids)

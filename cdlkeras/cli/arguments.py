@@ -7,7 +7,15 @@ from typing import Any
 from cdlkeras.version import __version__
 
 TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
-_READING_NEW_TEXT = ("recommend", "similar", "add-items", "update-items", "serve")
+_READING_NEW_TEXT = (
+    "recommend",
+    "similar",
+    "add-items",
+    "update-items",
+    "serve",
+    "retrain",
+    "evaluate",
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -26,6 +34,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(handler=f"{module}:{name.replace('-', '_')}")
         if model:
             sub.add_argument("model", metavar="MODEL", help="a .keras file from `cdlkeras train`")
+            summary = "where a server's changes are (default: MODEL.journal), or none"
+            sub.add_argument("--journal", metavar="FILE", help=summary)
         if name in _READING_NEW_TEXT:
             summary = "where the model's text model is, if not under its own name"
             sub.add_argument("--text-model", dest="text_model_at", metavar="FOLDER", help=summary)
@@ -36,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--out", metavar="MODEL.keras", help="keep the model, to serve it")
     _train(command("train", "train", "train a model", model=False))
+    _retrain(command("retrain", "train", "train afresh on all that a model and its journal hold"))
     _recommend(command("recommend", "answers", "recommend items"))
     _evaluate(command("evaluate", "answers", "score a model on held-out likes"))
 
@@ -99,7 +110,12 @@ def _changes(command: Callable[[str, str, str], argparse.ArgumentParser]) -> Non
     one.add_argument("--user", metavar="ID", required=True)
     one.add_argument("--liked", metavar="ITEM", nargs="+", action="extend")
     one.add_argument("--disliked", metavar="ITEM", nargs="+", action="extend", help="or skipped")
-    one.add_argument("--time", type=float, metavar="SECONDS", help="since 1970 (default: now)")
+    one.add_argument("--undo", metavar="ITEM", nargs="+", action="extend", help="take these back")
+    summary = "or milliseconds, since 1970 (default: now)"
+    one.add_argument("--time", type=float, metavar="SECONDS", help=summary)
+    sub = change("merge-users", "give all that a guest did to an account")
+    sub.add_argument("--guest", metavar="ID", required=True)
+    sub.add_argument("--into", metavar="ID", required=True)
     many = change("update-users", "add a table of likes, with no retraining")
     many.add_argument("--interactions", metavar="FILE", required=True)
     _pair_options(many)
@@ -116,14 +132,39 @@ def _changes(command: Callable[[str, str, str], argparse.ArgumentParser]) -> Non
 
 
 def _serve(sub: argparse.ArgumentParser) -> None:
-    sub.epilog = "Changes need the token in CDLKERAS_TOKEN. Off loopback, so does everything else."
+    sub.epilog = (
+        "Changes need the token in CDLKERAS_TOKEN. With --private, or off loopback, reads need it "
+        "too, or that in CDLKERAS_READ_TOKEN."
+    )
     sub.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
     sub.add_argument("--port", type=int, default=8000, help="default: %(default)s")
-    sub.add_argument("--journal", metavar="FILE", help="where changes go (default: MODEL.journal)")
     summary = "approximate search; auto is on from 200,000 items"
     sub.add_argument("--index", choices=("auto", "on", "off"), default="auto", help=summary)
     summary = "a name other than localhost that a proxy on this machine passes on"
     sub.add_argument("--allow-host", metavar="NAME", nargs="+", action="extend", help=summary)
+    summary = "reads need a token too, as they should behind a proxy"
+    sub.add_argument("--private", action="store_true", help=summary)
+    summary = "a site whose pages may call the server, such as https://shop.example"
+    sub.add_argument("--cors-origin", metavar="URL", nargs="+", action="extend", help=summary)
+    sub.add_argument(
+        "--prefix", default="", metavar="PATH", help="serve under a path, such as /recs"
+    )
+    sub.add_argument("--workers", type=int, default=1, metavar="N", help="processes (default: 1)")
+    summary = "run `cdlkeras retrain` whenever the model is this old, such as 24h"
+    sub.add_argument("--retrain-every", metavar="TIME", help=summary)
+    sub.add_argument(
+        "--access-log", action="store_true", help="print a line of JSON for each request"
+    )
+
+
+def _retrain(sub: argparse.ArgumentParser) -> None:
+    sub.epilog = "New files are read as the model's first ones were, unless a flag says otherwise."
+    sub.add_argument("--interactions", metavar="FILE", help="further likes, or the whole export")
+    sub.add_argument("--out", metavar="MODEL.keras", help="default: MODEL itself")
+    sub.add_argument("--epochs", type=int, metavar="N")
+    _add_counts(sub)
+    _item_options(sub)
+    _pair_options(sub)
 
 
 def _train(sub: argparse.ArgumentParser) -> None:
@@ -178,9 +219,10 @@ def _recommend(sub: argparse.ArgumentParser) -> None:
     who.add_argument("--user", metavar="ID", nargs="+", action="extend")
     who.add_argument("--all-users", action="store_true")
     who.add_argument("--liked", metavar="ITEM", nargs="+", action="extend", help="oldest first")
-    who.add_argument("--query", metavar="TEXT", help="for someone who wants this")
+    who.add_argument("--query", metavar="TEXT", help="search the items")
+    sub.add_argument("--for-user", metavar="ID", help="whose taste orders equal matches of --query")
     _list_options(sub)
-    sub.add_argument("--fallback", choices=("popular",), help="for unknown users")
+    sub.add_argument("--fallback", choices=("popular",), help="for unknown users and likes")
     sub.add_argument("--thompson", action="store_true", help="rank by a posterior draw")
     sub.add_argument("--seed", type=int, metavar="N", help="makes --thompson repeatable")
 
@@ -217,6 +259,8 @@ def _controls(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("list controls")
     tags: dict[str, Any] = {"metavar": "TAG", "nargs": "+", "action": "extend"}
     group.add_argument("--tags", **tags, help="allow only items with any of these")
+    group.add_argument("--all-tags", **tags, help="allow only items with all of these")
+    group.add_argument("--offset", type=int, metavar="N", help="skip so many entries, for paging")
     group.add_argument("--exclude-tags", **tags, help="deny items with any of these")
     group.add_argument("--include-seen", action="store_true", help="list liked items again")
     group.add_argument(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import cdlkeras
 from cdlkeras.cli import quiet
-from cdlkeras.cli.inputs import read_held_out, read_ids, read_options
+from cdlkeras.cli.inputs import opened, read_held_out, read_ids, read_options
 from cdlkeras.cli.output import say
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.options import ReadOptions
@@ -15,17 +15,15 @@ from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage.archive import require_model_path
+from cdlkeras.storage.files import locked
+from cdlkeras.storage.journal import journal_of
 
 
 @contextmanager
 def _changing(options: Namespace) -> Iterator[Recommender]:
     require_model_path(options.out)
-    place = getattr(options, "text_model_at", None)
-    if Path(options.out).resolve() == Path(options.model).resolve():
-        with Recommender.editing(options.model, text_model=place) as model:
-            yield model
-    else:
-        yield (model := Recommender.load(options.model, text_model=place))
+    with locked(options.out):
+        yield (model := opened(options))
         model.save(options.out)
 
 
@@ -33,10 +31,7 @@ def _put_items(options: Namespace, put: Callable[[Recommender, Dataset], None], 
     if not (options.items or options.vectors):
         raise CDLError("Give the items with --items or --vectors.")
     with _changing(options) as model:
-        with model.reading() as state:
-            how = ReadOptions.of(
-                read_options(options) | {"known_columns": state.catalogue.form.columns}
-            )
+        how = ReadOptions.of(read_options(options))
         new = Dataset(**read_new_items(options.items, options.vocabulary, how))
         say(new.report)
         quiet.start_encoder(model)
@@ -53,20 +48,27 @@ def update_items(options: Namespace) -> None:
 
 
 def update_user(options: Namespace) -> None:
-    if not (options.liked or options.disliked):
-        raise CDLError("Give some items with --liked or --disliked.")
+    if not (options.liked or options.disliked or options.undo):
+        raise CDLError("Give some items with --liked, --disliked or --undo.")
     how = {"time": options.time, "add_counts": options.add_counts, "unknown": options.unknown}
     with _changing(options) as model:
-        model.update_user(options.user, options.liked or (), disliked=options.disliked or (), **how)
+        model.update_user(
+            options.user, options.liked, disliked=options.disliked, undo=options.undo, **how
+        )
     say(f"Updated user {options.user!r}, and saved {options.out}")
 
 
 def update_users(options: Namespace) -> None:
     with _changing(options) as model:
-        with model.reading() as state:
-            likes = read_held_out(options.interactions, options, state.min_rating, state.item_ids)
+        likes = read_held_out(options.interactions, options, options.min_rating)
         model.update_users(likes, add_counts=options.add_counts, unknown=options.unknown)
     say(f"Updated {len(likes.user_ids):,} user(s), and saved {options.out}")
+
+
+def merge_users(options: Namespace) -> None:
+    with _changing(options) as model:
+        model.merge_users(options.guest, options.into)
+    say(f"Merged {options.guest!r} into {options.into!r}, and saved {options.out}")
 
 
 def _remove(options: Namespace, kind: str) -> None:
@@ -74,6 +76,8 @@ def _remove(options: Namespace, kind: str) -> None:
         with model.reading() as state:
             known = set(state.user_ids if kind == "user" else state.item_ids)
         ids = getattr(options, kind) or read_ids(options.file, known, kind, options.unknown)
+        # In place, the journal is told too, so that an erased user's likes leave it at once.
+        model.intake.writable = Path(options.out).resolve() == Path(options.model).resolve()
         (model.remove_users if kind == "user" else model.remove_items)(ids, unknown=options.unknown)
     say(f"Removed {len(known.intersection(ids)):,} {kind}(s), and saved {options.out}")
 
@@ -84,15 +88,16 @@ def remove_items(options: Namespace) -> None:
 
 def remove_users(options: Namespace) -> None:
     _remove(options, "user")
-    say(
-        "What they taught the item vectors and the network remains until a model is trained afresh."
-    )
+    say("What they taught the item vectors and the network remains until `cdlkeras retrain`.")
 
 
 def export(options: Namespace) -> None:
     if options.vectors:
-        say(Recommender.load(options.model).export_vectors(options.folder))
+        say(opened(options).export_vectors(options.folder))
     else:
         quiet.import_tensorflow()
-        cdlkeras.load(options.model).export(options.folder)
+        model = cdlkeras.load(options.model)
+        if journal := journal_of(options.model, options.journal):
+            model.handover.recommender().intake.follow(journal)
+        model.export(options.folder)
     say(f"Wrote {options.folder}")

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import redirect_stdout
 from dataclasses import fields
 from pathlib import Path
@@ -16,17 +16,28 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.formats.sources import open_source
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
-from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.errors import CDLError, examples
+from cdlkeras.recommending.recommender import Recommender
 
-_LIST_FLAGS = ("tags", "exclude_tags", "include_seen", "new_share", "diversity", "unknown")
-_PAIR_FLAGS = (
-    "user_column",
-    "item_column",
-    "rating_column",
-    "count_column",
-    "time_column",
-    "event_column",
+_LIST_FLAGS = (
+    "offset",
+    "tags",
+    "all_tags",
+    "exclude_tags",
+    "include_seen",
+    "new_share",
+    "diversity",
+    "unknown",
+)
+_ITEM_FLAGS = (
+    "id_column",
+    "date_column",
+    "text_columns",
+    "tag_columns",
+    "tags",
+    "tag_names",
+    "vectors",
 )
 
 
@@ -39,7 +50,26 @@ def flag(name: str) -> str:
 
 
 def read_options(options: Namespace) -> dict[str, Any]:
-    return given(options, (option.name for option in fields(ReadOptions)))
+    """A switch that is off was not given, and so leaves a model's own setting."""
+    found = given(options, (option.name for option in fields(ReadOptions)))
+    return {name: value for name, value in found.items() if value is not False}
+
+
+def remember(
+    options: Namespace, reading: Mapping[str, Any], min_rating: float | None, items: Collection[str]
+) -> None:
+    """Where no flag says otherwise, read files as a model's own were read."""
+    vars(options).update(later_options(reading, min_rating, items) | read_options(options))
+
+
+def opened(options: Namespace) -> Recommender:
+    """The model with its journal. The `options` then read files as it does."""
+    text_model = getattr(options, "text_model_at", None)
+    model = Recommender.load(options.model, text_model=text_model, journal=options.journal or True)
+    with model.reading() as state:
+        remember(options, state.origin.reading, state.min_rating, state.item_ids)
+        options.known_columns = state.catalogue.form.columns
+    return model
 
 
 def read_data(options: Namespace) -> Dataset:
@@ -56,25 +86,10 @@ def read_data(options: Namespace) -> Dataset:
         return Dataset.from_tfds(options.dataset, **places, **read_options(options))
 
 
-def read_held_out(
-    path: str, options: Namespace, min_rating: float | None, known_items: Collection[str] = ()
-) -> Dataset:
+def read_held_out(path: str, options: Namespace, min_rating: float | None) -> Dataset:
     """Likes alone, with the threshold of the training data."""
-    names = (
-        *_PAIR_FLAGS,
-        "min_rating",
-        "time_format",
-        "encoding",
-        "events",
-        "skip_bad_rows",
-        "delimiter",
-        "unrated",
-        "ordered",
-    )
-    how = {"min_rating": min_rating, "known_items": known_items, "text_columns": "none"} | given(
-        options, names
-    )
-    data = Dataset.from_files(path, count_repeats=options.count_repeats, **how)
+    how = {name: own for name, own in read_options(options).items() if name not in _ITEM_FLAGS}
+    data = Dataset.from_files(path, **{"min_rating": min_rating, "text_columns": "none"} | how)
     say(data.report.removesuffix(", 0 words"))
     return data
 

@@ -18,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     module, function = options.handler.split(":")
     try:
+        if module == "serve":
+            quiet.one_thread_a_product()
         if module in _LEARNING:
             quiet.import_tensorflow()
         with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""Keeps TensorFlow's start-up messages off the terminal."""
+"""How a command starts its libraries: without their messages, and with threads that suit it."""
 
 import importlib
 import logging
@@ -8,6 +8,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from cdlkeras.errors import CDLError
+
+BLAS_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+OUR_THREADS = "CDLKERAS_SET_THREADS"  # marks that those are not the user's
 
 
 @contextmanager
@@ -28,6 +36,12 @@ def _silenced() -> Iterator[None]:
         os.close(nowhere)
     for name in ("tensorflow", "absl"):
         logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def one_thread_a_product() -> None:
+    """Before NumPy is imported. A server's cores are for requests, and idle BLAS threads spin."""
+    if not any(name in os.environ for name in BLAS_THREADS):
+        os.environ.update(dict.fromkeys((*BLAS_THREADS, OUR_THREADS), "1"))
 
 
 def import_tensorflow() -> None:

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from contextlib import closing, nullcontext, redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,16 +13,18 @@ import tensorflow as tf
 
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
 from cdlkeras.cli.arguments import TUNABLE
-from cdlkeras.cli.backup import Backup
-from cdlkeras.cli.inputs import flag, given, read_data, read_held_out
+from cdlkeras.cli.inputs import flag, given, read_data, read_held_out, read_options, remember
 from cdlkeras.cli.output import say
 from cdlkeras.cli.settings import model_arguments
 from cdlkeras.data.dataset import Dataset, for_validation
 from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.jobs import retraining
+from cdlkeras.jobs.backup import Backup, key_of
 from cdlkeras.model import CDL, load
-from cdlkeras.recommending.journal import Journal, journal_beside
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked, require_writable
+from cdlkeras.storage.journal import journal_of
+from cdlkeras.system import PARENT_VARIABLE, end_with_parent
 from cdlkeras.training import memory
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
@@ -49,6 +51,18 @@ def train(options: Namespace) -> None:
         _train(options)
 
 
+def retrain(options: Namespace) -> None:
+    if parent := os.environ.get(PARENT_VARIABLE):
+        end_with_parent(int(parent))
+    how = read_options(options) | given(options, ("out", "journal", "epochs", "vocabulary"))
+    files = options.model, options.interactions, options.items
+    with redirect_stdout(sys.stderr):
+        retraining.retrain(
+            *files, add_counts=options.add_counts, text_model=options.text_model_at, **how
+        )
+    say(f"Saved {options.out or options.model}")
+
+
 def _train(options: Namespace) -> None:
     strategy = tf.distribute.MirroredStrategy() if options.all_gpus else None
     strategy = strategy_from_environment() or strategy or tf.distribute.get_strategy()
@@ -67,8 +81,8 @@ def _train(options: Namespace) -> None:
     before = model.latent.epochs_done()
     epochs = before + (options.epochs or epochs_for(model, data))
     settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
-    mark = model.data.journal if before else None
-    backup = Backup(options.out, data, (settings, mark, given(options, _TRAINING_FLAGS)))
+    mark = model.data.ledger.absorbed if before else None
+    backup = Backup(options.out, key_of(data, (settings, mark, given(options, _TRAINING_FLAGS))))
     with strategy.scope():
         if (restored := backup.restore(strategy)) and restored.latent.epochs_done() <= epochs:
             model, data = restored, restored.data
@@ -87,6 +101,13 @@ def _train(options: Namespace) -> None:
             say(f"Sampling at temperature {sampler.temperature:g}")
             callbacks = [sampler, *_watchers(options, held_out)]
             model.fit(model.data, initial_epoch=epochs, callbacks=callbacks, **how)
+    if not options.continue_from:
+        told = given(options, ("epochs", "batch_size"))
+        told |= {"sampling": given(options, _SAMPLING_FLAGS)} if sampler else {}
+        told |= {"embeddings": os.path.abspath(options.embeddings)} if options.embeddings else {}
+        model.handover.replace(
+            replace(model.data, origin=replace(model.data.origin, training=told))
+        )
     if is_chief(strategy):
         model.save(options.out)
         backup.path.unlink(missing_ok=True)
@@ -108,26 +129,16 @@ def _model(options: Namespace) -> CDL:
         raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
     else:
         model = load(options.continue_from, text_model=options.text_model)
-        _take_in_journal(model, options)
-        if options.min_rating is None:
-            options.min_rating = model.data.min_rating
-        options.known_items, options.known_columns = model.data.item_ids, model.data.content.columns
+        if journal := journal_of(options.continue_from, options.journal):
+            model.handover.recommender().intake.follow(journal)
+            say(f"Took in {journal.path}")
+        data = model.data
+        remember(options, data.origin.reading, data.min_rating, data.item_ids)
+        options.known_columns = data.content.columns
     if options.learning_rate is not None:
         require_number("--learning-rate", options.learning_rate)
         model.compile(FusedAdam(options.learning_rate, beta_1=preset_named(model.preset).momentum))
     return model
-
-
-def _take_in_journal(model: CDL, options: Namespace) -> None:
-    path = Path(options.journal or journal_beside(options.continue_from))
-    if options.journal == "none" or not (options.journal or path.exists()):
-        return
-    if not path.is_file():
-        raise CDLError(f"There is no journal at {path}. Check the path.")
-    with closing(Journal(path)) as journal:
-        mark = journal.replay(model, model.data.journal)
-    model.handover.replace(replace(model.data, journal=mark))
-    say(f"Took in {path}, up to change {mark[1]:,}")
 
 
 def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:

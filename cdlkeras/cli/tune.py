@@ -5,22 +5,22 @@ import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 
-from cdlkeras import search
 from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.inputs import flag, given, read_data
 from cdlkeras.cli.output import say, show, show_table
 from cdlkeras.cli.settings import model_arguments
 from cdlkeras.evaluation.metrics import telling_length
+from cdlkeras.jobs import cross_validation
 
 
 def tune(options: Namespace) -> None:
     arguments = model_arguments(options)
     data = read_data(options)
     say(data.report)
-    grid = search.default_grid(options.preset or "default", {}) | given(options, TUNABLE)
+    grid = cross_validation.default_grid(options.preset or "default", {}) | given(options, TUNABLE)
     how = given(options, ("folds", "k", "exhaustive", "epochs"))
     with redirect_stdout(sys.stderr):
-        trials = search.tune(data, grid, **how, **arguments)
+        trials = cross_validation.tune(data, grid, **how, **arguments)
     if options.json:
         print(json.dumps([trial._asdict() for trial in trials]))
         return

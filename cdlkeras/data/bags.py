@@ -4,18 +4,16 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 import numpy as np
-import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from cdlkeras.data.content import MAX_TOKENS, Content, compact, inverse_document_frequencies
 from cdlkeras.data.text import stop_words as stop_lists
 from cdlkeras.data.text.markup import without_markup
-from cdlkeras.data.text.tokenizer import LATEST_RULES, Vocabulary, tokenize
+from cdlkeras.data.text.tokenizer import LATEST_RULES, Vocabulary, numbered_words, tokenize
 from cdlkeras.errors import CDLError, require_count
 
 DEFAULT_VOCABULARY_SIZE = 20_000
 MAX_VOCABULARY = 5_000_000
-_CHARACTERS_AT_ONCE = 2_000_000
 _TITLE_LENGTH = 200
 
 
@@ -34,7 +32,7 @@ def read_texts(
     if vocabulary is not None:
         vocabulary = Vocabulary.of(vocabulary)
     rules = LATEST_RULES if vocabulary is None else vocabulary.rules
-    words, word_rows, word_ids = _split([] if vocabulary == [] else texts, rules)
+    words, word_rows, word_ids = numbered_words([] if vocabulary == [] else texts, rules)
     if vocabulary is None:
         require_count("vocabulary_size", vocabulary_size)
         counts = _count(word_rows, word_ids, (len(texts), len(words)))
@@ -71,23 +69,6 @@ def in_order(rows: np.ndarray, columns: np.ndarray, items: int) -> sp.csr_array:
     read = positions < MAX_TOKENS
     entries = (columns[read] + 1, (rows[read], positions[read]))
     return sp.csr_array(entries, shape=(items, MAX_TOKENS), dtype=np.int32)
-
-
-def _split(texts: Sequence[str], rules: int) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The distinct words, and for each occurrence its text's row and its index among them."""
-    index: dict[str, int] = {}
-    rows, ids = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
-    groups = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
-    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
-    for start, stop in zip(starts, [*starts[1:], len(texts)], strict=False):
-        lists = tokenize(texts[start:stop], rules)
-        words = pc.dictionary_encode(lists.flatten())
-        known = [index.setdefault(w, len(index)) if w else -1 for w in words.dictionary.to_pylist()]
-        found = np.array(known, np.int32)[np.from_dlpack(words.indices).astype(np.intp)]
-        owners = np.from_dlpack(pc.list_parent_indices(lists)).astype(np.int32) + start
-        ids.append(found[found >= 0])
-        rows.append(owners[found >= 0])
-    return list(index), np.concatenate(rows), np.concatenate(ids)
 
 
 def _count(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:

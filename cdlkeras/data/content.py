@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from cdlkeras.errors import CDLError
 
 # Sequence encoders read an item's first words only. The bag of words counts them all.
 MAX_TOKENS = 256
+BLANKS = {"titles": "", "texts": "", "labels": (), "categories": ()}  # the lists, an entry an item
 TAG_MARK = "#"  # no word starts with it, so a tag cannot collide with one
 
 
@@ -37,12 +39,14 @@ class Content:
         titles: A line to show for each item; may be empty.
         tokens: Word order, `[items, MAX_TOKENS]`: at each position, a column of `bag` plus one.
         vectors: Precomputed vectors, `[items, dimensions]`.
-        texts: The raw text, kept to re-read it with another vocabulary. Not saved.
+        texts: The raw text, to read it again with another vocabulary; "" where it is not known.
         named: False for a bag of words that came without its vocabulary.
         labels: Each item's folded tags and categories, to filter by, whether or not they are words.
         columns: The item table's that held the text, so that later tables are read alike.
         incidental: Whether it was only found among the interactions, and so replaces no known text.
         text_model: What made the last columns of `vectors` from the text, if anything did.
+        categories: Those of the labels that came from a text column, and not as tags.
+        described: How many items, from the first, the item table listed, if not all.
     """
 
     bag: sp.csr_array
@@ -56,6 +60,8 @@ class Content:
     columns: Sequence[str] = ()
     incidental: bool = False
     text_model: TextModel | None = None
+    categories: Sequence[tuple[str, ...]] | None = None
+    described: int | None = None
 
     @classmethod
     def from_bag(
@@ -82,14 +88,15 @@ class Content:
         return int(self.bag.shape[0])
 
     def take(self, rows: np.ndarray) -> Content:
+        wanted, lists = rows.tolist(), ((name, getattr(self, name)) for name in BLANKS)
+        taken: dict[str, Any] = {n: [own[x] for x in wanted] for n, own in lists if own is not None}
         return replace(
             self,
             bag=self.bag[rows],
-            titles=[self.titles[row] for row in rows],
             tokens=None if self.tokens is None else self.tokens[rows],
             vectors=None if self.vectors is None else self.vectors[rows],
-            texts=None if self.texts is None else [self.texts[row] for row in rows],
-            labels=None if self.labels is None else [self.labels[row] for row in rows],
+            described=None,
+            **taken,
         )
 
     def followed_by(self, other: Content) -> Content:
@@ -99,18 +106,17 @@ class Content:
             tokens = sp.vstack([self.tokens, other.tokens], format="csr")
         if self.vectors is not None and other.vectors is not None:
             vectors = np.concatenate([self.vectors, other.vectors])
-        return replace(
-            self,
-            bag=sp.vstack([self.bag, other.bag], format="csr"),
-            titles=[*self.titles, *other.titles],
-            tokens=tokens,
-            vectors=vectors,
-            texts=None,
-            labels=(self.labels or other.labels) and [*self.all_labels(), *other.all_labels()],
-        )
+        lists: dict[str, Any] = {
+            name: [*self.filled(name), *other.filled(name)]
+            for name in BLANKS
+            if getattr(self, name) is not None or any(other.filled(name))
+        }
+        bag = sp.vstack([self.bag, other.bag], format="csr")
+        return replace(self, bag=bag, tokens=tokens, vectors=vectors, described=None, **lists)
 
-    def all_labels(self) -> Sequence[tuple[str, ...]]:
-        return self.labels or [()] * len(self)
+    def filled(self, name: str) -> Sequence[Any]:
+        """One of the lists in `BLANKS`, even if there is none."""
+        return getattr(self, name) or [BLANKS[name]] * len(self)
 
     def has_any(self) -> np.ndarray:
         """Which items have a known word or a vector."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,14 @@ import scipy.sparse as sp
 from cdlkeras.data import splits
 from cdlkeras.data.columns.pairs import Guess
 from cdlkeras.data.content import Content, compact
+from cdlkeras.data.facts import Ledger
 from cdlkeras.data.generated import generate
 from cdlkeras.data.ids import Id, Ids
 from cdlkeras.data.items import content_from, with_vectors
 from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.origin import Origin
 from cdlkeras.data.reading import read_dataset
+from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.system import PathLike
 
@@ -40,9 +43,11 @@ class Dataset:
         removed: Which items are never listed. They stay, since their likes still show a taste.
         guess: The ratings behind a guessed `min_rating`, so that a model can apply its own.
         sampled: Whether the likes are a random part of a log, and so not the past of the rest.
-        journal: A server's journal, and the last of its changes that these data hold.
+        journal: A journal of format 1, and the last of its changes that these data hold.
         order: Each like's place in its user's order, if the rows were read as `ordered`.
         live: Which likes came after a model's last `fit`.
+        ledger: Internal: the facts behind the likes, so that a later one can win.
+        origin: Internal: how the data was read, and a model trained on it.
 
     Example:
         >>> data = Dataset.from_matrices([[1, 0], [1, 1]], texts=["red apples", "green pears"])
@@ -66,6 +71,8 @@ class Dataset:
     journal: tuple[str, int] | None = None
     order: np.ndarray | None = None
     live: np.ndarray | None = None
+    ledger: Ledger = field(default_factory=Ledger)
+    origin: Origin = field(default_factory=Origin)
 
     @classmethod
     def from_files(
@@ -276,5 +283,5 @@ def _times(times: Any, likes: sp.csr_array) -> np.ndarray | None:
     if np.shape(times) == likes.shape:
         found = sp.csr_array(times, dtype=np.float64)[splits.pair_rows(likes), likes.indices]
         if np.isfinite(found).all():
-            return np.asarray(found)
+            return in_seconds(np.asarray(found))
     raise CDLError("times must have the shape of likes, and a number of seconds for each like.")

@@ -1,6 +1,5 @@
 """The user's own ids, and the row that each one stands for."""
 
-import numbers
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -13,22 +12,48 @@ from cdlkeras.errors import CDLError, UnknownId, examples
 Id = str | int
 
 
-def id_text(value: object) -> str:
-    """Ids are text; the numbers 12 and 12.0 both mean "12"."""
+def id_text(value: Any) -> str:
+    """Ids are text; the numbers 12 and 12.0 both mean "12". A missing value is ""."""
     if isinstance(value, bytes):
         return value.decode()
+    if hasattr(value, "as_py"):  # one of Arrow's
+        return id_text(value.as_py())
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    if not is_single(value) and not isinstance(value, tuple):
+        raise CDLError(
+            f"An id is text or a number, not a {type(value).__name__}. Give a flat list."
+        )
+    return "" if is_missing(value) else str(value)
+
+
+def is_missing(value: object) -> bool:
+    """None, NaN, or one of pandas's own."""
+    if value is None or isinstance(value, float | np.floating):
+        return value is None or bool(value != value)
+    return type(value).__name__ in ("NAType", "NaTType")
 
 
 def is_single(value: object) -> bool:
-    return isinstance(value, str | bytes | numbers.Real)
+    many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    return not many or getattr(value, "ndim", 1) == 0
 
 
 def id_list(values: Id | Iterable[Id]) -> list[str]:
     many: Any = [values] if is_single(values) else values
+    if len(shape := list(getattr(many, "shape", ()))) == 2:
+        # Iterating over a frame would give the names of its columns.
+        if shape[1] != 1:
+            raise CDLError(f"Ids come in one column, and these have {shape[1]}. Choose one.")
+        many = np.asarray(many)[:, 0]
     return [value if type(value) is str else id_text(value) for value in many]
+
+
+def required_ids(values: Id | Iterable[Id], kind: str) -> list[str]:
+    """Ids to keep. A missing one would make all guests one user."""
+    if not all(ids := id_list(values)):
+        raise CDLError(f"A {kind} id is missing: None, NaN or empty. Leave that one out.")
+    return ids
 
 
 class Ids(Sequence[str]):
@@ -110,7 +135,7 @@ class ChangingIds(Ids):
         return len(self._rows)
 
     def discard(self, value: str) -> None:
-        del self._rows[value]
+        self._values[self._rows.pop(value)] = ""
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)

@@ -10,10 +10,13 @@ import scipy.sparse as sp
 
 from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, in_order, read_texts
 from cdlkeras.data.content import TAG_MARK, Content, compact
+from cdlkeras.data.ids import is_missing
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError
+
+_LARGEST = 1e15
 
 
 def content_from(
@@ -36,7 +39,7 @@ def content_from(
     else:
         content = no_words(items if vectors is None else len(vectors))
     if tags is not None:
-        content = with_tags(content, tags)
+        content = with_tags(content, [() if is_missing(own) else own for own in tags])
     return content if vectors is None else with_vectors(content, vectors)
 
 
@@ -54,8 +57,11 @@ def with_vectors(content: Content, vectors: Any) -> Content:
         raise CDLError(
             f"vectors must be [{len(content):,}, dimensions], a row an item; got {[*array.shape]}."
         )
-    if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
-        raise CDLError(f"Row {bad[0] + 1} of the vectors holds NaN or infinity. Fill it in.")
+    if len(bad := np.flatnonzero(~(np.abs(array) < _LARGEST).all(axis=1))):
+        raise CDLError(
+            f"Row {bad[0] + 1} of the vectors holds NaN, or a number beyond {_LARGEST:g}, whose "
+            "square the model could not hold. Correct it."
+        )
     return replace(content, vectors=array)
 
 
@@ -68,14 +74,14 @@ def with_embeddings(content: Content, model: TextModel, cached: bool = False) ->
 
 
 def as_label(tag: object) -> str:
-    return fold(str(tag)).strip()
+    return "=".join(part.strip() for part in fold(str(tag)).split("=", 1))
 
 
 def with_labels(content: Content, tags: Sequence[Iterable[str]]) -> Content:
     """Add tags to filter by, which the encoder does not read."""
     if len(tags) != len(content) or any(isinstance(own, str) for own in tags):
         raise CDLError(f"tags must hold a list of tags for each of the {len(content):,} items.")
-    pairs = zip(content.all_labels(), tags, strict=True)
+    pairs = zip(content.filled("labels"), tags, strict=True)
     labels = [tuple(sorted({*old, *map(as_label, new)} - {""})) for old, new in pairs]
     return replace(content, labels=labels)
 
@@ -92,10 +98,10 @@ def with_tags(content: Content, tags: Sequence[Sequence[str]]) -> Content:
     pairs = [(row, column_of[n]) for row, own in enumerate(names) for n in own if n in column_of]
     places = tuple(np.array(pairs, np.int32).reshape(-1, 2).T)
     added = sp.coo_array((np.ones(len(pairs)), places), shape=(len(content), len(vocabulary)))
-    return _plus(replace(content, vocabulary=vocabulary), compact(added))
+    return with_entries(replace(content, vocabulary=vocabulary), compact(added))
 
 
-def _plus(content: Content, added: sp.csr_array) -> Content:
+def with_entries(content: Content, added: sp.csr_array) -> Content:
     """Add entries to each item's bag, and after its tokens."""
     bag, tokens = content.bag.copy(), content.tokens
     bag.resize(added.shape)
@@ -110,14 +116,12 @@ def _plus(content: Content, added: sp.csr_array) -> Content:
 def in_terms_of(known: Content, new: Content) -> Content:
     """`new` in the vocabulary of `known`. Words outside it are lost, as they were in training."""
     vocabulary = known.vocabulary
-    if new.texts is not None and (vocabulary and (known.named or any(new.texts))):
-        if not known.named:
-            raise CDLError(
-                "The model was trained on a bag of words without its vocabulary, so it cannot read "
-                "text. Train it again with the vocabulary (--vocabulary)."
-            )
+    if new.vocabulary is vocabulary:
+        result = new
+    elif new.texts is not None and (vocabulary and (known.named or any(new.texts))):
+        require_named(known)
         result = read_texts(new.texts, vocabulary, titles=new.titles)
-        result = _plus(result, _by_name(new, vocabulary, TAG_MARK))
+        result = with_entries(result, _by_name(new, vocabulary, TAG_MARK))
     elif new.named and (known.named or not new.vocabulary):
         result = replace(new, bag=_by_name(new, vocabulary, ""), tokens=None)
         if new.vocabulary == vocabulary:
@@ -139,9 +143,8 @@ def in_terms_of(known: Content, new: Content) -> Content:
         if others and new.vectors is None:
             new = replace(new, vectors=np.zeros((len(new), others), np.float32))
         new = with_embeddings(new, known.text_model)
-    widths = [vectors.shape[1] for vectors in (known.vectors, new.vectors) if vectors is not None]
-    if len(set(widths)) > 1:
-        raise CDLError(f"The model reads vectors of {widths[0]} numbers, not {widths[1]}.")
+    if known.vectors is not None and new.vectors is not None:
+        require_width(known.vectors.shape[1], new.vectors.shape[1])
     kept: dict[str, Any] = {
         "vectors": new.vectors,
         "labels": new.labels,
@@ -149,6 +152,19 @@ def in_terms_of(known: Content, new: Content) -> Content:
         "text_model": known.text_model,
     }
     return replace(result, vocabulary=vocabulary, named=known.named, **kept)
+
+
+def require_named(known: Content) -> None:
+    if not known.named:
+        raise CDLError(
+            "The model was trained on a bag of words without its vocabulary, so it cannot read "
+            "text. Train it again with the vocabulary (--vocabulary)."
+        )
+
+
+def require_width(known: int, given: int) -> None:
+    if known != given:
+        raise CDLError(f"The model reads vectors of {known} numbers, not {given}.")
 
 
 def _by_name(content: Content, vocabulary: Vocabulary, prefix: str) -> sp.csr_array:

@@ -1,15 +1,36 @@
 """How to read a data set: the keyword arguments of `Dataset.from_files`."""
 
+import json
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, MAX_VOCABULARY
 from cdlkeras.errors import CDLError, require_choice, require_count
 
 NONE = "none"  # in place of a column's name: there is no such column
+# The options that a model remembers: those for any later file, and those that one may not fit.
+_LASTING = (
+    "count_repeats",
+    "encoding",
+    "vocabulary_size",
+    "stop_words",
+    "unrated",
+    "id_offset",
+    "delimiter",
+    "skip_bad_rows",
+    "ordered",
+)
+_WHERE_THEY_FIT = (
+    "time_format",
+    "rating_column",
+    "count_column",
+    "time_column",
+    "event_column",
+    "date_column",
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class ReadOptions:
     delimiter: str | None = None
     skip_bad_rows: bool = False
     ordered: bool = False
+    remembered: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":
@@ -71,10 +93,39 @@ class ReadOptions:
             raise CDLError(f"min_rating must be a finite number; got {options.min_rating}.")
         return options
 
+    def for_table(self, columns: Collection[str], names: Collection[str]) -> "ReadOptions":
+        """With those of the remembered columns, among `names`, that a table has."""
+        found: dict[str, Any] = {}
+        for name in names:
+            if (own := self.remembered.get(name)) and not getattr(self, name):
+                if isinstance(own, str):
+                    found |= {name: own} if own in (*columns, NONE) else {}
+                else:
+                    found[name] = [column for column in own if column in columns]
+        return replace(self, **found)
+
+    def to_remember(self) -> dict[str, Any]:
+        """What was given and would hold for a later file, as plain values."""
+        plain, names = ReadOptions(), (*_LASTING, *_WHERE_THEY_FIT)
+        given = {
+            name: own for name in names if (own := getattr(self, name)) != getattr(plain, name)
+        }
+        if self.events or self.remembered.get("events"):
+            given["events"] = {**self.remembered.get("events", {}), **self.events}
+        return dict(json.loads(json.dumps(given, default=lambda number: number.item())))
+
     def column_names(self) -> list[str]:
         single = [getattr(self, f.name) for f in fields(self) if f.name.endswith("_column")]
         given = [*single, *(self.text_columns or ()), *self.tag_columns]
         return [name for name in given if name not in (None, NONE)]
+
+
+def later_options(
+    reading: Mapping[str, Any], min_rating: float | None, known_items: Collection[str]
+) -> dict[str, Any]:
+    """The options with which to read a later file as a model's own were read."""
+    lasting = {name: reading[name] for name in _LASTING if name in reading}
+    return lasting | {"remembered": reading, "min_rating": min_rating, "known_items": known_items}
 
 
 def _weights(events: Any) -> dict[str, float]:

@@ -14,6 +14,7 @@ from cdlkeras.data.columns import item_roles, item_table, shapes
 from cdlkeras.data.columns.item_table import Items
 from cdlkeras.data.columns.matching import match_ids
 from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
+from cdlkeras.data.columns.roles import PairColumns
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.bundles import located
@@ -24,6 +25,7 @@ from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
 from cdlkeras.data.items import no_words
 from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.origin import Origin
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.system import progress
 
@@ -135,6 +137,7 @@ def _read_pairs(source: Source, items: Source | None, options: ReadOptions) -> P
     if not options.item_column:
         shapes.refuse_matrix(source, ids)
     source, options = shapes.with_a_row_a_pair(source, ids, options)
+    options = options.for_table(source.columns, [f"{role}_column" for role in PairColumns._fields])
     return pairs_from_table(source, shared, options)
 
 
@@ -214,7 +217,12 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
         fields["item_times"] = np.pad(
             items.dates, (0, len(ids) - len(items.ids)), constant_values=np.nan
         )
-    return fields | read._asdict()
+    chosen = (
+        {f"{role}_column": x for role, x in pairs.roles._asdict().items()} if pairs.roles else {}
+    )
+    chosen = {name: own for name, own in chosen.items() if not str(own).isdecimal()}
+    chosen = {name: own for name, own in (chosen | (items.chosen if items else {})).items() if own}
+    return fields | read._asdict() | {"origin": Origin(options.to_remember() | chosen)}
 
 
 def _account(source: Pairs | Items) -> str:
@@ -236,5 +244,4 @@ def _with_blank_items(content: Content, count: int) -> Content:
         tokens=None if content.tokens is None else blank(content.tokens),
         vectors=None if vectors is None else np.zeros((count, vectors.shape[1]), np.float32),
     )
-    texts = None if content.texts is None else [*content.texts, *[""] * count]
-    return replace(content.followed_by(more), texts=texts)
+    return replace(content.followed_by(more), described=len(content))

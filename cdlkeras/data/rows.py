@@ -1,6 +1,5 @@
 """Arrays in which one row can be added or replaced without copying the others."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,13 @@ from cdlkeras.data.splits import spans
 
 
 class Rows:
-    """An array with spare room at its end. `array` is the part in use."""
+    """An array with spare room at its end. `array` is the part in use.
+
+    What it is given is not copied until the first write, and is never written to.
+    """
 
     def __init__(self, array: np.ndarray) -> None:
-        self._move(array, len(array))
+        self.array, self._room = array, array[:0].copy()
 
     def _move(self, array: np.ndarray, count: int) -> None:
         # The system gives no memory to room that is never written.
@@ -24,10 +26,18 @@ class Rows:
     def put(self, rows: np.ndarray | slice, values: Any) -> None:
         """Set some rows, which may lie past the end."""
         end = rows.stop if isinstance(rows, slice) else rows.max(initial=-1) + 1
-        if end > len(self._room):
-            self._move(self.array, end)
+        if not isinstance(rows, slice) and not len(rows):
+            return
+        if (count := max(end, len(self.array))) > len(self._room):
+            self._move(self.array, count)
         self._room[rows] = values
-        self.array = self._room[: max(end, len(self.array))]
+        self.array = self._room[:count]
+
+    def add(self, rows: np.ndarray, values: Any) -> None:
+        """A row may come several times."""
+        self.put(rows, self.array[rows])
+        if len(rows):
+            np.add.at(self.array, rows, values)
 
     def replace_from(self, start: int, values: np.ndarray) -> None:
         self.array = self.array[:start]
@@ -38,46 +48,80 @@ class Rows:
 
 
 class SparseRows:
-    """A sparse matrix, with any further values for each entry. A new row goes after all others."""
+    """A sparse matrix, with any further values for each entry.
 
-    def __init__(self, matrix: sp.csr_array, *extras: np.ndarray) -> None:
-        self._fill(matrix, extras)
+    The arrays that it is given are only read. A row that is put goes after all others.
+    """
 
-    def _fill(self, matrix: sp.csr_array, extras: Sequence[np.ndarray]) -> None:
-        self._spans = Rows(
-            np.column_stack([matrix.indptr[:-1], matrix.indptr[1:]]).astype(np.int64)
+    def __init__(self, starts: np.ndarray, *columns: np.ndarray) -> None:
+        """`starts` are as a CSR matrix's. The first two `columns` are its indices and values."""
+        self._given, self._added = columns, [Rows(own[:0]) for own in columns]
+        self._starts, self._ends = (
+            Rows(starts[:-1].astype(np.int64)),
+            Rows(starts[1:].astype(np.int64)),
         )
-        self._entries = [Rows(values) for values in (matrix.indices, matrix.data, *extras)]
-        self._tidy_at = 2 * matrix.nnz + 4096
+        self._given_starts, self._tidy_at = starts, 4096
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, *extras: np.ndarray) -> "SparseRows":
+        return cls(matrix.indptr, matrix.indices, matrix.data, *extras)
 
     def lengths(self, rows: Any) -> np.ndarray:
-        starts, ends = self._spans.array[rows].T
-        return ends - starts
+        return self._ends.array[rows] - self._starts.array[rows]
 
     def entries(self, rows: Any) -> tuple[np.ndarray, ...]:
         """Some rows' lengths, and end to end their columns, values and further values."""
-        starts, ends = self._spans.array[rows].T
-        places = spans(starts, ends - starts)
-        return ends - starts, *(entries.array[places] for entries in self._entries)
+        starts, count = self._starts.array[rows], len(self._given[0])
+        lengths = self._ends.array[rows] - starts
+        ends = np.cumsum(lengths)
+        if not len(ends) or (
+            starts[0] + ends[-1] <= count and (starts == starts[0] + ends - lengths).all()
+        ):
+            span = slice(starts[0], starts[0] + ends[-1]) if len(ends) else slice(0)
+            return lengths, *(column[span] for column in self._given)
+        places = spans(starts, lengths)
+        if starts.min() >= count:
+            return lengths, *(own.array[places - count] for own in self._added)
+        later = np.flatnonzero(places >= count)
+        beyond, places[later] = places[later] - count, 0
+        found = [column[places] for column in self._given]
+        for values, own in zip(found, self._added, strict=True):
+            values[later] = own.array[beyond]
+        return lengths, *found
 
     def take(self, rows: Any, width: int) -> tuple[Any, ...]:
-        """Some rows as a matrix, followed by their entries' further values."""
+        """Some rows as a matrix, followed by their entries' further values. They may be views."""
         lengths, columns, values, *extras = self.entries(rows)
         starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
         parts = (values, columns.astype(np.int32, copy=False), starts)
         return sp.csr_array(parts, shape=(len(lengths), width)), *extras
 
+    def rows_that_may_hold(self, column: int) -> np.ndarray:
+        """Those that were given with it, and all that were put."""
+        found = np.searchsorted(
+            self._given_starts, np.flatnonzero(self._given[0] == column), "right"
+        )
+        return np.union1d(found - 1, np.flatnonzero(self._starts.array >= len(self._given[0])))
+
     def grow(self, count: int) -> None:
         """Add empty rows, up to `count`."""
-        self._spans.put(slice(len(self._spans.array), count), 0)
+        if count > len(self._starts.array):
+            for bounds in (self._starts, self._ends):
+                bounds.put(slice(len(bounds.array), count), len(self._given[0]))
 
     def put(self, rows: np.ndarray, matrix: sp.csr_array, *extras: np.ndarray) -> None:
-        end = len(self._entries[0].array)
-        given = (matrix.indices, matrix.data, *extras)
-        for entries, values in zip(self._entries, given, strict=True):
-            entries.put(slice(end, end + matrix.nnz), values)
-        starts = matrix.indptr.astype(np.int64) + end
-        self._spans.put(rows, np.column_stack([starts[:-1], starts[1:]]))
+        self.put_entries(rows, matrix.indptr, matrix.indices, matrix.data, *extras)
+
+    def put_entries(self, rows: np.ndarray, starts: np.ndarray, *columns: np.ndarray) -> None:
+        end, count = len(self._added[0].array), len(self._given[0])
+        for own, values in zip(self._added, columns, strict=True):
+            own.put(slice(end, end + len(values)), values)
+        starts = starts.astype(np.int64) + count + end
+        self._starts.put(rows, starts[:-1])
+        self._ends.put(rows, starts[1:])
         if end > self._tidy_at:
-            whole, *rest = self.take(slice(None), np.iinfo(np.int32).max)
-            self._fill(whole, rest)
+            moved = np.flatnonzero(self._starts.array >= count)
+            lengths, *kept = self.entries(moved)
+            self._added = [Rows(own[:0]) for own in self._given]
+            self._tidy_at = 2 * len(kept[0]) + len(self._starts.array) // 8 + 4096
+            self.put_entries(moved, np.append(0, np.cumsum(lengths)), *kept)

@@ -24,9 +24,10 @@ def places_in_rows(matrix: sp.csr_array, order: np.ndarray) -> np.ndarray:
 
 
 def keep_pairs(matrix: sp.csr_array, mask: np.ndarray) -> sp.csr_array:
-    kept_before = np.concatenate([[0], np.cumsum(mask)])
-    indptr = kept_before[matrix.indptr].astype(matrix.indptr.dtype)
-    return sp.csr_array((matrix.data[mask], matrix.indices[mask], indptr), shape=matrix.shape)
+    kept_before = np.zeros(len(mask) + 1, matrix.indptr.dtype)
+    np.cumsum(mask, out=kept_before[1:])
+    parts = matrix.data[mask], matrix.indices[mask], kept_before[matrix.indptr]
+    return sp.csr_array(parts, shape=matrix.shape)
 
 
 def all_but_first(matrix: sp.csr_array, kept: np.ndarray | int, order: np.ndarray) -> np.ndarray:

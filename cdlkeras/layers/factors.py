@@ -167,11 +167,16 @@ class Factors(Store):
 class Posterior(Store):
     """`Draws` as weights, in half precision."""
 
+    users: _Watched
+
     def __init__(self, factors: int, **kwargs: Any) -> None:
         super().__init__(factors, **kwargs)
         self.discard()
 
-    def draws(self) -> Draws:
+    def draws(self) -> int:
+        return int(self.users.shape[0])
+
+    def deviations(self) -> Draws:
         return Draws(**self.arrays())
 
     def discard(self) -> None:

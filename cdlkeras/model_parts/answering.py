@@ -98,6 +98,7 @@ class Answering(keras.Model):
     update_items = _delegated(_RECOMMENDER.update_items, changes=True)
     update_user = _delegated(_RECOMMENDER.update_user, changes=True)
     update_users = _delegated(_RECOMMENDER.update_users, changes=True)
+    merge_users = _delegated(_RECOMMENDER.merge_users, changes=True)
     remove_items = _delegated(_RECOMMENDER.remove_items, changes=True)
     remove_users = _delegated(_RECOMMENDER.remove_users, changes=True)
 
@@ -109,10 +110,17 @@ class Answering(keras.Model):
         only: Sequence[Id] | None = None,
         max_users: int | None = None,
         details: bool = False,
+        replay: bool = False,
         **others: Any,
     ) -> dict[str, float]:
         """As `Recommender.evaluate`. It also takes `verbose`, `batch_size` and `return_dict`."""
         controls = {name: others.pop(name) for name in Controls.__annotations__ if name in others}
         refuse_unusable("evaluate", others)
-        how = {"only": only, "max_users": max_users, "details": details, **controls}
+        how = {
+            "only": only,
+            "max_users": max_users,
+            "details": details,
+            "replay": replay,
+            **controls,
+        }
         return self.handover.recommender().evaluate(x, k, **how)

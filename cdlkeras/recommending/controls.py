@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Literal, TypedDict
 
 import numpy as np
 
 from cdlkeras.data.ids import Id, Ids, id_list
-from cdlkeras.data.items import as_label
 from cdlkeras.errors import CDLError, examples, require_choice, require_count, require_share
 from cdlkeras.evaluation.ranking import NOTHING, Ranked
 from cdlkeras.recommending.state import State
@@ -15,13 +15,15 @@ from cdlkeras.recommending.state import State
 Items = Id | Iterable[Id] | None
 Unknown = Literal["error", "ignore"]
 Rank = Callable[[np.ndarray | None, int], Ranked]  # from the allowed items and a length
-_LEAST_POOL, _MOST_POOL = 100, 1000
+_POOL = 100  # so many are made diverse at a time, whatever k is, so that pages do not overlap
 
 
 class Controls(TypedDict, total=False):
     """The keywords that every kind of list takes, beside `only` and `exclude`."""
 
+    offset: int
     tags: str | Iterable[str] | None
+    all_tags: str | Iterable[str] | None
     exclude_tags: str | Iterable[str] | None
     include_seen: bool
     new_share: float | None
@@ -45,6 +47,13 @@ def rows_of(ids: Ids, values: Id | Iterable[Id], unknown: Unknown, advice: str =
     return ids.find(values) if unknown == "ignore" else ids.rows(values, advice)
 
 
+def thompson_draws(state: State, wanted: bool, seed: int | None) -> np.random.Generator | None:
+    require_count("seed", seed or 0, minimum=0)
+    if wanted and not state.draws:
+        raise CDLError("Thompson sampling needs a posterior. Train with --samples first.")
+    return np.random.default_rng(seed) if wanted else None
+
+
 @dataclass
 class Request:
     """One call's controls, checked. `Recommender.recommend` explains each."""
@@ -58,15 +67,18 @@ class Request:
     new_share: float | None = None
     diversity: float = 0.0
     unknown: Unknown = "error"
+    offset: int = 0
+    all_tags: str | Iterable[str] | None = None
     _allowed: tuple[int, np.ndarray | None] = field(default=(-1, None), init=False)
 
     def __post_init__(self) -> None:
         require_count("k", self.k)
+        require_count("offset", self.offset, minimum=0)
         require_share("diversity", self.diversity)
         require_share("new_share", self.new_share or 0)
         require_choice("unknown", self.unknown, ("error", "ignore"))
         # They may be iterators, and a stream reads them for each batch.
-        for name in ("only", "exclude", "tags", "exclude_tags"):
+        for name in ("only", "exclude", "tags", "all_tags", "exclude_tags"):
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, id_list(values))
 
@@ -77,7 +89,7 @@ class Request:
         return self._allowed[1]
 
     def _filter(self, state: State) -> np.ndarray | None:
-        limits = [state.listed.array] if state.retired else []
+        limits = [state.listed.array] if state.unlisted else []
         for wanted, items, tags in (
             (True, self.only, self.tags),
             (False, self.exclude, self.exclude_tags),
@@ -86,42 +98,50 @@ class Request:
                 if names is not None:
                     limits.append(np.full(len(state.item_ids), not wanted))
                     limits[-1][find(state, id_list(names))] = wanted
+        for tag in id_list(self.all_tags or ()):
+            limits.append(np.zeros(len(state.item_ids), bool))
+            limits[-1][self._tagged_rows(state, [tag])] = True
         return np.logical_and.reduce(limits) if limits else None
 
     def item_rows(self, state: State, items: list[str]) -> np.ndarray:
-        # A standing list of ids goes on working after one of them is removed.
-        rows = rows_of(state.item_ids, [i for i in items if i not in state.retired], self.unknown)
+        rows = rows_of(state.item_ids, items, self.unknown)
         return rows[rows >= 0]
 
     def _tagged_rows(self, state: State, tags: list[str]) -> np.ndarray:
         known = state.catalogue.labelled
-        labels = [own if (own := as_label(tag)) in known else own.lstrip("#") for tag in tags]
-        if self.unknown == "error" and (lacking := [x for x in labels if x not in known]):
+        labels = [state.catalogue.label_for(tag) for tag in tags]
+        if self.unknown == "error" and (
+            lacking := [x for x in labels if not state.catalogue.could_have(x)]
+        ):
             advice = "Train with --tag-columns or --tags."
             advice = f"Known tags look like {examples(known)}." if known else advice
             raise CDLError(f"No item has the tag {examples(lacking)}. {advice}")
-        return np.array([row for label in labels for row in known.get(label, ())], np.int64)
+        return np.fromiter(chain.from_iterable(known.get(x, ()) for x in labels), np.int64)
 
     def arranged(self, state: State, rank: Rank, allowed: np.ndarray | None) -> Ranked:
-        """The lists that `rank` gives, made diverse and with their share of new items."""
+        """A page of the lists that `rank` gives, made diverse and with their share of new items."""
+        depth = self.offset + self.k
         if self.new_share is None:
-            return self._varied(state, rank, allowed)
-        new, anything = state.is_new, True if allowed is None else allowed
-        # A share of 0 or 1 is strict. Between them, one kind fills in when the other runs out.
-        kinds = (~new & (self.new_share < 1), new & (self.new_share > 0))
-        old, fresh = (self._varied(state, rank, kind & anything) for kind in kinds)
-        return interleaved(old, fresh, self.new_share, self.k)
+            rows, scores = self._varied(state, rank, allowed, depth)
+        else:
+            new, anything = state.is_new, True if allowed is None else allowed
+            # A share of 0 or 1 is strict. Between them, one kind fills in when the other runs out.
+            kinds = (~new & (self.new_share < 1), new & (self.new_share > 0))
+            old, fresh = (self._varied(state, rank, kind & anything, depth) for kind in kinds)
+            rows, scores = interleaved(old, fresh, self.new_share, depth)
+        return rows[:, self.offset :], scores[:, self.offset :]
 
-    def _varied(self, state: State, rank: Rank, allowed: np.ndarray | None) -> Ranked:
+    def _varied(self, state: State, rank: Rank, allowed: np.ndarray | None, depth: int) -> Ranked:
         if not self.diversity:
-            return rank(allowed, self.k)
-        rows, scores = rank(allowed, max(min(10 * self.k, _MOST_POOL), _LEAST_POOL, self.k))
-        for own, values in zip(rows, scores, strict=True):
-            pool = own[own != NOTHING]
-            sides = (state.likeness(pool), state.codes.array[pool])
-            order = diverse_order(values[: len(pool)], sides, self.diversity, self.k)
-            own[: len(order)], values[: len(order)] = own[order], values[order]
-        return rows[:, : self.k], scores[:, : self.k]
+            return rank(allowed, depth)
+        rows, scores = rank(allowed, depth + -depth % _POOL)
+        for start in range(0, rows.shape[1], _POOL):
+            for own, values in zip(rows[:, start:], scores[:, start:], strict=True):
+                pool = own[:_POOL][own[:_POOL] != NOTHING]
+                sides = (state.likeness(pool), state.codes.array[pool])
+                order = diverse_order(values[: len(pool)], sides, self.diversity, depth - start)
+                own[: len(order)], values[: len(order)] = own[order], values[order]
+        return rows[:, :depth], scores[:, :depth]
 
 
 def diverse_order(

@@ -1,6 +1,6 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
-from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,26 +53,33 @@ class Explanation(NamedTuple):
 
 
 def reasons(
-    state: State, tastes: Tastes, items: np.ndarray, words: int, most: int | None = None
-) -> list[list[Reason]]:
-    """For one user, and each of some distinct items."""
-    liked, by_term = _shares(state, tastes, items)
-    shares, titles, found = sum(by_term.values()), state.catalogue.titles, []
-    orders = np.argsort(-shares, axis=1, kind="stable")[:, :most].tolist()
-    weighted, trends = _Words(state), _trends(state, items)
-    for number, (item, order) in enumerate(zip(items.tolist(), orders, strict=True)):
-        own = []
-        for place in order:
-            row = int(liked[place])
-            common = weighted.in_common(row, item, words)
-            terms = {name: float(x[number, place]) for name, x in by_term.items()}
-            own.append(_reason(state.item_ids[row], titles[row], common, terms))
-        own += [
-            _reason(state.item_ids[item], f"The {name} among all users", [], {name: values[number]})
-            for name, values in trends.items()
-            if values[number]
-        ]
-        found.append(sorted(own, key=lambda reason: -reason.share)[:most])
+    state: State, tastes: Tastes, items: Sequence[np.ndarray], words: int, most: int | None = None
+) -> list[list[list[Reason]]]:
+    """For each user, and each of their own distinct items."""
+    liked, bounds = tastes.visits.items.tolist(), tastes.visits.bounds.tolist()
+    titles, ids, weighted, found = state.catalogue.titles, state.item_ids, _Words(state), []
+    for first, own, (names, terms) in zip(
+        bounds, items, _shares(state, tastes, items), strict=False
+    ):
+        orders = np.argsort(-terms.sum(axis=2), axis=1, kind="stable")[:, :most]
+        terms, trends = terms[np.arange(len(own))[:, None], orders].tolist(), _trends(state, own)
+        found.append(by_item := list[list[Reason]]())
+        for number, (item, order) in enumerate(zip(own.tolist(), orders.tolist(), strict=True)):
+            best = []
+            for place, shares in zip(order, terms[number], strict=True):
+                common = weighted.in_common(row := liked[first + place], item, words)
+                best.append(
+                    _reason(ids[row], titles[row], common, dict(zip(names, shares, strict=True)))
+                )
+            for name, values in trends.items():
+                if values[number]:
+                    best.append(
+                        _reason(
+                            ids[item], f"The {name} among all users", [], {name: values[number]}
+                        )
+                    )
+                    best.sort(key=lambda reason: -reason.share)
+            by_item.append(best[:most])
     return found
 
 
@@ -100,7 +107,7 @@ class _Words(dict[int, dict[int, float]]):
 
 
 def explain(state: State, tastes: Tastes, item: int, count: int) -> Explanation:
-    tfidf, (found,) = state.catalogue.tfidf, reasons(state, tastes, np.array([item]), count)
+    tfidf, ((found,),) = state.catalogue.tfidf, reasons(state, tastes, [np.array([item])], count)
     scores = state.items.array @ tastes.users[0]
     # Shrunk toward zero, so that a word of this item alone does not win by default.
     affinity = (scores @ tfidf) / (tfidf.sum(axis=0) + 1)
@@ -112,32 +119,54 @@ def explain(state: State, tastes: Tastes, item: int, count: int) -> Explanation:
 
 
 def _shares(
-    state: State, tastes: Tastes, items: np.ndarray
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The rows of the user's likes, and by term each one's shares, `[items, likes]`."""
+    state: State, tastes: Tastes, items: Sequence[np.ndarray]
+) -> Iterator[tuple[list[str], np.ndarray]]:
+    """For each user: the terms' names, and the shares, `[their items, their likes, terms]`."""
+    visits, calibration, live = tastes.visits, state.calibration, state.live
+    parts, ends = _parts(state, tastes), np.cumsum([0, *map(len, items)])
+    targets = state.ranked.array[every := np.concatenate(items)]
+    targets = calibration.without_bias(targets) if calibration else targets
+    tables = list(live.entries(visits, np.unique(every))) if live else []
+    names = list(dict.fromkeys([*parts, *(name for name, _ in tables)]))
+    places = np.full(len(state.item_ids), -1)
+    for user, own in enumerate(items):
+        first, last = visits.bounds[user : user + 2]
+        shares = np.zeros((len(own), last - first, len(names)))
+        for term, vectors in enumerate(parts.values()):
+            shares[..., term] = targets[ends[user] : ends[user + 1]] @ vectors[first:last].T
+        places[own] = np.arange(len(own))
+        for name, (likes, columns, values) in tables:
+            assert calibration is not None
+            span = slice(*np.searchsorted(likes, [first, last]))
+            at = span.start + np.flatnonzero(places[columns[span]] >= 0)
+            shares[places[columns[at]], likes[at] - first, names.index(name)] += (
+                calibration.spread * values[at]
+            )
+        places[own] = -1
+        yield names, shares
+
+
+def _parts(state: State, tastes: Tastes) -> dict[str, np.ndarray]:
+    """By term, each like's part of its user's vector, `[likes, K]`."""
     visits, calibration, live = tastes.visits, state.calibration, state.live
     liked, weights = visits.items, tastes.history.pairs.data[visits.entries]
-    vectors, targets = state.items.array[liked], state.ranked.array[items]
-    parts = state.fold_in.parts(vectors, weights, liked < state.swept)
+    vectors = state.items.array[liked]
+    taste = state.fold_in.parts(vectors, weights, liked < state.swept, visits.bounds)
     if not calibration:
-        return liked, {"taste": targets @ parts.T}
-    gain, recent_gain = calibration.gains(tastes.users, tastes.recent)
-    parts *= gain
+        return {"taste": taste}
+    gain, recent_gain = (
+        own[visits.owners] for own in calibration.gains(tastes.users, tastes.recent)
+    )
+    parts = {"taste": gain * taste}
     if tastes.faded is not None:
         faded = tastes.faded.data[visits.entries, None]
-        parts += recent_gain * faded * vectors @ state.fold_in.rough_inverse
-    targets = calibration.without_bias(targets)
-    shares = defaultdict(lambda: np.zeros((len(items), len(liked))), taste=targets @ parts.T)
+        parts["taste"] += recent_gain * faded * vectors @ state.fold_in.rough_inverse
     for term in live.vector_terms if live else ():
         assert live is not None
         if (own := live.weights_of(term, visits.active)).any():
-            added = np.sum(own[..., None] * term.parts(visits), axis=0)
-            shares[term.name] += calibration.spread * targets @ added.T
-    order = np.argsort(items)
-    for name, (likes, columns, values) in live.entries(visits, items[order]) if live else ():
-        places = order[np.searchsorted(items[order], columns)], likes
-        np.add.at(shares[name], places, calibration.spread * values)
-    return liked, shares
+            added = np.sum(own[:, visits.owners, None] * term.parts(visits), axis=0)
+            parts[term.name] = calibration.spread * added
+    return parts
 
 
 def _trends(state: State, items: np.ndarray) -> dict[str, list[float]]:

@@ -22,22 +22,26 @@ class FoldIn:
     def rough_inverse(self) -> np.ndarray:
         return self.inverse.astype(np.float32)
 
-    def parts(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
-        """Each like's part of its user's vector, `[likes, K]`. They sum to the vector.
+    def parts(
+        self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, bounds: np.ndarray
+    ) -> np.ndarray:
+        """Each like's part of its user's vector, `[likes, K]`. A user's parts sum to the vector.
 
         Args:
-            liked: The liked items' vectors, `[likes, K]`.
+            liked: The liked items' vectors, `[likes, K]`, user by user.
             weights: The likes' weights.
             swept: Which of the items `precision` covers.
+            bounds: Where each user's likes begin, and then where the last one's end.
         """
         liked, confidence = liked.astype(np.float64), self.b + (self.a - self.b) * weights
-        excess = confidence - self.b * swept
-        if len(liked) < liked.shape[1]:
-            # Woodbury: few likes need only a small system.
-            spread = liked @ self.inverse
-            solved = np.linalg.solve(np.eye(len(liked)) + spread @ liked.T * excess, spread)
-        else:
-            solved = np.linalg.solve(self.precision + liked.T * excess @ liked, liked.T).T
+        excess, solved = confidence - self.b * swept, liked @ self.inverse
+        for own in map(slice, bounds[:-1].tolist(), bounds[1:].tolist()):
+            if len(some := liked[own]) < liked.shape[1]:
+                # Woodbury: few likes need only a small system.
+                system = np.eye(len(some)) + solved[own] @ some.T * excess[own]
+                solved[own] = np.linalg.inv(system) @ solved[own]
+            else:
+                solved[own] = some @ np.linalg.inv(self.precision + some.T * excess[own] @ some)
         return (confidence[:, None] * solved).astype(np.float32)
 
     def deviations(

@@ -44,7 +44,9 @@ class Index:
     def _tune(self, wanted: float, rng: np.random.Generator) -> float:
         """Look into more cells until enough of some users' exact lists is found."""
         state = self._state
-        users = rng.permutation(np.flatnonzero(state.history.lengths(slice(None))))[:_TUNING_USERS]
+        users = rng.permutation(np.flatnonzero(state.users.history.lengths(slice(None))))[
+            :_TUNING_USERS
+        ]
         tastes = Tastes.known(state, users)
         sides, seen = (tastes.vectors(), state.ranked.array), tastes.history.pairs
         question = (*sides, _TUNING_LENGTH, seen, None, tastes.additions)
@@ -65,7 +67,7 @@ class Index:
         state, known = self._state, self._exact
         if known is None or known[0] != state.item_version:
             mask = np.zeros(len(state.item_ids), bool)
-            mask[self._head] = mask[list(state.changed_items)] = True
+            mask[self._head] = mask[state.catalogue.edited] = True
             rows = np.flatnonzero(mask)
             known = self._exact = (state.item_version, rows, state.ranked.array[rows], mask)
         return known[1:]

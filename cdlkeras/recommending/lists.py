@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, products_at, top_k
 from cdlkeras.recommending.controls import Request
 from cdlkeras.recommending.state import State
@@ -66,7 +66,7 @@ class Lists(NamedTuple):
         ends = np.cumsum(real.sum(axis=1)).tolist()
         return [flat[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
-    def table(self, state: State, users: list[str]) -> pa.Table:
+    def table(self, state: State, users: list[str], offset: int) -> pa.Table:
         """A row for each entry. Each text is held once, however many lists have it."""
         owners, places = np.nonzero(self.rows != NOTHING)
         rows, used = self.rows[owners, places], np.zeros(len(state.item_ids), bool)
@@ -79,7 +79,7 @@ class Lists(NamedTuple):
 
         columns = {
             "user_id": texts(owners, users),
-            "rank": (places + 1).astype(np.int32),
+            "rank": (places + 1 + offset).astype(np.int32),
             "item_id": texts(codes, state.item_ids.take(items)),
             "score": self.scores[owners, places],
         }
@@ -96,8 +96,9 @@ def for_tastes(
     allowed: np.ndarray | None,
     search: Search = top_k,
     thompson: np.random.Generator | None = None,
+    denied: sp.csr_array | None = None,
 ) -> Lists:
-    left_out, count = tastes.left_out(request.include_seen), len(tastes.users)
+    left_out, count = _union(tastes.left_out(request.include_seen), denied), len(tastes.users)
     picks = None if thompson is None else thompson.integers(state.draws, size=count)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
@@ -118,6 +119,12 @@ def for_tastes(
 
     rows, scores = request.arranged(state, rank, allowed)
     return Lists(rows, scores, _stds(state, tastes, rows) if state.draws else None)
+
+
+def _union(pairs: sp.csr_array, others: sp.csr_array | None) -> sp.csr_array:
+    if others is None:
+        return pairs
+    return sp.csr_array((np.ones(pairs.nnz), pairs.indices, pairs.indptr), pairs.shape) + others
 
 
 def _stds(state: State, tastes: Tastes, rows: np.ndarray) -> np.ndarray:
@@ -220,20 +227,22 @@ def for_users(
     fallback: bool,
     search: Search,
     thompson: np.random.Generator | None,
+    denied: sp.csr_array | None = None,
 ) -> Lists:
-    """A row of -1 is an unknown user, who gets the fallback or nothing."""
-    allowed, known = request.allowed(state), np.flatnonzero(rows >= 0)
+    """A row of -1 is an unknown user, who gets the fallback or nothing.
+
+    `denied` has further items to leave out of each list.
+    """
+    allowed, blank, own = request.allowed(state), state.users.without_likes(rows), rows >= 0
     lists = empty(len(rows), min(request.k, len(state.item_ids)), state.draws > 0)
-    tastes = Tastes.known(state, rows[known])
-    fill(lists, known, for_tastes(state, tastes, request, allowed, search, thompson))
-    if fallback:
-        blank = ~tastes.have_likes()
-        nothing = sp.csr_array((len(rows) - len(known), len(state.item_ids)))
-        who = np.concatenate([known[blank], np.flatnonzero(rows < 0)])
-        if len(who):
-            left_out = sp.vstack(
-                [tastes.left_out(request.include_seen)[blank], nothing], format="csr"
-            )
-            fill(lists, who, empty(len(who), lists.rows.shape[1], True))
-            fill(lists, who, popular(state, left_out, request, allowed))
+    if len(who := np.flatnonzero(~blank if fallback else own)):
+        others = denied if denied is None or len(who) == len(rows) else denied[who]
+        tastes = Tastes.known(state, rows[who])
+        fill(lists, who, for_tastes(state, tastes, request, allowed, search, thompson, others))
+    if fallback and len(who := np.flatnonzero(blank)):
+        # Without likes, a history holds only dislikes.
+        seen = state.history_of(np.maximum(rows[who], 0)).pairs
+        seen = keep_pairs(seen, own[who][pair_rows(seen)])
+        left_out = _union(seen, None if denied is None else denied[who])
+        fill(lists, who, popular(state, left_out, request, allowed))
     return lists

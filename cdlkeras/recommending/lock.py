@@ -9,14 +9,17 @@ from typing import Any
 
 
 class SharedLock:
-    """Not re-entrant. A waiting writer goes before later readers."""
+    """Not re-entrant. A waiting writer goes before later readers.
+
+    A writer holds `turn` throughout, and may then read freely: only its last step is `writing`.
+    """
 
     def __init__(self) -> None:
         self.reset()
         _LOCKS.add(self)
 
     def reset(self) -> None:
-        self._door = threading.Lock()
+        self.turn, self._door = threading.Lock(), threading.Lock()
         self._idle = threading.Condition()
         self._readers = 0
 
@@ -50,6 +53,7 @@ def _before_fork() -> None:
     """A child must inherit neither half a change, nor a lock held by a thread that it lacks."""
     _FORKING.held = ExitStack()
     for lock in sorted(_LOCKS, key=id):
+        _FORKING.held.enter_context(lock.turn)
         _FORKING.held.enter_context(lock.writing())
 
 

@@ -11,8 +11,24 @@ import pyarrow as pa
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
-from cdlkeras.recommending import changes, evaluation, explanation, lists, vectors
-from cdlkeras.recommending.controls import Controls, Items, Request, Unknown, UserControls, rows_of
+from cdlkeras.recommending import (
+    changes,
+    evaluation,
+    explanation,
+    lists,
+    replay_evaluation,
+    text_search,
+    vectors,
+)
+from cdlkeras.recommending.controls import (
+    Controls,
+    Items,
+    Request,
+    Unknown,
+    UserControls,
+    rows_of,
+    thompson_draws,
+)
 from cdlkeras.recommending.lists import LikelyUser, Lists, Recommendation
 from cdlkeras.recommending.shared_state import SharedState
 from cdlkeras.recommending.state import State
@@ -21,7 +37,7 @@ from cdlkeras.system import PathLike
 
 _USERS_AT_ONCE = 2048
 _ENTRIES_AT_ONCE = 1 << 20
-_FOR_NEW_USERS = "For a new user, recommend from liked items, or ask for the popularity fallback."
+FOR_NEW_USERS = "For a new user, recommend from liked items, or ask for the popularity fallback."
 Texts = str | Sequence[str] | None
 Found = list[Recommendation]
 
@@ -62,7 +78,8 @@ class Questions(SharedState):
                 unknown or have no likes, with their numbers of likes as scores.
             thompson: Rank by a random posterior draw for each user, to explore.
             seed: Makes `thompson` repeatable.
-            **controls: `tags` allows and `exclude_tags` denies items with any of these tags.
+            **controls: `offset` skips so many entries, for paging. `tags` allows and `exclude_tags`
+                denies items with any of these tags, and `all_tags` asks for each of them.
                 `include_seen` lists liked items again. `new_share`, from 0 to 1, is the share of
                 slots for new items. `diversity`, from 0 to 1, holds back items like those above
                 them. `unknown="ignore"` passes over unknown ids and tags instead of failing.
@@ -106,8 +123,11 @@ class Questions(SharedState):
         **controls: Unpack[Controls],
     ) -> Iterator[pa.Table]:
         """`recommend_each` as Arrow tables with a row an entry, which is many times faster."""
-        question = (users, Request(k, only, exclude, **controls), fallback, thompson, seed)
-        return self._stream(lambda found, part: found.table(self._state, part), question)
+        request = Request(k, only, exclude, **controls)
+        question = (users, request, fallback, thompson, seed)
+        return self._stream(
+            lambda found, part: found.table(self._state, part, request.offset), question
+        )
 
     def _stream(self, shape: Callable[[Lists, list[str]], Any], question: Any) -> Iterator[Any]:
         """Checks at once. Changes may come between batches, since the caller sets the pace."""
@@ -130,23 +150,21 @@ class Questions(SharedState):
         seed: int | None,
     ) -> tuple[list[list[str]], Callable[[list[str]], Lists]]:
         """The users in batches, and a function that ranks for a batch."""
-        require_count("seed", seed or 0, minimum=0)
+        draws = thompson_draws(state, thompson, seed)
         require_choice("fallback", fallback, (None, "popular"))
-        if thompson and not state.draws:
-            raise CDLError("Thompson sampling needs a posterior. Train with --samples first.")
         request.allowed(state)
         ids = id_list(state.user_ids if users is None else users)
         if not fallback:
-            rows = rows_of(state.user_ids, ids, request.unknown, _FOR_NEW_USERS)
+            rows = rows_of(state.user_ids, ids, request.unknown, FOR_NEW_USERS)
             rows = rows[rows >= 0]
-            if len(blank := rows[~state.users.array[rows].any(axis=1)]):
+            if len(blank := rows[state.users.without_likes(rows)]):
                 warnings.warn(
                     f"{len(blank):,} users have no likes, so their lists are not their own: "
                     f"{examples(state.user_ids.take(blank))}. Ask for the popularity fallback.",
                     stacklevel=3,
                 )
-        how = (bool(fallback), self._search, np.random.default_rng(seed) if thompson else None)
-        size = int(np.clip(_ENTRIES_AT_ONCE // request.k, 1, _USERS_AT_ONCE))
+        how = (bool(fallback), self.search, draws)
+        size = int(np.clip(_ENTRIES_AT_ONCE // (request.k + request.offset), 1, _USERS_AT_ONCE))
         parts = [ids[start : start + size] for start in range(0, max(len(ids), 1), size)]
         return parts, lambda part: lists.for_users(state, state.user_ids.find(part), request, *how)
 
@@ -157,34 +175,53 @@ class Questions(SharedState):
         *,
         only: Items = None,
         exclude: Items = None,
+        fallback: str | None = None,
         **controls: Unpack[Controls],
     ) -> Found:
-        """Recommend to someone new who has just liked these items, oldest first."""
+        """Recommend to someone new who has just liked these items, oldest first.
+
+        With `fallback="popular"`, unknown items are passed over, and none at all gives that list.
+        """
         request = Request(k, only, exclude, **controls)
+        require_choice("fallback", fallback, (None, "popular"))
         with self.reading() as state:
-            if not len(rows := rows_of(state.item_ids, liked, request.unknown)):
-                raise CDLError("Give at least one liked item.")
-            rows = rows[rows >= 0]
-            return self._list_for(Tastes.from_likes(state, rows), request) if len(rows) else []
+            rows = rows_of(state.item_ids, liked, "ignore" if fallback else request.unknown)
+            if not (len(rows) or fallback):
+                raise CDLError("Give at least one liked item, or ask for the popularity fallback.")
+            if not len(rows := rows[rows >= 0]):
+                found = lists.for_users(
+                    state, np.array([-1]), request, bool(fallback), self.search, None
+                )
+            else:
+                tastes = Tastes.from_likes(state, rows)
+                found = lists.for_tastes(
+                    state, tastes, request, request.allowed(state), self.search
+                )
+            return found.named(state)[0]
 
     def recommend_from_text(
         self,
         text: str,
         k: int = 10,
         *,
+        user: Id | None = None,
         only: Items = None,
         exclude: Items = None,
         **controls: Unpack[Controls],
     ) -> Found:
-        """Recommend to someone new who liked just one item, with this text."""
-        request, code = Request(k, only, exclude, **controls), self._understood(text)
-        with self.reading() as state:
-            return self._list_for(Tastes.from_code(state, code), request)
+        """Search: the item with this id or title, those with its words, and then related ones.
 
-    def _list_for(self, tastes: Tastes, request: Request) -> Found:
-        state = self._state
-        found = lists.for_tastes(state, tastes, request, request.allowed(state), self._search)
-        return found.named(state)[0]
+        Popularity orders equally good matches, or else the taste of a known `user`.
+        """
+        request = Request(k, only, exclude, **controls)
+        if not isinstance(text, str):
+            raise CDLError(f"A query is text; got {text!r}.")
+        with self.reading() as state:
+            rows = rows_of(state.user_ids, [] if user is None else [user], request.unknown)
+            rows = rows[~state.users.without_likes(rows)]
+            tastes = Tastes.known(state, rows) if len(rows) else None
+            found = text_search.search(state, text, lambda: self._understood(text), tastes, request)
+            return found.named(state)[0]
 
     def similar_items(
         self,
@@ -219,7 +256,7 @@ class Questions(SharedState):
         if not (vector := self._state.likeness(row)).any():
             raise CDLError(
                 f"Item {examples([self._state.item_ids[row]])} has no likes and no word that the "
-                "model knows, so nothing can be said of it. Give it more text with update_items."
+                "model knows, so nothing can be said of it. Give it more text."
             )
         return vector
 
@@ -233,7 +270,7 @@ class Questions(SharedState):
         request = Request(1 if k is None else k, **controls)
         with self.reading() as state:
             users, allowed = id_list(candidates), request.allowed(state)
-            rows = rows_of(state.user_ids, users, request.unknown, _FOR_NEW_USERS)
+            rows = rows_of(state.user_ids, users, request.unknown, FOR_NEW_USERS)
             found: dict[str, Found] = {user: [] for user in users}
             for user, row, items in zip(users, rows, candidates.values(), strict=True):
                 columns = np.unique(request.item_rows(state, id_list(items)))
@@ -254,7 +291,7 @@ class Questions(SharedState):
     def score(self, users: Any, items: Any, *, unknown: Unknown = "error") -> float | np.ndarray:
         """One score a pair, seen or not. One id goes with each of many. An ignored id gives NaN."""
         with self.reading() as state:
-            rows = rows_of(state.user_ids, users, unknown, _FOR_NEW_USERS)
+            rows = rows_of(state.user_ids, users, unknown, FOR_NEW_USERS)
             columns = rows_of(state.item_ids, items, unknown)
             if len(rows) != len(columns) and not (is_single(users) or is_single(items)):
                 raise CDLError(
@@ -278,7 +315,7 @@ class Questions(SharedState):
         require_count("count", count)
         require_count("words", words)
         with self.reading() as state:
-            user_vector = state.users.array[state.user_ids.rows([user])[0]]
+            user_vector = state.user_vectors(state.user_ids.rows([user]))[0][0]
             return explanation.topics(state, user_vector, count, words)
 
     def item_uncertainty(self) -> np.ndarray:
@@ -298,6 +335,7 @@ class Questions(SharedState):
         only: Sequence[Id] | None = None,
         max_users: int | None = None,
         details: bool = False,
+        replay: bool = False,
         **controls: Unpack[Controls],
     ) -> dict[str, float]:
         """recall@k, precision@k, ndcg@k and map@500 on held-out likes, seen items left out.
@@ -305,7 +343,14 @@ class Questions(SharedState):
         Users and items that the model does not know count as misses. `only` limits the candidates,
         and `max_users` the users, to a fixed random sample. `details` adds baselines, coverage,
         the new items' share and the metrics by users' activity: see docs/recommending.md.
+
+        With `replay`, the likes come one visit at a time: a copy of the model is asked before each,
+        and is then told of it. Two live baselines stand beside it.
         """
+        if replay:
+            with self.reading() as state:
+                copy = type(self)(state.learned(), self._encoder)
+            return replay_evaluation.evaluate(copy, x, k, max_users, {"only": only, **controls})
         with self.reading() as state:
             return evaluation.evaluate(
                 state, x, k, Request(1, only, **controls), max_users, details

@@ -13,6 +13,7 @@ from cdlkeras.recommending.questions import Questions
 from cdlkeras.recommending.updates import Updates
 from cdlkeras.storage import archive
 from cdlkeras.storage.files import locked
+from cdlkeras.storage.journal import journal_of
 from cdlkeras.storage.layout import Learned
 from cdlkeras.system import PathLike
 
@@ -36,6 +37,7 @@ class Recommender(Questions, Updates):
         custom_objects: dict[str, Any] | None = None,
         *,
         text_model: PathLike | None = None,
+        journal: PathLike | bool = False,
     ) -> Self:
         """Open a `.keras` file.
 
@@ -43,10 +45,15 @@ class Recommender(Questions, Updates):
             path: The file.
             custom_objects: An encoder class of your own, which only new text needs.
             text_model: A folder that holds the model's text model, in place of the hub.
+            journal: A server's journal to take in too; True for any beside the file. It is only
+                read: later changes to this object are kept by `save`.
         """
         learned, network = archive.read(path)
         learned = replace(learned, data=with_text_model_at(learned.data, text_model))
-        return cls(learned, SavedEncoder(network, custom_objects), network)
+        answers = cls(learned, SavedEncoder(network, custom_objects), network)
+        if found := journal_of(path, journal):
+            answers.intake.follow(found)
+        return answers
 
     @classmethod
     @contextmanager
@@ -82,5 +89,5 @@ class Recommender(Questions, Updates):
         """
         require_share("recall", recall)
         with self.reading() as state:
-            self._search = index = Index(state, recall)
+            self.search = index = Index(state, recall)
         return index.recall

@@ -9,6 +9,7 @@ from cdlkeras.data.content import Content
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.evaluation.ranking import top_k
 from cdlkeras.recommending import lists
+from cdlkeras.recommending.intake import Intake
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
 from cdlkeras.storage import archive
@@ -24,7 +25,9 @@ class SharedState:
     ) -> None:
         self._state, self._lock = State(learned), SharedLock()
         self._encoder, self._network = encoder, network
-        self._search: lists.Search = top_k
+        self.version = network.version if network else ""  # of the file that was opened
+        self.intake = Intake(self._state, self._lock, encoder)
+        self.search: lists.Search = top_k
         self._copy: tuple[int, Learned] | None = None
 
     @contextmanager

@@ -9,17 +9,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cdlkeras.data import clock
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.facts import Edits, Facts
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
-from cdlkeras.data.rows import Rows, SparseRows
-from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.rows import Rows
 from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn
+from cdlkeras.recommending.users import Users
 from cdlkeras.scoring.live import LiveScore, in_use
 from cdlkeras.scoring.live_term import Context
 from cdlkeras.scoring.term import Column, plain_item_weights
@@ -37,15 +37,17 @@ class State:
         self.fold_in = FoldIn(factors.precision, learned.a, factors.b)
         self.swept, self.lift = factors.solved_items, factors.lift
         self.temperature, self.draws = learned.draws.temperature, len(learned.draws.users)
-        self._sampled, self.journal = data.sampled, data.journal
-        none = np.zeros(0)
-        self._factors = replace(factors, users=none, items=none, codes=none)
+        self._sampled, self.origin = data.sampled, data.origin
+        self.journal, self.absorbed = data.journal, data.ledger.absorbed
+        self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0))
         self._scoring = learned.scoring
 
-        self.user_ids = ChangingIds(data.user_ids, "user")
-        self.users = Rows(factors.users)
-        self.history = SparseRows(*History.of(data))
+        self.users = Users(data)
+        self.user_ids = self.users.ids
+        self._user_draws = learned.draws.users.swapaxes(0, 1)
+        self._solved: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # changed users, once asked for
 
+        self.edits = dict(data.ledger.edits)
         self.item_ids = ChangingIds(data.item_ids, "item")
         self.catalogue = Catalogue(data.content, learned.reads)
         self.items, self.codes = Rows(factors.items), Rows(factors.codes)
@@ -54,15 +56,14 @@ class State:
         self.ranked = Rows(self._ranking(slice(None))) if self.calibration else self.items
         self.added, self.listed = Rows(flags(data.added, count)), Rows(~flags(data.removed, count))
         self.dates = Rows(np.full(count, np.nan) if data.item_times is None else data.item_times)
-        self.popularity = Rows(clock.popularity(data, self.clock))
-        self._half_life = clock.popular_half_life(data.likes.nnz)
-        self.retired = {data.item_ids[row]: row for row in np.flatnonzero(~self.listed.array)}
-        for item in self.retired:
-            self.item_ids.discard(item)
-        self.changed_items: dict[int, int] = {}  # the version at which each row last changed
-        self.user_draws, self.item_draws = (
-            Rows(side.swapaxes(0, 1)) for side in (learned.draws.users, learned.draws.items)
+        counted = learned.scoring.popularity
+        self.popularity = Rows(
+            counted if len(counted) == count else clock.popularity(data, self.clock)
         )
+        self._half_life = clock.popular_half_life(data.likes.nnz)
+        self.unlisted = count - int(self.listed.array.sum())
+        self.item_draws = Rows(learned.draws.items.swapaxes(0, 1))
+
         self.live = None
         if self.calibration and (terms := in_use(weights := self.calibration.weights)):
             sides = self.items, self.codes, self.fold_in.rough_inverse, self.calibration.covariance
@@ -70,7 +71,7 @@ class State:
                 terms, Context(*sides, self.clock, learned.scoring.saved), weights
             )
             if data.live is not None:
-                active = self.history_of(np.unique(pair_rows(data.likes)[data.live]))
+                active = self.history_of(np.flatnonzero(self.users.changed.array))
                 self.live.update(active.take(np.zeros(0, int)), active)
 
     @property
@@ -81,6 +82,13 @@ class State:
     def lengths(self) -> Rows:
         return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))
 
+    def is_finite(self) -> bool:
+        """By the items and a sample of the users, since one bad vector spreads in a sweep."""
+        users = self._factors.users
+        return bool(
+            np.isfinite(self.ranked.array.sum() + users[:: 1 + len(users) // 100_000].sum())
+        )
+
     def likeness(self, rows: Any) -> np.ndarray:
         """V without its lift, since being popular is no likeness."""
         vectors = self.items.array[rows]
@@ -90,7 +98,7 @@ class State:
         return vectors
 
     def history_of(self, rows: Any) -> History:
-        return History(*self.history.take(rows, len(self.item_ids)))
+        return self.users.history_of(rows, len(self.item_ids))
 
     def trending_items(self) -> np.ndarray:
         """The vectors that rank, with the live bias in them as it is now."""
@@ -118,7 +126,7 @@ class State:
                 part[own][pairs.data[own] > 0] for part in (pairs.indices, pairs.data)
             )
             likes = (self.items.array[liked], weights, liked < self.swept)
-            users[user] = self.fold_in.parts(*likes).sum(axis=0)
+            users[user] = self.fold_in.parts(*likes, np.array([0, len(liked)])).sum(axis=0)
             if self.draws:
                 draws[user] = self.fold_in.deviations(*likes, self.noise(draws.shape[1:], 0))
         return users, draws
@@ -127,55 +135,63 @@ class State:
         normal = np.random.default_rng([self.seed, key]).standard_normal(shape, np.float32)
         return np.sqrt(self.temperature) * normal
 
-    def put_users(self, ids: list[str], history: History) -> None:
-        """Replace the whole histories of distinct users, known or new, and solve their vectors."""
-        users, draws = self.solve(history)
-        rows = self.user_ids.find(ids)
-        self._count(before := self.history_of(rows[rows >= 0]), -1)
-        for index in np.flatnonzero(rows < 0):
-            rows[index] = len(self.user_ids)
-            self.user_ids.put(ids[index], int(rows[index]))
-        self.users.put(rows, users)
-        self.history.put(rows, *history)
-        if self.draws:
-            self.user_draws.put(rows, draws)
-        self._count(history, 1)
+    def user_vectors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `solve`. A changed user is solved when first asked for, so that a like is cheap."""
+        trained, changed = self._factors.users, self.users.changed.array[rows]
+        own = np.where(changed, 0, rows)
+        users = (
+            trained[own] if len(trained) else np.zeros((len(rows), trained.shape[1]), np.float32)
+        )
+        draws = self._user_draws[own] if self.draws else np.zeros((len(rows), 0, users.shape[1]))
+        places, solved = np.flatnonzero(changed), self._solved
+        if lacking := [row for row in rows[places].tolist() if row not in solved]:
+            found = zip(*self.solve(self.history_of(np.array(lacking))), strict=True)
+            solved.update(zip(lacking, found, strict=True))
+        for place, row in zip(places.tolist(), rows[places].tolist(), strict=True):
+            users[place], draws[place] = solved[row]
+        return users, draws
+
+    def put_facts(
+        self, rows: np.ndarray, facts: Facts, now: float = -np.inf, afresh: bool = False
+    ) -> None:
+        """See `Users.take_in`."""
+        before, after = self.users.take_in(rows, facts, len(self.item_ids), now, afresh)
+        for row in rows.tolist():
+            self._solved.pop(row, None)
+        self._count(before, -1)
+        self._count(after, 1)
         if self.live:
-            self.live.update(before, history)
+            self.live.update(before, after)
         self.version += 1
 
-    def drop_users(self, ids: list[str]) -> None:
-        empty = sp.csr_array((len(ids), len(self.item_ids)), dtype=np.float32)
-        self.put_users(ids, History(empty, np.zeros(0), np.zeros(0, bool)))
-        for user in ids:
-            self.user_ids.discard(user)
+    def erase(self, hashed: int, when: float, ids: list[str]) -> None:
+        """Forget what these users did until then; and them too, unless they did more."""
+        self.users.erased[hashed] = max(when, self.users.erased.get(hashed, -np.inf))
+        for id in ids:
+            facts = self.users.all_facts_of(self.user_ids.find([id]), len(self.item_ids))
+            if not (later := facts.times > when).all():
+                self.put_facts(self.users.rows_for([id]), facts.take(later), afresh=True)
+            if not later.any():
+                self.user_ids.discard(id)
+        self.version += 1
 
     def _count(self, history: History, sign: int) -> None:
         weights = clock.recent_weights(self.clock, history.times, self._half_life)
         changes = sign * weights * (history.pairs.data > 0)
-        np.add.at(self.popularity.array, history.pairs.indices, changes)
-
-    def item_rows(self, ids: list[str]) -> np.ndarray:
-        """The rows of known and of removed items; -1 for the others."""
-        found = zip(ids, self.item_ids.find(ids).tolist(), strict=True)
-        return np.array([self.retired.get(item, row) for item, row in found], np.int64)
-
-    def stamps(self, ids: list[str]) -> list[int | None]:
-        """Something that differs once any of these items has been added or given new content."""
-        return [self.changed_items.get(row) for row in self.item_rows(ids).tolist()]
+        self.popularity.add(history.pairs.indices, changes)
 
     def put_items(
         self, ids: list[str], content: Content, codes: np.ndarray, old_codes: np.ndarray
     ) -> None:
         """Add items, or give new content to those that have rows, whose `old_codes` it replaces."""
-        rows = self.item_rows(ids)
+        rows = self.item_ids.find(ids)
         fresh = rows < 0
         rows[fresh] = len(self.item_ids) + np.arange(fresh.sum())
         vectors = codes.copy()
         vectors[~fresh] += self.items.array[rows[~fresh]] - old_codes
         newcomer = self.calibration.newcomer if self.calibration else plain_item_weights(np.ones(1))
         starts = {self.item_weights: newcomer, self.added: True, self.dates: np.nan}
-        starts |= {self.log_counts: 0, self.popularity: 0}
+        starts |= {self.log_counts: 0, self.popularity: 0, self.listed: True}
         if self.draws:
             shape = (int(fresh.sum()), self.draws, codes.shape[1])
             starts[self.item_draws] = (
@@ -186,7 +202,6 @@ class State:
         self.items.put(rows, vectors)
         self.codes.put(rows, codes)
         self.ranked.put(rows, self._ranking(rows))
-        self.listed.put(rows, True)
         if "lengths" in vars(self):
             self.lengths.put(rows, np.linalg.norm(self.likeness(rows), axis=1))
         self.catalogue.put(rows, content)
@@ -194,24 +209,23 @@ class State:
             self.live.grow()
         for item, row in zip(ids, rows.tolist(), strict=True):
             self.item_ids.put(item, row)
-            self.retired.pop(item, None)
-        self.changed_items.update(dict.fromkeys(rows.tolist(), self.version))
+        if not fresh.all():
+            self._solved = {}  # so that an edit and a like give the same in either order
         self.item_version += 1
         self.version += 1
 
-    def drop_items(self, ids: list[str]) -> None:
-        rows = self.item_ids.find(ids)
-        self.listed.put(rows, False)
-        for item, row in zip(ids, rows.tolist(), strict=True):
-            self.item_ids.discard(item)
-            self.retired[item] = row
+    def put_edits(self, edits: dict[str, Edits], listed: dict[str, bool]) -> None:
+        rows, flags = self.item_ids.find(listed), np.array(list(listed.values()), bool)
+        self.unlisted += int(self.listed.array[rows].sum() - flags.sum())
+        self.listed.put(rows, flags)
+        self.edits |= edits
         self.version += 1
 
-    def learned(self) -> Learned:
-        """A copy of everything as it is now, without the rows of removed users."""
+    def data(self) -> Dataset:
+        """A copy of the users, items and facts as they are now, without erased users' rows."""
         user_ids, item_ids = Ids(self.user_ids, "user"), Ids(self.item_ids[:], "item")
         users, dates = self.user_ids.find(user_ids), self.dates.array
-        history = self.history_of(users)
+        history, ledger = self.history_of(users), self.users.ledger_of(users)
         data = Dataset(
             user_ids,
             item_ids,
@@ -224,17 +238,23 @@ class State:
             removed=~self.listed.array,
             sampled=self._sampled,
             journal=self.journal,
+            ledger=replace(ledger, edits=dict(self.edits), absorbed=self.absorbed),
+            origin=self.origin,
         )
+        return history.put_in(data)
+
+    def learned(self) -> Learned:
+        """That, with a copy of all that was learned from it."""
         items, codes, log_counts, weights = (
             rows.array.copy()
             for rows in (self.items, self.codes, self.log_counts, self.item_weights)
         )
-        own = self.users.array[users]
+        own, draws = self.user_vectors(self.user_ids.find(list(self.user_ids)))
         factors = replace(self._factors, users=own, items=items, codes=codes, log_counts=log_counts)
-        sides = self.user_draws.array[users if self.draws else slice(0)], self.item_draws.array
+        sides = draws if self.draws else self._user_draws, self.item_draws.array
         user_draws, item_draws = (side.swapaxes(0, 1).copy() for side in sides)
-        parts = (
-            replace(self._scoring, item_weights=weights),
-            Draws(user_draws, item_draws, self.temperature),
+        scoring = replace(
+            self._scoring, item_weights=weights, popularity=self.popularity.array.copy()
         )
-        return Learned(history.put_in(data), factors, *parts, self.fold_in.a, self.seed, self.reads)
+        parts = factors, scoring, Draws(user_draws, item_draws, self.temperature)
+        return Learned(self.data(), *parts, self.fold_in.a, self.seed, self.reads)

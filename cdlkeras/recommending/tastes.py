@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.history.pairs import UNDATED, History
+from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.data.times import UNDATED
 from cdlkeras.recommending.state import State
 from cdlkeras.scoring import recent_taste
 from cdlkeras.scoring.live import Additions
@@ -24,23 +25,13 @@ class Tastes:
 
     @classmethod
     def known(cls, state: State, rows: np.ndarray) -> "Tastes":
-        draws = state.user_draws.array[rows] if state.draws else np.zeros((len(rows), 0, 0))
-        return cls(state, state.users.array[rows], draws, state.history_of(rows))
+        return cls(state, *state.user_vectors(rows), state.history_of(rows))
 
     @classmethod
     def from_likes(cls, state: State, liked: np.ndarray) -> "Tastes":
         """Someone who has just liked these items, one after the other."""
         history = one_history(state, liked)
         return cls(state, *state.solve(history), history)
-
-    @classmethod
-    def from_code(cls, state: State, code: np.ndarray) -> "Tastes":
-        """Someone who liked just one item, which has this encoder output."""
-        likes = (code[None], np.ones(1), np.zeros(1, bool))
-        draws = np.zeros((0, len(code)))
-        if state.draws:
-            draws = state.fold_in.deviations(*likes, state.noise((state.draws, len(code)), 0))
-        return cls(state, state.fold_in.parts(*likes), draws[None], one_history(state, []))
 
     @cached_property
     def visits(self) -> Visits:

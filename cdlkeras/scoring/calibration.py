@@ -82,12 +82,14 @@ class Scoring:
         item_weights: `[items, 4]`, by `Column`.
         calibration: None if a score is u·v.
         saved: The live terms' arrays.
+        popularity: Each item's recent likes, for the fallback. Empty if they are yet to be counted.
     """
 
     clock: np.ndarray
     item_weights: np.ndarray
     calibration: Calibration | None
     saved: Arrays = field(default_factory=dict)
+    popularity: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -102,7 +104,8 @@ def calibrated(
     """What follows from U, V and the learned weights, of which there may be none."""
     data, clock, new = features.items.data, features.items.clock, features.items.new
     if not weights:
-        return Scoring(clock, plain_item_weights(new | features.items.maybe_new), None)
+        plain = plain_item_weights(new | features.items.maybe_new)
+        return Scoring(clock, plain, None, {}, features.items.popularity)
     # A trial fit solves only some users.
     solved = (np.diff(data.likes.indptr) > 0) & factors.users.any(axis=1)
     solved |= not solved.any()
@@ -127,6 +130,7 @@ def calibrated(
     slope = weights["unliked_code"] if learned else newness.fair_slope(now, as_new)
     as_new *= slope
     fair = newness.fair_bias(now, as_new, data.likes[rows[few]][:, known], len(known) / len(items))
+    fair += 0 if learned else weights.get(newness.LIFT, 0)
     bias = max(fair, weights["unliked"] + weights["new"] + weights["youth"]) if learned else fair
     own = np.maximum(item_weights[new, Column.BIAS], fair) if learned else fair
     item_weights[new, Column.FACTORS], item_weights[new, Column.BIAS] = slope, own
@@ -139,7 +143,7 @@ def calibrated(
         mean=float(np.mean(tastes @ direction)),
         level=max(float(np.sqrt(np.square(tastes).sum(axis=1).mean())), 1e-6),
     )
-    return Scoring(clock, item_weights, found, saved)
+    return Scoring(clock, item_weights, found, saved, features.items.popularity)
 
 
 def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:

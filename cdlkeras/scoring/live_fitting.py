@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.rows import Rows
 from cdlkeras.evaluation.ranking import best
-from cdlkeras.scoring import recent_taste
+from cdlkeras.scoring import newness, recent_taste
 from cdlkeras.scoring.calibration import Scoring
 from cdlkeras.scoring.learning import Trial
 from cdlkeras.scoring.live import LiveScore, fitted, some_visits
@@ -47,6 +47,7 @@ class LiveFit:
         parts = queries, items, items[:, :-1], split.held_out, barred, np.arange(len(queries))
         self.fresh = Lists(split.given, *parts)
         self._learn(self.fresh, self._of_users, "")
+        self.weights[newness.LIFT] = 0.0
 
     def _learn(self, lists: Lists, terms: list[type[LiveTerm]], end: str) -> None:
         live, names = (
@@ -77,15 +78,25 @@ class LiveFit:
         return replace(lists, prepare=replay.player())
 
     def rankings(self, lists: Lists, chosen: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """The top k of some lists, from all items; and, in a stream, that of its trend alone."""
+        """The top k of some lists, from all items; and, in a stream, that of its trend alone.
+
+        Fresh lists also show how far the terms lift the bar that a new item has to pass.
+        """
         used = [x for x in LIVE_TERMS if (lists.prepare or x in self._of_users)]
         names, ours, trending = [name for x in used for name in self._names[x]], [], []
-        live = LiveScore(used, self._context, {})
+        live, lifts = LiveScore(used, self._context, {}), list[float]()
         for _, active, scores, values in features_of(lists, live, names, chosen):
+            plain = None if lists.prepare else best(scores, k)[1][:, -1]
             for name, own in zip(names, values, strict=True):
                 more = self.weights.get(name + ACTIVE, 0) * active
                 scores += (self.weights[name] + more).astype(np.float32)[:, None] * own
-            ours.append(best(scores, k)[0])
+            rows, found = best(scores, k)
+            ours.append(rows)
+            if plain is not None:
+                lifts += (found[:, -1] - plain)[np.isfinite(plain)].tolist()
+                continue
             trend = sum(own for name, own in zip(names, values, strict=True) if "trend" in name)
             trending.append(best(np.where(np.isfinite(scores), trend, scores), k)[0])
-        return np.concatenate(ours), np.concatenate(trending)
+        if lifts:
+            self.weights[newness.LIFT] = float(np.median(lifts))
+        return np.concatenate(ours), np.concatenate(trending or ours)

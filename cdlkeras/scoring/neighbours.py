@@ -33,13 +33,12 @@ class _Cosines(TableTerm):
     """An entry is how often two items met, over the roots of how often each was liked."""
 
     name = "neighbours"
+    exact_type: ClassVar[type] = np.float32  # in which its sums lose nothing
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         starts, columns, values, counts = (context.saved[name] for name in self.saved)
-        self._meetings = SparseRows(
-            sp.csr_array((values.astype(float), columns, starts), (len(counts),) * 2)
-        )
+        self._meetings = SparseRows(starts, columns, values.astype(self.exact_type, copy=False))
         self._counts = Rows(counts.astype(float) + _SHRINKAGE)
 
     @classmethod
@@ -113,6 +112,7 @@ class Next(_Cosines):
         ["next", "next_slowly", "next_close"], POSITIVE
     )
     saved = _names("next")
+    exact_type = np.float64
 
     @classmethod
     def fit(cls, visits: Visits, likes: int) -> Arrays:
@@ -126,7 +126,7 @@ class Next(_Cosines):
     def update(self, before: Visits, after: Visits) -> None:
         items, sides = len(self._counts.array), []
         for sign, visits in ((-1, before), (1, after)):
-            np.add.at(self._counts.array, visits.items[visits.live], sign)
+            self._counts.add(visits.items[visits.live], sign)
             sources, targets, weights = _followings(visits, np.flatnonzero(visits.live))
             sides.append((sources.astype(np.int64) * items + targets, sign * weights))
         keys, changes = _summed(*sides)
@@ -134,7 +134,7 @@ class Next(_Cosines):
             lengths, columns, met = self._meetings.entries(rows)
             keys, met = _summed((np.repeat(rows, lengths) * items + columns, met), (keys, changes))
             starts = np.searchsorted(keys, np.append(rows, items) * items)
-            self._meetings.put(rows, sp.csr_array((met, keys % items, starts), (len(rows), items)))
+            self._meetings.put_entries(rows, starts, keys % items, met)
 
 
 def _followings(visits: Visits, likes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.clock import popularity
 from cdlkeras.data.dataset import Dataset, flags
 
 Weights = dict[str, float]  # what was learned, by name
@@ -49,6 +50,7 @@ class ItemStatistics:
     Attributes:
         liked: Whether it has a like.
         by_likes: L = ln(1 + likes), and L² less the part that L already has.
+        popularity: Its number of likes; with a clock, of recent ones.
         dates: When it appeared; NaN if unknown.
         new: Told from the ignored by a date, or by having been added.
         maybe_new: With times and no date, any item without a like.
@@ -57,6 +59,7 @@ class ItemStatistics:
     def __init__(self, data: Dataset, clock: np.ndarray) -> None:
         self.data, self.clock = data, clock
         counts, items = data.like_counts(), len(data.item_ids)
+        self.popularity = popularity(data, clock)
         self.liked, logs = counts > 0, np.log1p(counts)
         self.by_likes = logs, logs * (logs - 4) / 4
         self.dates = np.full(items, np.nan) if data.item_times is None else data.item_times

@@ -48,7 +48,7 @@ LIVE_WEIGHTS = {
     for end in ([""] if issubclass(term, BiasTerm) else ["", ACTIVE])
 }
 # Every saved number and array. A model that lacks a weight has 0 for it.
-NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, recent_taste.VISIT_GAP], 0.0)
+NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, recent_taste.VISIT_GAP, newness.LIFT], 0.0)
 SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()}
 _COLUMNS = [term.column for term in _BY_COLUMN for _ in term.weights]
 # Which of the item features go into each column.

@@ -55,6 +55,21 @@ def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     return dict(config)
 
 
+def config_of(path: PathLike) -> dict[str, Any]:
+    with _explaining(path), zipfile.ZipFile(path) as archive:
+        return _config_of(archive, path)
+
+
+def version_of(path: PathLike) -> str:
+    """A short name for what a model's file holds, which its copies share."""
+    with _explaining(path), zipfile.ZipFile(path) as archive:
+        return _version_of(archive)
+
+
+def _version_of(archive: zipfile.ZipFile) -> str:
+    return f"{archive.getinfo(_WEIGHTS).CRC:08x}"
+
+
 def require_sound(path: PathLike) -> None:
     """Refuse a file that is not a whole model of a known version."""
     with _explaining(path), zipfile.ZipFile(path) as archive:
@@ -70,6 +85,7 @@ class Network:
     config: dict[str, Any]
     weights: Arrays  # by path
     others: dict[str, bytes]  # the metadata, and any assets of a custom layer
+    version: str
 
     def write(self, path: PathLike, learned: Learned | None) -> None:
         """Write a whole model. Without `learned`, one that has a network but no users or items."""
@@ -121,7 +137,10 @@ def read(path: PathLike) -> tuple[Learned, Network]:
         )
         learned = Learned(*parts, settings["a"], settings["seed"], settings["reads"])
         return learned, Network(
-            config | {"config": layout.current_config(settings)}, weights, members
+            config | {"config": layout.current_config(settings)},
+            weights,
+            members,
+            _version_of(archive),
         )
 
 

@@ -6,7 +6,7 @@ In a file, the data lies under `vars`, and the rest under its layer's path.
 import io
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,13 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger
+from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.ids import Ids
+from cdlkeras.data.origin import Origin
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import REWRITES, Vocabulary
+from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError
 from cdlkeras.scoring.calibration import Calibration, Scoring
 from cdlkeras.scoring.factorization import Factorization
@@ -73,7 +77,7 @@ def current_config(config: dict[str, Any]) -> dict[str, Any]:
 
 def dataset_arrays(data: Dataset, reads: str) -> Arrays:
     """As JSON and plain numbers, which hold any id in any locale and need no pickle."""
-    content = data.content
+    content, ledger = data.content, data.ledger
     names = {
         "user_ids": list(data.user_ids),
         "item_ids": list(data.item_ids),
@@ -87,10 +91,18 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "min_rating": data.min_rating,
         "sampled": data.sampled,
         "journal": data.journal,
+        "texts": content.texts,
+        "categories": content.categories,
+        "edits": ledger.edits,
+        "erased": list(ledger.erased.items()),
+        "absorbed": ledger.absorbed,
+        "origin": asdict(data.origin),
     }
     arrays = {name: getattr(data, name) for name in _OPTIONAL}
     arrays |= {"names": np.frombuffer(json.dumps(names).encode(), np.uint8)}
     arrays |= {"vectors": content.vectors}
+    for name, table in (("facts", ledger.facts), ("last_times", ledger.last_times)):
+        arrays |= {f"{name}.{part}": values for part, values in table._asdict().items()}
     matrices = {"likes": data.likes, "dismissed": data.dismissed, "bag": content.bag}
     if reads == "tokens":
         matrices["tokens"] = content.tokens
@@ -124,8 +136,10 @@ def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
         text_model=TextModel(*names["text_model"]) if names.get("text_model") else None,
         columns=names.get("columns", ()),
         labels=list(map(tuple, labels)) if labels else None,
+        texts=names.get("texts"),
+        categories=list(map(tuple, own)) if (own := names.get("categories")) else None,
     )
-    return Dataset(
+    data = Dataset(
         Ids(names["user_ids"], "user"),
         Ids(names["item_ids"], "item"),
         matrix("likes"),
@@ -136,6 +150,25 @@ def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
         sampled=names.get("sampled", False),
         **{name: arrays[name] for name in _OPTIONAL if name in arrays},
     )
+    if "origin" not in names:
+        return _with_dated_dismissals(data)
+    facts, last_times = (
+        kind._make(arrays[f"{name}.{part}"] for part in kind._fields)
+        for name, kind in (("facts", Facts), ("last_times", LastTimes))
+    )
+    edits = {id: {n: Edit(*x) for n, x in own.items()} for id, own in names["edits"].items()}
+    absorbed = names["absorbed"] and tuple(names["absorbed"])
+    ledger = Ledger(facts, last_times, edits, dict(names["erased"]), absorbed)  # type: ignore[arg-type]
+    return replace(data, ledger=ledger, origin=Origin(**names["origin"]))
+
+
+def _with_dated_dismissals(data: Dataset) -> Dataset:
+    """Formats 1 and 2 kept no time for a dislike. It stood when their latest like came."""
+    if data.times is None:
+        return data
+    times, keys = in_seconds(data.times), keys_of(data.dismissed)
+    last_times = LastTimes().plus(keys, np.full(len(keys), np.fmax.reduce(times, initial=-np.inf)))
+    return replace(data, times=times, ledger=Ledger(last_times=last_times))
 
 
 def dataset_from_format_1(names: bytes, arrays: bytes) -> Dataset:
@@ -184,9 +217,12 @@ def scoring_arrays(scoring: Scoring) -> Arrays:
     )
     return {
         "clock": scoring.clock,
+        "recent_likes": scoring.popularity,
         "standing": scoring.item_weights,
         "blend": np.array(list(weights.values()), np.float32),
-        "blend_names": np.frombuffer(" ".join(weights).encode(), np.uint8),
+        "blend_names": np.array(
+            list(" ".join(weights).encode()), np.int32
+        ),  # workers share no bytes
         "covariance": own.covariance if own else none.reshape(0, 0),
         "spare": own.bias_direction if own else none,
         "scales": np.array(scales, np.float32),
@@ -198,7 +234,7 @@ def weights_from(arrays: Arrays) -> Weights:
     """A term that is newer than the file has the weight 0."""
     if not len(values := arrays.get("blend", np.zeros(0))):
         return {}
-    names = bytes(arrays["blend_names"]).decode() if "blend_names" in arrays else _FORMAT_2_WEIGHTS
+    names = "".join(map(chr, arrays.get("blend_names", ()))) or _FORMAT_2_WEIGHTS
     return NO_WEIGHTS | dict(zip(names.split(), values.tolist(), strict=True))
 
 
@@ -212,8 +248,9 @@ def scoring_from(arrays: Arrays) -> Scoring:
         parts = arrays["covariance"], spread, arrays["spare"], arrays["newcomer"]
         calibration = Calibration(weights, *parts, mean, level)
     return Scoring(
-        arrays["clock"],
+        np.sort(in_seconds(arrays["clock"])),
         arrays["standing"],
         calibration,
         {n: arrays[n] for n in SAVED if n in arrays},
+        arrays.get("recent_likes", np.zeros(0)),
     )

@@ -40,7 +40,7 @@ class Handover:
                     stores = (
                         model.latent.factorization(),
                         model.latent.scoring(),
-                        model.posterior.draws(),
+                        model.posterior.deviations(),
                     )
                 learned = Learned(
                     self.trained(), *stores, model.settings.a, model.seed, model.reads

@@ -53,7 +53,13 @@ class Run:
         else:
             self._start()
         self._saved = live.fitted(live.in_use(model.latent.score_weights()), self._data)
-        model.latent.put_scoring(replace(model.latent.scoring(), saved=self._saved))
+        model.latent.put_scoring(
+            replace(
+                model.latent.scoring(),
+                saved=self._saved,
+                popularity=self._features.items.popularity,
+            )
+        )
 
     def _start(self) -> None:
         model = self._model

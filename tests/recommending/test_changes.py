@@ -40,6 +40,7 @@ class Reference:
             user: dict.fromkeys(data.item_ids.take(data.likes[[row]].indices), True)
             for row, user in enumerate(data.user_ids)
         }
+        self.changed, self.texts = set(), dict(zip(data.item_ids, data.content.texts, strict=True))
         self.listed, self.trained = set(data.item_ids), set(data.item_ids)
 
     def solve(self, user):
@@ -52,7 +53,7 @@ class Reference:
         self.users[user] = np.linalg.solve(matrix, right)
 
 
-@pytest.mark.filterwarnings("ignore:.*users have no likes")
+@pytest.mark.filterwarnings("ignore:.*(users have no likes|are listed again)")
 @pytest.mark.parametrize(("load", "runs"), [(Recommender.load, 25), (cdlkeras.load, 4)])
 def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path, tmp_path):
     class Machine(RuleBasedStateMachine):
@@ -70,12 +71,13 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
 
         @rule(user=USERS, liked=st.lists(ITEMS, max_size=3), disliked=st.lists(ITEMS, max_size=1))
         def update_user(self, user, liked, disliked):
-            known = {*liked, *disliked} <= self.theirs.listed
+            known = {*liked, *disliked} <= self.theirs.items.keys()
             if not self.refused(
                 known, lambda: self.ours.update_user(user, liked, disliked=disliked)
             ):
                 own = self.theirs.likes.setdefault(user, {})
                 own |= dict.fromkeys(liked, True) | dict.fromkeys(disliked, False)
+                self.theirs.changed.add(user)
                 self.theirs.solve(user)
 
         @rule(item=ITEMS, text=TEXTS, may_exist=st.booleans())
@@ -85,7 +87,11 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
                 offset = theirs.items.get(item, 0) - theirs.codes.get(item, 0)
                 theirs.codes[item] = plain.encode(text)
                 theirs.items[item] = theirs.codes[item] + offset
-                theirs.listed.add(item)
+                if not may_exist or text != theirs.texts.get(item):
+                    theirs.listed.add(item)
+                theirs.texts[item] = text
+                for user in theirs.changed & theirs.users.keys():
+                    theirs.solve(user)
 
         @rule(items=st.lists(ITEMS, max_size=2))
         def remove_items(self, items):

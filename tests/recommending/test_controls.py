@@ -109,10 +109,10 @@ def test_impossible_controls_are_refused(answers, control):
 
 def test_sparse_rows_equal_a_dense_matrix_through_many_replacements():
     rng, dense = np.random.default_rng(0), np.zeros((50, 40))
-    rows = SparseRows(sp.csr_array(dense[:3]))
+    rows = SparseRows.of(sp.csr_array(dense[:3]))
     for step in range(500):
         row = rng.integers(min(step + 4, 50), size=1)
         dense[row] = rng.random(40) * (rng.random(40) < 0.5)
         rows.put(row, sp.csr_array(dense[row]))
     np.testing.assert_array_equal(rows.take(np.arange(50), 40)[0].toarray(), dense)
-    assert len(rows._entries[0].array) < 7000
+    assert len(rows._added[0].array) < 7000

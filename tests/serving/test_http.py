@@ -12,9 +12,9 @@ from fastapi.testclient import TestClient
 
 from cdlkeras import Recommender
 from cdlkeras.cli.main import main
-from cdlkeras.recommending.journal import journal_beside
 from cdlkeras.serving.http.app import create_app
 from cdlkeras.serving.http.service import Service
+from cdlkeras.storage.journal import journal_beside
 from tests.support import ids_of
 
 KEY = {"Authorization": "Bearer secret"}
@@ -40,7 +40,7 @@ def items(reply):
 def test_the_answers_are_the_recommenders(client, answers):
     best = answers.recommend("u1", 1)[0]
     expected = {"item_id": best.item_id, "score": pytest.approx(best.score), "title": best.title}
-    assert client.get("/users/u1/recommendations?k=1").json() == {"items": [expected]}
+    assert client.get("/users/u1/recommendations?k=1").json()["items"] == [expected]
     found = client.get(
         "/users/u1/recommendations?diversity=0.4&exclude=b1&exclude=b2&include_seen=1"
     )
@@ -59,7 +59,7 @@ def test_the_answers_are_the_recommenders(client, answers):
         answers.recommend_from_text("rye")
     )
     lists = post("/recommendations", user_ids=["u1", "?"], k=1, unknown="ignore").json()["lists"]
-    assert lists == [{"user_id": "u1", "items": [expected]}, {"user_id": "?", "items": []}]
+    assert [(own["user_id"], own["items"]) for own in lists] == [("u1", [expected]), ("?", [])]
     (ranked,) = post("/rerank", candidates={"u1": ["b7", best.item_id]}, k=1).json()["lists"]
     assert ranked["items"] == [expected]
     scores = post("/scores", user_ids=["u1", "?"], item_ids=[best.item_id] * 2, unknown="ignore")

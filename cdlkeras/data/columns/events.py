@@ -30,6 +30,11 @@ def default_weight(kind: str) -> float:
     return -1.0 if _AGAINST.search(words) else 0.0 if _NEUTRAL.search(words) else 1.0
 
 
+def weight_of(kind: str, given: Mapping[str, float]) -> float:
+    weights = {name.casefold(): weight for name, weight in given.items()}
+    return weights.get(kind.casefold(), default_weight(kind))
+
+
 def look_like_events(cells: Sequence[str]) -> bool:
     kinds = {words_of(cell) for cell in cells}
     known = sum(
@@ -40,7 +45,9 @@ def look_like_events(cells: Sequence[str]) -> bool:
     return 1 < len(kinds) <= MAX_KINDS and known > max(len(kinds) / 2, 1)
 
 
-def read_events(table: Table, column: str, given: Mapping[str, float]) -> np.ndarray:
+def read_events(
+    table: Table, column: str, given: Mapping[str, float], remembered: Mapping[str, float]
+) -> np.ndarray:
     """Each row's weight: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
     cells, codes = table.distinct(column)
     kinds, given = (
@@ -52,7 +59,7 @@ def read_events(table: Table, column: str, given: Mapping[str, float]) -> np.nda
             f"{table.name}: the column {column!r} has no event {examples(given)}. "
             f"It has {examples(dict.fromkeys(kinds), 10)}."
         )
-    weights = [given.get(kind, default_weight(kind)) for kind in kinds]
+    weights = [weight_of(kind, {**remembered, **given}) for kind in kinds]
     counts, meanings = np.bincount(codes), []
     for index in np.argsort(-counts, kind="stable")[:12]:
         weight = weights[index]

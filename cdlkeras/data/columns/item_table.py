@@ -9,7 +9,12 @@ import numpy as np
 
 from cdlkeras.data.bags import as_title, read_texts
 from cdlkeras.data.columns import item_roles, roles
-from cdlkeras.data.columns.values import leave_out_rows_without, read_ids, read_numbers, read_times
+from cdlkeras.data.columns.values import (
+    leave_out_rows_without,
+    read_ids,
+    read_numbers,
+    read_times_by,
+)
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates, look_of
@@ -30,6 +35,7 @@ class Items:
     content: Content
     notes: list[str] = field(default_factory=list)
     dates: np.ndarray | None = None
+    chosen: dict[str, Any] = field(default_factory=dict)  # columns, by option
 
 
 def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
@@ -40,6 +46,7 @@ def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
 def items_from_table(
     table: Table, pair_column: str | None, vocabulary: list[str] | None, options: ReadOptions
 ) -> Items:
+    options = options.for_table(table.columns, ("id_column", "date_column", "tag_columns"))
     id_column = item_roles.id_column(table, options.id_column, pair_column)
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
     users = [name for name in candidates("user", list(table.columns)) if name != id_column]
@@ -70,15 +77,23 @@ def items_from_table(
         stop_words=options.stop_words,
     )
     content = replace(content, columns=text_columns if table.has_header else ())
-    if tag_columns:
-        content = with_tags(content, _tags_by_item(table, tag_columns, codes, len(ids)))
     if categories := candidates("tag", text_columns):
         content = with_labels(content, _tags_by_item(table, categories, codes, len(ids)))
+        content = replace(content, categories=content.labels)
+    if tag_columns:
+        content = with_tags(content, _tags_by_item(table, tag_columns, codes, len(ids)))
+    for name in tag_columns:
+        # Two columns of yes or no would otherwise both give "true".
+        values = _tags_by_item(table, [name], codes, len(ids))
+        content = with_labels(
+            content, [[f"{name}={x}" for x in own if x.strip()] for own in values]
+        )
     items = Items(table.name, Ids(ids, "item"), content, notes)
+    items.chosen = {"id_column": table.has_header and id_column, "tag_columns": tag_columns}
     if date_column:
         try:
             items.dates = np.full(len(ids), np.nan)
-            np.fmin.at(items.dates, codes, read_times(table, date_column, options.time_format))
+            np.fmin.at(items.dates, codes, read_times_by(table, date_column, options))
         except CDLError as problem:
             if options.date_column:
                 raise

@@ -15,8 +15,9 @@ from cdlkeras.data.columns.values import (
     IdColumn,
     leave_out_rows_without,
     read_numbers,
-    read_times,
+    read_times_by,
 )
+from cdlkeras.data.facts import LastTimes, Ledger, pair_keys
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
@@ -60,6 +61,7 @@ class Likes(NamedTuple):
     min_rating: float | None
     guess: Guess | None
     order: np.ndarray | None
+    ledger: Ledger
 
 
 def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
@@ -90,7 +92,9 @@ def pairs_from_table(table: Table, shared: Collection[str], options: ReadOptions
         )
     weights = None
     if roles.event:
-        weights = read_events(table, roles.event, options.events)
+        weights = read_events(
+            table, roles.event, options.events, options.remembered.get("events", {})
+        )
         if not weights.all():
             table.leave_out(weights == 0, "row(s) of events that are not used")
             weights = weights[weights != 0]
@@ -108,12 +112,15 @@ def pairs_from_table(table: Table, shared: Collection[str], options: ReadOptions
         pairs.counts[_noted(table, np.isnan(pairs.counts), "blank count(s) are read as 1")] = 1
     if roles.time:
         try:
-            times = read_times(table, roles.time, options.time_format)
+            times = read_times_by(table, roles.time, options)
             pairs.times = (
                 None if _noted(table, np.isnan(times), "row(s) have no time").all() else times
             )
         except CDLError as problem:
-            if options.time_column or options.time_format:
+            if options.time_format or options.time_column not in (
+                None,
+                options.remembered.get("time_column"),
+            ):
                 raise
             table.warn(f"times are not used: {problem}")
     return pairs
@@ -195,9 +202,11 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
         against = pairs.weights[_latest_rows(order, starts, pairs.times)] < 0
         weights = np.where(against, 0, weights * np.maximum.reduceat(pairs.weights[order], starts))
         liked &= ~against
-    times = None
+    times, last_times = None, LastTimes()
     if pairs.times is not None:
-        times = np.fmin.reduceat(pairs.times[order], starts)
+        times, last = (how.reduceat(pairs.times[order], starts) for how in (np.fmin, np.fmax))
+        noted = np.where(liked, last > times, last == last)
+        last_times = LastTimes(pair_keys(*np.divmod(keys[noted], items)), last[noted])
     guess = None
     if pairs.ratings is not None and options.min_rating is None:
         low_times = None if times is None else times[~liked]
@@ -211,7 +220,7 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
     if options.ordered:
         pairs.notes.append("each user's rows are oldest first (--ordered)")
         places = places_in_rows(likes, order[starts][liked]).astype(np.float64)
-    return Likes(likes, dismissed, times, min_rating, guess, places)
+    return Likes(likes, dismissed, times, min_rating, guess, places, Ledger(last_times=last_times))
 
 
 def _latest_rows(

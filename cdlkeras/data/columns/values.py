@@ -15,6 +15,8 @@ from dateutil import parser as date_parser
 
 from cdlkeras.data.formats.names import is_blank, is_no_id, look_of
 from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError
 
 MAX_ID_LENGTH = 4096
@@ -150,10 +152,7 @@ def _as_seconds(numbers: np.ndarray) -> np.ndarray:
         if np.all((days > 0) & (days < 32) & (months % 100 > 0) & (months % 100 < 13)):
             starts = ((months // 100 - 1970) * 12 + months % 100 - 1).astype("M8[M]")
             return starts.astype("M8[s]").astype(np.int64) + (days - 1) * 86_400.0 + 0 * numbers
-    typical = float(np.median(known)) if len(known) else 0
-    return next(
-        (numbers / unit for unit in (1e9, 1e6, 1e3) if 1e8 < typical / unit < 1e10), numbers
-    )
+    return in_seconds(numbers)
 
 
 def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarray:
@@ -195,6 +194,14 @@ def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarr
     seconds, codes = _parse_distinct(table, column, parse, found)
     numeric = layout is None and look_of(table.sample(column)) == "number"
     return (_as_seconds(np.array(seconds)) if numeric else np.array(seconds))[codes]
+
+
+def read_times_by(table: Table, column: str, options: ReadOptions) -> np.ndarray:
+    """In the layout that was given; or in a model's own, if that fits."""
+    if not options.time_format and (layout := options.remembered.get("time_format")):
+        with suppress(CDLError):
+            return read_times(table, column, layout)
+    return read_times(table, column, options.time_format)
 
 
 def _day_first(table: Table, column: str, cells: Sequence[object]) -> bool:

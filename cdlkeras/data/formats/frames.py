@@ -16,6 +16,12 @@ from cdlkeras.errors import CDLError
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 
 
+def is_frame(source: Any) -> bool:
+    """A table in memory, of whatever library. A single column is none."""
+    streams = hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dtype")
+    return streams or hasattr(source, "columns")
+
+
 def as_table(source: Any, name: str) -> Table:
     if isinstance(source, Table):
         return source

@@ -4,11 +4,13 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cdlkeras.data.text.markup import without_markup
 
+_CHARACTERS_AT_ONCE = 2_000_000
 FOLDED_CODEPOINTS = 0x10000
 LATEST_RULES = 2
 FIRST_RULES_WITHOUT_MARKUP = 2
@@ -81,6 +83,25 @@ def tokenize(texts: Sequence[str], rules: int = LATEST_RULES) -> pa.ListArray:
         if not (only_ascii and (pattern, rewrite) in _BEYOND_ASCII):
             cells = pc.replace_substring_regex(cells, pattern, rewrite)
     return pc.ascii_split_whitespace(cells)
+
+
+def numbered_words(
+    texts: Sequence[str], rules: int = LATEST_RULES
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The distinct words, and for each occurrence its text's row and its index among them."""
+    index: dict[str, int] = {}
+    rows, ids = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+    groups = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
+    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(texts)], strict=False):
+        lists = tokenize(texts[start:stop], rules)
+        words = pc.dictionary_encode(lists.flatten())
+        known = [index.setdefault(w, len(index)) if w else -1 for w in words.dictionary.to_pylist()]
+        found = np.array(known, np.int32)[np.from_dlpack(words.indices).astype(np.intp)]
+        owners = np.from_dlpack(pc.list_parent_indices(lists)).astype(np.int32) + start
+        ids.append(found[found >= 0])
+        rows.append(owners[found >= 0])
+    return list(index), np.concatenate(rows), np.concatenate(ids)
 
 
 class Vocabulary(list[str]):

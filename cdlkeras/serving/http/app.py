@@ -1,19 +1,23 @@
 """Puts the routes, the guard and the page together."""
 
 import threading
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
 from importlib.resources import files
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.openapi.docs import get_swagger_ui_html
 
 from cdlkeras.errors import CDLError, UnknownId
-from cdlkeras.recommending.journal import JournalError
-from cdlkeras.serving.http import routes, schemas
-from cdlkeras.serving.http.guard import Guard, problem
+from cdlkeras.serving.http import change_routes, list_routes, lookup_routes, schemas, status_routes
+from cdlkeras.serving.http.guard import Access, Guard, problem
+from cdlkeras.serving.http.metrics import Metrics
+from cdlkeras.serving.http.observer import Observer
 from cdlkeras.serving.http.service import Service
+from cdlkeras.storage.journal import JournalError
 from cdlkeras.version import __version__
 
 _PAGE = {"/": "text/html", "/page.js": "text/javascript", "/page.css": "text/css"}
@@ -26,7 +30,15 @@ _PAGE_HEADERS = {
 
 
 def create_app(
-    service: Service, token: str | None, private: bool = False, hosts: Collection[str] = ()
+    service: Service,
+    token: str | None,
+    private: bool = False,
+    hosts: Collection[str] = (),
+    *,
+    read_token: str | None = None,
+    prefix: str = "",
+    origins: Sequence[str] = (),
+    access_log: bool = False,
 ) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -34,30 +46,40 @@ def create_app(
         (watcher := threading.Thread(target=service.watch, args=[stop], daemon=True)).start()
         yield
         stop.set()
-        watcher.join()
-        service.close()
+        watcher.join(1)
 
     app = FastAPI(
         title="cdlkeras",
         version=__version__,
-        description="Changes need the header `Authorization: Bearer TOKEN`; off loopback, all do.",
+        description="Changes need `Authorization: Bearer TOKEN`. On a private server, all do.",
         lifespan=lifespan,
+        docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        servers=[{"url": prefix or "/"}],
         responses={"4XX": {"model": schemas.Problem}},
     )
-
-    @app.get("/healthz")
-    async def health() -> dict[str, str]:
-        return {"status": "ok"}
-
-    app.include_router(routes.questions(service))
-    app.include_router(routes.changes(service))
+    metrics = Metrics(service.board, service.gauges)
+    # Routes are tried in order, so the busiest come first.
+    for routes in (list_routes, status_routes, change_routes, lookup_routes):
+        routes.add_to(app, service, metrics)
     for path, kind in _PAGE.items():
         app.get(path, include_in_schema=False)(_page_file(path[1:] or "index.html", kind))
+    viewer = get_swagger_ui_html(openapi_url="openapi.json", title="cdlkeras").body
+    app.get("/docs", include_in_schema=False)(lambda: Response(viewer, media_type="text/html"))
+
     app.add_exception_handler(CDLError, _refused)
     app.add_exception_handler(RequestValidationError, _refused)
-    app.add_middleware(Guard, token=token, private=private, hosts=hosts)
+    app.add_middleware(Guard, access=Access(token, read_token, private, hosts, prefix))
+    if origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["*"],
+            allow_headers=["Authorization"],
+        )
+    app.add_middleware(Observer, service=service, metrics=metrics, access_log=access_log)
+
     # So that /docs has a place for the token.
     bearer = {"securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}}
     (description := app.openapi())["components"].update(bearer)

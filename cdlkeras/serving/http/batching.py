@@ -9,16 +9,16 @@ _MOST_AT_ONCE = 256
 
 
 class Batcher:
-    """`answer` runs in a thread: from a question and some users to a result for each."""
+    """`answer` runs in a thread: from a question and some askers to a result for each."""
 
-    def __init__(self, answer: Callable[[Any, list[str]], list[Any]]) -> None:
+    def __init__(self, answer: Callable[[Any, list[Any]], list[Any]]) -> None:
         self._answer = answer
-        self._waiting: dict[Hashable, list[tuple[str, asyncio.Future[Any]]]] = defaultdict(list)
+        self._waiting: dict[Hashable, list[tuple[Any, asyncio.Future[Any]]]] = defaultdict(list)
         self._worker: asyncio.Task[None] | None = None
 
-    def ask(self, question: Hashable, user: str) -> "asyncio.Future[Any]":
+    def ask(self, question: Hashable, asker: Any) -> "asyncio.Future[Any]":
         future = asyncio.get_running_loop().create_future()
-        self._waiting[question].append((user, future))
+        self._waiting[question].append((asker, future))
         self._worker = self._worker or asyncio.create_task(self._work())
         return future
 
@@ -29,8 +29,8 @@ class Batcher:
                 waiting = self._waiting.pop(question)
                 if rest := waiting[_MOST_AT_ONCE:]:
                     self._waiting[question] = rest
-                users, futures = zip(*waiting[:_MOST_AT_ONCE], strict=True)
-                results = await asyncio.to_thread(self._results, question, list(users))
+                askers, futures = zip(*waiting[:_MOST_AT_ONCE], strict=True)
+                results = await asyncio.to_thread(self._results, question, list(askers))
                 for future, result in zip(futures, results, strict=True):
                     if not future.cancelled():
                         failed = isinstance(result, Exception)
@@ -38,12 +38,12 @@ class Batcher:
         finally:
             self._worker = None
 
-    def _results(self, question: Hashable, users: list[str]) -> list[Any]:
-        """One user's error is not the others'."""
+    def _results(self, question: Hashable, askers: list[Any]) -> list[Any]:
+        """One asker's error is not the others'."""
         try:
-            return self._answer(question, users)
+            return self._answer(question, askers)
         except Exception as error:
-            if len(users) == 1:
+            if len(askers) == 1:
                 return [error]
-            half = len(users) // 2
-            return self._results(question, users[:half]) + self._results(question, users[half:])
+            half = len(askers) // 2
+            return self._results(question, askers[:half]) + self._results(question, askers[half:])

@@ -5,16 +5,18 @@ import ipaddress
 import logging
 import re
 from collections.abc import Collection
-from typing import Any
+from dataclasses import dataclass
 
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-MAX_BODY_BYTES = 1 << 20
-_MAX_URL_BYTES = 1 << 15
+_MAX_BODY_BYTES, _MAX_EVENTS_BYTES, _MAX_URL_BYTES = 1 << 20, 1 << 23, 1 << 15
 # None of these holds anything of the model.
-_PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/docs", "/openapi.json")
+_PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/readyz", "/docs", "/openapi.json")
 _QUESTIONS = ("/recommendations", "/rerank", "/scores")  # sent by POST, but changing nothing
+_FROM_PROXIES = frozenset(
+    (b"forwarded", b"x-forwarded-for", b"x-forwarded-proto", b"x-real-ip", b"via")
+)
 
 
 def is_loopback(host: str) -> bool:
@@ -29,25 +31,45 @@ def problem(status: int, message: str) -> JSONResponse:
     return JSONResponse({"detail": message.encode(errors="replace").decode()}, status, headers)
 
 
+@dataclass(frozen=True)
+class Access:
+    """Who may do what.
+
+    Attributes:
+        token: For changes and reads.
+        read_token: For reads alone.
+        private: Whether reads need one.
+        hosts: Further names of this machine.
+        prefix: The path under which it all lies. A proxy may pass it on or take it off.
+    """
+
+    token: str | None = None
+    read_token: str | None = None
+    private: bool = False
+    hosts: Collection[str] = ()
+    prefix: str = ""
+
+
 class Guard:
-    def __init__(
-        self, app: ASGIApp, token: str | None, private: bool, hosts: Collection[str]
-    ) -> None:
-        """With `private`, reads need the token too. `hosts` are further names of this machine."""
-        self._app, self._private, self._hosts = app, private, {host.lower() for host in hosts}
-        self._token = token.encode() if token else None
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app, self._access, self._warned = app, access, access.private
+        self._hosts = {host.lower() for host in access.hosts} | {"localhost", "127.0.0.1"}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         # Routes match the path as it was sent, so that a slash in an id stays in the id.
-        scope["path"], headers = scope["raw_path"].decode("latin-1"), dict(scope["headers"])
-        refusal, body = self._refusal(scope, headers), bytearray()
+        path, prefix = scope["raw_path"].decode("latin-1"), self._access.prefix
+        if prefix and path == prefix:
+            return await RedirectResponse(f"{prefix}/")(scope, receive, send)
+        scope["path"] = path[len(prefix) :] if path.startswith(f"{prefix}/") else path
+        most = _MAX_EVENTS_BYTES if scope["path"] == "/events" else _MAX_BODY_BYTES
+        refusal, body = self._refusal(scope, dict(scope["headers"]), most), bytearray()
         while not refusal and scope["method"] in ("POST", "PUT"):
             message = await receive()
             body += message.get("body", b"")
-            if len(body) > MAX_BODY_BYTES:
-                refusal = _too_large()
+            if len(body) > most:
+                refusal = _too_large(most)
             elif message["type"] == "http.disconnect":
                 return None
             elif not message.get("more_body"):
@@ -58,43 +80,50 @@ class Guard:
         async def whole_body() -> Message:
             return {"type": "http.request", "body": bytes(body)}
 
-        try:
-            await self._app(
-                scope, whole_body if scope["method"] in ("POST", "PUT") else receive, send
-            )
-        except Exception:
-            logging.getLogger("cdlkeras").exception(
-                "Failed on %s %s", scope["method"], scope["path"]
-            )
-            await problem(500, "The server failed. Its log has the cause.")(scope, receive, send)
+        await self._app(scope, whole_body if scope["method"] in ("POST", "PUT") else receive, send)
 
-    def _refusal(self, scope: Scope, headers: dict[bytes, bytes]) -> Any:
-        scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
-        trusted = (
-            self._token
+    def _refusal(self, scope: Scope, headers: dict[bytes, bytes], most: int) -> Response | None:
+        access, (scheme, _, given) = (
+            self._access,
+            headers.get(b"authorization", b"").partition(b" "),
+        )
+        may_change, may_read = (
+            bool(own)
             and scheme.lower() == b"bearer"
-            and hmac.compare_digest(given.strip(), self._token)
+            and hmac.compare_digest(given.strip(), str(own).encode())
+            for own in (access.token, access.read_token)
         )
-        changes = (
-            scope["method"] not in ("GET", "HEAD", "OPTIONS") and scope["path"] not in _QUESTIONS
-        )
-        if changes and not self._token:
-            return problem(403, "Changes are off. Start the server with CDLKERAS_TOKEN set.")
-        if not trusted and (changes or scope["path"] not in _PUBLIC):
-            if changes or self._private:
-                return problem(401, "Send the server's token as 'Authorization: Bearer TOKEN'.")
+        if scope["method"] not in ("GET", "OPTIONS") and scope["path"] not in _QUESTIONS:
+            if not access.token:
+                return problem(403, "Changes are off. Start the server with CDLKERAS_TOKEN set.")
+            if not may_change:
+                return problem(403, "This token only reads.") if may_read else _no_token()
+        elif not (may_change or may_read or scope["path"] in _PUBLIC):
+            if access.private:
+                return _no_token()
             # Otherwise a web page could point its own name at this machine, and read the answers.
             host = re.sub(
                 r":\d*$", "", headers.get(b"host", b"localhost").decode("latin-1")
             ).lower()
-            if not (is_loopback(host) or host in self._hosts):
+            if not (host in self._hosts or is_loopback(host)):
                 return problem(403, "Unknown Host. Send the token, or name it with --allow-host.")
+        # Unless told otherwise, nginx adds no header, and speaks HTTP/1.0.
+        if not self._warned and (scope["http_version"] == "1.0" or _FROM_PROXIES & headers.keys()):
+            self._warned = True
+            logging.getLogger("cdlkeras").warning(
+                "A request seems to have come through a proxy, and reads need no token: whoever "
+                "reaches the proxy can read every user's likes. Start the server with --private."
+            )
         if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URL_BYTES:
             return problem(
                 414, f"The URL is over {_MAX_URL_BYTES:,} bytes. Use POST /recommendations."
             )
-        return _too_large() if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES else None
+        return _too_large(most) if int(headers.get(b"content-length", 0)) > most else None
 
 
-def _too_large() -> JSONResponse:
-    return problem(413, f"The body is over {MAX_BODY_BYTES:,} bytes. Send it in parts.")
+def _no_token() -> JSONResponse:
+    return problem(401, "Send the server's token as 'Authorization: Bearer TOKEN'.")
+
+
+def _too_large(most: int) -> JSONResponse:
+    return problem(413, f"The body is over {most:,} bytes. Send it in parts.")

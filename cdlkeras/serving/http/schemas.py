@@ -1,14 +1,26 @@
 """What requests and replies hold, and their limits."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NotRequired, Self
 from urllib.parse import unquote
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictFloat,
+    model_validator,
+    with_config,
+)
+from typing_extensions import TypedDict
 
 from cdlkeras.data.columns.values import MAX_ID_LENGTH
 from cdlkeras.recommending.controls import Unknown
 
 MAX_K = 1000
+MAX_OFFSET = 10_000
+MAX_EVENTS = 50_000
 MAX_USERS = 1000
 MAX_ITEMS = 10_000
 MAX_ENTRIES = 100_000  # in all the lists of one reply
@@ -31,6 +43,13 @@ PathId = Annotated[str, AfterValidator(_from_path)]
 Ids = Annotated[list[Id], Field(max_length=MAX_ITEMS)]
 Tags = Annotated[list[Id], Field(max_length=100)]
 Text = Annotated[str, Field(max_length=MAX_TEXT)]
+Time = Annotated[
+    StrictFloat | Annotated[str, Field(max_length=100)] | None,
+    Field(description="Seconds or milliseconds since 1970, or ISO 8601. By default, now."),
+]
+ListId = Annotated[
+    str | None, Field(max_length=100, description="Of the list that showed the item.")
+]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -40,9 +59,11 @@ class Strict(BaseModel):
 
 class Controls(Strict):
     k: Annotated[int, Field(ge=1, le=MAX_K)] = 10
+    offset: Annotated[int, Field(ge=0, le=MAX_OFFSET)] = 0
     only: Ids | None = None
     exclude: Ids | None = None
     tags: Tags | None = None
+    all_tags: Tags | None = None
     exclude_tags: Tags | None = None
     include_seen: bool = False
     new_share: Share | None = None
@@ -64,6 +85,8 @@ class UserControls(Controls):
     def _few_reasons(self) -> Self:
         if self.reasons and self.k > MAX_EXPLAINED:
             raise ValueError(f"with reasons, k is at most {MAX_EXPLAINED}")
+        if self.diversity and self.offset > MAX_K:
+            raise ValueError(f"with diversity, offset is at most {MAX_K:,}")
         return self
 
 
@@ -71,17 +94,22 @@ class Question(UserControls):
     """Give one of `user_ids`, `liked` and `query`."""
 
     user_ids: Annotated[list[Id], Field(max_length=MAX_USERS)] | None = None
-    liked: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)] | None = None
+    liked: Annotated[list[Id], Field(max_length=MAX_K)] | None = None
     query: Text | None = None
+    user_id: Id | None = Field(None, description="Whose taste orders equal matches of the query.")
 
     @model_validator(mode="after")
     def _one_subject(self) -> Self:
         if sum(given is not None for given in (self.user_ids, self.liked, self.query)) != 1:
             raise ValueError("give one of user_ids, liked and query")
+        if self.liked == [] and not self.fallback:
+            raise ValueError("liked needs an item, or fallback")
+        if self.user_id is not None and self.query is None:
+            raise ValueError("user_id goes with query; for users' lists, give user_ids")
         # Making a list diverse takes about as long as a hundred plain entries for each of its own.
         most = MAX_ENTRIES // (10 if self.diversity else 1)
-        if len(self.user_ids or ()) * self.k > most:
-            raise ValueError(f"users times k is at most {most:,}")
+        if len(self.user_ids or ()) * (self.k + self.offset) > most:
+            raise ValueError(f"users times k and offset is at most {most:,}")
         if self.reasons and self.liked is None:
             raise ValueError("reasons go with liked, or with GET /users/{id}/recommendations")
         return self
@@ -102,13 +130,67 @@ class Pairs(Strict):
 
 class Likes(Strict):
     item_ids: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)]
-    time: float | None = Field(None, description="In seconds since 1970. By default, now.")
+    time: Time = None
+    list_id: ListId = None
+
+
+# Not a model, of which thousands would take several times as long to make.
+@with_config(Strict.model_config)
+class Event(TypedDict):
+    user_id: Id
+    item_id: Id
+    event: NotRequired[
+        Annotated[
+            str | None,
+            Field(
+                max_length=100,
+                description='As in the training files, or "undo". By default a like.',
+            ),
+        ]
+    ]
+    time: NotRequired[Time]
+    list_id: NotRequired[ListId]
+
+
+class Events(Strict):
+    events: Annotated[list[Event], Field(max_length=MAX_EVENTS)]
+
+
+class Merge(Strict):
+    into: Id
 
 
 class ItemContent(Strict):
-    text: Text
+    text: Text | None = None
     tags: Tags | None = None
     vector: Annotated[list[float], Field(max_length=MAX_ITEMS)] | None = None
+
+    @model_validator(mode="after")
+    def _says_something(self) -> Self:
+        if not self.model_dump(exclude_none=True):
+            raise ValueError("give text, tags or vector")
+        return self
+
+
+class Rejection(BaseModel):
+    index: int
+    item_id: str
+    detail: str
+
+
+class Receipt(BaseModel):
+    status: str
+    accepted: int
+    ignored: int = Field(description="Rows of events that the model does not use.")
+    rejected: list[Rejection]
+
+
+class Item(BaseModel):
+    item_id: str
+    title: str
+    text: str
+    tags: list[str]
+    listed: bool
 
 
 class Reason(BaseModel):
@@ -129,14 +211,19 @@ class Entry(BaseModel):
 
 class ItemList(BaseModel):
     items: list[Entry]
+    list_id: str
+    model_version: str
 
 
-class UserList(ItemList):
+class UserList(BaseModel):
     user_id: str
+    items: list[Entry]
+    list_id: str
 
 
 class UserLists(BaseModel):
     lists: list[UserList]
+    model_version: str
 
 
 class Explanation(BaseModel):

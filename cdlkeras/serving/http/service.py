@@ -3,15 +3,15 @@
 import logging
 import os
 import threading
-from contextlib import closing, suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from cdlkeras.errors import CDLError
-from cdlkeras.recommending.journal import Journal, Mark
 from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.serving.http.board import Board
+from cdlkeras.storage.journal import Journal, JournalError
 
 _INDEX_FROM_ITEMS = 200_000
 _SECONDS_BETWEEN_LOOKS = 0.5
@@ -24,23 +24,25 @@ class Service:
     Attributes:
         answers: The model, with every acknowledged change.
         refusal: Why the file now at the model's path is not being served, if it is not.
+        problems: By part, what has failed and not yet recovered.
     """
 
     def __init__(
         self,
         path: Path,
-        journal: Path,
+        journal: Path | None,
         writable: bool,
         index: str = "auto",
         text_model: str | None = None,
+        board: Board | None = None,
     ) -> None:
-        self._text_model = text_model
-        self.path, self.writable, self._journal_path, self._index = path, writable, journal, index
+        self.path, self.writable, self._index, self._text_model = path, writable, index, text_model
+        self.journal, self.board = journal and Journal(journal), board or Board()
         self.refusal: str | None = None
+        self.problems: dict[str, str] = {}
         self._changing, self._loading = threading.Lock(), threading.Lock()
-        self._stamp = self._file_stamp()
-        self.answers, self._mark = self._opened()
-        self._journal = Journal(journal) if writable else None
+        self._stamp, self._seen_change = self._file_stamp(), self.board.others_changes()
+        self.answers = self._opened()
 
     def _file_stamp(self) -> tuple[int, ...]:
         with suppress(OSError):
@@ -48,56 +50,94 @@ class Service:
             return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
         return ()
 
-    def _opened(self) -> tuple[Recommender, Mark | None]:
+    def _opened(self) -> Recommender:
         answers = Recommender.load(self.path, text_model=self._text_model)
         with answers.reading() as state:
-            if not all(np.isfinite(rows.array.sum()) for rows in (state.users, state.ranked)):
+            if not state.is_finite():
                 raise CDLError(f"{self.path} has vectors that are not finite. Train it again.")
-            mark, items = state.journal, len(state.item_ids)
-        if self._index == "on" or (self._index == "auto" and items >= _INDEX_FROM_ITEMS):
-            _log.info("The index finds %.0f%% of the exact top 10", 100 * answers.build_index())
+            items = len(state.item_ids)
         with suppress(CDLError):
             answers.encode(["ready"])  # so that no request waits for an encoder to start
-        if self._journal_path.exists():
-            # On a connection of its own, since changes go on meanwhile.
-            with closing(Journal(self._journal_path)) as journal:
-                mark = journal.replay(answers, mark)
-        return answers, mark
+        if self._index == "on" or (self._index == "auto" and items >= _INDEX_FROM_ITEMS):
+            _log.info("The index finds %.0f%% of the exact top 10", 100 * answers.build_index())
+        if self.journal:
+            answers.intake.follow(self.journal, self.writable)
+        return answers
 
-    def change(self, kind: str, id: str, **details: Any) -> None:
-        """When this returns, the change is on the disk and in the next answer."""
-        assert self._journal is not None
+    @contextmanager
+    def changing(self) -> Iterator[Recommender]:
+        """After the block, its changes are on the disk and in every worker's next answer."""
         with self._changing:
-            self._mark = self._journal.record(self.answers, self._mark, kind, id, details)
+            try:
+                yield self.answers
+            except JournalError as error:
+                self._failed("journal", error)
+                raise
+            self.board.note_change()
+
+    def is_behind(self) -> bool:
+        return self.board.others_changes() != self._seen_change
+
+    def catch_up(self) -> None:
+        """If the journal cannot be read, answers go on from memory."""
+        try:
+            with self._changing:
+                changes = self.board.others_changes()
+                try:
+                    self.answers.intake.catch_up()
+                finally:
+                    self._seen_change = changes
+                if "journal" in self.problems and self.writable and self.journal:
+                    self.journal.require_writable()
+            if self.problems.pop("journal", None):
+                _log.info("The journal works again")
+        except JournalError as error:
+            self._failed("journal", error)
+
+    def _failed(self, part: str, error: Exception) -> None:
+        if self.problems.get(part) != (message := str(error) or type(error).__name__):
+            _log.error("The %s failed: %s", part, message, exc_info=not isinstance(error, CDLError))
+        self.problems[part] = message
 
     def reload(self) -> None:
         """Swap in the model that is now in the file. If that fails, the old one goes on."""
         with self._loading:
-            self._stamp = self._file_stamp()
+            stamp, self._stamp = self._stamp, self._file_stamp()
             try:
-                answers, mark = self._opened()
+                answers = self._opened()
                 with self._changing:
-                    mark = self._journal.replay(answers, mark) if self._journal else mark
-                    self.answers, self._mark, self.refusal = answers, mark, None
+                    answers.intake.catch_up()
+                    self.answers, self.refusal = answers, None
             except Exception as error:
-                self.refusal = str(error) or type(error).__name__
-                _log.warning("Still serving the old model: %s", self.refusal)
-                raise CDLError(self.refusal) from error
-            _log.info("Now serving the new %s", self.path)
+                if isinstance(error, JournalError):
+                    self._stamp = stamp  # the file may be sound, so it is tried again
+                if self.refusal != (refusal := str(error) or type(error).__name__):
+                    _log.warning("Still serving the old model: %s", refusal)
+                self.refusal = refusal
+                raise CDLError(refusal) from error
+            _log.info("Now serving the new %s, version %s", self.path, answers.version)
 
     def watch(self, stop: threading.Event) -> None:
-        """Follow the file, and what other servers write to the journal."""
+        """Follow the file, and what other processes write to the journal."""
         while not stop.wait(_SECONDS_BETWEEN_LOOKS):
-            with suppress(CDLError):
-                if self._file_stamp() != self._stamp:
-                    self.reload()
-                with self._changing:
-                    if self._journal is None and self._journal_path.exists():
-                        self._journal = Journal(self._journal_path)
-                    if self._journal:
-                        self._mark = self._journal.replay(self.answers, self._mark)
+            try:
+                self.catch_up()
+                if self._file_stamp() != self._stamp and "journal" not in self.problems:
+                    with suppress(CDLError):
+                        self.reload()
+                self.problems.pop("watcher", None)
+            except Exception as error:
+                self._failed("watcher", error)
 
-    def close(self) -> None:
-        with self._changing:
-            if self._journal:
-                self._journal.close()
+    def gauges(self) -> dict[str, float]:
+        with self.answers.reading() as state:
+            trained_at = state.origin.trained_at
+        found = {
+            "ready": float(not self.problems),
+            "retrain_failed": self.board.retrain_failed.value,
+        }
+        with suppress(OSError):
+            found["model_age_seconds"] = time.time() - (trained_at or self.path.stat().st_mtime)
+        with suppress(JournalError):
+            found["journal_entries"] = self.journal.length() if self.journal else 0
+        return found

@@ -1,4 +1,4 @@
-"""Lets `cdlkeras train` resume: a whole model beside the output, replaced in one step."""
+"""Lets a job resume: a whole model beside the output, replaced in one step."""
 
 import hashlib
 import tempfile
@@ -12,26 +12,33 @@ import tensorflow as tf
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.model import CDL, load
+from cdlkeras.system import PathLike
 from cdlkeras.training.workers import from_chief, is_chief, is_multi_worker
 
 _MAX_SHARE_OF_TIME = 0.1
 
 
-class Backup(keras.callbacks.Callback):
-    """The file's name holds a digest of the data and settings, so no other run resumes from it."""
-
-    def __init__(self, out: str, data: Dataset, settings: Any) -> None:
-        super().__init__()
+def key_of(data: Dataset | None, settings: Any) -> str:
+    digest = hashlib.sha256(ascii(settings).encode())
+    if data is not None:
         content = data.content
         names = (list(data.user_ids), list(data.item_ids), content.vocabulary, content.titles)
-        digest = hashlib.sha256(ascii((settings, names)).encode())
-        for matrix in (data.likes, data.dismissed, content.bag, content.tokens):
-            for part in () if matrix is None else (matrix.data, matrix.indices, matrix.indptr):
-                digest.update(np.ascontiguousarray(part).data)
-        digest.update(b"" if content.vectors is None else content.vectors.tobytes())
-        digest.update(b"" if data.times is None else data.times.tobytes())
-        self.path = Path(out).with_suffix(f".backup-{digest.hexdigest()[:8]}.keras")
-        self._due = 0.0
+        digest.update(ascii(names).encode())
+        matrices = (
+            x for x in (data.likes, data.dismissed, content.bag, content.tokens) if x is not None
+        )
+        parts = [part for own in matrices for part in (own.data, own.indices, own.indptr)]
+        for part in (*parts, content.vectors, data.times, data.order):
+            digest.update(b"" if part is None else np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
+class Backup(keras.callbacks.Callback):
+    """The file's name holds a `key_of` the data and settings, so no other run resumes from it."""
+
+    def __init__(self, out: PathLike, key: str, kind: str = "backup") -> None:
+        super().__init__()
+        self.path, self._due = Path(out).with_suffix(f".{kind}-{key[:8]}.keras"), 0.0
 
     def restore(self, strategy: tf.distribute.Strategy) -> CDL | None:
         """The backed-up model, if there is one. Only the chief's disk is read."""

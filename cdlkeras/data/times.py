@@ -1,0 +1,66 @@
+"""Times as seconds since 1970, whatever unit they came in."""
+
+import numbers
+import re
+import time
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+
+from cdlkeras.errors import CDLError
+
+# The time of a like that has only a place in its user's order is this, plus that place.
+UNDATED = -(2.0**50)
+UNKNOWN = 2 * UNDATED  # where NaN would not sort: before everything
+_PLAUSIBLE = (1e8, 1e10)  # seconds: from 1973 to 2286
+_MOST_AHEAD = 366 * 86_400
+
+Time = float | str | date | np.datetime64 | None
+
+
+def is_dated(times: Any) -> Any:
+    return times > UNDATED / 2
+
+
+def in_seconds(times: np.ndarray) -> np.ndarray:
+    """Converts each value that can only be in milli-, micro- or nanoseconds."""
+    if np.fmax.reduce(times, initial=0) > 1e3 * _PLAUSIBLE[0]:
+        times = times.copy()
+        for unit in (1e9, 1e6, 1e3):
+            times[(times > unit * _PLAUSIBLE[0]) & (times < unit * _PLAUSIBLE[1])] /= unit
+    return times
+
+
+def horizon(log_end: float) -> float:
+    """No fact is later. `log_end` allows for a log that counts in a unit of its own."""
+    return max(time.time(), log_end) + _MOST_AHEAD
+
+
+def moment(value: Any, latest: float) -> float:
+    """A number, an ISO 8601 text or a date, which is in UTC unless it says otherwise."""
+    given = value
+    try:
+        if isinstance(value, str):
+            numeric = re.fullmatch(r"\d+(\.\d*)?", value := value.strip()) and len(value) != 8
+            value = float(value) if numeric else datetime.fromisoformat(value)
+        elif isinstance(value, np.datetime64):
+            value = value.astype("M8[us]").item()
+        if isinstance(value, date):
+            if not isinstance(value, datetime):
+                value = datetime(value.year, value.month, value.day)
+            value = value.replace(tzinfo=value.tzinfo or UTC).timestamp()
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        seconds = float(value) if is_number else np.nan
+    except (ValueError, OverflowError):
+        seconds = np.nan
+    if seconds > _PLAUSIBLE[1]:
+        seconds = float(in_seconds(np.array([seconds]))[0])
+    if not UNDATED / 2 < seconds < np.inf:
+        raise CDLError(
+            "time must be in seconds or milliseconds since 1970, or like 2026-12-01T09:30:00Z; "
+            f"got {str(given)[:40]!r}."
+        )
+    if seconds > latest:
+        raise CDLError(f"The time {str(given)[:40]} is over a year ahead. Check its unit.")
+    return seconds

@@ -1,0 +1,1 @@
+"""Whole jobs around `fit`: resuming it, training afresh, and the search over the lambdas."""

@@ -1,0 +1,91 @@
+"""What the server counts, for Prometheus and for the page. Workers share all of it."""
+
+import os
+from collections import Counter as Totals
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
+from prometheus_client.core import GaugeMetricFamily
+
+from cdlkeras.serving.http.board import Board
+
+SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_GAUGES = {
+    "lists_liked_ratio": "The share of the lists that an event named with a like, since the start.",
+    "model_age_seconds": "Since the served model was trained.",
+    "journal_entries": "Changes in the journal.",
+    "ready": "1 if /readyz succeeds.",
+    "retrain_failed": "1 if the last of the server's own retrainings failed.",
+}
+
+
+class Metrics:
+    """`gauges` reads the values that are not counted."""
+
+    def __init__(self, board: Board, gauges: Callable[[], dict[str, float]]) -> None:
+        self._board, self._gauges, self._registry = board, gauges, CollectorRegistry()
+        how: dict[str, Any] = {"namespace": "cdlkeras", "registry": self._registry}
+        self._requests = Counter(
+            "requests", "By route and status.", ["method", "route", "status"], **how
+        )
+        self._seconds = Histogram("request_seconds", "Latency.", ["route"], buckets=_BUCKETS, **how)
+        self._errors = Counter("errors", "Replies with a status of 500 or more.", **how)
+        self._lists = Counter("lists", "Lists that were served.", **how)
+        self._fallbacks = Counter("fallbacks", "Lists that were the popular one.", **how)
+        self._liked = Counter("lists_liked", "Lists that an event named with a like.", **how)
+        self._events = Counter("events", "Events by what became of them.", ["result"], **how)
+        self._series = lru_cache(None)(self._series_of)
+        if SHARED_FOLDER in os.environ:
+            self._registry = CollectorRegistry()
+            multiprocess.MultiProcessCollector(self._registry)
+
+    def _series_of(self, method: str, route: str, status: int) -> tuple[Any, Any]:
+        return self._requests.labels(method, route, status), self._seconds.labels(route)
+
+    def request(self, method: str, route: str, status: int, seconds: float) -> None:
+        count, latency = self._series(method, route, status)
+        count.inc()
+        latency.observe(seconds)
+        if status >= 500:
+            self._errors.inc()
+
+    def new_list(self, fallback: bool) -> str:
+        """Count a list, and give it an id."""
+        self._lists.inc()
+        if fallback:
+            self._fallbacks.inc()
+        return self._board.new_list_id()
+
+    def events(self, results: dict[str, int], liked_lists: set[str]) -> None:
+        for result, count in results.items():
+            self._events.labels(result).inc(count)
+        self._liked.inc(sum(map(self._board.is_first_like, liked_lists)))
+
+    def totals(self) -> dict[str, float]:
+        """Each counter's, over all its labels; and the gauges."""
+        totals: dict[str, float] = Totals()  # type: ignore[assignment]
+        for family in self._registry.collect():
+            for sample in family.samples:
+                totals[sample.name.removeprefix("cdlkeras_")] += sample.value
+        found = {
+            x: totals[f"{x}_total"]
+            for x in ("requests", "errors", "lists", "fallbacks", "lists_liked", "events")
+        }
+        found["mean_seconds"] = totals["request_seconds_sum"] / max(found["requests"], 1)
+        return (
+            found
+            | {"lists_liked_ratio": found["lists_liked"] / max(found["lists"], 1)}
+            | self._gauges()
+        )
+
+    def collect(self) -> Iterator[Any]:
+        yield from self._registry.collect()
+        values = self.totals()
+        for name in _GAUGES.keys() & values.keys():
+            yield GaugeMetricFamily(f"cdlkeras_{name}", _GAUGES[name], values[name])
+
+    def text(self) -> bytes:
+        return generate_latest(self)

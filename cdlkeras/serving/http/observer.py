@@ -1,0 +1,66 @@
+"""The outermost layer: it counts and logs every request, and answers if a route fails."""
+
+import asyncio
+import json
+import logging
+import sys
+import time
+from datetime import UTC, datetime
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from cdlkeras.serving.http.guard import problem
+from cdlkeras.serving.http.metrics import Metrics
+from cdlkeras.serving.http.service import Service
+
+_METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS")
+
+
+class Observer:
+    def __init__(self, app: ASGIApp, service: Service, metrics: Metrics, access_log: bool) -> None:
+        self._app, self._service, self._metrics, self._access_log = (
+            app,
+            service,
+            metrics,
+            access_log,
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        start, status, method = time.perf_counter(), 0, scope["method"]
+        # In a copy, so that the web server still knows to send no body.
+        scope = {**scope, "method": "GET"} if method == "HEAD" else scope
+
+        async def noting(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            if self._service.is_behind():
+                await asyncio.to_thread(self._service.catch_up)
+            await self._app(scope, receive, noting)
+        except Exception:
+            logging.getLogger("cdlkeras").exception("Failed on %s %s", method, _route_of(scope))
+            if not status:
+                await problem(500, "The server failed. Its log has the cause.")(
+                    scope, receive, noting
+                )
+        seconds, method = time.perf_counter() - start, method if method in _METHODS else "other"
+        self._metrics.request(method, route := _route_of(scope), status, seconds)
+        if self._access_log:
+            # The route and not the path, since an erased user's id must not live on in a log.
+            now = datetime.now(UTC).isoformat(timespec="milliseconds")
+            line = {
+                "time": now,
+                "method": method,
+                "route": route,
+                "status": status,
+                "ms": round(1000 * seconds, 1),
+            }
+            print(json.dumps(line), file=sys.stderr, flush=True)
+
+
+def _route_of(scope: Scope) -> str:
+    return str(getattr(scope.get("route"), "path_format", "none"))

@@ -1,0 +1,59 @@
+"""The routes that say whether it is working."""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from fastapi import FastAPI, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from cdlkeras.evaluation.ranking import NOTHING, best
+from cdlkeras.serving.http.lookup_routes import named
+from cdlkeras.serving.http.metrics import Metrics
+from cdlkeras.serving.http.service import Service
+
+
+def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
+    tags: Any = ["status"]
+
+    @app.get("/healthz", tags=tags)
+    async def health() -> dict[str, str]:
+        """The process answers."""
+        return {"status": "ok"}
+
+    @app.get("/readyz", tags=tags)
+    async def ready() -> Any:
+        """503 while the journal or the watcher of the model's file is failing."""
+        if failing := " and the ".join(list(service.problems)):
+            detail = f"The {failing} failed. The log and /model have the cause."
+            return JSONResponse({"status": "failing", "detail": detail}, 503)
+        return {"status": "ok"}
+
+    @app.get("/metrics", tags=tags)
+    def prometheus() -> Response:
+        return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/model", tags=tags)
+    def model() -> dict[str, Any]:
+        """Its size and version, its validation results, what is trending, and the traffic."""
+        with (answers := service.answers).reading() as state:
+            bias = state.live.bias if state.live else None
+            trend = state.popularity.array if bias is None else bias
+            shown = np.where(state.listed.array & (trend > 0), trend, -np.inf).astype(np.float32)
+            rows = best(shown[None], 10)[0][0]
+            found = {
+                "version": answers.version,
+                "users": state.user_ids.known(),
+                "items": len(state.item_ids) - state.unlisted,
+                "some_users": list(islice(state.user_ids, 50)),
+                "validation": state.origin.results,
+                "trending": named(state, rows[rows != NOTHING]),
+            }
+        return found | {
+            "takes_changes": service.writable,
+            "refused_file": service.refusal,
+            "problems": dict(service.problems),
+            "changes_left_out": len(answers.intake.left_out),
+            "traffic": metrics.totals(),
+        }
