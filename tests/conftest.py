@@ -6,6 +6,7 @@ import keras
 import pytest
 
 import cdlkeras
+from cdlkeras.cli.main import main
 from tests import support
 
 
@@ -93,3 +94,14 @@ def real_data():
     if not os.environ.get("CDLKERAS_DATA"):
         pytest.skip("CDLKERAS_DATA is not set")
     return Path(os.environ["CDLKERAS_DATA"])
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        code = main(list(map(str, arguments)))
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return err if status else out
+
+    return run

@@ -23,6 +23,21 @@ def catalogue():
     return Dataset.generated(users=300, items=200)
 
 
+def stream_of_likes():
+    """A generated log. Readers go through series, b10 then b11, or take the hit of the hour."""
+    rng, rows = np.random.default_rng(0), []
+    for user in range(500):
+        item = rng.integers(200)
+        for time in np.sort(rng.integers(100_000, size=12)):
+            moves = (item + 1) % 200, time // 1000 * 37 % 200, rng.integers(200)
+            item = moves[rng.choice(3, p=[0.5, 0.3, 0.2])]
+            rows.append((f"u{user}", f"b{item}", 1_700_000_000 + time))
+    likes = dict(zip(("user", "item", "time"), zip(*rows, strict=True), strict=True))
+    return Dataset.from_files(
+        likes, {"item": list(catalogue().item_ids), "title": catalogue().content.titles}
+    )
+
+
 def small_model(**arguments):
     """One that needs no self-tuning, and whose score is u·v."""
     return CDL(**{"factors": 16, "calibrate": False} | FIXED | arguments)

@@ -183,12 +183,11 @@ class Intake:
 
     def _put_events(self, change: Change, now: float) -> None:
         state, events = self._state, change.events
-        ids = list(dict.fromkeys([*change.newcomers, *(event.user for event in events)]))
         if state.users.erased:
+            ids = list({event.user for event in events})
             since = dict(zip(ids, state.users.ledger.erasure_times(ids).tolist(), strict=True))
             events = [event for event in events if event.time > since[event.user]]
-            active = {event.user for event in events}
-            ids = [id for id in ids if id in active or since[id] == -np.inf]
+        ids = list(dict.fromkeys([*change.newcomers, *(event.user for event in events)]))
         rows = state.users.rows_for(ids)
         users, items, *columns = zip(*events, strict=True) if events else [()] * len(Event._fields)
         keys = pair_keys(state.user_ids.find(users), state.item_ids.find(items))

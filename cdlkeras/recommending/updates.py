@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Kind
@@ -100,7 +102,10 @@ class Updates(SharedState):
 
         def build(state: State) -> Change:
             rows = changes.events_in(state, table, when, add_counts) if table else []
-            return Change(changes.checked(state, rows + events, unknown), newcomers=users)
+            # Only what happens now brings an erased user back, or what is dated after the erasure.
+            now, erased = table is None and time is None, state.users.ledger.erasure_times(users)
+            known = [user for user, own in zip(users, erased, strict=True) if now or own == -np.inf]
+            return Change(changes.checked(state, rows + events, unknown), newcomers=known)
 
         self.intake.make(build, changes.now(state))
 

@@ -86,7 +86,7 @@ class Journal:
     def _explaining(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, json.JSONDecodeError) as error:
+        except sqlite3.Error as error:
             raise JournalError(
                 f"Cannot use the journal {self.path}: {error}. Check the disk, or restore the file."
             ) from error
@@ -229,7 +229,9 @@ def _rows(
     db: sqlite3.Connection, cursor: Cursor, limit: int = -1
 ) -> tuple[Cursor, int, bool, _Rows]:
     """Where reading starts, how far it was shortened, whether any was lost, and the entries."""
-    name, shortened = db.execute("SELECT * FROM about").fetchone()
+    if not (about := db.execute("SELECT * FROM about").fetchone()):
+        raise sqlite3.DatabaseError("it has lost its name")
+    name, shortened = about
     found = db.execute("SELECT token FROM entries WHERE number = ?", [cursor.number]).fetchone()
     holds = name == cursor.name and (
         found[0] == cursor.token if found else cursor.number <= shortened
@@ -241,7 +243,10 @@ def _rows(
 
 
 def _parsed(start: Cursor, shortened: int, lost: bool, rows: _Rows) -> News:
-    changes = {number: Change.from_json(text) for number, _, text in rows}
+    try:
+        changes = {number: Change.from_json(text) for number, _, text in rows}
+    except (ValueError, TypeError) as error:
+        raise sqlite3.DatabaseError("an entry is damaged") from error
     migrated = {number for number, token, _ in rows if token == _MIGRATED}
     return News(
         changes, Cursor(start.name, *rows[-1][:2]) if rows else start, migrated, shortened, lost

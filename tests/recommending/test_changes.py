@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyarrow.parquet
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -129,6 +129,7 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
             assert list(self.ours.data.user_ids) == list(self.theirs.users)
 
     how = {"deadline": None, "derandomize": True, "database": None, "stateful_step_count": 20}
+    how["phases"] = [Phase.generate]  # shrinking would take minutes
     quick = settings(max_examples=runs, suppress_health_check=list(HealthCheck), **how)
     run_state_machine_as_test(Machine, settings=quick)
 

@@ -4,6 +4,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.serving.conftest import TOKEN
 from tests.support import ids_of
 
 MARKUP = '<img src=x onerror="document.title=1"><b>Rye</b> sourdough'
@@ -64,3 +65,46 @@ def test_a_walk_through_the_page(page, start, answers):
     expect(page.locator("#problem")).to_contain_text("Unknown user id: '<i>nobody</i>'")
     assert (page.locator("img, b, i").count(), page.title(), errors) == (0, "cdlkeras", [])
     assert all(url.startswith(str(client.base_url)) for url in requests)
+
+
+def test_browsing_by_keyboard_health_and_a_phone(page, start, answers):
+    client, item = start("--private", "--prefix", "/recs"), answers.data.content.titles[7]
+    page.goto(str(client.base_url).rstrip("/"))
+    page.fill("#token", TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("#likes li").first).to_be_visible()
+    expect(page.locator("#likes button")).to_have_count(0)
+
+    page.focus("#query")
+    page.keyboard.type("b7\n")
+    expect(page.locator("#items a").first).to_have_text(item)
+    while not page.evaluate("document.activeElement.matches('#items a')"):
+        page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(page.locator("#list-title")).to_have_text(f"Similar to {item}")
+    expect(page.locator("#list-title")).to_be_focused()
+    fans = answers.data.likes[:, [7]].nonzero()[0]
+    expect(page.locator("#fans a")).to_have_text(answers.data.user_ids.take(fans[:5]))
+
+    first = answers.similar_items("b7")[0].title
+    for key in ("Tab", "Tab", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("#likes a")).to_have_text([first])
+    page.reload()
+    page.fill("#token", TOKEN)
+    held = []
+    page.route("**/recommendations", lambda route: held.append(route), times=1)
+    with page.expect_request("**/recommendations"):
+        page.keyboard.press("Enter")
+    expect(page.locator("#loading")).to_be_visible()
+    held[0].continue_()
+    expect(page.locator("#likes a")).to_have_text([first])
+    expect(page.locator("#likes button")).to_have_text(["Unlike"])
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.locator("#items").bounding_box()["y"] < page.locator("#likes").bounding_box()["y"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.click("#health")
+    for words in ("Working", "Lists that got a like", "Held out in tuning"):
+        expect(page.locator("#facts")).to_contain_text(words)
+    expect(page.locator("#likes li")).to_have_count(10)

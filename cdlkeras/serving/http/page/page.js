@@ -1,8 +1,9 @@
 // Whatever comes from the model is set as text, never as markup. The page changes nothing:
 // a visitor's likes stay in this tab.
+
+const PAGE = 20;
 const byId = (id) => document.getElementById(id);
-const titles = new Map();
-const liked = new Set();
+const liked = new Map(JSON.parse(sessionStorage.getItem("liked") ?? "[]")); // titles by id
 let token = "";
 let firstUser = "";
 let latest = 0;
@@ -12,7 +13,7 @@ async function ask(path, body) {
   if (token) headers.Authorization = `Bearer ${token}`;
   const reply = await fetch(path, { headers, ...(body && { method: "POST", body: JSON.stringify(body) }) });
   byId("token-form").hidden = reply.status !== 401;
-  const answer = await reply.json();
+  const answer = await reply.json().catch(() => ({ detail: `The server replied ${reply.status}.` }));
   if (!reply.ok) throw new Error(answer.detail);
   return answer;
 }
@@ -24,29 +25,59 @@ function element(tag, properties, ...children) {
 }
 
 const name = (item) => item.title || item.item_id;
+const link = (place, text) => element("a", { href: `#${new URLSearchParams(place)}`, dir: "auto" }, text);
+const note = (text) => element("div", { className: "why" }, text);
 
-function row(item) {
-  titles.set(item.item_id, name(item));
-  const link = element("a", { href: `#item=${encodeURIComponent(item.item_id)}`, dir: "auto" }, name(item));
-  const about = element("div", { className: "about" }, link);
+function because(item) {
   const [reason] = item.reasons ?? [];
-  if (reason) {
-    const words = reason.words.length ? ` · ${reason.words.join(", ")}` : "";
-    about.append(element("div", { className: "why" }, `because of ${name(reason)}${words}`));
-  }
-  const toggle = () => {
-    if (!liked.delete(item.item_id)) liked.add(item.item_id);
-    go("visitor");
-  };
-  const label = liked.has(item.item_id) ? "Unlike" : "Like";
-  const score = element("span", { className: "score" }, item.score?.toFixed(2) ?? "");
-  return element("li", {}, about, score, element("button", { onclick: toggle, title: "As a new visitor" }, label));
+  if (!reason) return [];
+  if (reason.terms.trend) return [note("trending now")];
+  return [note(`because of ${name(reason)}${reason.words.length ? ` · ${reason.words.join(", ")}` : ""}`)];
 }
 
-function asVisitor(right, { items }) {
-  const likes = [...liked].reverse().map((id) => ({ item_id: id, title: titles.get(id) }));
+function likeButton(item) {
+  const label = liked.has(item.item_id) ? "Unlike" : "Like";
+  const onclick = () => {
+    if (!liked.delete(item.item_id)) liked.set(item.item_id, name(item));
+    sessionStorage.setItem("liked", JSON.stringify([...liked]));
+    go("visitor");
+  };
+  return element("button", { onclick, title: "As a new visitor", ariaLabel: `${label} ${name(item)}` }, label);
+}
+
+function itemRow(item, offered) {
+  const about = element("div", { className: "about" }, link({ item: item.item_id }, name(item)), ...because(item));
+  const score = element("span", { className: "score" }, item.score?.toFixed(2) ?? "");
+  return element("li", {}, about, score, ...(offered ? [likeButton(item)] : []));
+}
+
+function personRow({ user_id, items, count }) {
+  const others = count > items.length ? `, and ${count - items.length} more` : "";
+  const about = [link({ user: user_id }, user_id), note(items.map(name).join(" · ") + others)];
+  return element("li", {}, element("div", { className: "about" }, ...about));
+}
+
+function table(caption, rows) {
+  const row = ([label, ...cells]) =>
+    element("tr", {}, element("th", { scope: "row" }, label), ...cells.map((cell) => element("td", {}, cell)));
+  return element("table", {}, element("caption", {}, caption), ...rows.map(row));
+}
+
+function asVisitor(title, { items }) {
+  const likes = [...liked].reverse().map(([item_id, title]) => ({ item_id, title }));
   const hint = likes.length ? "" : "Like something, and watch the list change. Nothing is saved.";
-  return { left: "You liked", likes, hint, right, items };
+  return { title, items, side: "You liked", likes, ownLikes: true, hint };
+}
+
+function age(seconds) {
+  const [unit, size] = [["days", 86400], ["hours", 3600], ["minutes", 60]].find(([, x]) => seconds >= 2 * x) ?? ["seconds", 1];
+  return `${Math.round(seconds / size)} ${unit}`;
+}
+
+function validationTable({ measured, metrics }) {
+  const systems = Object.entries(metrics);
+  const rows = systems.map(([system, own]) => [system, ...Object.values(own).map((x) => x.toFixed(3))]);
+  return table(`Held out in tuning: ${measured}`, [["", ...Object.keys(systems[0][1])], ...rows]);
 }
 
 const views = {
@@ -58,21 +89,58 @@ const views = {
     );
     byId("user").value = id;
     const hint = likes.count > likes.items.length ? `and ${likes.count - likes.items.length} more` : "";
-    return { left: `User ${id}: topics and likes`, topics, likes: likes.items, hint, right: "Recommended", items };
+    return { title: `Recommended for ${id}`, items, side: "Their topics and likes", topics, likes: likes.items, hint };
+  },
+  async users(item, place) {
+    const offset = Number(place.get("from") ?? 0);
+    const query = new URLSearchParams({ limit: PAGE, offset, ...(item && { liked: item }) });
+    const { users, count } = await ask(`users?${query}`);
+    const whose = item ? ` who liked ${name(await ask(`items/${encodeURIComponent(item)}`))}` : "";
+    const more = offset + PAGE < count && link({ users: item, from: offset + PAGE }, "More users");
+    const hint = item ? "" : "To find those who like something, search for it and open it.";
+    return { title: `${count.toLocaleString()} users${whose}`, people: users, more, hint };
   },
   async query(query) {
+    byId("query").value = query;
     return asVisitor(`For “${query}”`, await ask("recommendations", { query }));
   },
   async item(id) {
-    return asVisitor(`Similar to ${titles.get(id) ?? id}`, await ask(`items/${encodeURIComponent(id)}/similar`));
+    const part = encodeURIComponent(id);
+    const [item, { items }, fans] = await Promise.all(
+      [`items/${part}`, `items/${part}/similar`, `users?liked=${part}&limit=5`].map((path) => ask(path)),
+    );
+    const about = [`id ${id}`, ...(item.listed ? [] : ["removed"]), ...item.tags].join(" · ");
+    const more = fans.count > 5 && link({ users: id }, `All ${fans.count.toLocaleString()} who liked it`);
+    const side = `Liked by ${fans.count.toLocaleString()}`;
+    return { title: `Similar to ${name(item)}`, items, side, topics: [[about]], fans: fans.users, hint: more };
   },
   async visitor() {
-    if (liked.size) {
-      const question = { liked: [...liked], reasons: true, unknown: "ignore" };
-      return asVisitor("Recommended for you", await ask("recommendations", question));
-    }
-    const { lists } = await ask("recommendations", { user_ids: [`visitor ${Math.random()}`], fallback: "popular" });
-    return asVisitor("Popular", lists[0]);
+    const question = { liked: [...liked.keys()], reasons: true, fallback: "popular" };
+    return asVisitor(liked.size ? "Recommended for you" : "Popular", await ask("recommendations", question));
+  },
+  async health() {
+    const { traffic, ...model } = await ask("model");
+    const count = (key) => Math.round(traffic[key] ?? 0).toLocaleString();
+    const troubles = [...Object.values(model.problems), model.refused_file, traffic.retrain_failed && "Retraining failed."];
+    const facts = [
+      table("The model", [
+        ["State", troubles.filter(Boolean).join(" ") || "Working"],
+        ["Version", model.version],
+        ["Age", age(traffic.model_age_seconds)],
+        ["Changes in the journal", count("journal_entries")],
+      ]),
+      table("Since the server started", [
+        ["Requests", count("requests")],
+        ["Mean latency", `${(1000 * traffic.mean_seconds).toFixed(1)} ms`],
+        ["Errors", count("errors")],
+        ["Events", count("events")],
+        ["Lists", count("lists")],
+        ["Lists that fell back on the popular one", count("fallbacks")],
+        ["Lists that got a like", `${count("lists_liked")} (${(100 * traffic.lists_liked_ratio).toFixed(1)}%)`],
+      ]),
+      ...(model.validation.length ? model.validation.map(validationTable) : [note("This model has no validation result.")]),
+    ];
+    return { title: "Health", facts, side: "Trending", likes: model.trending };
   },
 };
 
@@ -83,23 +151,41 @@ async function describeModel() {
   [firstUser] = model.some_users;
 }
 
+function draw(view) {
+  const fill = (id, entries, row) => byId(id).replaceChildren(...(entries ?? []).map(row));
+  byId("list-title").textContent = view.title;
+  byId("side-title").textContent = view.side ?? "";
+  for (const id of ["more", "hint"]) byId(id).replaceChildren(view[id] || "");
+  for (const id of ["people", "fans"]) fill(id, view[id], personRow);
+  fill("facts", view.facts, (made) => made);
+  fill("topics", view.topics, (words) => element("li", {}, words.join(", ")));
+  fill("likes", view.likes, (item) => itemRow(item, view.ownLikes));
+  fill("items", view.items, (item) => itemRow(item, true));
+}
+
+function busy(is) {
+  byId("loading").hidden = !is;
+  byId("main").ariaBusy = is;
+}
+
 async function show() {
   const turn = ++latest;
+  busy(true);
   try {
     if (!firstUser) await describeModel();
-    const [[kind, value] = []] = new URLSearchParams(location.hash.slice(1));
-    const view = await (Object.hasOwn(views, kind) ? views[kind](value) : views.user(firstUser));
+    const place = new URLSearchParams(location.hash.slice(1));
+    const [[kind, value] = []] = place;
+    const view = await (Object.hasOwn(views, kind) ? views[kind](value, place) : views.user(firstUser));
     if (turn !== latest) return;
-    byId("left-title").textContent = view.left;
-    byId("right-title").textContent = view.right;
-    byId("hint").textContent = view.hint;
-    byId("topics").replaceChildren(...(view.topics ?? []).map((words) => element("li", {}, words.join(", "))));
-    byId("likes").replaceChildren(...view.likes.map(row));
-    byId("items").replaceChildren(...view.items.map(row));
+    // What had the focus is about to go, which would send a keyboard back to the top.
+    const refocus = byId("main").contains(document.activeElement);
+    draw(view);
+    if (refocus) byId("list-title").focus();
     byId("problem").hidden = true;
   } catch (error) {
     if (turn === latest) Object.assign(byId("problem"), { textContent: error.message, hidden: false });
   }
+  if (turn === latest) busy(false);
 }
 
 function go(place) {
