@@ -7,7 +7,19 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # The peers bring threads of their own, which a threaded BLAS slows down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-SUITES = ("top", "quality", "paper", "encoders", "uncertainty", "speed", "live", "scale", "gpu")
+SUITES = (
+    "top",
+    "replay",
+    "search",
+    "quality",
+    "paper",
+    "encoders",
+    "uncertainty",
+    "speed",
+    "live",
+    "scale",
+    "gpu",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
@@ -20,7 +32,7 @@ if __name__ == "__main__":
     parser.add_argument("--splits", type=int, default=5, help="for the paper's table")
     parser.add_argument("--slow-epochs", type=int, default=5, help="for Cornac's CDL and CTR")
     parser.add_argument("--keep-peers", action="store_true", help="do not run the slow peers again")
-    parser.add_argument("--text-model", default="sentence-transformers/all-MiniLM-L6-v2")
+    parser.add_argument("--text-model", default="Xenova/all-MiniLM-L6-v2")
     options = parser.parse_args()
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")

@@ -44,12 +44,9 @@ def encoder_result(encoder: str, name: str) -> dict[str, float]:
 @remembered
 def text_model_result(name: str, text_model: str) -> dict[str, float]:
     task, embedder = tasks.load(name), TextModel.named(text_model)
-    texts = task.train.content.texts or [
-        *tasks.files_of(name, "train", "items").content.texts,
-        *tasks.new_items().content.texts,
-    ]
+    texts = task.train.content.texts
     sample = [
-        f"{text} {time.time()}" for text in texts[:: max(len(texts) // 500, 1)]
+        f"{text} {time.time()}" for text in texts[:: max(len(texts) // 200, 1)]
     ]  # not in the cache
     result = {
         "a second": len(sample) / seconds_of(lambda: embedder.embed(sample)),
@@ -82,7 +79,7 @@ def run(options: Namespace) -> None:
         ["set", "metric", "words", "with the text model", "items", "embedded a second"],
         rows,
     )
-    publish_setup(PAGE, "encoders", "sentence-transformers")
+    publish_setup(PAGE, "encoders", "onnxruntime")
 
     rows, name = [], "citeulike-a P=10"
     for encoder in ("sdae", "cnn", "rnn", "sdae with tags"):

@@ -1,5 +1,7 @@
 """The simple peers that are hardest to beat at the top of a list."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -35,6 +37,13 @@ def rp3beta(data: Dataset, beta: float) -> Scorer:
 
 def ease(data: Dataset, strength: float, words: float = 0) -> Scorer:
     """Steck's EASE (2019). With `words`, each of the commonest words is one more user."""
+    of_likes = ease_of_likes(data, strength, words)
+    return lambda rows: of_likes(data.likes[rows])
+
+
+def ease_of_likes(
+    data: Dataset, strength: float, words: float = 0
+) -> Callable[[sp.csr_array], np.ndarray]:
     table = data.likes
     if words:
         commonest = np.argsort(-data.content.document_frequencies())[:_MOST_WORDS]
@@ -42,16 +51,14 @@ def ease(data: Dataset, strength: float, words: float = 0) -> Scorer:
         table = sp.vstack([table, np.float32(words**0.5) * tfidf.T], format="csr")
     if table.shape[1] <= table.shape[0]:
         inverse = _inverse((table.T @ table).toarray(), strength)
-        return lambda rows: data.likes[rows] @ inverse / -inverse.diagonal()
+        return lambda likes: likes @ inverse / -inverse.diagonal()
     # The same by Woodbury's identity, where there are more items than users.
     inverse, by_item = _inverse((table @ table.T).toarray(), strength), table.T.tocsr()
     parts = np.array_split(np.arange(by_item.shape[0]), 1 + by_item.shape[0] // 2000)
     own = np.concatenate(
         [(by_item[part] * (by_item[part] @ inverse)).sum(axis=1) for part in parts]
     )
-    return lambda rows: (
-        (by_item @ ((data.likes[rows] @ by_item).toarray() @ inverse).T).T / (1 - own)
-    )
+    return lambda likes: (by_item @ ((likes @ by_item).toarray() @ inverse).T).T / (1 - own)
 
 
 def _inverse(gram: np.ndarray, strength: float) -> np.ndarray:

@@ -1,18 +1,22 @@
-"""A model in use: single changes, the HTTP server on loopback, and the approximate index."""
+"""A model in use: single changes, the HTTP server on loopback, the index and the search."""
 
 import asyncio
 import itertools
+import json
 import os
 import re
 import subprocess
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks import shapes, tasks
@@ -20,11 +24,17 @@ from benchmarks.harness import (
     isolated,
     publish,
     publish_setup,
+    race,
     remembered,
     seconds_of,
     start_command,
 )
 from cdlkeras import CDL, Dataset, Recommender
+from cdlkeras.scoring import live
+from cdlkeras.scoring.terms import LIVE_TERMS, LIVE_WEIGHTS
+from cdlkeras.storage import archive
+from cdlkeras.storage.changes import Change, Event
+from cdlkeras.storage.journal import Cursor, Journal, journal_beside
 
 PAGE = "speed.md"
 _QUICK = {"b": 0.01, "lambda_u": 3, "lambda_v": 1}
@@ -36,21 +46,43 @@ def _milliseconds(call: Callable[[int], Any], count: int = 100) -> float:
     return 1000 * float(np.median([seconds_of(lambda n=n: call(n)) for n in range(count)]))
 
 
+def _with_every_term(path: Path) -> None:
+    """The costliest that a score can be."""
+    learned, network = archive.read(path)
+    calibration = learned.scoring.calibration
+    calibration = replace(
+        calibration, weights=calibration.weights | dict.fromkeys(LIVE_WEIGHTS, 0.1)
+    )
+    saved = live.fitted(list(LIVE_TERMS), learned.data)
+    scoring = replace(learned.scoring, calibration=calibration, saved=saved)
+    network.write(path, replace(learned, scoring=scoring))
+
+
+def _without_live_terms(path: Path) -> Recommender:
+    answers = Recommender.load(path)
+    with answers.reading() as state:
+        state.live = None
+    return answers
+
+
 @remembered
 def change_result(size: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        data = Dataset.from_files(
-            *shapes.write_files(shapes.Shape(size, size, 5 * size, 8), Path(folder))
-        )
-        (model := CDL(calibrate=False, **_QUICK)).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
-        model.save(Path(folder, "model.keras"))
-        both = Recommender.load(Path(folder, "model.keras")), model
-    liked, text = data.item_ids[:10], data.content.titles[0]
-    found = []
-    for own in both:
-        found.append(_milliseconds(lambda n, own=own: own.update_user(f"new{n}", liked)))
-        found.append(_milliseconds(lambda n, own=own: own.add_items(f"new{n}", text)))
-    return found
+        data = Dataset.from_files(*shapes.write_log(size, size, 10 * size, Path(folder)))
+        (model := CDL(200, **_QUICK)).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+        model.save(path := Path(folder, "model.keras"))
+        _with_every_term(path)
+        answers, plain = Recommender.load(path), _without_live_terms(path)
+    users, items = (
+        data.user_ids,
+        data.item_ids.take(np.random.default_rng(0).choice(data.likes.indices, 900)),
+    )
+    like = _milliseconds(lambda n: answers.update_user(users[n], items[n]), 900)
+    lists = race(
+        {x: lambda own=x: [own.recommend(user) for user in users[:50]] for x in (answers, plain)}, 7
+    )
+    item = _milliseconds(lambda n: answers.add_items(f"new{n}", data.content.titles[0]))
+    return [like, item, 20 * lists[answers], lists[answers] / lists[plain]]
 
 
 async def _load(
@@ -78,41 +110,85 @@ async def _load(
     return [len(latencies) / _SECONDS, *(1000 * np.percentile(latencies, [50, 99])).tolist()]
 
 
+@contextmanager
+def served(path: Path, *flags: Any) -> Iterator[tuple[int, psutil.Process]]:
+    """The port, once the server is ready."""
+    with start_command(
+        "serve", path, "--port", 0, *flags, stderr=subprocess.PIPE, CDLKERAS_TOKEN="t"
+    ) as server:
+        try:
+            port = next(
+                found[0] for line in server.stderr if (found := re.findall(rb":(\d+)/", line))
+            )
+            yield int(port), psutil.Process(server.pid)
+        finally:
+            server.terminate()
+
+
+def seconds_to_start(path: Path) -> float:
+    start = time.perf_counter()
+    with served(path):
+        return time.perf_counter() - start
+
+
+def _post(path: str, body: Any) -> str:
+    text, headers = json.dumps(body), "Host: localhost\r\nAuthorization: Bearer t\r\n"
+    headers += f"Content-Type: application/json\r\nContent-Length: {len(text)}"
+    return f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n{text}"
+
+
 @remembered
-def http_result() -> dict[str, list[float]]:
-    data = tasks.load("citeulike-t P=10").train
+def http_result(name: str) -> dict[str, Any]:
+    data, rng = tasks.load(name).train, np.random.default_rng(0)
     (model := CDL(**_QUICK)).fit(data, epochs=1, verbose=0)
+    users, items = (
+        ids.take(rng.choice(rows, 50_000))
+        for ids, rows in ((data.user_ids, len(data.user_ids)), (data.item_ids, data.likes.indices))
+    )
+    events = [{"user_id": user, "item_id": item} for user, item in zip(users, items, strict=True)]
 
     def get(path: str) -> Callable[[int], str]:
-        return lambda n: (
-            f"GET {path.format(n % len(data.user_ids))} HTTP/1.1\r\nHost: localhost\r\n\r\n"
-        )
+        def request(n: int) -> str:
+            own = path.format(users[n % 50_000], *items[n % 40_000 : n % 40_000 + 3])
+            return f"GET {own} HTTP/1.1\r\nHost: localhost\r\n\r\n"
 
-    def like(n: int) -> str:
-        body = f'{{"item_ids": ["{n % len(data.item_ids)}"]}}'
-        headers = "Host: localhost\r\nAuthorization: Bearer t\r\n"
-        headers += f"Content-Type: application/json\r\nContent-Length: {len(body)}"
-        return f"POST /users/{n % len(data.user_ids)}/likes HTTP/1.1\r\n{headers}\r\n\r\n{body}"
+        return request
 
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.keras"))
-        server = start_command(
-            "serve", path, "--port", 0, stderr=subprocess.PIPE, CDLKERAS_TOKEN="t"
-        )
-        try:
-            port = int(
-                next(found[0] for line in server.stderr if (found := re.findall(rb":(\d+)/", line)))
-            )
-            lists = get("/users/{}/recommendations")
-            loads = {
-                "the empty route, `/healthz`": (get("/healthz"), _CONNECTIONS),
-                "top 10": (lists, _CONNECTIONS),
-                f"top 10, with {_WRITES_A_SECOND} likes a second": (lists, _CONNECTIONS, like),
-                "top 10, one connection": (lists, 1),
+        empty, lists = seconds_to_start(path), "/users/{}/recommendations"
+        # Each like as an entry of its own, as single requests would leave them.
+        with Journal(journal_beside(path)).writing() as transaction:
+            for number, (user, item) in enumerate(zip(users, items, strict=True)):
+                transaction.append(
+                    Change([Event(user, item, time.time() + number / 1e6, 0)]), Cursor()
+                )
+        starts = [empty, seconds_to_start(path)]
+        journal_beside(path).unlink()
+        loads = {
+            "the empty route, `/healthz`": (get("/healthz"), _CONNECTIONS),
+            "top 10": (get(lists), _CONNECTIONS),
+            "top 10, each with its own `exclude`": (
+                get(lists + "?exclude={}&exclude={}&exclude={}"),
+                _CONNECTIONS,
+            ),
+            "top 10, with `reasons`": (get(lists + "?reasons=true"), _CONNECTIONS),
+            "top 10, one connection": (get(lists), 1),
+            f"top 10, with {_WRITES_A_SECOND} likes a second": (
+                get(lists),
+                _CONNECTIONS,
+                lambda n: _post("/events", {"events": [events[n % 50_000]]}),
+            ),
+            "`POST /events` of 5,000 likes": (
+                lambda n: _post("/events", {"events": events[n % 10 * 5000 :][:5000]}),
+                1,
+            ),
+        }
+        with served(path) as (port, _):
+            return {
+                "starts": starts,
+                "loads": {x: asyncio.run(_load(port, *own)) for x, own in loads.items()},
             }
-            return {name: asyncio.run(_load(port, *load)) for name, load in loads.items()}
-        finally:
-            server.kill()
 
 
 def index_job() -> list[float]:
@@ -130,7 +206,16 @@ def index_job() -> list[float]:
         [{item.item_id for item in found} for found in own.recommend(users)]
         for own in (exact, quick)
     ]
+    words = [
+        f"{own} {other}"
+        for own, other in np.random.default_rng(0).choice(data.vocabulary, (100, 2))
+    ]
+    searches = (
+        seconds_of(lambda: exact.recommend_from_text(words[0])),
+        _milliseconds(lambda n: exact.recommend_from_text(words[n])),
+    )
     return [
+        *searches,
         *times,
         float(np.mean([len(a & b) / 10 for a, b in zip(*lists, strict=True)])),
         building,
@@ -143,17 +228,38 @@ def index_result() -> list[float]:
 
 
 def run(options: Namespace) -> None:
-    rows = [[f"{size:,}", *(f"{x:.2f}" for x in change_result(size))] for size in (1000, 100_000)]
-    header = ["users, and items", "a user", "an item", "a user, on `CDL`", "an item, on `CDL`"]
+    rows = [[f"{size:,}", *(f"{x:.2f}" for x in change_result(size))] for size in (5000, 100_000)]
+    header = ["users, and items", "a like", "a new item", "a top 10", "over one without live terms"]
     publish(PAGE, "changes", header, rows)
-    found = http_result()
-    empty = next(iter(found.values()))[0]
-    rows = [
-        [name, f"{rate:,.0f}", f"{rate / empty:.2f}", f"{p50:.1f}", f"{p99:.1f}"]
-        for name, (rate, p50, p99) in found.items()
+
+    found, rows = {name: http_result(name) for name in ("citeulike-t P=10", "retail-by-time")}, []
+    for load in next(iter(found.values()))["loads"]:
+        rows.append([load])
+        for own in (x["loads"] for x in found.values()):
+            (rate, _, p99), empty = own[load], next(iter(own.values()))[0]
+            rows[-1] += [f"{rate:,.0f}", f"{rate / empty:.2f}" * ("POST" not in load), f"{p99:.0f}"]
+    columns = [
+        x
+        for name in ("citeulike-t", "retail")
+        for x in (f"{name}: a second", "of the empty route", "p99 ms")
     ]
-    publish(PAGE, "http", ["", "a second", "of the empty route", "p50 ms", "p99 ms"], rows)
-    exact, quick, recall, building = index_result()
+    publish(PAGE, "http", ["", *columns], rows)
+    rows = [
+        [
+            name.split()[0],
+            *(f"{x:.1f}" for x in (*own["starts"], own["starts"][1] / own["starts"][0])),
+        ]
+        for name, own in found.items()
+    ]
+    publish(PAGE, "starts", ["seconds to start", "no journal", "50,000 likes", "ratio"], rows)
+
+    first, search, exact, quick, recall, building = index_result()
+    publish(
+        PAGE,
+        "search",
+        ["a search, ms", "the first, which indexes the words, seconds"],
+        [[f"{search:.0f}", f"{first:.0f}"]],
+    )
     row = [f"{exact:.2f}", f"{quick:.2f}", f"{exact / quick:.1f}", recall, f"{building:.0f}"]
     publish(
         PAGE,

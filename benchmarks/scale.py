@@ -1,154 +1,148 @@
-"""Large generated data on one machine, and two workers on loopback."""
+"""Large generated logs on one machine, on the defaults; and two workers on loopback."""
 
 import json
+import os
 import socket
+import subprocess
+import sys
 import tempfile
 import time
+import urllib.request
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-import keras
 import numpy as np
+import psutil
+import scipy.sparse as sp
 
-from benchmarks import shapes
-from benchmarks.encoders import EpochTimer
+from benchmarks import live, peers, shapes
 from benchmarks.harness import isolated, publish, publish_setup, remembered, timed_command
-from benchmarks.shapes import Shape
-from benchmarks.speed import implicit_sweep
-from cdlkeras import CDL, Dataset
+from cdlkeras import Dataset, Recommender
 from cdlkeras.training import memory
 
 PAGE = "scaling.md"
-_FACTORS = 50
+Log = tuple[int, int, int]  # users, items and likes
+TEN_MILLION, HUNDRED_MILLION = (390_000, 50_000, 10_000_000), (3_900_000, 50_000, 100_000_000)
+_LOGS = (
+    TEN_MILLION,
+    HUNDRED_MILLION,
+    (100_000, 500_000, 2_000_000),
+    (2_000_000, 20_000, 6_000_000),
+)
+_FOR_WORKERS = (300_000, 20_000, 7_300_000)
+_GIB = 2**30 / 1e9
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
 @cache
-def files(shape: Shape) -> tuple[Path, Path]:
-    return shapes.write_files(shape, Path(tempfile.mkdtemp(dir=_SCRATCH.name)))
-
-
-def train(shape: Shape, *flags: Any, **environment: str) -> dict[str, float]:
-    likes, items = files(shape)
-    data = ("--interactions", likes, "--items", items, "--out", likes.with_name("model.keras"))
-    return timed_command("train", *data, "--factors", _FACTORS, *flags, **environment)
+def files(log: Log) -> tuple[Path, Path]:
+    return shapes.write_log(*log, Path(tempfile.mkdtemp(dir=_SCRATCH.name)))
 
 
 @remembered
-def command_result(shape: Shape, epochs: int) -> dict[str, float]:
-    return train(shape, "--epochs", epochs)
-
-
-def seconds_to_read(likes: Path, items: Path) -> float:
+def training_result(log: Log) -> dict[str, float]:
+    likes, items = files(log)
+    found = timed_command(
+        "train",
+        "--interactions",
+        likes,
+        "--items",
+        items,
+        "--out",
+        out := likes.with_name("model.keras"),
+    )
     start = time.perf_counter()
-    Dataset.from_files(likes, items)
+    with live.served(out, "--workers", 2, "--index", "off") as (port, server):
+        found["start"] = time.perf_counter() - start
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for user in range(200):
+            opener.open(
+                f"http://127.0.0.1:{port}/users/{user}/recommendations?fallback=popular"
+            ).read()
+        # A page that two processes share counts half for each.
+        found["served"] = sum(own.memory_full_info().pss for own in server.children()) / 1e9
+    with Recommender.load(out).reading() as state:
+        found |= memory.Size.of(state.data(), state.items.array.shape[1])._asdict()
+    return found | {"file": out.stat().st_size / 1e9}
+
+
+def implicit_fit(likes: Path) -> float:
+    matrix, start = sp.csr_matrix(Dataset.from_files(likes).likes), time.perf_counter()
+    peers.implicit_model(factors=200).fit(matrix, show_progress=False)
     return time.perf_counter() - start
 
 
 @remembered
-def reading_result(shape: Shape) -> tuple[float, float]:
-    return isolated(seconds_to_read, *files(shape))
+def implicit_result() -> float:
+    return isolated(implicit_fit, files(TEN_MILLION)[0])[0]
 
 
 @remembered
-def epoch_result(shape: Shape) -> dict[str, float]:
-    """Our epochs and implicit's sweeps take turns."""
-    data, timer, theirs = Dataset.from_files(*files(shape)), EpochTimer(), []
-    sweep = implicit_sweep(data.likes, _FACTORS)
-
-    def their_turn(epoch: int, logs: Any) -> None:
-        start = time.perf_counter()
-        sweep()
-        theirs.append(time.perf_counter() - start)
-
-    turns = [timer, keras.callbacks.LambdaCallback(on_epoch_end=their_turn)]
-    CDL(_FACTORS, b=0.01, lambda_u=3, lambda_v=1, calibrate=False).fit(
-        data, epochs=3, verbose=0, callbacks=turns
-    )
-    return {"ours": timer.typical(), "theirs": float(np.median(theirs[1:]))}
-
-
-@remembered
-def workers_result(shape: Shape, count: int) -> dict[str, float]:
+def workers_result(count: int) -> float:
+    """The median seconds of an epoch, with one core for each worker."""
+    (likes, items), cores = files(_FOR_WORKERS), psutil.Process().cpu_affinity()
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         cluster = {"worker": [f"127.0.0.1:{port.getsockname()[1]}" for port in ports]}
-    files(shape)
-
-    def work(index: int) -> dict[str, float]:
+    flags = "--factors 64 --b 0.01 --lambda-u 3 --lambda-v 1 --no-calibration --epochs 6".split()  # noqa: SIM905
+    command = [sys.executable, "-m", "cdlkeras", "train", "--interactions", likes, "--items", items]
+    workers = []
+    for index in range(count):
         config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
-        return train(
-            shape,
-            "--b",
-            0.01,
-            "--lambda-u",
-            3,
-            "--lambda-v",
-            1,
-            "--no-calibration",
-            TF_CONFIG=config,
+        how = {"env": os.environ | {"TF_CONFIG": config}, "stderr": subprocess.PIPE, "text": True}
+        workers.append(
+            subprocess.Popen([*command, *flags, "--out", likes.with_name("m.keras")], **how)
         )
-
-    with ThreadPoolExecutor(count) as pool:
-        chief, *_ = pool.map(work, range(count))
-    return chief
+        psutil.Process(workers[-1].pid).cpu_affinity([cores[index]])
+    lines = [worker.communicate()[1] for worker in workers][0].splitlines()  # noqa: RUF015
+    seconds = [float(line.split()[2][:-1]) for line in lines if line.startswith("Epoch")]
+    return float(np.median(seconds[1:]))
 
 
 def run(options: Namespace) -> None:
-    netflix = shapes.NETFLIX
-    tenth = netflix._replace(users=netflix.users // 10, pairs=netflix.pairs // 10)
-    (small, _), (seconds, peak) = reading_result(tenth), reading_result(netflix)
-    epoch = epoch_result(netflix)
-    rows = [
-        ["reading the CSV files, seconds", round(seconds, 1)],
-        ["reading a tenth of the users and pairs, seconds", f"{small:.1f}"],
-        ["reading, peak GB with TensorFlow loaded", round(peak, 2)],
-        ["an epoch with its exact sweep, seconds", f"{epoch['ours']:.1f}"],
-        ["implicit's approximate sweep alone, seconds", f"{epoch['theirs']:.1f}"],
-        ["their ratio", round(epoch["ours"] / epoch["theirs"], 2)],
-        ["`cdlkeras train`, peak GB", round(command_result(netflix, 1)["memory"], 2)],
-    ]
-    publish(PAGE, "netflix", ["Netflix's shape, generated", ""], rows)
-
-    sizes = {
-        "citeulike-t": shapes.CITEULIKE_T,
-        "10 x citeulike-t": shapes.CITEULIKE_T.scaled(10),
-        "Netflix": netflix,
-        "a million items": shapes.MILLION_ITEMS,
-    }
-    rows = []
-    for name, shape in sizes.items():
-        found, words = command_result(shape, 1), shape.items * shape.words_an_item
-        estimate = sum(memory.needed_bytes(*shape[:3], 20_000, words, _FACTORS).values()) / 1e9
-        figures = f"{found['seconds']:.0f}", f"{found['memory']:.2f}", f"{estimate:.2f}"
-        ease = 4 * min(shape.users, shape.items) ** 2 / 1e9
+    found, rows = {log: training_result(log) for log in _LOGS}, []
+    for log, own in found.items():
+        estimate = (
+            memory.peak_bytes(memory.Size(*(own[name] for name in memory.Size._fields))) / 2**30
+        )
+        sizes = (own["memory"] / _GIB, estimate, own["file"] / _GIB, own["served"] / _GIB)
         rows.append(
             [
-                name,
-                *(f"{size:,}" for size in shape[:3]),
-                *figures,
-                f"{ease:,.1f}",
-                f"{4 * shape.items**2 / 1e9:,.1f}",
+                *(f"{x:,}" for x in log),
+                f"{own['seconds']:.0f}",
+                *(f"{x:.2f}" for x in sizes),
+                f"{own['start']:.1f}",
             ]
         )
     header = [
-        "generated in the shape of",
         "users",
         "items",
-        "pairs",
+        "likes",
         "seconds",
-        "peak GB",
-        "estimate, GB",
-        "EASE's smaller Gram matrix, GB",
-        "its weights, GB",
+        "peak GiB",
+        "estimate",
+        "file GiB",
+        "two servers' GiB",
+        "seconds to start them",
     ]
     publish(PAGE, "growth", header, rows)
 
-    found = {count: workers_result(shapes.CITEULIKE_T, count) for count in (1, 2)}
-    rows = [[n, f"{own['seconds']:.0f}", f"{own['memory']:.2f}"] for n, own in found.items()]
-    publish(PAGE, "workers", ["workers", "seconds", "the chief's peak GB"], rows)
+    small, large = (found[log]["seconds"] for log in (TEN_MILLION, HUNDRED_MILLION))
+    rows = [
+        ["100 million likes, over 10 million", f"{large / small:.1f}"],
+        [
+            f"10 million, over implicit's fit alone ({implicit_result():.0f} s)",
+            f"{small / implicit_result():.2f}",
+        ],
+    ]
+    publish(PAGE, "ratios", ["the whole command", "ratio of the times"], rows)
+    one, two = workers_result(1), workers_result(2)
+    publish(
+        PAGE,
+        "workers",
+        ["seconds an epoch: one worker", "two", "speed-up"],
+        [[f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]],
+    )
     publish_setup(PAGE, "scale", "implicit")

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+import pyarrow.parquet
 import scipy.sparse as sp
 
 from cdlkeras import Dataset
@@ -20,13 +21,8 @@ class Shape(NamedTuple):
     pairs: int
     words_an_item: int
 
-    def scaled(self, factor: int) -> "Shape":
-        return Shape(*(factor * size for size in self[:3]), self.words_an_item)
 
-
-NETFLIX = Shape(407_261, 9_228, 15_348_808, 80)
 CITEULIKE_T = Shape(7_947, 25_975, 134_860, 19)
-MILLION_ITEMS = Shape(100_000, 1_000_000, 3_000_000, 12)
 
 
 def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
@@ -68,6 +64,32 @@ def with_tastes(users: int, items: int, likes: int, topics: int = 500) -> Datase
     rows = np.repeat(np.arange(items), words)
     columns = (topic_of[rows] * _VOCABULARY // topics + rng.zipf(1.3, len(rows))) % _VOCABULARY
     bag = sp.coo_array((np.ones(len(rows), np.float32), (rows, columns)), (items, _VOCABULARY))
-    return Dataset.from_matrices(
-        sp.csr_array((np.ones(likes), (who, liked)), (users, items)) > 0, bag
-    )
+    pairs = sp.csr_array((np.ones(likes), (who, liked)), (users, items)) > 0
+    return Dataset.from_matrices(pairs, bag, vocabulary=[f"w{n}" for n in range(_VOCABULARY)])
+
+
+def write_log(users: int, items: int, likes: int, folder: Path) -> tuple[Path, Path]:
+    """A year of likes with times, as Parquet. Users like the popular items of three topics."""
+    rng, topics = np.random.default_rng(0), 200
+    topic_of, appeal = np.arange(items) * topics // items, rng.lognormal(0, 1.2, items).cumsum()
+    bounds = np.append(0, appeal)[np.searchsorted(topic_of, np.arange(topics + 1))]
+    paths, activity = (folder / "likes.parquet", folder / "items.csv"), rng.lognormal(0, 0.8, users)
+    schema = pa.schema(dict.fromkeys(("user_id", "item_id", "time"), pa.int64()))
+    with pyarrow.parquet.ParquetWriter(paths[0], schema) as writer:
+        for own in np.array_split(np.arange(users), max(likes // 2_000_000, 1)):
+            wanted = likes * len(own) // users
+            who = rng.choice(
+                len(own), count := int(1.6 * wanted), p=activity[own] / activity[own].sum()
+            )
+            topic = rng.integers(topics, size=(len(own), 3))[who, rng.integers(3, size=count)]
+            liked = np.searchsorted(appeal, rng.uniform(bounds[topic], bounds[topic + 1])).clip(
+                0, items - 1
+            )
+            keys = np.sort(own[who] * items + liked)
+            keys = rng.permutation(keys[np.diff(keys, prepend=-1) > 0])[:wanted]
+            times = 1_700_000_000 + rng.integers(365 * 86_400, size=len(keys))
+            writer.write_table(pa.table([*np.divmod(keys, items), times], schema))
+    words = (topic_of[:, None] * _VOCABULARY // topics + rng.zipf(1.3, (items, 8))) % _VOCABULARY
+    titles = [" ".join(f"w{word}" for word in own) for own in words.tolist()]
+    pyarrow.csv.write_csv(pa.table({"item_id": np.arange(items), "title": titles}), paths[1])
+    return paths

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks import linear, peers, tasks
-from benchmarks.harness import publish, publish_setup, remembered, with_best_in_bold
+from benchmarks.harness import publish, publish_setup, published, remembered, with_best_in_bold
 from cdlkeras import CDL
+from cdlkeras.recommending.tastes import Tastes
 
 PAGE = "quality.md"
 _PEERS = {
@@ -71,6 +72,10 @@ def top_result(name: str, seed: int) -> dict[str, Any]:
     model, task = trained(name, seed=seed), tasks.load(name)
     result = tasks.score(tasks.from_model(model), task, [20])
     result |= {"settings": model.hyperparameters() | {"factors": model.settings.factors}}
+    with model.handover.recommender().reading() as state:
+        users = Tastes.known(state, np.arange(len(state.user_ids))).vectors()
+        vectors = tasks.from_factors(users, state.trending_items())
+    result["vectors"] = tasks.score(vectors, task, [20])[_metric(name)]
     test = replace(tasks.files_of(name, "test"), times=None)
     details = model.evaluate(test, 20, details=True, max_users=1000)
     result |= {key: details[key] for key in ("new_share@20", "new_share_of_likes", "coverage@20")}
@@ -97,13 +102,16 @@ def run(options: Namespace) -> None:
             else top_peer_result(peer, name)
             for name in tasks.SPLITS
         ]
-        for peer in _PEERS
-    }
+        for peer in (() if options.keep_peers else _PEERS)
+    } or {peer: own for peer, own in published(PAGE, "top").items() if peer in _PEERS}
     ours = {
         name: [top_result(name, seed) for seed in range(options.seeds)] for name in tasks.SPLITS
     }
     rows["cdlkeras, defaults"] = [
         float(np.mean([run[_metric(name)] for run in runs])) for name, runs in ours.items()
+    ]
+    rows["cdlkeras, its exported `vector`s alone"] = [
+        float(np.mean([run["vectors"] for run in runs])) for runs in ours.values()
     ]
     share, recall = ours[tasks.NEW][0]["shared"]
     rows[f"cdlkeras, `new_share={share:g}` from validation"] = [""] * (len(ours) - 1) + [recall]
@@ -127,4 +135,8 @@ def run(options: Namespace) -> None:
     publish(
         "recommending.md", "diversity", ["NDCG@10 at `diversity`", *map(str, _DIVERSITIES)], rows
     )
-    publish_setup(PAGE, f"top --seeds {options.seeds}", name="top-setup")
+    publish_setup(
+        PAGE,
+        f"top --seeds {options.seeds}" + " --keep-peers" * options.keep_peers,
+        name="top-setup",
+    )

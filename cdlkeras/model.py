@@ -77,7 +77,9 @@ class CDL(KerasMethods, Saving):
             default preset does. Otherwise a score is u·v.
         weighting: Of word counts: `"tfidf"`, `"tfidf_max"` or `"max"`: see docs/model.md.
         text_model: A sentence model's name on the Hugging Face hub, or its folder. The encoder then
-            reads its vectors beside the words. It needs the extra "text".
+            reads its vectors beside the words. It needs the extra "onnx", or "text".
+        query_prefix: What the text model needs before a query, such as `"query: "`.
+        passage_prefix: And before an item's text.
 
     Example:
         >>> model = CDL(factors=16)
@@ -109,6 +111,8 @@ class CDL(KerasMethods, Saving):
         calibrate: bool | None = None,
         weighting: str | None = None,
         text_model: PathLike | None = None,
+        query_prefix: str | None = None,
+        passage_prefix: str | None = None,
         **kwargs: Any,
     ) -> None:
         require_count("seed", seed, minimum=0)
@@ -134,6 +138,8 @@ class CDL(KerasMethods, Saving):
             raise CDLError(
                 "A text model needs an encoder that reads vectors. Leave out the encoder."
             )
+        if (query_prefix or passage_prefix) and not text_model:
+            raise CDLError("A query or passage prefix goes with a text model.")
         self_sized = factors is None and chosen.grows and getattr(encoder, "factors", 0) is None
         super().__init__(**{"name": "cdl"} | kwargs | {"autocast": False})
         self.preset, self.settings, self.reads, self.seed = preset, settings, reads, int(seed)
@@ -156,6 +162,7 @@ class CDL(KerasMethods, Saving):
         self.builder, self.encoding, self.handover = Builder(self), Encoding(self), Handover(self)
         self.run: Run | None = None
         self._self_sized, self.text_model = self_sized, text_model and os.fspath(text_model)
+        self.query_prefix, self.passage_prefix = query_prefix, passage_prefix
 
     # The network: content -> clean -> corrupted -> encoder -> code -> decoder -> reconstruction
 
@@ -313,7 +320,7 @@ class CDL(KerasMethods, Saving):
             return data
         if not any(data.content.texts or ()):
             raise CDLError("A text model needs the items' raw text. Give it in a table (--items).")
-        model = TextModel.named(self.text_model)
+        model = TextModel.named(self.text_model, self.query_prefix, self.passage_prefix)
         return replace(data, content=with_embeddings(data.content, model, cached=True))
 
     def _adopt(self, data: Dataset, draws: int) -> None:

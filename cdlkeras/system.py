@@ -1,5 +1,6 @@
 """What the machine offers: paths, memory, cores and a terminal."""
 
+import ctypes
 import os
 import signal
 import sys
@@ -23,6 +24,14 @@ def free_bytes() -> int:
         with suppress(OSError, ValueError):
             free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
     return int(free)
+
+
+def return_memory() -> None:
+    """Arrow and glibc keep what was freed, in pieces that a large array cannot use."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_cores() -> int:

@@ -1,9 +1,12 @@
+import re
+
 import keras
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, callbacks
+from cdlkeras.training import memory
 from tests.support import assert_solved, ids_of, popularity_metrics, small_model
 
 
@@ -150,3 +153,13 @@ def test_a_diverged_run_says_so(data):
     model.compile(keras.optimizers.SGD(1e20))
     with pytest.raises(CDLError, match="diverged in epoch 1"):
         model.fit(data, verbose=0)
+
+
+def test_what_cannot_fit_is_refused_with_the_factors_that_would(data, monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda: 2e9)
+    with pytest.raises(CDLError, match="--factors") as refusal:
+        CDL(factors=100_000).fit(data)
+    most = int(re.search(r"--factors (\d+)", str(refusal.value))[1])
+    memory.require_room(data, most - 5)
+    with pytest.raises(CDLError):
+        memory.require_room(data, most + 5)

@@ -1,4 +1,4 @@
-"""Solves the `equations` in batched TensorFlow ops: on a GPU, or divided among replicas."""
+"""Solves the `equations` in batched TensorFlow ops: on a GPU, or divided among devices."""
 
 from typing import NamedTuple
 

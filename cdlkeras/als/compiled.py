@@ -16,6 +16,8 @@ from cdlkeras.data.splits import pair_rows
 from cdlkeras.system import usable_cores
 
 _PARTS_A_THREAD = 4
+_LIKES_AT_ONCE, _FLOATS_AT_ONCE = 1 << 19, 1 << 21  # so that no step copies a large model
+_ALIGNMENT = 64  # bytes, which TensorFlow needs of memory that it is given
 # Not by the number of threads, on which a sum's rounding would then depend.
 _ROWS_A_SUM, _MOST_SUMS = 1024, 32
 _MOST_TABLED = 2048  # a larger table would not stay in the cache
@@ -29,8 +31,15 @@ class Rows(NamedTuple):
     order: np.ndarray  # the original number of each column that has a like
     starts: np.ndarray  # these three are a CSR matrix
     columns: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray | None  # None when every pair weighs 1
     tabled: int  # so many columns meet in so many rows that their products are computed once
+
+    def likes(self, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of some rows, as a CSR matrix."""
+        starts = self.starts[part.start : part.stop + 1]
+        columns = self.columns[own := slice(starts[0], starts[-1])]
+        weights = np.ones(len(columns), np.float32) if self.weights is None else self.weights[own]
+        return starts - starts[0], columns, weights
 
 
 def group_rows(matrix: sp.csr_array, factors: int) -> Rows:
@@ -38,19 +47,52 @@ def group_rows(matrix: sp.csr_array, factors: int) -> Rows:
     lengths = np.diff(matrix.indptr)
     # In a short row, a column meets each of the others.
     ids, meetings = np.flatnonzero(lengths), np.where(lengths < factors, lengths, 1)
-    uses = np.bincount(matrix.indices, np.repeat(meetings, lengths), matrix.shape[1])
+    blocks = [ids[part] for part in _even_parts(lengths[ids], matrix.nnz // _LIKES_AT_ONCE, 1)]
+    uses, saved = np.zeros(matrix.shape[1]), np.zeros(_MOST_TABLED)
+    for block in blocks:
+        own = slice(matrix.indptr[block[0]], matrix.indptr[block[-1] + 1])
+        np.add.at(
+            uses, matrix.indices[own], np.repeat(meetings[block], lengths[block]).astype(float)
+        )
     order = np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]
-    own = matrix[ids][:, order].sorted_indices()
+    places = np.zeros(matrix.shape[1], np.int32)
+    places[order] = np.arange(len(order))
 
-    # In the table, a column costs a product with each before it. It saves those in short rows.
-    rows = pair_rows(own)
-    earlier = (np.arange(own.nnz) - own.indptr[rows]) * (lengths[ids] < factors)[rows]
-    saved = np.bincount(own.indices, earlier)[:_MOST_TABLED] * (1 - _LOOKUP_COST / factors)
+    columns = np.empty(matrix.nnz, np.uint32)
+    weights = None if np.all(matrix.data == 1) else np.empty(matrix.nnz, np.float32)
+    for block in blocks:
+        some, own = matrix[block], slice(matrix.indptr[block[0]], matrix.indptr[block[-1] + 1])
+        (
+            some := sp.csr_array((some.data, places[some.indices], some.indptr), some.shape)
+        ).sort_indices()
+        columns[own] = some.indices
+        if weights is not None:
+            weights[own] = some.data
+        # In the table, a column costs a product with each before it. It saves those in short rows.
+        rows = pair_rows(some)
+        earlier = (np.arange(some.nnz) - some.indptr[rows]) * (lengths[block] < factors)[rows]
+        saved += np.bincount(some.indices, earlier, _MOST_TABLED)[:_MOST_TABLED]
+    saved = saved[: len(order)] * (1 - _LOOKUP_COST / factors)
     tabled = int(np.argmax(np.cumsum([0, *saved - np.arange(len(saved))])))
-    parts = own.indptr.astype(np.int64), own.indices.astype(np.uint32), own.data.astype(np.float32)
-    return Rows(ids, order, *parts, tabled - tabled % kernels.TILE)
+    starts = np.append(matrix.indptr[ids], matrix.nnz).astype(np.int64)
+    return Rows(ids, order, starts, columns, weights, tabled - tabled % kernels.TILE)
 
 
+def zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """For `as_tensor`. The system gives no memory to rows that are never written."""
+    room = np.zeros((count := int(np.prod(shape))) + _ALIGNMENT, np.float32)
+    start = -room.ctypes.data % _ALIGNMENT // room.itemsize
+    return room[start : start + count].reshape(shape)
+
+
+def as_tensor(array: np.ndarray) -> tf.Tensor:
+    """Without a copy, so the array must not be written to again."""
+    if array.size < _FLOATS_AT_ONCE:
+        return tf.constant(array)
+    return tf.experimental.dlpack.from_dlpack(array.__dlpack__())
+
+
+@kernels.healing
 def gram(factors: tf.Tensor) -> tf.Tensor:
     array, (count, size) = _read_only(factors), factors.shape
 
@@ -65,9 +107,15 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
     return tf.constant(half + np.tril(half, -1).T)
 
 
-def update(empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None) -> tf.Tensor:
-    """Every row: solved around its `prior` mean, or else taken from `empty`."""
-    size, inverse = empty.shape[1], _whitening(shared)
+@kernels.healing
+def update(
+    empty: tf.Tensor | int, rows: Rows, shared: Shared, prior: tf.Tensor | None
+) -> tf.Tensor:
+    """Every row: solved around its `prior` mean, or else taken from `empty`.
+
+    A number stands for so many rows of zeros.
+    """
+    size, inverse = shared.fixed.shape[1], _whitening(shared)
     whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
     whitened = kernels.padded(len(rows.order), size)
     _side_by_side(
@@ -75,8 +123,13 @@ def update(empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
         _even_parts(np.ones(len(rows.order))),
     )
     b, regularization = np.float32(shared.b), np.float32(shared.regularization)
-    excess, table = (np.float32(shared.a) - b) * rows.weights, _table(whitened, rows.tabled)
-    solved, lengths = np.array(empty), np.diff(rows.starts)
+    excess, table = np.float32(shared.a) - b, _table(whitened, rows.tabled)
+    solved, lengths = (
+        zeros((empty if isinstance(empty, int) else len(empty), size)),
+        np.diff(rows.starts),
+    )
+    if not isinstance(empty, int):
+        solved[:] = _read_only(empty)
 
     def solve(part: slice) -> None:
         ids = rows.ids[part]
@@ -84,14 +137,19 @@ def update(empty: tf.Tensor, rows: Rows, shared: Shared, prior: tf.Tensor | None
         if prior is not None:
             whiten.gather(prior, ids, vectors)
             vectors *= regularization
-        likes = rows.starts[part.start : part.stop + 1], rows.columns, excess
+        starts, columns, weights = rows.likes(part)
+        likes = starts, columns, excess * weights
         room = kernels.square(size), kernels.padded(size, size), np.empty((2, size), np.float32)
         kernels.solve_rows(vectors, *likes, b, _read_only(whitened), table, room)
         restore.scatter(vectors, ids, solved)
 
     # A row's arithmetic, in units of K.
-    _side_by_side(solve, _even_parts(size + lengths * np.minimum(lengths, size)))
-    return tf.constant(solved)
+    costs, least = (
+        size + lengths * np.minimum(lengths, size),
+        len(lengths) * size + len(rows.columns),
+    )
+    _side_by_side(solve, _even_parts(costs, least // _FLOATS_AT_ONCE))
+    return as_tensor(solved)
 
 
 def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
@@ -99,14 +157,16 @@ def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
     a, b, lengths = float(shared.a), float(shared.b), np.diff(rows.starts)
 
     def of_some(part: slice) -> float:
-        likes = slice(rows.starts[part.start], rows.starts[part.stop])
-        owners, weights = np.repeat(rows.ids[part], lengths[part]), rows.weights[likes]
-        scores = pair_products(solved, owners, shared.fixed, rows.order[rows.columns[likes]])
+        owners, (_, columns, weights) = np.repeat(rows.ids[part], lengths[part]), rows.likes(part)
+        scores = pair_products(solved, owners, shared.fixed, rows.order[columns])
         return np.sum((b + (a - b) * weights) * (1 - scores) ** 2 - b * scores**2, dtype=float)
 
-    return float(sum(_side_by_side(of_some, _even_parts(lengths))))
+    return float(
+        sum(_side_by_side(of_some, _even_parts(lengths, len(rows.columns) // _LIKES_AT_ONCE)))
+    )
 
 
+@kernels.healing
 def pair_products(left: Any, rows: np.ndarray, right: Any, columns: np.ndarray) -> np.ndarray:
     """`left[rows[n]] @ right[columns[n]]` for each n, with no copy of the vectors."""
     if len(rows) and (rows.max() >= len(left) or columns.max() >= len(right)):
@@ -160,8 +220,8 @@ def _table(whitened: np.ndarray, count: int) -> np.ndarray:
     return table
 
 
-def _even_parts(costs: np.ndarray) -> list[slice]:
-    shares = np.linspace(0, costs.sum(), _PARTS_A_THREAD * _threads(), endpoint=False)
+def _even_parts(costs: np.ndarray, least: int = 0, a_thread: int = _PARTS_A_THREAD) -> list[slice]:
+    shares = np.linspace(0, costs.sum(), max(a_thread * _threads(), least), endpoint=False)
     edges = np.unique([*np.searchsorted(np.cumsum(costs), shares), len(costs)])
     return [slice(start, stop) for start, stop in pairwise(edges)]
 

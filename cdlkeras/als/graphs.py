@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, Generic, ParamSpec
 
+import numpy as np
 import tensorflow as tf
 
 _Arguments = ParamSpec("_Arguments")
+_BYTES_A_MESSAGE = 1 << 22
 Share = tuple[tf.Tensor | int, int]  # (i, n): every n-th part, starting with the i-th
 
 
@@ -64,6 +67,47 @@ def divided(strategy: tf.distribute.Strategy | None, compute: Callable[[Share], 
 
 def _with_spare_row(ids: tf.Tensor, vectors: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.pad(ids, [[0, 1]], constant_values=-1), tf.pad(vectors, [[0, 1], [0, 0]])
+
+
+class Workers:
+    """Processes with one replica each, which divide rows that they solve outside TensorFlow."""
+
+    def __init__(self, strategy: tf.distribute.Strategy) -> None:
+        self._strategy, self.count = strategy, int(strategy.num_replicas_in_sync)
+        # The chief, if there is one, comes before the workers.
+        resolver = strategy.cluster_resolver
+        chiefs = "chief" in resolver.cluster_spec().jobs and resolver.task_type != "chief"
+        self.number = int(resolver.task_id + chiefs)
+
+    @classmethod
+    def of(cls, strategy: tf.distribute.Strategy | None) -> "Workers | None":
+        return cls(strategy) if strategy and len(strategy.extended.worker_devices) == 1 else None
+
+    def edges(self, costs: np.ndarray) -> list[int]:
+        """Where each worker's rows begin, and then where the last one's end. Each has some."""
+        numbers = np.arange(self.count + 1)
+        edges = np.searchsorted(np.cumsum(costs), costs.sum() * numbers / self.count) - numbers
+        edges = np.maximum.accumulate(edges.clip(0, len(costs) - self.count)) + numbers
+        return [0, *edges[1:-1].tolist(), len(costs)]
+
+    def gather(self, own: np.ndarray, edges: list[int], out: np.ndarray) -> np.ndarray:
+        """Every worker's rows, in pieces, since TensorFlow copies what it sends several times."""
+        longest = int(np.diff(edges).max())
+        size = min(max(_BYTES_A_MESSAGE // own[0].nbytes, 1), longest)
+        piece = np.zeros((size, *own.shape[1:]), own.dtype)
+        for start in range(0, longest, size):
+            part = own[start : start + size]
+            piece[: len(part)] = part
+            pieces = np.split(np.asarray(_gathered(self._strategy, tf.constant(piece))), self.count)
+            for (first, last), theirs in zip(pairwise(edges), pieces, strict=True):
+                target = out[first:last][start : start + size]
+                target[:] = theirs[: len(target)]
+        return out
+
+
+@Traced
+def _gathered(strategy: tf.distribute.Strategy, own: tf.Tensor) -> tf.Tensor:
+    return strategy.gather(strategy.run(lambda: tf.identity(own)), axis=0)
 
 
 def concat_map(

@@ -6,13 +6,16 @@ file because Numba's cache does not notice a change in another.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from traceback import extract_tb
+from typing import Any, ParamSpec, TypeVar
 
 import numba
 import numpy as np
 
 Array = np.ndarray
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 TILE = 3  # nine sums and their inputs fit the sixteen vector registers of most processors
 _LANES = 8  # rows are filled up with zeros to whole vectors
 BLOCK = 120  # rows at a time: a multiple of both, and few enough to stay in the cache
@@ -28,6 +31,24 @@ def _compiled(function: Callable[..., Any], **how: Any) -> Any:
         return numba.njit(function, cache=True, **how)
     except RuntimeError:  # there is no folder to write the cache to
         return numba.njit(function, **how)
+
+
+def healing(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """If a file in Numba's cache is damaged, empties the cache and tries again."""
+
+    @wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            if not any(x.filename.endswith("caching.py") for x in extract_tb(error.__traceback__)):
+                raise
+        for kernel in list(globals().values()):
+            if isinstance(kernel, numba.core.dispatcher.Dispatcher):
+                kernel.recompile()
+        return function(*args, **kwargs)
+
+    return wrapper
 
 
 def padded(rows: int, columns: int) -> Array:

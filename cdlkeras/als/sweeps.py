@@ -10,10 +10,14 @@ import tensorflow as tf
 
 from cdlkeras.als import batched
 from cdlkeras.als.equations import Noise, Shared, shaken
-from cdlkeras.als.graphs import exact_products, has_gpu
+from cdlkeras.als.graphs import Workers, exact_products, has_gpu
+from cdlkeras.system import return_memory
 
 if TYPE_CHECKING:
     from cdlkeras.als import compiled
+
+
+MANY_LIKES = 1_000_000  # from here on, memory matters more than a moment's time
 
 
 class Side:
@@ -57,42 +61,78 @@ class Strengths(NamedTuple):
 
 
 class _Half:
-    """The likes of one side's rows, in each form that gets asked for."""
+    """The likes of one side's rows, in each form that gets asked for.
 
-    def __init__(self, likes: sp.sparray, factors: int, in_ops: bool) -> None:
+    With `workers` on CPUs, it holds and solves only this worker's stretch of the rows.
+    """
+
+    def __init__(
+        self, likes: sp.sparray, factors: int, in_ops: bool, workers: Workers | None
+    ) -> None:
         self._likes, self._factors, self._in_ops = likes, factors, in_ops
+        self._workers = workers if workers and likes.shape[0] >= workers.count else None
 
-    def require_sides(self, own: tf.Tensor, other: tf.Tensor) -> None:
+    def require_sides(self, own: tf.Tensor | None, other: tf.Tensor) -> None:
         """Compiled loops do not check their indices."""
         for side, rows in zip((own, other), self._likes.shape, strict=True):
-            tf.TensorShape([rows, self._factors]).assert_is_compatible_with(side.shape)
+            tf.TensorShape([rows, self._factors]).assert_is_compatible_with(
+                getattr(side, "shape", None)
+            )
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        assert self._workers
+        lengths, size = self._likes.count_nonzero(axis=1).astype(float), self._factors
+        return self._workers.edges(lengths * np.minimum(lengths + 16, size) + 4 * size)
+
+    @property
+    def own(self) -> slice:
+        if not self._workers:
+            return slice(0, self._likes.shape[0])
+        return slice(*self._edges[self._workers.number :][:2])
 
     @cached_property
     def rows(self) -> "batched.Rows | compiled.Rows":
         from cdlkeras.als import compiled
 
         group = batched.group_rows if self._in_ops else compiled.group_rows
-        return group(self._likes.tocsr(), self._factors)
+        return group(
+            (self._likes[self.own] if self._workers else self._likes).tocsr(), self._factors
+        )
 
     def update(
         self,
-        empty: tf.Tensor,
+        empty: tf.Tensor | None,
         shared: Shared,
         prior: tf.Tensor | None,
         strategy: tf.distribute.Strategy | None,
-    ) -> tf.Tensor:
+    ) -> Side:
+        """Without `empty`, a row with no like is zero."""
         from cdlkeras.als import compiled
 
-        if isinstance(self.rows, batched.Rows):
-            return batched.update(empty, self.rows, shared, prior, strategy)
-        return compiled.update(empty, self.rows, shared, prior)
+        rows, own, count = self.rows, self.own, self._likes.shape[0]
+        if isinstance(rows, batched.Rows):
+            empty = tf.zeros([count, self._factors]) if empty is None else empty
+            return Side(batched.update(empty, rows, shared, prior, strategy))
+        start = own.stop - own.start if empty is None else empty[own]
+        solved = compiled.update(start, rows, shared, None if prior is None else prior[own])
+        if self._workers:
+            whole = compiled.zeros((count, self._factors))
+            solved = compiled.as_tensor(
+                self._workers.gather(np.asarray(solved), self._edges, whole)
+            )
+        return Side(solved)
 
     def likes_error(self, solved: tf.Tensor, shared: Shared) -> float:
         from cdlkeras.als import compiled
 
         if isinstance(self.rows, batched.Rows):
             return float(batched.likes_error(self.rows, solved, shared))
-        return compiled.likes_error(self.rows, solved, shared)
+        error = compiled.likes_error(self.rows, np.asarray(solved)[self.own], shared)
+        if not (workers := self._workers):
+            return error
+        one_each = list(range(workers.count + 1))
+        return float(workers.gather(np.array([error]), one_each, np.zeros(workers.count)).sum())
 
     @cached_property
     def tensor(self) -> tf.SparseTensor:
@@ -107,12 +147,16 @@ class Sweeper:
         self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
     ) -> None:
         self.strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
-        # Only TensorFlow's ops can be divided among replicas.
-        in_ops, self._shape = has_gpu() or bool(self.strategy), (likes.shape[0], factors)
-        self.by_user, self.by_item = (_Half(own, factors, in_ops) for own in (likes, likes.T))
+        self._likes, self._factors = likes, factors
+        self._workers = None if has_gpu() else Workers.of(self.strategy)
+        # Within one process, only TensorFlow's ops can be divided among replicas.
+        how = factors, has_gpu() or bool(self.strategy and not self._workers), self._workers
+        self.by_user, self.by_item = (_Half(own, *how) for own in (likes, likes.T))
 
     def alone(self) -> "Sweeper":
         """The same, without the other replicas."""
+        if self._workers:
+            return Sweeper(self._likes, self._factors)
         twin = copy.copy(self)
         twin.strategy = None
         return twin
@@ -131,11 +175,13 @@ class Sweeper:
     def _update(
         self, half: _Half, shared: Shared, prior: tf.Tensor | None, noise: Noise | None
     ) -> Side:
-        empty = tf.zeros(self._shape) if prior is None else prior
-        half.require_sides(empty, shared.fixed)
+        half.require_sides(empty := prior, shared.fixed)
+        if self._likes.nnz > MANY_LIKES:
+            return_memory()
         if noise is not None:
-            prior, empty = shaken(empty, half.tensor, shared, noise)
-        return Side(half.update(empty, shared, prior, self.strategy))
+            means = tf.zeros([self._likes.shape[0], self._factors]) if prior is None else prior
+            prior, empty = shaken(means, half.tensor, shared, noise)
+        return half.update(empty, shared, prior, self.strategy)
 
     def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
         """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""

@@ -290,7 +290,7 @@ def _pair_table(sub: argparse.ArgumentParser) -> None:
 def _data_options(sub: argparse.ArgumentParser, required: bool = True) -> None:
     group = sub.add_argument_group("data")
     source = group.add_mutually_exclusive_group(required=required)
-    source.add_argument("--interactions", metavar="FILE", help="a table, or a CiteULike users file")
+    source.add_argument("--interactions", metavar="FILE", help="a table, or several in one place")
     source.add_argument("--dataset", metavar="NAME", help="citeulike-a, citeulike-t or a TFDS set")
     group.add_argument("--source", metavar="DIR", help="a local copy of a CiteULike --dataset")
     group.add_argument("--data-dir", metavar="DIR", help="where TFDS keeps prepared sets")
@@ -319,7 +319,7 @@ def _pair_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group(
         "interactions", "A column is a name, a position from 1, or none."
     )
-    for role in ("user", "item", "rating", "count", "time", "event"):
+    for role in ("user", "item", "rating", "count", "time", "event", "status"):
         group.add_argument(f"--{role}-column", metavar="NAME")
     group.add_argument(
         "--min-rating",
@@ -349,8 +349,12 @@ def _model_options(sub: argparse.ArgumentParser) -> Any:
     group = sub.add_argument_group("model")
     group.add_argument("--preset", choices=("default", "paper"))
     group.add_argument("--encoder", choices=("sdae", "cnn", "rnn", "dense", "joined"))
-    summary = "a sentence model's name or folder, such as sentence-transformers/all-MiniLM-L6-v2"
+    summary = "a sentence model's name or folder, such as Xenova/all-MiniLM-L6-v2"
     group.add_argument("--text-model", metavar="NAME", help=summary)
+    group.add_argument(
+        "--query-prefix", metavar="TEXT", help='for the text model, such as "query: "'
+    )
+    group.add_argument("--passage-prefix", metavar="TEXT", help="and before each item's text")
     group.add_argument("--embeddings", metavar="FILE", help="GloVe or word2vec, for cnn and rnn")
     group.add_argument("--factors", type=int, metavar="K")
     group.add_argument("--depth", type=int, metavar="N", help="the layers of the sdae encoder")

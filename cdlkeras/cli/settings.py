@@ -16,6 +16,8 @@ _MODEL_FLAGS = (
     "two_step",
     "calibrate",
     "text_model",
+    "query_prefix",
+    "passage_prefix",
     "seed",
 )
 

@@ -39,6 +39,8 @@ _TRAINING_FLAGS = (
     "continue_from",
     "embeddings",
     "text_model",
+    "query_prefix",
+    "passage_prefix",
     "add_counts",
 )
 
@@ -76,7 +78,8 @@ def _train(options: Namespace) -> None:
         model = _model(options)
     sampler = _sampler(options, model)
     data, held_out = _data(options, model)
-    memory.require_room(data, model.settings.factors, sampler.keep if sampler else 0)
+    if sampler:  # `fit` would find out only after the MAP fit
+        memory.require_room(data, model.settings.factors, sampler.keep)
 
     before = model.latent.epochs_done()
     epochs = before + (options.epochs or epochs_for(model, data))

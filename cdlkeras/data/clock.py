@@ -3,15 +3,19 @@
 Unlike seconds, that is the same for any unit, and is not thrown by gaps or by a stray date.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.splits import pair_rows
 
 _MARKS = 1025
+_SHARES = np.append(np.linspace(0, 1, _MARKS), 101)  # at each mark, and far beyond the last
 _RECENT = 0.02  # the half-life of recent popularity, as a share of the likes
 _LEAST_RECENT_LIKES = 200
 _LEAST_TIMED = 0.02
+_AROUND = 500_000  # so many likes on either side of the middle show the order of a long log
+_LIKES_AT_ONCE = 1 << 18
 
 
 def clock_for(data: Dataset) -> np.ndarray:
@@ -19,12 +23,16 @@ def clock_for(data: Dataset) -> np.ndarray:
     if data.times is None or data.sampled or np.isfinite(data.times).mean() < _LEAST_TIMED:
         return np.zeros(0)
     # Likes with no time came before the rest.
-    times = np.nan_to_num(data.times, nan=np.nanmin(data.times) - 1)
-    order = np.argsort(times, kind="stable")
-    marks = times[order[np.linspace(0, len(order) - 1, _MARKS).astype(int)]]
+    times = np.fmax(data.times, np.nanmin(data.times) - 1)
+    ordered = np.sort(times)
+    marks = ordered[np.linspace(0, len(times) - 1, _MARKS).astype(int)]
     # An import stamps its rows all alike, or in the order of their items or users.
+    half = len(times) // 2
+    low, high = ordered[max(half - _AROUND, 0)], ordered[min(half + _AROUND, len(times) - 1)]
+    some = np.flatnonzero((times >= low) & (times <= high))
+    order = some[np.argsort(times[some], kind="stable")]
     by_item = _in_blocks(data.likes.indices[order])
-    by_user = _in_blocks(pair_rows(data.likes)[order], runs_each=1)
+    by_user = _in_blocks(np.searchsorted(data.likes.indptr, order, side="right"), runs_each=1)
     return np.zeros(0) if by_item or by_user or marks[_MARKS // 2] == marks[-1] else marks
 
 
@@ -36,9 +44,8 @@ def _in_blocks(keys: np.ndarray, runs_each: float = 1.2) -> bool:
 def places(clock: np.ndarray, times: np.ndarray) -> np.ndarray:
     """From 0 to 1 within the log, and on from there at its latest pace. Unknown times are 0."""
     pace = max(clock[-1] - clock[-_MARKS // 4], 1e-9) * 4
-    shares = np.linspace(0, 1, len(clock))
-    found = np.interp(times, np.append(clock, clock[-1] + 100 * pace), np.append(shares, 101))
-    return np.nan_to_num(found)
+    found = np.interp(times, np.append(clock, clock[-1] + 100 * pace), _SHARES)
+    return np.fmax(found, 0)
 
 
 def latest(clock: np.ndarray) -> float:
@@ -64,5 +71,15 @@ def popularity(data: Dataset, clock: np.ndarray) -> np.ndarray:
     """Each item's number of likes; with a clock, of recent likes."""
     if data.times is None or not len(clock):
         return data.like_counts().astype(np.float64)
-    weights = recent_weights(clock, data.times, popular_half_life(data.likes.nnz))
-    return np.bincount(data.likes.indices, weights, len(data.item_ids)).astype(np.float64)
+    counts, half_life = np.zeros(len(data.item_ids)), popular_half_life(data.likes.nnz)
+    for items, ages in ages_of_likes(data, clock):
+        counts += np.bincount(items, decayed(ages, half_life), len(counts))
+    return counts
+
+
+def ages_of_likes(data: Dataset, clock: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The likes' items and ages, so many at a time as stay in the cache."""
+    assert data.times is not None
+    size = max(_LIKES_AT_ONCE, len(data.item_ids))
+    for own in (slice(start, start + size) for start in range(0, data.likes.nnz, size)):
+        yield data.likes.indices[own], 1 - places(clock, data.times[own])

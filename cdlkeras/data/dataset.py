@@ -22,7 +22,7 @@ from cdlkeras.data.origin import Origin
 from cdlkeras.data.reading import read_dataset
 from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError, require_count, require_number
-from cdlkeras.system import PathLike
+from cdlkeras.system import PathLike, return_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +87,7 @@ class Dataset:
             **options: Which columns to use and how to read them: see docs/data.md.
         """
         data = cls(**read_dataset(interactions, items, vocabulary, ReadOptions.of(options)))
+        return_memory()
         return replace(data, report=f"{data.report}\n{data.summary()}")
 
     @classmethod
@@ -211,7 +212,9 @@ class Dataset:
 
     def like_counts(self) -> np.ndarray:
         """How many users like each item."""
-        return np.bincount(self.likes.indices, minlength=len(self.item_ids))
+        counts = np.zeros(len(self.item_ids), np.int64)
+        np.add.at(counts, self.likes.indices, 1)  # `bincount` would copy them at twice the width
+        return counts
 
     def liked_items(self) -> list[str]:
         """The ids of the items that have a like: in a test set split by item, the cold ones."""

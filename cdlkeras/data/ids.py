@@ -60,15 +60,15 @@ class Ids(Sequence[str]):
     """An ordered set of ids. `kind` ("user", "item") names them in errors."""
 
     def __init__(self, values: Iterable[Id], kind: str) -> None:
-        self._values = id_list(values)
+        self._values = list(values) if type(values) is Ids else id_list(values)
         self.kind = kind
-        if len(set(self._values)) < len(self._values):
+        if type(values) is not Ids and len(set(self._values)) < len(self._values):
             repeated = (value for value, n in Counter(self._values).items() if n > 1)
             raise CDLError(f"Each {kind} id must be unique; repeated: {examples(repeated)}.")
 
     @cached_property
     def _rows(self) -> dict[str, int]:
-        return {value: row for row, value in enumerate(self._values)}
+        return dict(zip(self._values, range(len(self._values)), strict=True))
 
     def find(self, values: Id | Iterable[Id]) -> np.ndarray:
         """The row of each id, or -1 where it is unknown."""

@@ -29,6 +29,7 @@ _WHERE_THEY_FIT = (
     "count_column",
     "time_column",
     "event_column",
+    "status_column",
     "date_column",
 )
 
@@ -64,6 +65,7 @@ class ReadOptions:
     delimiter: str | None = None
     skip_bad_rows: bool = False
     ordered: bool = False
+    status_column: str | None = None
     remembered: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod

@@ -1,33 +1,31 @@
 """Joins interactions and items into the fields of a `Dataset`, with an account of the reading."""
 
 import os
-import re
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse as sp
 
-from cdlkeras.data.columns import item_roles, item_table, shapes
+from cdlkeras.data.columns import item_roles, item_table, shapes, tables
 from cdlkeras.data.columns.item_table import Items
 from cdlkeras.data.columns.matching import match_ids
 from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
-from cdlkeras.data.columns.roles import PairColumns
+from cdlkeras.data.columns.roles import named
+from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
-from cdlkeras.data.formats.bundles import located
 from cdlkeras.data.formats.names import candidates, plain
-from cdlkeras.data.formats.sources import Source, open_source
-from cdlkeras.data.formats.table import Table
+from cdlkeras.data.formats.sources import Source, cannot_tell, entries_in
+from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
 from cdlkeras.data.items import no_words
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.origin import Origin
 from cdlkeras.errors import CDLError, examples
-from cdlkeras.system import progress
+from cdlkeras.system import progress, return_memory
 
 Fields = dict[str, Any]
 
@@ -36,10 +34,10 @@ def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOp
     with progress("Reading", 4, " steps") as bar:
         pairs, item_source, options = _pairs_and_item_source(interactions, items, options, bar)
         pairs.table = None
-        pa.default_memory_pool().release_unused()
+        return_memory()
         bar.update()
         found = _read_items(item_source, pairs.item_column, vocabulary, options)
-        if found and items is None and not _is_bundle(interactions) and item_source is not None:
+        if found and items is None and item_source is not None and item_source.name == pairs.name:
             found.content = replace(found.content, incidental=True)
         bar.update()
         return _join(pairs, found, options)
@@ -48,24 +46,24 @@ def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOp
 def _pairs_and_item_source(
     interactions: Any, items: Any, options: ReadOptions, bar: Any
 ) -> tuple[Pairs, Source | None, ReadOptions]:
-    source = open_source(interactions, "the interactions", options, _merit_as_pairs)
-    in_bundle = _is_bundle(interactions)
+    source, beside = tables.interactions_in(
+        entries_in(interactions, "the interactions", options), options
+    )
     one_file = items is interactions or (
         _is_path(items)
         and _is_path(interactions)
-        and located(items).is_file()
         and os.path.realpath(items) == os.path.realpath(interactions)
     )
     item_source = None
-    if items is not None and (in_bundle or not one_file):
-        item_source = open_source(items, "the items", options, _merit_as_items)
-    elif in_bundle and not (options.known_items or options.vectors is not None):
-        with suppress(CDLError):
-            item_source = open_source(interactions, "the items", options, _merit_as_items)
-    if item_source is not None and item_source.name == source.name:
-        item_source, one_file = None, items is not None
+    if items is not None and not one_file:
+        item_source = _item_source(items, source, options)
+    elif one_file or options.vectors is None:
+        with suppress(CDLError) if items is None else nullcontext():
+            item_source = entry.whole() if (entry := tables.items_in(beside, source)) else None
+    if item_source is not None and item_source.name == source.name and _is_path(items):
+        item_source, one_file = None, True
     bar.update()
-    pairs = _read_pairs(source, item_source, options)
+    pairs, options = _read_pairs(source, item_source, options)
     if (
         item_source is None
         and pairs.table
@@ -78,7 +76,7 @@ def _pairs_and_item_source(
 
 def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
     """Items alone, with no users."""
-    source = None if items is None else open_source(items, "the items", options, _merit_as_items)
+    source = None if items is None else _item_source(items, None, options)
     found = _read_items(source, options.item_column, vocabulary, options)
     assert found is not None
     none = sp.csr_array((0, len(found.ids)), dtype=np.float32)
@@ -90,34 +88,17 @@ def _is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _is_bundle(source: Any) -> bool:
-    return _is_path(source) and located(source).is_dir()
+def _item_source(items: Any, pairs: Source | None, options: ReadOptions) -> Source:
+    entries = entries_in(items, "the items", options)
+    if not (entry := entries[0] if len(entries) == 1 else tables.items_in(entries, pairs)):
+        raise cannot_tell("the items", entries)
+    return entry.whole()
 
 
-def _merit_as_pairs(source: Source) -> int:
-    if _holds_items(source) or isinstance(source, TextFile):
-        return 0
-    names = list(source.columns)
-    roles = ("item", "rating", "count", "event")
-    by_name = bool(
-        re.search(
-            "rating|interaction|event|like|order|review|\\.data|\\.inter",
-            os.path.basename(source.name),
-        )
-    )
-    return 1 + sum(bool(candidates(role, names)) for role in roles) + by_name
-
-
-def _merit_as_items(source: Source) -> int:
-    if not _holds_items(source) or isinstance(source, TextFile):
-        return 0
-    names = list(source.columns)
-    return (
-        bool(candidates("title", names)) + bool(candidates("text", names)) + (not source.has_header)
-    )
-
-
-def _read_pairs(source: Source, items: Source | None, options: ReadOptions) -> Pairs:
+def _read_pairs(
+    source: Source, items: Source | None, options: ReadOptions
+) -> tuple[Pairs, ReadOptions]:
+    """And the options, with the item table's id column if the interactions showed which it is."""
     if _holds_items(source) and (isinstance(source, TextFile) or _holds_pairs(items, options)):
         raise CDLError(
             f"{source.name} holds items, not interactions. Are the files swapped? "
@@ -125,29 +106,29 @@ def _read_pairs(source: Source, items: Source | None, options: ReadOptions) -> P
         )
     if isinstance(source, TextFile):
         if isinstance(items, TextFile) and citeulike.is_bag(items):
-            return pairs_from_lists(source, sum(1 for _ in items.lines()))
-        return pairs_from_lists(source, None)
-    shared, ids = set(), set(id_list(options.known_items))
+            return pairs_from_lists(source, sum(1 for _ in items.lines())), options
+        return pairs_from_lists(source, None), options
+    ids, by_column = set(id_list(options.known_items)), {}
     if isinstance(items, Table):
-        shared = {plain(name) for name in items.columns} if items.has_header else set()
-        with suppress(CDLError):
-            ids.update(
-                items.texts(item_roles.id_column(items, options.id_column, options.item_column))
-            )
+        given = options.for_table(items.columns, ["id_column"]).id_column
+        names = [named(items, given)] if given else item_roles.id_candidates(items)
+        names = names or [x for x in items.columns if plain(x) in map(plain, source.columns)][:8]
+        by_column = {
+            name: {clean_id(cell_text(x)) for x in items.distinct(name)[0]} for name in names
+        }
+    ids = ids.union(*by_column.values()) - {""}
+    source = shapes.with_a_row_an_object(source, ids, options)
     if not options.item_column:
         shapes.refuse_matrix(source, ids)
-    source, options = shapes.with_a_row_a_pair(source, ids, options)
-    options = options.for_table(source.columns, [f"{role}_column" for role in PairColumns._fields])
-    return pairs_from_table(source, shared, options)
+    source, own = shapes.with_a_row_a_pair(source, ids, options)
+    pairs = pairs_from_table(source, ids, own)
+    matches = {name: len(known.intersection(pairs.items.ids)) for name, known in by_column.items()}
+    best = [name for name, count in matches.items() if count == max(matches.values()) > 0]
+    return pairs, replace(options, id_column=best[0]) if len(best) == 1 < len(matches) else options
 
 
 def _holds_items(source: Source) -> bool:
-    if isinstance(source, TextFile):
-        return citeulike.is_bag(source)
-    if source.has_header:
-        return not candidates("user", list(source.columns))
-    second = source.sample(list(source.columns)[:2][-1])
-    return sum(" " in cell for cell in second) > len(second) / 2
+    return citeulike.is_bag(source) if isinstance(source, TextFile) else tables.holds_items(source)
 
 
 def _holds_pairs(source: Source | None, options: ReadOptions) -> bool:

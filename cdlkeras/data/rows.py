@@ -19,7 +19,8 @@ class Rows:
 
     def _move(self, array: np.ndarray, count: int) -> None:
         # The system gives no memory to room that is never written.
-        self._room = np.zeros((count + count // 2 + 64, *array.shape[1:]), array.dtype)
+        order: Any = "F" if array.strides[0] < array.strides[-1] else "C"
+        self._room = np.zeros((count + count // 2 + 64, *array.shape[1:]), array.dtype, order)
         self._room[: len(array)] = array
         self.array = self._room[:count]
 
@@ -35,7 +36,8 @@ class Rows:
 
     def add(self, rows: np.ndarray, values: Any) -> None:
         """A row may come several times."""
-        self.put(rows, self.array[rows])
+        if len(self._room) < len(self.array):
+            self._move(self.array, len(self.array))
         if len(rows):
             np.add.at(self.array, rows, values)
 

@@ -1,6 +1,6 @@
 """The likes that self-tuning holds out: the latest if that can be told, or else some at random."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,7 +9,10 @@ import scipy.sparse as sp
 from cdlkeras.data import splits
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, with_pairs
+from cdlkeras.data.facts import Ledger
 from cdlkeras.data.history.pairs import History
+from cdlkeras.data.ids import Ids
+from cdlkeras.data.splits import spans
 from cdlkeras.evaluation.held_out import HeldOut
 
 Kind = Literal["latest", "last", "random"]
@@ -29,7 +32,7 @@ class ValidationSplit:
     Attributes:
         kind: "latest" holds out the end of the log, "last" each user's last like, or "random".
         past: The data without the held-out likes.
-        train: The same to train on; of a large set, only some users'.
+        train: The same to train on; of a large set, only some users.
         clock: That of `past`. Empty if the kind is not "latest".
         given: Their likes to go by.
         seen: What their lists leave out.
@@ -72,10 +75,10 @@ def validation_split(data: Dataset, timed: bool, seed: int) -> ValidationSplit |
 
 def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
     assert data.times is not None
-    times, rows = np.nan_to_num(data.times, nan=-np.inf), splits.pair_rows(data.likes)
+    times, rows = np.fmax(data.times, -np.inf), splits.pair_rows(data.likes)
     for share in _LATEST_SHARES:
         later = times > np.quantile(times, 1 - share, method="lower")
-        returning = np.bincount(rows[~later], minlength=data.likes.shape[0])[rows] > 0
+        returning = (np.diff(splits.keep_pairs(data.likes, ~later).indptr) > 0)[rows]
         held = later & returning
         if len(np.unique(rows[held])) >= _ENOUGH_USERS:
             break
@@ -84,6 +87,7 @@ def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
         halves = np.ceil(np.diff(data.likes.indptr) / 2)
         order = times + 1e-3 * rng.random(len(times))
         held |= ~returning & splits.all_but_first(data.likes, halves, order)
+    del times, rows
     clock = clock_for(with_pairs(data, ~later))
     return (
         _split("latest", data, ~later, held, _some_users(data, held, rng), clock, rng)
@@ -115,8 +119,11 @@ def _split(
     if past.likes.nnz > _MAX_PAIRS:
         kept = rng.random(past.likes.shape[0]) < _MAX_PAIRS / past.likes.nnz
         kept[users] = True
-        train = with_pairs(past, np.repeat(kept, np.diff(past.likes.indptr)))
-    given = History.of_likes(with_pairs(data, ~held), users)
+        rows = np.flatnonzero(kept)
+        own = replace(past, user_ids=Ids(past.user_ids.take(rows), "user"), ledger=Ledger())
+        train = History.of_likes(past, rows).put_in(own)
+    places = spans(data.likes.indptr[users], np.diff(data.likes.indptr)[users])
+    given = History.of_likes(data, users).where(~held[places])
     allowed = None
     if len(clock) and data.times is not None and data.item_times is not None:
         allowed = ~(data.item_times > np.nanmax(data.times)) | (data.like_counts() > 0)

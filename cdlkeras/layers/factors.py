@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import keras
@@ -27,6 +28,10 @@ class _Watched(keras.Variable):
         return super().assign(value)
 
 
+def _as_tensor(value: Any, _: Any = None, dtype: Any = None) -> tf.Tensor:
+    return tf.cast(value if tf.is_tensor(value) else tf.constant(value), dtype)
+
+
 class Store(keras.layers.Layer):
     """A layer that is never called, and whose weights take the shape of what is put in them."""
 
@@ -39,6 +44,7 @@ class Store(keras.layers.Layer):
         self.built = True
         self._strategy = tf.distribute.get_strategy()
         self._replaced = 0
+        self.saved_apart = False  # while `CDL.save` writes the weights itself, without a copy
 
     @property
     def output_shape(self) -> tuple[None, int]:
@@ -53,7 +59,10 @@ class Store(keras.layers.Layer):
                 continue
             dtype = value.dtype.name if old is None else old.dtype
             with self._strategy.scope():
-                weight = _Watched("zeros", np.shape(value), dtype, trainable=False, name=name)
+                # Workers would be sent the chief's start, and an empty constant crashes that.
+                alone = self._strategy.num_replicas_in_sync == 1
+                start = partial(_as_tensor, value) if alone else "zeros"
+                weight = _Watched(start, np.shape(value), dtype, trainable=False, name=name)
             weight.assign(value)
             if old is not None:
                 self._untrack_variable(old)  # `del` would run the garbage collector
@@ -62,7 +71,9 @@ class Store(keras.layers.Layer):
             self._non_trainable_variables.sort(key=lambda variable: variable.name)
 
     def arrays(self, but: Collection[str] = ()) -> Arrays:
-        return {own.name: np.asarray(own.numpy()) for own in self.weights if own.name not in but}
+        """Views, which an assignment leaves as they are. They cannot be written to."""
+        weights = (own for own in self.weights if own.name not in but)
+        return {own.name: np.asarray(tf.convert_to_tensor(own.value)) for own in weights}
 
     def revision(self) -> int:
         """A number that grows with every change of a weight."""
@@ -70,8 +81,8 @@ class Store(keras.layers.Layer):
 
     # By name, so that a format can add weights.
     def save_own_variables(self, store: Any) -> None:
-        for weight in self.weights:
-            store[weight.name] = weight
+        for name, array in {} if self.saved_apart else self.arrays().items():
+            store[name] = array
 
     def load_own_variables(self, store: Any) -> None:
         self.put(**{name: np.asarray(store[name]) for name in store.keys()})  # noqa: SIM118
@@ -117,15 +128,17 @@ class Factors(Store):
 
     def resize(self, users: int, items: int) -> None:
         """Keep what fits, and fill up with zeros."""
+        from cdlkeras.als import compiled  # so that only training imports Numba
+
         sizes = {"users": users} | dict.fromkeys(
             ("items", "codes", "log_counts", "standing"), items
         )
         for name, count in sizes.items():
             if (old := getattr(self, name)).shape[0] != count:
                 row = (self.factors,) if name in ("users", "items", "codes") else old.shape[1:]
-                grown = np.zeros((count, *row), np.float32)
-                grown[: old.shape[0]] = old.numpy()[:count].reshape(-1, *row)
-                self.put(**{name: grown})
+                grown = compiled.zeros((count, *row))
+                grown[: old.shape[0]] = self.arrays()[name][:count].reshape(-1, *row)
+                self.put(**{name: compiled.as_tensor(grown)})
 
     def load_own_variables(self, store: Any) -> None:
         if arrays := {name: np.asarray(store[name]) for name in store.keys()}:  # noqa: SIM118

@@ -1,5 +1,6 @@
 """Keras's hooks for saving and loading, and the export."""
 
+import tempfile
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
@@ -30,9 +31,20 @@ class Saving(Answering):
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write everything to a `.keras` file. An existing file is replaced in one step."""
         archive.require_model_path(filepath, overwrite)
-        if is_chief(self.distribute_strategy):
-            with self.handover.whole(), replacing(filepath) as draft:
-                super().save(draft, **kwargs)
+        if not is_chief(self.distribute_strategy):
+            return
+        with self.handover.whole():
+            if self.handover.data is None or kwargs:
+                with replacing(filepath) as draft:
+                    return super().save(draft, **kwargs)
+            # Keras would hold two more copies of U and the likes, so it saves only the network.
+            with tempfile.TemporaryDirectory() as folder:
+                self.latent.saved_apart = self.posterior.saved_apart = True
+                try:
+                    super().save(path := Path(folder, "network.keras"))
+                finally:
+                    self.latent.saved_apart = self.posterior.saved_apart = False
+                archive.read_network(path).write(filepath, self.handover.learned())
 
     def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
         """The ids, likes and content go along, so that a new model can answer from the file."""
@@ -54,6 +66,8 @@ class Saving(Answering):
             "reads": self.reads,
             "seed": self.seed,
             "text_model": self.text_model,
+            "query_prefix": self.query_prefix,
+            "passage_prefix": self.passage_prefix,
             "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
             **({"factors": None} if self._self_sized and not self.built else {}),
@@ -87,7 +101,7 @@ class Saving(Answering):
 
     def save_own_variables(self, store: Any) -> None:
         self.handover.settle()
-        if self.handover.data is not None:
+        if self.handover.data is not None and not self.latent.saved_apart:
             for name, array in layout.dataset_arrays(self.handover.data, self.reads).items():
                 store[name] = array
 

@@ -22,6 +22,17 @@ class FoldIn:
     def rough_inverse(self) -> np.ndarray:
         return self.inverse.astype(np.float32)
 
+    def vector(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
+        """One user's, which is the sum of their `parts`."""
+        liked, confidence = liked.astype(np.float64), self.b + (self.a - self.b) * weights
+        excess = confidence - self.b * swept
+        if 2 * len(liked) >= liked.shape[1]:
+            scaled = liked * np.sqrt(excess, dtype=float)[:, None]
+            return np.linalg.solve(self.precision + scaled.T @ scaled, confidence @ liked)
+        spread = liked @ self.inverse
+        system = np.eye(len(liked)) + excess[:, None] * (liked @ spread.T)
+        return np.linalg.solve(system, confidence) @ spread
+
     def parts(
         self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, bounds: np.ndarray
     ) -> np.ndarray:

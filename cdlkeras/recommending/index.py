@@ -1,9 +1,12 @@
 """An approximate search over the items, through faiss, for catalogues too large to read whole."""
 
+import sys
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.errors import optional_module
+from cdlkeras.errors import CDLError, optional_module
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, top_k
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
@@ -25,6 +28,10 @@ class Index:
     """
 
     def __init__(self, state: State, recall: float) -> None:
+        if sys.platform == "darwin" and (text_model := state.catalogue.form.text_model):
+            # Each brings its own OpenMP, and PyTorch is reported to crash if faiss's came first.
+            with suppress(CDLError):
+                text_model.loaded()
         self._faiss = faiss = optional_module("faiss", "An approximate index", "serve")
         self._state, vectors, rng = state, state.ranked.array, np.random.default_rng(state.seed)
         order = np.argsort(-np.einsum("ik,ik->i", vectors, vectors), kind="stable")

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id, id_list, is_single
+from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
 from cdlkeras.recommending import (
     changes,
@@ -86,7 +87,7 @@ class Questions(SharedState):
         """
         request = Request(k, only, exclude, **controls)
         with self.reading() as state:
-            parts, rank = self._plan(state, users, request, fallback, thompson, seed)
+            parts, rank = self._plan(state, id_list(users), request, fallback, thompson, seed)
             found = [own for part in parts for own in rank(part).named(state)]
         return found[0] if is_single(users) else found
 
@@ -362,11 +363,15 @@ class Questions(SharedState):
         In place of `texts`, or beside them, give `bag`, `tags` or `vectors` as for
         `Dataset.from_matrices`.
         """
-        codes = self._encoder(self._restated(changes.given_content(texts, content)))
+        codes = self._encoder(
+            in_terms_of(self._state.catalogue.form, changes.given_content(texts, content))
+        )
         return codes[0] if isinstance(texts, str) else codes
 
     def _understood(self, text: str) -> np.ndarray:
-        content, reads = self._restated(changes.given_content(text, {})), self._state.reads
+        form, reads = self._state.catalogue.form, self._state.reads
+        form = replace(form, text_model=form.text_model and form.text_model.for_queries())
+        content = in_terms_of(form, changes.given_content(text, {}))
         if (reads != "vectors" or content.text_model) and not content.has_any().all():
             raise CDLError(f"The model knows none of the words in {examples([text])}. Try others.")
         return self._encoder(content)[0]

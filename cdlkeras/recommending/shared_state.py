@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from cdlkeras.data.content import Content
-from cdlkeras.data.items import in_terms_of
 from cdlkeras.evaluation.ranking import top_k
 from cdlkeras.recommending import lists
 from cdlkeras.recommending.intake import Intake
@@ -35,6 +34,3 @@ class SharedState:
         """Internal: the state, which no change touches within the block."""
         with self._lock.reading():
             yield self._state
-
-    def _restated(self, content: Content) -> Content:
-        return in_terms_of(self._state.catalogue.form, content)

@@ -25,6 +25,8 @@ from cdlkeras.scoring.live_term import Context
 from cdlkeras.scoring.term import Column, plain_item_weights
 from cdlkeras.storage.layout import Draws, Learned
 
+_MOST_BY_COLUMNS = 200_000
+
 
 class State:
     """Attributes that are `Rows` have a row a user or a row an item."""
@@ -53,7 +55,12 @@ class State:
         self.items, self.codes = Rows(factors.items), Rows(factors.codes)
         self.item_weights = Rows(learned.scoring.item_weights)
         self.log_counts = Rows(factors.log_counts)
-        self.ranked = Rows(self._ranking(slice(None))) if self.calibration else self.items
+        self.ranked = self.items
+        if self.calibration:
+            ranked = self._ranking(slice(None)) if learned.ranked is None else learned.ranked
+            # A few queries multiply faster by columns. An index, which more items get, reads rows.
+            small = learned.ranked is None and count < _MOST_BY_COLUMNS
+            self.ranked = Rows(np.asfortranarray(ranked) if small else ranked)
         self.added, self.listed = Rows(flags(data.added, count)), Rows(~flags(data.removed, count))
         self.dates = Rows(np.full(count, np.nan) if data.item_times is None else data.item_times)
         counted = learned.scoring.popularity
@@ -126,7 +133,7 @@ class State:
                 part[own][pairs.data[own] > 0] for part in (pairs.indices, pairs.data)
             )
             likes = (self.items.array[liked], weights, liked < self.swept)
-            users[user] = self.fold_in.parts(*likes, np.array([0, len(liked)])).sum(axis=0)
+            users[user] = self.fold_in.vector(*likes)
             if self.draws:
                 draws[user] = self.fold_in.deviations(*likes, self.noise(draws.shape[1:], 0))
         return users, draws
@@ -158,8 +165,7 @@ class State:
         before, after = self.users.take_in(rows, facts, len(self.item_ids), now, afresh)
         for row in rows.tolist():
             self._solved.pop(row, None)
-        self._count(before, -1)
-        self._count(after, 1)
+        self._count(before, after)
         if self.live:
             self.live.update(before, after)
         self.version += 1
@@ -175,10 +181,13 @@ class State:
                 self.user_ids.discard(id)
         self.version += 1
 
-    def _count(self, history: History, sign: int) -> None:
-        weights = clock.recent_weights(self.clock, history.times, self._half_life)
-        changes = sign * weights * (history.pairs.data > 0)
-        self.popularity.add(history.pairs.indices, changes)
+    def _count(self, before: History, after: History) -> None:
+        times, items = (
+            np.append(before.times, after.times),
+            np.append(before.pairs.indices, after.pairs.indices),
+        )
+        signs = np.append(-np.sign(before.pairs.data), np.sign(after.pairs.data))
+        self.popularity.add(items, signs * clock.recent_weights(self.clock, times, self._half_life))
 
     def put_items(
         self, ids: list[str], content: Content, codes: np.ndarray, old_codes: np.ndarray

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.pairs import History
 from cdlkeras.scoring import newness, recent_taste
 from cdlkeras.scoring.factorization import Factorization
@@ -99,15 +100,14 @@ def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.nda
 
 
 def calibrated(
-    weights: Weights, factors: Factorization, features: ItemFeatures, saved: Arrays
+    weights: Weights, data: Dataset, factors: Factorization, features: ItemFeatures, saved: Arrays
 ) -> Scoring:
-    """What follows from U, V and the learned weights, of which there may be none."""
-    data, clock, new = features.items.data, features.items.clock, features.items.new
+    """What follows from `data`'s U and V and the learned weights, of which there may be none."""
+    clock, new = features.items.clock, features.items.new
     if not weights:
         plain = plain_item_weights(new | features.items.maybe_new)
         return Scoring(clock, plain, None, {}, features.items.popularity)
-    # A trial fit solves only some users.
-    solved = (np.diff(data.likes.indptr) > 0) & factors.users.any(axis=1)
+    solved = np.diff(data.likes.indptr) > 0
     solved |= not solved.any()
     rows, items = evenly(np.flatnonzero(solved), _USERS), factors.items
     users, recent = factors.users[rows], None

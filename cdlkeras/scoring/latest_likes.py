@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from cdlkeras.scoring.live_term import POSITIVE, VectorTerm
 from cdlkeras.scoring.taste import spreads
@@ -39,9 +40,11 @@ class LatestLikes(VectorTerm):
         return found
 
     def _sums(self, visits: Visits) -> np.ndarray:
-        sums = np.zeros((len(self.fades), visits.users, len(self.context.inverse)), np.float32)
-        for own, (used, faded) in zip(sums, self._faded(visits), strict=True):
-            users, starts = np.unique(visits.owners[used], return_index=True)
-            own[users] = np.add.reduceat(faded, starts)
+        found = []
+        for fade, side in zip(self.fades, self.sides(), strict=True):
+            used = np.flatnonzero(weights := visits.faded(fade))
+            parts = weights[used], visits.items[used], np.searchsorted(used, visits.bounds)
+            found.append(sp.csr_array(parts, (visits.users, len(side))) @ side)
+        sums = np.array(found)
         # Whitened, as u is, so that what all items have in common counts for little.
         return (sums.reshape(-1, sums.shape[2]) @ self.context.inverse).reshape(sums.shape)

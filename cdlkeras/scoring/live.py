@@ -105,7 +105,9 @@ class LiveScore:
             if by_power := self.like_weights(term, visits):
                 likes = np.flatnonzero(sum(by_power.values()))
                 likes, columns, cosines = rows_of_likes(term, visits, likes, only)
-                values = sum(weights[likes] * cosines**power for power, weights in by_power.items())
+                values = sum(
+                    weights[likes] * raised(cosines, power) for power, weights in by_power.items()
+                )
                 yield term.name, (likes, columns, np.asarray(values))
 
     def blocks(self) -> list[tuple[TableTerm, float]]:
@@ -133,21 +135,25 @@ class LiveScore:
         return left, sp.vstack(tables, format="csr")
 
 
+def raised(values: np.ndarray, power: float) -> np.ndarray:
+    """NumPy is quick at roots and squares, and many times slower at a cube."""
+    return values * values * values if power == 3 else values**power
+
+
 def rows_of_likes(
     term: TableTerm, visits: Visits, likes: np.ndarray, only: np.ndarray | None
 ) -> Entries:
     """Each entry of some likes' rows of a table: its like, its column and its value."""
     items = visits.items[likes]
-    if visits.users == 1 and only is None:
+    if only is None:
         lengths, columns, values = term.rows(items)
         return np.repeat(likes, lengths), columns, values
     # Many users like the same items, so each row is read and cut down once.
     items, sources = np.unique(items, return_inverse=True)
     lengths, columns, values = term.rows(items)
-    if only is not None:
-        kept = np.isin(columns, only)
-        lengths = np.bincount(np.repeat(np.arange(len(items)), lengths)[kept], minlength=len(items))
-        columns, values = columns[kept], values[kept]
+    kept = np.isin(columns, only)
+    lengths = np.bincount(np.repeat(np.arange(len(items)), lengths)[kept], minlength=len(items))
+    columns, values = columns[kept], values[kept]
     places = spans((np.cumsum(lengths) - lengths)[sources], lengths[sources])
     return np.repeat(likes, lengths[sources]), columns[places], values[places]
 

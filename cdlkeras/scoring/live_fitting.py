@@ -82,8 +82,18 @@ class LiveFit:
 
         Fresh lists also show how far the terms lift the bar that a new item has to pass.
         """
-        used = [x for x in LIVE_TERMS if (lists.prepare or x in self._of_users)]
-        names, ours, trending = [name for x in used for name in self._names[x]], [], []
+        ends = ("", ACTIVE) if lists.prepare else ("",)
+        terms = [x for x in LIVE_TERMS if (lists.prepare or x in self._of_users)]
+        counting = {
+            name
+            for x in terms
+            for name in x.weights
+            if any(self.weights.get(name + end) for end in ends)
+        }
+        names = [
+            name for x in terms for name in self._names[x] if name in counting or "trend" in name
+        ]
+        used, ours, trending = [x for x in terms if {*names} & {*x.weights}], [], []
         live, lifts = LiveScore(used, self._context, {}), list[float]()
         for _, active, scores, values in features_of(lists, live, names, chosen):
             plain = None if lists.prepare else best(scores, k)[1][:, -1]

@@ -13,17 +13,17 @@ import scipy.sparse as sp
 from cdlkeras.data.history.pairs import History
 from cdlkeras.evaluation.metrics import hits_in
 from cdlkeras.evaluation.ranking import NOTHING, best, leave_out
-from cdlkeras.scoring.live import LiveScore, rows_of_likes
+from cdlkeras.scoring.live import LiveScore, raised, rows_of_likes
 from cdlkeras.scoring.live_term import LiveTerm
 from cdlkeras.scoring.smooth_ndcg import Backward, SmoothNDCG, minimized
 from cdlkeras.scoring.term import Weight, Weights
 from cdlkeras.scoring.terms import ACTIVE, LIVE_WEIGHTS
 from cdlkeras.scoring.visits import Visits
 
-_HARD, _HARD_EACH, _EASY = 64, 16, 48  # negatives a list: its top, each feature's, and at random
+_HARD, _HARD_EACH, _EASY = 64, 40, 48  # negatives a list: its top, each term's, and at random
 _FIRMNESS = 3  # of the prior on a weight whose feature has a typical peak of 1, in lists
 _CLEAR, _WORTH_KEEPING = 2, 1  # gains, in standard errors: of all terms, and of each
-_VALUES_AT_ONCE = 1 << 23
+_VALUES_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,11 @@ def features_of(
     the features of these `names`, `[features, lists, items]`.
     """
     items = len(lists.items)
-    size = max(_VALUES_AT_ONCE // (items * len(names)), 8)
+    size = max(_VALUES_AT_ONCE // (items * max(len(names), 1)), 8)
+    room = np.empty((len(names), size, items), np.float32)
     for part in np.array_split(chosen, -(-len(chosen) // size)):
-        history, values = lists.history.take(part), np.zeros((len(names), len(part), items), "f")
+        history, values = lists.history.take(part), room[:, : len(part)]
+        values.fill(0)
         visits, of = Visits(history), dict(zip(names, values, strict=True))
         for term in live.vector_terms:
             for name, vectors in zip(term.weights, term.vectors(visits), strict=True):
@@ -72,7 +74,8 @@ def features_of(
             for bias in live.bias_terms:
                 columns, own = bias.values()
                 for name, row in zip(bias.weights, own, strict=True):
-                    of[name][who[0], columns] = row
+                    if name in of:
+                        of[name][who[0], columns] = row
             span = np.arange(visits.bounds[who[0]], visits.bounds[who[-1] + 1])
             for table in live.table_terms:
                 used = {
@@ -83,8 +86,10 @@ def features_of(
                 own = span[faded[max(fade for fade, _ in used.values())][span] > 0]
                 likes, columns, cosines = rows_of_likes(table, visits, own, None)
                 places = visits.owners[likes].astype(np.int64) * items + columns
+                powers = {power: raised(cosines, power) for _, power in used.values()}
+                by_fade = {fade: faded[fade][likes] for fade, _ in used.values()}
                 for name, (fade, power) in used.items():
-                    np.add.at(of[name].reshape(-1), places, faded[fade][likes] * cosines**power)
+                    np.add.at(of[name].reshape(-1), places, by_fade[fade] * powers[power])
         rest = lists.queries[part] @ lists.items.T
         rest[lists.barred(part)] = -np.inf
         yield part, visits.active, leave_out(rest, history.pairs, None), values
@@ -115,9 +120,13 @@ def examples_from(
         of_likes = np.take_along_axis(rest, liked[part], axis=1)
         leave_out(rest, lists.held_out[part], None)
         tops = [best(rest, _HARD)[0]]
-        for own in values:
-            peaks = np.maximum(own.max(axis=1, keepdims=True), np.float32(1e-12))
-            tops.append(best(own * (6 / peaks) + rest, _HARD_EACH)[0])
+        scales = 6 / np.maximum(values.max(axis=2), np.float32(1e-12))
+        for term in live.terms:
+            own = slice(
+                (places := [n for n, x in enumerate(names) if x in term.weights])[0], places[-1] + 1
+            )
+            mean = np.einsum("fl,fli->li", scales[own] / len(places), values[own])
+            tops.append(best(np.add(mean, rest, out=mean), _HARD_EACH)[0])
         hard = np.sort(np.hstack(tops), axis=1)
         counts = (hard != NOTHING) & (np.diff(hard, axis=1, prepend=NOTHING) > 0)
         easy = rng.integers(items, size=(len(part), _EASY))

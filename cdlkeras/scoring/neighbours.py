@@ -19,7 +19,7 @@ _STRONGEST = 100  # entries that each item keeps
 _SHRINKAGE = 3  # likes that are added to each item's, so that one meeting is no close tie
 _MOST_TOGETHER = 512  # a longer history is cut into stretches, so that it costs no square
 _MOST_USERS = 500  # of an item, whose likes are counted for its row
-_PRODUCTS_AT_ONCE = 4_000_000
+_PRODUCTS_AT_ONCE = 2_000_000
 _WINDOW = 10  # a like follows so many earlier ones
 _UNIT = 4096  # counts are whole multiples of its inverse, so that taking one back is exact
 
@@ -63,7 +63,7 @@ def _strongest(meetings: sp.csr_array, counts: np.ndarray) -> sp.csr_array:
     bars = np.zeros(len(lengths), np.float32)
     for row in np.flatnonzero(lengths > _STRONGEST).tolist():
         own = cosines[meetings.indptr[row] : meetings.indptr[row + 1]]
-        bars[row] = np.partition(own, -_STRONGEST - 1)[-_STRONGEST - 1]
+        bars[row] = np.sort(own)[-_STRONGEST - 1]  # quicker than a partition, with many ties
     return keep_pairs(meetings, cosines > bars[rows])
 
 
@@ -117,10 +117,14 @@ class Next(_Cosines):
     @classmethod
     def fit(cls, visits: Visits, likes: int) -> Arrays:
         items = visits.history.pairs.shape[1]
-        counts, meetings = np.bincount(visits.items, minlength=items), sp.csr_array((items, items))
-        for some in np.array_split(np.arange(len(visits.items)), 1 + counts.sum() // 400_000):
+        counts, meetings = (
+            np.bincount(visits.items, minlength=items),
+            sp.csr_array((items, items), dtype=np.float32),
+        )
+        for some in np.array_split(np.arange(len(visits.items)), 1 + counts.sum() // 200_000):
             sources, targets, weights = _followings(visits, some)
-            meetings += sp.csr_array((weights, (sources, targets)), (items, items))
+            places = sources, targets
+            meetings += sp.csr_array((weights.astype(np.float32), places), (items, items))
         return cls._arrays([_strongest(meetings, counts)], counts)
 
     def update(self, before: Visits, after: Visits) -> None:

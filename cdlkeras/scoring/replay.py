@@ -11,9 +11,9 @@ from cdlkeras.data.splits import spans
 from cdlkeras.scoring.live import LiveScore
 from cdlkeras.scoring.visits import Visits
 
-_MOST_LIKES, _MOST_LISTS, _MOST_SCORES = 200_000, 1500, 20_000_000
+_MOST_LIKES, _MOST_LISTS, _MOST_SCORES = 50_000, 700, 8_000_000
 _LONGEST = 1000  # of a user's likes, so many of the latest are read
-_CONTEXT = 100
+_CONTEXT = 30  # of the likes before a change, which is enough to tell what follows what
 _LEAST_LISTS = 50
 
 

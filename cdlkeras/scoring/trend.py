@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from cdlkeras.data.clock import latest
+from cdlkeras.data.facts import places_of
 from cdlkeras.data.rows import Rows
 from cdlkeras.scoring.live_term import POSITIVE, Arrays, BiasTerm, Context
 from cdlkeras.scoring.term import Weight
@@ -77,7 +78,7 @@ class Trend(BiasTerm):
         if len(known := self._times.array) > self._counted + 2 * _TAIL:
             end = int(np.searchsorted(known, known[-_TAIL]))
             items, faded = self._counts_at(end)
-            kept = faded[-1] > _FORGOTTEN
+            kept, faded = faded[-1] > _FORGOTTEN, np.maximum(faded, 1e-30)  # never subnormal
             self._counted, self._counts = end, (items[kept], faded[:, kept])
 
     def _events(self, visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,9 +89,13 @@ class Trend(BiasTerm):
         (known, faded), tail = self._counts, slice(self._counted, end)
         times, items = self._times.array[tail], self._items.array[tail]
         ages = len(times) - np.searchsorted(times, times, side="right")
-        every = np.union1d(known, items)
-        counts, places = np.zeros((len(faded), len(every))), np.searchsorted(every, items)
-        counts[:, np.searchsorted(every, known)] = faded * np.exp2(-len(times) / self._half_lives)
+        new = np.unique(items[places_of(known, items) < 0])
+        at, faded = (
+            np.searchsorted(known, new),
+            faded * np.exp2(-np.minimum(len(times) / self._half_lives, 200)),
+        )
+        every, counts = np.insert(known, at, new), np.insert(faded, at, 0, axis=1)
+        places = np.searchsorted(every, items)
         for own, weights in zip(
             counts, np.exp2(-np.minimum(ages / self._half_lives, 60)), strict=True
         ):

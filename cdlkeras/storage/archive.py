@@ -1,24 +1,20 @@
 """Reads and writes a `.keras` file without Keras."""
 
-import io
 import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
-
 from cdlkeras.errors import CDLError
-from cdlkeras.storage import layout
+from cdlkeras.storage import layout, weights_file
 from cdlkeras.storage.files import replacing, require_writable
 from cdlkeras.storage.layout import Arrays, Draws, Learned
 from cdlkeras.system import PathLike
 
-_WEIGHTS = "model.weights.h5"
+_RANKED = "derived/ranked"  # kept only where processes can share it
 _DATA, _LATENT, _POSTERIOR = "vars", "latent/vars", "layers/posterior/vars"
 
 
@@ -67,7 +63,7 @@ def version_of(path: PathLike) -> str:
 
 
 def _version_of(archive: zipfile.ZipFile) -> str:
-    return f"{archive.getinfo(_WEIGHTS).CRC:08x}"
+    return f"{archive.getinfo(weights_file.NAME).CRC:08x}"
 
 
 def require_sound(path: PathLike) -> None:
@@ -95,65 +91,53 @@ class Network:
             latent = layout.factor_arrays(learned.factors) | layout.scoring_arrays(learned.scoring)
             groups = {_DATA: data, _LATENT: latent, _POSTERIOR: vars(learned.draws)}
             arrays |= {f"{g}/{name}": x for g, own in groups.items() for name, x in own.items()}
-        weights = io.BytesIO()
-        with h5py.File(weights, "w") as file:
-            for name, array in arrays.items():
-                file[name] = array
-                if array.dtype.kind == "V":  # how Keras stores bfloat16
-                    file[name].attrs["dtype"] = "bfloat16"
+            own, calibration = learned.factors, learned.scoring.calibration
+            if calibration and own.items.nbytes >= weights_file.MAPPED_FROM_BYTES / 2:
+                arrays[_RANKED] = calibration.items(
+                    own.items, own.codes, learned.scoring.item_weights
+                )
         with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+            weights_file.write(archive, arrays, draft.parent)
             archive.writestr("config.json", json.dumps(self.config))
-            archive.writestr(_WEIGHTS, weights.getbuffer())
             for name, content in self.others.items():
                 archive.writestr(name, content)
 
 
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Network]:
+    """With all of the file's arrays."""
+    with _explaining(path), open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        config, own = _config_of(archive, path), ("config.json", weights_file.NAME)
+        members = {name: archive.read(name) for name in archive.namelist() if name not in own}
+        with weights_file.read(archive, file) as weights:
+            yield Network(config, weights, members, _version_of(archive))
+
+
+def read_network(path: PathLike) -> Network:
+    with _opened(path) as network:
+        return network
+
+
 def read(path: PathLike) -> tuple[Learned, Network]:
-    """The whole file is read at once, so that replacing it later changes nothing."""
-    with _explaining(path), zipfile.ZipFile(path) as archive:
-        config = _config_of(archive, path)
-        members = {name: archive.read(name) for name in archive.namelist() if name != "config.json"}
-        weights = _arrays_in(members.pop(_WEIGHTS))
+    """Another file may be moved to the path afterwards. A mapped one must not be written over."""
+    with _opened(path) as network:
+        weights, settings = network.weights, network.config["config"]
 
         def group(prefix: str) -> Arrays:
             names = [name for name in weights if name.rpartition("/")[0] == prefix]
             return {name.rpartition("/")[2]: weights.pop(name) for name in names}
 
-        latent, settings = group(_LATENT), config["config"]
+        latent = group(_LATENT)
         if not len(latent["users"]) and not len(latent["items"]):
             raise CDLError(f"{path} holds a model that has not been trained. Call fit first.")
         if settings["format_version"] == 1:
-            assets = (members.pop(f"assets/{name}") for name in layout.FORMAT_1_ASSETS)
+            assets = (network.others.pop(f"assets/{name}") for name in layout.FORMAT_1_ASSETS)
             data = layout.dataset_from_format_1(*assets)
         else:
             data = layout.dataset_from(group(_DATA))
         if (len(latent["users"]), len(latent["items"])) != data.likes.shape:
             raise ValueError("the ids do not match the vectors")
-        parts = (
-            data,
-            layout.factors_from(latent),
-            layout.scoring_from(latent),
-            Draws(**group(_POSTERIOR)),
-        )
-        learned = Learned(*parts, settings["a"], settings["seed"], settings["reads"])
-        return learned, Network(
-            config | {"config": layout.current_config(settings)},
-            weights,
-            members,
-            _version_of(archive),
-        )
-
-
-def _arrays_in(content: bytes) -> Arrays:
-    arrays = {}
-
-    def collect(name: str, entry: Any) -> None:
-        if isinstance(entry, h5py.Dataset):
-            # Either could make a file read other files, or claim more memory than it has bytes.
-            if entry.external or entry.is_virtual or entry.nbytes > len(content):
-                raise ValueError(f"{name} is not stored in the file")
-            arrays[name] = np.asarray(entry[()])
-
-    with h5py.File(io.BytesIO(content), "r") as file:
-        file.visititems(collect)
-    return arrays
+        parts = layout.factors_from(latent), layout.scoring_from(latent), Draws(**group(_POSTERIOR))
+        learned = Learned(data, *parts, settings["a"], settings["seed"], settings["reads"])
+        config = network.config | {"config": layout.current_config(settings)}
+        return replace(learned, ranked=weights.pop(_RANKED, None)), replace(network, config=config)

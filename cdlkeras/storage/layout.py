@@ -49,7 +49,7 @@ class Draws:
 
 @dataclass(frozen=True)
 class Learned:
-    """All that answering needs."""
+    """All that answering needs. `ranked` is the calibrated V, if that was saved."""
 
     data: Dataset
     factors: Factorization
@@ -58,6 +58,7 @@ class Learned:
     a: float
     seed: int
     reads: str
+    ranked: np.ndarray | None = None
 
 
 def require_known_version(version: object, name: str = "This model") -> None:
@@ -86,7 +87,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "titles": list(content.titles),
         "labels": content.labels,
         "named": content.named,
-        "text_model": content.text_model and [content.text_model.name, content.text_model.probe],
+        "text_model": content.text_model and content.text_model.saved(),
         "columns": list(content.columns),
         "min_rating": data.min_rating,
         "sampled": data.sampled,

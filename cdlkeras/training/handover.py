@@ -34,20 +34,16 @@ class Handover:
 
     def recommender(self) -> Recommender:
         with self._lock:
-            model = self._model
             if self._recommender is None or self._revision != self._weights_revision():
-                with self.whole():
-                    stores = (
-                        model.latent.factorization(),
-                        model.latent.scoring(),
-                        model.posterior.deviations(),
-                    )
-                learned = Learned(
-                    self.trained(), *stores, model.settings.a, model.seed, model.reads
-                )
-                self._recommender = Recommender(learned, model.encoding)
+                self._recommender = Recommender(self.learned(), self._model.encoding)
                 self._revision, self._version = self._weights_revision(), 0
             return self._recommender
+
+    def learned(self) -> Learned:
+        with self.whole():
+            model, latent = self._model, self._model.latent
+            stores = latent.factorization(), latent.scoring(), model.posterior.deviations()
+            return Learned(self.trained(), *stores, model.settings.a, model.seed, model.reads)
 
     def trained(self) -> Dataset:
         if self.data is None:

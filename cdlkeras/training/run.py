@@ -1,18 +1,20 @@
 """One call of `fit`: what happens before and after its epochs."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from cdlkeras.als.sweeps import Side, jittered
+from cdlkeras.als.sweeps import MANY_LIKES, Side, jittered
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.scoring import live
 from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.term import ItemStatistics
 from cdlkeras.scoring.terms import ItemFeatures
+from cdlkeras.system import return_memory
 from cdlkeras.training.loop import Loop
 from cdlkeras.training.network.pretraining import stages_of
 from cdlkeras.training.solver import Solver
@@ -48,11 +50,10 @@ class Run:
         model = self._model
         model.latent.put(clock=self._clock)
         if model.latent.epochs_done():
-            self.solver = Solver(model, self.loop.feed, self._data)
+            self._prepare()
             self.solver.place_newcomers()
         else:
             self._start()
-        self._saved = live.fitted(live.in_use(model.latent.score_weights()), self._data)
         model.latent.put_scoring(
             replace(
                 model.latent.scoring(),
@@ -61,11 +62,21 @@ class Run:
             )
         )
 
+    def _prepare(self) -> None:
+        """What needs room for a while comes before U does."""
+        if large := self._data.likes.nnz > MANY_LIKES:
+            gc.collect()  # the trial fit's copy of the likes
+        self._saved = live.fitted(live.in_use(self._model.latent.score_weights()), self._data)
+        self.solver = Solver(self._model, self.loop.feed, self._data)
+        if large:
+            _ = self.solver.sweeper.by_item.rows
+            return_memory()
+
     def _start(self) -> None:
         model = self._model
         self._start_network()
         self.results = tune(model, self.loop, self._data, self._clock, bool(self.verbose))
-        self.solver = Solver(model, self.loop.feed, self._data)
+        self._prepare()
         if self.results:
             # The trial fit's V is a better start than any other.
             self.solver.solve_users(Side(model.latent.items.value))
@@ -93,7 +104,11 @@ class Run:
         if self._calibrated != latent.revision():
             latent.put_scoring(
                 calibrated(
-                    latent.score_weights(), latent.factorization(), self._features, self._saved
+                    latent.score_weights(),
+                    self._data,
+                    latent.factorization(),
+                    self._features,
+                    self._saved,
                 )
             )
             self._calibrated = latent.revision()

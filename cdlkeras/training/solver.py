@@ -38,10 +38,8 @@ class Solver:
             self.sweeper.alone() if alone else self.sweeper,
             self._latent.strengths(),
         )
-        priors, users = (
-            self.priors(not alone) if priors is None else priors,
-            self._latent.user_side(),
-        )
+        priors = self.priors(not alone) if priors is None else priors
+        users = self._latent.user_side()
         for _ in range(sweeps):
             users, items = sweeper.sweep(users, priors, strengths)
         _ = users.gram  # the losses and the next sweep both need it

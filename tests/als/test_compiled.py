@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from cdlkeras.als import compiled, kernels
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
-from tests.support import dense_solve
+from tests.support import dense_solve, run_python
 
 STRENGTHS = (2, 0.05, 0.3, 4)
 
@@ -101,3 +101,17 @@ def test_a_pair_beyond_the_vectors_is_refused():
     for rows, columns in ((inside + 1, inside), (inside, inside + 1)):
         with pytest.raises(IndexError):
             compiled.pair_products(vectors, rows, vectors, columns)
+
+
+def test_a_damaged_cache_is_made_again(tmp_path):
+    script = (
+        "import numpy as np; from cdlkeras.als import compiled;"
+        "x, n = np.ones((1, 3), 'f'), np.zeros(1, int);"
+        "print(compiled.pair_products(x, n, x, n))"
+    )
+    for _ in range(2):
+        assert run_python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))[0].strip() == "[3.]"
+        files = list(tmp_path.rglob("*.nbi"))
+        assert any(file.stat().st_size for file in files)
+        for file in files:
+            file.write_bytes(b"")

@@ -16,6 +16,22 @@ REFUSED = {
 # The number of likes, and what the report has to say.
 READ = {
     "blank-rating": (8, "1 unrated row(s)", "line 4"),
+    "cancelled-orders": (9, "3 cancelled, failed or refunded row(s), by 'Status'"),
+    "ga4-flat-user-id-mostly-blank": (12, "user = 'user_pseudo_id'", "time = 'event_timestamp'"),
+    "ga4-session-as-user": (12, "user = 'user_pseudo_id'"),
+    "headerless-date-second": (12, "item = '3', time = '2'"),
+    "line-item-objects-split": (12, "item = 'products.id'"),
+    "nested-line-items": (
+        12,
+        "'details.productID', count = 'details.quantity', time = 'orderDate'",
+    ),
+    "one-file-category-only": (12, "text = 'category_code', 'brand'"),
+    "orders-and-order-lines": (12, "orders.csv on 'orderID'", "time = 'orderDate'"),
+    "segment-properties": (12, "item = 'properties.product_id'"),
+    "ship-date-as-time": (12, "time = 'Order Date'"),
+    "sqlite-database": (12, "shop.sqlite/orders", "shop.sqlite/products"),
+    "workbook-items-sheet": (12, "shop.xlsx/products"),
+    "workbook-summary-first": (12, "shop.xlsx/orders"),
     "caret-delimiter": (8, "text = '2', '4'"),
     "clicked-zero-one": (8, "rating = 'clicked'"),
     "count-preamble": (8, "skipped 2 row(s)"),
@@ -61,6 +77,7 @@ TITLES = {
     "cp1250-polish": "Chleb żytni",
     "encoding-for-one-file": "Ржаной хлеб",
     "html-in-text": "Cook's Bread at Home & More",
+    "one-file-category-only": "books.cooking",
     "one-bad-byte": "Brød café at Home",
     "signed-rating-scale": "Sourdough and rye for the weekend",
 }
@@ -68,8 +85,8 @@ JUNK = "span class style br nbsp quot amp 039 b00else000 true false 30 17 norway
 
 
 def read(case, twice=True, **options):
-    _, likes, _, items = (EXPORTS / case / "expected.txt").read_text("utf-8").split()[:4]
-    paths = [EXPORTS / case / name for name in (likes, items)]
+    arguments = (EXPORTS / case / "expected.txt").read_text("utf-8").splitlines()[0].split()
+    paths = [EXPORTS / case / name for name in arguments[1:4:2]]
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         data = Dataset.from_files(*paths[: 1 + twice], **OPTIONS.get(case, {}) | options)
@@ -84,7 +101,11 @@ def test_each_case(case):
             read(case)
         return
     data, (likes, *said) = read(case), READ[case]
-    assert (*data.likes.shape, data.likes.nnz) == (4 if case == "mind-behaviors" else 5, 6, likes)
+    assert (*data.likes.shape, data.likes.nnz) == (
+        4 if case in ("mind-behaviors", "cancelled-orders") else 5,
+        6,
+        likes,
+    )
     assert [words for words in said if words not in data.report] == []
     assert data.content.titles[0].casefold() == TITLES.get(case, "Bread at Home").casefold()
     assert not {*JUNK.split()} & {*data.vocabulary}

@@ -1,6 +1,8 @@
-"""With real models from the hub. Skipped without the extra "text", or without the hub."""
+"""With real models from the hub. Skipped without their extra, or without the hub."""
 
+import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,16 +13,18 @@ from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.cli.main import main
 from cdlkeras.data.text import language_model
 from cdlkeras.data.text.language_model import TextModel
+from cdlkeras.data.text.model_files import ModelFiles
 from cdlkeras.serving.http.app import create_app
 from cdlkeras.serving.http.service import Service
 from tests.support import ids_of, run_python, small_model
 
 ENGLISH = "sentence-transformers/all-MiniLM-L6-v2"
+ONNX = "Xenova/all-MiniLM-L6-v2"
 MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 
 def reached(name):
-    pytest.importorskip("sentence_transformers")
+    pytest.importorskip("onnxruntime" if name == ONNX else "sentence_transformers")
     hub = pytest.importorskip("huggingface_hub")
     try:
         hub.hf_hub_download(name, "config.json")
@@ -114,3 +118,61 @@ def test_a_missing_extra_says_what_to_install(data, monkeypatch):
         small_model(text_model="any").fit(Dataset.from_matrices(data.likes, data.content.bag))
     with pytest.raises(CDLError, match="an encoder that reads vectors"):
         small_model(text_model="any", encoder="cnn")
+
+
+LONG = "A long tale of rye. " * 60 + "Owls and comets. " * 99
+
+
+def test_both_runtimes_give_the_same_vectors_and_stand_in_for_each_other(path):
+    texts = ["Rye", "Café CRÈME, 東京", "a " * 200, LONG]
+    onnx, torch = (TextModel.named(reached(name)) for name in (ONNX, ENGLISH))
+    assert (onnx.length, onnx.pooling, len(onnx.revision)) == (torch.length, torch.pooling, 40)
+    for one, other in ((onnx, torch), (torch.at(ONNX), onnx.at(ENGLISH))):
+        np.testing.assert_allclose(one.embed(texts), other.embed(texts), atol=1e-5)
+    expected = Recommender.load(path).encode(texts)
+    np.testing.assert_allclose(
+        Recommender.load(path, text_model=ONNX).encode(texts), expected, atol=1e-4
+    )
+
+
+def test_onnx_needs_no_pytorch():
+    script = (
+        "import sys; from cdlkeras.data.text.language_model import TextModel as M;"
+        "print(M.named(sys.argv[1]).embed(['rye']).shape,"
+        "{'torch', 'transformers'} & {*sys.modules})"
+    )
+    assert run_python("-c", script, reached(ONNX))[0].strip() == "(1, 384) set()"
+
+
+def test_a_folders_own_pooling_and_length_count_and_the_cache_knows_the_length(tmp_path):
+    whole = TextModel.named(reached(ONNX))
+    for name in ("onnx/model.onnx", "tokenizer.json"):
+        (tmp_path / name.removeprefix("onnx/")).symlink_to(ModelFiles(ONNX).path(name))
+    files = {
+        "modules.json": [{"type": "sentence_transformers.models.Pooling", "path": "."}],
+        "config.json": {"pooling_mode_cls_token": True, "pooling_mode_mean_tokens": False},
+        "sentence_bert_config.json": {"max_seq_length": 4},
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(json.dumps(content))
+    own = TextModel.named(tmp_path)
+    assert (own.length, own.pooling) == (4, "cls")
+    np.testing.assert_array_equal(*own.embed(["rye bread", "rye bread and owls"]))
+    assert whole.embed([LONG], True)[0] @ replace(whole, length=64).embed([LONG], True)[0] < 0.999
+
+
+def test_a_probe_from_half_precision_is_accepted():
+    model = TextModel.named(reached(ONNX))
+    assert replace(model, probe=0.998 * np.array(model.probe)).embed(["rye"]).any()
+
+
+def test_prefixes_go_before_queries_and_items(split, tmp_path, monkeypatch):
+    model = small_model(text_model=reached(ONNX), query_prefix="q: ", passage_prefix="p: ")
+    model.fit(split[0], epochs=1, verbose=0)
+    model.save(tmp_path / "m.keras")
+    answers, embedded, encode = Recommender.load(tmp_path / "m.keras"), [], language_model._encode
+    monkeypatch.setattr(language_model, "_encode", lambda *x: embedded.extend(x[1]) or encode(*x))
+    answers.add_items("new", "Moons")
+    answers.update_items("new", tags=["sale"])
+    answers.recommend_from_text("stars")
+    assert embedded == ["p: Moons", "q: stars"]

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cdlkeras import CDLError, Dataset
+from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.data.history.merging import merged
-from tests.support import ids_of
+from tests.support import ROOT, ids_of
 
 
 def state_of(data, user, item):
@@ -120,3 +120,10 @@ def test_everyday_pandas_values(answers):
     assert ids_of(answers.recommend("a", tags="t")) == ["x"]
     with pytest.raises(CDLError, match="one column"):
         answers.recommend(day)
+
+
+@pytest.mark.parametrize(("value", "message"), [(3e38, "could not hold"), (1e9, "their scale")])
+def test_a_vector_that_would_spoil_the_next_fit_is_refused(value, message):
+    answers = Recommender.load(ROOT / "tests" / "fixtures" / "format1-dense.keras")
+    with pytest.raises(CDLError, match=message):
+        answers.add_items(["huge"], vectors=value + answers.data.content.vectors[:1])

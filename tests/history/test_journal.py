@@ -90,7 +90,8 @@ def test_an_erasure_does_not_wait_for_a_replay_and_reaches_other_processes(live,
 def test_a_killed_writers_journal_is_read_without_a_write(live, path, tmp_path):
     live.update_user("eve", "b1")
     script = (
-        "import os, sqlite3, sys; db = sqlite3.connect(sys.argv[1]); db.execute('PRAGMA cache_size=1');"
+        "import os, sqlite3, sys; db = sqlite3.connect(sys.argv[1]);"
+        "db.execute('PRAGMA cache_size=1');"
         "db.execute('UPDATE entries SET change = zeroblob(9999999)'); os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", script, journal_beside(path)], check=True)

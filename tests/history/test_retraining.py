@@ -110,7 +110,7 @@ def test_an_older_model_names_the_file_that_it_needs(name, tmp_path):
     path = shutil.copy(ROOT / "tests" / "fixtures" / f"{name}.keras", tmp_path)
     old = Recommender.load(path).data
     if old.content.bag.nnz:
-        with pytest.raises(CDLError, match="older cdlkeras.*--items FILE"):
+        with pytest.raises(CDLError, match=r"older cdlkeras.*--items FILE"):
             cdlkeras.retrain(path)
     items = {
         "item": list(old.item_ids),

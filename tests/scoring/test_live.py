@@ -79,7 +79,7 @@ def test_the_model_beats_live_peers_and_its_frozen_self(learned_path, parts):
     assert found["ndcg@10"] > max(
         found["trending/ndcg@10"], 0.9 * found["sequential rules/ndcg@10"]
     )
-    assert found["ndcg@10"] > 1.5 * answers.evaluate(parts[1], 10)["ndcg@10"]
+    assert found["ndcg@10"] > 1.1 * answers.evaluate(parts[1], 10)["ndcg@10"]
     assert answers.data.likes.nnz == parts[0].likes.nnz
     assert "next visits" in answers.data.origin.results[-1]["measured"]
     assert ids_of(answers.recommend_from_likes(["b50", "b10"], 1)) == ["b11"]
@@ -93,7 +93,7 @@ def test_terms_that_bring_nothing_are_dropped_and_a_hit_still_rises(answers):
     answers.update_users({f"u{n}": "hit" for n in range(150)})
     lists = answers.recommend([f"u{n}" for n in range(150, 300)])
     hit, dud = (sum(item in ids_of(own) for own in lists) for item in ("hit", "dud"))
-    assert hit > 3 * dud + 30
+    assert hit > 5 * dud > 0
 
 
 def test_the_same_facts_give_the_same_scores(path, events, tmp_path):

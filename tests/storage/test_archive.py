@@ -7,7 +7,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDLError, Dataset
-from cdlkeras.storage import layout
+from cdlkeras.storage import layout, weights_file
 from tests.support import ROOT, ids_of, run_python, small_model
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -134,3 +134,28 @@ def test_models_of_format_2_still_open_and_answer_alike(name):
             assert (list(found), found) == (list(items), pytest.approx(items, abs=1e-4))
         assert model.encode(**expected["content"])[0] == pytest.approx(expected["vector"], abs=1e-5)
     assert int(trainable.optimizer.iterations) == expected["steps"]
+
+
+def test_a_large_model_is_mapped_and_changes_leave_its_file_alone(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(weights_file, "MAPPED_FROM_BYTES", 1)
+    trained.save(path := tmp_path / "m.keras")
+    before, answers = path.read_bytes(), cdlkeras.Recommender.load(path)
+    with answers.reading() as state:
+        for array in (state.items.array, state.ranked.array, state.users.history.entries([0])[1]):
+            assert not array.flags.writeable
+        assert not state.ranked.array.ctypes.data % 64
+    assert answers.recommend("u1") == trained.recommend("u1") == cdlkeras.load(path).recommend("u1")
+    answers.update_items(["b1", "new"], ["owls", "rye"])
+    answers.update_user("u1", "new")
+    answers.remove_users("u2")
+    assert path.read_bytes() == before
+    found = answers.recommend("u1")
+    answers.save(path)
+    assert answers.recommend("u1") == found
+    assert ids_of(cdlkeras.Recommender.load(path).recommend("u1")) == ids_of(found)
+
+    path.with_name("bad.keras").write_bytes(
+        before[:50_000] + bytes([before[50_000] ^ 1]) + before[50_001:]
+    )
+    with pytest.raises(CDLError, match="damaged"):
+        cdlkeras.Recommender.load(path.with_name("bad.keras"))

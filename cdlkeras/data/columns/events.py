@@ -1,11 +1,11 @@
-"""Event types: which are likes, and how much each weighs."""
+"""Event types and order statuses: which rows are likes, and how much each weighs."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cdlkeras.data.formats.names import words_of
+from cdlkeras.data.formats.names import candidates, is_blank, words_of
 from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.errors import CDLError, examples
 
@@ -22,6 +22,12 @@ _FOR = re.compile(
     r"\b(lik|lov|view|pv|click|cart|purchas|buy|bought|order|paid|transaction|play|listen|watch|read|fav"
     r"|sav|shar|bookmark|comment|follow|download|rat(e|ing)|up ?vot|thumbs? ?up|positive"
     r"|wish(list)?|favou?rit)(e|e?s|p?e?d|ing)?\b"
+)
+
+
+_CALLED_OFF = re.compile(
+    r"(?<!partially )(?<!not )\b(cancel|fail|refund|void|declin|denied|reject|returned"
+    r"|charge ?back|fraud|unavailable|storn|annul|rembours|reembols|отмен)"
 )
 
 
@@ -69,3 +75,30 @@ def read_events(
     if lacking := given.keys() - set(kinds):
         table.warn(f"no row has the event {examples(sorted(lacking))}. Check --events.")
     return np.array(weights, np.float32)[codes]
+
+
+def _called_off(table: Table, column: str) -> np.ndarray:
+    """By a status's words; or by a flag or a date, under a name such as "cancelled_at"."""
+    cells, codes = table.distinct(column)
+    texts = [cell_text(cell).casefold() for cell in cells]
+    if _CALLED_OFF.search(words_of(column)) and not words_of(column).endswith(("status", "state")):
+        return np.array(
+            [not is_blank(x) and x not in ("0", "false", "no", "n", "f") for x in texts]
+        )[codes]
+    off = np.array([bool(_CALLED_OFF.search(words_of(x))) for x in texts])[codes]
+    # Some shops give the status only on an order's first line.
+    orders = table.distinct(next(iter(table.columns)))[1]
+    repeats = np.array([not x for x in texts])[codes] & (np.diff(orders, prepend=-1) == 0)
+    return off[np.maximum.accumulate(np.where(repeats, 0, np.arange(len(off))))]
+
+
+def status_columns(table: Table, free: Sequence[str]) -> list[str]:
+    """Those that call some rows off, such as an order's status and its payment's."""
+    named = [name for name in free if candidates("status", [name])] if table.has_header else []
+    return [name for name in named if _called_off(table, name).any()]
+
+
+def leave_out_called_off(table: Table, columns: Sequence[str]) -> None:
+    for name in columns:
+        what = f"cancelled, failed or refunded row(s), by {name!r} (--status-column)"
+        table.leave_out(_called_off(table, name), what)

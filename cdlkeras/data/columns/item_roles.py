@@ -4,9 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from cdlkeras.data.columns.roles import missing, named, only, share_that_varies
+from cdlkeras.data.columns.events import look_like_events
+from cdlkeras.data.columns.evidence import missing, share_that_varies
+from cdlkeras.data.columns.roles import named, only
 from cdlkeras.data.formats.json_lines import parsed
-from cdlkeras.data.formats.names import candidates, look_of, named_as_not_text, plain
+from cdlkeras.data.formats.names import candidates, look_of, name_fit, named_as_not_text, plain
 from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
@@ -21,20 +23,39 @@ def id_column(table: Table, given: str | None, pair_column: str | None) -> str:
     if given is not None:
         return named(table, given)
     if not table.has_header:
-        if len(names) == 1 and any(not re.fullmatch(r"[\w.:/-]+", x) for x in table.sample(*names)):
+        if len(names) == 1 and any(
+            not re.fullmatch(r"[\w.:/-]+", x) for x in table.sample(names[0])
+        ):
             raise missing(table, "item id", "id")
         return names[0]
     same = [name for name in names if pair_column and plain(name) == plain(pair_column)]
-    by_role = candidates("item", names)
+    fits = {name: name_fit("item", name) for name in names if name not in table.nested}
+    by_role = [name for name, fit in fits.items() if fit == max(fits.values()) > 0]
     by_role = [name for name in by_role if named_as_not_text(name)] or by_role
     plain_id = candidates("id", names)
     # Beside "id", a column called "product" or "article" is the item's text.
     if plain_id and all(look_of(table.sample(name)) == "text" for name in same or by_role):
         same, by_role = [], []
-    found = only(table, "item id", same or by_role + plain_id, "id")
+    found = only(
+        table, "item id", same or _telling_apart(table, [*dict.fromkeys(by_role + plain_id)]), "id"
+    )
     if found is None:
         raise missing(table, "item id", "id")
     return found
+
+
+def _telling_apart(table: Table, names: list[str]) -> list[str]:
+    """Those with the most distinct values. Beside "id", a "product_type_id" has few."""
+    counts = [len(table.distinct(name)[0]) if len(names) > 1 else 0 for name in names]
+    return [name for name, count in zip(names, counts, strict=True) if count == max(counts)]
+
+
+def id_candidates(table: Table) -> list[str]:
+    """The columns that the interactions might mean an item by."""
+    names = [name for name in table.columns if name not in table.nested]
+    if not table.has_header:
+        return names[:1]
+    return [x for x in names if name_fit("item", x) > 0.4 or candidates("id", [x])][:8]
 
 
 def date_column(table: Table, given: str | None) -> str | None:
@@ -115,6 +136,12 @@ def not_about_the_item(table: Table, user: str, item: str) -> list[str]:
 
     def belongs(name: str) -> bool:
         if name == user or name in table.nested or candidates("personal", [name]):
+            return False
+        if (
+            candidates("status", [name])
+            or candidates("event", [name])
+            or look_like_events(table.sample(name))
+        ):
             return False
         by_item, by_user = (share_that_varies(table, name, own) for own in (item, user))
         if by_item != by_item:

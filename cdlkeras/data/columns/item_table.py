@@ -117,12 +117,15 @@ def _about_items(table: Table, user: str, item: str, options: ReadOptions) -> Ta
 def items_among(
     table: Table, pairs: roles.PairColumns, options: ReadOptions, wanted: bool
 ) -> Table | None:
-    """The interactions as an item table. Unless `wanted`, only if they plainly name items."""
-    if not wanted and not options.text_columns:
-        names = [name for name in table.columns if name not in pairs or name == pairs.item]
-        titled = candidates("title", names) or candidates("text", names)
-        if not (titled or sum(" " in cell for cell in table.sample(pairs.item)) > 1):
-            return None
+    """The interactions as an item table. Unless `wanted`, only if they have words about items."""
+    if options.text_columns == [NONE] and not (wanted or options.tag_columns):
+        return None
+    if not (
+        wanted
+        or options.text_columns
+        or item_roles.text_columns(table, pairs.item, pairs[:1], options)
+    ):
+        return None
     about = _about_items(table, pairs.user, pairs.item, options)
     return about if wanted or item_roles.text_columns(about, pairs.item, (), options) else None
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from cdlkeras.data.columns import scales
-from cdlkeras.data.columns.events import read_events
-from cdlkeras.data.columns.roles import id_columns, pair_columns
+from cdlkeras.data.columns.events import leave_out_called_off, read_events, status_columns
+from cdlkeras.data.columns.roles import PairColumns, id_columns, named, pair_columns
 from cdlkeras.data.columns.values import (
     IdColumn,
     leave_out_rows_without,
@@ -21,7 +21,7 @@ from cdlkeras.data.facts import LastTimes, Ledger, pair_keys
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
-from cdlkeras.data.options import ReadOptions
+from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.splits import places_in_rows
 from cdlkeras.errors import CDLError
 
@@ -76,15 +76,24 @@ def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
     return Pairs(file.name, users, IdColumn(list(map(str, used)), codes), notes=["a line a user"])
 
 
-def pairs_from_table(table: Table, shared: Collection[str], options: ReadOptions) -> Pairs:
-    """`shared` are the plain names of the item table's columns."""
+def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions) -> Pairs:
+    """`items` are the ids that the item table or a model has."""
+    options = options.for_table(
+        table.columns, [f"{x}_column" for x in (*PairColumns._fields, "status")]
+    )
     roles, lenient = (
-        pair_columns(table, *id_columns(table, shared, options), options),
+        pair_columns(table, *id_columns(table, items, options), options),
         options.skip_bad_rows,
     )
     chosen = ", ".join(f"{role} = {name!r}" for role, name in roles._asdict().items() if name)
     unused = [repr(name) for name in table.columns if name not in roles]
     table.notes.insert(0, chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""))
+    if options.status_column is None:
+        leave_out_called_off(
+            table, status_columns(table, [x for x in table.columns if x not in roles])
+        )
+    elif options.status_column != NONE:
+        leave_out_called_off(table, [named(table, options.status_column)])
     for column in filter(None, (roles.rating, roles.count)) if lenient else ():
         table.leave_out(
             np.isinf(read_numbers(table, column, True, True)),
@@ -204,7 +213,9 @@ def to_likes(pairs: Pairs, columns: np.ndarray, items: int, options: ReadOptions
         liked &= ~against
     times, last_times = None, LastTimes()
     if pairs.times is not None:
-        times, last = (how.reduceat(pairs.times[order], starts) for how in (np.fmin, np.fmax))
+        times = last = pairs.times[order]
+        if repeats:
+            times, last = np.fmin.reduceat(times, starts), np.fmax.reduceat(times, starts)
         noted = np.where(liked, last > times, last == last)
         last_times = LastTimes(pair_keys(*np.divmod(keys[noted], items)), last[noted])
     guess = None

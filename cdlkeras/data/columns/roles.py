@@ -1,4 +1,4 @@
-"""Decides which column of the interactions plays which role, by names and then by values."""
+"""Decides which column of the interactions plays which role, where the user has not said."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cdlkeras.data.columns import events, scales
+from cdlkeras.data.columns.evidence import (
+    chosen,
+    item_scores,
+    missing,
+    share_that_varies,
+    time_scores,
+    user_scores,
+)
 from cdlkeras.data.columns.values import sampled_numbers
-from cdlkeras.data.formats.names import candidates, look_of, named_as_not_text, plain
+from cdlkeras.data.formats.names import candidates, named_as_not_text, plain
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.errors import CDLError, examples
 
-_ROWS_TO_COMPARE = 200_000
 _ROWS_TO_TRUST_A_SCALE = 30
 
 
@@ -29,6 +36,7 @@ def named(table: Table, name: str) -> str:
     """The column that the user means by a name, in any case, or by a position from 1."""
     names = list(table.columns)
     alike = [name] if name in names else [own for own in names if plain(own) == plain(name)]
+    alike = alike or [own for own in names if plain(own.rpartition(".")[2]) == plain(name)]
     if len(alike) == 1:
         return alike[0]
     if name.isdecimal() and 1 <= int(name) <= len(names):
@@ -45,47 +53,19 @@ def only(table: Table, role: str, found: Sequence[str], flag: str | None = None)
     return found[0] if found else None
 
 
-def missing(table: Table, role: str, flag: str | None = None) -> CDLError:
-    if len(table.columns) == 1:
-        return CDLError(
-            f"{table.name} reads as one column, "
-            f"such as {examples(table.sample(*table.columns), 1)}. "
-            "If a character splits its fields, name that with --delimiter."
-        )
-    return CDLError(
-        f"{table.name}: cannot tell which column holds the {role}. The columns are "
-        f"{examples(table.columns, 20)}. Name it with --{flag or role}-column."
-    )
-
-
-def share_that_varies(table: Table, column: str, within: str) -> float:
-    """Of the values of `within` with several rows, the share whose `column` differs; or NaN."""
-    keys, values = (
-        table.distinct(name, _ROWS_TO_COMPARE)[1].astype(np.int64) for name in (within, column)
-    )
-    repeated = np.bincount(keys) > 1
-    kinds = np.bincount(np.unique(keys << 32 | values) >> 32)
-    return float(np.mean(kinds[repeated] > 1)) if repeated.any() else np.nan
-
-
-def id_columns(table: Table, shared: Collection[str], options: ReadOptions) -> tuple[str, str]:
-    """The user's and the item's. `shared` are the plain names of the item table's columns."""
+def id_columns(table: Table, items: Collection[str], options: ReadOptions) -> tuple[str, str]:
+    """The user's and the item's. `items` are the ids that the item table or a model has."""
     given = [getattr(options, f"{role}_column") for role in PairColumns._fields]
     taken = [named(table, name) for name in given if name not in (None, NONE)]
     found: list[str] = []
     for role, name in zip(("user", "item"), given, strict=False):
         free = [own for own in table.columns if own not in (*taken, *found)]
         if name is not None:
-            fitting = [named(table, name)]
-        elif not table.has_header:
-            fitting = free[:1]
+            column: str | None = named(table, name)
         else:
-            fitting = candidates(role, free)
-            if role == "item":
-                in_both = [own for own in fitting or free if plain(own) in shared]
-                in_both = [own for own in in_both if fitting or not candidates("time", [own])]
-                fitting = in_both or fitting or (free if len(free) == 1 else [])
-        if (column := only(table, role, fitting)) is None:
+            scores = user_scores(table, free) if role == "user" else item_scores(table, free, items)
+            column = chosen(table, role, scores)
+        if column is None:
             raise missing(table, role)
         found.append(column)
     if found[0] == found[1]:
@@ -103,7 +83,9 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
         return [name for name in table.columns if name not in (*roles.values(), *table.nested)]
 
     if "time" not in roles:
-        roles["time"] = _time_column(table, free())
+        # Times that are close give much the same order, so they need no warning.
+        scores = time_scores(table, free())
+        roles["time"] = max(scores, key=scores.__getitem__, default=None)
     if "event" not in roles:
         roles["event"] = _event_column(table, free())
     if options.events and not roles["event"]:
@@ -120,35 +102,8 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
     return PairColumns(**roles)  # type: ignore[arg-type]
 
 
-def _time_column(table: Table, free: list[str]) -> str | None:
-    """Of several, one of plain numbers or the most finely divided; never a duration."""
-
-    def is_time(name: str, by_name: bool) -> bool:
-        cells = table.sample(name)
-        if (look := look_of(cells)) != "number":
-            return look == "date" or (by_name and look != "nothing")
-        return by_name or all(len(cell.split(".")[0].split(",")[0]) > 6 for cell in cells)
-
-    if not table.has_header:
-        return next((name for name in free if is_time(name, False)), None)
-    spans = candidates("count", free) + candidates("span", free)
-    found = [
-        name
-        for name in candidates("time", [x for x in free if x not in spans])
-        if is_time(name, True)
-    ]
-    first = candidates("date", found) or found
-    return max(
-        first,
-        key=lambda name: (
-            look_of(table.sample(name)) in ("number", "date"),
-            len({*table.sample(name)}),
-        ),
-        default=None,
-    )
-
-
 def _event_column(table: Table, free: list[str]) -> str | None:
+    free = [name for name in free if not candidates("status", [name])]
     by_values = [name for name in free if events.look_like_events(table.sample(name))]
     by_name = [
         name for name in candidates("event", free) if len({*table.sample(name)}) <= events.MAX_KINDS

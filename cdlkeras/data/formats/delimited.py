@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from cdlkeras.data.formats.header import Layout, find_layout
 from cdlkeras.data.formats.names import is_usual
-from cdlkeras.data.formats.table import Table, left_out, text_columns
+from cdlkeras.data.formats.table import Table, left_out, owned, text_columns
 from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
 from cdlkeras.data.options import ReadOptions
 
@@ -136,7 +136,7 @@ def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.C
     names = [str(index) for index in range(len(layout.names))]
     try:
         columns = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
+            owned(memoryview(data)[start:]),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,

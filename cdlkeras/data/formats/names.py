@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import combinations
 from unicodedata import normalize
 
 _ID = r"(id|ids|idx|no|nr|num|number|key|code|uuid)"
@@ -23,13 +25,14 @@ ROLES = {
     "user": (
         rf"({_USERS}){_ID}",
         rf"({_USERS})(name)?",
-        r"session(id)?|(customer|user|buyer)?e?mail(address)?",
+        r"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card)id",
+        r"(session|visit)(id)?",
     ),
     "item": (
-        rf"({_ITEMS}){_ID}|{_CODES}",
+        rf"({_ITEMS})s?{_ID}|{_CODES}",
         rf"({_ITEMS})",
-        r"\w+(sku|isbn|asin|barcode)" rf"|(line|order)item{_ID}?",
-        rf"(line|order)?({_ITEMS})(title|name)",
+        rf"(line|order)?items?{_ID}?|variant{_ID}",
+        rf"(line|order)?({_ITEMS})s?(title|name)",
     ),
     "items": (
         rf"(liked|viewed|purchased)?({_ITEMS})(s|ids|list|idlist)|history|likes|basket|sequence",
@@ -49,6 +52,7 @@ ROLES = {
     "event": (
         rf"({_USERS})?(event|action|behaviou?r|interaction|activity|reaction|feedback)(type|name|kind)?",
     ),
+    "status": (r"\w*(status|state)", r"(is|was)?(cancell?ed|refunded|voided|failed)(at|on|date)?"),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
     "date": (
         r"(date|time)?(first)?(added|created?|creation|listed|posted|available)"
@@ -74,7 +78,7 @@ _USUAL = re.compile(
                 for role in ("user", "item", "id", "rating", "count", "title", "text", "tag")
                 for p in ROLES[role][:2]
             ),
-            ROLES["user"][2],
+            *ROLES["user"][2:],
             ROLES["time"][0],
         ]
     )
@@ -119,11 +123,46 @@ def split_ids(cell: str) -> list[str]:
 
 
 def candidates(role: str, names: Sequence[str]) -> list[str]:
-    """The names that fit `role` best."""
+    """The names that fit `role` best as a whole. That of an object's field needs no path."""
     for pattern in ROLES[role]:
-        if found := [name for name in names if re.fullmatch(pattern, plain(name))]:
+        if found := [x for x in names if any(re.fullmatch(pattern, own) for own in _wholes(x))]:
             return found
     return []
+
+
+def _wholes(name: str) -> set[str]:
+    path, _, field = name.rpartition(".")
+    return (
+        {plain(name)}
+        if re.fullmatch(ROLES["personal"][0], plain(path))
+        else {plain(name), plain(field)}
+    )
+
+
+@lru_cache(4096)
+def name_fit(role: str, name: str) -> float:
+    """From 0 to 1, by a name's words wherever they stand: "user_pseudo_id", "id_product".
+
+    The last word says what the column is, and each other word that is passed over costs a little.
+    """
+    words = words_of(_TYPE.sub("", name[:200])).split()
+    if words and re.fullmatch(_ID, words[0]):
+        words = [*words[1:], words[0]]
+    spellings = dict.fromkeys(_wholes(name), 1.0)
+    for count in range(len(others := words[-5:-1]) + 1):
+        for some in combinations(others, count):
+            spellings.setdefault("".join([*some, *words[-1:]]), 0.8 if count < len(others) else 1)
+    tiers = zip(ROLES[role], (1, 0.7, 0.55, 0.4), strict=False)
+    fits = (
+        a * b for pattern, a in tiers for own, b in spellings.items() if re.fullmatch(pattern, own)
+    )
+    return max(fits, default=0)
+
+
+def has_role(name: str) -> bool:
+    """Whether an object's field is worth a column of its own."""
+    roles = ("user", "item", "time", "event", "status")
+    return is_usual(name) or any(name_fit(role, name) for role in roles)
 
 
 def is_usual(name: str) -> bool:

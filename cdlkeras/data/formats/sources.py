@@ -1,28 +1,30 @@
-"""Opens any supported source as a `Table`, or as a `TextFile` if it is in a CiteULike format."""
+"""Finds the tables in any source: a file, a folder, a zip, a workbook or a database."""
 
 import io
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cdlkeras.data.formats import bundles, citeulike, netflix
+from cdlkeras.data.formats import bundles, citeulike, database, netflix
 from cdlkeras.data.formats.delimited import read_delimited
 from cdlkeras.data.formats.frames import as_table
 from cdlkeras.data.formats.json_lines import read_json
 from cdlkeras.data.formats.names import look_of
-from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.data.formats.table import Table, cell_text, owned, require_room
 from cdlkeras.data.formats.textfile import Place, TextFile, open_bytes, read_bounded
-from cdlkeras.data.formats.workbook import read_workbook
+from cdlkeras.data.formats.workbook import sheets_in
 from cdlkeras.data.options import ReadOptions
-from cdlkeras.errors import CDLError
+from cdlkeras.errors import CDLError, examples
 
 Source = Table | TextFile
-Merit = Callable[[Source], int]  # how well a table would serve; 0 if not at all
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _NOT_DATA = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
@@ -37,65 +39,131 @@ _TOTAL = re.compile(
 )
 
 
-def open_source(source: Any, name: str, options: ReadOptions, merit: Merit | None = None) -> Source:
-    """Tell the format by content.
+class Entry:
+    """One table of a source, which is read when it is needed.
 
-    `name` stands for a source that is not a file. `merit` picks from a folder or a zip of tables.
+    Attributes:
+        read: Given True, it may stop early.
+        leads: Whether it goes before later ones that suit as well, as a workbook's sheets do.
     """
+
+    def __init__(self, name: str, read: Callable[[bool], Source], leads: bool = False) -> None:
+        self.name, self.read, self.leads = name, read, leads
+
+    def whole(self) -> Source:
+        return self.read(False)
+
+    @cached_property
+    def head(self) -> Table | None:
+        """None if it is not a table."""
+        try:
+            return found if isinstance(found := self.read(True), Table) else None
+        except CDLError:
+            return None
+
+
+def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
+    """At least one. `name` stands for a source that is not a file."""
     if not isinstance(source, str | os.PathLike):
-        return as_table(source, name)
+        return [Entry(name, lambda _: as_table(source, name))]
     place = bundles.located(source)
-    if not place.is_dir():
-        return _open_file(place, options)
-    groups = bundles.groups_of_parts(place)
+    if place.is_dir():
+        found = _in_folder(place, options)
+    elif place.exists() or not (outer := Path(source).parent).is_file():
+        found = _in_file(place, options)
+    else:
+        every = _in_file(outer, options)
+        if not (found := [x for x in every if x.name.casefold() == str(place).casefold()]):
+            raise CDLError(
+                f"There is no table {source}. "
+                f"There are {examples((Path(x.name).name for x in every), 20)}."
+            )
+    if not found:
+        raise CDLError(f"Cannot find {name} in {source}. It has no table or data file.")
+    return found
+
+
+def open_source(source: Any, name: str, options: ReadOptions) -> Source:
+    """The one table of a source, or a `TextFile` if that is in a CiteULike format."""
+    found = entries_in(source, name, options)
+    if len(found := [x for x in found if len(found) == 1 or x.head] or found) > 1:
+        raise cannot_tell(name, found)
+    return found[0].whole()
+
+
+def cannot_tell(what: str, rivals: Sequence[Entry]) -> CDLError:
+    return CDLError(
+        f"Cannot tell which table holds {what}. "
+        f"Name one, such as {' or '.join(x.name for x in rivals[:4])}."
+    )
+
+
+def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
+    groups, found = bundles.groups_of_parts(folder), []
     if blocks := [
         x for own in groups for x in own if re.match(r"mv_\d+\.txt|combined_data_", x.name)
     ]:
-        if merit is None or name == "the interactions":
-            return netflix.read_blocks(str(source), [TextFile.read(path) for path in blocks])
         groups = [own for own in groups if own[0] not in blocks]
-    parts = groups[0] if len(groups) == 1 else _chosen(str(source), name, groups, options, merit)
-    opened = [_open_file(part, options) for part in parts]
-    if lists := [part for part in opened if isinstance(part, TextFile)]:
-        if len(parts) == 1:
-            return lists[0]
-        raise CDLError(
-            f"{lists[0].name} holds lists of ids, whose rows are numbered by line, so it cannot be "
-            f"joined with the other {len(parts) - 1} file(s) like it in {source}. Name one file."
-        )
-    table = bundles.joined(place, parts, opened)
-    if len(groups) > 1:
-        table.notes.append(f"chosen from {source}; name another as {source}/FILE")
-    return table
+
+        def read_blocks(head: bool) -> Table:
+            files = blocks[: 1 if head else None]
+            return netflix.read_blocks(str(folder), [TextFile.read(x, head=head) for x in files])
+
+        found.append(Entry(str(folder), read_blocks, leads=True))
+
+    def read(parts: list[Place], head: bool) -> Source:
+        parts = parts[: 1 if head else None]
+        opened = [own.read(head) for part in parts for own in _in_file(part, options)[:1]]
+        if lists := [part for part in opened if isinstance(part, TextFile)]:
+            if len(parts) == 1:
+                return lists[0]
+            raise CDLError(
+                f"{lists[0].name} holds lists of ids, whose rows are numbered by line, so it "
+                f"cannot be joined with the other {len(parts) - 1} file(s) like it in {folder}. "
+                "Name one file."
+            )
+        return bundles.joined(folder, parts, opened)
+
+    for parts in groups:
+        inner = []
+        with suppress(CDLError):
+            inner = _in_file(parts[0], options) if len(parts) == 1 else []
+        found += inner if len(inner) > 1 else [Entry(str(parts[0]), partial(read, parts))]
+    return found
 
 
-def _chosen(
-    bundle: str, name: str, groups: Sequence[list[Place]], options: ReadOptions, merit: Merit | None
-) -> list[Place]:
-    def merit_of(parts: list[Place]) -> int:
-        try:
-            return merit(_open_file(parts[0], options, head=True)) if merit else 0
-        except CDLError:
-            return 0
-
-    merits = list(map(merit_of, groups))
-    highest = max(merits, default=0)
-    if highest and merits.count(highest) == 1:
-        return groups[merits.index(highest)]
-    rivals = [str(own[0]) for own, x in zip(groups, merits, strict=True) if x == max(merits)]
-    choice = f"Name one, such as {' or '.join(rivals[:3])}." if rivals else "It has no data file."
-    raise CDLError(f"Cannot tell which file in {bundle} holds {name}. {choice}")
-
-
-def _open_file(place: Place, options: ReadOptions, head: bool = False) -> Source:
-    name = str(place)
+def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
+    """Tells the format by content."""
+    name, mark, as_it_is = str(place), b"", False
     if place.is_file():
         with open_bytes(place) as file:
-            mark = file.read(4)
-        if mark in _BINARY_READERS:
-            return _tidied(
-                _BINARY_READERS[mark](name, io.BytesIO(read_bounded(place, lines=False)), options)
-            )
+            mark, as_it_is = file.read(16), isinstance(file, io.BufferedReader)
+
+    def content() -> Path | bytes:
+        return Path(name) if as_it_is else read_bounded(place, lines=False)
+
+    if mark == database.MARK:
+        tables = database.tables_in(name, content())
+    elif mark.startswith(b"PK\x03\x04"):
+        tables = sheets_in(name, io.BytesIO(read_bounded(place, lines=False)), options)
+    elif mark.startswith(b"\xd0\xcf\x11\xe0"):
+        raise CDLError(f"{name} is an old .xls or a protected workbook. Save it as xlsx or CSV.")
+    elif mark.startswith(b"PAR1"):
+        return [Entry(name, lambda head: _tidied(_parquet(name, content(), head)))]
+    else:
+        return [Entry(name, partial(_open_text, place, options))]
+
+    def tidy(read: Callable[[bool], Table], head: bool) -> Table:
+        return _tidied(read(head))
+
+    return [
+        Entry(f"{name}/{own}", partial(tidy, read), mark != database.MARK)
+        for own, read in tables.items()
+    ]
+
+
+def _open_text(place: Place, options: ReadOptions, head: bool) -> Source:
+    name = str(place)
     text = TextFile.read(place, options.encoding, head)
     for start, what in _NOT_DATA.items():
         if re.match(start, text.data[:200].lstrip(), re.IGNORECASE):
@@ -149,21 +217,19 @@ def _tidied(table: Table) -> Table:
     return table
 
 
-def _parquet(name: str, data: io.BytesIO, options: ReadOptions) -> Table:
+def _parquet(name: str, source: Path | bytes, head: bool) -> Table:
     import pyarrow.parquet
 
     try:
-        return as_table(pyarrow.parquet.ParquetFile(data).read(), name)
-    except (pa.ArrowException, OSError):
+        with pa.OSFile(str(source)) if isinstance(source, Path) else owned(source) as stream:
+            file = pyarrow.parquet.ParquetFile(stream)
+            groups = range(min(file.num_row_groups, 1) if head else file.num_row_groups)
+            sizes = (file.metadata.row_group(n) for n in groups)
+            require_room(
+                name,
+                sum(max(x.total_byte_size, 4 * x.num_rows * x.num_columns) for x in sizes),
+                "unpacked",
+            )
+            return as_table(file.read_row_groups(groups), name)
+    except (pa.ArrowException, OSError, UnicodeError):
         raise CDLError(f"{name} is a damaged or cut-off Parquet file. Copy it again.") from None
-
-
-def _old_workbook(name: str, data: io.BytesIO, options: ReadOptions) -> Table:
-    raise CDLError(f"{name} is an old .xls or a protected workbook. Save it as xlsx or CSV.")
-
-
-_BINARY_READERS = {
-    b"PAR1": _parquet,
-    b"PK\x03\x04": read_workbook,
-    b"\xd0\xcf\x11\xe0": _old_workbook,
-}

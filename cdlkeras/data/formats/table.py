@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cdlkeras.errors import CDLError
+from cdlkeras.system import free_bytes
 
 LIST_SEPARATOR = "|"
 _SAMPLE_ROWS = 1000
@@ -61,13 +62,13 @@ class Table:
     def is_constant(self, column: str) -> bool:
         return len({*self.sample(column)}) == 1 and len({*self.texts(column)}) == 1
 
-    def sample(self, column: str) -> list[str]:
-        """Some non-empty cells from all over a column, as text."""
+    def sample(self, column: str, blanks: bool = False) -> list[str]:
+        """Some cells from all over a column, as text."""
         values = self.columns[column]
         starts = np.linspace(0, len(self), min(len(self), 50), endpoint=False).astype(int)
         size = min(max(len(self) // len(starts), 1), _SAMPLE_ROWS // len(starts))
         cells = (cell for start in starts for cell in values.slice(start, size).to_pylist())
-        return [text for cell in cells if (text := cell_text(cell))]
+        return [text for cell in cells if (text := cell_text(cell)) or blanks]
 
     def holds_number_lists(self, column: str) -> bool:
         inner = getattr(self.columns[column].type, "value_type", pa.null())
@@ -87,11 +88,45 @@ class Table:
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
         return encoded.chunks[-1].dictionary.to_pylist(), codes
 
+    def repeated(self, rows: np.ndarray) -> dict[str, pa.ChunkedArray]:
+        """The columns with these rows, any of which may come often, if there is room for that."""
+        counts, size = np.bincount(rows, minlength=len(self)).astype(float), 0.0
+        for cells in self.columns.values():
+            is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+            lengths = (
+                pc.binary_length(cells).fill_null(0).to_numpy()
+                if is_text
+                else cells.nbytes / len(self)
+            )
+            size += np.sum(counts * (lengths + 8))
+        require_room(self.name, size, f"with a row for each of {len(rows):,} lines")
+        return {name: widened(cells).take(rows) for name, cells in self.columns.items()}
+
     def keep_rows(self, kept: np.ndarray) -> None:
         rows, place = np.flatnonzero(kept), self.place
         self.columns = {name: values.filter(kept) for name, values in self.columns.items()}
         self.place = lambda row: place(int(rows[row]))
         self.__post_init__()
+
+
+def widened(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Plain strings cannot grow past 2 GB."""
+    return cells.cast(pa.large_string()) if pa.types.is_string(cells.type) else cells
+
+
+def require_room(name: str, size: float, how: str) -> None:
+    if size > (room := free_bytes() // 3):
+        raise CDLError(
+            f"{name} would take over {room / 1e9:.1f} GB {how}, a third of the free memory. "
+            "Keep fewer rows or columns."
+        )
+
+
+def owned(data: bytes | memoryview) -> pa.BufferReader:
+    """A copy that is Arrow's own. Its threads may outlive Python, and then cannot free ours."""
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    return pa.BufferReader(buffer)
 
 
 def left_out(count: int, what: str, first: str) -> str:

@@ -3,33 +3,60 @@
 import io
 import warnings
 import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from cdlkeras.data.formats.header import find_layout
-from cdlkeras.data.formats.table import Table, cell_text, text_columns
+from cdlkeras.data.formats.table import Table, cell_text, require_room, text_columns
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError
-from cdlkeras.system import free_bytes
 
+_HEAD_ROWS = 1000
 _Rows = list[tuple[int, list[str]]]  # with their numbers
 
 
-def read_workbook(name: str, data: io.BytesIO, options: ReadOptions) -> Table:
+@contextmanager
+def _explaining(name: str) -> Iterator[None]:
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(data).infolist())
-        if unpacked < free_bytes() // 3:
-            rows, notes = _first_table(data)
-        else:
-            raise MemoryError
-    except MemoryError:
-        raise CDLError(f"{name} unpacks to more than fits in memory. Save it as CSV.") from None
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            yield
+    except (CDLError, MemoryError):
+        raise
     except Exception:
         raise CDLError(
             f"{name} is damaged, or a zip file but no xlsx workbook. Unpack it, or save it again."
         ) from None
+
+
+def sheets_in(
+    name: str, data: io.BytesIO, options: ReadOptions
+) -> dict[str, Callable[[bool], Table]]:
+    """For each visible sheet, a way to read it, or only its head."""
+    import openpyxl
+
+    with _explaining(name):
+        require_room(
+            name, sum(entry.file_size for entry in zipfile.ZipFile(data).infolist()), "unpacked"
+        )
+        sheets = openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
+
+    def read(sheet: Any, head: bool) -> Table:
+        with _explaining(name):
+            rows, notes = _filled_rows(sheet, _HEAD_ROWS if head else None)
+            notes += [] if head else _uncomputed(data, sheet)
+        return _table(name if len(sheets) == 1 else f"{name}/{sheet.title}", rows, notes, options)
+
+    return {own.title: partial(read, own) for own in sheets if own.sheet_state == "visible"}
+
+
+def _table(name: str, rows: _Rows, notes: list[str], options: ReadOptions) -> Table:
     if not rows:
         raise CDLError(f"{name} is empty. Check that the export finished.")
     width = max(max(n for n, cell in enumerate(cells, 1) if cell) for _, cells in rows)
+    require_room(name, 16 * width * len(rows), "as a table")
     grid = [(cells + [""] * width)[:width] for _, cells in rows]
     layout = find_layout(grid[:300], options.column_names())
     above = layout.skipped + layout.has_header
@@ -38,29 +65,12 @@ def read_workbook(name: str, data: io.BytesIO, options: ReadOptions) -> Table:
     return Table(name, columns, lambda row: f"row {rows[above + row][0]}", layout.has_header, notes)
 
 
-def _first_table(data: io.BytesIO) -> tuple[_Rows, list[str]]:
-    """The rows of the first visible sheet that is more than a cover note, and notes on them."""
-    import openpyxl
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles, which are not read
-        sheets = openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
-        found: tuple[_Rows, list[str]] = ([], [])
-        for sheet in (sheet for sheet in sheets if sheet.sheet_state == "visible"):
-            rows, notes = _filled_rows(sheet)
-            notes += [f"read the sheet {sheet.title!r} only"] * (len(sheets) > 1)
-            if sum(sum(map(bool, cells)) > 1 for _, cells in rows) > 1:
-                return rows, notes + _uncomputed(data, sheet)
-            found = found if found[0] else (rows, notes)
-    return found
-
-
-def _filled_rows(sheet: Any) -> tuple[_Rows, list[str]]:
+def _filled_rows(sheet: Any, most: int | None) -> tuple[_Rows, list[str]]:
     from openpyxl.utils.escape import unescape
 
     sheet.reset_dimensions()
     rows, errors = [], []
-    for number, row in enumerate(sheet.rows, 1):
+    for number, row in enumerate(islice(sheet.rows, most), 1):
         errors += [cell.coordinate for cell in row if cell.data_type == "e"]
         cells = [unescape(cell_text(cell.value)).strip() * (cell.data_type != "e") for cell in row]
         rows += [(number, cells)] * any(cells)

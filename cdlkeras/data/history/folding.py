@@ -36,7 +36,8 @@ def with_facts(
     """
     touched = np.unique(new.keys)
     met, redone = (places_of(touched, own.keys) >= 0 for own in (entries, known))
-    old = all_facts(entries.take(met), known.take(redone), last_times)
+    old = known.take(redone)
+    old = all_facts(entries.take(met), old, last_times) if met.any() else old
     facts = _distinct(Facts.joined(old, _placed(new, old, now)))
     entries, known = entries.take(~met).plus(folded(facts)), known.take(~redone)
     facts = Facts.joined(known, facts)

@@ -27,7 +27,9 @@ def cache_path() -> Path:
 class EmbeddingCache:
     """Holds digests, not texts. If it cannot be used, it says so and stays empty."""
 
-    def __init__(self, probe: Sequence[float], wanted: bool) -> None:
+    def __init__(self, probe: Sequence[float], length: int | None, wanted: bool) -> None:
+        """The `probe` is short, and so says nothing of the `length` at which texts are cut."""
+        self._length = length
         self._db: sqlite3.Connection | None = None
         if not wanted:
             return
@@ -35,7 +37,7 @@ class EmbeddingCache:
             cache_path().parent.mkdir(parents=True, exist_ok=True)
             self._db = db = sqlite3.connect(cache_path(), 30)
             db.executescript(_TABLES)
-            own = np.array(probe, np.float32)
+            own = unit(np.array(probe))
             known = (
                 (id, np.frombuffer(x, np.float32)) for id, x in db.execute("SELECT * FROM models")
             )
@@ -63,7 +65,7 @@ class EmbeddingCache:
         with self._forgiving():
             for text in texts:
                 if self._db and (
-                    row := self._db.execute(query, (self._model, _digest(text))).fetchone()
+                    row := self._db.execute(query, (self._model, self._digest(text))).fetchone()
                 ):
                     found[text] = np.frombuffer(row[0], np.float32)
         return found
@@ -71,10 +73,14 @@ class EmbeddingCache:
     def put(self, vectors: dict[str, np.ndarray]) -> None:
         if self._db:
             rows = [
-                (self._model, _digest(text), vector.tobytes()) for text, vector in vectors.items()
+                (self._model, self._digest(text), vector.tobytes())
+                for text, vector in vectors.items()
             ]
             with self._forgiving(), self._db:
                 self._db.executemany("INSERT OR REPLACE INTO vectors VALUES (?, ?, ?)", rows)
+
+    def _digest(self, text: str) -> bytes:
+        return hashlib.sha256(f"{self._length}\0{text}".encode()).digest()[:16]
 
     def close(self) -> None:
         if self._db:
@@ -82,5 +88,6 @@ class EmbeddingCache:
         self._db = None
 
 
-def _digest(text: str) -> bytes:
-    return hashlib.sha256(text.encode()).digest()[:16]
+def unit(vectors: np.ndarray) -> np.ndarray:
+    vectors = vectors.astype(np.float32)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), np.float32(1e-12))

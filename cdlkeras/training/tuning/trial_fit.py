@@ -30,7 +30,7 @@ from cdlkeras.training.tuning.rules import Choice
 from cdlkeras.training.workers import agree_with_chief
 
 _EPOCHS = 3
-_REPORTED_VISITS = 300
+_REPORTED_VISITS = 200
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 _SHORT, _LONG = 20, 100  # lists. By long ones alone, a trial misses what a low b costs at the top
 _PLAIN = PRIOR | {"code": 0.0, "likes": 0.0, "contrast": 1.0}
@@ -128,7 +128,9 @@ class _TrialFit:
             def fold_in(likes: sp.csr_array) -> np.ndarray:
                 return np.asarray(Sweeper(likes, model.settings.factors).users(*sides).factors)
 
-            scoring = calibrated(weights, model.latent.factorization(), self._features, {})
+            scoring = calibrated(
+                weights, split.train, model.latent.factorization(), self._features, {}
+            )
             lists = fit.follow(replay, scoring, fold_in)
             some = evenly(np.arange(len(replay.users)), _REPORTED_VISITS)
             rankings = dict(

@@ -1,0 +1,155 @@
+"""Orders as businesses keep them, in other shapes than those in `exports`."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from cdlkeras import CDLError, Dataset
+from cdlkeras.data.formats import table
+from tests.data.test_guesses import pairs_of
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ITEMS = {"id": [1, 2, 3], "title": ["red hat", "blue cap", "green scarf"]}
+EXPECTED = {("a", "1"), ("a", "2"), ("b", "3")}
+ORDERS = [
+    {"id": 3, "customer": {"id": "a"}, "created_at": "2024-01-02", "line_items": [
+        {"id": 71, "product_id": 1, "price": 2}, {"id": 72, "product_id": 2, "price": 3}],
+     "discounts": [{"id": 1}]},
+    {"id": 2, "customer": {"id": "b"}, "created_at": "2024-01-03", "line_items": [
+        {"id": 73, "product_id": 3, "price": 1}], "discounts": []},
+    {"id": 1, "customer": {"id": "c"}, "created_at": "2024-01-04", "line_items": [],
+     "discounts": []},
+]  # fmt: skip
+
+
+def read(*sources, **options):
+    return set(pairs_of(Dataset.from_files(*sources, **options)))
+
+
+def test_lines_inside_orders_in_any_format(write):
+    polars, duckdb = pytest.importorskip("polars"), pytest.importorskip("duckdb")
+    cells = [{"user": x["customer"]["id"], "items": json.dumps(x["line_items"])} for x in ORDERS]
+    deeper = [
+        {"user_id": x["customer"]["id"], "orders": [{"lines": x["line_items"]}]} for x in ORDERS
+    ]
+    for source in (
+        write("orders.json", json.dumps({"orders": ORDERS})),
+        write("deeper.json", json.dumps(deeper)),
+        write("cells.csv", pd.DataFrame(cells).to_csv(index=False)),
+        pa.Table.from_pylist(ORDERS),
+        pd.DataFrame(ORDERS),
+        polars.DataFrame(ORDERS),
+        polars.DataFrame(ORDERS).lazy(),
+        duckdb.from_arrow(pa.Table.from_pylist(ORDERS)),
+    ):
+        assert read(source, polars.DataFrame(ITEMS)) == EXPECTED
+    assert (
+        read(pd.DataFrame(ORDERS))
+        == read(pd.DataFrame(ORDERS), item_column="product_id")
+        == EXPECTED
+    )
+
+
+def test_values_count_for_more_than_names():
+    reviews = {"user_id": list("aab"), "asin": ["x1", "x2", "x3"], "parent_asin": [1, 2, 3]}
+    assert read(reviews, ITEMS) == EXPECTED
+    foreign = {"id": [3, 2, 1], "id_client": list("aab"), "ref": [1, 2, 3], "price": [2, 3, 1]}
+    assert read(foreign, ITEMS) == EXPECTED
+    by_code = {"user": list("aab"), "sku": ["A-1", "A-2", "A-3"]}
+    assert len(read(by_code, ITEMS | {"item_code": by_code["sku"]})) == 3
+
+
+def test_close_rivals_are_named_with_the_flag():
+    rows = {"product_id": [2, 2, 1, 3] * 5 + [9]}
+    rows |= {"user": list("aabb") * 5 + ["a"], "item_id": [1, 2, 3, 3] * 5 + [1]}
+    with pytest.warns(UserWarning, match=r"could be in 'product_id'.*--item-column"):
+        assert read(rows, ITEMS) == EXPECTED
+
+
+def test_the_time_is_when_the_user_acted():
+    days = np.datetime64("2024-03-01") + np.arange(3)
+    others = {
+        "account_opened_date": days - 400,
+        "packed_at": days + 2,
+        "ordered_at": days,
+        "updated_at": days,
+    }
+    data = Dataset.from_files({"user": list("aab"), "item": [1, 2, 3]} | others)
+    assert "time = 'ordered_at'" in data.report
+
+
+def test_an_orders_status_covers_its_lines_and_spares_earlier_orders():
+    rows = {
+        "order_id": [1, 1, 2, 2, 3, 4],
+        "user": list("aaaabb"),
+        "item": [1, 2, 1, 3, 3, 1],
+        "financial_status": ["paid", "", "refunded", "", "partially_refunded", "paid"],
+        "cancelled_at": ["", "", "", "", "", "2024-01-01"],
+    }
+    assert read(rows) == EXPECTED
+    assert len(read(rows, status_column="none")) == 5
+
+
+@pytest.fixture
+def shop(tmp_path):
+    tables = {
+        "categories": {
+            "id": [1, 2, 3],
+            "name": ["hats", "caps", "more"],
+            "description": list("xyz"),
+        },
+        "customers": {
+            "customer_id": [7, 8, 9],
+            "customer_unique_id": list("aab"),
+            "name": list("xyz"),
+        },
+        "orders": {
+            "id": [1, 2, 3, 4],
+            "customer_id": [7, 8, 9, 9],
+            "status": ["paid"] * 3 + ["failed"],
+        },
+        "order_lines": {"id": [4, 3, 2, 1], "order_id": [1, 2, 3, 4], "product_id": [1, 2, 3, 1]},
+        "products": ITEMS | {"category_id": [1, 1, 2]},
+    }
+    (tmp_path / "csv").mkdir()
+    with (
+        closing(sqlite3.connect(tmp_path / "shop.db")) as db,
+        pd.ExcelWriter(tmp_path / "shop.xlsx") as book,
+    ):
+        db.executescript("PRAGMA journal_mode = WAL; CREATE TABLE unused (x);")
+        for name, columns in tables.items():
+            pd.DataFrame(columns).to_sql(name, db, index=False)
+            pd.DataFrame(columns).to_excel(book, sheet_name=name, index=False)
+            pd.DataFrame(columns).to_csv(tmp_path / "csv" / f"{name}.csv", index=False)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["csv", "shop.xlsx", "shop.db"])
+def test_several_tables_are_one_kind_of_source(shop, name):
+    before = {file: file.read_bytes() for file in shop.glob("shop*")}
+    end = ".csv" * (name == "csv")
+    for items in (None, shop / name, shop / name / f"products{end}"):
+        data = Dataset.from_files(shop / name, items)
+        assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+    assert {file: file.read_bytes() for file in shop.glob("shop*")} == before
+    with pytest.raises(CDLError, match="to be joined"):
+        Dataset.from_files(shop / name / f"order_lines{end}")
+    with pytest.raises(CDLError, match=r"No such file|no table.*orders"):
+        Dataset.from_files(shop / name / "absent")
+
+
+def test_what_would_explode_is_refused(shop, write, monkeypatch):
+    with (shop / "csv" / "orders.csv").open("a") as file:
+        file.write("".join(f"{n},7,paid\n" for n in range(5, 60_000)) + "1,8,paid\n")
+    with pytest.raises(CDLError, match="line 60001: 'id' holds '1' again"):
+        Dataset.from_files(shop / "csv")
+    monkeypatch.setattr(table, "free_bytes", lambda: 3e9)
+    order = {"user": "a", "note": "x" * 200_000, "lines": [{"item_id": 1}] * 9000}
+    with pytest.raises(CDLError, match=r"would take over 1\.0 GB"):
+        Dataset.from_files(write("order.json", json.dumps([order])))
