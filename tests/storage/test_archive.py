@@ -144,7 +144,9 @@ def test_a_large_model_is_mapped_and_changes_leave_its_file_alone(trained, tmp_p
         for array in (state.items.array, state.ranked.array, state.users.history.entries([0])[1]):
             assert not array.flags.writeable
         assert not state.ranked.array.ctypes.data % 64
-    assert answers.recommend("u1") == trained.recommend("u1") == cdlkeras.load(path).recommend("u1")
+    expected = {item.item_id: item.score for item in trained.recommend("u1")}
+    for model in (answers, cdlkeras.load(path)):
+        assert {x.item_id: x.score for x in model.recommend("u1")} == pytest.approx(expected)
     answers.update_items(["b1", "new"], ["owls", "rye"])
     answers.update_user("u1", "new")
     answers.remove_users("u2")

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cdlkeras import CDL, CDLError, Dataset, layers, search, tune
+from cdlkeras import CDL, CDLError, Dataset, layers, tune
 from cdlkeras.evaluation import validation
+from cdlkeras.jobs import cross_validation
 from cdlkeras.training.tuning import coordinate_search, rules, trial_fit
 
 
@@ -209,7 +210,7 @@ def test_single_likes_follow_the_rule(capsys):
 
 
 def test_folds_hold_out_each_spare_like_once(data):
-    folds = search._folds(data, 3, seed=0)
+    folds = cross_validation._folds(data, 3, seed=0)
     held_out = sum(test.likes for _, test in folds)
     assert (held_out.max(), held_out.nnz) == (1, data.likes.nnz - 300)
     assert all((train.likes + test.likes != data.likes).nnz == 0 for train, test in folds)

@@ -140,7 +140,7 @@ def _may_be_ids(table: Table, name: str) -> float:
 def time_scores(table: Table, free: Sequence[str]) -> Scores:
     """When the user acted: not what followed from it, nor when they or the item first came."""
     spans, scores = candidates("count", free) + candidates("span", free), {}
-    for name in (x for x in free[:_MOST_COLUMNS] if x not in spans):
+    for name in (x for x in free[:_MOST_COLUMNS] if x not in spans and not name_fit("status", x)):
         if (fit := name_fit("time", name) or name_fit("date", name)) or not table.has_header:
             look = look_of(cells := table.sample(name))
             long = look == "number" and all(len(re.split("[.,]", cell)[0]) > 6 for cell in cells)
