@@ -73,10 +73,8 @@ def change_result(size: int) -> list[float]:
         model.save(path := Path(folder, "model.keras"))
         _with_every_term(path)
         answers, plain = Recommender.load(path), _without_live_terms(path)
-    users, items = (
-        data.user_ids,
-        data.item_ids.take(np.random.default_rng(0).choice(data.likes.indices, 900)),
-    )
+    users = data.user_ids
+    items = data.item_ids.take(np.random.default_rng(0).choice(data.likes.indices, 900))
     like = _milliseconds(lambda n: answers.update_user(users[n], items[n]), 900)
     lists = race(
         {x: lambda own=x: [own.recommend(user) for user in users[:50]] for x in (answers, plain)}, 7

@@ -44,12 +44,10 @@ class FadedEase:
     def __init__(
         self, weights: Callable[[sp.csr_array], np.ndarray], past: Dataset, items: int, fade: float
     ) -> None:
-        self._weights, self._known, self._items, self._fade = (
-            weights,
-            len(past.item_ids),
-            items,
-            fade,
-        )
+        self._weights = weights
+        self._known = len(past.item_ids)
+        self._items = items
+        self._fade = fade
         self._visits: dict[str, list[list[int]]] = defaultdict(list)
 
     def tell(self, visit: Visit) -> None:

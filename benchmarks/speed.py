@@ -137,10 +137,8 @@ def output_result() -> dict[str, float]:
         }
 
         theirs, likes = peers.implicit_model(factors=50), sp.csr_matrix(data.likes)
-        theirs.user_factors, theirs.item_factors = (
-            model.user_factors.numpy(),
-            model.item_factors.numpy(),
-        )
+        theirs.user_factors = model.user_factors.numpy()
+        theirs.item_factors = model.item_factors.numpy()
         answers = Recommender.load(path)
         with threadpool_limits(os.cpu_count(), "blas"):  # its scoring is one large product
             rivals = {

@@ -113,10 +113,8 @@ def test_the_network_u_and_v_belong_together(how, data, tmp_path):
     elif how == "several optimizers":
         if not hasattr(keras.optimizers, "MultiOptimizer"):
             pytest.skip("this Keras has no MultiOptimizer")
-        optimizer, given = (
-            keras.optimizers.MultiOptimizer(keras.optimizers.OptimizerMap(optimizer)),
-            [],
-        )
+        optimizer = keras.optimizers.MultiOptimizer(keras.optimizers.OptimizerMap(optimizer))
+        given = []
     elif how == "swapping":
         given.insert(0, keras.callbacks.SwapEMAWeights(swap_on_epoch=True))
     model.compile(optimizer)

@@ -124,10 +124,8 @@ def update(
     )
     b, regularization = np.float32(shared.b), np.float32(shared.regularization)
     excess, table = np.float32(shared.a) - b, _table(whitened, rows.tabled)
-    solved, lengths = (
-        zeros((empty if isinstance(empty, int) else len(empty), size)),
-        np.diff(rows.starts),
-    )
+    solved = zeros((empty if isinstance(empty, int) else len(empty), size))
+    lengths = np.diff(rows.starts)
     if not isinstance(empty, int):
         solved[:] = _read_only(empty)
 
@@ -144,10 +142,8 @@ def update(
         restore.scatter(vectors, ids, solved)
 
     # A row's arithmetic, in units of K.
-    costs, least = (
-        size + lengths * np.minimum(lengths, size),
-        len(lengths) * size + len(rows.columns),
-    )
+    costs = size + lengths * np.minimum(lengths, size)
+    least = len(lengths) * size + len(rows.columns)
     _side_by_side(solve, _even_parts(costs, least // _FLOATS_AT_ONCE))
     return as_tensor(solved)
 

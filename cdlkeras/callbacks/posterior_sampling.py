@@ -111,11 +111,9 @@ class PosteriorSampling(ALSUpdate):
         codes = (
             states.codes() if states else model.encoding.of_feed(model.run.loop.feed, divide=True)
         )
-        sweeper, strengths, lift = (
-            model.run.solver.sweeper,
-            model.latent.strengths(),
-            model.latent.lift(),
-        )
+        sweeper = model.run.solver.sweeper
+        strengths = model.latent.strengths()
+        lift = model.latent.lift()
         seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
         noises = [
             Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))

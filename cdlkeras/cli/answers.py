@@ -105,10 +105,8 @@ def score(options: Namespace) -> None:
     ):
         raise CDLError("Give the pairs as --pairs FILE, or as --user and --item.")
     if options.pairs is None:
-        users, items = (
-            options.user * (len(options.item) if len(options.user) == 1 else 1),
-            options.item,
-        )
+        users = options.user * (len(options.item) if len(options.user) == 1 else 1)
+        items = options.item
     else:
         users, items = read_pairs(options.pairs, options)
     scores = pa.array(model.score(users, items, unknown=options.unknown), from_pandas=True)

@@ -58,10 +58,8 @@ class SparseRows:
     def __init__(self, starts: np.ndarray, *columns: np.ndarray) -> None:
         """`starts` are as a CSR matrix's. The first two `columns` are its indices and values."""
         self._given, self._added = columns, [Rows(own[:0]) for own in columns]
-        self._starts, self._ends = (
-            Rows(starts[:-1].astype(np.int64)),
-            Rows(starts[1:].astype(np.int64)),
-        )
+        self._starts = Rows(starts[:-1].astype(np.int64))
+        self._ends = Rows(starts[1:].astype(np.int64))
         self._given_starts, self._tidy_at = starts, 4096
 
     @classmethod

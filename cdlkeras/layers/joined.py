@@ -52,10 +52,8 @@ class JoinedEncoder(Encoder):
     def initialize(self, corpus: Corpus) -> None:
         """Each starts as if alone. The vectors' code is then turned to match the words'."""
         self.of_words.initialize(corpus)
-        directions, (mean, std) = (
-            corpus.vector_directions(self._required("factors")),
-            corpus.vector_moments(),
-        )
+        directions = corpus.vector_directions(self._required("factors"))
+        mean, std = corpus.vector_moments()
         some = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
         assert corpus.content.vectors is not None
         by_vectors = (corpus.content.vectors[some] - mean) / std @ directions

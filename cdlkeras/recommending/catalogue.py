@@ -53,10 +53,8 @@ class Catalogue:
     def _indexed(self, rows: np.ndarray) -> tuple[np.ndarray, WordIndex]:
         titles, texts = ([own[row] for row in rows.tolist()] for own in (self.titles, self.texts))
         # Where the text is not known, its words stand in for it.
-        lacking, names = (
-            np.flatnonzero([not text for text in texts]),
-            np.array(self.form.vocabulary, object),
-        )
+        lacking = np.flatnonzero([not text for text in texts])
+        names = np.array(self.form.vocabulary, object)
         lengths, columns, _ = self._bag.entries(rows[lacking])
         for place, own in zip(
             lacking.tolist(), np.split(names[columns], np.cumsum(lengths)), strict=False

@@ -104,10 +104,8 @@ class Index:
         if added and added.bias is not None:
             trending = _greatest(some := np.flatnonzero(added.bias), added.bias[some], 2 * k)
         for number, query in enumerate(np.ascontiguousarray(queries, np.float32)):
-            seen, who = (
-                excluded.indices[slice(*excluded.indptr[number : number + 2])],
-                np.array([number]),
-            )
+            seen = excluded.indices[slice(*excluded.indptr[number : number + 2])]
+            who = np.array([number])
             count, limits = 2 * k + 16 + len(seen), faiss.SearchParametersIVF(**how)
             found = [self._lists.search(query[None], count, params=limits)[1][0], trending]
             for _, columns, values in added.pairs(who) if added else ():

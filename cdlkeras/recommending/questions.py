@@ -276,10 +276,8 @@ class Questions(SharedState):
             for user, row, items in zip(users, rows, candidates.values(), strict=True):
                 columns = np.unique(request.item_rows(state, id_list(items)))
                 if row >= 0 and len(columns):
-                    own, tastes = (
-                        replace(request, k=k or len(columns)),
-                        Tastes.known(state, row[None]),
-                    )
+                    own = replace(request, k=k or len(columns))
+                    tastes = Tastes.known(state, row[None])
                     found[user] = lists.among(state, tastes, columns, own, allowed).named(state)[0]
             return found
 

@@ -182,10 +182,8 @@ class State:
         self.version += 1
 
     def _count(self, before: History, after: History) -> None:
-        times, items = (
-            np.append(before.times, after.times),
-            np.append(before.pairs.indices, after.pairs.indices),
-        )
+        times = np.append(before.times, after.times)
+        items = np.append(before.pairs.indices, after.pairs.indices)
         signs = np.append(-np.sign(before.pairs.data), np.sign(after.pairs.data))
         self.popularity.add(items, signs * clock.recent_weights(self.clock, times, self._half_life))
 

@@ -50,10 +50,8 @@ class LiveFit:
         self.weights[newness.LIFT] = 0.0
 
     def _learn(self, lists: Lists, terms: list[type[LiveTerm]], end: str) -> None:
-        live, names = (
-            LiveScore(terms, self._context, {}),
-            [x for term in terms for x in self._names[term]],
-        )
+        live = LiveScore(terms, self._context, {})
+        names = [x for term in terms for x in self._names[term]]
         known = {name: self.weights[name] for term in self._of_users for name in term.weights}
         examples = examples_from(lists, live, names, known, end, self._seed)
         self.weights |= learned(examples, live.terms)

@@ -117,10 +117,8 @@ class Next(_Cosines):
     @classmethod
     def fit(cls, visits: Visits, likes: int) -> Arrays:
         items = visits.history.pairs.shape[1]
-        counts, meetings = (
-            np.bincount(visits.items, minlength=items),
-            sp.csr_array((items, items), dtype=np.float32),
-        )
+        counts = np.bincount(visits.items, minlength=items)
+        meetings = sp.csr_array((items, items), dtype=np.float32)
         for some in np.array_split(np.arange(len(visits.items)), 1 + counts.sum() // 200_000):
             sources, targets, weights = _followings(visits, some)
             places = sources, targets

@@ -90,10 +90,8 @@ class Trend(BiasTerm):
         times, items = self._times.array[tail], self._items.array[tail]
         ages = len(times) - np.searchsorted(times, times, side="right")
         new = np.unique(items[places_of(known, items) < 0])
-        at, faded = (
-            np.searchsorted(known, new),
-            faded * np.exp2(-np.minimum(len(times) / self._half_lives, 200)),
-        )
+        at = np.searchsorted(known, new)
+        faded = faded * np.exp2(-np.minimum(len(times) / self._half_lives, 200))
         every, counts = np.insert(known, at, new), np.insert(faded, at, 0, axis=1)
         places = np.searchsorted(every, items)
         for own, weights in zip(

@@ -105,11 +105,9 @@ class _Served:
             "batch_recommend": (self.batch_recommend, _USERS, _EACH_K),
             "batch_recommend_from_likes": (self.batch_recommend_from_likes, _LIKES, _EACH_K),
         }
-        reads, form, text = (
-            self.model.reads,
-            self.state.catalogue.form,
-            tf.TensorSpec([None], tf.string, "text"),
-        )
+        reads = self.model.reads
+        form = self.state.catalogue.form
+        text = tf.TensorSpec([None], tf.string, "text")
         if reads != "vectors" and form.named:
             self.kept.columns = _table(form.vocabulary.columns, form.vocabulary.columns.values())
         if form.vectors is not None and "vectors" in reads:

@@ -201,10 +201,8 @@ def factors_from(arrays: Arrays) -> Factorization:
     if (codes := arrays.get("codes")) is None:  # format 1
         codes = items.copy()
         codes[:, -1] -= lift * log_counts
-    (b, lambda_u, lambda_v), (epochs, solved) = (
-        arrays["chosen"].tolist(),
-        arrays["progress"].tolist(),
-    )
+    b, lambda_u, lambda_v = arrays["chosen"].tolist()
+    epochs, solved = arrays["progress"].tolist()
     vectors = arrays["users"], items, codes, arrays["precision"], log_counts
     fingerprint = int(arrays.get("fingerprint", 0))
     return Factorization(*vectors, lift, b, lambda_u, lambda_v, epochs, solved, fingerprint)

@@ -34,10 +34,8 @@ def write(archive: zipfile.ZipFile, arrays: Arrays, folder: Path) -> None:
                 file[name] = array
                 if array.dtype.kind == "V":  # how Keras stores bfloat16
                     file[name].attrs["dtype"] = "bfloat16"
-        info, padding = (
-            zipfile.ZipInfo(NAME),
-            -(_LOCAL_HEADER + len(NAME) + _ZIP64_FIELD + 4) % _ALIGNMENT,
-        )
+        info = zipfile.ZipInfo(NAME)
+        padding = -(_LOCAL_HEADER + len(NAME) + _ZIP64_FIELD + 4) % _ALIGNMENT
         info.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
         scratch.seek(0)
         with archive.open(info, "w", force_zip64=True) as member:

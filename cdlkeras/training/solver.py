@@ -34,10 +34,8 @@ class Solver:
 
         Every worker must call it, unless it is to work `alone`.
         """
-        sweeper, strengths = (
-            self.sweeper.alone() if alone else self.sweeper,
-            self._latent.strengths(),
-        )
+        sweeper = self.sweeper.alone() if alone else self.sweeper
+        strengths = self._latent.strengths()
         priors = self.priors(not alone) if priors is None else priors
         users = self._latent.user_side()
         for _ in range(sweeps):

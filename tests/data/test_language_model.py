@@ -52,10 +52,8 @@ def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
         assert about(either.recommend_from_text("stargazing", 3), *sky)
         either.add_items("new", "Jupiter's moons")
         assert about(either.similar_items("new", 3), *sky)
-    likes, items = (
-        {"user": ["eve"], "item": ["later"]},
-        {"item": ["later"], "title": ["Supernovas"]},
-    )
+    likes = {"user": ["eve"], "item": ["later"]}
+    items = {"item": ["later"], "title": ["Supernovas"]}
     model.fit(Dataset.from_files(likes, items), epochs=1, verbose=0)
     assert about(model.recommend("eve", 3, exclude="new"), *sky)
     assert answers.explain("u1", answers.recommend("u1", 1)[0].item_id).words

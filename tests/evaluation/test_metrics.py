@@ -12,10 +12,8 @@ def metrics_for(held_out, cutoffs, seen=None):
     """Every user ranks the items 0, 1, 2, 3, 4."""
     known = Dataset.from_matrices(np.zeros((2, 5)) if seen is None else seen)
     held = HeldOut.of(Dataset.from_matrices(held_out), known.user_ids, known.item_ids, k=cutoffs)
-    users, items = (
-        np.ones((len(held.users), 1), np.float32),
-        -np.arange(5, dtype=np.float32)[:, None],
-    )
+    users = np.ones((len(held.users), 1), np.float32)
+    items = -np.arange(5, dtype=np.float32)[:, None]
     lists, _ = ranking.top_k(users, items, 5, known.likes[held.users])
     return held.means(held.per_user(lambda part: lists[part]))
 

@@ -55,10 +55,8 @@ class Shop:
 
     def act(self):
         user, item = self.rng.choice(USERS), self.rng.choice(ITEMS)
-        kind, late = (
-            self.rng.choice(["liked", "liked", "disliked", "undo"]),
-            self.rng.random() < 0.3,
-        )
+        kind = self.rng.choice(["liked", "liked", "disliked", "undo"])
+        late = self.rng.random() < 0.3
         when = self.now - self.rng.uniform(1, 99) if late else None
         self.change(lambda answers: answers.update_user(user, **{kind: item}, time=when))
         self.facts[user, item].append((when or self.now, kind))

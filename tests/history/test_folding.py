@@ -22,13 +22,11 @@ def plainly(facts):
     more = 0
     for time, kind, weight in sorted(set(facts)):
         if kind >= Kind.UNDO:
-            count, least, more, since, dismissed = (
-                0,
-                0,
-                0,
-                None,
-                time if kind == Kind.DISLIKE else None,
-            )
+            count = 0
+            least = 0
+            more = 0
+            since = None
+            dismissed = time if kind == Kind.DISLIKE else None
             continue
         since = time if since is None else since
         if kind == Kind.TOTAL:

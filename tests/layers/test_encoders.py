@@ -156,10 +156,8 @@ def test_pretrained_word_vectors_are_the_start_and_not_needed_later(data, write,
 
 
 def test_training_further_keeps_the_vectors_of_items_that_come_without_one():
-    likes, vectors = (
-        {"user": [1, 2], "item": ["a", "b"]},
-        {"id": ["a", "b"], "v": [[1.0, 2], [3, 1]]},
-    )
+    likes = {"user": [1, 2], "item": ["a", "b"]}
+    vectors = {"id": ["a", "b"], "v": [[1.0, 2], [3, 1]]}
     model = small_model(encoder="dense")
     for given in (vectors, None, {"id": ["a"], "v": [[5.0, 5]]}):
         model.fit(Dataset.from_files(likes, vectors=given), epochs=1, verbose=0)

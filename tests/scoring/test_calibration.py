@@ -146,10 +146,8 @@ def test_added_items_get_an_average_items_share_and_ignored_ones_do_not(split):
 @pytest.mark.parametrize("convex", [False, True])
 def test_the_objective_equals_a_slow_one_and_has_its_gradient(newspaper, convex):
     rng, part = np.random.default_rng(0), validation_split(newspaper[1], True, 0)
-    (count, items), features = (
-        part.held_out.shape,
-        ItemFeatures(ItemStatistics(part.past, part.clock)),
-    )
+    count, items = part.held_out.shape
+    features = ItemFeatures(ItemStatistics(part.past, part.clock))
     users, vectors, codes = (rng.normal(size=(n, 4)).astype("f") for n in (count, items, items))
     fit = learning.Trial(part, features, users, vectors, codes, np.eye(4, dtype="f"))
     negatives, weights = rng.integers(items, size=(count, 9)), rng.uniform(0, 0.5, len(WEIGHTS))

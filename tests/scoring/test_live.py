@@ -51,11 +51,9 @@ def path(learned_path):
 @pytest.fixture(scope="module")
 def events():
     rng = np.random.default_rng(0)
-    users, items, times = (
-        rng.integers(40, size=700),
-        rng.zipf(1.2, 700) % 200,
-        rng.integers(400, size=700),
-    )
+    users = rng.integers(40, size=700)
+    items = rng.zipf(1.2, 700) % 200
+    times = rng.integers(400, size=700)
     return [(f"u{u}", f"b{i}", NOW + int(t)) for u, i, t in zip(users, items, times, strict=True)]
 
 

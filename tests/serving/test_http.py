@@ -124,10 +124,8 @@ def test_bad_requests_get_a_4xx_in_strict_json(client):
 
 def test_who_needs_the_token(served_path, capsys, monkeypatch):
     def statuses(client, **headers):
-        read, change = (
-            client.get("/model", headers=headers),
-            client.delete("/items/?", headers=headers),
-        )
+        read = client.get("/model", headers=headers)
+        change = client.delete("/items/?", headers=headers)
         return (
             client.get("/healthz").status_code,
             read.status_code,
@@ -136,10 +134,8 @@ def test_who_needs_the_token(served_path, capsys, monkeypatch):
 
     assert statuses(in_process(served_path, token=None), **KEY) == (200, 200, 403)
     assert not journal_beside(served_path).exists()
-    local, public = (
-        in_process(served_path, hosts=["shop.test"]),
-        in_process(served_path, private=True),
-    )
+    local = in_process(served_path, hosts=["shop.test"])
+    public = in_process(served_path, private=True)
     assert statuses(local) == statuses(local, Host="shop.test:80") == (200, 200, 401)
     assert statuses(local, Host="rebound.test") == (200, 403, 401)
     assert statuses(public) == statuses(public, Authorization="Bearer secre") == (200, 401, 401)

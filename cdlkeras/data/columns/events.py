@@ -56,10 +56,8 @@ def read_events(
 ) -> np.ndarray:
     """Each row's weight: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
     cells, codes = table.distinct(column)
-    kinds, given = (
-        [cell_text(cell).casefold() for cell in cells],
-        {k.casefold(): w for k, w in given.items()},
-    )
+    kinds = [cell_text(cell).casefold() for cell in cells]
+    given = {k.casefold(): w for k, w in given.items()}
     if given and not given.keys() & set(kinds):
         raise CDLError(
             f"{table.name}: the column {column!r} has no event {examples(given)}. "

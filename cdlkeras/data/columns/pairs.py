@@ -81,10 +81,8 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
     options = options.for_table(
         table.columns, [f"{x}_column" for x in (*PairColumns._fields, "status")]
     )
-    roles, lenient = (
-        pair_columns(table, *id_columns(table, items, options), options),
-        options.skip_bad_rows,
-    )
+    roles = pair_columns(table, *id_columns(table, items, options), options)
+    lenient = options.skip_bad_rows
     chosen = ", ".join(f"{role} = {name!r}" for role, name in roles._asdict().items() if name)
     unused = [repr(name) for name in table.columns if name not in roles]
     table.notes.insert(0, chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""))

@@ -118,10 +118,8 @@ def _joined(lines: Table, column: str, parents: Table, key: str) -> Table:
             f"{key!r} holds {ids[codes[row]]!r} again, so {lines.name} cannot be joined to it. "
             "Keep one row for each.",
         )
-    rows_by_id, (wanted, codes) = (
-        {id: row for row, id in enumerate(ids) if id},
-        read_ids(lines, column, blanks=True),
-    )
+    rows_by_id = {id: row for row, id in enumerate(ids) if id}
+    wanted, codes = read_ids(lines, column, blanks=True)
     rows = np.array([rows_by_id.get(id, -1) for id in wanted])[codes]
     lines.leave_out(rows < 0, f"row(s) whose {column!r} is not in {parents.name}")
     taken = replace(parents, columns={x: own for x, own in parents.columns.items() if x != key})

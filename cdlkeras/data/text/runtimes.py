@@ -142,10 +142,8 @@ class TorchRuntime:
         poolings = [
             _pooling_in(x.get_config_dict()) for x in model if type(x).__name__ == "Pooling"
         ]
-        self.reading, self.save = (
-            Reading(model.max_seq_length, next(iter(poolings), None)),
-            model.save,
-        )
+        self.reading = Reading(model.max_seq_length, next(iter(poolings), None))
+        self.save = model.save
         self._model = model
 
     def vectors(self, texts: list[str]) -> np.ndarray:

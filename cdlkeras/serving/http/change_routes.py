@@ -38,11 +38,9 @@ class _Sorting:
         self.rejected: list[Json] = []
 
     def __call__(self, state: State) -> Change:
-        rows, weights, latest = (
-            self._rows,
-            state.origin.reading.get("events", {}),
-            changes.horizon(state),
-        )
+        rows = self._rows
+        weights = state.origin.reading.get("events", {})
+        latest = changes.horizon(state)
         meanings = {name: _meaning(name, weights) for name in {row.get("event") for row in rows}}
         known, events = state.item_ids.find([row["item_id"] for row in rows]) >= 0, []
         for number, (row, is_known) in enumerate(zip(rows, known.tolist(), strict=True)):

@@ -83,10 +83,8 @@ class Guard:
         await self._app(scope, whole_body if scope["method"] in ("POST", "PUT") else receive, send)
 
     def _refusal(self, scope: Scope, headers: dict[bytes, bytes], most: int) -> Response | None:
-        access, (scheme, _, given) = (
-            self._access,
-            headers.get(b"authorization", b"").partition(b" "),
-        )
+        access = self._access
+        scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
         may_change, may_read = (
             bool(own)
             and scheme.lower() == b"bearer"

@@ -83,10 +83,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         answers, own = service.answers, [(user, how.exclude or ()) for user, how in askers]
         return [reply(answers, listed(*found)) for found in _for_users(answers, askers[0][1], own)]
 
-    batcher, kind = (
-        Batcher(for_batch),
-        dict[str, Any](tags=["lists"], response_model=schemas.ItemList),
-    )
+    batcher = Batcher(for_batch)
+    kind = dict[str, Any](tags=["lists"], response_model=schemas.ItemList)
 
     @app.get(
         "/users/{id:path}/recommendations",

@@ -18,12 +18,10 @@ _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS")
 
 class Observer:
     def __init__(self, app: ASGIApp, service: Service, metrics: Metrics, access_log: bool) -> None:
-        self._app, self._service, self._metrics, self._access_log = (
-            app,
-            service,
-            metrics,
-            access_log,
-        )
+        self._app = app
+        self._service = service
+        self._metrics = metrics
+        self._access_log = access_log
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":

@@ -39,10 +39,8 @@ def likes_a_user(likes: sp.csr_array) -> float:
 def factors_for(data: Dataset, least: int) -> int:
     """More where both users and items have many likes, or where they cost little time."""
     likes = data.likes
-    users, items = (
-        np.count_nonzero(np.diff(likes.indptr)),
-        np.count_nonzero(np.bincount(likes.indices)),
-    )
+    users = np.count_nonzero(np.diff(likes.indptr))
+    items = np.count_nonzero(np.bincount(likes.indices))
     wanted = _FACTORS_A_LIKE * likes.nnz / max(users, items)
     cheap = min(_CHEAP_WORK / (likes.nnz + data.content.bag.nnz), _MOST_CHEAP_FACTORS)
     room = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)

@@ -54,10 +54,8 @@ def tune(
     split = validation_split(data, len(clock) > 0, model.seed) if searched or calibrate else None
     choice = rules.starting_choice(settings, data.likes, split is not None, sigmoid)
     if split:
-        which, held = (
-            {"latest": "the latest", "last": "users' last"}.get(split.kind),
-            split.held_out,
-        )
+        which = {"latest": "the latest", "last": "users' last"}.get(split.kind)
+        held = split.held_out
         if verbose:
             print(
                 f"Tuning on {which or 'random'} likes: {held.nnz:,}, from {held.shape[0]:,} users",
