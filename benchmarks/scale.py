@@ -31,7 +31,7 @@ _LOGS = (
     (100_000, 500_000, 2_000_000),
     (2_000_000, 20_000, 6_000_000),
 )
-_FOR_WORKERS = (300_000, 20_000, 7_300_000)
+_FOR_WORKERS = ((300_000, 20_000, 7_300_000), (1_000_000, 20_000, 25_000_000))
 _GIB = 2**30 / 1e9
 _SCRATCH = tempfile.TemporaryDirectory()
 
@@ -80,13 +80,13 @@ def implicit_result() -> float:
 
 
 @remembered
-def workers_result(count: int) -> float:
+def workers_result(log: Log, count: int) -> float:
     """The median seconds of an epoch, with one core for each worker."""
-    (likes, items), cores = files(_FOR_WORKERS), psutil.Process().cpu_affinity()
+    (likes, items), cores = files(log), psutil.Process().cpu_affinity()
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         cluster = {"worker": [f"127.0.0.1:{port.getsockname()[1]}" for port in ports]}
-    flags = "--factors 64 --b 0.01 --lambda-u 3 --lambda-v 1 --no-calibration --epochs 6".split()  # noqa: SIM905
+    flags = "--b 0.01 --lambda-u 3 --lambda-v 1 --no-calibration --epochs 4".split()  # noqa: SIM905
     command = [sys.executable, "-m", "cdlkeras", "train", "--interactions", likes, "--items", items]
     workers = []
     for index in range(count):
@@ -138,11 +138,10 @@ def run(options: Namespace) -> None:
         ],
     ]
     publish(PAGE, "ratios", ["the whole command", "ratio of the times"], rows)
-    one, two = workers_result(1), workers_result(2)
-    publish(
-        PAGE,
-        "workers",
-        ["seconds an epoch: one worker", "two", "speed-up"],
-        [[f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]],
-    )
+    rows = []
+    for log in _FOR_WORKERS:
+        one, two = workers_result(log, 1), workers_result(log, 2)
+        rows.append([*(f"{x:,}" for x in log), f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"])
+    header = ["users", "items", "likes", "seconds: one worker", "two", "speed-up"]
+    publish(PAGE, "workers", header, rows)
     publish_setup(PAGE, "scale", "implicit")

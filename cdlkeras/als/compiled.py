@@ -108,13 +108,8 @@ def gram(factors: tf.Tensor) -> tf.Tensor:
 
 
 @kernels.healing
-def update(
-    empty: tf.Tensor | int, rows: Rows, shared: Shared, prior: tf.Tensor | None
-) -> tf.Tensor:
-    """Every row: solved around its `prior` mean, or else taken from `empty`.
-
-    A number stands for so many rows of zeros.
-    """
+def update(solved: np.ndarray, rows: Rows, shared: Shared, prior: tf.Tensor | None) -> None:
+    """Write the rows that have a like into `solved`, each solved around its `prior` mean."""
     size, inverse = shared.fixed.shape[1], _whitening(shared)
     whiten, restore = _Triangle(inverse, lower=True), _Triangle(inverse.T, lower=False)
     whitened = kernels.padded(len(rows.order), size)
@@ -124,10 +119,7 @@ def update(
     )
     b, regularization = np.float32(shared.b), np.float32(shared.regularization)
     excess, table = np.float32(shared.a) - b, _table(whitened, rows.tabled)
-    solved = zeros((empty if isinstance(empty, int) else len(empty), size))
     lengths = np.diff(rows.starts)
-    if not isinstance(empty, int):
-        solved[:] = _read_only(empty)
 
     def solve(part: slice) -> None:
         ids = rows.ids[part]
@@ -145,7 +137,6 @@ def update(
     costs = size + lengths * np.minimum(lengths, size)
     least = len(lengths) * size + len(rows.columns)
     _side_by_side(solve, _even_parts(costs, least // _FLOATS_AT_ONCE))
-    return as_tensor(solved)
 
 
 def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any, Generic, ParamSpec
 
 import numpy as np
@@ -90,19 +89,19 @@ class Workers:
         edges = np.maximum.accumulate(edges.clip(0, len(costs) - self.count)) + numbers
         return [0, *edges[1:-1].tolist(), len(costs)]
 
-    def gather(self, own: np.ndarray, edges: list[int], out: np.ndarray) -> np.ndarray:
-        """Every worker's rows, in pieces, since TensorFlow copies what it sends several times."""
-        longest = int(np.diff(edges).max())
-        size = min(max(_BYTES_A_MESSAGE // own[0].nbytes, 1), longest)
-        piece = np.zeros((size, *own.shape[1:]), own.dtype)
+    def exchange(self, rows: np.ndarray, edges: list[int]) -> None:
+        """Fill in the other workers' rows, in pieces, since TensorFlow copies what it sends."""
+        stretches = np.split(rows, edges[1:-1])
+        longest = max(map(len, stretches))
+        size = min(max(_BYTES_A_MESSAGE // rows[0].nbytes, 1), longest)
+        piece = np.zeros((size, *rows.shape[1:]), rows.dtype)
         for start in range(0, longest, size):
-            part = own[start : start + size]
-            piece[: len(part)] = part
+            parts = [own[start : start + size] for own in stretches]
+            piece[: len(parts[self.number])] = parts[self.number]
             pieces = np.split(np.asarray(_gathered(self._strategy, tf.constant(piece))), self.count)
-            for (first, last), theirs in zip(pairwise(edges), pieces, strict=True):
-                target = out[first:last][start : start + size]
-                target[:] = theirs[: len(target)]
-        return out
+            for number, (part, theirs) in enumerate(zip(parts, pieces, strict=True)):
+                if number != self.number:
+                    part[:] = theirs[: len(part)]
 
 
 @Traced

@@ -114,14 +114,13 @@ class _Half:
         if isinstance(rows, batched.Rows):
             empty = tf.zeros([count, self._factors]) if empty is None else empty
             return Side(batched.update(empty, rows, shared, prior, strategy))
-        start = own.stop - own.start if empty is None else empty[own]
-        solved = compiled.update(start, rows, shared, None if prior is None else prior[own])
+        solved = compiled.zeros((count, self._factors))
+        if empty is not None:
+            solved[own] = np.asarray(empty)[own]
+        compiled.update(solved[own], rows, shared, None if prior is None else prior[own])
         if self._workers:
-            whole = compiled.zeros((count, self._factors))
-            solved = compiled.as_tensor(
-                self._workers.gather(np.asarray(solved), self._edges, whole)
-            )
-        return Side(solved)
+            self._workers.exchange(solved, self._edges)
+        return Side(compiled.as_tensor(solved))
 
     def likes_error(self, solved: tf.Tensor, shared: Shared) -> float:
         from cdlkeras.als import compiled
@@ -131,8 +130,9 @@ class _Half:
         error = compiled.likes_error(self.rows, np.asarray(solved)[self.own], shared)
         if not (workers := self._workers):
             return error
-        one_each = list(range(workers.count + 1))
-        return float(workers.gather(np.array([error]), one_each, np.zeros(workers.count)).sum())
+        errors = np.full(workers.count, error)
+        workers.exchange(errors, list(range(workers.count + 1)))
+        return float(errors.sum())
 
     @cached_property
     def tensor(self) -> tf.SparseTensor:
