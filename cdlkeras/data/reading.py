@@ -1,7 +1,6 @@
 """Joins interactions and items into the fields of a `Dataset`, with an account of the reading."""
 
 import os
-from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -58,8 +57,12 @@ def _pairs_and_item_source(
     if items is not None and not one_file:
         item_source = _item_source(items, source, options)
     elif one_file or options.vectors is None:
-        with suppress(CDLError) if items is None else nullcontext():
+        try:
             item_source = entry.whole() if (entry := tables.items_in(beside, source)) else None
+        except CDLError as problem:
+            if items is not None or not isinstance(source, Table):
+                raise
+            source.warn(f"no table of items is read (--items): {problem}")
     if item_source is not None and item_source.name == source.name and _is_path(items):
         item_source, one_file = None, True
     bar.update()

@@ -144,6 +144,43 @@ def test_several_tables_are_one_kind_of_source(shop, name):
         Dataset.from_files(shop / name / "absent")
 
 
+def database(path, **tables):
+    with closing(sqlite3.connect(path)) as db:
+        for name, columns in tables.items():
+            pd.DataFrame(columns).to_sql(name, db, index=False)
+    return path
+
+
+def test_tables_are_known_by_the_ends_of_their_names(tmp_path):
+    path = database(
+        tmp_path / "app.db",
+        shop_order={"id": [1, 2], "user_id": list("ab")},
+        shop_orderitem={"id": [1, 2, 3], "order_id": [1, 1, 2], "product_id": [1, 2, 3]},
+        shop_product=ITEMS,
+        shop_album={"id": [1, 2, 3], "title": ["first songs", "more songs", "last songs"]},
+    )
+    data = Dataset.from_files(path)
+    assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+
+
+def test_two_tables_that_could_be_the_items_are_named(tmp_path):
+    likes = {"user": list("aab"), "item": [1, 2, 3]}
+    path = database(tmp_path / "two.db", likes=likes, books=ITEMS, films=ITEMS)
+    with pytest.warns(UserWarning, match=r"--items.*books.*films"):
+        assert read(path) == EXPECTED
+
+
+def test_an_id_that_lasts_for_one_order_is_not_the_user():
+    rows = {"order_id": range(6), "customer_id": list("uvwxyz"), "item": [1, 2, 1, 2, 3, 3]}
+    assert read(rows | {"customer_unique_id": list("aaaabb")}) == EXPECTED
+
+
+def test_a_product_comes_before_its_variants():
+    rows = {"user": list("aaabb"), "sku": ["1s", "1m", "2s", "3s", "3m"]}
+    with pytest.warns(UserWarning, match="could be in 'sku'"):
+        assert read(rows | {"product_id": [1, 1, 2, 3, 3]}) == EXPECTED
+
+
 def test_what_would_explode_is_refused(shop, write, monkeypatch):
     with (shop / "csv" / "orders.csv").open("a") as file:
         file.write("".join(f"{n},7,paid\n" for n in range(5, 60_000)) + "1,8,paid\n")

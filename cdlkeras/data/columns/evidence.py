@@ -22,6 +22,7 @@ _NOT_THE_ACT = re.compile(
     r"|load|ingest|sync|birth|sign ?up|regist|join|first|previous|releas|publi)"
 )
 _AMOUNT = re.compile(r"\b(price|cost|total|amount|discount|tax|year|age|position|rank|index)s?$")
+_OF_A_VARIANT = re.compile(r"\b(sku|ean|upc|barcode)$")
 _OCCASION = re.compile(
     r"^(order|cart|basket|invoice|transaction|review|event|row|line)? ?(id|no|number)?$"
 )
@@ -74,6 +75,10 @@ def share_that_varies(table: Table, column: str, within: str) -> float:
     return float(np.mean(kinds[repeated] > 1)) if repeated.any() else np.nan
 
 
+def _follows(table: Table, column: str, other: str) -> bool:
+    return not share_that_varies(table, column, other) > 0
+
+
 def _filled(table: Table, column: str) -> float:
     return float(np.mean([not is_no_id(cell) for cell in table.sample(column, blanks=True)]))
 
@@ -95,10 +100,14 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
         return scores
     counts = {name: len(table.distinct(name, _ROWS_TO_COMPARE)[0]) for name in scores}
     filled, named = {name: _filled(table, name) for name in scores}, dict(scores)
+    occasions = [x for x in free[:_MOST_COLUMNS] if _OCCASION.match(words_of(x))]
     for name in scores:
-        # One value for all is the shop's own. Far fewer than a rival's are groups, and no people.
+        # One value for all is the shop's own. Far fewer than a rival's are groups, and no people,
+        # unless the rival lasts for one order only.
         outlasts = (
-            counts[x] / 2 <= counts[name] < counts[x] and not share_that_varies(table, name, x) > 0
+            counts[name] < counts[x]
+            and _follows(table, name, x)
+            and (counts[x] / 2 <= counts[name] or any(_follows(table, y, x) for y in occasions))
             for x in scores
             if named[x] > named[name] >= 0.8 and filled[name] >= filled[x]
         )
@@ -110,6 +119,7 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
 def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Scores:
     """By name, and above all by how well the values match those of the item table."""
     scores = _by_name(table, "item", free)
+    scores = {x: fit - 0.02 * bool(_OF_A_VARIANT.search(words_of(x))) for x, fit in scores.items()}
     for name in free[:_MOST_COLUMNS] if items else ():
         cells = [] if name in table.nested else table.sample(name)
         if not (matching := [cell for cell in cells if clean_id(cell) in items]):

@@ -84,14 +84,14 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
     roles = pair_columns(table, *id_columns(table, items, options), options)
     lenient = options.skip_bad_rows
     chosen = ", ".join(f"{role} = {name!r}" for role, name in roles._asdict().items() if name)
-    unused = [repr(name) for name in table.columns if name not in roles]
-    table.notes.insert(0, chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""))
+    others = [name for name in table.columns if name not in roles]
     if options.status_column is None:
-        leave_out_called_off(
-            table, status_columns(table, [x for x in table.columns if x not in roles])
-        )
-    elif options.status_column != NONE:
-        leave_out_called_off(table, [named(table, options.status_column)])
+        statuses = status_columns(table, others)
+    else:
+        statuses = [] if options.status_column == NONE else [named(table, options.status_column)]
+    unused = [repr(name) for name in others if name not in statuses]
+    table.notes.insert(0, chosen + (f"; not used: {', '.join(unused[:12])}" if unused else ""))
+    leave_out_called_off(table, statuses)
     for column in filter(None, (roles.rating, roles.count)) if lenient else ():
         table.leave_out(
             np.isinf(read_numbers(table, column, True, True)),

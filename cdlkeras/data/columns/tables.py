@@ -12,7 +12,7 @@ import numpy as np
 
 from cdlkeras.data.columns import item_roles
 from cdlkeras.data.columns.values import clean_id, read_ids
-from cdlkeras.data.formats.names import candidates, name_fit, plain
+from cdlkeras.data.formats.names import candidates, name_fit, plain, words_of
 from cdlkeras.data.formats.sources import Entry, Source, cannot_tell
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import ReadOptions
@@ -73,11 +73,18 @@ def _best(entries: Sequence[Entry], merits: Sequence[float], what: str) -> Entry
     return rivals[0]
 
 
+def _references_to(entry: Entry) -> set[str]:
+    """What other tables would call its "id": "order_id" for that of "shop_orders"."""
+    words = words_of(os.path.basename(entry.name).partition(".")[0]).split()
+    ends = ("".join(words[first:]) for first in range(len(words)))
+    nouns = {noun for end in ends for noun in (end, end.removesuffix("s"))}
+    return {name for noun in nouns for name in (f"{noun}id", f"id{noun}")}
+
+
 def _links(lines: Entry, parents: Entry) -> list[Join]:
-    """By a name that they share, or one such as "order_id" for the "id" of "orders"."""
+    """By a name that they share, or one that refers to the parents' "id"."""
     assert lines.head and parents.head
-    table = plain(os.path.basename(parents.name).partition(".")[0])
-    own = {f"{table}id", f"{table.removesuffix('s')}id", f"id{table.removesuffix('s')}"}
+    own = _references_to(parents)
     return [
         Join(lines, column, parents, key)
         for key in parents.head.columns
@@ -189,8 +196,8 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
         else set()
     )
 
-    def merit(table: Table | None, name: str) -> float:
-        if not table or not (ids := item_roles.id_candidates(table)):
+    def merit(entry: Entry) -> float:
+        if not (table := entry.head) or not (ids := item_roles.id_candidates(table)):
             return 0
         cells = table.sample(ids[0])
         if not (
@@ -201,12 +208,11 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
         titled = sum(bool(candidates(role, list(table.columns))) for role in ("title", "text"))
         if not (titled or item_roles.text_columns(table, ids[0], (), ReadOptions())):
             return 0
-        by_name = (
-            any(plain(x) in map(plain, names) for x in ids)
-            or name_fit("item", os.path.basename(name).partition(".")[0] + " id") > 0
-        )
+        references = _references_to(entry)
+        meant = {*map(plain, names)} & (references | {*map(plain, ids)})
+        by_name = 3 if meant else 2 * any(name_fit("item", x) for x in references)
         matching = any(values.intersection(map(clean_id, table.sample(x))) for x in ids)
-        return 0.5 + titled + 3 * by_name + matching + (not table.has_header)
+        return 0.5 + titled + by_name + matching + (not table.has_header)
 
-    merits = [merit(entry.head, entry.name) for entry in entries]
+    merits = list(map(merit, entries))
     return _best(entries, merits, "the items") if any(merits) else None
