@@ -181,6 +181,62 @@ def test_a_product_comes_before_its_variants():
         assert read(rows | {"product_id": [1, 1, 2, 3, 3]}) == EXPECTED
 
 
+def test_a_place_in_an_order_and_an_empty_column_are_not_the_item():
+    rows = {"user": list("aab") * 6, "item_id": [1, 2, 1] * 6, "sku": [""] * 18}
+    assert read(rows | {"product_id": [1, 2, 3] * 5 + [2, 1, 3]}, ITEMS) == EXPECTED
+
+
+def test_orders_come_before_a_handful_of_reviews(tmp_path):
+    path = database(
+        tmp_path / "shop.db",
+        orders={"order_id": [1, 2], "account_number": [7, 8], "customer_id": list("ab")},
+        lines={"order_id": [1, 1, 2] * 8, "product_id": [1, 2, 3] * 8},
+        reviews={"reviewer": list("xy"), "product_id": [1, 2], "rating": [5, 4]},
+        stock={"id": range(6), "product_id": [1, 2, 3] * 2, "name": ["old name"] * 6},
+        products=ITEMS,
+    )
+    data = Dataset.from_files(path)
+    assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+
+
+def test_numbered_sheets_with_the_same_columns_are_one_table(tmp_path):
+    sheets = [{"user": list("aa"), "item": [1, 2]}, ITEMS, {"user": ["b"], "item": [3]}]
+    with pd.ExcelWriter(path := tmp_path / "years.xlsx") as book:
+        for number, columns in enumerate(sheets, 1):
+            pd.DataFrame(columns).to_excel(book, sheet_name=f"Sheet{number}", index=False)
+    data = Dataset.from_files(path)
+    assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+    assert read(path / "Sheet3") == {("b", "3")}
+
+
+def test_mongodbs_wrapped_values(write):
+    lines = {"a": [1, 2], "b": [3]}
+    orders = [
+        {
+            "user": {"$oid": user},
+            "createdAt": {"$date": {"$numberLong": "1700000000000"}},
+            "items": [{"product": {"$numberInt": str(item)}} for item in own],
+        }
+        for user, own in lines.items()
+    ]
+    data = Dataset.from_files(write("orders.json", "\n".join(map(json.dumps, orders))))
+    assert (set(pairs_of(data)), set(data.times)) == (EXPECTED, {1_700_000_000})
+
+
+def test_dates_under_any_name_are_the_time_unless_they_belong_to_the_user_or_item():
+    days = np.datetime64("2024-03-01") + np.arange(4)
+    rows = {"user": list("aabb"), "item": [1, 2, 1, 2]}
+    rows |= {"dob": days[[0, 0, 1, 1]], "out": days[[0, 1, 0, 1]]}
+    assert Dataset.from_files(rows).times is None
+    assert "time = 't_dat'" in Dataset.from_files(rows | {"t_dat": days}).report
+
+
+def test_one_id_for_all_guests_is_pointed_out():
+    rows = {"user": [0] * 60 + [1, 2], "item": range(62)}
+    with pytest.warns(UserWarning, match="'0' has far more rows"):
+        read(rows)
+
+
 def test_what_would_explode_is_refused(shop, write, monkeypatch):
     with (shop / "csv" / "orders.csv").open("a") as file:
         file.write("".join(f"{n},7,paid\n" for n in range(5, 60_000)) + "1,8,paid\n")

@@ -19,7 +19,7 @@ _CLOSE = 0.12
 _DAY, _LONG_BEFORE = 86_400, 60
 _NOT_THE_ACT = re.compile(
     r"\b(ship|deliver|dispatch|due|required|estimat|expir|updat|modif|cancel|refund|return|receiv"
-    r"|load|ingest|sync|birth|sign ?up|regist|join|first|previous|releas|publi)"
+    r"|(up)?load|server|ingest|sync|birth|sign ?up|regist|join|first|previous|releas|publi)"
 )
 _AMOUNT = re.compile(r"\b(price|cost|total|amount|discount|tax|year|age|position|rank|index)s?$")
 _OF_A_VARIANT = re.compile(r"\b(sku|ean|upc|barcode)$")
@@ -111,7 +111,7 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
             for x in scores
             if named[x] > named[name] >= 0.8 and filled[name] >= filled[x]
         )
-        scores[name] += 0.35 * any(outlasts)
+        scores[name] += 0.35 * any(outlasts) + 0.01 * words_of(name).endswith("id")
         scores[name] *= 0.3 if filled[name] < 0.5 or counts[name] == 1 < max(counts.values()) else 1
     return scores
 
@@ -119,7 +119,9 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
 def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Scores:
     """By name, and above all by how well the values match those of the item table."""
     scores = _by_name(table, "item", free)
-    scores = {x: fit - 0.02 * bool(_OF_A_VARIANT.search(words_of(x))) for x, fit in scores.items()}
+    for name in scores if len(scores) > 1 and table.has_header else ():
+        scores[name] -= 0.02 * bool(_OF_A_VARIANT.search(words_of(name)))
+        scores[name] *= 0.5 if _filled(table, name) < 0.5 or _numbers_lines(table, name) else 1
     for name in free[:_MOST_COLUMNS] if items else ():
         cells = [] if name in table.nested else table.sample(name)
         if not (matching := [cell for cell in cells if clean_id(cell) in items]):
@@ -137,6 +139,13 @@ def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Sc
     return scores
 
 
+def _numbers_lines(table: Table, name: str) -> bool:
+    """1, 2, 3, 1, 2, 1: the place in an order."""
+    values, codes = table.distinct(name, _ROWS_OF_TIMES)
+    counting = np.all((codes[1:] == codes[:-1] + 1) | (codes[1:] == 0))
+    return bool(counting and str(values[0]) in ("0", "1") and np.sum(codes == 0) > 5)
+
+
 def _may_be_ids(table: Table, name: str) -> float:
     """1, less for a plain "id", which is mostly the row's own; 0 for what has another meaning."""
     words, roles = words_of(name.rpartition(".")[2]), ("user", "time", "count", "rating", "span")
@@ -147,16 +156,24 @@ def _may_be_ids(table: Table, name: str) -> float:
     return 0 if look_of(table.sample(name)) == "date" else 1
 
 
-def time_scores(table: Table, free: Sequence[str]) -> Scores:
-    """When the user acted: not what followed from it, nor when they or the item first came."""
+def time_scores(table: Table, free: Sequence[str], ids: Sequence[str]) -> Scores:
+    """When the user acted: not what followed from it, nor when they or the item first came.
+
+    `ids` are the columns of the user and the item.
+    """
     spans, scores = candidates("count", free) + candidates("span", free), {}
     for name in (x for x in free[:_MOST_COLUMNS] if x not in spans and not name_fit("status", x)):
-        if (fit := name_fit("time", name) or name_fit("date", name)) or not table.has_header:
-            look = look_of(cells := table.sample(name))
+        fit = name_fit("time", name) or name_fit("date", name)
+        look, is_act = look_of(cells := table.sample(name)), not _NOT_THE_ACT.search(words_of(name))
+        if fit or not table.has_header:
             long = look == "number" and all(len(re.split("[.,]", cell)[0]) > 6 for cell in cells)
-            if look == "date" or long or (fit and look != "nothing"):
-                plain = look in ("number", "date") and not _NOT_THE_ACT.search(words_of(name))
-                scores[name] = (1 if plain else 0.3) * _filled(table, name) + 0.01 * fit
+            possible = look == "date" or long or (fit and look != "nothing")
+        else:
+            varies = (share_that_varies(table, name, own) > 0 for own in ids)
+            possible = look == "date" and is_act and all(varies)
+        if possible:
+            plain = is_act and look in ("number", "date")
+            scores[name] = (1 if plain else 0.3) * _filled(table, name) + 0.01 * fit
     if len(scores) < 2:
         return scores
     days, head = {}, replace(table, columns={x: table.columns[x][:_ROWS_OF_TIMES] for x in scores})

@@ -26,6 +26,7 @@ from cdlkeras.data.splits import places_in_rows
 from cdlkeras.errors import CDLError
 
 _WEIGHTS = "\0weights"
+_NOBODY = ("0", "-1", "guest", "anonymous", "unknown", "none")
 
 
 @dataclass
@@ -107,6 +108,7 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
             weights = weights[weights != 0]
         table.columns[_WEIGHTS] = pa.chunked_array([weights])  # so that it loses the same rows
     ids = leave_out_rows_without(table, roles[:2], "user or no item", lenient)
+    _warn_of_guests(table, ids[0])
     pairs = Pairs(
         table.name, ids[0], ids[1], roles.item, notes=table.notes, table=table, roles=roles
     )
@@ -131,6 +133,16 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
                 raise
             table.warn(f"times are not used: {problem}")
     return pairs
+
+
+def _warn_of_guests(table: Table, users: IdColumn) -> None:
+    counts = np.bincount(users.codes[:1_000_000])
+    id = users.ids[most := int(counts.argmax())]
+    if id.casefold() in _NOBODY and counts[most] > 5 * np.sort(counts)[-2:][0].clip(10):
+        table.warn(
+            f"the user {id!r} has far more rows than any other. If that stands for all guests, "
+            "make it blank, or give another --user-column."
+        )
 
 
 def _noted(table: Table, rows: np.ndarray, what: str) -> np.ndarray:

@@ -84,7 +84,7 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
 
     if "time" not in roles:
         # Times that are close give much the same order, so they need no warning.
-        scores = time_scores(table, free())
+        scores = time_scores(table, free(), (user, item))
         roles["time"] = max(scores, key=scores.__getitem__, default=None)
     if "event" not in roles:
         roles["event"] = _event_column(table, free())

@@ -53,12 +53,9 @@ def _merit(entry: Entry, options: ReadOptions) -> float:
     if not table.has_header:
         sure = 0.0 if holds_items(table) else 1.0
     else:
-        has_items = (
-            _fit(table, "item", options) > 0.4
-            or table.nested
-            or candidates("items", list(table.columns))
-        )
-        sure = (_fit(table, "user", options) > 0.3) * (4 if has_items else 0.5)
+        listed = table.nested or candidates("items", list(table.columns))
+        item = 1 if listed else _fit(table, "item", options)
+        sure = (_fit(table, "user", options) > 0.3) * (3.6 + item if item > 0.4 else 0.5)
     others = sum(
         bool(candidates(role, list(table.columns))) for role in ("rating", "count", "event")
     )
@@ -150,8 +147,13 @@ def interactions_in(entries: Sequence[Entry], options: ReadOptions) -> tuple[Sou
         return entries[0].whole(), []
     merits, join = [_merit(entry, options) for entry in entries], _join_for(entries, options)
     best = entries[int(np.argmax(merits))]
-    # Orders with their lines come before a table such as a cart, whose name promises less.
-    if join and (max(merits) < 4 or not _OF_INTERACTIONS.search(os.path.basename(best.name))):
+    # Orders with their lines come before a table such as a cart, whose name promises less,
+    # and before a handful of reviews.
+    if join and (
+        max(merits) < 4
+        or not _OF_INTERACTIONS.search(os.path.basename(best.name))
+        or 10 * len(best.head or ()) < len(join.lines.head or ())
+    ):
         used = [join.lines, join.parents]
         table = _joined(_table(join.lines), join.column, _table(join.parents), join.key)
     else:
@@ -212,7 +214,9 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
         meant = {*map(plain, names)} & (references | {*map(plain, ids)})
         by_name = 3 if meant else 2 * any(name_fit("item", x) for x in references)
         matching = any(values.intersection(map(clean_id, table.sample(x))) for x in ids)
-        return 0.5 + titled + by_name + matching + (not table.has_header)
+        keys = table.sample(next((x for x in ids if plain(x) in meant), ids[0]))
+        once_each = len({*keys}) / max(len(keys), 1) > 0.9
+        return 0.5 + titled + by_name + matching + once_each / 2 + (not table.has_header)
 
     merits = list(map(merit, entries))
     return _best(entries, merits, "the items") if any(merits) else None

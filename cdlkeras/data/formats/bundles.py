@@ -45,12 +45,16 @@ def _files(folder: Place) -> Iterator[Place]:
             yield from _files(entry) if entry.is_dir() else [entry]
 
 
+def unnumbered(name: str) -> str:
+    return _PART_NUMBER.sub("", re.sub(r"=[^/\\]*", "", name))
+
+
 def groups_of_parts(folder: Place) -> list[list[Place]]:
     """Files are parts of one table if only numbers and partitions tell their names apart."""
     groups = defaultdict(list)
     for file in _files(folder):
         inside = str(file).removeprefix(str(folder))
-        groups[_PART_NUMBER.sub("", re.sub(r"=[^/\\]*", "", inside))].append(file)
+        groups[unnumbered(inside)].append(file)
     return list(groups.values())
 
 

@@ -13,8 +13,18 @@ from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
 from cdlkeras.errors import CDLError
 
 _DEEPEST, _MOST_FIELDS = 3, 10_000
+_WRAPPERS = {"$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
+
+
+def _unwrapped(value: dict[str, Any]) -> Any:
+    """MongoDB writes an id as {"$oid": "..."}."""
+    return value[key] if len(value) == 1 and (key := next(iter(value))) in _WRAPPERS else value
+
+
 # Numbers stay as they are written, so that long ids lose no digit.
-_decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
+_decode = json.JSONDecoder(
+    object_hook=_unwrapped, parse_int=str, parse_float=str, parse_constant=str
+).decode
 
 
 def parsed(text: str) -> Any:

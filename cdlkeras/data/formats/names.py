@@ -24,8 +24,8 @@ _TEXTS = (
 ROLES = {
     "user": (
         rf"({_USERS}){_ID}",
-        rf"({_USERS})(name)?",
-        r"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card)id",
+        rf"({_USERS})(name)?|distinctid",
+        rf"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card){_ID}",
         r"(session|visit)(id)?",
     ),
     "item": (

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -70,7 +71,7 @@ def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
     if place.is_dir():
         found = _in_folder(place, options)
     elif place.exists() or not (outer := Path(source).parent).is_file():
-        found = _in_file(place, options)
+        found = _parts_joined(place, _in_file(place, options))
     else:
         every = _in_file(outer, options)
         if not (found := [x for x in every if x.name.casefold() == str(place).casefold()]):
@@ -96,6 +97,24 @@ def cannot_tell(what: str, rivals: Sequence[Entry]) -> CDLError:
         f"Cannot tell which table holds {what}. "
         f"Name one, such as {' or '.join(x.name for x in rivals[:4])}."
     )
+
+
+def _parts_joined(place: Place, entries: list[Entry]) -> list[Entry]:
+    """Sheets such as "2023" and "2024" are one table, if they have the same columns."""
+    groups = defaultdict(list)
+    for entry in entries:
+        columns = len(entries) > 1 and entry.head and entry.head.has_header and entry.head.columns
+        key = (bundles.unnumbered(entry.name), *columns) if columns else entry
+        groups[key].append(entry)
+
+    def read(parts: list[Entry], head: bool) -> Source:
+        tables = [own.read(head) for own in parts[: 1 if head else None]]
+        return bundles.joined(place, [Path(own.name) for own in parts[: len(tables)]], tables)
+
+    return [
+        Entry(own[0].name, partial(read, own), own[0].leads) if own[1:] else own[0]
+        for own in groups.values()
+    ]
 
 
 def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
