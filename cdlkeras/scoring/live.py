@@ -31,7 +31,7 @@ def some_visits(data: Dataset) -> Visits:
 
 def fitted(terms: list[type[LiveTerm]], data: Dataset) -> Arrays:
     visits = some_visits(data) if terms else None
-    found = {n: x for term in terms if visits for n, x in term.fit(visits, data.likes.nnz).items()}
+    found = {n: x for term in terms if visits for n, x in term.fit(visits, data).items()}
     return {name: np.asarray(found.get(name, ()), kind) for name, kind in SAVED.items()}
 
 

@@ -156,10 +156,10 @@ def learned(examples: Examples, terms: list[LiveTerm]) -> Weights:
     priors = {name: LIVE_WEIGHTS[name] for name, size in sizes.items() if size}
     priors = {n: own._replace(firmness=max(own.firmness, _FIRMNESS)) for n, own in priors.items()}
     plain = [name for name, own in priors.items() if own.prior]
-    groups = [
-        [n for n in priors if n.removesuffix(ACTIVE) in term.weights and n not in plain]
-        for term in terms
-    ]
+    names_of = {
+        type(x): [n for n in priors if n.removesuffix(ACTIVE) in x.weights and n not in plain]
+        for x in terms
+    }
 
     def fit(groups: list[list[str]], start: Weights, steps: int) -> _Fit:
         names = [*plain, *(name for group in groups for name in group)]
@@ -182,7 +182,7 @@ def learned(examples: Examples, terms: list[LiveTerm]) -> Weights:
         spread = np.linalg.norm(np.bincount(examples.owners, gains - gains.mean()))
         return float(gains.sum() / max(spread, 1e-9))
 
-    none, groups = fit([], {}, 8), [group for group in groups if group]
+    none, groups = fit([], {}, 8), [own for x, own in names_of.items() if own and not x.refines]
     chosen = fit(groups, none.weights, 25)
     while len(groups) > 1 and gain(chosen, none) > _WORTH_KEEPING:
         others = [[x for x in groups if x is not group] for group in groups]
@@ -192,6 +192,13 @@ def learned(examples: Examples, terms: list[LiveTerm]) -> Weights:
         if gain(chosen, without) > _WORTH_KEEPING:
             break
         groups, chosen = fewer, fit(fewer, without.weights, 10)
-    weights = dict((chosen if gain(chosen, none) > _CLEAR else none).weights)
+    if gain(chosen, none) <= _CLEAR:
+        groups, chosen = [], none
+    for term, own in names_of.items():
+        if own and term.refines and names_of[term.refines] in groups:
+            finer = fit([*groups, own], chosen.weights, 15)
+            if gain(finer, chosen) > _WORTH_KEEPING:
+                groups, chosen = [*groups, own], finer
+    weights = dict(chosen.weights)
     rest = weights.pop("rest")
     return {name: value / sizes[name] / rest for name, value in weights.items()}

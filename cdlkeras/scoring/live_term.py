@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.rows import Rows
 from cdlkeras.scoring.term import Weight
 from cdlkeras.scoring.visits import Visits
@@ -47,20 +48,22 @@ class LiveTerm(ABC):
         name: What an explanation calls it.
         weights: One for each feature, in their order, under the name that is saved.
         unordered: The features that mean something where likes have no order.
+        refines: Another term, which has to earn its place before this one is tried.
         saved: The names of its arrays, which have one dimension, with their types.
     """
 
     name: ClassVar[str]
     weights: ClassVar[dict[str, Weight]]
     unordered: ClassVar[tuple[str, ...]] = ()
+    refines: ClassVar["type[LiveTerm] | None"] = None
     saved: ClassVar[dict[str, type]] = {}
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
     @classmethod
-    def fit(cls, visits: Visits, likes: int) -> Arrays:
-        """Its saved arrays. `visits` are a sample of the users if there are many more `likes`."""
+    def fit(cls, visits: Visits, data: Dataset) -> Arrays:
+        """Its saved arrays. `visits` are those of the `data`, or of a sample of its users."""
         return {}
 
     def update(self, before: Visits, after: Visits) -> None:  # noqa: B027

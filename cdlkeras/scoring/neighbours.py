@@ -1,21 +1,24 @@
-"""Two sparse tables from item to item: what is liked together, and what is liked next.
+"""Sparse tables from item to item: what is liked together, and what is liked next.
 
 They hold what K factors are too few for, such as one product in three colours.
 """
 
 from itertools import product
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.corpus import Corpus
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.rows import Rows, SparseRows
 from cdlkeras.data.splits import keep_pairs, pair_rows, spans
 from cdlkeras.scoring.live_term import POSITIVE, Arrays, Context, TableTerm
 from cdlkeras.scoring.term import Weight
 from cdlkeras.scoring.visits import Visits
 
-_STRONGEST = 100  # entries that each item keeps
+_STRONGEST, _STRONGEST_TWINS = 100, 20  # entries that each item keeps
 _SHRINKAGE = 3  # likes that are added to each item's, so that one meeting is no close tie
 _MOST_TOGETHER = 512  # a longer history is cut into stretches, so that it costs no square
 _MOST_USERS = 500  # of an item, whose likes are counted for its row
@@ -56,15 +59,44 @@ class _Cosines(TableTerm):
         return lengths, columns, cosines.astype(np.float32)
 
 
-def _strongest(meetings: sp.csr_array, counts: np.ndarray) -> sp.csr_array:
+def _strongest(meetings: sp.csr_array, counts: np.ndarray, kept: int = _STRONGEST) -> sp.csr_array:
     """Each row's entries of the greatest cosine."""
     rows, lengths = pair_rows(meetings), np.diff(meetings.indptr)
     cosines = (meetings.data / np.sqrt(counts + _SHRINKAGE)[meetings.indices]).astype(np.float32)
     bars = np.zeros(len(lengths), np.float32)
-    for row in np.flatnonzero(lengths > _STRONGEST).tolist():
+    for row in np.flatnonzero(lengths > kept).tolist():
         own = cosines[meetings.indptr[row] : meetings.indptr[row + 1]]
-        bars[row] = np.sort(own)[-_STRONGEST - 1]  # quicker than a partition, with many ties
+        bars[row] = np.sort(own)[-kept - 1]  # quicker than a partition, with many ties
     return keep_pairs(meetings, cosines > bars[rows])
+
+
+_Counted = tuple[list[sp.csr_array], np.ndarray]  # a table's rows in parts, and the items' likes
+_counted: WeakKeyDictionary[Visits, _Counted] = WeakKeyDictionary()
+
+
+def _together(visits: Visits) -> _Counted:
+    """Two terms need it, so it is kept for as long as the visits are."""
+    if visits in _counted:
+        return _counted[visits]
+    places = np.arange(len(visits.items)) - visits.bounds[visits.owners]
+    starts = np.append(np.flatnonzero(places % _MOST_TOGETHER == 0), len(places))
+    lengths, items = np.diff(starts), visits.history.pairs.shape[1]
+    # Someone who likes everything says less about any two items.
+    weights = np.repeat(lengths**-0.5, lengths)
+    weights = (weights / weights.mean()).astype(np.float32)
+    weighted = sp.csr_array((weights, visits.items, starts), (len(lengths), items))
+    counts, by_item = np.bincount(visits.items, weights, items), weighted.T.tocsr()
+    fans, owners = np.diff(by_item.indptr), pair_rows(by_item)
+    steps = np.ceil(fans / _MOST_USERS).astype(np.int32)[owners]
+    by_item.data = steps.astype(np.float32)
+    by_item = keep_pairs(by_item, (np.arange(by_item.nnz) - by_item.indptr[owners]) % steps == 0)
+    work = np.cumsum(np.bincount(pair_rows(by_item), lengths[by_item.indices], items))
+    parts = []
+    for own in np.split(np.arange(items), np.flatnonzero(np.diff(work // _PRODUCTS_AT_ONCE)) + 1):
+        meetings = by_item[own] @ weighted
+        meetings.data[meetings.indices == own[pair_rows(meetings)]] = 0
+        parts.append(_strongest(meetings, counts))
+    return _counted.setdefault(visits, (parts, counts))
 
 
 class Together(_Cosines):
@@ -78,30 +110,27 @@ class Together(_Cosines):
     saved = _names("together")
 
     @classmethod
-    def fit(cls, visits: Visits, likes: int) -> Arrays:
-        places = np.arange(len(visits.items)) - visits.bounds[visits.owners]
-        starts = np.append(np.flatnonzero(places % _MOST_TOGETHER == 0), len(places))
-        lengths, items = np.diff(starts), visits.history.pairs.shape[1]
-        # Someone who likes everything says less about any two items.
-        weights = np.repeat(lengths**-0.5, lengths)
-        weights = (weights / weights.mean()).astype(np.float32)
-        weighted = sp.csr_array((weights, visits.items, starts), (len(lengths), items))
-        counts, by_item = np.bincount(visits.items, weights, items), weighted.T.tocsr()
-        fans, owners = np.diff(by_item.indptr), pair_rows(by_item)
-        steps = np.ceil(fans / _MOST_USERS).astype(np.int32)[owners]
-        by_item.data = steps.astype(np.float32)
-        by_item = keep_pairs(
-            by_item, (np.arange(by_item.nnz) - by_item.indptr[owners]) % steps == 0
-        )
-        work = np.cumsum(np.bincount(pair_rows(by_item), lengths[by_item.indices], items))
-        parts = []
-        for own in np.split(
-            np.arange(items), np.flatnonzero(np.diff(work // _PRODUCTS_AT_ONCE)) + 1
-        ):
-            meetings = by_item[own] @ weighted
-            meetings.data[meetings.indices == own[pair_rows(meetings)]] = 0
-            parts.append(_strongest(meetings, counts))
-        return cls._arrays(parts, counts)
+    def fit(cls, visits: Visits, data: Dataset) -> Arrays:
+        return cls._arrays(*_together(visits))
+
+
+class Twins(_Cosines):
+    """The strongest of those, times the cosine of their words, which tells a tie from a chance."""
+
+    shapes = ((1.0, 1.0),)
+    weights: ClassVar[dict[str, Weight]] = {"twins": POSITIVE}
+    unordered = ("twins",)
+    refines = Together
+    saved = _names("twins")
+
+    @classmethod
+    def fit(cls, visits: Visits, data: Dataset) -> Arrays:
+        (parts, counts), words = _together(visits), Corpus(data.content, 0).tfidf()
+        table = _strongest(sp.vstack(parts, format="csr"), counts, _STRONGEST_TWINS)
+        rows, work = pair_rows(table), table.nnz * words.nnz // len(counts)
+        for own in np.array_split(np.arange(table.nnz), 1 + work // _PRODUCTS_AT_ONCE):
+            table.data[own] *= words[rows[own]].multiply(words[table.indices[own]]).sum(axis=1)
+        return cls._arrays([keep_pairs(table, table.data > 0)], counts)
 
 
 class Next(_Cosines):
@@ -115,7 +144,7 @@ class Next(_Cosines):
     exact_type = np.float64
 
     @classmethod
-    def fit(cls, visits: Visits, likes: int) -> Arrays:
+    def fit(cls, visits: Visits, data: Dataset) -> Arrays:
         items = visits.history.pairs.shape[1]
         counts = np.bincount(visits.items, minlength=items)
         meetings = sp.csr_array((items, items), dtype=np.float32)

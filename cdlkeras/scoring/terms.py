@@ -29,6 +29,7 @@ LIVE_TERMS: tuple[type[LiveTerm], ...] = (
     trend.Trend,
     latest_likes.LatestLikes,
     neighbours.Together,
+    neighbours.Twins,
     neighbours.Next,
 )
 

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from cdlkeras.data.clock import latest
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import places_of
 from cdlkeras.data.rows import Rows
 from cdlkeras.scoring.live_term import POSITIVE, Arrays, BiasTerm, Context
@@ -47,9 +48,9 @@ class Trend(BiasTerm):
         self._forget()
 
     @classmethod
-    def fit(cls, visits: Visits, likes: int) -> Arrays:
+    def fit(cls, visits: Visits, data: Dataset) -> Arrays:
         counts = np.bincount(visits.items, minlength=visits.history.pairs.shape[1]) + 1
-        half_lives = _HALF_LIVES * np.clip(likes, *_LOG_LENGTHS)
+        half_lives = _HALF_LIVES * np.clip(data.likes.nnz, *_LOG_LENGTHS)
         return {"trend_shares": counts / counts.sum(), "trend_half_lives": half_lives}
 
     def grow(self, items: int) -> None:

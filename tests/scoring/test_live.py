@@ -12,7 +12,7 @@ import cdlkeras
 from cdlkeras import Dataset, Recommender
 from cdlkeras.data.history.pairs import History
 from cdlkeras.scoring import live
-from cdlkeras.scoring.neighbours import Next, Together
+from cdlkeras.scoring.neighbours import Next, Together, Twins
 from cdlkeras.scoring.terms import LIVE_TERMS, LIVE_WEIGHTS
 from cdlkeras.scoring.visits import Visits
 from cdlkeras.serving.http.service import Service
@@ -189,15 +189,18 @@ def test_the_trend_equals_its_definition(path, events):
 def test_the_tables_equal_their_definitions():
     rng = np.random.default_rng(0)
     likes, times = rng.random((30, 12)) < 0.4, rng.integers(1, 6, (30, 12))
-    visits = Visits(History.of_likes(Dataset.from_matrices(likes, times=times)))
+    words = np.arange(12) % 3  # so that a cosine is 1 or 0
+    data = Dataset.from_matrices(likes, np.eye(3)[words], times=times)
+    visits = Visits(History.of_likes(data))
 
     def table(term):
-        starts, columns, values, _ = term.fit(visits, 0).values()
+        starts, columns, values, _ = term.fit(visits, data).values()
         return sp.csr_array((values, columns, starts), (12, 12)).toarray()
 
     weights = likes / np.sqrt(likes.sum(axis=1, keepdims=True).clip(1))
     together = likes.T @ weights / weights[likes].mean()
     np.testing.assert_allclose(table(Together), together * (1 - np.eye(12)), atol=1e-5)
+    np.testing.assert_allclose(table(Twins), table(Together) * (words[:, None] == words), atol=1e-5)
 
     following = np.zeros((12, 12))
     for own, when in zip(likes, times, strict=True):
@@ -210,5 +213,5 @@ def test_the_tables_equal_their_definitions():
 
 def test_a_user_with_very_many_likes_costs_no_square():
     data = Dataset.from_matrices(np.ones((1, 30_000)), times=np.arange(1, 30_001)[None])
-    saved = live.fitted([Together, Next], data)
+    saved = live.fitted([Together, Twins, Next], data)
     assert len(saved["together_values"]) + len(saved["next_values"]) <= 110 * 30_000
