@@ -237,6 +237,14 @@ def test_one_id_for_all_guests_is_pointed_out():
         read(rows)
 
 
+@pytest.mark.parametrize(("key", "reference"), [("entity_id", "order_id"), ("OrderID", "Order")])
+def test_a_rows_own_id_is_never_the_item(key, reference, tmp_path):
+    orders = {key: range(120), "customer_id": list("aab") * 40, "order_date_key": [20240301] * 120}
+    lines = {"item_id": range(120), reference: range(120), "product_id": [2, 1, 3] * 40}
+    data = Dataset.from_files(database(tmp_path / "shop.db", orders=orders, lines=lines))
+    assert (set(pairs_of(data)), set(data.times)) == (EXPECTED, {1_709_251_200})
+
+
 def test_what_would_explode_is_refused(shop, write, monkeypatch):
     with (shop / "csv" / "orders.csv").open("a") as file:
         file.write("".join(f"{n},7,paid\n" for n in range(5, 60_000)) + "1,8,paid\n")

@@ -15,6 +15,7 @@ from cdlkeras.errors import CDLError, examples
 Scores = dict[str, float]  # by column. About 1 for a plain name, and 0 for no candidate.
 
 _ROWS_TO_COMPARE, _ROWS_OF_TIMES, _MOST_COLUMNS = 200_000, 500, 300
+_ROWS_TO_REPEAT = 100
 _CLOSE = 0.12
 _DAY, _LONG_BEFORE = 86_400, 60
 _NOT_THE_ACT = re.compile(
@@ -121,7 +122,7 @@ def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Sc
     scores = _by_name(table, "item", free)
     for name in scores if len(scores) > 1 and table.has_header else ():
         scores[name] -= 0.02 * bool(_OF_A_VARIANT.search(words_of(name)))
-        scores[name] *= 0.5 if _filled(table, name) < 0.5 or _numbers_lines(table, name) else 1
+        scores[name] *= 0.5 if _filled(table, name) < 0.5 or _numbers_rows(table, name) else 1
     for name in free[:_MOST_COLUMNS] if items else ():
         cells = [] if name in table.nested else table.sample(name)
         if not (matching := [cell for cell in cells if clean_id(cell) in items]):
@@ -139,17 +140,20 @@ def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Sc
     return scores
 
 
-def _numbers_lines(table: Table, name: str) -> bool:
-    """1, 2, 3, 1, 2, 1: the place in an order."""
-    values, codes = table.distinct(name, _ROWS_OF_TIMES)
+def _numbers_rows(table: Table, name: str) -> bool:
+    """A row's own id never comes again, and its place in an order goes 1, 2, 3, 1, 2, 1."""
+    values, codes = table.distinct(name, _ROWS_TO_COMPARE)
     counting = np.all((codes[1:] == codes[:-1] + 1) | (codes[1:] == 0))
-    return bool(counting and str(values[0]) in ("0", "1") and np.sum(codes == 0) > 5)
+    restarts = str(values[0]) in ("0", "1") and np.sum(codes == 0) > 5
+    return bool(len(values) == len(codes) >= _ROWS_TO_REPEAT or (counting and restarts))
 
 
 def _may_be_ids(table: Table, name: str) -> float:
     """1, less for a plain "id", which is mostly the row's own; 0 for what has another meaning."""
     words, roles = words_of(name.rpartition(".")[2]), ("user", "time", "count", "rating", "span")
     if _AMOUNT.search(words) or any(name_fit(role, name) for role in roles):
+        return 0
+    if table.has_header and _numbers_rows(table, name):
         return 0
     if table.has_header and _OCCASION.match(words):
         return 0.25 * (words == "id") * (1 + ("." in name))
@@ -165,8 +169,8 @@ def time_scores(table: Table, free: Sequence[str], ids: Sequence[str]) -> Scores
     for name in (x for x in free[:_MOST_COLUMNS] if x not in spans and not name_fit("status", x)):
         fit = name_fit("time", name) or name_fit("date", name)
         look, is_act = look_of(cells := table.sample(name)), not _NOT_THE_ACT.search(words_of(name))
-        if fit or not table.has_header:
-            long = look == "number" and all(len(re.split("[.,]", cell)[0]) > 6 for cell in cells)
+        long = look == "number" and all(len(re.split("[.,]", cell)[0]) > 6 for cell in cells)
+        if fit or not table.has_header or "date" in words_of(name).split():
             possible = look == "date" or long or (fit and look != "nothing")
         else:
             varies = (share_that_varies(table, name, own) > 0 for own in ids)

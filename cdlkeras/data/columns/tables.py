@@ -71,23 +71,24 @@ def _best(entries: Sequence[Entry], merits: Sequence[float], what: str) -> Entry
 
 
 def _references_to(entry: Entry) -> set[str]:
-    """What other tables would call its "id": "order_id" for that of "shop_orders"."""
+    """What other tables would call its id: "order_id" or "order" for that of "shop_orders"."""
     words = words_of(os.path.basename(entry.name).partition(".")[0]).split()
     ends = ("".join(words[first:]) for first in range(len(words)))
     nouns = {noun for end in ends for noun in (end, end.removesuffix("s"))}
-    return {name for noun in nouns for name in (f"{noun}id", f"id{noun}")}
+    return {name for noun in nouns for name in (noun, f"{noun}id", f"id{noun}")}
 
 
 def _links(lines: Entry, parents: Entry) -> list[Join]:
-    """By a name that they share, or one that refers to the parents' "id"."""
+    """By a name that they share, or one that refers to the parents' own id."""
     assert lines.head and parents.head
-    own = _references_to(parents)
+    keys = [x for x in parents.head.columns if re.search("^id|(id|no|number|key|code)$", plain(x))]
+    references = _references_to(parents)
+    own = next((x for x in keys if plain(x) in {"id", *references}), keys[0] if keys else None)
     return [
         Join(lines, column, parents, key)
-        for key in parents.head.columns
-        if re.search(r"(^id|id$|no$|number$|key$|code$)", plain(key))
+        for key in keys
         for column in lines.head.columns
-        if (plain(column) in own if plain(key) == "id" else plain(column) == plain(key))
+        if (plain(column) == plain(key) != "id" or (key == own and plain(column) in references))
         and len({*(cells := parents.head.sample(key))}) == len(cells) > 0
     ]
 
@@ -212,7 +213,7 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
             return 0
         references = _references_to(entry)
         meant = {*map(plain, names)} & (references | {*map(plain, ids)})
-        by_name = 3 if meant else 2 * any(name_fit("item", x) for x in references)
+        by_name = 3 if meant else 2 * any(name_fit("item", x) > 0.7 for x in references)
         matching = any(values.intersection(map(clean_id, table.sample(x))) for x in ids)
         keys = table.sample(next((x for x in ids if plain(x) in meant), ids[0]))
         once_each = len({*keys}) / max(len(keys), 1) > 0.9
