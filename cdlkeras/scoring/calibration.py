@@ -130,7 +130,9 @@ def calibrated(
     slope = weights["unliked_code"] if learned else newness.fair_slope(now, as_new)
     as_new *= slope
     fair = newness.fair_bias(now, as_new, data.likes[rows[few]][:, known], len(known) / len(items))
-    fair += 0 if learned else weights.get(newness.LIFT, 0)
+    fair += (lift := 0 if learned else weights.get(newness.LIFT, 0))
+    if not len(clock):  # any item without a like may be new, and it has no neighbours either
+        item_weights[~features.items.liked, Column.BIAS] += lift
     bias = max(fair, weights["unliked"] + weights["new"] + weights["youth"]) if learned else fair
     own = np.maximum(item_weights[new, Column.BIAS], fair) if learned else fair
     item_weights[new, Column.FACTORS], item_weights[new, Column.BIAS] = slope, own
