@@ -12,7 +12,7 @@ from cdlkeras.system import free_bytes
 # docs/scaling.md sets the estimate beside measurements.
 _FLOAT = 4
 _LIBRARIES = 1.0e9
-_COPIES = {"users": 2, "items": 7, "vocabulary": 8, "factors": 24}  # of a vector, at the peak
+_COPIES = {"users": 2, "items": 11, "vocabulary": 8, "factors": 24}  # of a vector, at the peak
 _BYTES_A_USER, _BYTES_AN_ITEM, _BYTES_A_WORD = 250, 1500, 40
 _BYTES_A_LIKE = {"reading": 64, "tuning": 62, "training": 18}
 _BYTES_A_TIME = 8
