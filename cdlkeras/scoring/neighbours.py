@@ -45,8 +45,7 @@ class _Cosines(TableTerm):
         self._counts = Rows(counts.astype(float) + _SHRINKAGE)
 
     @classmethod
-    def _arrays(cls, parts: list[sp.csr_array], counts: np.ndarray) -> Arrays:
-        table = sp.vstack(parts, format="csr")
+    def _arrays(cls, table: sp.csr_array, counts: np.ndarray) -> Arrays:
         return dict(zip(cls.saved, (table.indptr, table.indices, table.data, counts), strict=True))
 
     def grow(self, items: int) -> None:
@@ -70,7 +69,7 @@ def _strongest(meetings: sp.csr_array, counts: np.ndarray, kept: int = _STRONGES
     return keep_pairs(meetings, cosines > bars[rows])
 
 
-_Counted = tuple[list[sp.csr_array], np.ndarray]  # a table's rows in parts, and the items' likes
+_Counted = tuple[sp.csr_array, np.ndarray]  # how often items met, and how often each was liked
 _counted: WeakKeyDictionary[Visits, _Counted] = WeakKeyDictionary()
 
 
@@ -96,7 +95,7 @@ def _together(visits: Visits) -> _Counted:
         meetings = by_item[own] @ weighted
         meetings.data[meetings.indices == own[pair_rows(meetings)]] = 0
         parts.append(_strongest(meetings, counts))
-    return _counted.setdefault(visits, (parts, counts))
+    return _counted.setdefault(visits, (sp.vstack(parts, format="csr"), counts))
 
 
 class Together(_Cosines):
@@ -125,12 +124,12 @@ class Twins(_Cosines):
 
     @classmethod
     def fit(cls, visits: Visits, data: Dataset) -> Arrays:
-        (parts, counts), words = _together(visits), Corpus(data.content, 0).tfidf()
-        table = _strongest(sp.vstack(parts, format="csr"), counts, _STRONGEST_TWINS)
+        (meetings, counts), words = _together(visits), Corpus(data.content, 0).tfidf()
+        table = _strongest(meetings, counts, _STRONGEST_TWINS)
         rows, work = pair_rows(table), table.nnz * words.nnz // len(counts)
         for own in np.array_split(np.arange(table.nnz), 1 + work // _PRODUCTS_AT_ONCE):
             table.data[own] *= words[rows[own]].multiply(words[table.indices[own]]).sum(axis=1)
-        return cls._arrays([keep_pairs(table, table.data > 0)], counts)
+        return cls._arrays(keep_pairs(table, table.data > 0), counts)
 
 
 class Next(_Cosines):
@@ -152,7 +151,7 @@ class Next(_Cosines):
             sources, targets, weights = _followings(visits, some)
             places = sources, targets
             meetings += sp.csr_array((weights.astype(np.float32), places), (items, items))
-        return cls._arrays([_strongest(meetings, counts)], counts)
+        return cls._arrays(_strongest(meetings, counts), counts)
 
     def update(self, before: Visits, after: Visits) -> None:
         items, sides = len(self._counts.array), []

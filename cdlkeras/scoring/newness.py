@@ -10,9 +10,7 @@ TERM = ItemTerm(
     Column.BIAS, {"unliked": Weight(), "new": Weight()}, lambda items: [~items.liked, items.new]
 )
 KNOWN = "knows_newness"  # saved among the weights: 1 if the recent past showed what new is worth
-LIFT = (
-    "neighbours_lift"  # and how far neighbours, which unliked items lack, raise the last of a list
-)
+LIFT = "neighbours_lift"  # and how far neighbours, which unliked items lack, raise a list's last
 _FAIR_LENGTH = 20
 
 

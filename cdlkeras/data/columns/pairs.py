@@ -138,7 +138,10 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
 def _warn_of_guests(table: Table, users: IdColumn) -> None:
     counts = np.bincount(users.codes[:1_000_000])
     id = users.ids[most := int(counts.argmax())]
-    if id.casefold() in _NOBODY and counts[most] > 5 * np.sort(counts)[-2:][0].clip(10):
+    if id.casefold() not in _NOBODY:
+        return
+    next_most = np.sort(counts)[-2:].min()
+    if counts[most] > 5 * max(next_most, 10):
         table.warn(
             f"the user {id!r} has far more rows than any other. If that stands for all guests, "
             "make it blank, or give another --user-column."
