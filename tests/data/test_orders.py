@@ -207,6 +207,69 @@ def test_numbered_sheets_with_the_same_columns_are_one_table(tmp_path):
     data = Dataset.from_files(path)
     assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
     assert read(path / "Sheet3") == {("b", "3")}
+    assert read(tmp_path) == EXPECTED
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_json_dump_holds_several_tables(keyed, write):
+    products = pd.DataFrame(ITEMS).to_dict("records")
+    dump = {"users": [{"id": x, "name": x} for x in "abc"], "products": products, "orders": ORDERS}
+    if keyed:
+        dump = {
+            name: {x["id"]: {k: v for k, v in x.items() if k != "id"} for x in rows}
+            for name, rows in dump.items()
+        }
+    path = write("db.json", json.dumps(dump | {"version": 2}, indent=1))
+    alone = write("products.json", json.dumps(dump["products"]))
+    for sources in ([path], [f"{path}/orders", f"{path}/products"], [path, alone]):
+        data = Dataset.from_files(*sources)
+        assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+
+
+def test_objects_under_their_ids_may_lack_a_field(write):
+    items = write("items.json", json.dumps({1: {}, 2: {"title": "a cap"}, 3: {"title": "a hat"}}))
+    data = Dataset.from_files({"user": list("aab"), "item": [1, 2, 3]}, items)
+    assert data.content.titles == ["", "a cap", "a hat"]
+
+
+@pytest.mark.parametrize("first", ["```json", "// exported", "/* exported */"])
+def test_json_under_a_comment_is_called_that(first, write):
+    with pytest.raises(CDLError, match="JSON under a comment"):
+        Dataset.from_files(write("orders.json", f"{first}\n{json.dumps(ORDERS)}"))
+
+
+def test_numbered_files_are_joined_table_by_table(write, tmp_path):
+    for number, order in enumerate(ORDERS[:2]):
+        dump = {"products": pd.DataFrame(ITEMS).to_dict("records"), "orders": [order]}
+        write(f"day{number}.json", json.dumps(dump))
+    data = Dataset.from_files(tmp_path)
+    assert (set(pairs_of(data)), data.content.titles) == (EXPECTED, ITEMS["title"])
+    write("day2.json", json.dumps(dump["products"]))
+    with pytest.raises(CDLError, match=r"day2\.json has fewer tables"):
+        Dataset.from_files(tmp_path)
+
+
+def test_one_order_with_several_lists_is_no_dump(write):
+    for order in (ORDERS[0], {"user_id": "a", "lines": ORDERS[0]["line_items"]}):
+        assert read(write("one.json", json.dumps(order, indent=1))) == {("a", "1"), ("a", "2")}
+
+
+def test_a_time_of_day_is_not_the_time():
+    rows = {"user": list("ab") * 50, "item": range(100)}
+    clocks = [divmod(minutes, 60) for minutes in range(5, 1400, 14)]
+    for layout in ("{}{:02}", "{:02}{:02}", "{}:{:02}", "{:02}:{:02}:00"):
+        times = [layout.format(*clock) for clock in clocks]
+        assert Dataset.from_files(rows | {"TRANS_TIME": times}).times is None
+    for counter in (range(100), range(5, 1400, 14)):
+        assert sorted(Dataset.from_files(rows | {"time": counter}).times) == [*counter]
+
+
+def test_the_staff_are_not_the_users():
+    rows = {"user_id": [1, 2, 3] * 100, "product_id": [1, 2] * 150}
+    customers = [*range(100)] * 3
+    assert len(Dataset.from_files(rows | {"customer_id": customers}).user_ids) == 100
+    with pytest.warns(UserWarning, match="from 'partner_id', but could be in 'user_id'"):
+        assert len(Dataset.from_files(rows | {"partner_id": customers}).user_ids) == 100
 
 
 def test_mongodbs_wrapped_values(write):

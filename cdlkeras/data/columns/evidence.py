@@ -17,12 +17,15 @@ Scores = dict[str, float]  # by column. About 1 for a plain name, and 0 for no c
 _ROWS_TO_COMPARE, _ROWS_OF_TIMES, _MOST_COLUMNS = 200_000, 500, 300
 _ROWS_TO_REPEAT = 100
 _CLOSE = 0.12
+_MOST_STAFF, _CROWD = 30, 20
 _DAY, _LONG_BEFORE = 86_400, 60
 _NOT_THE_ACT = re.compile(
     r"\b(ship|deliver|dispatch|due|required|estimat|expir|updat|modif|cancel|refund|return|receiv"
     r"|(up)?load|server|ingest|sync|birth|sign ?up|regist|join|first|previous|releas|publi)"
 )
 _AMOUNT = re.compile(r"\b(price|cost|total|amount|discount|tax|year|age|position|rank|index)s?$")
+_CLOCK = re.compile(r"\d\d?(:\d\d){1,2}(\.\d+)?( ?[ap]m)?", re.IGNORECASE)
+_BARE_CLOCK, _NUMBERS_TO_TELL_A_CLOCK = re.compile(r"([01]?\d|2[0-3])?[0-5]?\d(?<![6-9]\d)"), 30
 _OF_A_VARIANT = re.compile(r"\b(sku|ean|upc|barcode)$")
 _OCCASION = re.compile(
     r"^(order|cart|basket|invoice|transaction|review|event|row|line)? ?(id|no|number)?$"
@@ -113,6 +116,9 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
             if named[x] > named[name] >= 0.8 and filled[name] >= filled[x]
         )
         scores[name] += 0.35 * any(outlasts) + 0.01 * words_of(name).endswith("id")
+        # A handful beside a crowd are the staff, whom some systems call their users.
+        crowds = (x for x in scores if named[x] > 0.5 and counts[x] > _CROWD * counts[name])
+        scores[name] *= 0.5 if counts[name] <= _MOST_STAFF and any(crowds) else 1
         scores[name] *= 0.3 if filled[name] < 0.5 or counts[name] == 1 < max(counts.values()) else 1
     return scores
 
@@ -160,6 +166,12 @@ def _may_be_ids(table: Table, name: str) -> float:
     return 0 if look_of(table.sample(name)) == "date" else 1
 
 
+def _are_times_of_day(cells: Sequence[str]) -> bool:
+    """Such as 16:31 or 1631, which order nothing. Other numbers soon end in 60 or more."""
+    bare = sum(len(cell) > 2 for cell in {*cells}) >= _NUMBERS_TO_TELL_A_CLOCK
+    return all(_CLOCK.fullmatch(x) or (bare and _BARE_CLOCK.fullmatch(x)) for x in cells)
+
+
 def time_scores(table: Table, free: Sequence[str], ids: Sequence[str]) -> Scores:
     """When the user acted: not what followed from it, nor when they or the item first came.
 
@@ -175,7 +187,7 @@ def time_scores(table: Table, free: Sequence[str], ids: Sequence[str]) -> Scores
         else:
             varies = (share_that_varies(table, name, own) > 0 for own in ids)
             possible = look == "date" and is_act and all(varies)
-        if possible:
+        if possible and not _are_times_of_day(cells):
             plain = is_act and look in ("number", "date")
             scores[name] = (1 if plain else 0.3) * _filled(table, name) + 0.01 * fit
     if len(scores) < 2:

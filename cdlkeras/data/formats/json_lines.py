@@ -1,18 +1,24 @@
-"""JSON Lines, or one JSON array of objects. Python's own spelling of either is read too."""
+"""JSON Lines, or one JSON document that holds rows. Python's own spelling is read too."""
 
 import ast
 import json
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
 
-from cdlkeras.data.formats.names import has_role, is_usual
+from cdlkeras.data.formats.names import has_role, is_usual, name_fit
 from cdlkeras.data.formats.table import Table, cell_text, left_out, require_room
-from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
+from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, Place, TextFile, open_bytes
 from cdlkeras.errors import CDLError
 
 _DEEPEST, _MOST_FIELDS = 3, 10_000
+_MOST_TABLES, _HEAD_ROWS = 200, 1000
 _WRAPPERS = {"$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
 
 
@@ -40,6 +46,30 @@ def parsed(text: str) -> Any:
         raise ValueError(getattr(error, "lineno", 1)) from None
 
 
+def _rows_of(value: Any) -> list[Any]:
+    """A list of objects; or objects under their ids, which then become a field. Else none."""
+    if not isinstance(value, dict) or not all(isinstance(x, dict) for x in value.values()):
+        return value if lists_objects(value) else []
+    some = dict(islice(value.items(), 20))
+    fields = Counter(str(name) for own in some.values() for name in own)
+    shared = [name for name, count in fields.items() if count > max(len(some) / 2, 1)]
+    if any(is_usual(str(key)) for key in some) or not any(map(has_role, shared)):
+        return []
+    return [{"id": key} | own for key, own in value.items()]
+
+
+def _tables_of(whole: dict[Any, Any]) -> dict[str, list[Any]]:
+    """An API's reply wraps its rows, and a dump has several kinds. One order has neither."""
+    found = {str(key): rows for key, value in whole.items() if (rows := _rows_of(value))}
+    others = [str(key) for key in whole if str(key) not in found]
+    is_record = sum(map(is_usual, others)) > 1 or any(name_fit("user", x) == 1 for x in others)
+    return {} if is_record else found
+
+
+def _numbered(records: list[Any]) -> Iterator[tuple[str, Any]]:
+    return ((f"record {number}", record) for number, record in enumerate(records, 1))
+
+
 def _records(text: TextFile, bad: list[int] | None) -> Iterator[tuple[str, Any]]:
     """Each record with its place."""
     first = text.data.lstrip()[:MAX_LINE_BYTES].partition(b"\n")[0].strip()
@@ -54,10 +84,9 @@ def _records(text: TextFile, bad: list[int] | None) -> Iterator[tuple[str, Any]]
                 ) from None
         else:
             if isinstance(whole, dict):
-                # An API's reply wraps its rows: {"count": 2, "data": [{...}, {...}]}.
-                lists = [x for x in whole.values() if lists_objects(x)]
-                whole = lists[0] if len(lists) == 1 and sum(map(is_usual, whole)) < 2 else [whole]
-            yield from ((f"record {number}", record) for number, record in enumerate(whole, 1))
+                lists = [*_tables_of(whole).values()]
+                whole = _rows_of(whole) or (lists[0] if len(lists) == 1 else [whole])
+            yield from _numbered(whole)
             return
     for number, line in enumerate(text.lines(), 1):
         try:
@@ -117,17 +146,40 @@ def table_of(name: str, records: Iterable[dict[Any, Any]], place: Callable[[int]
     return Table(name, arrays, place, nested=nested)
 
 
-def read_json(text: TextFile, skip_bad_rows: bool) -> Table:
+def _table_from(name: str, records: Iterable[tuple[str, Any]]) -> Table:
     places: list[str] = []
-    bad: list[int] = []
 
     def objects() -> Iterator[dict[Any, Any]]:
-        for place, record in _records(text, bad if skip_bad_rows else None):
+        for place, record in records:
             if not isinstance(record, dict):
-                raise text.error_at(place, 'expected an object, such as {"user_id": "7", ...}.')
+                example = '{"user_id": "7", ...}'
+                raise CDLError(f"{name}, {place}: expected an object, such as {example}.")
             places.append(place)
             yield record
 
-    table = table_of(text.name, objects(), places.__getitem__)
+    return table_of(name, objects(), places.__getitem__)
+
+
+def read_json(text: TextFile, skip_bad_rows: bool) -> Table:
+    bad: list[int] = []
+    table = _table_from(text.name, _records(text, bad if skip_bad_rows else None))
     table.notes += [left_out(len(bad), "malformed row(s)", f"line {bad[0]}")] if bad else []
     return table
+
+
+def tables_in(place: Place, encoding: str | None) -> dict[str, Callable[[bool], Table]]:
+    """If the file is one object with several lists of rows: for each, a way to read it."""
+    with open_bytes(place) as file:
+        start = file.read(1 << 20)
+    found: dict[str, list[Any]] = {}
+    if re.match(rb"(\xef\xbb\xbf)?\s*\{", start) and not re.search(rb"\}\s*\n\s*\{", start):
+        with suppress(ValueError):
+            whole = parsed((text := TextFile.read(place, encoding)).data.decode())
+            found = _tables_of(whole) if isinstance(whole, dict) else {}
+
+    def read(key: str, head: bool) -> Table:
+        table = _table_from(f"{place}/{key}", _numbered(found[key][: _HEAD_ROWS if head else None]))
+        table.notes[:0] = text.notes
+        return table
+
+    return {key: partial(read, key) for key in found} if 1 < len(found) <= _MOST_TABLES else {}

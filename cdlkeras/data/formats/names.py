@@ -25,7 +25,7 @@ ROLES = {
     "user": (
         rf"({_USERS}){_ID}",
         rf"({_USERS})(name)?|distinctid",
-        rf"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card){_ID}",
+        rf"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card|partner){_ID}",
         r"(session|visit)(id)?",
     ),
     "item": (

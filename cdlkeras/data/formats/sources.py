@@ -1,4 +1,4 @@
-"""Finds the tables in any source: a file, a folder, a zip, a workbook or a database."""
+"""Finds the tables in any source: a file, a folder, a zip, a workbook, a database or a dump."""
 
 import io
 import os
@@ -14,10 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cdlkeras.data.formats import bundles, citeulike, database, netflix
+from cdlkeras.data.formats import bundles, citeulike, database, json_lines, netflix
 from cdlkeras.data.formats.delimited import read_delimited
 from cdlkeras.data.formats.frames import as_table
-from cdlkeras.data.formats.json_lines import read_json
 from cdlkeras.data.formats.names import look_of
 from cdlkeras.data.formats.table import Table, cell_text, owned, require_room
 from cdlkeras.data.formats.textfile import Place, TextFile, open_bytes, read_bounded
@@ -32,6 +31,7 @@ _NOT_DATA = {
     rb"<!doctype html|<html|<head": (
         "a web page, not data. Download the raw file, or export it as CSV"
     ),
+    rb"(```|//|/\*).*\n\s*[\[{]": "JSON under a comment or a code fence. Take that out",
     rb"<\?xml": "XML. Save it as CSV, JSON Lines, Parquet or xlsx",
 }
 _TOTAL = re.compile(
@@ -130,9 +130,13 @@ def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
 
         found.append(Entry(str(folder), read_blocks, leads=True))
 
-    def read(parts: list[Place], head: bool) -> Source:
-        parts = parts[: 1 if head else None]
-        opened = [own.read(head) for part in parts for own in _in_file(part, options)[:1]]
+    def read(parts: list[Place], number: int, head: bool) -> Source:
+        """Of each part, its table of this number."""
+        parts, opened = parts[: 1 if head else None], []
+        for part in parts:
+            if len(tables := _parts_joined(part, _in_file(part, options))) <= number:
+                raise CDLError(f"{part} has fewer tables than {parts[0]}. Name one file.")
+            opened.append(tables[number].read(head))
         if lists := [part for part in opened if isinstance(part, TextFile)]:
             if len(parts) == 1:
                 return lists[0]
@@ -146,8 +150,13 @@ def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
     for parts in groups:
         inner = []
         with suppress(CDLError):
-            inner = _in_file(parts[0], options) if len(parts) == 1 else []
-        found += inner if len(inner) > 1 else [Entry(str(parts[0]), partial(read, parts))]
+            inner = _parts_joined(parts[0], _in_file(parts[0], options))
+        if len(inner) < 2:
+            found.append(Entry(str(parts[0]), partial(read, parts, 0)))
+        elif len(parts) == 1:
+            found += inner
+        else:
+            found += [Entry(x.name, partial(read, parts, n), x.leads) for n, x in enumerate(inner)]
     return found
 
 
@@ -161,23 +170,23 @@ def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
     def content() -> Path | bytes:
         return Path(name) if as_it_is else read_bounded(place, lines=False)
 
+    is_workbook = mark.startswith(b"PK\x03\x04")
     if mark == database.MARK:
         tables = database.tables_in(name, content())
-    elif mark.startswith(b"PK\x03\x04"):
+    elif is_workbook:
         tables = sheets_in(name, io.BytesIO(read_bounded(place, lines=False)), options)
     elif mark.startswith(b"\xd0\xcf\x11\xe0"):
         raise CDLError(f"{name} is an old .xls or a protected workbook. Save it as xlsx or CSV.")
     elif mark.startswith(b"PAR1"):
         return [Entry(name, lambda head: _tidied(_parquet(name, content(), head)))]
-    else:
+    elif not (tables := json_lines.tables_in(place, options.encoding) if mark else {}):
         return [Entry(name, partial(_open_text, place, options))]
 
     def tidy(read: Callable[[bool], Table], head: bool) -> Table:
         return _tidied(read(head))
 
     return [
-        Entry(f"{name}/{own}", partial(tidy, read), mark != database.MARK)
-        for own, read in tables.items()
+        Entry(f"{name}/{own}", partial(tidy, read), is_workbook) for own, read in tables.items()
     ]
 
 
@@ -197,7 +206,7 @@ def _open_text(place: Place, options: ReadOptions, head: bool) -> Source:
 
 def _from_text(text: TextFile, options: ReadOptions) -> Table:
     if text.is_json():
-        return read_json(text, options.skip_bad_rows)
+        return json_lines.read_json(text, options.skip_bad_rows)
     if netflix.is_blocks(text):
         return netflix.read_blocks(text.name, [text])
     if netflix.is_titles(text):
