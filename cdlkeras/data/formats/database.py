@@ -9,13 +9,13 @@ from pathlib import Path
 import pyarrow as pa
 
 from cdlkeras.data.formats.frames import as_table
-from cdlkeras.data.formats.table import Table, cell_text, require_room
+from cdlkeras.data.formats.table import HEAD_ROWS, Table, cell_text, require_room
 from cdlkeras.data.formats.textfile import MAX_LINE_BYTES
 from cdlkeras.errors import CDLError
 
 MARK = b"SQLite format 3\0"
 _WAL = b"\2\2"  # at byte 18
-_ROWS_AT_ONCE, _HEAD_ROWS = 1 << 15, 1000
+_ROWS_AT_ONCE = 1 << 15
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def _read(name: str, source: Path | bytes, table: str, head: bool) -> Table:
             own[1] for own in described if own[2].upper() != "BLOB" or own[1].lower().endswith("id")
         ]
         query = f"SELECT {', '.join(map(_quoted, names))} FROM {_quoted(table)} LIMIT ?"
-        rows, size = db.execute(query, [_HEAD_ROWS if head else -1]), 0
+        rows, size = db.execute(query, [HEAD_ROWS if head else -1]), 0
         chunks: list[list[pa.Array]] = [[] for _ in names]
         while block := rows.fetchmany(_ROWS_AT_ONCE if size else 64):
             for own, cells in zip(chunks, zip(*block, strict=True), strict=True):

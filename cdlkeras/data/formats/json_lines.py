@@ -13,12 +13,12 @@ from typing import Any
 import pyarrow as pa
 
 from cdlkeras.data.formats.names import has_role, is_usual, name_fit
-from cdlkeras.data.formats.table import Table, cell_text, left_out, require_room
+from cdlkeras.data.formats.table import HEAD_ROWS, Table, cell_text, left_out, require_room
 from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, Place, TextFile, open_bytes
 from cdlkeras.errors import CDLError
 
 _DEEPEST, _MOST_FIELDS = 3, 10_000
-_MOST_TABLES, _HEAD_ROWS = 200, 1000
+_MOST_TABLES = 200
 _WRAPPERS = {"$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
 
 
@@ -61,6 +61,8 @@ def _rows_of(value: Any) -> list[Any]:
 def _tables_of(whole: dict[Any, Any]) -> dict[str, list[Any]]:
     """An API's reply wraps its rows, and a dump has several kinds. One order has neither."""
     found = {str(key): rows for key, value in whole.items() if (rows := _rows_of(value))}
+    if not found:  # the keys may be a million ids, too many to judge as names
+        return {}
     others = [str(key) for key in whole if str(key) not in found]
     is_record = sum(map(is_usual, others)) > 1 or any(name_fit("user", x) == 1 for x in others)
     return {} if is_record else found
@@ -178,7 +180,7 @@ def tables_in(place: Place, encoding: str | None) -> dict[str, Callable[[bool], 
             found = _tables_of(whole) if isinstance(whole, dict) else {}
 
     def read(key: str, head: bool) -> Table:
-        table = _table_from(f"{place}/{key}", _numbered(found[key][: _HEAD_ROWS if head else None]))
+        table = _table_from(f"{place}/{key}", _numbered(found[key][: HEAD_ROWS if head else None]))
         table.notes[:0] = text.notes
         return table
 

@@ -71,7 +71,7 @@ def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
     if place.is_dir():
         found = _in_folder(place, options)
     elif place.exists() or not (outer := Path(source).parent).is_file():
-        found = _parts_joined(place, _in_file(place, options))
+        found = _tables_in(place, options)
     else:
         every = _in_file(outer, options)
         if not (found := [x for x in every if x.name.casefold() == str(place).casefold()]):
@@ -99,9 +99,9 @@ def cannot_tell(what: str, rivals: Sequence[Entry]) -> CDLError:
     )
 
 
-def _parts_joined(place: Place, entries: list[Entry]) -> list[Entry]:
-    """Sheets such as "2023" and "2024" are one table, if they have the same columns."""
-    groups = defaultdict(list)
+def _tables_in(place: Place, options: ReadOptions) -> list[Entry]:
+    """Of a file. Sheets such as "2023" and "2024" are one table, if they have the same columns."""
+    entries, groups = _in_file(place, options), defaultdict(list)
     for entry in entries:
         columns = len(entries) > 1 and entry.head and entry.head.has_header and entry.head.columns
         key = (bundles.unnumbered(entry.name), *columns) if columns else entry
@@ -130,11 +130,12 @@ def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
 
         found.append(Entry(str(folder), read_blocks, leads=True))
 
-    def read(parts: list[Place], number: int, head: bool) -> Source:
-        """Of each part, its table of this number."""
+    def read(parts: list[Place], first: list[Entry], number: int, head: bool) -> Source:
+        """Of each part, its table of this number. `first` has the first part's, if it opened."""
         parts, opened = parts[: 1 if head else None], []
         for part in parts:
-            if len(tables := _parts_joined(part, _in_file(part, options))) <= number:
+            tables = first if first and part is parts[0] else _tables_in(part, options)
+            if len(tables) <= number:
                 raise CDLError(f"{part} has fewer tables than {parts[0]}. Name one file.")
             opened.append(tables[number].read(head))
         if lists := [part for part in opened if isinstance(part, TextFile)]:
@@ -150,13 +151,15 @@ def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
     for parts in groups:
         inner = []
         with suppress(CDLError):
-            inner = _parts_joined(parts[0], _in_file(parts[0], options))
+            inner = _tables_in(parts[0], options)
         if len(inner) < 2:
-            found.append(Entry(str(parts[0]), partial(read, parts, 0)))
+            found.append(Entry(str(parts[0]), partial(read, parts, inner, 0)))
         elif len(parts) == 1:
             found += inner
         else:
-            found += [Entry(x.name, partial(read, parts, n), x.leads) for n, x in enumerate(inner)]
+            found += [
+                Entry(x.name, partial(read, parts, inner, n), x.leads) for n, x in enumerate(inner)
+            ]
     return found
 
 

@@ -14,6 +14,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.system import free_bytes
 
 LIST_SEPARATOR = "|"
+HEAD_ROWS = 1000  # enough to tell what one of several tables holds
 _SAMPLE_ROWS = 1000
 _ROWS_AT_ONCE = 1 << 16
 

@@ -112,10 +112,7 @@ class TextFile:
             yield line.decode().rstrip("\r\n")
 
     def error(self, line: int, problem: str) -> CDLError:
-        return self.error_at(f"line {line}", problem)
-
-    def error_at(self, place: str, problem: str) -> CDLError:
-        return CDLError(f"{self.name}, {place}: {problem}")
+        return CDLError(f"{self.name}, line {line}: {problem}")
 
 
 def stream_lines(path: PathLike) -> Iterator[tuple[int, str]]:

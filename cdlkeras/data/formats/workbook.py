@@ -10,11 +10,10 @@ from itertools import islice
 from typing import Any
 
 from cdlkeras.data.formats.header import find_layout
-from cdlkeras.data.formats.table import Table, cell_text, require_room, text_columns
+from cdlkeras.data.formats.table import HEAD_ROWS, Table, cell_text, require_room, text_columns
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import CDLError
 
-_HEAD_ROWS = 1000
 _Rows = list[tuple[int, list[str]]]  # with their numbers
 
 
@@ -45,7 +44,7 @@ def sheets_in(
 
     def read(sheet: Any, head: bool) -> Table:
         with _explaining(name):
-            rows, notes = _filled_rows(sheet, _HEAD_ROWS if head else None)
+            rows, notes = _filled_rows(sheet, HEAD_ROWS if head else None)
             notes += [] if head else _uncomputed(data, sheet)
         return _table(name if len(sheets) == 1 else f"{name}/{sheet.title}", rows, notes, options)
 
