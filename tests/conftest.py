@@ -7,7 +7,11 @@ import pytest
 
 import cdlkeras
 from cdlkeras.cli.main import main
-from tests import support
+from tests import needs, support
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(needs)
 
 
 @pytest.fixture(autouse=True)
@@ -92,7 +96,7 @@ def interruptible():
 @pytest.fixture(scope="session")
 def real_data():
     if not os.environ.get("CDLKERAS_DATA"):
-        pytest.skip("CDLKERAS_DATA is not set")
+        needs.skip_without("CDLKERAS_DATA")
     return Path(os.environ["CDLKERAS_DATA"])
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+import cdlkeras
 from cdlkeras import CDL, Dataset
 from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
@@ -94,23 +95,32 @@ def write_csv(data, folder):
 
 
 def start_python(*arguments, cwd=ROOT, **environment):
+    """Start a process that imports the same cdlkeras as this one, whatever its folder."""
     inherited = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
+    inherited["PYTHONSAFEPATH"] = "1"
+    inherited["PYTHONPATH"] = str(Path(cdlkeras.__file__).parent.parent)
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=inherited | {"PYTHONPATH": str(ROOT)} | environment,
+        env=inherited | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         encoding="utf-8",
     )
 
 
-def finish(process, timeout=300):
+def module_of_tests(name):
+    """The arguments with which Python runs a module of `tests`, as `-m` would."""
+    script = f"import runpy, sys; sys.path.append({str(ROOT)!r}); runpy.run_module({name!r})"
+    return "-c", script
+
+
+def finish(process, timeout=300, status=0):
     try:
         out, err = process.communicate(timeout=timeout)
     finally:
         process.kill()
-    assert process.returncode == 0, err[-3000:]
+    assert process.returncode == status, err[-3000:]
     return out, err
 
 

@@ -1,7 +1,6 @@
 """What works with any Keras model works here, or is refused by name."""
 
 import csv
-import shutil
 
 import keras
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDL, CDLError
+from tests import needs
 from tests.support import assert_solved, ids_of, small_model
 
 
@@ -89,8 +89,7 @@ def test_a_frozen_part_of_an_encoder_stays_frozen(data, tmp_path):
 
 
 def test_a_plot_shows_the_two_outputs(trained):
-    if not shutil.which("dot"):
-        pytest.skip("Graphviz is not installed")
+    needs.program("dot")
     whole = keras.utils.model_to_dot(trained, show_shapes=True).to_string()
     assert f"((None, 16), (None, {len(trained.data.vocabulary)}))" in whole
     graph, bag = trained.as_functional(), trained.data.content.bag[:2].toarray()
@@ -112,15 +111,16 @@ def test_the_network_u_and_v_belong_together(how, data, tmp_path):
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
     elif how == "several optimizers":
         if not hasattr(keras.optimizers, "MultiOptimizer"):
-            pytest.skip("this Keras has no MultiOptimizer")
+            needs.skip_without("MultiOptimizer")
         optimizer = keras.optimizers.MultiOptimizer(keras.optimizers.OptimizerMap(optimizer))
         given = []
     elif how == "swapping":
         given.insert(0, keras.callbacks.SwapEMAWeights(swap_on_epoch=True))
     model.compile(optimizer)
     model.fit(train, epochs=2, verbose=0, callbacks=given)
-    for each in [model, *map(cdlkeras.load, tmp_path.iterdir())]:
-        assert_solved(each)
+    assert_solved(model)
+    if given:
+        assert_solved(cdlkeras.load(path))
 
 
 def test_a_checkpoint_within_an_epoch_leaves_training_as_it_was(plain, split, tmp_path):
@@ -129,4 +129,5 @@ def test_a_checkpoint_within_an_epoch_leaves_training_as_it_was(plain, split, tm
         tmp_path / "m.weights.h5", save_weights_only=True, save_freq=20
     )
     model.fit(split[0], epochs=4, verbose=0, callbacks=[checkpoint])
+    assert (tmp_path / "m.weights.h5").exists()
     np.testing.assert_array_equal(model.item_factors.numpy(), plain.item_factors.numpy())

@@ -36,20 +36,29 @@ def test_the_summary_names_the_layers_and_their_shapes(trained):
     assert "?" not in text
 
 
-def test_one_seed_gives_one_result(trained, split):
-    def items_with(seed):
-        model = small_model(seed=seed, calibrate=True)
-        model.fit(split[0], epochs=4, verbose=0)
-        return model.item_factors.numpy()
+@pytest.fixture(scope="module")
+def six_epochs(split):
+    """As `trained`, with two more epochs: the model, its logs, and V after each epoch."""
+    model = small_model(calibrate=True)
+    items_by_epoch = []
+    watcher = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: items_by_epoch.append(model.item_factors.numpy())
+    )
+    history = model.fit(split[0], epochs=6, verbose=0, callbacks=[watcher]).history
+    return model, history, items_by_epoch
 
-    np.testing.assert_array_equal(items_with(0), trained.item_factors.numpy())
-    assert not np.allclose(items_with(1), trained.item_factors.numpy())
+
+def test_one_seed_gives_one_result(trained, six_epochs, split):
+    _, _, items_by_epoch = six_epochs
+    np.testing.assert_array_equal(items_by_epoch[3], trained.item_factors.numpy())
+    other_seed = small_model(seed=1, calibrate=True)
+    other_seed.fit(split[0], epochs=4, verbose=0)
+    assert not np.allclose(other_seed.item_factors.numpy(), trained.item_factors.numpy())
 
 
-def test_fitting_again_continues_as_if_never_stopped(model, split):
+def test_fitting_again_continues_as_if_never_stopped(model, six_epochs, split):
     history = model.fit(split[0], epochs=2, verbose=0).history
-    straight = small_model(calibrate=True)
-    expected = straight.fit(split[0], epochs=6, verbose=0).history
+    straight, expected, _ = six_epochs
     np.testing.assert_allclose(model.item_factors.numpy(), straight.item_factors.numpy(), atol=1e-6)
     assert history["objective"] == pytest.approx(expected["objective"][4:])
     assert expected["objective"][-1] < expected["objective"][0]

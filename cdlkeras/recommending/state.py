@@ -85,6 +85,11 @@ class State:
     def is_new(self) -> np.ndarray:
         return self.item_weights.array[:, Column.IS_NEW] > 0
 
+    @property
+    def has_recent_taste(self) -> bool:
+        """Whether recent likes count apart. That takes a clock, which a later fit may not have."""
+        return bool(self.calibration and self.calibration.weights["recency"] and len(self.clock))
+
     @cached_property
     def lengths(self) -> Rows:
         return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))

@@ -41,7 +41,7 @@ class Tastes:
     def faded(self) -> sp.csr_array | None:
         """The likes' weights in the recent taste, if the model has one."""
         state = self._state
-        if not (state.calibration and state.calibration.weights["recency"]):
+        if not (state.calibration and state.has_recent_taste):
             return None
         gap = state.calibration.weights[recent_taste.VISIT_GAP]
         return recent_taste.faded(self.history, state.clock, gap)

@@ -163,7 +163,7 @@ class _Served:
             return tf.reduce_sum(weights[..., None] * vectors, 1) @ fold_in.rough_inverse
 
         recent, added = None, 0.0
-        if calibration.weights["recency"]:
+        if self.state.has_recent_taste:
             halvings = ages * (calibration.weights[VISIT_GAP] / HALF_LIFE)
             recent = whitened(weights * tf.pow(0.5, tf.minimum(halvings, 40)), liked)
         for weight, fade, side in self._latest:

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import cdlkeras
-from tests.support import finish, ids_of, rows_of, run_python, start_python, write_csv
+from cdlkeras.cli.main import main
+from tests.support import ids_of, rows_of, run_python, start_python, write_csv
 
 SMALL = ("--factors", 16, "--lambda-u", 3, "--lambda-v", 1, "--b", 0.01, "--no-calibration")
 
@@ -30,6 +31,7 @@ def test_the_demo_is_labelled_quiet_and_beats_popularity():
     assert all(part in out for part in ("generated", "is recommended:", "brand-new book"))
     recall = dict(re.findall(r"^(\w+) +(0\.\d+)", out, re.MULTILINE))
     assert float(recall["cdlkeras"]) > 2 * float(recall["popularity"])
+    assert "Epoch" in err
     assert all(
         line.startswith(("Tuning", "Chose", "Epoch", "Held", "  ")) for line in err.splitlines()
     )
@@ -50,7 +52,7 @@ def test_train_with_validation_logs_and_samples_then_continue(run, files, tmp_pa
     assert run("train", *files, *SMALL, "--epochs", 2, "--out", out, *extras) == ""
     assert {"train", "validation", "cdl"} <= {path.name for path in (tmp_path / "logs").iterdir()}
     explore = ("recommend", out, "--user", "u1", "u2", "--thompson", "--seed", 4)
-    assert all(float(row["std"]) > 0 for row in rows_of(run(*explore)))
+    assert [float(row["std"]) > 0 for row in rows_of(run(*explore))] == [True] * 20
     assert run(*explore) == run(*explore)
 
     grown = write("new.csv", "user_id,item_id\nnewcomer,b1\n")
@@ -158,9 +160,9 @@ def test_errors_are_one_clear_line_and_spare_an_existing_model(run, files, model
 
 
 @pytest.mark.usefixtures("interruptible")
-def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path):
+def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path, capsys):
     def train(name):
-        return ("train", *files, *SMALL, "--epochs", 40, "--out", tmp_path / name)
+        return ("train", *files, *SMALL, "--epochs", 20, "--out", tmp_path / name)
 
     def stop(how):
         process = start_python("-m", "cdlkeras", *train("m.keras"))
@@ -171,10 +173,11 @@ def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path):
         assert not (tmp_path / "m.keras").exists()
         return " ".join(first.split()[:2]), process.returncode
 
-    assert stop(signal.SIGINT) == ("Epoch 1/40", 130)
+    assert stop(signal.SIGINT) == ("Epoch 1/20", 130)
     first, status = stop(signal.SIGKILL)
-    assert (first != "Epoch 1/40", status) == (True, -9)
-    assert "Resuming after epoch" in finish(start_python("-m", "cdlkeras", *train("m.keras")))[1]
+    assert (first != "Epoch 1/20", status) == (True, -9)
+    assert main(list(map(str, train("m.keras")))) == 0
+    assert "Resuming after epoch" in capsys.readouterr().err
 
     run(*train("straight.keras"))
     resumed, straight = (cdlkeras.load(tmp_path / name) for name in ("m.keras", "straight.keras"))

@@ -1,9 +1,11 @@
 """With real models from the hub. Skipped without their extra, or without the hub."""
 
+import importlib.util
 import json
 import sys
 from dataclasses import replace
 
+import huggingface_hub
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
@@ -16,6 +18,7 @@ from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.model_files import ModelFiles
 from cdlkeras.serving.http.app import create_app
 from cdlkeras.serving.http.service import Service
+from tests import needs
 from tests.support import ids_of, run_python, small_model
 
 ENGLISH = "sentence-transformers/all-MiniLM-L6-v2"
@@ -24,25 +27,26 @@ MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 
 def reached(name):
-    pytest.importorskip("onnxruntime" if name == ONNX else "sentence_transformers")
-    hub = pytest.importorskip("huggingface_hub")
+    if name != ONNX and importlib.util.find_spec("sentence_transformers") is None:
+        needs.skip_without("sentence-transformers")
     try:
-        hub.hf_hub_download(name, "config.json")
+        huggingface_hub.hf_hub_download(name, "config.json")
     except OSError:
-        pytest.skip("the hub cannot be reached")
+        needs.skip_without("hub")
     return name
 
 
 @pytest.fixture(scope="module")
 def path(split, tmp_path_factory):
-    model = small_model(factors=32, text_model=reached(ENGLISH))
+    model = small_model(factors=32, text_model=reached(ONNX))
     model.fit(split[0], epochs=2, verbose=0)
-    model.save(path := tmp_path_factory.mktemp("text") / "model.keras")
+    path = tmp_path_factory.mktemp("text") / "model.keras"
+    model.save(path)
     return path
 
 
 def about(found, *words):
-    return all(any(word in item.title.lower() for word in words) for item in found)
+    return bool(found) and all(any(word in item.title.lower() for word in words) for item in found)
 
 
 def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
@@ -68,7 +72,7 @@ def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
 
 
 def test_only_changed_texts_are_embedded_again(path, split, monkeypatch):
-    model, embedded, encode = TextModel.named(ENGLISH), [], language_model._encode
+    model, embedded, encode = TextModel.named(ONNX), [], language_model._encode
     monkeypatch.setattr(language_model, "_encode", lambda *x: embedded.extend(x[1]) or encode(*x))
     vectors = model.embed([*split[0].content.titles, "<b>A new</b> title", ""])
     assert embedded == ["A new title"]
@@ -86,11 +90,12 @@ def test_known_users_need_no_text_model(path):
     assert run_python("-c", script, path)[0].strip() == "set()"
 
 
+@pytest.mark.text
 def test_a_folder_stands_in_for_the_hub_and_another_model_is_refused(path, tmp_path, capsys):
-    language_model._opened(ENGLISH)[0].save(str(tmp_path / "copy"))
+    language_model._opened(reached(ENGLISH))[0].save(str(tmp_path / "copy"))
     expected = Recommender.load(path).encode("stars")
     np.testing.assert_allclose(
-        cdlkeras.load(path, text_model=tmp_path / "copy").encode("stars"), expected, atol=1e-5
+        cdlkeras.load(path, text_model=tmp_path / "copy").encode("stars"), expected, atol=1e-4
     )
     for place, message in (
         (reached(MULTILINGUAL), "gives other vectors"),
@@ -100,6 +105,7 @@ def test_a_folder_stands_in_for_the_hub_and_another_model_is_refused(path, tmp_p
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.text
 def test_a_query_in_one_language_finds_items_in_another(split):
     model = small_model(factors=32, text_model=reached(MULTILINGUAL))
     model.fit(split[0], epochs=2, verbose=0)
@@ -121,6 +127,7 @@ def test_a_missing_extra_says_what_to_install(data, monkeypatch):
 LONG = "A long tale of rye. " * 60 + "Owls and comets. " * 99
 
 
+@pytest.mark.text
 def test_both_runtimes_give_the_same_vectors_and_stand_in_for_each_other(path):
     texts = ["Rye", "Café CRÈME, 東京", "a " * 200, LONG]
     onnx, torch = (TextModel.named(reached(name)) for name in (ONNX, ENGLISH))
@@ -129,7 +136,7 @@ def test_both_runtimes_give_the_same_vectors_and_stand_in_for_each_other(path):
         np.testing.assert_allclose(one.embed(texts), other.embed(texts), atol=1e-5)
     expected = Recommender.load(path).encode(texts)
     np.testing.assert_allclose(
-        Recommender.load(path, text_model=ONNX).encode(texts), expected, atol=1e-4
+        Recommender.load(path, text_model=ENGLISH).encode(texts), expected, atol=1e-4
     )
 
 

@@ -4,8 +4,10 @@ import json
 import sqlite3
 from contextlib import closing
 
+import duckdb
 import numpy as np
 import pandas as pd
+import polars
 import pyarrow as pa
 import pytest
 
@@ -33,7 +35,6 @@ def read(*sources, **options):
 
 
 def test_lines_inside_orders_in_any_format(write):
-    polars, duckdb = pytest.importorskip("polars"), pytest.importorskip("duckdb")
     cells = [{"user": x["customer"]["id"], "items": json.dumps(x["line_items"])} for x in ORDERS]
     deeper = [
         {"user_id": x["customer"]["id"], "orders": [{"lines": x["line_items"]}]} for x in ORDERS
@@ -133,6 +134,7 @@ def shop(tmp_path):
 @pytest.mark.parametrize("name", ["csv", "shop.xlsx", "shop.db"])
 def test_several_tables_are_one_kind_of_source(shop, name):
     before = {file: file.read_bytes() for file in shop.glob("shop*")}
+    assert before
     end = ".csv" * (name == "csv")
     for items in (None, shop / name, shop / name / f"products{end}"):
         data = Dataset.from_files(shop / name, items)

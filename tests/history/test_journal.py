@@ -30,6 +30,7 @@ def test_commands_read_the_journal_and_it_does_not_undo_them(live, path, run, tm
     assert len(rows_of(run("recommend", path, "--user", "eve"))) == 10
     assert "Unknown user" in run("recommend", path, "--user", "eve", "--journal", "none", status=1)
     older = journal_beside(path).read_bytes()
+    assert b"private-person" in older
     run("remove-users", path, "--user", "private-person", "--out", path)
     run("remove-items", path, "--item", "loaf", "--out", path)
     assert not any(b"private-person" in file.read_bytes() for file in tmp_path.iterdir())

@@ -114,7 +114,8 @@ def test_a_like_of_an_item_added_later_is_exact_too(model):
 
 
 def test_queries_and_similar_items(trained):
-    assert all(about_baking(item.title) for item in trained.recommend_from_text("rye baking", 3))
+    matches = trained.recommend_from_text("rye baking", 3)
+    assert [about_baking(item.title) for item in matches] == [True] * 3
     nearest = trained.similar_items(text="RYE, baking!", k=3)
     assert all(about_baking(item.title) and 0 < item.score <= 1.0001 for item in nearest)
     assert nearest[0].item_id not in ids_of(trained.similar_items(nearest[0].item_id, 500))

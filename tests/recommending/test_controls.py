@@ -22,7 +22,9 @@ def test_scores_of_pairs_are_those_in_lists(answers):
 def test_reranking_equals_a_list_of_only_those(answers):
     candidates = {"u1": [f"b{n}" for n in range(50)], "u2": ["b9", "b8", "b9"], "u3": []}
     for k in (None, 3):
-        for user, found in answers.rerank(candidates, k).items():
+        reranked = answers.rerank(candidates, k)
+        assert reranked.keys() == candidates.keys()
+        for user, found in reranked.items():
             assert ids_of(found) == ids_of(answers.recommend(user, k or 99, only=candidates[user]))
 
 

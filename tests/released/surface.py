@@ -10,6 +10,7 @@ import inspect
 import json
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import keras
@@ -74,6 +75,7 @@ def flags():
     }
 
 
+@cache
 def serving_signatures(path):
     def described(specs):
         return {name: [spec.dtype.name, spec.shape.as_list()] for name, spec in specs.items()}
@@ -86,6 +88,7 @@ def serving_signatures(path):
         }
 
 
+@cache
 def routes(path):
     """The fields that each route takes, whether each is required, and those of its reply."""
     with tempfile.TemporaryDirectory() as folder:

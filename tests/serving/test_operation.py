@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import socket
 import subprocess
 import time
@@ -15,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import journal_beside
+from tests import needs
 from tests.serving.conftest import TOKEN
 from tests.serving.test_http import KEY, in_process, items, wait_for
 from tests.support import ROOT, ids_of
@@ -172,8 +172,7 @@ def test_the_read_token_cors_and_a_prefix(served_path, caplog):
 
 
 def test_the_manuals_nginx_recipe(start, tmp_path):
-    if not (nginx := shutil.which("nginx")):
-        pytest.skip("nginx is not installed")
+    nginx = needs.program("nginx")
     server = start("--private", "--prefix", "/recs")
     recipe = re.search(
         r"```nginx\n(.*?)```", (ROOT / "docs" / "going-live.md").read_text(), re.DOTALL
@@ -227,6 +226,7 @@ def test_workers_agree_are_replaced_and_stop_in_time(start):
     with socket.create_connection(("127.0.0.1", client.base_url.port)) as stalled:
         stalled.sendall(b"POST /scores HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")
         left = workers()
+        assert len(left) == 2
         client.process.terminate()
         assert client.process.wait(30) == 0
     assert not any(worker.is_running() for worker in left)

@@ -1,9 +1,9 @@
 import html
-import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests import needs
 from tests.serving.conftest import TOKEN
 from tests.support import ids_of
 
@@ -13,8 +13,7 @@ ESCAPED = html.escape(html.escape(MARKUP))  # reading strips tags, and decodes t
 
 @pytest.fixture
 def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not installed")
+    chromium = needs.program("chromium", "google-chrome")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
         expect.set_options(timeout=30_000)
@@ -64,6 +63,7 @@ def test_a_walk_through_the_page(page, start, answers):
     submit("#user", "<i>nobody</i>")
     expect(page.locator("#problem")).to_contain_text("Unknown user id: '<i>nobody</i>'")
     assert (page.locator("img, b, i").count(), page.title(), errors) == (0, "cdlkeras", [])
+    assert requests
     assert all(url.startswith(str(client.base_url)) for url in requests)
 
 

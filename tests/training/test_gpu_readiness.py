@@ -8,13 +8,14 @@ import tensorflow as tf
 from benchmarks.kernels import ops_without_gpu_kernels
 from cdlkeras.als import batched, sweeps
 from cdlkeras.als.equations import Noise, shaken
+from tests import needs
 from tests.support import assert_solved, small_model
 
 
 @pytest.fixture(autouse=True)
 def needs_gpu_kernels():
     if not tf.test.is_built_with_cuda():
-        pytest.skip("this TensorFlow was built without GPU kernels")
+        needs.skip_without("GPU-kernels")
 
 
 def test_the_check_can_fail():

@@ -211,6 +211,7 @@ def test_single_likes_follow_the_rule(capsys):
 
 def test_folds_hold_out_each_spare_like_once(data):
     folds = cross_validation._folds(data, 3, seed=0)
+    assert len(folds) == 3
     held_out = sum(test.likes for _, test in folds)
     assert (held_out.max(), held_out.nnz) == (1, data.likes.nnz - 300)
     assert all((train.likes + test.likes != data.likes).nnz == 0 for train, test in folds)

@@ -7,7 +7,28 @@ import numpy as np
 import pytest
 
 import cdlkeras
-from tests.support import assert_solved, finish, run_python, small_model, start_python, write_csv
+from tests.support import (
+    assert_solved,
+    finish,
+    module_of_tests,
+    run_python,
+    small_model,
+    start_python,
+    write_csv,
+)
+
+REPLICA_JOB = module_of_tests("tests.training.replica_job")
+
+# TensorFlow looks for dead workers only every half minute.
+IMPATIENT_COMMAND = """
+import sys
+from cdlkeras.cli import quiet
+from cdlkeras.cli.main import main
+quiet.import_tensorflow()
+from tensorflow.python.distribute.collective_all_reduce_strategy import CollectiveAllReduceExtended
+CollectiveAllReduceExtended._check_health_interval = 1
+sys.exit(main())
+"""
 
 
 def cluster():
@@ -46,7 +67,7 @@ def checked(folder, alone):
 
 
 def test_two_devices(alone, tmp_path):
-    run_python("-m", "tests.training.replica_job", tmp_path)
+    run_python(*REPLICA_JOB, tmp_path)
     np.testing.assert_array_equal(*checked(tmp_path, alone)["items"])
     assert_solved(cdlkeras.load(tmp_path / "checkpoint.keras"))
 
@@ -55,9 +76,7 @@ def test_two_workers(alone, folders):
     """This fails if a Keras upgrade moves the two hooks that `CDL` relies on."""
     assert hasattr(keras.Model, "_maybe_symbolic_build")
     jobs = zip(folders, cluster(), strict=True)
-    workers = [
-        start_python("-m", "tests.training.replica_job", folder, **task) for folder, task in jobs
-    ]
+    workers = [start_python(*REPLICA_JOB, folder, **task) for folder, task in jobs]
     try:
         for worker in workers:
             finish(worker)
@@ -72,30 +91,9 @@ def test_two_workers(alone, folders):
 
 def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, tmp_path):
     likes, items = write_csv(split[0], tmp_path)
-    command = (
-        "-m",
-        "cdlkeras",
-        "train",
-        "--interactions",
-        likes,
-        "--items",
-        items,
-        "--factors",
-        16,
-    )
-    command += (
-        "--lambda-u",
-        3,
-        "--lambda-v",
-        1,
-        "--b",
-        0.01,
-        "--no-calibration",
-        "--epochs",
-        25,
-        "--out",
-        "m.keras",
-    )
+    options = "--factors 16 --lambda-u 3 --lambda-v 1 --b 0.01 --no-calibration --epochs 15"
+    files = ("--interactions", likes, "--items", items, "--out", "m.keras")
+    command = ("-c", IMPATIENT_COMMAND, "train", *files, *options.split())
     started = []
 
     def start():
@@ -118,7 +116,7 @@ def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, t
             worker.kill()
     assert all("Resuming after epoch" in log for log in logs)
     assert [[path.name for path in folder.iterdir()] for folder in folders] == [["m.keras"], []]
-    assert cdlkeras.load(folders[0] / "m.keras").latent.epochs_done() == 25
+    assert cdlkeras.load(folders[0] / "m.keras").latent.epochs_done() == 15
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """Two ways to run a sentence model, which give the same vectors: ONNX Runtime and PyTorch."""
 
 import importlib.util
+import json
 import sys
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -55,6 +57,24 @@ def _pooling_in(settings: dict[str, Any]) -> str | None:
     return found if found in tuple(_POOLINGS) else None
 
 
+def _open_tokenizer(path: Path, max_length: int) -> Any:
+    """Open a `tokenizer.json` so that it cuts a text at `max_length` tokens, and does not pad."""
+    from tokenizers import Tokenizer
+
+    # The methods that set these changed in tokenizers 1.0, but the file's format did not.
+    definition = json.loads(path.read_text("utf-8"))
+    definition["padding"] = None
+    definition["truncation"] = {
+        "direction": "Right",
+        "max_length": max_length,
+        "strategy": "LongestFirst",
+        "stride": 0,
+    }
+    tokenizer = Tokenizer.from_str(json.dumps(definition))
+    # Since 1.0, only a compiled tokenizer encodes.
+    return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
+
+
 class OnnxRuntime:
     def __init__(self, files: ModelFiles, reading: Reading) -> None:
         _require(("onnxruntime", "tokenizers", "huggingface_hub"), "onnx")
@@ -64,7 +84,6 @@ class OnnxRuntime:
         if path.stat().st_size < 1 << 24:  # a very large model keeps its weights beside it
             files.path(f"{'onnx/' * (path.parent.name == 'onnx')}model.onnx_data")
         import onnxruntime
-        from tokenizers import Tokenizer
 
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = usable_cores(), 3
@@ -73,9 +92,7 @@ class OnnxRuntime:
         outputs = [output.name for output in self._session.get_outputs()]
         self._output = "sentence_embedding" if "sentence_embedding" in outputs else outputs[0]
         self.reading = reading if all(reading) else self._own_reading(files, reading)
-        self._tokenizer = Tokenizer.from_file(str(words))
-        self._tokenizer.enable_truncation(self.reading.length or _USUAL_LENGTH)
-        self._tokenizer.no_padding()
+        self._tokenizer = _open_tokenizer(words, self.reading.length or _USUAL_LENGTH)
 
     def _own_reading(self, files: ModelFiles, given: Reading) -> Reading:
         """As sentence-transformers would read it."""
