@@ -54,7 +54,7 @@ def change(model, rng, step):
     model.update_user(f"visitor{step}", [f"new{step}", rng.choice(ITEMS["item"])])
     model.update_user("u0", rng.choice(ITEMS["item"]), disliked=rng.choice(ITEMS["item"]))
     model.remove_items(rng.choice(ITEMS["item"]), unknown="ignore")
-    model.remove_users(f"u{100 + step}")
+    model.remove_users(model.data.user_ids[100 + step])
 
 
 def answers_of(model):

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -142,6 +143,9 @@ class OnnxRuntime:
 class TorchRuntime:
     def __init__(self, files: ModelFiles, reading: Reading) -> None:
         _require(("sentence_transformers",), "text")
+        # transformers 4 also imports its TensorFlow half, which fails beside Keras 3 alone.
+        if importlib.util.find_spec("tf_keras") is None:
+            os.environ.setdefault("USE_TF", "0")
         import sentence_transformers
         import transformers
 
