@@ -44,8 +44,8 @@ def run(options: Namespace) -> None:
         strays = ops_without_gpu_kernels(step)
         checks[f"every op of a step has a GPU kernel {sorted(strays) or ''}"] = not strays
         stored = [
-            *tf.nest.flatten(model.run.loop.feed.tensors),
-            model.run.solver.sweeper.by_user.rows.columns,
+            *tf.nest.flatten(model.feed().tensors),
+            model.latent.solver.sweeper.by_user.rows.columns,
         ]
         checks["the words and the likes lie on the GPU"] = all(
             "GPU" in x.backing_device for x in stored

@@ -193,7 +193,7 @@ def index_job() -> list[float]:
     data = shapes.with_tastes(users=100_000, items=1_000_000, likes=2_000_000)
     model = CDL(50, **_QUICK)
     model.fit(data, epochs=1, verbose=0)
-    exact = model.handover.recommender()
+    exact = model.knowledge.recommender()
     quick, users = Recommender(exact.snapshot()[1], model.encoding), data.user_ids[:300]
     with threadpool_limits(os.cpu_count()):
         building = seconds_of(quick.build_index)

@@ -12,6 +12,7 @@ from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL, Dataset, layers
 from cdlkeras.als.sweeps import Strengths, jittered
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
+from cdlkeras.layers.factor_store import Solution
 
 PAGE = "paper.md"
 _REPORTED_RECALL = {1: (0.3258, 0.3467, 0.3548), 10: (0.5268, 0.5381, 0.5448)}
@@ -75,12 +76,12 @@ class FixedFactors(ALSUpdate):
     """DeepMusic's recipe: factorise the likes alone once, and regress the encoder onto that."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        sweeper, strengths = self.model.run.solver.sweeper, Strengths.of(1, 0.01, 1, 1)
+        sweeper, strengths = self.solver.sweeper, Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
         users = sweeper.users(jittered(no_text, seed=0), strengths)
         for _ in range(15):
             users, items = sweeper.sweep(users, no_text, strengths)
-        self.model.latent.store(users, items)
+        self.solver.keep(Solution(users, items, self.solver.codes()))
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         pass

@@ -75,7 +75,7 @@ class Remembering:
 def replay_result(name: str) -> dict[str, float]:
     (past, later), model = parts_of(name), CDL()
     model.fit(past, verbose=0)
-    replay = Replay(model.handover.recommender(), later, 20, {})
+    replay = Replay(model.knowledge.recommender(), later, 20, {})
     count, weights = len(replay.items), linear.ease_of_likes(past, 200)
     bases: list[tuple[str, System]] = [
         ("EASE", FadedEase(weights, past, count, x)) for x in (0.5, 0.9)

@@ -40,7 +40,7 @@ _HOMES = {
 _SAVED_CLASSES = (
     *("CDL", "FusedAdam", "MaskingNoise", "TokenDeletion", "VectorScaling", "WordWeighting"),
     *("CNNEncoder", "DenseEncoder", "JoinedEncoder", "RNNEncoder", "SDAEEncoder", "WordTable"),
-    *("SigmoidDecoder", "SoftmaxDecoder", "VectorDecoder"),
+    *("SigmoidDecoder", "SoftmaxDecoder", "VectorDecoder", "Factors", "ReconstructionLoss"),
 )
 
 

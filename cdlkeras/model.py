@@ -1,56 +1,54 @@
-"""Collaborative Deep Learning as a Keras model."""
+"""Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015) as a Keras model.
+
+Two networks are laid over each other, and share their first half:
+
+    content -> clean X_c -> noisy X_0 -> encoder -> code f_e -> decoder -> reconstruction f_r
+                                                       |                         |
+                                             toward the item vector v      toward X_c
+
+With R = 1 for a like and 0 otherwise, and the confidence C = a for a like and b otherwise,
+training lowers
+
+    Σ C/2 (R - u·v)²  +  λ_u/2 Σ|u|²                      `callbacks.ALSUpdate` solves U and V
+      + λ_v/2 Σ|v - f_e|²                                 both halves share this term
+      + λ_n/2 Σ error(f_r, X_c)  +  λ_w/2 |W, b|²         `train_step` moves the network
+
+An epoch is a pass of gradient steps with V held still, and then one exact solve of V and of U.
+`recipe.py` has all that `fit` does around those epochs.
+"""
 
 import os
-import time
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation
-from cdlkeras.callbacks.order import ordered_callbacks
-from cdlkeras.data.dataset import Dataset, for_validation, with_text_model_at, with_weights
-from cdlkeras.data.history.merging import merged, with_threshold
-from cdlkeras.data.items import with_embeddings
-from cdlkeras.data.origin import Origin
-from cdlkeras.data.text.language_model import TextModel
+from cdlkeras import recipe
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError, require_count
-from cdlkeras.layers.factors import Factors, Posterior
+from cdlkeras.layers.contract import Batch, as_batch, encoder_input, forms_of
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.scaling import VectorScaling
 from cdlkeras.layers.weighting import WordWeighting
+from cdlkeras.model_parts import outputs
 from cdlkeras.model_parts.keras_methods import KerasMethods
-from cdlkeras.model_parts.saving import Saving
-from cdlkeras.recommending.encoding import keras_cause
-from cdlkeras.storage import archive
+from cdlkeras.model_parts.saving import Saving, open_model
 from cdlkeras.system import PathLike
-from cdlkeras.training import memory
-from cdlkeras.training.advice import warn_if_outgrown
-from cdlkeras.training.feed import Batch, as_batch, forms_of
-from cdlkeras.training.handover import Handover
+from cdlkeras.training import stepping
 from cdlkeras.training.keras_arguments import refuse_unusable
-from cdlkeras.training.loop import Loop
 from cdlkeras.training.network.architecture import CORRUPTIONS, choose_layers
-from cdlkeras.training.network.building import Builder
-from cdlkeras.training.network.encoding import Encoding
-from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.run import Run
-from cdlkeras.training.stepping import TERM_NAMES, Terms, logged
-from cdlkeras.training.tuning.rules import epochs_for, factors_for
-from cdlkeras.training.workers import is_chief
+from cdlkeras.training.stepping import Terms
 
 
 @saveable
 class CDL(KerasMethods, Saving):
-    """Collaborative Deep Learning (Wang, Wang and Yeung, KDD 2015).
+    """Recommends items from who liked what, and from each item's content.
 
     A score is built on u·v. An item's vector v is its encoder output plus an offset that its
     likes earn. Called on content, the model gives both networks' outputs:
-    `(item vector, reconstruction)`.
+    `(item vector, reconstruction)`. A subclass may override `call` and `compute_loss`.
 
     Every setting left as None takes the preset's value: see docs/model.md.
 
@@ -80,6 +78,9 @@ class CDL(KerasMethods, Saving):
             reads its vectors beside the words. It needs the extra "onnx", or "text".
         query_prefix: What the text model needs before a query, such as `"query: "`.
         passage_prefix: And before an item's text.
+
+    Raises:
+        CDLError: If a setting is impossible, or two of them conflict.
 
     Example:
         >>> model = CDL(factors=16)
@@ -116,8 +117,8 @@ class CDL(KerasMethods, Saving):
         **kwargs: Any,
     ) -> None:
         require_count("seed", seed, minimum=0)
-        chosen = preset_named(preset)
-        settings = chosen.with_overrides(
+        defaults = preset_named(preset)
+        settings = defaults.with_overrides(
             factors=getattr(encoder, "factors", None) if factors is None else factors,
             depth=depth,
             noise=noise,
@@ -132,101 +133,202 @@ class CDL(KerasMethods, Saving):
             pretrain_epochs=pretrain_epochs,
             calibrate=calibrate,
         )
-        encoder = "joined" if text_model and encoder == "sdae" else encoder
-        encoder, decoder, reads = choose_layers(chosen, settings, encoder, decoder, reads, depth)
-        if text_model and "vectors" not in reads:
-            raise CDLError(
-                "A text model needs an encoder that reads vectors. Leave out the encoder."
-            )
         if (query_prefix or passage_prefix) and not text_model:
             raise CDLError("A query or passage prefix goes with a text model.")
-        self_sized = factors is None and chosen.grows and getattr(encoder, "factors", 0) is None
+        encoder, decoder, reads = choose_layers(
+            defaults, settings, encoder, decoder, reads, depth, bool(text_model)
+        )
+
         super().__init__(**{"name": "cdl"} | kwargs | {"autocast": False})
-        self.preset, self.settings, self.reads, self.seed = preset, settings, reads, int(seed)
+        self.preset = preset
+        self.settings = settings
+        self.reads = reads
+        self.seed = int(seed)
+        self.text_model = text_model and os.fspath(text_model)
+        self.query_prefix = query_prefix
+        self.passage_prefix = passage_prefix
+        self.sizes_itself = (
+            factors is None and defaults.grows and getattr(encoder, "factors", 0) is None
+        )
 
         # Layers' attribute and class names are paths in the saved file: renaming needs a migration.
-        forms = (*forms_of(reads), decoder.reconstructs)
-        if "bag" in forms:
-            self.weighting = WordWeighting(weighting or chosen.weighting, name="weighting")
-        if "vectors" in forms:
+        self.forms = sorted({*forms_of(reads), decoder.reconstructs})
+        if "bag" in self.forms:
+            self.weighting = WordWeighting(weighting or defaults.weighting, name="weighting")
+        if "vectors" in self.forms:
             self.scaling = VectorScaling(name="scaling")
         self.corruption = CORRUPTIONS[reads](settings.noise, self.seed, name="corruption")
         self.encoder = encoder
         self.decoder = decoder
-        self.latent = Factors(settings.factors, settings.a, name="factors")
-        self.posterior = Posterior(settings.factors, name="posterior")
+        self._add_factors()  # as `self.latent`
 
-        self._means = [keras.metrics.Mean(name=name) for name in TERM_NAMES]
+        logged_terms = ("reconstruction_loss", "weight_loss")
+        self._means = [keras.metrics.Mean(name=name) for name in logged_terms]
         # XLA cannot compile sparse ops, and jit_compile="auto" would choose it on a GPU.
         self.supports_jit = False
-        self.builder, self.encoding, self.handover = Builder(self), Encoding(self), Handover(self)
-        self.run: Run | None = None
-        self._self_sized, self.text_model = self_sized, text_model and os.fspath(text_model)
-        self.query_prefix, self.passage_prefix = query_prefix, passage_prefix
 
-    # The network: content -> clean -> corrupted -> encoder -> code -> decoder -> reconstruction
+    # The two networks
 
     def cleaner(self, form: str) -> Any:
-        """What makes the clean input, X_c, of content as it was read."""
-        return getattr(self, {"bag": "weighting", "vectors": "scaling"}.get(form, ""), tf.identity)
+        """Return what turns content, as it was read, into the clean input X_c.
+
+        Args:
+            form: `"bag"`, `"vectors"` or `"tokens"`.
+
+        Returns:
+            A layer; for tokens, which are clean already, the identity.
+        """
+        if form == "bag":
+            return self.weighting
+        return self.scaling if form == "vectors" else tf.identity
 
     def code(self, batch: Batch, training: bool = False) -> tf.Tensor:
-        """The encoder's output, f_e. Only in training is its input corrupted."""
-        clean = {form: self.cleaner(form)(batch[form]) for form in forms_of(self.reads)}
-        corrupted = {form: self.corruption(x, training=training) for form, x in clean.items()}
-        inputs = corrupted.get(self.reads, corrupted)
-        return tf.cast(self.encoder(inputs, training=training), tf.float32)
+        """Compute the encoder's output, f_e.
 
-    def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+        Args:
+            batch: Some items' content, by form.
+            training: Whether to corrupt the input.
+
+        Returns:
+            `[items, factors]`.
+        """
+        corrupted = {}
+        for form in forms_of(self.reads):
+            clean = self.cleaner(form)(batch[form])
+            corrupted[form] = self.corruption(clean, training=training)
+        code = self.encoder(encoder_input(corrupted, self.reads), training=training)
+        return tf.cast(code, tf.float32)
+
+    def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, ...]:
+        """Run both networks.
+
+        Args:
+            content: The form that the encoder reads, or a dict by form, as `fit` gives it.
+            training: Whether to corrupt the input, and use dropout.
+
+        Returns:
+            The codes f_e, `[items, factors]`, and the reconstruction f_r, `[items, columns]`.
+            A subclass may add outputs after these.
+        """
         code = self.code(as_batch(content, self.reads), training)
-        return code, self.decoder(code, training=training)
+        # In a training step, the graph leaves this out: the loss needs only a sample of it.
+        reconstruction = self.decoder(code, training=training)
+        return code, outputs.marked_as_decoded(reconstruction)
+
+    # The objective
 
     def loss_terms(self, batch: Batch, targets: Any, items: int, training: bool = True) -> Terms:
-        """The objective's terms that involve the network, divided by the number of `items`.
+        """Compute the objective's terms that involve the network, for each item of the catalogue.
 
         A batch's mean estimates that without bias, so the lambdas do not depend on its size.
+
+        Args:
+            batch: Some items' content, by form, and under "code" their codes if those are known.
+            targets: The vectors that the codes are pulled toward, `[batch, factors]`.
+            items: The size of the catalogue.
+            training: Whether to corrupt the input, and use dropout.
+
+        Returns:
+            The λ_v, λ_n and λ_w terms, under their names in the logs.
         """
-        code = self.code(batch, training)
-        distance = tf.reduce_mean(tf.reduce_sum(tf.square(targets - code), axis=1))
+        code = batch["code"] if "code" in batch else self.code(batch, training)
+
+        encoder_loss = self.latent.offset_loss(targets - code)
         if self.settings.two_step:
-            distance = tf.stop_gradient(distance)
-        error, form = tf.zeros([]), self.decoder.reconstructs
+            encoder_loss = tf.stop_gradient(encoder_loss)
+
+        error = tf.zeros([])
         if self.settings.lambda_n != 0:
+            form = self.decoder.reconstructs
             clean = self.cleaner(form)(batch[form])
             error = tf.reduce_mean(self.decoder.error(code, clean, training=training))
+
         return {
-            "encoder_loss": self.latent.strengths().lambda_v / 2 * distance,
+            "encoder_loss": encoder_loss,
             "reconstruction_loss": self.lambda_n() / 2 * error,
             "weight_loss": self.weight_loss(items),
         }
 
     def lambda_n(self) -> Any:
-        given, ratio = self.settings.lambda_n, preset_named(self.preset).lambda_n_per_lambda_v
-        return ratio * self.latent.strengths().lambda_v if given is None else given
+        """Return λ_n: the given number, or else the preset's multiple of λ_v as a tensor."""
+        if self.settings.lambda_n is not None:
+            return self.settings.lambda_n
+        return preset_named(self.preset).lambda_n_per_lambda_v * self.latent.strengths().lambda_v
 
     def weight_loss(self, items: int) -> tf.Tensor:
-        """Weight decay for each item, and any penalty that the layers add themselves."""
-        penalties = [tf.cast(loss, tf.float32) for loss in self.losses]
-        if decay := self.settings.lambda_w / items:
+        """Compute the weight decay for each item, plus any loss that a layer has added.
+
+        Args:
+            items: The size of the catalogue.
+
+        Returns:
+            A scalar.
+        """
+        penalties = [tf.reduce_sum(tf.cast(loss, tf.float32)) for loss in self.losses]
+        decay = self.settings.lambda_w / items
+        if decay:
             penalties += [decay * tf.nn.l2_loss(weight.value) for weight in self.trainable_weights]
         return tf.add_n([tf.zeros([]), *penalties])
 
-    # Learning: gradient steps on the network here, and U and V in the ALSUpdate callback
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> tf.Tensor:
+        """Compute the loss that a gradient step lowers, and log its terms.
 
-    def train_step(self, rows: tf.Tensor) -> Terms:
-        assert self.run is not None, "train_step is for fit to call"
-        step, weights = self.run.loop.step, self.trainable_weights
-        step.before(rows)
+        Args:
+            x: A batch from `item_batch`: the items' content by form, their "row" and their
+                "target", which is V.
+            y: Those rows of any targets that `fit` was given for a subclass's own outputs.
+            y_pred: The outputs of `call` for `x`.
+            sample_weight: Not used, since the likes carry the weights.
+            training: Whether this is a training step.
+
+        Returns:
+            A scalar: the sum of `loss_terms`, and of any compiled loss of a subclass's outputs.
+        """
+        outputs.require_item_batch(x)
+        outputs.warn_if_reconstruction_was_replaced(y_pred)
+        batch = x | {"code": y_pred[0]}
+        terms = self.loss_terms(batch, x["target"], len(self.data.item_ids), training)
+        terms |= self._compiled_terms(y, y_pred)
+        stepping.track(terms, self.metrics)
+        return tf.add_n(list(terms.values()))
+
+    # Learning
+
+    def train_step(self, rows: Any) -> Terms:
+        """Take one gradient step on the network, with V held still.
+
+        Args:
+            rows: Some items' places in `data.item_ids`; or those and their targets, as a pair.
+
+        Returns:
+            The logs so far in this epoch.
+        """
+        rows, y, _ = keras.utils.unpack_x_y_sample_weight(rows)
+        x = self.item_batch(rows)
         with tf.GradientTape() as tape:
-            terms = step.loss_terms(rows)
-            loss = step.scaled_share(terms)
-        step.descend(tape.gradient(loss, weights), weights)
-        return logged(terms, self.metrics, self.distribute_strategy)
+            y_pred = self(x, training=True)
+            loss = self._compute_loss(x=x, y=y, y_pred=y_pred, training=True)
+            scaled_loss = self.optimizer.scale_loss(stepping.replica_share(loss))
+        weights = self.trainable_weights
+        centred = stepping.centred_layers(self.encoder, self.decoder)
+        stepping.descend(self.optimizer, tape.gradient(scaled_loss, weights), weights, centred)
+
+        stepping.track({"loss": loss}, self.metrics)
+        logs = self.compute_metrics(x, outputs.targets_for(y, y_pred), y_pred)
+        return stepping.as_logs(logs, self.distribute_strategy)
 
     def fit(
         self,
         x: Dataset,
         *,
+        y: Any = None,
         epochs: int | None = None,
         batch_size: int | None = None,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
@@ -239,110 +341,74 @@ class CDL(KerasMethods, Saving):
         add_counts: bool = False,
         **habits: Any,
     ) -> keras.callbacks.History:
-        """Train on a `Dataset`. An epoch is a pass over the items, then an ALS sweep.
+        """Train on a `Dataset`. The first call also chooses the settings that were left out.
 
         Called again, it continues, on the old likes and the new together. New users and items are
-        added; the vocabulary, the rating threshold and the self-tuned settings stay. Of two facts
-        about a pair the later wins; with `add_counts`, counts add up. The other arguments
-        are Keras's; `verbose="auto"` prints a line an epoch, and 1 or 2 every loss term.
+        added; the vocabulary, the rating threshold and the self-tuned settings stay.
+
+        Args:
+            x: The likes, and the items' content.
+            y: Targets for a subclass's own outputs, with a row for each of `x.item_ids`.
+            epochs: The epoch to stop after. By default, as many as suit the preset and the data.
+            batch_size: How many items a gradient step has. By default, it suits the catalogue.
+            callbacks: Any of Keras's or ours. An `ALSUpdate` is added if there is none.
+            validation_data: Held-out likes to rank after each epoch.
+            validation_split: Or the share of each user's likes to hold out for that.
+            validation_freq: Rank them after every this many epochs, or after the listed ones.
+            initial_epoch: The epoch to start counting from.
+            steps_per_epoch: By default, one pass over the items.
+            verbose: `"auto"` prints a line an epoch, 1 or 2 every loss term, and 0 nothing.
+            add_counts: Add a known pair's count to its old one. Otherwise the later fact wins.
+            **habits: Keras's other arguments, which are accepted where they change nothing.
+
+        Returns:
+            Keras's history of the logs.
+
+        Raises:
+            CDLError: If the data does not suit the model or the memory, or training diverges.
         """
-        refuse_unusable("fit", habits | {"loss": getattr(self, "loss", None)})
-        if not isinstance(x, Dataset):
-            raise CDLError(
-                f"fit takes a cdlkeras.Dataset, not {type(x).__name__}. "
-                "Build one with Dataset.from_files or Dataset.from_matrices."
-            )
-        sizes = {"epochs": epochs, "batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
-        for name, value in sizes.items():
-            require_count(name, 1 if value is None else value)
-        self.handover.settle()
-        preset, old, given = preset_named(self.preset), self.handover.data, list(callbacks or [])
-        x = with_threshold(x, old.min_rating if old else None)
-        if validation_split and validation_data is None:
-            x, validation_data = for_validation(x, validation_split, self.seed)
-        if validation_data is not None:
-            given.append(RankingEvaluation(validation_data, every=validation_freq))
-        update, *others = ordered_callbacks(
-            given, is_chief(self.distribute_strategy), verbose == "auto"
+        refuse_unusable("fit", habits)
+        plan = recipe.Plan(
+            targets=y,
+            epochs=epochs,
+            batch_size=batch_size,
+            callbacks=list(callbacks or []),
+            validation_data=validation_data,
+            validation_split=validation_split,
+            validation_freq=validation_freq,
+            initial_epoch=initial_epoch,
+            steps_per_epoch=steps_per_epoch,
+            verbose=verbose,
+            add_counts=add_counts,
         )
-        x = x if update.weights is None else with_weights(x, update.weights)
+        return recipe.fit(self, x, plan)
 
-        if sampler := update if isinstance(update, PosteriorSampling) else None:
-            sampler.check(self, epochs and epochs - initial_epoch)
-            if not self.latent.epochs_done():
-                self.fit(x, batch_size=batch_size, steps_per_epoch=steps_per_epoch, verbose=verbose)
-                x, old, add_counts = self.data, None, False
-        data = self._to_train_on(old, x, add_counts, {"epochs": epochs, "batch_size": batch_size})
-        epochs = epochs or (initial_epoch + sampler.epochs if sampler else epochs_for(self, data))
-        with self.distribute_strategy.scope():
-            self._adopt(data, sampler.keep if sampler else 0)
-            if not self.compiled:
-                self.compile(FusedAdam(preset.learning_rate, beta_1=preset.momentum))
-            if not self.optimizer.built:
-                self.optimizer.build(self.trainable_weights)
+    def update_factors(self, sweeps: int = 1) -> None:
+        """Solve V and U for the network as it is now, as the end of an epoch does.
 
-        loop = Loop(self, data.content, batch_size, steps_per_epoch)
-        self.run = run = Run(self, data, loop, verbose)
-        try:
-            run.begin()
-            if results := [asdict(result) for result in run.results]:
-                self.handover.replace(replace(data, origin=replace(data.origin, results=results)))
-            if sampler:
-                loop.step, run.sampling = sampler.step_for(self, loop.steps), True
-            with run.epochs():
-                return loop(
-                    epochs,
-                    [update, *others],
-                    0 if verbose == "auto" else run.verbose,
-                    initial_epoch,
-                )
-        finally:
-            # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
-            self.run = self.train_function = self._initial_epoch = None
+        Call it after `train_on_batch`, or after a pass of a loop of your own. Asking, saving or
+        exporting does so by itself if the network has changed. Like `fit`, it learns from all
+        live changes so far, and discards any posterior.
 
-    def _to_train_on(
-        self, old: Dataset | None, new: Dataset, add_counts: bool, told: dict[str, Any]
-    ) -> Dataset:
-        if old is None:
-            data, training = self._embedded(new), {name: own for name, own in told.items() if own}
-            origin = Origin(
-                new.origin.reading, training, self._self_sized, new.likes.nnz, len(new.item_ids)
-            )
-        else:
-            data = merged(old, new, add_counts, self.latent.solved_items())
-            warn_if_outgrown(old, new, data)
-            origin = replace(data.origin, tuned_on=old.origin.tuned_on or old.likes.nnz)
-        origin = replace(origin, trained_at=time.time())
-        return replace(data, live=None, ledger=data.ledger.after_fit(), origin=origin)
+        Args:
+            sweeps: How many times to solve both.
 
-    def _embedded(self, data: Dataset) -> Dataset:
-        if not self.text_model or data.content.text_model:
-            return data
-        if not any(data.content.texts or ()):
-            raise CDLError("A text model needs the items' raw text. Give it in a table (--items).")
-        model = TextModel.named(self.text_model, self.query_prefix, self.passage_prefix)
-        return replace(data, content=with_embeddings(data.content, model, cached=True))
+        Raises:
+            CDLError: If the model has never been fitted, or is being fitted.
 
-    def _adopt(self, data: Dataset, draws: int) -> None:
-        """Check the data against the model, and make room for it."""
-        if not data.likes.nnz:
-            raise CDLError("There are no likes to train on.")
-        widths = self.builder.widths_of(data.content)
-        factors = self.settings.factors
-        if self._self_sized and not self.built:
-            factors = factors_for(data, least=factors)
-        memory.require_room(data, factors, draws)
-        if not self.built:
-            self._take_factors(factors)
-            self.builder.build(widths)
-        self.handover.replace(data)
-        self.posterior.discard()
-        self.latent.resize(*data.likes.shape)
+        Example:
+            >>> loss = model.train_on_batch(np.arange(32))
+            >>> model.update_factors()
+        """
+        require_count("sweeps", sweeps)
+        recipe.update_factors(self, sweeps)
 
     def hyperparameters(self) -> dict[str, float]:
-        """The objective's settings as they are in use, the self-tuned ones included."""
-        values = {**self.latent.strengths()._asdict(), "lambda_n": self.lambda_n()}
-        values |= {"lambda_w": self.settings.lambda_w, "popularity": self.latent.popularity}
+        """Return the objective's settings as they are in use, the self-tuned ones included."""
+        values = self.latent.strengths()._asdict()
+        values["lambda_n"] = self.lambda_n()
+        values["lambda_w"] = self.settings.lambda_w
+        values["popularity"] = self.latent.popularity
         return {name: float(f"{float(value):.6g}") for name, value in values.items()}
 
 
@@ -354,16 +420,22 @@ def load(
 ) -> CDL:
     """Open a saved model, as `keras.saving.load_model` does, with clearer errors.
 
-    No code from the file is run. A custom encoder's class must be registered with Keras, or named
-    in `custom_objects`. `text_model` is a folder to take its text model from.
-    To answer without TensorFlow, use `Recommender.load`.
+    No code from the file is run. To answer without TensorFlow, use `Recommender.load`.
+
+    Args:
+        path: The `.keras` file.
+        custom_objects: Your own classes by name, unless they are registered with Keras.
+        text_model: A folder that holds the model's text model, in place of the hub.
+
+    Returns:
+        The model, ready to answer or to be trained further.
+
+    Raises:
+        CDLError: If the file is damaged or too new, or one of its classes is unknown.
+
+    Example:
+        >>> len(load(model_path).recommend("u1", k=3))
+        3
     """
-    archive.require_sound(path)
-    try:
-        # Absolute, so that Keras never takes the name for a remote address.
-        model: CDL = keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
-    except (TypeError, ValueError, ImportError) as error:
-        raise CDLError(f"Cannot open {path}: {keras_cause(error)}") from error
-    if text_model is not None:
-        model.handover.replace(with_text_model_at(model.data, text_model))
+    model: CDL = open_model(path, custom_objects, text_model)
     return model

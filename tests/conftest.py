@@ -1,7 +1,11 @@
 import os
+import re
+import shutil
 import signal
+from contextlib import ExitStack
 from pathlib import Path
 
+import httpx
 import keras
 import pytest
 
@@ -109,3 +113,42 @@ def run(capsys):
         return err if status else out
 
     return run
+
+
+@pytest.fixture
+def served_path(model_path, tmp_path):
+    return shutil.copy(model_path, tmp_path / "served.keras")
+
+
+@pytest.fixture
+def start(served_path):
+    """Starts `cdlkeras serve` on a free loopback port. Gives a client, with the process."""
+    with ExitStack() as stack:
+
+        def start(*flags, token=support.TOKEN):
+            command = ("-m", "cdlkeras", "serve", served_path, "--port", 0, *flags)
+            process = stack.enter_context(support.start_python(*command, CDLKERAS_TOKEN=token))
+            stack.callback(process.kill)
+            url = next(
+                found[0] for line in process.stderr if (found := re.search(r"http\S+", line))
+            )
+            headers = {"Authorization": f"Bearer {token}"} if token else {}
+            client = httpx.Client(base_url=url, headers=headers, timeout=60, trust_env=False)
+            stack.callback(client.close)
+            client.process = process
+            return client
+
+        yield start
+
+
+@pytest.fixture
+def page():
+    """A tab of a real browser."""
+    from playwright.sync_api import expect, sync_playwright
+
+    chromium = needs.program("chromium", "google-chrome")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        expect.set_options(timeout=30_000)
+        yield browser.new_page()
+        browser.close()

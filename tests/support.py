@@ -16,6 +16,7 @@ from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
 
 ROOT = Path(__file__).parent.parent
+TOKEN = "a test token"
 FIXED = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
 
 

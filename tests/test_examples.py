@@ -3,8 +3,12 @@ import importlib
 import pkgutil
 import re
 import runpy
+import sys
+from unittest import mock
 
+import keras
 import nbformat
+import numpy as np
 import pytest
 import tensorflow as tf
 
@@ -12,17 +16,22 @@ import cdlkeras
 from tests.support import ROOT
 
 
-def recall_from(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    return float(re.search(r"^recall@50.*: ([\d.]+)$", capsys.readouterr().out, re.MULTILINE)[1])
+def recall_from(name, capsys, *arguments, length=50):
+    with mock.patch.object(sys, "argv", [name, *map(str, arguments)]):
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    printed = capsys.readouterr().out
+    return float(re.search(rf"^recall@{length}\b.*: ([\d.]+)$", printed, re.MULTILINE)[1])
 
 
-@pytest.mark.parametrize(
-    "name", ["quickstart.py", "transformer_encoder.py", "keras_tuner_search.py"]
-)
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert recall_from(name, capsys) > 0.4
+
+
+def test_the_papers_model_from_parts_ranks_as_the_preset_does(real_data, capsys):
+    recall = recall_from("paper_from_parts.py", capsys, real_data / "citeulike-t", length=300)
+    assert recall > 0.535  # docs/paper.md has 0.538 for the preset, on the same split
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
@@ -39,9 +48,13 @@ def test_the_notebook(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "served" / "1" / "saved_model.pb").exists()
 
 
-def test_the_docstrings_examples(model, model_path, split):
+def test_the_docstrings_examples(model, model_path, split, tmp_path):
     names = {
+        "cdlkeras": cdlkeras,
+        "keras": keras,
+        "np": np,
         "tf": tf,
+        "tmp_path": tmp_path,
         "model_path": model_path,
         "model": model,
         "data": split[0],

@@ -116,15 +116,17 @@ def concat_map(
     factors: int,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Join the `(ids, vectors)` that `compute` gives for a share of some numbered parts."""
-    count = (parts - share[0] + share[1] - 1) // share[1]
+    first, stride = share
+    count = (parts - first + stride - 1) // stride
 
     def pieces(empty: tf.Tensor) -> tf.TensorArray:
+        """Make room for the pieces. The last is empty, so that there is always one to join."""
         shape = [None, *empty.shape[1:]]
         array = tf.TensorArray(empty.dtype, count + 1, infer_shape=False, element_shape=shape)
         return array.write(count, empty)
 
     def step(i: tf.Tensor, ids: tf.TensorArray, vectors: tf.TensorArray) -> tuple[tf.Tensor, ...]:
-        new_ids, new_vectors = compute(share[0] + i * share[1])
+        new_ids, new_vectors = compute(first + i * stride)
         return i + 1, ids.write(i, new_ids), vectors.write(i, new_vectors)
 
     start = (0, pieces(tf.zeros([0], tf.int64)), pieces(tf.zeros([0, factors])))

@@ -1,4 +1,4 @@
-"""Callbacks for `CDL.fit`."""
+"""Callbacks for `CDL.fit`, and for any Keras model that has a `Factors` layer."""
 
 from cdlkeras.callbacks.als_update import ALSUpdate
 from cdlkeras.callbacks.posterior_sampling import PosteriorSampling

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from cdlkeras.callbacks.als_update import ALSUpdate
 from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.errors import CDLError
+from cdlkeras.layers.factor_store import Fingerprint
+from cdlkeras.training.solver import weights_beside
 from cdlkeras.training.workers import agree_with_chief, from_chief, is_multi_worker
 
 _FILE_WRITERS = (
@@ -20,43 +23,66 @@ _FILE_WRITERS = (
 
 
 def ordered_callbacks(given: Sequence[Any], chief: bool, brief: bool) -> list[Any]:
-    """ALS first, then the ranking metrics, then whatever reads them. Only the chief writes."""
+    """Put ALS first, then the ranking metrics, then whatever reads them. Only the chief writes."""
+    evaluations = [callback for callback in given if isinstance(callback, RankingEvaluation)]
+    validation_logs = [name for evaluation in evaluations for name in evaluation.log_names()]
+    ordered = [_the_update(given), *evaluations]
+    for callback in given:
+        writes_files = isinstance(callback, _FILE_WRITERS) or hasattr(callback, "log_dir")
+        if isinstance(callback, ALSUpdate | RankingEvaluation) or (writes_files and not chief):
+            continue
+        if isinstance(callback, keras.callbacks.CSVLogger):
+            ordered += _with_columns(callback, validation_logs)
+        elif isinstance(callback, keras.callbacks.TensorBoard):
+            ordered += [_MakeFolder(callback.log_dir), callback]
+        else:
+            ordered.append(callback)
+    if brief and chief:
+        ordered.append(_EpochLine())
+    return [*ordered, _FollowChief()]
+
+
+def _the_update(given: Sequence[Any]) -> ALSUpdate:
     updates = [callback for callback in given if isinstance(callback, ALSUpdate)]
     if len(updates) > 1:
         # A sampler takes the place of a plain update.
         updates = [update for update in updates if type(update) is not ALSUpdate]
         if len(updates) != 1:
             raise CDLError("Give one ALSUpdate at most. For more sweeps, use ALSUpdate(sweeps=2).")
-    evaluations = [callback for callback in given if isinstance(callback, RankingEvaluation)]
-    columns = [name for evaluation in evaluations for name in evaluation.log_names()]
-    rest = []
-    for callback in given:
-        writes = isinstance(callback, _FILE_WRITERS) or hasattr(callback, "log_dir")
-        if not isinstance(callback, ALSUpdate | RankingEvaluation) and (chief or not writes):
-            is_table = isinstance(callback, keras.callbacks.CSVLogger)
-            rest += _with_columns(callback, columns) if is_table else [callback]
-    lines = [_EpochLine()] if brief and chief else []
-    return [*(updates or [ALSUpdate()]), *evaluations, *rest, *lines, _FollowChief()]
+    return updates[0] if updates else ALSUpdate()
 
 
 def _with_columns(logger: Any, names: list[str]) -> list[Any]:
-    """A CSVLogger takes its columns from the first epoch, which may not have been validated."""
+    """Show a CSVLogger these logs in every epoch, since it takes its columns from the first."""
     lacking: list[str] = []
 
     def fill(epoch: int, logs: dict[str, Any]) -> None:
-        lacking[:] = {*names} - logs.keys()
+        lacking[:] = set(names) - logs.keys()
         logs.update(dict.fromkeys(lacking, "NA"))
 
     def clear(epoch: int, logs: dict[str, Any]) -> None:
         for name in lacking:
             del logs[name]
 
-    before, after = (keras.callbacks.LambdaCallback(on_epoch_end=hook) for hook in (fill, clear))
+    before = keras.callbacks.LambdaCallback(on_epoch_end=fill)
+    after = keras.callbacks.LambdaCallback(on_epoch_end=clear)
     return [before, logger, after]
 
 
+class _MakeFolder(keras.callbacks.Callback):
+    """Makes TensorBoard's folder, which with `embeddings_freq` it writes to before it exists."""
+
+    def __init__(self, folder: str) -> None:
+        super().__init__()
+        self._folder = folder
+
+    def set_model(self, model: keras.Model) -> None:
+        super().set_model(model)
+        tf.io.gfile.makedirs(str(self._folder))
+
+
 class _EpochLine(keras.callbacks.Callback):
-    """One short line an epoch, in place of every loss term."""
+    """Prints one short line an epoch, in place of every loss term."""
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._start = time.monotonic()
@@ -73,8 +99,12 @@ class _FollowChief(keras.callbacks.Callback):
     """Spreads what the chief restored from a backup, so that only its disk matters. Goes last."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        model, strategy = self.model, self.model.distribute_strategy
-        if is_multi_worker(strategy):
-            (epoch,) = from_chief(strategy, [float(model._initial_epoch or 0)])
-            model._initial_epoch = int(epoch)
-            agree_with_chief(strategy, [*model.weights, *model.optimizer.variables])
+        model = self.model
+        strategy = model.distribute_strategy
+        if not is_multi_worker(strategy):
+            return
+        factors = model.latent
+        counts = [float(model._initial_epoch or 0), float(factors.epochs_done)]
+        model._initial_epoch, factors.epochs_done = map(int, from_chief(strategy, counts))
+        agree_with_chief(strategy, [*model.weights, *model.optimizer.variables])
+        factors.network = Fingerprint(weights_beside(model, factors))

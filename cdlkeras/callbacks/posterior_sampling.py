@@ -1,8 +1,9 @@
 """The paper's Bayesian treatment, in place of the ALS update."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -10,18 +11,22 @@ from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
-from cdlkeras.training.network.pretraining import require_sigmoid_stack
+from cdlkeras.layers.factor_store import Solution
+from cdlkeras.layers.sigmoid_start import require_sigmoid_stack
+from cdlkeras.storage.layout import Draws
 from cdlkeras.training.sampling.chain import Chain
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
 from cdlkeras.training.stepping import Step, Terms
-from cdlkeras.training.trainable import Trainable
+
+if TYPE_CHECKING:
+    from cdlkeras.model import CDL
 
 DEFAULT_TEMPERATURE = 1e-3
 
 
 class PosteriorSampling(ALSUpdate):
-    """Makes `fit` draw from the posterior, starting at the MAP fit: see docs/uncertainty.md.
+    """Makes `CDL.fit` draw from the posterior, from the MAP fit on: see docs/uncertainty.md.
 
     In each epoch the network's weights take Langevin steps, and then V and U are drawn from their
     exact Gaussian conditionals. The model ends with the posterior means as its U and V, and with
@@ -63,92 +68,141 @@ class PosteriorSampling(ALSUpdate):
         require_number("step_size", step_size, below=2)
         if lambda_s != math.inf:
             require_number("lambda_s", lambda_s)
-        self.burn_in, self.thin, self.keep = burn_in, thin, min(keep, samples)
-        self.temperature, self.lambda_s, self.step_size = temperature, lambda_s, step_size
+        self.burn_in = burn_in
+        self.thin = thin
+        self.keep = min(keep, samples)
+        self.temperature = temperature
+        self.lambda_s = lambda_s
+        self.step_size = step_size
         self.epochs = burn_in + samples * thin
 
-    def check(self, model: Trainable, epochs: int | None = None) -> None:
-        """Refuse what cannot be sampled, before any time goes on the MAP fit."""
-        if epochs is not None and epochs < (needed := self.burn_in + 2 * self.thin):
+    def set_model(self, model: keras.Model) -> None:
+        if self.solver is None:
+            raise CDLError("PosteriorSampling replaces the gradient steps, so it needs CDL.fit.")
+        super().set_model(model)
+
+    def check(self, model: "CDL", epochs: int | None = None) -> None:
+        """Refuse what cannot be sampled, before any time goes on the MAP fit.
+
+        Args:
+            model: The model to sample.
+            epochs: How many `fit` was told to run, if it was.
+
+        Raises:
+            CDLError: If the epochs are too few, or `lambda_s` does not suit the model.
+        """
+        needed = self.burn_in + 2 * self.thin
+        if epochs is not None and epochs < needed:
             raise CDLError(f"Two draws need {needed} epochs. Leave out epochs, or raise it.")
         if self.lambda_s != math.inf:
             require_sigmoid_stack(model.encoder, model.decoder, "A finite lambda_s")
             if model.settings.two_step or model.distribute_strategy.num_replicas_in_sync > 1:
                 raise CDLError("A finite lambda_s needs joint training, on one device.")
 
-    def step_for(self, model: Trainable, steps: int) -> Step:
-        """What a batch does while sampling. `fit` asks for it once the MAP fit is in place."""
+    def step_for(self, model: "CDL", steps: int) -> Step:
+        """Start the chain at the MAP fit. `fit` calls this.
+
+        Args:
+            model: The model to sample.
+            steps: The number of batches in an epoch.
+
+        Returns:
+            What a batch does while sampling.
+        """
         self.set_model(model)
-        feed, latent = self.model.run.loop.feed, model.latent
-        self._done = 0
-        self._cold = np.flatnonzero(self.model.data.like_counts() == 0)
-        self._users = latent.user_side()
-        self._chain = Chain(latent.users.numpy(), latent.items.numpy(), self.keep, model.seed)
-        targets = latent.items.value - latent.lift()
+        solver = self._required_solver()
+        solver.follows_network = False
+        factors = solver.factors
+        self._epochs_done = 0
+        self._users = factors.user_side()
+        self._chain = Chain(factors.users.numpy(), factors.items.numpy(), self.keep, model.seed)
+
         with model.distribute_strategy.scope():
-            self._targets = tf.Variable(targets, trainable=False)
-            scales = (self.step_size, self.temperature, feed.items, model.settings.lambda_w)
-            optimizer = Langevin(*scales, steps, steps * self.burn_in, model.seed)
+            # The layer holds the posterior means, and the network is pulled toward the last draw.
+            self._targets = tf.Variable(factors.items.value - factors.lift(), trainable=False)
+            optimizer = Langevin(
+                self.step_size,
+                self.temperature,
+                scale=len(solver.data.item_ids),
+                prior_precision=model.settings.lambda_w,
+                watch_steps=steps,
+                adapt_steps=steps * self.burn_in,
+                seed=model.seed,
+            )
             optimizer.build(model.trainable_weights)
-        finite = self.lambda_s != math.inf
-        self._states = states = (
-            LayerStates(model, feed, self.lambda_s, self.temperature) if finite else None
+
+        self._states = None
+        if self.lambda_s == math.inf:
+            return Step(optimizer, self._loss_on_clean_input)
+        self._states = states = LayerStates(model, model.feed(), self.lambda_s, self.temperature)
+        return Step(
+            optimizer,
+            loss_terms=lambda rows, _: states.loss_terms(rows, self._targets),
+            before=lambda rows: states.move(rows, self._targets),
         )
 
-        def loss_terms(rows: tf.Tensor) -> Terms:
-            if states:
-                return states.loss_terms(rows, self._targets)
-            own = tf.gather(self._targets, rows)
-            return dict(model.loss_terms(feed.take(rows), own, feed.items, training=False))
-
-        if states:
-            return Step(optimizer, loss_terms, lambda rows: states.move(rows, self._targets))
-        return Step(optimizer, loss_terms)
+    def _loss_on_clean_input(self, rows: tf.Tensor, y: Any) -> Terms:
+        x = self.model.item_batch(rows) | {"target": tf.gather(self._targets, rows)}
+        y_pred = self.model(x, training=False)
+        return {"loss": self.model._compute_loss(x=x, y=y, y_pred=y_pred, training=False)}
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        model, states, logs = self.model, self._states, {} if logs is None else logs
+        logs = {} if logs is None else logs
         require_finite(logs.get("loss", 0.0), epoch)
-        codes = (
-            states.codes() if states else model.encoding.of_feed(model.run.loop.feed, divide=True)
-        )
-        sweeper = model.run.solver.sweeper
-        strengths = model.latent.strengths()
-        lift = model.latent.lift()
-        seeds = np.random.default_rng([model.seed, 2, model.latent.epochs_done()])
-        noises = [
-            Noise(tf.constant(self.temperature, tf.float32), tf.constant(seed))
-            for seed in seeds.integers(1 << 62, size=(2, 2))
-        ]
-        items = sweeper.items(self._users, codes + lift, strengths, noises[0])
-        self._users = sweeper.users(items, strengths, noises[1])
-        self._targets.assign(items.factors - lift)
-        self.log(sweeper.losses(self._users, items, codes + lift, strengths), epoch, logs)
+        solver = self._required_solver()
+        rng = np.random.default_rng([self.model.seed, 2, solver.factors.epochs_done])
+        draw = self._draw(rng)
+        self.log(solver.losses(draw), epoch, logs)
 
-        self._done += 1
-        if self._done > self.burn_in and (self._done - self.burn_in) % self.thin == 0:
-            self._record(self._users.factors.numpy(), items.factors.numpy(), codes, seeds)
-        model.latent.store(*map(Side, self._chain.means()), epochs=1)
+        self._epochs_done += 1
+        epochs_after_burn_in = self._epochs_done - self.burn_in
+        if epochs_after_burn_in > 0 and epochs_after_burn_in % self.thin == 0:
+            self._record(draw, rng)
+        mean_users, mean_items = self._chain.means()
+        solver.keep(Solution(Side(mean_users), Side(mean_items), solver.factors.code_tensor()))
+        solver.factors.epochs_done += 1
+
         logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
-        if states:
-            states.adapting.assign(float(self._done < self.burn_in))
-            logs["acceptance"] = float(states.acceptance)
+        if self._states:
+            self._states.adapting.assign(float(epochs_after_burn_in < 0))
+            logs["acceptance"] = float(self._states.acceptance)
 
-    def _record(
-        self, users: np.ndarray, items: np.ndarray, codes: tf.Tensor, rng: np.random.Generator
-    ) -> None:
+    def _draw(self, rng: np.random.Generator) -> Solution:
+        """Draw V and then U from their Gaussian conditionals."""
+        solver = self._required_solver()
+        factors = solver.factors
+        codes = self._states.codes() if self._states else solver.codes()
+        temperature = tf.constant(self.temperature, tf.float32)
+        item_seed, user_seed = rng.integers(1 << 62, size=(2, 2))
+        item_noise = Noise(temperature, tf.constant(item_seed))
+        user_noise = Noise(temperature, tf.constant(user_seed))
+
+        strengths = factors.strengths()
+        items = solver.sweeper.items(self._users, factors.priors(codes), strengths, item_noise)
+        self._users = solver.sweeper.users(items, strengths, user_noise)
+        self._targets.assign(items.factors - factors.lift())
+        return Solution(self._users, items, codes)
+
+    def _record(self, draw: Solution, rng: np.random.Generator) -> None:
         """Add a draw to the chain. Rows with no likes add their exact means, not their noise."""
-        cold, mean_items = self._cold, items.copy()
-        mean_users = users * (np.diff(self.model.data.likes.indptr) > 0)[:, None]
+        solver = self._required_solver()
+        users = draw.users.factors.numpy()
+        items = draw.items.factors.numpy()
+        has_likes = np.diff(solver.data.likes.indptr) > 0
+        expected_users = users * has_likes[:, None]
+
         # An item with no likes is served as a new one, from its prior, as in the MAP fit.
         # Its conditional would count every user's silence against it.
-        mean_items[cold] = tf.gather(codes, cold).numpy()
-        spread = math.sqrt(self.temperature / float(self.model.latent.strengths().lambda_v))
+        cold = np.flatnonzero(solver.data.like_counts() == 0)
+        expected_items = items.copy()
+        expected_items[cold] = tf.gather(draw.codes, cold).numpy()
+        spread = math.sqrt(self.temperature / float(solver.factors.strengths().lambda_v))
         noise = rng.standard_normal((len(cold), items.shape[1]), np.float32)
-        items[cold] = mean_items[cold] + spread * noise
-        self._chain.add(users, items, (mean_users, mean_items))
+        items[cold] = expected_items[cold] + spread * noise
+        self._chain.add(users, items, (expected_users, expected_items))
 
     def on_train_end(self, logs: Any = None) -> None:
-        model, chain = self.model, self._chain
-        if chain.count >= 2:
-            users, items = chain.deviations(0), chain.deviations(1)
-            model.posterior.put(users=users, items=items, temperature=self.temperature)
+        if self._chain.count >= 2:
+            temperature = np.array(self.temperature, np.float32)
+            draws = Draws(self._chain.deviations(0), self._chain.deviations(1), temperature)
+            self.model.knowledge.put_draws(draws)

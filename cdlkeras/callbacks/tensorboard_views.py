@@ -1,5 +1,7 @@
 """What TensorBoard shows beyond the logs."""
 
+import json
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +10,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from cdlkeras.callbacks.trained_model import TrainedModel
 from cdlkeras.data.dataset import Dataset, flags
 from cdlkeras.data.ids import Id, id_list
+from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage.files import as_cell_text, replacing
 from cdlkeras.system import PathLike
 
@@ -22,13 +26,21 @@ _MAX_PROJECTED = 10_000
 class TensorBoardViews(keras.callbacks.Callback):
     """Adds CDL's own views to TensorBoard. Use it beside `keras.callbacks.TensorBoard`.
 
-    After each epoch: histograms of the item offsets' sizes. At the end: the recall@M curve, some
-    users' topics and recommendations, the hyperparameters, and the item vectors for the projector.
+    At the start: the graph of the two networks. After each epoch: histograms of the item offsets'
+    sizes. At the end: the recall@M curve, some users' topics and recommendations, the
+    hyperparameters, and the item vectors for the projector. In a model of your own, list it after
+    `ALSUpdate`.
 
     Args:
         log_dir: The folder that TensorBoard reads.
         validation_data: Held-out likes for the recall@M curve, whose step is M.
         users: Whose topics and recommendations to show. By default, three of typical activity.
+
+    Example:
+        >>> views = TensorBoardViews(tmp_path / "logs", valid)
+        >>> history = model.fit(data, epochs=1, verbose=0, callbacks=[views])
+        >>> (tmp_path / "logs" / "item_vectors.tsv").exists()
+        True
     """
 
     def __init__(
@@ -43,14 +55,18 @@ class TensorBoardViews(keras.callbacks.Callback):
         self.users = None if users is None else id_list(users)
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self.model.data.user_ids.rows(self.users or [])
+        self._trained = TrainedModel(self.model, "TensorBoardViews")
+        self._trained.data.user_ids.rows(self.users or [])  # refuses an unknown user now
         self._writer = tf.summary.create_file_writer(str(self.log_dir / "cdl"))
         self._epoch = 0
+        with self._writer.as_default(0):
+            _write_graph(self.model)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._epoch = epoch
-        sizes = np.linalg.norm(self.model.item_offsets(), axis=1)
-        likes = self.model.data.like_counts()
+        factorization = self._trained.factors.factorization()
+        sizes = np.linalg.norm(factorization.items - factorization.codes, axis=1)
+        likes = self._trained.data.like_counts()
         groups = {"1 to 4 likes": (likes >= 1) & (likes < 5), "5 or more likes": likes >= 5}
         with self._writer.as_default(epoch):
             for name, members in groups.items():
@@ -60,52 +76,66 @@ class TensorBoardViews(keras.callbacks.Callback):
     def on_train_end(self, logs: Any = None) -> None:
         from tensorboard.plugins.hparams import api as hparams
 
-        model = self.model
+        recommender = self._trained.recommender()
         with self._writer.as_default(self._epoch):
-            shape = {"preset": model.preset, "encoder": type(model.encoder).__name__}
-            hparams.hparams(shape | {"factors": model.settings.factors} | model.hyperparameters())
+            hparams.hparams(self._hyperparameters())
             for number, user in enumerate(self.users or self._typical_users(), 1):
-                tf.summary.text(f"sample user {number}", _verbatim(self._portrait(user)))
+                portrait = self._portrait(recommender, user)
+                tf.summary.text(f"sample user {number}", _verbatim(portrait))
             if "objective" in (logs or {}):
                 tf.summary.scalar("final/objective", logs["objective"])
             if self.validation_data is not None:
-                found = model.evaluate(self.validation_data, _CURVE, max_users=_MAX_JUDGED_USERS)
-                tf.summary.scalar("final/recall@300", found["recall@300"])
-                for length in _CURVE:
-                    tf.summary.scalar("recall@M (step is M)", found[f"recall@{length}"], length)
+                _write_recall_curve(recommender, self.validation_data)
         self._writer.close()
-        self._project()
+        self._write_projector()
+        del self._trained
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        model, factors = self.model, self._trained.factors
+        if hasattr(model, "hyperparameters"):
+            kind = {"preset": model.preset, "encoder": type(model.encoder).__name__}
+            return kind | {"factors": factors.factors} | model.hyperparameters()
+        strengths = {name: float(value) for name, value in factors.strengths()._asdict().items()}
+        return {"factors": factors.factors} | strengths
 
     def _typical_users(self) -> list[str]:
-        counts = np.diff(self.model.data.likes.indptr)
-        active = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
-        return list(self.model.data.user_ids.take(active[len(active) * 3 // 4 :][:_SAMPLE_USERS]))
+        """Choose some users at the upper quartile of those who have a like."""
+        data = self._trained.data
+        counts = np.diff(data.likes.indptr)
+        by_activity = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
+        return data.user_ids.take(by_activity[len(by_activity) * 3 // 4 :][:_SAMPLE_USERS])
 
-    def _portrait(self, user: str) -> list[str]:
-        data = self.model.data
+    def _portrait(self, recommender: Recommender, user: str) -> list[str]:
+        data = self._trained.data
         liked = data.likes[data.user_ids.rows(user)].indices[:5]
-        found = self.model.recommend(user, 5, fallback="popular")
+        listed = recommender.recommend(user, 5, fallback="popular")
         return [
             f"User {user}",
-            *(f"Topic: {', '.join(words)}" for words in self.model.topics(user)),
+            *(f"Topic: {', '.join(words)}" for words in recommender.topics(user)),
             *(f"Liked: {data.content.titles[row] or data.item_ids[row]}" for row in liked),
-            *(f"Recommended ({item.score:.2f}): {item.title or item.item_id}" for item in found),
+            *(f"Recommended ({item.score:.2f}): {item.title or item.item_id}" for item in listed),
         ]
 
-    def _project(self) -> None:
+    def _write_projector(self) -> None:
+        """Write the vectors and titles of the most liked items that are still listed."""
         from tensorboard.plugins import projector
 
-        data, counts = self.model.data, self.model.data.like_counts()
+        data = self._trained.data
+        counts = data.like_counts()
         rows = np.argsort(-counts, kind="stable")
         rows = rows[~flags(data.removed, len(rows))[rows]][:_MAX_PROJECTED]
         with replacing(self.log_dir / "item_vectors.tsv") as draft:
-            np.savetxt(draft, self.model.item_factors.numpy()[rows], "%.4g", "\t")
+            np.savetxt(draft, self._trained.factors.factorization().items[rows], "%.4g", "\t")
+
         lines = ["title\titem id\tlikes"]
         for row in rows:
-            cells = (data.content.titles[row] or data.item_ids[row], data.item_ids[row])
-            lines.append("\t".join([*map(_one_line, map(as_cell_text, cells)), str(counts[row])]))
+            item_id = data.item_ids[row]
+            texts = (data.content.titles[row] or item_id, item_id)
+            cells = [_one_line(as_cell_text(text)) for text in texts]
+            lines.append("\t".join([*cells, str(counts[row])]))
         with replacing(self.log_dir / "item_titles.tsv") as draft:
             draft.write_text("\n".join(lines) + "\n", encoding="utf-8", errors="replace")
+
         config = projector.ProjectorConfig()
         config.embeddings.add(
             tensor_name="items", tensor_path="item_vectors.tsv", metadata_path="item_titles.tsv"
@@ -113,10 +143,34 @@ class TensorBoardViews(keras.callbacks.Callback):
         projector.visualize_embeddings(str(self.log_dir), config)
 
 
+def _write_graph(model: keras.Model) -> None:
+    """Write a node for each layer. A subclassed model of one's own has no such graph."""
+    from tensorboard.plugins.graph.keras_util import keras_model_to_graph_def
+
+    functional = model.as_functional() if hasattr(model, "as_functional") else model
+    if not isinstance(functional, keras.Function | keras.Sequential):
+        return
+    try:
+        layers = json.loads(functional.to_json())
+    except (TypeError, ValueError, NotImplementedError):
+        warnings.warn("TensorBoard gets no graph, since a layer has no get_config.", stacklevel=2)
+        return
+    # With the summary that Keras writes, the Graphs tab would open on an error.
+    graph = keras_model_to_graph_def(layers)
+    tf.summary.graph(tf.compat.v1.GraphDef.FromString(graph.SerializeToString()))
+
+
+def _write_recall_curve(recommender: Recommender, held_out: Dataset) -> None:
+    metrics = recommender.evaluate(held_out, _CURVE, max_users=_MAX_JUDGED_USERS)
+    tf.summary.scalar("final/recall@300", metrics["recall@300"])
+    for length in _CURVE:
+        tf.summary.scalar("recall@M (step is M)", metrics[f"recall@{length}"], length)
+
+
 def _one_line(text: str) -> str:
     return " ".join(text.split())
 
 
 def _verbatim(lines: Sequence[str]) -> str:
-    """An indented Markdown block, in which no title can become markup."""
+    """Make an indented Markdown block, in which no title can become markup."""
     return "\n".join(f"    {_one_line(line)}" for line in lines)

@@ -36,6 +36,14 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("model", metavar="MODEL", help="a .keras file from `cdlkeras train`")
             summary = "where a server's changes are (default: MODEL.journal), or none"
             sub.add_argument("--journal", metavar="FILE", help=summary)
+        if model or name == "train":
+            sub.add_argument(
+                "--import",
+                dest="imports",
+                metavar="MODULE",
+                action="append",
+                help="a module that registers the model's own classes; may be given again",
+            )
         if name in _READING_NEW_TEXT:
             summary = "where the model's text model is, if not under its own name"
             sub.add_argument("--text-model", dest="text_model_at", metavar="FOLDER", help=summary)

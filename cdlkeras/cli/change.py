@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import cdlkeras
 from cdlkeras.cli import quiet
 from cdlkeras.cli.inputs import opened, read_held_out, read_ids, read_options
 from cdlkeras.cli.output import say
@@ -16,7 +15,6 @@ from cdlkeras.errors import CDLError
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked
-from cdlkeras.storage.journal import journal_of
 
 
 @contextmanager
@@ -96,8 +94,5 @@ def export(options: Namespace) -> None:
         say(opened(options).export_vectors(options.folder))
     else:
         quiet.import_tensorflow()
-        model = cdlkeras.load(options.model)
-        if journal := journal_of(options.model, options.journal):
-            model.handover.recommender().intake.follow(journal)
-        model.export(options.folder)
+        opened(options).export(options.folder)
     say(f"Wrote {options.folder}")

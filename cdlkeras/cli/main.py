@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from cdlkeras.cli import quiet
 from cdlkeras.cli.arguments import build_parser
+from cdlkeras.cli.own_code import import_modules
 from cdlkeras.errors import CDLError
 
 _LEARNING = ("demo", "train", "tune")
@@ -22,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             quiet.one_thread_a_product()
         if module in _LEARNING:
             quiet.import_tensorflow()
+        if module != "serve":  # whose workers do it themselves
+            import_modules(getattr(options, "imports", None))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")
             getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)(options)

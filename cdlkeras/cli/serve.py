@@ -13,6 +13,7 @@ from pathlib import Path
 
 from cdlkeras.cli import supervision
 from cdlkeras.cli.output import say
+from cdlkeras.cli.own_code import import_modules
 from cdlkeras.errors import CDLError, optional_module, require_count
 from cdlkeras.serving.http.board import Board
 from cdlkeras.serving.http.service import Service
@@ -111,6 +112,7 @@ def work(
 
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import_modules(options.imports)
     _start_logging()
     files = Path(options.model), None if options.journal == "none" else Path(options.journal)
     service = Service(*files, bool(options.token), options.index, options.text_model_at, board)

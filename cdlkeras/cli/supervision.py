@@ -112,6 +112,7 @@ def retraining(options: Namespace, every: float, board: Board) -> Iterator[None]
         command = [sys.executable, "-m", "cdlkeras", "retrain", os.path.abspath(options.model)]
         command += ["--journal", options.journal if os.path.exists(options.journal) else "none"]
         command += ["--text-model", options.text_model_at] if options.text_model_at else []
+        command += [f"--import={name}" for name in options.imports or ()]
         _log.info("Retraining %s", options.model)
         children[:] = [
             subprocess.Popen(command, env=environment | {PARENT_VARIABLE: str(os.getpid())})

@@ -4,7 +4,6 @@ import os
 import sys
 from argparse import Namespace
 from contextlib import nullcontext, redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.jobs import retraining
 from cdlkeras.jobs.backup import Backup, key_of
 from cdlkeras.model import CDL, load
+from cdlkeras.recipe import usual_epochs
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.storage.journal import journal_of
@@ -28,7 +28,6 @@ from cdlkeras.system import PARENT_VARIABLE, end_with_parent
 from cdlkeras.training import memory
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.tuning.rules import epochs_for
 from cdlkeras.training.workers import is_chief, strategy_from_environment
 
 _SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")
@@ -81,20 +80,20 @@ def _train(options: Namespace) -> None:
     if sampler:  # `fit` would find out only after the MAP fit
         memory.require_room(data, model.settings.factors, sampler.keep)
 
-    before = model.latent.epochs_done()
-    epochs = before + (options.epochs or epochs_for(model, data))
+    before = model.latent.epochs_done
+    epochs = before + (options.epochs or usual_epochs(model, data))
     settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
     mark = model.data.ledger.absorbed if before else None
     backup = Backup(options.out, key_of(data, (settings, mark, given(options, _TRAINING_FLAGS))))
     with strategy.scope():
-        if (restored := backup.restore(strategy)) and restored.latent.epochs_done() <= epochs:
+        if (restored := backup.restore(strategy)) and restored.latent.epochs_done <= epochs:
             model, data = restored, restored.data
-            say(f"Resuming after epoch {model.latent.epochs_done()}, from {backup.path}")
+            say(f"Resuming after epoch {model.latent.epochs_done}, from {backup.path}")
 
     adds = options.add_counts and model is not restored
     how = {"batch_size": options.batch_size, "verbose": 2 if options.verbose else "auto"}
     with redirect_stdout(sys.stderr):
-        if (done := model.latent.epochs_done()) < epochs:
+        if (done := model.latent.epochs_done) < epochs:
             callbacks = [*_watchers(options, held_out), backup]
             model.fit(
                 data, initial_epoch=done, epochs=epochs, callbacks=callbacks, add_counts=adds, **how
@@ -108,9 +107,7 @@ def _train(options: Namespace) -> None:
         told = given(options, ("epochs", "batch_size"))
         told |= {"sampling": given(options, _SAMPLING_FLAGS)} if sampler else {}
         told |= {"embeddings": os.path.abspath(options.embeddings)} if options.embeddings else {}
-        model.handover.replace(
-            replace(model.data, origin=replace(model.data.origin, training=told))
-        )
+        model.knowledge.note_origin(training=told)
     if is_chief(strategy):
         model.save(options.out)
         backup.path.unlink(missing_ok=True)
@@ -133,7 +130,7 @@ def _model(options: Namespace) -> CDL:
     else:
         model = load(options.continue_from, text_model=options.text_model)
         if journal := journal_of(options.continue_from, options.journal):
-            model.handover.recommender().intake.follow(journal)
+            model.knowledge.recommender().intake.follow(journal)
             say(f"Took in {journal.path}")
         data = model.data
         remember(options, data.origin.reading, data.min_rating, data.item_ids)

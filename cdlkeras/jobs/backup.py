@@ -40,10 +40,10 @@ class Backup(keras.callbacks.Callback):
         super().__init__()
         self.path, self._due = Path(out).with_suffix(f".{kind}-{key[:8]}.keras"), 0.0
 
-    def restore(self, strategy: tf.distribute.Strategy) -> CDL | None:
+    def restore(self, strategy: tf.distribute.Strategy, custom_objects: Any = None) -> CDL | None:
         """The backed-up model, if there is one. Only the chief's disk is read."""
         if not is_multi_worker(strategy):
-            return load(self.path) if self.path.exists() else None
+            return load(self.path, custom_objects) if self.path.exists() else None
         data = self.path.read_bytes() if is_chief(strategy) and self.path.exists() else b""
         size = int(from_chief(strategy, [np.int64(len(data))])[0])
         if not size:
@@ -52,7 +52,7 @@ class Backup(keras.callbacks.Callback):
         with tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, self.path.name)
             copy.write_bytes(from_chief(strategy, [words])[0].numpy().tobytes()[:size])
-            return load(copy)
+            return load(copy, custom_objects)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         if (start := time.monotonic()) >= self._due:

@@ -20,6 +20,7 @@ from cdlkeras.errors import CDLError, require_count
 from cdlkeras.jobs import comparison
 from cdlkeras.jobs.backup import Backup, key_of
 from cdlkeras.model import CDL
+from cdlkeras.recipe import usual_epochs
 from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
@@ -27,7 +28,6 @@ from cdlkeras.storage.files import locked
 from cdlkeras.storage.journal import journal_of
 from cdlkeras.system import PathLike
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.tuning.rules import epochs_for
 
 
 def retrain(
@@ -57,13 +57,14 @@ def retrain(
         journal: A server's journal; True for any beside the file.
         epochs: By default, as many as the old model was given, or as suit the data.
         add_counts: Add the new likes' counts to the old ones.
-        custom_objects: An encoder class of your own.
+        custom_objects: Your own classes by name, unless they are registered with Keras.
         text_model: A folder that holds the model's text model.
         verbose: Print what is read, chosen and measured.
         **options: For reading the new files. By default, they are read as the first ones were.
     """
     require_count("epochs", 1 if epochs is None else epochs)
     archive.require_model_path(out := path if out is None else out)
+    archive.require_network(path)
     with locked(out):
         old = Recommender.load(path, custom_objects, text_model=text_model)
         with old.reading() as state:
@@ -87,9 +88,9 @@ def retrain(
         model = _unbuilt(archive.config_of(path), before, custom_objects)
         told = before.origin.training | ({"epochs": epochs} if epochs else {})
         del old, before, new
-        model = _trained(model, data, told, likes, gains, backup, verbose)
+        model = _trained(model, data, told, likes, gains, backup, verbose, custom_objects)
 
-        answers, found = model.handover.recommender(), journal_of(path, journal)
+        answers, found = model.knowledge.recommender(), journal_of(path, journal)
         if found:
             answers.intake.follow(found)
         model.save(out)
@@ -152,9 +153,10 @@ def _unbuilt(saved: dict[str, Any], old: Dataset, custom_objects: Any) -> CDL:
             sizes = {"vocabulary_size", "outputs", *["factors"] * sized_itself}
             layer["config"] |= dict.fromkeys(sizes & layer["config"].keys())
     try:
-        model = CDL.from_config(
-            config | ({"factors": None} if sized_itself else {}), custom_objects
-        )
+        if sized_itself:
+            config["factors"] = None
+        with keras.saving.custom_object_scope(custom_objects or {}):
+            model: CDL = _class_of(saved).from_config(config)
         if saved.get("compile_config"):
             model.compile(
                 **keras.saving.deserialize_keras_object(saved["compile_config"], custom_objects)
@@ -168,6 +170,15 @@ def _unbuilt(saved: dict[str, Any], old: Dataset, custom_objects: Any) -> CDL:
     return model
 
 
+def _class_of(saved: dict[str, Any]) -> type[CDL]:
+    """Find a saved model's class among those that are registered or in scope. None is imported."""
+    for name in (saved["registered_name"], saved["class_name"]):
+        model_class = keras.saving.get_registered_object(name)
+        if isinstance(model_class, type) and issubclass(model_class, CDL):
+            return model_class
+    raise TypeError(f"Could not locate class '{saved['class_name']}'.")
+
+
 def _trained(
     model: CDL,
     data: Dataset,
@@ -176,14 +187,15 @@ def _trained(
     old_gains: Any,
     backup: Backup,
     verbose: bool,
+    custom_objects: dict[str, Any] | None,
 ) -> CDL:
     """Likes that the old model never saw wait for a last epoch, so that the two can be compared."""
-    epochs, first = told.get("epochs") or epochs_for(model, data), data
+    epochs, first = told.get("epochs") or usual_epochs(model, data), data
     if waiting := bool(likes and likes.unseen):
         assert likes is not None
         (kept := np.ones(data.likes.nnz, bool))[likes.places] = False
         first = with_pairs(data, kept)
-    restored = backup.restore(model.distribute_strategy)
+    restored = backup.restore(model.distribute_strategy, custom_objects)
     # An erasure since then has rewritten the journal, and what was learned goes too.
     if restored and (restored.data.user_ids, restored.data.likes.nnz, restored.data.item_ids) == (
         first.user_ids,
@@ -193,24 +205,24 @@ def _trained(
         model = restored
         if verbose:
             print(
-                f"Resuming after epoch {model.latent.epochs_done()}, from {backup.path}", flush=True
+                f"Resuming after epoch {model.latent.epochs_done}, from {backup.path}", flush=True
             )
     how: dict[str, Any] = {
         "batch_size": told.get("batch_size"),
         "verbose": "auto" if verbose else 0,
     }
-    if (done := model.latent.epochs_done()) < epochs:
+    if (done := model.latent.epochs_done) < epochs:
         own = model.data if model is restored else first
         model.fit(own, initial_epoch=done, epochs=epochs, callbacks=[backup], **how)
     if likes:
         comparison.compare(
-            old_gains, comparison.gains(model.handover.recommender(), likes), verbose
+            old_gains, comparison.gains(model.knowledge.recommender(), likes), verbose
         )
     if waiting:
         origin = replace(model.data.origin, tuned_on=data.likes.nnz)
-        model.handover.replace(replace(data, content=model.data.content, origin=origin))
+        model.knowledge.put_data(replace(data, content=model.data.content, origin=origin))
         model.fit(model.data, initial_epoch=epochs, epochs=epochs + 1, **how)
     if sampling := told.get("sampling"):
         model.fit(model.data, callbacks=[PosteriorSampling(**sampling)], **how)
-    model.handover.replace(replace(model.data, origin=replace(model.data.origin, training=told)))
+    model.knowledge.note_origin(training=told)
     return model

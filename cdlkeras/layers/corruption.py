@@ -33,6 +33,9 @@ class _Corruption(keras.layers.Layer):
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
 
+    def compute_output_spec(self, inputs: keras.KerasTensor, training: bool = False) -> Any:
+        return keras.KerasTensor(inputs.shape, inputs.dtype, sparse=inputs.sparse)
+
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"rate": self.rate, "seed": self.seed}
 

@@ -7,10 +7,11 @@ import keras
 import tensorflow as tf
 
 from cdlkeras.data.corpus import Corpus
-from cdlkeras.errors import require_count
+from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.encoder import build_stack
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.sampled_words import by_frequency, evenly_spaced, sampled_logits
+from cdlkeras.layers.sigmoid_dense import HALF, sigmoid_dense
 from cdlkeras.layers.word_table import WORD_LENGTH
 
 
@@ -24,8 +25,13 @@ class _Decoder(keras.layers.Layer):
     def prepare(self, outputs: int) -> None:
         self.outputs = outputs
 
+    def _required_outputs(self) -> int:
+        if self.outputs is None:
+            raise CDLError(f"Outside a CDL model, {type(self).__name__} needs outputs=, or adapt.")
+        return self.outputs
+
     def compute_output_shape(self, input_shape: Any) -> Any:
-        return (input_shape[0], self.outputs)
+        return (input_shape[0], self._required_outputs())
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"outputs": self.outputs}
@@ -38,10 +44,12 @@ class _WordDecoder(_Decoder):
         super().__init__(**kwargs)
         require_count("samples", samples)
         self.samples = samples
+        self.supports_jit = False  # XLA cannot compile the sparse ops of `error`
         self.seed_generator = keras.random.SeedGenerator(0)
 
     def _add_table(self, width: int) -> None:
-        self.table = self.add_weight(name="table", shape=(self.outputs, width), autocast=False)
+        shape = (self._required_outputs(), width)
+        self.table = self.add_weight(name="table", shape=shape, autocast=False)
 
     def _draw(self) -> tf.Tensor:
         return keras.random.uniform((), dtype="float32", seed=self.seed_generator)
@@ -69,7 +77,15 @@ class SoftmaxDecoder(_WordDecoder):
         super().__init__(**kwargs)
         self.sharpness = sharpness
         self.tied = tied
-        self._word_vectors: Callable[[], tf.Tensor] = lambda: self.table.value
+        self._word_vectors: Callable[[], tf.Tensor] = self._own_table
+
+    def _own_table(self) -> tf.Tensor:
+        if self.tied:
+            raise CDLError(
+                "A tied decoder has no word vectors of its own. In a model of your own, call "
+                "decoder.tie(encoder.word_vectors), and again after loading it."
+            )
+        return self.table.value
 
     def tie(self, word_vectors: Callable[[], tf.Tensor]) -> None:
         """Takes a function, so that Keras does not count or save the table a second time."""
@@ -88,7 +104,8 @@ class SoftmaxDecoder(_WordDecoder):
         return tf.cast(code, tf.float32) * (self.sharpness / WORD_LENGTH)
 
     def call(self, code: tf.Tensor) -> tf.Tensor:
-        return tf.nn.softmax(tf.matmul(self._scaled(code), self._word_vectors(), transpose_b=True))
+        word_vectors = tf.cast(self._word_vectors(), tf.float32)
+        return tf.nn.softmax(tf.matmul(self._scaled(code), word_vectors, transpose_b=True))
 
     def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
         """Twice the cross-entropy, which makes it the counterpart of a squared error."""
@@ -115,6 +132,8 @@ class SigmoidDecoder(_WordDecoder):
     Args:
         hidden: The widths of the hidden layers.
         dropout: The dropout rate after each hidden layer.
+        centred: Whether each layer subtracts a half from its inputs. They learn better so in a
+            model of your own. `CDL` does the same in its steps.
         samples: How many columns estimate the error on absent words at each step.
         outputs: The size of the vocabulary. `CDL` sets it.
 
@@ -123,14 +142,17 @@ class SigmoidDecoder(_WordDecoder):
         TensorShape([2, 1000])
     """
 
-    def __init__(self, hidden: Sequence[int] = (), dropout: float = 0.1, **kwargs: Any) -> None:
+    def __init__(
+        self, hidden: Sequence[int] = (), dropout: float = 0.1, centred: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**{"samples": 2048} | kwargs)
         self.hidden = tuple(hidden)
         self.dropout = dropout
+        self.centred = centred
 
     def build(self, input_shape: Any) -> None:
         self.dense = [
-            keras.layers.Dense(width, "sigmoid", dtype=self.dtype_policy) for width in self.hidden
+            sigmoid_dense(width, self.centred, self.dtype_policy) for width in self.hidden
         ]
         shape = build_stack(self.dense, input_shape)
         self.drop = keras.layers.Dropout(self.dropout, dtype=self.dtype_policy)
@@ -153,6 +175,8 @@ class SigmoidDecoder(_WordDecoder):
         return self.output_of(self._last_hidden(code, training))
 
     def output_of(self, hidden: tf.Tensor) -> tf.Tensor:
+        """Compute the reconstruction from the last hidden layer."""
+        hidden = hidden - HALF if self.centred else hidden
         logits = tf.matmul(tf.cast(hidden, tf.float32), self.table.value, transpose_b=True)
         return tf.sigmoid(logits + self.bias.value)
 
@@ -163,14 +187,15 @@ class SigmoidDecoder(_WordDecoder):
     def output_error(self, hidden: tf.Tensor, clean: tf.SparseTensor) -> tf.Tensor:
         """The same, from the last hidden layer."""
         sample = by_frequency(self.table.shape[0], self.samples, self._draw(), clean)
-        hidden = tf.cast(hidden, self.compute_dtype)
+        hidden = tf.cast(hidden - HALF if self.centred else hidden, self.compute_dtype)
         logits = sampled_logits(hidden, self.table.value, self.bias.value, clean, sample)
         own = tf.sigmoid(logits.own)
         others = logits.sum_others(tf.square(tf.sigmoid(logits.sampled)), tf.square(own))
         return logits.sum_own(tf.square(own - clean.values)) + others
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"hidden": list(self.hidden), "dropout": self.dropout}
+        layers = {"hidden": list(self.hidden), "dropout": self.dropout, "centred": self.centred}
+        return super().get_config() | layers
 
 
 @saveable
@@ -188,7 +213,8 @@ class VectorDecoder(_Decoder):
     reconstructs = "vectors"
 
     def build(self, input_shape: Any) -> None:
-        self.dense = keras.layers.Dense(self.outputs, use_bias=False, dtype=self.dtype_policy)
+        outputs = self._required_outputs()
+        self.dense = keras.layers.Dense(outputs, use_bias=False, dtype=self.dtype_policy)
         self.dense.build(input_shape)
 
     def initialize(self, corpus: Corpus) -> None:

@@ -21,7 +21,7 @@ class Encoder(keras.layers.Layer):
         self.factors = factors
         self.vocabulary_size = vocabulary_size
 
-    def prepare(self, factors: int, vocabulary_size: int) -> None:
+    def prepare(self, factors: int | None, vocabulary_size: int) -> None:
         self.factors = self.factors or factors
         self.vocabulary_size = self.vocabulary_size or vocabulary_size
 
@@ -29,6 +29,10 @@ class Encoder(keras.layers.Layer):
         if (size := getattr(self, name)) is None:
             raise CDLError(f"Outside a CDL model, {type(self).__name__} needs {name}=.")
         return int(size)
+
+    def compute_output_spec(self, *args: Any, **kwargs: Any) -> keras.KerasTensor:
+        # A code is float32 under any policy.
+        return keras.KerasTensor(super().compute_output_spec(*args, **kwargs).shape, "float32")
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return (input_shape[0], self.factors)

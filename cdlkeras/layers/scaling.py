@@ -14,8 +14,15 @@ from cdlkeras.layers.word_table import unit_length
 class VectorScaling(keras.layers.Layer):
     """Standardises each column over the catalogue, then scales each row to unit length.
 
-    A row of zeros stands for an item without a vector, and stays zero.
+    A row of zeros stands for an item without a vector, and stays zero. `adapt` sets the
+    columns' means and standard deviations.
+
+    Example:
+        >>> VectorScaling()(tf.constant([[3.0, 4.0]])).numpy()
+        array([[0.6, 0.8]], dtype=float32)
     """
+
+    reads = "vectors"
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})

@@ -10,6 +10,7 @@ from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_count, require_number
 from cdlkeras.layers.encoder import Encoder, build_stack
 from cdlkeras.layers.registry import saveable
+from cdlkeras.layers.sigmoid_dense import sigmoid_dense
 from cdlkeras.layers.word_table import WordTable, unit_length
 
 
@@ -25,6 +26,8 @@ class SDAEEncoder(Encoder):
         hidden: The widths of the hidden layers.
         sigmoid: Whether to use the paper's layers.
         dropout: The dropout rate after each hidden layer.
+        centred: Whether the sigmoid layers above the first subtract a half from their inputs.
+            They learn better so in a model of your own. `CDL` does the same in its steps.
         factors: The length of the output. `CDL` sets it.
 
     Example:
@@ -35,7 +38,12 @@ class SDAEEncoder(Encoder):
     reads = "bag"
 
     def __init__(
-        self, hidden: Sequence[int] = (), sigmoid: bool = False, dropout: float = 0.1, **kwargs: Any
+        self,
+        hidden: Sequence[int] = (),
+        sigmoid: bool = False,
+        dropout: float = 0.1,
+        centred: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         for width in hidden:
@@ -44,15 +52,14 @@ class SDAEEncoder(Encoder):
         self.hidden = tuple(hidden)
         self.sigmoid = sigmoid
         self.dropout = dropout
+        self.centred = centred
 
     def build(self, input_shape: Any) -> None:
         factors = self._required("factors")
         if self.sigmoid:
             first, *rest = (*self.hidden, factors)
             self.words = WordTable(first, use_bias=True, name="words")
-            self.dense = [
-                keras.layers.Dense(width, "sigmoid", dtype=self.dtype_policy) for width in rest
-            ]
+            self.dense = [sigmoid_dense(width, self.centred, self.dtype_policy) for width in rest]
         else:
             self.words = WordTable(factors, name="words")
             self.dense = [
@@ -90,5 +97,9 @@ class SDAEEncoder(Encoder):
         return self.dense[index - 1](inputs) if index else tf.sigmoid(self.words(inputs))
 
     def get_config(self) -> dict[str, Any]:
-        own = {"hidden": list(self.hidden), "sigmoid": self.sigmoid, "dropout": self.dropout}
-        return super().get_config() | own
+        return super().get_config() | {
+            "hidden": list(self.hidden),
+            "sigmoid": self.sigmoid,
+            "dropout": self.dropout,
+            "centred": self.centred,
+        }

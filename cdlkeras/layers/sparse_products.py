@@ -13,6 +13,10 @@ from cdlkeras.als.graphs import has_gpu
 _WithGradient = tuple[tf.Tensor, Callable[[tf.Tensor], object]]
 
 
+def as_sparse(bag: tf.Tensor | tf.SparseTensor) -> tf.SparseTensor:
+    return bag if isinstance(bag, tf.SparseTensor) else tf.sparse.from_dense(bag)
+
+
 def sparse_product(sparse: tf.SparseTensor, dense: tf.Tensor) -> tf.Tensor:
     """`sparse @ dense`, with a gradient for `dense`."""
 

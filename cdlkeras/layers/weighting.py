@@ -8,6 +8,7 @@ import tensorflow as tf
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_choice
 from cdlkeras.layers.registry import saveable
+from cdlkeras.layers.sparse_products import as_sparse
 
 
 @saveable
@@ -16,7 +17,7 @@ class WordWeighting(keras.layers.Layer):
 
     Args:
         scheme: `"tfidf"` gives sublinear tf-idf of unit length, with the `idf` weight that
-            `CDL.fit` sets. `"max"` divides by the item's largest count, into the sigmoid's range.
+            `adapt` sets. `"max"` divides by the item's largest count, into the sigmoid's range.
             `"tfidf_max"` does that with tf-idf.
 
     Example:
@@ -24,10 +25,13 @@ class WordWeighting(keras.layers.Layer):
         [1.0, 0.25]
     """
 
+    reads = "bag"
+
     def __init__(self, scheme: str = "tfidf", **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
         require_choice("weighting", scheme, ("tfidf", "max", "tfidf_max"))
         self.scheme = scheme
+        self.supports_jit = False  # XLA cannot compile sparse ops
 
     def build(self, input_shape: Any) -> None:
         self.idf = self.add_weight(
@@ -38,8 +42,7 @@ class WordWeighting(keras.layers.Layer):
         self.idf.assign(corpus.idf())
 
     def call(self, counts: Any) -> tf.SparseTensor:
-        if not isinstance(counts, tf.SparseTensor):
-            counts = tf.sparse.from_dense(counts)
+        counts = as_sparse(counts)
         rows, words = tf.unstack(counts.indices, num=2, axis=1)
         items = counts.dense_shape[0]
         values = tf.cast(counts.values, tf.float32)
@@ -56,6 +59,9 @@ class WordWeighting(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
+
+    def compute_output_spec(self, counts: keras.KerasTensor) -> keras.KerasTensor:
+        return keras.KerasTensor(counts.shape, "float32", sparse=True)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"scheme": self.scheme}

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.layers.registry import saveable
-from cdlkeras.layers.sparse_products import sparse_product
+from cdlkeras.layers.sparse_products import as_sparse, sparse_product
 
 # Word vectors are stored at this length. Adam moves every weight by about its learning rate, so
 # the length sets how fast they turn: at 0.1, Keras's default rate of 1e-3 is the right one.
@@ -23,6 +23,7 @@ class WordTable(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.units = units
         self.use_bias = use_bias
+        self.supports_jit = False  # XLA cannot compile sparse ops
 
     def build(self, input_shape: Any) -> None:
         self.kernel = self.add_weight(name="kernel", shape=(input_shape[-1], self.units))
@@ -30,9 +31,7 @@ class WordTable(keras.layers.Layer):
             self.bias = self.add_weight(name="bias", shape=(self.units,), initializer="zeros")
 
     def call(self, bag: Any) -> tf.Tensor:
-        if not isinstance(bag, tf.SparseTensor):
-            bag = tf.sparse.from_dense(bag)
-        total = sparse_product(bag, self.kernel.value)
+        total = sparse_product(as_sparse(bag), self.kernel.value)
         return total + self.bias if self.use_bias else total
 
     def start_from(self, unit_vectors: np.ndarray) -> None:

@@ -1,81 +1,161 @@
 """What a model has learned, and the methods that it shares with `Recommender`."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.factors import Factors
+from cdlkeras.layers.contract import Batch
+from cdlkeras.layers.factor_store import Fingerprint
+from cdlkeras.model_parts.file_sections import Posterior, ScoredFactors
+from cdlkeras.model_parts.knowledge import Knowledge
 from cdlkeras.recommending.controls import Controls
 from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.training.handover import Handover
 from cdlkeras.training.keras_arguments import refuse_unusable
 from cdlkeras.training.network.encoding import Encoding
-from cdlkeras.training.run import Run
+from cdlkeras.training.presets import Settings
+from cdlkeras.training.solver import are_same_codes, weights_beside
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _RECOMMENDER = cast(Recommender, Recommender)  # so that a type checker sees bound methods
 
 
 def _delegated(method: _Method, changes: bool = False) -> _Method:
-    """A method of `Recommender`, with its signature and docstring, as one of `CDL`."""
+    """Make a method of `Recommender`, with its signature and docstring, into one of `CDL`."""
 
     @functools.wraps(method)
     def delegate(self: "Answering", *args: Any, **kwargs: Any) -> Any:
-        if changes and self.run:
+        if changes and self.is_fitting:
             raise CDLError(f"{method.__name__} cannot be used while the model is training.")
-        return method(self.handover.recommender(), *args, **kwargs)
+        return method(self.knowledge.recommender(), *args, **kwargs)
 
     return cast(_Method, delegate)
 
 
 class Answering(keras.Model):
-    """Changes are made in a `Recommender`, and reach the weights when someone looks at those."""
+    """The part of `CDL` that holds what was learned, and answers from it.
 
-    handover: Handover
-    encoding: Encoding
-    latent: Factors
-    run: Run | None
+    Attributes:
+        latent: The `Factors` layer.
+        knowledge: Owns the data, the score and any posterior.
+        encoding: Computes the codes of many items.
+        is_fitting: Whether a call of `fit` is under way.
+    """
+
+    settings: Settings
+    reads: str
+    seed: int
+
+    def _add_factors(self) -> None:
+        settings = self.settings
+        self.is_fitting = False
+        self.latent = ScoredFactors(
+            settings.factors,
+            a=settings.a,
+            b=settings.b,
+            lambda_u=settings.lambda_u,
+            lambda_v=settings.lambda_v,
+            popularity=settings.popularity,
+            name="factors",
+        )
+        self.encoding = Encoding(
+            self._item_vectors, self.reads, settings.factors, self.distribute_strategy
+        )
+        self.knowledge = Knowledge(
+            self.latent, self.encoding, self._follow_network, self.seed, self.reads
+        )
+        self.latent.knowledge = self.knowledge
+        self.latent.encoder_weights = lambda: self.encoder.weights
+        self.posterior = Posterior(self.knowledge, name="posterior")
+
+    def _overrides(self, *methods: str) -> bool:
+        """Tell whether a subclass from outside this package has its own of any of these."""
+        modules = [getattr(type(self), method).__module__ for method in methods]
+        return any(module.partition(".")[0] not in ("cdlkeras", "keras") for module in modules)
+
+    def _item_vectors(self, batch: Batch) -> tf.Tensor:
+        """Compute the first output of `call`, without the decoder where that is possible."""
+        if self._overrides("call"):
+            return tf.cast(self(batch, training=False)[0], tf.float32)
+        return self.code(batch)
+
+    # U and V
+
+    def _is_behind_network(self) -> bool:
+        """Tell whether the codes have changed, outside a fit, since V was solved around them."""
+        if self.is_fitting or not self.latent.network.has_changed():
+            return False
+        codes = self.encoding(self.knowledge.data().content)
+        if not are_same_codes(codes, self.latent.codes.value):
+            return True
+        self.latent.network = Fingerprint(weights_beside(self, self.latent))
+        return False
+
+    def _follow_network(self) -> None:
+        if self._is_behind_network():
+            self.update_factors()
+
+    def _up_to_date_factors(self) -> ScoredFactors:
+        self.knowledge.take_back_changes()
+        # Solving here would cost a sweep at each step of a loop that reads V as its target.
+        if tf.executing_eagerly() and not self.is_fitting and self.latent.network.has_changed():
+            warnings.warn(
+                "The network has changed since U and V were solved. Call model.update_factors().",
+                stacklevel=3,
+            )
+        return self.latent
 
     @property
     def data(self) -> Dataset:
         """Every user, item and like that the model knows."""
-        self.handover.settle()
-        return self.handover.trained()
+        return self.knowledge.data()
 
     @property
     def user_factors(self) -> keras.Variable:
         """U, `[users, factors]`, in the order of `data.user_ids`."""
-        self.handover.settle()
-        return self.latent.users
+        return self._up_to_date_factors().users
 
     @property
     def item_factors(self) -> keras.Variable:
         """V, `[items, factors]`, in the order of `data.item_ids`."""
-        self.handover.settle()
-        return self.latent.items
+        return self._up_to_date_factors().items
 
     @property
     def weights(self) -> list[keras.Variable]:
-        self.handover.settle()
+        """Keras's list, in which U and V have taken in any live changes."""
+        self.knowledge.take_back_changes()
         return list(super().weights)
 
     @property
     def variables(self) -> list[keras.Variable]:
-        self.handover.settle()
+        """Keras's list, in which U and V have taken in any live changes."""
+        self.knowledge.take_back_changes()
         return list(super().variables)
 
     def get_weights(self) -> list[np.ndarray]:
-        with self.handover.whole():
-            return list(super().get_weights())
+        """Return the values of the network's weights, and of the U and V that belong to it."""
+        self._follow_network()
+        return list(super().get_weights())
+
+    def set_weights(self, weights: Sequence[np.ndarray]) -> None:
+        """Set all weights. U and V are solved again unless they belong to that network.
+
+        Args:
+            weights: As from `get_weights`.
+        """
+        super().set_weights(weights)
+        self._follow_network()
 
     def item_offsets(self) -> np.ndarray:
-        """What likes have added to each item's encoder output (ε), `[items, factors]`."""
+        """Return what likes have added to each item's encoder output (ε), `[items, factors]`."""
+        self._follow_network()
         return self.item_factors.numpy() - self.encoding(self.data.content)
 
     # Answering, which a Recommender does
@@ -113,14 +193,22 @@ class Answering(keras.Model):
         replay: bool = False,
         **others: Any,
     ) -> dict[str, float]:
-        """As `Recommender.evaluate`. It also takes `verbose`, `batch_size` and `return_dict`."""
+        """Measure the model's lists against held-out likes, as `Recommender.evaluate` does.
+
+        Args:
+            x: The held-out likes.
+            k: One list length, or several.
+            only: Rank only these items.
+            max_users: Use a fixed random sample of this many users.
+            details: Add baselines, coverage, and the metrics by users' activity.
+            replay: Ask before each visit, and then tell a copy of the model of it.
+            **others: Any list control, and Keras's `verbose`, `batch_size` and `return_dict`.
+
+        Returns:
+            Each metric by name.
+        """
         controls = {name: others.pop(name) for name in Controls.__annotations__ if name in others}
         refuse_unusable("evaluate", others)
-        how = {
-            "only": only,
-            "max_users": max_users,
-            "details": details,
-            "replay": replay,
-            **controls,
-        }
-        return self.handover.recommender().evaluate(x, k, **how)
+        return self.knowledge.recommender().evaluate(
+            x, k, only=only, max_users=max_users, details=details, replay=replay, **controls
+        )

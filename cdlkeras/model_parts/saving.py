@@ -1,64 +1,108 @@
-"""Keras's hooks for saving and loading, and the export."""
+"""Keras's hooks for building, saving and loading a `CDL`, and the export."""
 
+import inspect
 import tempfile
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import keras
-import numpy as np
 
-from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.factors import Posterior
+from cdlkeras.layers.contract import forms_of
+from cdlkeras.layers.factor_store import read_arrays, write_arrays
+from cdlkeras.model_parts import building
 from cdlkeras.model_parts.answering import Answering
+from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.serving import saved_model
 from cdlkeras.storage import archive, layout
 from cdlkeras.storage.files import replacing
 from cdlkeras.system import PathLike
-from cdlkeras.training.network.building import Builder
-from cdlkeras.training.presets import Settings
 from cdlkeras.training.workers import is_chief
+
+if TYPE_CHECKING:
+    from cdlkeras.model import CDL
 
 
 class Saving(Answering):
-    """The ids, likes and content go into the file with the weights."""
+    """The part of `CDL` that puts the ids, likes and content into the file with the weights.
 
-    settings: Settings
-    builder: Builder
-    posterior: Posterior
+    Attributes:
+        sizes_itself: Whether `fit` chooses the number of factors.
+        widths: The number of columns of each form of content, once the model is built.
+        unstarted: The names of the layers that have yet to get their starting weights.
+    """
+
+    sizes_itself: bool
+    widths: building.Widths = {}  # noqa: RUF012
+    unstarted: Sequence[str] = ()
 
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
-        """Write everything to a `.keras` file. An existing file is replaced in one step."""
+        """Write everything to a `.keras` file. An existing file is replaced in one step.
+
+        Args:
+            filepath: Where to write it.
+            overwrite: Whether a file there may be replaced.
+            **kwargs: As for Keras's `save`.
+
+        Raises:
+            CDLError: If the path cannot be written, or does not end in `.keras`.
+        """
         archive.require_model_path(filepath, overwrite)
+        if "format_version" not in self.get_config():
+            raise CDLError(f"{type(self).__name__}.get_config must extend super().get_config().")
         if not is_chief(self.distribute_strategy):
             return
-        with self.handover.whole():
-            if self.handover.data is None or kwargs:
-                with replacing(filepath) as draft:
-                    return super().save(draft, **kwargs)
-            # Keras would hold two more copies of U and the likes, so it saves only the network.
-            with tempfile.TemporaryDirectory() as folder:
-                self.latent.saved_apart = self.posterior.saved_apart = True
-                try:
-                    super().save(path := Path(folder, "network.keras"))
-                finally:
-                    self.latent.saved_apart = self.posterior.saved_apart = False
-                archive.read_network(path).write(filepath, self.handover.learned())
+        if kwargs or self.knowledge.scoring() is None:
+            with self.knowledge.saving(), replacing(filepath) as draft:
+                super().save(draft, **kwargs)
+            return
+        # Keras would hold two more copies of U and the likes, so it saves only the network.
+        with self.knowledge.saving(apart=True), tempfile.TemporaryDirectory() as folder:
+            network_path = Path(folder, "network.keras")
+            super().save(network_path)
+            archive.read_network(network_path).write(filepath, self.knowledge.learned())
 
     def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
-        """The ids, likes and content go along, so that a new model can answer from the file."""
-        with self.handover.whole():
+        """Write the weights with the ids, likes and content, so that a new model can answer.
+
+        Args:
+            filepath: A path that ends in `.weights.h5`.
+            *args: As for Keras's `save_weights`.
+            **kwargs: Likewise.
+        """
+        with self.knowledge.saving():
             super().save_weights(filepath, *args, **kwargs)
 
     def export(self, filepath: PathLike, format: str = "tf_saved_model", **_: Any) -> None:
-        """Write a SavedModel that serves without cdlkeras: see docs/serving.md."""
-        with self.handover.recommender().reading() as state:
-            saved_model.export(self, state, filepath, format)
+        """Write a SavedModel that serves without cdlkeras: see docs/serving.md.
+
+        Args:
+            filepath: A folder that is new, or that holds an earlier export.
+            format: Only `"tf_saved_model"`.
+
+        Raises:
+            CDLError: If the folder holds other files, or cannot be written.
+        """
+        with self.knowledge.recommender().reading() as state:
+            saved_model.export(state, self.exported_encoder(), filepath, format)
+
+    def exported_encoder(self) -> saved_model.Encoder:
+        """Internal: the function that gives codes, and the variables that it may read."""
+        forms = [form for form in forms_of(self.reads) if form != "tokens"]
+        layers = [self.encoder, *map(self.cleaner, forms)]
+        if self._overrides("call", "code"):
+            layers = [layer for layer in self.layers if layer is not self.latent]
+        variables = [variable.value for layer in layers for variable in layer.variables]
+        return saved_model.Encoder(self.encoding.code_of, variables)
+
+    # The config
 
     def get_config(self) -> dict[str, Any]:
-        layers = {"encoder": self.encoder, "decoder": self.decoder}
-        return {
+        """Return the arguments that make this model again, as JSON."""
+        config = {
             "format_version": layout.FORMAT_VERSION,
             "name": self.name,
             "dtype": self.dtype_policy.name,
@@ -70,57 +114,134 @@ class Saving(Answering):
             "passage_prefix": self.passage_prefix,
             "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
-            **({"factors": None} if self._self_sized and not self.built else {}),
-            **{name: keras.saving.serialize_keras_object(x) for name, x in layers.items()},
+            "encoder": keras.saving.serialize_keras_object(self.encoder),
+            "decoder": keras.saving.serialize_keras_object(self.decoder),
         }
+        if self.sizes_itself and not self.built:
+            config["factors"] = None
+        return self._arguments_of_subclass() | config
+
+    def _arguments_of_subclass(self) -> dict[str, Any]:
+        """Return those that Keras has recorded, for a subclass without a `get_config`."""
+        recorded = getattr(getattr(self, "_auto_config", None), "config", {})
+        if self._overrides("get_config") or not self._overrides("__init__"):
+            return {}
+        named = inspect.signature(type(self).__init__).parameters
+        return {name: value for name, value in recorded.items() if name in named}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        """Make an untrained model from a config of any format.
+
+        Args:
+            config: As from `get_config`.
+            custom_objects: Your own classes by name, unless they are registered with Keras.
+
+        Returns:
+            The model, not yet built.
+        """
         config = layout.current_config(config)
-        del config["format_version"], config["depth"]  # the saved layers already have the depth
+        del config["format_version"]
+        del config["depth"]  # the saved layers already have it
         for name in ("encoder", "decoder"):
             config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
         return cls(**config)
 
+    # Building
+
     def build(self, input_shape: Any) -> None:
+        """Build for content of this shape. `fit` does so by itself.
+
+        Args:
+            input_shape: `(items, columns)` of the one form that both networks use.
+
+        Raises:
+            CDLError: If the shape does not tell the size of the vocabulary.
+        """
         if self.reads != self.decoder.reconstructs:
             raise CDLError("The model's size depends on the vocabulary. Call fit first.")
-        self.builder.build({self.reads: input_shape[-1]})
+        self.build_for({self.reads: input_shape[-1]}, self.settings.factors)
+
+    def build_for(self, widths: building.Widths, factors: int) -> None:
+        """Internal: build every layer for content of these widths, and this number of factors."""
+        self.settings = replace(self.settings, factors=factors)
+        self.latent.factors = factors
+        self.encoding.factors = factors
+        self.knowledge.put_draws(layout.Draws.none(factors))
+        unstarted = building.build_network(cast("CDL", self), widths)
+        self.unstarted = tuple(layer.name for layer in unstarted)
+        self.widths = dict(widths)
 
     def get_build_config(self) -> dict[str, Any] | None:
-        self.handover.settle()
-        built = {"widths": self.builder.widths, "factors": self.settings.factors}
-        return built | {"frozen": self.builder.frozen()} if self.built else None
+        """Return the sizes that came from the data, and what is frozen. None if not built."""
+        if not self.built:
+            return None
+        model = cast("CDL", self)
+        return {
+            "widths": self.widths,
+            "factors": self.settings.factors,
+            "frozen": building.frozen_parts(model),
+            "added_layers": [layer.get_build_config() for layer in building.added_layers(model)],
+            # Without this, a Recommender may encode text in NumPy.
+            "own_codes": self._overrides("call", "code", "cleaner"),
+        }
 
     def build_from_config(self, config: dict[str, Any]) -> None:
-        if self._self_sized:
-            self._take_factors(config["factors"])
-        self.builder.build(config["widths"])
+        """Build as a saved model was built.
+
+        Args:
+            config: As from `get_build_config`.
+        """
+        model = cast("CDL", self)
+        factors = config["factors"] if self.sizes_itself else self.settings.factors
+        self.build_for(config["widths"], factors)
+        # A layer that only `compute_loss` uses has not been built by a call.
+        saved_layers = config.get("added_layers", ())
+        for layer, layer_config in zip(building.added_layers(model), saved_layers, strict=False):
+            if layer_config and not layer.built:
+                layer.build_from_config(layer_config)
         if "frozen" in config:
-            self.builder.freeze(config["frozen"])
+            building.freeze(model, config["frozen"])
+
+    # The data in the file
 
     def save_own_variables(self, store: Any) -> None:
-        self.handover.settle()
-        if self.handover.data is not None and not self.latent.saved_apart:
-            for name, array in layout.dataset_arrays(self.handover.data, self.reads).items():
-                store[name] = array
+        """Keras's hook, which here writes the ids, likes and content."""
+        learned = self.knowledge.to_save()
+        if learned is not None:
+            write_arrays(store, layout.dataset_arrays(learned.data, self.reads))
 
     def load_own_variables(self, store: Any) -> None:
-        if arrays := {name: np.asarray(store[name]) for name in store.keys()}:  # noqa: SIM118
+        """Keras's hook, which here reads the ids, likes and content."""
+        arrays = read_arrays(store)
+        if arrays:
             self._restore(layout.dataset_from(arrays))
 
     def save_assets(self, folder: str) -> None:
-        """There are none since format 2, in which the data goes with the weights."""
+        """Keras's hook. There are no assets since format 2, whose data goes with the weights."""
 
     def load_assets(self, folder: str | None) -> None:
+        """Keras's hook, which here reads the data of format 1."""
         if folder is not None and Path(folder, layout.FORMAT_1_ASSETS[0]).exists():
-            assets = (Path(folder, name).read_bytes() for name in layout.FORMAT_1_ASSETS)
+            assets = [Path(folder, name).read_bytes() for name in layout.FORMAT_1_ASSETS]
             self._restore(layout.dataset_from_format_1(*assets))
 
     def _restore(self, data: Dataset) -> None:
-        self.builder.unstarted = []
-        self.handover.replace(data)
+        self.unstarted = ()
+        self.knowledge.put_data(data)
 
-    def _take_factors(self, factors: int) -> None:
-        self.settings = replace(self.settings, factors=factors)
-        self.latent.factors = self.posterior.factors = factors
+
+def open_model(
+    path: PathLike, custom_objects: dict[str, Any] | None, text_model: PathLike | None
+) -> Any:
+    """Check a file, and have Keras load it."""
+    archive.require_network(path)
+    archive.require_sound(path)
+    try:
+        # Absolute, so that Keras never takes the name for a remote address.
+        model = keras.saving.load_model(Path(path).absolute(), custom_objects, safe_mode=True)
+    except (TypeError, ValueError, ImportError) as error:
+        raise CDLError(f"Cannot open {path}: {keras_cause(error)}") from error
+    if text_model is not None:
+        model.knowledge.put_data(with_text_model_at(model.data, text_model))
+    return model

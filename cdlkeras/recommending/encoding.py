@@ -1,6 +1,7 @@
 """A saved model's encoder, started at its first use."""
 
 import os
+import re
 import sys
 import tempfile
 import threading
@@ -28,6 +29,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
+def tensorflow_was_inherited() -> bool:
+    """Tell whether this process was forked from one that had started TensorFlow."""
+    return _inherited_tensorflow
+
+
 def require_own_tensorflow() -> None:
     if _inherited_tensorflow:
         raise CDLError(
@@ -41,26 +47,44 @@ def unit_length(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(squares, np.float32(1e-6)))
 
 
+def no_encoder(content: Content) -> np.ndarray:
+    """Stand in for the encoder of a recommender that has none."""
+    raise CDLError(
+        "This recommender was made from factors, so it has no encoder to place new text. Encode "
+        "the items with your own model, and call from_factors again; or train a CDL."
+    )
+
+
 class SavedEncoder:
     """The default encoder is one product, which NumPy does. Any other is loaded with Keras."""
 
     def __init__(self, network: Network, custom_objects: dict[str, Any] | None = None) -> None:
-        self._network, self._custom_objects = network, custom_objects
+        self._network = network
+        self._custom_objects = custom_objects
         self._model: Any = None
         self._loading = threading.Lock()
 
     def __call__(self, content: Content) -> np.ndarray:
-        config, weights = self._network.config["config"], self._network.weights
-        encoder = config["encoder"]
-        plain = (
-            encoder["registered_name"] == "cdlkeras>SDAEEncoder" and config["weighting"] == "tfidf"
-        )
-        if plain and not (encoder["config"]["sigmoid"] or encoder["config"]["hidden"]):
+        if self._is_one_product():
+            weights = self._network.weights
             return unit_length(tfidf(content.bag, weights[_IDF]) @ weights[_WORDS])
+        return np.asarray(self.keras_model().encoding(content))
+
+    def _is_one_product(self) -> bool:
+        config = self._network.config["config"]
+        encoder = config["encoder"]
+        if encoder["registered_name"] != "cdlkeras>SDAEEncoder" or config["weighting"] != "tfidf":
+            return False
+        has_layers = encoder["config"]["sigmoid"] or encoder["config"]["hidden"]
+        return not (has_layers or self._network.config["build_config"].get("own_codes"))
+
+    def keras_model(self) -> Any:
+        """Return the network as a `CDL` without users or items, which is loaded once."""
         require_own_tensorflow()
         with self._loading:
-            self._model = self._model or self._load()
-        return np.asarray(self._model.encoding(content))
+            if self._model is None:
+                self._model = self._load()
+        return self._model
 
     def _load(self) -> Any:
         import keras  # brings TensorFlow
@@ -79,4 +103,10 @@ class SavedEncoder:
 def keras_cause(error: Exception) -> str:
     """The reason in one of Keras's long errors about loading."""
     cause = str(error).split("Exception encountered:")[-1].split("Full object config")[0]
+    unknown_class = re.search(r"Could not locate (?:class|function) '([^']*)'", cause)
+    if unknown_class:
+        return (
+            f"it needs {unknown_class[1][:100]}, which is your own. Import the module that "
+            "registers it with Keras first (--import MODULE), or name it in custom_objects."
+        )
     return " ".join(cause.split())[:400]

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.errors import require_share
-from cdlkeras.recommending.encoding import SavedEncoder
+from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
+from cdlkeras.recommending.from_factors import learned_from_vectors
 from cdlkeras.recommending.index import Index
 from cdlkeras.recommending.questions import Questions
 from cdlkeras.recommending.updates import Updates
@@ -50,10 +51,38 @@ class Recommender(Questions, Updates):
         """
         learned, network = archive.read(path)
         learned = replace(learned, data=with_text_model_at(learned.data, text_model))
-        answers = cls(learned, SavedEncoder(network, custom_objects), network)
+        has_encoder = archive.has_network(network.config)
+        encoder = SavedEncoder(network, custom_objects) if has_encoder else no_encoder
+        answers = cls(learned, encoder, network)
         if found := journal_of(path, journal):
             answers.intake.follow(found)
         return answers
+
+    @classmethod
+    def from_factors(cls, data: Dataset, users: Any, items: Any) -> Self:
+        """Make a recommender from the U and V of a model of your own. A score is u·v.
+
+        It can be evaluated, changed, saved, served and exported. It has no encoder, so whatever
+        would place new text says so. A new user is solved as the known ones were.
+
+        Args:
+            data: The likes that the model was trained on, and the items' titles and words.
+            users: U, `[users, factors]`, in the order of `data.user_ids`.
+            items: V, `[items, factors]`, in the order of `data.item_ids`.
+
+        Returns:
+            A recommender with its own copy of both.
+
+        Raises:
+            CDLError: If the shapes do not fit the data, or a value is not finite.
+
+        Example:
+            >>> live = Recommender.from_factors(data, model.user_factors, model.item_factors)
+            >>> len(live.recommend("u1", k=3))
+            3
+        """
+        learned = learned_from_vectors(data, users, items)
+        return cls(learned, no_encoder, archive.Network.absent(learned))
 
     @classmethod
     @contextmanager
@@ -68,6 +97,25 @@ class Recommender(Questions, Updates):
         archive.require_model_path(filepath, overwrite)
         assert self._network is not None
         self._network.write(filepath, self.snapshot()[1])
+
+    def export(self, filepath: PathLike) -> None:
+        """Write a SavedModel that serves without cdlkeras: see docs/serving.md.
+
+        This starts TensorFlow. Without an encoder, the export has no signature that encodes.
+
+        Args:
+            filepath: A folder that is new, or that holds an earlier export.
+
+        Raises:
+            CDLError: If the folder holds other files, or cannot be written.
+        """
+        from cdlkeras.serving import saved_model  # brings TensorFlow
+
+        encoder = None
+        if isinstance(self._encoder, SavedEncoder):
+            encoder = self._encoder.keras_model().exported_encoder()
+        with self.reading() as state:
+            saved_model.export(state, encoder, filepath)
 
     def snapshot(self) -> tuple[int, Learned]:
         """Internal: how many changes there have been, and a copy of their result."""

@@ -8,6 +8,7 @@ import numpy as np
 from cdlkeras.data.content import Content
 from cdlkeras.evaluation.ranking import top_k
 from cdlkeras.recommending import lists
+from cdlkeras.recommending.encoding import no_encoder
 from cdlkeras.recommending.intake import Intake
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
@@ -19,7 +20,7 @@ class SharedState:
     def __init__(
         self,
         learned: Learned,
-        encoder: Callable[[Content], np.ndarray],
+        encoder: Callable[[Content], np.ndarray] = no_encoder,
         network: archive.Network | None = None,
     ) -> None:
         self._state, self._lock = State(learned), SharedLock()

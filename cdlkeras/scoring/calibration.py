@@ -10,7 +10,7 @@ from cdlkeras.scoring import newness, recent_taste
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.live_term import Arrays
 from cdlkeras.scoring.taste import covariance_of, evenly, spreads
-from cdlkeras.scoring.term import Column, Weights, plain_item_weights
+from cdlkeras.scoring.term import Column, ItemStatistics, Weights, plain_item_weights
 from cdlkeras.scoring.terms import ItemFeatures
 
 _USERS, _FAIR_USERS, _ITEMS = 4096, 512, 16_384  # samples
@@ -92,6 +92,23 @@ class Scoring:
     saved: Arrays = field(default_factory=dict)
     popularity: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    @classmethod
+    def before_calibration(cls, weights: Weights, clock: np.ndarray, saved: Arrays) -> "Scoring":
+        """Hold the parts that do not depend on U and V, until `calibrated` adds the rest."""
+        calibration = Calibration.neutral(weights, factors=1) if weights else None
+        return cls(clock, plain_item_weights(np.zeros(0)), calibration, saved)
+
+    @property
+    def weights(self) -> Weights:
+        """The score's weights. There are none if a score is u·v."""
+        return self.calibration.weights if self.calibration else {}
+
+
+def uncalibrated(items: ItemStatistics) -> Scoring:
+    """Make the score that is plain u·v."""
+    item_weights = plain_item_weights(items.new | items.maybe_new)
+    return Scoring(items.clock, item_weights, None, {}, items.popularity)
+
 
 def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     mixed = weights[..., Column.FACTORS, None] * items
@@ -105,8 +122,7 @@ def calibrated(
     """What follows from `data`'s U and V and the learned weights, of which there may be none."""
     clock, new = features.items.clock, features.items.new
     if not weights:
-        plain = plain_item_weights(new | features.items.maybe_new)
-        return Scoring(clock, plain, None, {}, features.items.popularity)
+        return uncalibrated(features.items)
     solved = np.diff(data.likes.indptr) > 0
     solved |= not solved.any()
     rows, items = evenly(np.flatnonzero(solved), _USERS), factors.items

@@ -17,7 +17,6 @@ class Factorization:
         log_counts: ln(1 + likes) of each item, as of the last `fit`.
         lift: The weight of that in the last factor of an item's prior mean.
         solved_items: How many items the sweep covered. The others were added since.
-        fingerprint: Of the encoder's weights at the sweep.
     """
 
     users: np.ndarray
@@ -31,4 +30,3 @@ class Factorization:
     lambda_v: float
     epochs: int
     solved_items: int
-    fingerprint: int

@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -20,8 +20,6 @@ from cdlkeras.serving import graph_maths
 from cdlkeras.serving.tokenizer import tokenize
 from cdlkeras.storage.files import is_remote, replacing_folder
 from cdlkeras.system import PathLike
-from cdlkeras.training.feed import forms_of
-from cdlkeras.training.network.protocol import Network
 
 _CONTENTS = ("variables", "assets", "fingerprint.pb", "saved_model.pb")  # in the order to upload
 _K, _EACH_K = tf.TensorSpec([], tf.int32, "k"), tf.TensorSpec([None], tf.int32, "k")
@@ -30,9 +28,19 @@ _LIKES = tf.TensorSpec([None, None], tf.string, "liked_item_id")
 Outputs = dict[str, tf.Tensor]
 
 
-def export(model: Network, state: State, folder: PathLike, format: str) -> None:
+class Encoder(NamedTuple):
+    """A function from a batch of content to its codes, and the variables that it may read."""
+
+    code_of: Callable[[dict[str, Any]], tf.Tensor]
+    variables: list[tf.Variable]
+
+
+def export(
+    state: State, encoder: Encoder | None, folder: PathLike, format: str = "tf_saved_model"
+) -> None:
+    """Write the SavedModel to a local folder in one step, or to a new folder of a bucket."""
     require_choice("format", format, ("tf_saved_model",))
-    served = _Served(model, state)
+    served = _Served(state, encoder)
 
     def write(path: Path) -> None:
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
@@ -69,11 +77,11 @@ def _upload(write: Callable[[Path], None], target: str) -> None:
 class _Served:
     """Only `kept` is saved, so nothing of Keras's comes along: no decoder, no optimizer."""
 
-    def __init__(self, model: Network, state: State) -> None:
-        self.model, self.state, self.kept = model, state, tf.Module()
-        kept, forms = self.kept, forms_of(model.reads)
-        layers = [model.encoder, *(model.cleaner(form) for form in forms if form != "tokens")]
-        kept.weights = [variable.value for layer in layers for variable in layer.variables]
+    def __init__(self, state: State, encoder: Encoder | None) -> None:
+        self.state = state
+        self.encoder = encoder
+        self.kept = kept = tf.Module()
+        kept.weights = encoder.variables if encoder else []
 
         # Removed users are left out. Removed items are never listed, but can have been liked.
         user_ids, item_ids = list(state.user_ids), state.item_ids[:]
@@ -105,23 +113,26 @@ class _Served:
             "batch_recommend": (self.batch_recommend, _USERS, _EACH_K),
             "batch_recommend_from_likes": (self.batch_recommend_from_likes, _LIKES, _EACH_K),
         }
-        reads = self.model.reads
-        form = self.state.catalogue.form
-        text = tf.TensorSpec([None], tf.string, "text")
-        if reads != "vectors" and form.named:
-            self.kept.columns = _table(form.vocabulary.columns, form.vocabulary.columns.values())
-        if form.vectors is not None and "vectors" in reads:
-            vectors = tf.TensorSpec([None, form.vectors.shape[1]], tf.float32, "content")
-            if reads == "vectors":
-                wanted["encode_vectors"] = (lambda content: self._code(vectors=content), vectors)
-            elif form.named:
-                wanted["encode_text_and_vectors"] = (self.encode_both, text, vectors)
-        elif form.named:
-            wanted["encode_text"] = (lambda text: self._code(**self._words(text)), text)
+        if self.encoder:
+            wanted |= self._encoding_signatures()
         return {
             name: tf.function(function, autograph=False).get_concrete_function(*specs)
             for name, (function, *specs) in wanted.items()
         }
+
+    def _encoding_signatures(self) -> dict[str, tuple[Any, ...]]:
+        reads, form = self.state.reads, self.state.catalogue.form
+        text = tf.TensorSpec([None], tf.string, "text")
+        if reads != "vectors":
+            if not form.named:
+                return {}
+            self.kept.columns = _table(form.vocabulary.columns, form.vocabulary.columns.values())
+        if form.vectors is None or "vectors" not in reads:
+            return {"encode_text": (lambda text: self._code(**self._words(text)), text)}
+        vectors = tf.TensorSpec([None, form.vectors.shape[1]], tf.float32, "content")
+        if reads == "vectors":
+            return {"encode_vectors": (lambda content: self._code(vectors=content), vectors)}
+        return {"encode_text_and_vectors": (self.encode_both, text, vectors)}
 
     def recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
         found = self.kept.user_rows.lookup(user_id)
@@ -194,14 +205,15 @@ class _Served:
         return self._code(**self._words(text), vectors=content)
 
     def _code(self, **batch: Any) -> Outputs:
-        return {"vector": self.model.code(batch)}
+        assert self.encoder is not None
+        return {"vector": self.encoder.code_of(batch)}
 
     def _words(self, text: tf.Tensor) -> dict[str, Any]:
         vocabulary = self.state.catalogue.form.vocabulary
         words = tokenize(text, vocabulary.rules)
         columns = words.with_values(self.kept.columns.lookup(words.values))
         columns = tf.ragged.boolean_mask(columns, columns >= 0)
-        if self.model.reads == "tokens":
+        if self.state.reads == "tokens":
             tokens = tf.cast((columns[:, :MAX_TOKENS] + 1).to_tensor(), tf.int32)
             return {"tokens": tf.pad(tokens, [[0, 0], [0, tf.maximum(1 - tf.shape(tokens)[1], 0)]])}
         size = len(vocabulary)

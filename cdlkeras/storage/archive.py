@@ -43,11 +43,15 @@ def _explaining(path: PathLike) -> Iterator[None]:
 def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     try:
         config = json.loads(archive.read("config.json"))
-        if config["registered_name"] != "cdlkeras>CDL":
-            raise KeyError("registered_name")
+        # Not by the class's name, since it may be anyone's subclass.
+        if not {"format_version", "reads", "a"} <= config["config"].keys():
+            raise KeyError("config")
         layout.require_known_version(config["config"]["format_version"], str(path))
-    except (KeyError, TypeError):
-        raise CDLError(f"{path} is not a cdlkeras model. Give a file from CDL.save.") from None
+    except (KeyError, TypeError, AttributeError):
+        raise CDLError(
+            f"{path} is not a cdlkeras model. Give a file from CDL.save; or, "
+            "for a model of your own, from Recommender.from_factors and save."
+        ) from None
     return dict(config)
 
 
@@ -66,6 +70,19 @@ def _version_of(archive: zipfile.ZipFile) -> str:
     return f"{archive.getinfo(weights_file.NAME).CRC:08x}"
 
 
+def require_network(path: PathLike) -> None:
+    """Refuse a file that holds only U and V."""
+    if not has_network(config_of(path)):
+        raise CDLError(
+            f"{path} was made from factors, so it has no encoder to load or to train. Open it with "
+            "Recommender.load. To learn more, train the model that the factors came from."
+        )
+
+
+def has_network(config: dict[str, Any]) -> bool:
+    return "encoder" in config["config"]
+
+
 def require_sound(path: PathLike) -> None:
     """Refuse a file that is not a whole model of a known version."""
     with _explaining(path), zipfile.ZipFile(path) as archive:
@@ -82,6 +99,18 @@ class Network:
     weights: Arrays  # by path
     others: dict[str, bytes]  # the metadata, and any assets of a custom layer
     version: str
+
+    @classmethod
+    def absent(cls, learned: Learned) -> "Network":
+        """Make the rest of a file that has no network, and so only says how to read U and V."""
+        settings = {
+            "format_version": layout.FORMAT_VERSION,
+            "preset": None,
+            "reads": learned.reads,
+            "a": learned.a,
+            "seed": learned.seed,
+        }
+        return cls({"class_name": "Recommender", "config": settings}, {}, {}, "")
 
     def write(self, path: PathLike, learned: Learned | None) -> None:
         """Write a whole model. Without `learned`, one that has a network but no users or items."""
@@ -128,7 +157,7 @@ def read(path: PathLike) -> tuple[Learned, Network]:
             return {name.rpartition("/")[2]: weights.pop(name) for name in names}
 
         latent = group(_LATENT)
-        if not len(latent["users"]) and not len(latent["items"]):
+        if not len(latent.get("items", ())):
             raise CDLError(f"{path} holds a model that has not been trained. Call fit first.")
         if settings["format_version"] == 1:
             assets = (network.others.pop(f"assets/{name}") for name in layout.FORMAT_1_ASSETS)

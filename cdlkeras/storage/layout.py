@@ -46,6 +46,12 @@ class Draws:
     items: np.ndarray
     temperature: np.ndarray
 
+    @classmethod
+    def none(cls, factors: int) -> "Draws":
+        """Make those of a model without a posterior."""
+        empty = np.zeros((0, 0, factors), np.float16)
+        return cls(empty, empty, np.array(0, np.float32))
+
 
 @dataclass(frozen=True)
 class Learned:
@@ -192,7 +198,6 @@ def factor_arrays(factors: Factorization) -> Arrays:
         "popularity": np.array(factors.lift, np.float32),
         "chosen": np.array([factors.b, factors.lambda_u, factors.lambda_v], np.float32),
         "progress": np.array([factors.epochs, factors.solved_items], np.int64),
-        "fingerprint": np.array(factors.fingerprint, np.int64),
     }
 
 
@@ -204,8 +209,7 @@ def factors_from(arrays: Arrays) -> Factorization:
     b, lambda_u, lambda_v = arrays["chosen"].tolist()
     epochs, solved = arrays["progress"].tolist()
     vectors = arrays["users"], items, codes, arrays["precision"], log_counts
-    fingerprint = int(arrays.get("fingerprint", 0))
-    return Factorization(*vectors, lift, b, lambda_u, lambda_v, epochs, solved, fingerprint)
+    return Factorization(*vectors, lift, b, lambda_u, lambda_v, epochs, solved)
 
 
 def scoring_arrays(scoring: Scoring) -> Arrays:
@@ -227,6 +231,11 @@ def scoring_arrays(scoring: Scoring) -> Arrays:
         "scales": np.array(scales, np.float32),
         "newcomer": own.newcomer if own else none,
     } | {name: scoring.saved.get(name, np.zeros(0, kind)) for name, kind in SAVED.items()}
+
+
+def as_saved(scoring: Scoring) -> Scoring:
+    """Round a score as a file does, so that a model answers alike before and after saving."""
+    return scoring_from(scoring_arrays(scoring))
 
 
 def weights_from(arrays: Arrays) -> Weights:

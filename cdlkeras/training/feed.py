@@ -8,78 +8,63 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.data.content import Content
-from cdlkeras.errors import CDLError
-
-Batch = dict[str, Any]  # some items' content, by form
-_HOW_TO_GET = {
-    "tokens": "This encoder reads words in order, but the items are only a bag of words. "
-    "Give the items' raw text in a table, or use the sdae encoder.",
-    "vectors": "This encoder reads precomputed vectors, but the items have none. "
-    "Give them with vectors= (--vectors), or use a text encoder.",
-}
-
-
-def forms_of(reads: str) -> list[str]:
-    return reads.split("+")
-
-
-def as_batch(content: Any, reads: str) -> Batch:
-    return content if isinstance(content, dict) else {reads: content}
-
-
-def width_of(content: Content, form: str) -> int:
-    """The number of columns that `form` has. Refuses content that lacks the form."""
-    if (values := getattr(content, form)) is None:
-        raise CDLError(_HOW_TO_GET[form])
-    return int(values.shape[1])
+from cdlkeras.layers.contract import Batch, forms_of, width_of
 
 
 class Feed:
-    """Some forms of the items' content, on the device."""
+    """Some forms of the items' content, on the device.
+
+    Attributes:
+        content: What it was made from.
+        items: How many items there are.
+        tensors: By form, a dense matrix or the parts of a sparse one.
+    """
 
     def __init__(self, content: Content, forms: Iterable[str]) -> None:
+        self.content = content
         self.items = len(content)
         self.tensors: dict[str, Any] = {}
         for form in forms:
-            width_of(content, form)
+            width_of(content, form)  # refuses a form that the items lack
             values = getattr(content, form)
-            self.tensors[form] = (
-                _sparse_parts(values) if sp.issparse(values) else tf.constant(values)
-            )
+            is_sparse = sp.issparse(values)
+            self.tensors[form] = _sparse_parts(values) if is_sparse else tf.constant(values)
 
     def take(self, rows: tf.Tensor) -> Batch:
         return take(self.tensors, rows)
 
 
 def _sparse_parts(matrix: sp.csr_array) -> tuple[tf.Tensor, ...]:
-    # The last, empty part carries the width into a graph as a static shape.
     # TensorFlow keeps int32 tensors on the host, and would copy them to a GPU at every step.
-    values = matrix.data.astype(np.int64 if matrix.dtype.kind == "i" else np.float32)
-    parts = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), values)
-    return (*map(tf.constant, parts), tf.zeros([0, matrix.shape[1]]))
+    starts = tf.constant(matrix.indptr.astype(np.int64))
+    columns = tf.constant(matrix.indices.astype(np.int64))
+    values = tf.constant(matrix.data.astype(np.int64 if matrix.dtype.kind == "i" else np.float32))
+    # This carries the width into a graph as a static shape.
+    no_rows = tf.zeros([0, matrix.shape[1]])
+    return starts, columns, values, no_rows
 
 
 def take(tensors: dict[str, Any], rows: tf.Tensor) -> Batch:
-    """Some items' content: a sparse bag, tokens padded to the longest, or dense vectors."""
-    return {form: _take(own, form, rows) for form, own in tensors.items()}
+    """Gather some items' content: a sparse bag, tokens padded to the longest, or dense vectors."""
+    return {form: _take_form(parts, form, rows) for form, parts in tensors.items()}
 
 
-def _take(tensors: Any, form: str, rows: tf.Tensor) -> Any:
+def _take_form(parts: Any, form: str, rows: tf.Tensor) -> Any:
     if form == "vectors":
-        return tf.gather(tensors, rows)
-    starts, columns, values, empty = tensors
-    spans = tf.ragged.range(tf.gather(starts, rows), tf.gather(starts, rows + 1))
-    entries = (spans.value_rowids(), tf.gather(columns, spans.values))
-    indices, values = tf.stack(entries, axis=1), tf.gather(values, spans.values)
+        return tf.gather(parts, rows)
+    starts, columns, values, no_rows = parts
+    entries = tf.ragged.range(tf.gather(starts, rows), tf.gather(starts, rows + 1))
+    indices = tf.stack([entries.value_rowids(), tf.gather(columns, entries.values)], axis=1)
+    values = tf.gather(values, entries.values)
     count = tf.size(rows, tf.int64)
     if form == "tokens":
-        longest = tf.maximum(tf.reduce_max(spans.row_lengths()), 1)
+        longest = tf.maximum(tf.reduce_max(entries.row_lengths()), 1)
         return tf.cast(tf.scatter_nd(indices, values, tf.stack([count, longest])), tf.int32)
-    return tf.SparseTensor(indices, values, tf.stack([count, empty.shape[1]]))
+    return tf.SparseTensor(indices, values, tf.stack([count, no_rows.shape[1]]))
 
 
 def _untuned() -> tf.data.Options:
-    """There is nothing to tune, and closing an iterator can wait seconds for the tuner's thread."""
+    """Turn autotuning off: there is nothing to tune, and its thread can take seconds to close."""
     options = tf.data.Options()
     options.autotune.enabled = False
     return options
@@ -96,19 +81,27 @@ def content_batches(content: Content, reads: str, batch_size: int) -> tf.data.Da
 
 
 def shuffled_batches(
-    items: int, batch_size: int, steps: int, seed: int, first_epoch: int
+    items: int, batch_size: int, steps: int, seed: int, targets: Any, first_epoch: int
 ) -> tf.data.Dataset:
-    """Endless batches of item rows, `steps` to an epoch. The order depends on the epoch alone.
+    """Make endless batches of item rows, `steps` to an epoch, with those rows of any `targets`.
 
-    The last batch is filled up from the first, so that every replica always has work.
+    The order depends on the seed and the epoch alone. The last batch is filled up from the first,
+    so that every replica always has work.
     """
 
+    @tf.autograph.experimental.do_not_convert
     def epoch_batches(epoch: tf.Tensor) -> tf.data.Dataset:
         keys = tf.random.stateless_uniform([items], tf.stack([tf.cast(seed, tf.int64), epoch]))
         order = tf.gather(tf.argsort(keys), tf.range(steps * batch_size) % items)
         return tf.data.Dataset.from_tensor_slices(tf.reshape(order, [steps, batch_size]))
 
+    @tf.autograph.experimental.do_not_convert
+    def with_targets(rows: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        return rows, tf.nest.map_structure(lambda target: tf.gather(target, rows), targets)
+
+    batches = tf.data.Dataset.counter(first_epoch).flat_map(epoch_batches)
+    if targets is not None:
+        batches = batches.map(with_targets)
     options = _untuned()
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
-    quiet = tf.autograph.experimental.do_not_convert(epoch_batches)
-    return tf.data.Dataset.counter(first_epoch).flat_map(quiet).with_options(options)
+    return batches.with_options(options)

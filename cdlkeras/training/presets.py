@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cdlkeras.errors import CDLError, require_choice, require_count, require_number
+from cdlkeras.layers.factors import require_strengths
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,10 @@ class Settings:
         require_count("depth", self.depth)
         require_count("pretrain_epochs", self.pretrain_epochs, minimum=0)
         require_number("noise", self.noise, zero=True, below=1)
-        require_number("a", self.a)
-        for name in ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity"):
-            if (value := getattr(self, name)) is not None:
-                require_number(name, value, zero=name not in ("lambda_u", "lambda_v"))
-        if self.b is not None and self.b >= self.a:
-            raise CDLError(f"a ({self.a:g}) must be above b ({self.b:g}): a like is surer.")
+        require_strengths(self.a, self.b, self.lambda_u, self.lambda_v, self.popularity)
+        require_number("lambda_w", self.lambda_w, zero=True)
+        if self.lambda_n is not None:
+            require_number("lambda_n", self.lambda_n, zero=True)
         if self.two_step and self.lambda_n == 0:
             raise CDLError("two_step with lambda_n=0 leaves nothing to learn. Use only one.")
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from cdlkeras.als.graphs import Traced, my_share
@@ -47,6 +48,14 @@ def agree_with_chief(strategy: tf.distribute.Strategy, variables: Iterable[Any])
         values = from_chief(strategy, [variable.numpy() for variable in variables])
         for variable, value in zip(variables, values, strict=True):
             variable.assign(value)
+
+
+def chiefs_numbers(strategy: tf.distribute.Strategy, numbers: dict[str, float]) -> dict[str, float]:
+    """Return the chief's values of some named numbers, in single precision like a saved model's."""
+    values = np.array(list(numbers.values()), np.float32)
+    if numbers and is_multi_worker(strategy):
+        values = from_chief(strategy, [values])[0].numpy()
+    return dict(zip(numbers, values.tolist(), strict=True))
 
 
 def strategy_from_environment() -> tf.distribute.Strategy | None:

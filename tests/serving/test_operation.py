@@ -15,9 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import journal_beside
 from tests import needs
-from tests.serving.conftest import TOKEN
 from tests.serving.test_http import KEY, in_process, items, wait_for
-from tests.support import ROOT, ids_of
+from tests.support import ROOT, TOKEN, ids_of
 
 
 @pytest.fixture

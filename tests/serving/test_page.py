@@ -1,24 +1,11 @@
 import html
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests import needs
-from tests.serving.conftest import TOKEN
-from tests.support import ids_of
+from tests.support import TOKEN, ids_of
 
 MARKUP = '<img src=x onerror="document.title=1"><b>Rye</b> sourdough'
 ESCAPED = html.escape(html.escape(MARKUP))  # reading strips tags, and decodes twice
-
-
-@pytest.fixture
-def page():
-    chromium = needs.program("chromium", "google-chrome")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        expect.set_options(timeout=30_000)
-        yield browser.new_page()
-        browser.close()
 
 
 def test_a_walk_through_the_page(page, start, answers):

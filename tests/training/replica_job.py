@@ -9,7 +9,8 @@ import tensorflow as tf
 
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.callbacks import PosteriorSampling
-from cdlkeras.training.workers import strategy_from_environment
+from cdlkeras.training.workers import is_multi_worker, strategy_from_environment
+from tests.framework.test_own_models import Parts, assert_belong_together
 from tests.support import catalogue, small_model
 
 folder = Path(sys.argv[1])
@@ -36,6 +37,11 @@ history = model.fit(
 copies = strategy.experimental_local_results(model.item_factors.value)
 results = {"items": [copy.numpy() for copy in copies], "users": model.user_factors.numpy()}
 model.fit(train, verbose=0, callbacks=[PosteriorSampling(2, burn_in=2)])
+if not is_multi_worker(strategy):  # where Keras's own fit fails
+    with strategy.scope():
+        parts = Parts(train)
+    parts.fit([parts.update()], epochs=2)
+    assert_belong_together(parts.factors, parts.encoder(parts.bags), train)
 np.savez(
     folder / "results.npz",
     replicas=strategy.num_replicas_in_sync,

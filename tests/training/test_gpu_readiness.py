@@ -57,7 +57,7 @@ def test_the_train_step_has_gpu_kernels(data, arguments, monkeypatch):
 
     def trace(*_):
         graphs.append(tf.function(model.train_step, autograph=False).get_concrete_function(rows))
-        tensors = {model.reads: model.run.loop.feed.tensors[model.reads]}
+        tensors = {model.reads: model.feed().tensors[model.reads]}
         graphs.append(model.encoding.graph.graph_for(tensors, tf.constant(200, tf.int64), False))
 
     rows, watcher = tf.range(4), keras.callbacks.LambdaCallback(on_train_end=trace)

@@ -19,10 +19,10 @@ def fit_with_a_swallowed_ctrl_c(model, epochs):
 
 @pytest.mark.parametrize("epochs", [1, 3])
 def test_a_swallowed_ctrl_c_stops_training_after_that_epoch(model, epochs):
-    before = model.latent.epochs_done()
+    before = model.latent.epochs_done
     with pytest.raises(KeyboardInterrupt):
         fit_with_a_swallowed_ctrl_c(model, epochs)
-    assert model.latent.epochs_done() == before + 1
+    assert model.latent.epochs_done == before + 1
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras import CDL, CDLError, Dataset, layers
+from cdlkeras.layers.sigmoid_start import FedBySigmoids
 from cdlkeras.training.feed import Feed
-from cdlkeras.training.stepping import Step
+from cdlkeras.training.stepping import descend
 from cdlkeras.training.tuning.rules import starting_choice
 
 LAMBDAS = {"lambda_u": 0.5, "lambda_v": 3.0, "lambda_n": 7.0, "lambda_w": 0.2}
@@ -140,8 +141,8 @@ def test_a_centred_step_is_a_plain_one_in_centred_coordinates():
     with tf.GradientTape(persistent=True) as tape:
         ours = tf.nn.l2_loss(tf.matmul(inputs, weights[0].value) + weights[1].value)
         theirs = tf.nn.l2_loss(tf.matmul(inputs - 0.5, centred[0]) + centred[1])
-    step = Step(keras.optimizers.SGD(0.1), None, centred=[(*weights, 0)])
-    step.descend(tape.gradient(ours, weights), weights)
+    layer = FedBySigmoids(*weights, input_axis=0)
+    descend(keras.optimizers.SGD(0.1), tape.gradient(ours, weights), weights, [layer])
     kernel, bias = (
         x - 0.1 * g for x, g in zip(centred, tape.gradient(theirs, centred), strict=True)
     )
@@ -151,9 +152,19 @@ def test_a_centred_step_is_a_plain_one_in_centred_coordinates():
     )
 
 
+def test_centred_layers_start_as_the_same_function(tiny):
+    def reconstruction(centred):
+        encoder = layers.SDAEEncoder([6], sigmoid=True, centred=centred, factors=4)
+        decoder = layers.SigmoidDecoder([6], centred=centred)
+        layers.adapt(tiny, encoder, decoder)
+        return decoder(encoder(tiny.content.bag.toarray()))
+
+    np.testing.assert_allclose(reconstruction(True), reconstruction(False), atol=1e-4)
+
+
 def test_the_lambdas_follow_the_data(data):
     def lambda_v(likes):
-        return starting_choice(CDL(preset="paper").settings, likes, False, sigmoid=True).lambda_v
+        return starting_choice(likes, 50, a=1, given={"b": 0.01}, sigmoid=True).lambda_v
 
     assert lambda_v(data.split(train_per_user=1)[0].likes) > 30 * lambda_v(data.likes)
 

@@ -1,3 +1,4 @@
+import keras
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -5,7 +6,8 @@ import scipy.sparse as sp
 from cdlkeras import CDL, CDLError, Dataset, layers, tune
 from cdlkeras.evaluation import validation
 from cdlkeras.jobs import cross_validation
-from cdlkeras.training.tuning import coordinate_search, rules, trial_fit
+from cdlkeras.recipe import usual_epochs
+from cdlkeras.training.tuning import coordinate_search, rules
 
 
 def climb(score, start, free, noise=0.0, firm=0):
@@ -30,7 +32,7 @@ def test_b_does_not_stand_in_for_lambda_u():
     def score(choice):
         return measured.get((round(1000 * choice.b), round(choice.lambda_u)), 0)
 
-    free = trial_fit.free_names(CDL(lambda_v=1).settings)
+    free = rules.free_names(CDL(lambda_v=1).settings)
     assert round(climb(score, (0.01, 10**0.5, 1), free).lambda_u) == 32
 
 
@@ -119,19 +121,20 @@ def test_fewer_epochs_follow_only_a_trial_fit_with_much_to_learn_from():
     def epochs(users, each, **settings):
         columns = np.arange(users * each) % 500
         likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(users + 1)))
-        return rules.epochs_for(CDL(**settings), Dataset.from_matrices(likes, bag=sp.eye(500)))
+        return usual_epochs(CDL(**settings), Dataset.from_matrices(likes, bag=sp.eye(500)))
 
     assert epochs(3000, 10) == 4
     assert epochs(300, 10) == epochs(30_000, 1) == 6
     assert epochs(3000, 10, calibrate=False) == epochs(3000, 10, encoder="cnn") == 6
     assert epochs(3000, 10, preset="paper", calibrate=True) == 15
+    assert epochs(3000, 10, encoder=keras.layers.Dense(200), reads="bag") == 8
 
 
 def test_long_histories_and_wide_models_start_firmer_at_the_same_density():
-    def start(lengths, factors=None):
+    def start(lengths, factors=200):
         columns = np.arange(sum(lengths)) % 30_000
         likes = sp.csr_array((np.ones(len(columns)), columns, np.cumsum([0, *lengths])))
-        return rules.starting_choice(CDL(factors).settings, likes, will_tune=True, sigmoid=False)
+        return rules.starting_choice(likes, factors, a=1, given={}, will_tune=True)
 
     assert start([10] * 10_000)[:2] == pytest.approx((0.01 / rules.STEP, rules.STEP))
     assert start([1] * 9000 + [91] * 1000)[:2] == pytest.approx((0.01, 10))

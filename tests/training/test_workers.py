@@ -116,7 +116,7 @@ def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, t
             worker.kill()
     assert all("Resuming after epoch" in log for log in logs)
     assert [[path.name for path in folder.iterdir()] for folder in folders] == [["m.keras"], []]
-    assert cdlkeras.load(folders[0] / "m.keras").latent.epochs_done() == 15
+    assert cdlkeras.load(folders[0] / "m.keras").latent.epochs_done == 15
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from cdlkeras.layers.dense import DenseEncoder
 from cdlkeras.layers.joined import JoinedEncoder
 from cdlkeras.layers.sdae import SDAEEncoder
 from cdlkeras.layers.sequence import CNNEncoder, RNNEncoder
-from cdlkeras.training.network.pretraining import require_sigmoid_stack
+from cdlkeras.layers.sigmoid_start import require_sigmoid_stack
 from cdlkeras.training.presets import Preset, Settings
 
 ENCODERS = {
@@ -38,8 +38,11 @@ def choose_layers(
     decoder: Any,
     reads: str | None,
     depth: int | None,
+    has_text_model: bool,
 ) -> tuple[keras.layers.Layer, keras.layers.Layer, str]:
-    """The encoder, the decoder, and the form of content that the encoder reads."""
+    """Return the encoder, the decoder, and the form of content that the encoder reads."""
+    if encoder == "sdae" and has_text_model:
+        encoder = "joined"
     if encoder == "sdae":
         hidden = [_HIDDEN_WIDTH] * (settings.depth - 1)
         encoder = SDAEEncoder(hidden, preset.sigmoid, name="encoder")
@@ -56,6 +59,8 @@ def choose_layers(
             "'bag+vectors' "
             f"to CDL, or give the encoder a `reads` attribute; got {reads!r}."
         )
+    if has_text_model and "vectors" not in reads:
+        raise CDLError("A text model needs an encoder that reads vectors. Leave out the encoder.")
     if decoder is None:
         decoder = _decoder_for(encoder, reads, preset)
     elif not (hasattr(decoder, "error") and hasattr(decoder, "reconstructs")):

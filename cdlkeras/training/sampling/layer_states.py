@@ -1,12 +1,14 @@
 """The generalised Bayesian SDAE with finite λ_s, in which each layer's output X_l is random."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tensorflow as tf
 
 from cdlkeras.training.feed import Feed, row_batches
-from cdlkeras.training.trainable import Trainable
+
+if TYPE_CHECKING:
+    from cdlkeras.model import CDL
 
 _TARGET_ACCEPTANCE = 0.574  # the best for a Langevin proposal in many dimensions
 _ITEMS_AT_ONCE = 4096
@@ -16,7 +18,7 @@ States = list[tf.Tensor]
 class LayerStates:
     """X_1 to X_(L-1) of every item. X_L is Gaussian on both sides, so it is integrated out."""
 
-    def __init__(self, network: Trainable, feed: Feed, lambda_s: float, temperature: float) -> None:
+    def __init__(self, network: "CDL", feed: Feed, lambda_s: float, temperature: float) -> None:
         self.network, self.lambda_s, self.temperature = network, lambda_s, temperature
         self.feed = feed
         self.middle = len(network.encoder.hidden)

@@ -1,0 +1,282 @@
+"""How the `Factors` layer keeps U and V: as weights that grow with the data."""
+
+import zlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras.als.sweeps import Side, Strengths
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.recommending.encoding import tensorflow_was_inherited
+from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.storage import layout
+
+
+class Solution(NamedTuple):
+    """U and V after a sweep, and the encoder's output that V was solved around."""
+
+    users: Side
+    items: Side
+    codes: tf.Tensor
+
+
+class AttachedSolver(Protocol):
+    """What the layer asks of the solver that `ALSUpdate` attaches to it during a fit."""
+
+    data: Dataset
+
+    def preview(self) -> Solution | None: ...
+
+
+class Fingerprint:
+    """Tells whether some weights have changed since it was taken, whatever changed them."""
+
+    def __init__(self, weights: Sequence[keras.Variable] = ()) -> None:
+        self._weights = list(weights)
+        self._taken = self.digest()
+
+    def digest(self) -> int:
+        """Hash one value of each row, which a gradient step changes and a question can afford."""
+        digest = 0
+        for weight in self._weights:
+            values = tf.convert_to_tensor(weight.value)
+            if values.shape.rank > 1:
+                values = values[..., :1]
+            digest = zlib.crc32(np.asarray(values).tobytes(), digest)
+        return digest
+
+    def has_changed(self) -> bool:
+        # A forked process cannot run TensorFlow, and so cannot have trained either.
+        return not tensorflow_was_inherited() and self.digest() != self._taken
+
+
+class _CountingVariable(keras.Variable):
+    """Counts its assignments, so that whatever was derived from it can tell when it is stale."""
+
+    assignments = 0
+
+    def assign(self, value: Any) -> Any:
+        self.assignments += 1
+        return super().assign(value)
+
+
+def _as_initializer(value: Any, shape: Any = None, dtype: Any = None) -> tf.Tensor:
+    return tf.cast(value if tf.is_tensor(value) else tf.constant(value), dtype)
+
+
+def _view(weight: keras.Variable) -> np.ndarray:
+    """Return a read-only view, which a later assignment leaves as it is."""
+    return np.asarray(tf.convert_to_tensor(weight.value))
+
+
+class FactorStore(keras.layers.Layer):
+    """The weights of `Factors`, and what it remembers of the sweeps that made them.
+
+    Attributes:
+        chosen: b, λ_u and λ_v as they are in use. Zeros until they are chosen.
+        log_counts: ln(1 + likes) of each item.
+        epochs_done: How many epochs the model has been trained for, over all fits.
+        solved_items: How many items the last sweep covered. The others were added since.
+        network: The fingerprint of the network's weights at that sweep.
+        solver: The solver of the fit that is under way, if one is.
+        graph_version: Grows whenever a graph that was traced before would be out of date.
+    """
+
+    users: _CountingVariable
+    items: _CountingVariable
+    codes: _CountingVariable
+    chosen: _CountingVariable
+
+    def __init__(self, factors: int, a: float, popularity: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32", "autocast": False})
+        self.factors = factors
+        self.a = a
+        self.popularity = popularity
+        self.log_counts = np.zeros(0, np.float32)
+        self.epochs_done = 0
+        self.solved_items = 0
+        self.network = Fingerprint()
+        self.solver: AttachedSolver | None = None
+        self.graph_version = 0
+
+        # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
+        self.built = True
+        # A model's summary shows a shape only for layers that have both this and `output_shape`.
+        self._build_shapes_dict = {"input_shape": self.output_shape}
+        self._strategy = tf.distribute.get_strategy()
+        self._replaced_assignments = 0
+        # Each is what was derived from the weights, with the revision that it holds for.
+        self._user_gram: tuple[int, tf.Tensor | None] = (-1, None)
+        self._precision: tuple[int, np.ndarray] = (-1, np.zeros(0))
+
+        no_rows = np.zeros((0, factors), np.float32)
+        self._put(users=no_rows, items=no_rows, codes=no_rows, chosen=np.zeros(3, np.float32))
+
+    @property
+    def output_shape(self) -> tuple[None, int]:
+        return None, self.factors
+
+    # Writing
+
+    def _put(self, **values: Any) -> None:
+        """Assign to weights by name. One of another shape is replaced."""
+        for name, value in values.items():
+            weight = getattr(self, name, None)
+            if weight is not None and tuple(weight.shape) == np.shape(value):
+                weight.assign(value)
+            else:
+                self._replace_weight(name, value)
+
+    def _replace_weight(self, name: str, value: Any) -> None:
+        # Workers would be sent the chief's first value, and an empty constant crashes that.
+        is_alone = self._strategy.num_replicas_in_sync == 1
+        initializer = partial(_as_initializer, value) if is_alone else "zeros"
+        with self._strategy.scope(), keras.name_scope(self.name):
+            weight = _CountingVariable(
+                initializer, np.shape(value), "float32", trainable=False, name=name
+            )
+        weight.assign(value)
+
+        old_weight = getattr(self, name, None)
+        if old_weight is not None:
+            self._untrack_variable(old_weight)  # `del` would run the garbage collector
+            self._replaced_assignments += old_weight.assignments
+        setattr(self, name, weight)
+        self._non_trainable_variables.sort(key=lambda variable: variable.name)
+        if name == "items":  # the one that graphs read, and that can change its shape
+            self.graph_version += 1
+
+    def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
+        self._put(chosen=np.array([b, lambda_u, lambda_v], np.float32))
+
+    def count_likes(self, like_counts: np.ndarray) -> None:
+        self.log_counts = np.log1p(like_counts).astype(np.float32)
+        if self.popularity:
+            self.graph_version += 1  # a graph holds the counts as a constant
+
+    def resize(self, users: int, items: int) -> None:
+        """Keep the rows that fit, and fill up with zeros."""
+        from cdlkeras.als import compiled  # so that only training imports Numba
+
+        for name, count in {"users": users, "items": items, "codes": items}.items():
+            weight = getattr(self, name)
+            if tuple(weight.shape) != (count, self.factors):
+                resized = compiled.zeros((count, self.factors))
+                kept = _view(weight)[:count].reshape(-1, self.factors)
+                resized[: len(kept)] = kept
+                self._put(**{name: compiled.as_tensor(resized)})
+
+    def store(self, solution: Solution) -> None:
+        """Keep the result of a sweep."""
+        users, items, codes = solution
+        self._put(users=users.factors, items=items.factors, codes=codes)
+        self.solved_items = int(items.factors.shape[0])
+        self._user_gram = self.revision(), users.known_gram
+        self._precision = self.revision(), self._precision_of(items)
+
+    def store_codes(self, codes: tf.Tensor) -> None:
+        self._put(codes=codes)
+
+    def restore(self, factorization: Factorization) -> None:
+        """Take everything from what a file or a `Recommender` holds."""
+        self._put(users=factorization.users, items=factorization.items, codes=factorization.codes)
+        self.choose(factorization.b, factorization.lambda_u, factorization.lambda_v)
+        self.log_counts = factorization.log_counts
+        self.popularity = factorization.lift
+        self.epochs_done = factorization.epochs
+        self.solved_items = factorization.solved_items
+        self._precision = self.revision(), factorization.precision
+
+    # Reading
+
+    def revision(self) -> int:
+        """Return a number that grows with every assignment to a weight."""
+        return self._replaced_assignments + sum(weight.assignments for weight in self.weights)
+
+    def strengths(self) -> Strengths:
+        return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
+
+    def lift(self, rows: tf.Tensor | None = None) -> tf.Tensor:
+        """Compute what popularity adds to items' priors, `[rows, K]`: only to the last factor."""
+        log_counts = self.log_counts if rows is None else tf.gather(self.log_counts, rows)
+        last_factor = self.popularity * tf.expand_dims(log_counts, 1)
+        return tf.pad(last_factor, [[0, 0], [self.factors - 1, 0]])
+
+    def code_tensor(self) -> tf.Tensor:
+        return tf.convert_to_tensor(self.codes.value)
+
+    def priors(self, codes: tf.Tensor) -> tf.Tensor:
+        """Compute the prior means of V from all items' codes."""
+        return codes + self.lift() if self.popularity else codes
+
+    def user_side(self) -> Side:
+        """Return U, with its Gram matrix if no weight has changed since that was computed."""
+        revision, gram = self._user_gram
+        return Side(self.users.value, gram if revision == self.revision() else None)
+
+    def _precision_of(self, items: Side) -> np.ndarray:
+        return np.asarray(self.strengths().for_users(items).precision(), np.float32)
+
+    def factorization(self) -> Factorization:
+        """Return U and V as arrays. Within a fit, they belong to the network as it is now."""
+        preview = self.solver.preview() if self.solver else None
+        if preview is None:
+            vectors = [_view(weight) for weight in (self.users, self.items, self.codes)]
+            precision = self._stored_precision()
+        else:
+            tensors = (preview.users.factors, preview.items.factors, preview.codes)
+            vectors = [np.asarray(tensor) for tensor in tensors]
+            precision = self._precision_of(preview.items)
+        users, items, codes = vectors
+        b, lambda_u, lambda_v = _view(self.chosen).tolist()
+        return Factorization(
+            users=users,
+            items=items,
+            codes=codes,
+            precision=precision,
+            log_counts=self.log_counts,
+            lift=float(np.float32(self.popularity)),
+            b=b,
+            lambda_u=lambda_u,
+            lambda_v=lambda_v,
+            epochs=self.epochs_done,
+            solved_items=self.solved_items,
+        )
+
+    def _stored_precision(self) -> np.ndarray:
+        revision, precision = self._precision
+        if revision != self.revision():
+            precision = self._precision_of(Side(self.items.value[: self.solved_items]))
+            self._precision = self.revision(), precision
+        return precision
+
+    # Keras's hooks. The arrays are saved by name, so that a later format can add some.
+
+    def save_own_variables(self, store: Any) -> None:
+        if self.solved_items:
+            write_arrays(store, layout.factor_arrays(self.factorization()))
+
+    def load_own_variables(self, store: Any) -> None:
+        arrays = read_arrays(store)
+        if arrays:
+            self.restore_arrays(arrays)
+
+    def restore_arrays(self, arrays: layout.Arrays) -> None:
+        saved_factors = arrays["items"].shape[1]
+        if saved_factors != self.factors:
+            raise ValueError(f"The file has {saved_factors} factors, not {self.factors}.")
+        self.restore(layout.factors_from(arrays))
+
+
+def read_arrays(store: Any) -> layout.Arrays:
+    """Read all that Keras saved for one layer."""
+    return {name: np.asarray(store[name]) for name in store.keys()}  # noqa: SIM118
+
+
+def write_arrays(store: Any, arrays: layout.Arrays) -> None:
+    for name, array in arrays.items():
+        store[name] = array

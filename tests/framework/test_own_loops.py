@@ -1,0 +1,103 @@
+"""Steps of one's own on a CDL never leave V stale in silence, and self-tuning takes none."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import cdlkeras
+from cdlkeras import CDL, CDLError, Recommender
+from tests.support import assert_solved, small_model
+
+
+def assert_solved_around_the_network(model):
+    codes = model.encode(bag=model.data.content.bag)
+    np.testing.assert_allclose(model.latent.codes.numpy(), codes, atol=1e-5)
+    assert_solved(model)
+
+
+def test_train_on_batch_and_update_factors(model):
+    def clean_loss():
+        x = model.item_batch(np.arange(200))
+        return float(model.loss_terms(x, x["target"], 200, training=False)["encoder_loss"])
+
+    loss_before = clean_loss()
+    for _ in range(20):
+        assert model.train_on_batch(np.arange(200), return_dict=True)["loss"] > 0
+    assert clean_loss() < loss_before
+    with pytest.warns(UserWarning, match="update_factors"):
+        before = model.item_factors.numpy()
+    model.update_factors()
+    assert not np.allclose(model.item_factors.numpy(), before)
+    assert_solved_around_the_network(model)
+
+    model.add_items("loaf", "rye")
+    model.update_user("baker", "loaf")
+    assert np.isfinite(model.train_on_batch([200, 3])).all()
+    model.update_factors()
+    assert model.item_offsets()[200].any()
+
+
+@pytest.mark.parametrize("batch", [np.ones((4, 9)), [200], [-1], [0.5], []])
+def test_train_on_batch_takes_only_rows(trained, batch):
+    with pytest.raises(CDLError, match="takes items' rows"):
+        trained.train_on_batch(batch)
+
+
+def test_an_untrained_model_names_fit():
+    for call in (lambda: CDL().train_on_batch([0]), CDL().update_factors):
+        with pytest.raises(CDLError, match="Call fit first"):
+            call()
+
+
+def test_after_a_loop_of_your_own_asking_and_saving_solve_by_themselves(model, tmp_path):
+    optimizer = keras.optimizers.SGD(0.05)
+    optimizer.build(model.trainable_weights)
+
+    @tf.function
+    def step(rows):
+        x = model.item_batch(rows)
+        with tf.GradientTape() as tape:
+            loss = model.compute_loss(x, y_pred=model(x, training=True))
+        optimizer.apply(tape.gradient(loss, model.trainable_weights))
+
+    before = model.score("u1", "b1")
+    step(tf.range(2))
+    assert model.score("u1", "b1") != before
+    assert_solved_around_the_network(model)
+
+    step(tf.range(2))
+    model.save(tmp_path / "model.keras")
+    assert_solved_around_the_network(cdlkeras.load(tmp_path / "model.keras"))
+    assert Recommender.load(tmp_path / "model.keras").recommend("u1") == model.recommend("u1")
+
+
+def test_weights_that_are_set_together_are_left_as_they_are(model):
+    weights, before = model.get_weights(), model.recommend("u1")
+    model.fit(model.data, epochs=1, verbose=0)
+    assert model.recommend("u1") != before
+    model.set_weights(weights)
+    assert model.recommend("u1") == before
+
+
+@pytest.mark.parametrize("is_built", [True, False])
+def test_self_tuning_leaves_a_backbone_to_its_callbacks(is_built, data):
+    pretrained = np.float32(np.random.default_rng(0).normal(size=(len(data.vocabulary), 16)))
+    dense = keras.layers.Dense(16, kernel_initializer=keras.initializers.Constant(pretrained))
+    backbone = keras.Sequential([dense, keras.layers.BatchNormalization()])
+    if is_built:
+        backbone.build((None, len(data.vocabulary)))
+    at_first_epoch = []
+    callbacks = [
+        keras.callbacks.LambdaCallback(
+            on_train_begin=lambda _: at_first_epoch.extend(backbone.get_weights())
+        ),
+        keras.callbacks.LearningRateScheduler(lambda epoch: 0.0),
+    ]
+    model = small_model(encoder=backbone, reads="bag", lambda_v=None, calibrate=True)
+    model.fit(data, epochs=1, verbose=0, callbacks=callbacks)
+    assert model.data.origin.results, "the trial fit ran"
+    np.testing.assert_array_equal(dense.kernel.numpy(), pretrained)
+    moving_mean = at_first_epoch[-2]
+    assert not moving_mean.any()
+    assert_solved_around_the_network(model)
