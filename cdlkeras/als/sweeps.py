@@ -38,7 +38,8 @@ class Side:
 def jittered(priors: tf.Tensor, seed: int) -> Side:
     """A V to start from. Without the jitter, no sweep could leave the span of the priors."""
     jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
-    return Side(priors + 0.2 * jitter)
+    jitter *= 0.2
+    return Side(priors + jitter)
 
 
 class Strengths(NamedTuple):

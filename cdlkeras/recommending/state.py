@@ -121,8 +121,8 @@ class State:
     def drawn_items(self, rows: Any, draw: int) -> np.ndarray:
         return self._ranking(rows, self.item_draws.array[rows, draw])
 
-    def _ranking(self, rows: Any, deviation: Any = 0) -> np.ndarray:
-        items = self.items.array[rows] + deviation
+    def _ranking(self, rows: Any, deviation: Any = None) -> np.ndarray:
+        items = self.items.array[rows] if deviation is None else self.items.array[rows] + deviation
         if self.calibration is None:
             return items
         return self.calibration.items(items, self.codes.array[rows], self.item_weights.array[rows])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cdlkeras.data.blocks import cached_blocks
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.pairs import History
 from cdlkeras.scoring import newness, recent_taste
@@ -57,7 +58,11 @@ class Calibration:
         return gain * users if recent is None else gain * users + recent_gain * recent
 
     def without_bias(self, items: np.ndarray) -> np.ndarray:
-        return items - (items @ self.bias_direction)[..., None] * self.bias_direction
+        unbiased = np.empty_like(items)
+        for block in cached_blocks(*items.shape):
+            along = items[block] @ self.bias_direction
+            unbiased[block] = items[block] - along[:, None] * self.bias_direction
+        return unbiased
 
     def users(
         self, users: np.ndarray, recent: np.ndarray | None, added: np.ndarray | float = 0
@@ -69,8 +74,10 @@ class Calibration:
     def items(self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         mixed = mixture(items, codes, weights)
         along = mixed @ self.bias_direction
-        bias = self.spread * weights[..., Column.BIAS] + self.mean * along
-        mixed += (bias / self.level - along)[..., None] * self.bias_direction
+        bias = self.spread * weights[:, Column.BIAS] + self.mean * along
+        shift = bias / self.level - along
+        for block in cached_blocks(*mixed.shape):
+            mixed[block] += shift[block, None] * self.bias_direction
         return mixed
 
 
@@ -110,9 +117,14 @@ def uncalibrated(items: ItemStatistics) -> Scoring:
     return Scoring(items.clock, item_weights, None, {}, items.popularity)
 
 
-def mixture(items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    mixed = weights[..., Column.FACTORS, None] * items
-    mixed += weights[..., Column.CODE, None] * codes
+def mixture(
+    items: np.ndarray, codes: np.ndarray, weights: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """Compute α v + β f_e for each item, `[items, K]`, in `out` if that is given."""
+    mixed = np.empty(items.shape, np.result_type(items, weights)) if out is None else out
+    for block in cached_blocks(*items.shape):
+        mixed[block] = weights[block, Column.FACTORS, None] * items[block]
+        mixed[block] += weights[block, Column.CODE, None] * codes[block]
     return mixed
 
 

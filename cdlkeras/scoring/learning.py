@@ -59,8 +59,10 @@ class Trial:
         sizes = np.exp(weights["contrast"] * logs)[:, None]
         users = sizes * (sides[0] + weights["recency"] * sides[-1])
         users = np.column_stack([users, np.ones(len(users), np.float32)])
-        mixed = mixture(self.items, self.codes, item_weights)
-        return users, np.column_stack([mixed, item_weights[:, Column.BIAS]])
+        items = np.empty((len(self.items), self.items.shape[1] + 1), np.float32)
+        mixture(self.items, self.codes, item_weights, out=items[:, :-1])
+        items[:, -1] = item_weights[:, Column.BIAS]
+        return users, items
 
 
 class Scores:

@@ -1,1 +1,1 @@
-"""One run of `fit`, and its parts."""
+"""The parts of training: the solver, epochs of gradient steps, tuning and sampling."""

@@ -113,7 +113,7 @@ class Solver:
         """Update V and then U from the network as it is. Every worker must call it."""
         users = self.factors.user_side()
         codes = self.codes()
-        self.factors.store_codes(codes)  # so that the old ones are freed before V is copied
+        self.factors.store_codes(codes)  # so that the old ones are freed before V is solved
         solution = self._swept(users, codes, sweeps, self.sweeper)
         self.keep(solution)
         return solution

@@ -1,1 +1,1 @@
-"""The network: which layers it has, how they are built, and where their weights start."""
+"""The network: which layers it has, encoding all items with it, and pre-training it."""

@@ -57,7 +57,7 @@ def factors_for(data: Dataset, least: int) -> int:
     """Choose K: more where both users and items have many likes, or where it costs little time."""
     likes = data.likes
     users = _active_users(likes)
-    items = np.count_nonzero(np.bincount(likes.indices))
+    items = int(np.count_nonzero(np.bincount(likes.indices)))
     useful = _FACTORS_A_LIKE * likes.nnz / max(users, items)
     cheap = min(_CHEAP_WORK / (likes.nnz + data.content.bag.nnz), _MOST_CHEAP_FACTORS)
     affordable = min(math.sqrt(_MOST_WORK / likes.nnz), min(users, items) / 4, _MOST_FACTORS)

@@ -81,7 +81,7 @@ def tune(
     if split is None:
         features = network.features_an_item if settings.popularity is None else np.inf
         weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR
-        results = []
+        results: list[Result] = []
     else:
         if verbose:
             likes, users = split.held_out.nnz, split.held_out.shape[0]
@@ -145,10 +145,10 @@ class _TrialFit:
         best = start
         if free:
             first_scores = self._scores(trial, weights)
-            del trial
             best = self._search(
                 start, free, items_before, users, first_scores, weights, show_progress
             )
+        del trial  # which holds a V that is about to be replaced
         if best != start:
             # Once more, which costs less than holding every trial's V.
             self._factors.choose(*best)
@@ -261,6 +261,7 @@ class _TrialFit:
 
         replay = Replay(data, split.clock[-1], self._seed) if split.kind == "latest" else None
         if replay:
+            del live_fit.fresh  # which holds a copy of V
             factorization = self._factors.factorization()
             scoring = calibrated(weights, split.train, factorization, self._features, {})
             stream = live_fit.follow(replay, scoring, self._fold_in)
