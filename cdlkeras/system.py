@@ -6,12 +6,15 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
+_Result = TypeVar("_Result")
 PathLike = str | os.PathLike[str]
 PARENT_VARIABLE = "CDLKERAS_PARENT"  # the process that a command is not to outlive
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -36,6 +39,20 @@ def return_memory() -> None:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_background(function: Callable[..., _Result], *arguments: Any) -> Callable[[], _Result]:
+    """Start a call on a thread that never holds up an exit. Returns a way to wait for it."""
+    future: Future[_Result] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future.result
 
 
 def end_with_parent(parent: int) -> None:

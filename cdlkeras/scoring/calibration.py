@@ -1,8 +1,14 @@
-"""From U, V and the score's weights to vectors whose inner product ranks: see docs/model.md."""
+"""From U, V and the score's weights to two vectors whose inner product ranks.
+
+    score = g(user) · (taste + ρ · recent taste) · (α(item) v + β(item) f_e) + bias(item)
+
+docs/model.md explains each part, under "The calibration".
+"""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cdlkeras.data.blocks import cached_blocks
 from cdlkeras.data.dataset import Dataset
@@ -14,19 +20,26 @@ from cdlkeras.scoring.taste import covariance_of, evenly, spreads
 from cdlkeras.scoring.term import Column, ItemStatistics, Weights, plain_item_weights
 from cdlkeras.scoring.terms import ItemFeatures
 
-_USERS, _FAIR_USERS, _ITEMS = 4096, 512, 16_384  # samples
+# The sizes of the samples that a calibration is worked out on.
+_SAMPLE_USERS = 4096
+_SAMPLE_USERS_FOR_NEW_ITEMS = 512
+_SAMPLE_ITEMS = 16_384
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """An item's bias travels along the direction in which users differ least, so no vector grows.
+    """Turns u and v into the vectors that rank.
+
+    An item's bias needs no factor of its own. All users are moved to one level along the
+    direction in which they differ least, and an item's place along it then adds the same to every
+    user's score.
 
     Attributes:
         weights: The score's.
         covariance: Of V.
         spread: The standard deviation of a typical user's u·v, which is the unit of a bias.
-        bias_direction: Of unit length.
-        newcomer: The item weights of one that is added later.
+        bias_direction: That direction, of unit length.
+        newcomer: The item weights of an item that is added later.
         mean: How far users lay along the bias direction, on average.
         level: How far they all lie along it now.
     """
@@ -41,44 +54,53 @@ class Calibration:
 
     @classmethod
     def neutral(cls, weights: Weights, factors: int) -> "Calibration":
-        """One of the right shapes, before U and V are known."""
+        """Make one of the right shapes, before U and V are known."""
         identity = np.eye(factors, dtype=np.float32)
-        return cls(weights, identity, 1.0, identity[-1], plain_item_weights(np.ones(1))[0])
+        newcomer = plain_item_weights(np.ones(1))[0]
+        return cls(weights, identity, spread=1.0, bias_direction=identity[-1], newcomer=newcomer)
 
     def gains(self, users: np.ndarray, recent: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """What each user's vector, and that of their recent likes, are multiplied by."""
-        own = spreads(users, self.covariance)
-        size = self.spread * (own / self.spread) ** self.weights["contrast"]
+        """Compute what each user's vector and recent taste are multiplied by, `[users, 1]`."""
+        user_spreads = spreads(users, self.covariance)
+        wanted_spreads = self.spread * (user_spreads / self.spread) ** self.weights["contrast"]
+        gain = wanted_spreads / user_spreads
         if recent is None:
-            return size / own, 0 * own
-        return size / own, self.weights["recency"] * size / spreads(recent, self.covariance)
+            return gain, np.zeros_like(gain)
+        return gain, self.weights["recency"] * wanted_spreads / spreads(recent, self.covariance)
 
     def tastes(self, users: np.ndarray, recent: np.ndarray | None) -> np.ndarray:
+        """Compute g(user) · (taste + ρ · recent taste), `[users, K]`."""
         gain, recent_gain = self.gains(users, recent)
-        return gain * users if recent is None else gain * users + recent_gain * recent
-
-    def without_bias(self, items: np.ndarray) -> np.ndarray:
-        unbiased = np.empty_like(items)
-        for block in cached_blocks(*items.shape):
-            along = items[block] @ self.bias_direction
-            unbiased[block] = items[block] - along[:, None] * self.bias_direction
-        return unbiased
+        if recent is None:
+            return gain * users
+        return gain * users + recent_gain * recent
 
     def users(
         self, users: np.ndarray, recent: np.ndarray | None, added: np.ndarray | float = 0
     ) -> np.ndarray:
-        """`added` is what the live terms add, in the units of a bias."""
+        """Compute the users' vectors that rank. The live terms give `added`, in a bias's units."""
         tastes = self.tastes(users, recent) + self.spread * added
-        return tastes + (self.level - tastes @ self.bias_direction)[..., None] * self.bias_direction
+        shift = self.level - tastes @ self.bias_direction
+        return tastes + shift[..., None] * self.bias_direction
 
     def items(self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Compute the items' vectors that rank, from V, f_e and their item weights."""
         mixed = mixture(items, codes, weights)
         along = mixed @ self.bias_direction
+        # What the direction used to add to an average user's score joins the bias.
         bias = self.spread * weights[:, Column.BIAS] + self.mean * along
         shift = bias / self.level - along
         for block in cached_blocks(*mixed.shape):
             mixed[block] += shift[block, None] * self.bias_direction
         return mixed
+
+    def without_bias(self, items: np.ndarray) -> np.ndarray:
+        """Take the bias back out of some items' vectors that rank."""
+        unbiased = np.empty_like(items)
+        for block in cached_blocks(*items.shape):
+            along = items[block] @ self.bias_direction
+            unbiased[block] = items[block] - along[:, None] * self.bias_direction
+        return unbiased
 
 
 @dataclass(frozen=True)
@@ -131,52 +153,107 @@ def mixture(
 def calibrated(
     weights: Weights, data: Dataset, factors: Factorization, features: ItemFeatures, saved: Arrays
 ) -> Scoring:
-    """What follows from `data`'s U and V and the learned weights, of which there may be none."""
-    clock, new = features.items.clock, features.items.new
+    """Work out the score from `data`'s U and V and the learned weights, if there are any."""
+    statistics = features.items
     if not weights:
-        return uncalibrated(features.items)
-    solved = np.diff(data.likes.indptr) > 0
-    solved |= not solved.any()
-    rows, items = evenly(np.flatnonzero(solved), _USERS), factors.items
-    users, recent = factors.users[rows], None
-    if weights["recency"] and len(clock):
+        return uncalibrated(statistics)
+
+    user_rows = _sample_of_users(data)
+    users = factors.users[user_rows]
+    recent = None
+    if weights["recency"] and len(statistics.clock):
+        history = History.of_likes(data, user_rows)
         inverse = np.linalg.inv(factors.precision)
-        recent = recent_taste.vectors(History.of_likes(data, rows), clock, items, inverse)
-    covariance = covariance_of(items, features.items.liked, _ITEMS)
+        recent = recent_taste.vectors(history, statistics.clock, factors.items, inverse)
+
+    covariance = covariance_of(factors.items, statistics.liked, _SAMPLE_ITEMS)
     spread = float(np.exp(np.log(spreads(users, covariance)).mean()))
-    found = replace(
-        Calibration.neutral(weights, items.shape[1]), covariance=covariance, spread=spread
-    )
-    tastes = found.tastes(users, recent)
+    neutral = Calibration.neutral(weights, factors.items.shape[1])
+    calibration = replace(neutral, covariance=covariance, spread=spread)
+    tastes = calibration.tastes(users, recent)
 
     item_weights = features.item_weights(weights)
-    few, known = evenly(np.arange(len(rows)), _FAIR_USERS), evenly(np.flatnonzero(~new), _ITEMS)
-    logits, codes = tastes[few] / spread, factors.codes[known]
-    now = logits @ mixture(items[known], codes, item_weights[known]).T
-    now += item_weights[known, Column.BIAS]
-    as_new, learned = logits @ codes.T, bool(weights[newness.KNOWN])
-    slope = weights["unliked_code"] if learned else newness.fair_slope(now, as_new)
-    as_new *= slope
-    fair = newness.fair_bias(now, as_new, data.likes[rows[few]][:, known], len(known) / len(items))
-    fair += (lift := 0 if learned else weights.get(newness.LIFT, 0))
-    if not len(clock):  # any item without a like may be new, and it has no neighbours either
-        item_weights[~features.items.liked, Column.BIAS] += lift
-    bias = max(fair, weights["unliked"] + weights["new"] + weights["youth"]) if learned else fair
-    own = np.maximum(item_weights[new, Column.BIAS], fair) if learned else fair
-    item_weights[new, Column.FACTORS], item_weights[new, Column.BIAS] = slope, own
+    judges = evenly(np.arange(len(user_rows)), _SAMPLE_USERS_FOR_NEW_ITEMS)
+    newcomer = _weigh_new_items(
+        item_weights,
+        weights,
+        factors,
+        statistics,
+        tastes=tastes[judges] / spread,
+        likes=data.likes[user_rows[judges]],
+    )
 
     direction = _least_telling_direction(tastes)
-    found = replace(
-        found,
+    typical_length = float(np.sqrt(np.square(tastes).sum(axis=1).mean()))
+    calibration = replace(
+        calibration,
         bias_direction=direction,
-        newcomer=np.array([slope, 0, bias, 1], np.float32),
+        newcomer=newcomer,
         mean=float(np.mean(tastes @ direction)),
-        level=max(float(np.sqrt(np.square(tastes).sum(axis=1).mean())), 1e-6),
+        level=max(typical_length, 1e-6),
     )
-    return Scoring(clock, item_weights, found, saved, features.items.popularity)
+    return Scoring(statistics.clock, item_weights, calibration, saved, statistics.popularity)
+
+
+def _sample_of_users(data: Dataset) -> np.ndarray:
+    """Choose rows among the users who have a like; or among all, if none has."""
+    has_likes = np.diff(data.likes.indptr) > 0
+    rows = np.flatnonzero(has_likes) if has_likes.any() else np.arange(len(has_likes))
+    return evenly(rows, _SAMPLE_USERS)
+
+
+def _weigh_new_items(
+    item_weights: np.ndarray,
+    weights: Weights,
+    factors: Factorization,
+    statistics: ItemStatistics,
+    tastes: np.ndarray,
+    likes: sp.csr_array,
+) -> np.ndarray:
+    """Let new items compete as an average item with their content would.
+
+    It scores known items for some users twice: as they are, and as if they were new. The slope
+    and bias that make the two alike go into the new items' rows of `item_weights`.
+
+    Returns:
+        The item weights of an item that is added later.
+    """
+    is_new = statistics.new
+    known = evenly(np.flatnonzero(~is_new), _SAMPLE_ITEMS)
+    codes = factors.codes[known]
+    scores_now = tastes @ mixture(factors.items[known], codes, item_weights[known]).T
+    scores_now += item_weights[known, Column.BIAS]
+    scores_if_new = tastes @ codes.T
+
+    newness_was_learned = bool(weights[newness.KNOWN])
+    if newness_was_learned:
+        slope = weights["unliked_code"]
+        neighbours_lift = 0.0
+    else:
+        slope = newness.fair_slope(scores_now, scores_if_new)
+        neighbours_lift = weights.get(newness.LIFT, 0)
+    scores_if_new *= slope
+    sampled_share = len(known) / len(factors.items)
+    fair_bias = newness.fair_bias(scores_now, scores_if_new, likes[:, known], sampled_share)
+    fair_bias += neighbours_lift
+
+    if not len(statistics.clock):
+        # Any item without a like may be new, and it has no neighbours either.
+        item_weights[~statistics.liked, Column.BIAS] += neighbours_lift
+    item_weights[is_new, Column.FACTORS] = slope
+    if newness_was_learned:
+        item_weights[is_new, Column.BIAS] = np.maximum(item_weights[is_new, Column.BIAS], fair_bias)
+        later_bias = max(fair_bias, weights["unliked"] + weights["new"] + weights["youth"])
+    else:
+        item_weights[is_new, Column.BIAS] = fair_bias
+        later_bias = fair_bias
+    return np.array([slope, 0, later_bias, 1], np.float32)
 
 
 def _least_telling_direction(tastes: np.ndarray) -> np.ndarray:
+    """Find the direction in which users differ least, with a sign that does not vary by chance."""
     centred = (tastes - tastes.mean(axis=0)).astype(np.float64)
-    direction = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    return (direction * np.sign(direction[np.argmax(np.abs(direction))])).astype(np.float32)
+    _, directions = np.linalg.eigh(centred.T @ centred)
+    direction = directions[:, 0]
+    sign = np.sign(direction[np.argmax(np.abs(direction))])
+    return (direction * sign).astype(np.float32)

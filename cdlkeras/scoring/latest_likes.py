@@ -12,39 +12,44 @@ from cdlkeras.scoring.visits import Visits
 
 
 class LatestLikes(VectorTerm):
+    """Two more user vectors: the faded sums of V and of f_e over the user's likes.
+
+    Each is whitened as u is, so that what all items have in common counts for little, and then
+    scaled to give scores a spread of 1.
+    """
+
     name = "latest likes"
     weights: ClassVar[dict[str, Weight]] = {"latest_factors": POSITIVE, "latest_codes": POSITIVE}
 
-    fades = (0.3, 0.5)  # a visit: for V, and for the encoder's outputs
+    fades = (0.3, 0.5)  # with each later visit: for V, and for the encoder's outputs
+
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the item vectors that each feature sums."""
+        return self.context.items.array, self.context.codes.array
 
     def vectors(self, visits: Visits) -> np.ndarray:
-        sums = self._sums(visits)
+        sums = self._whitened_sums(visits)
         return sums / spreads(sums, self.context.covariance)
 
     def parts(self, visits: Visits) -> np.ndarray:
-        context, sizes = self.context, spreads(self._sums(visits), self.context.covariance)
-        parts = np.zeros((len(self.fades), len(visits.items), len(context.inverse)), np.float32)
-        for own, size, (used, faded) in zip(parts, sizes, self._faded(visits), strict=True):
-            own[used] = faded @ context.inverse / size[visits.owners[used]]
+        inverse = self.context.inverse
+        sizes = spreads(self._whitened_sums(visits), self.context.covariance)
+        parts = np.zeros((len(self.fades), len(visits.items), len(inverse)), np.float32)
+        for feature, (fade, side) in enumerate(zip(self.fades, self.sides(), strict=True)):
+            like_weights = visits.faded(fade)
+            counted = np.flatnonzero(like_weights)
+            weighted = like_weights[counted, None] * side[visits.items[counted]]
+            parts[feature, counted] = weighted @ inverse / sizes[feature, visits.owners[counted]]
         return parts
 
-    def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.context.items.array, self.context.codes.array
-
-    def _faded(self, visits: Visits) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each feature, the likes that count, and their items' weighted vectors."""
-        found = []
+    def _whitened_sums(self, visits: Visits) -> np.ndarray:
+        """Compute `[features, users, K]`."""
+        sums_by_feature = []
         for fade, side in zip(self.fades, self.sides(), strict=True):
-            used = np.flatnonzero(weights := visits.faded(fade))
-            found.append((used, weights[used, None] * side[visits.items[used]]))
-        return found
-
-    def _sums(self, visits: Visits) -> np.ndarray:
-        found = []
-        for fade, side in zip(self.fades, self.sides(), strict=True):
-            used = np.flatnonzero(weights := visits.faded(fade))
-            parts = weights[used], visits.items[used], np.searchsorted(used, visits.bounds)
-            found.append(sp.csr_array(parts, (visits.users, len(side))) @ side)
-        sums = np.array(found)
-        # Whitened, as u is, so that what all items have in common counts for little.
+            like_weights = visits.faded(fade)
+            counted = np.flatnonzero(like_weights)
+            starts = np.searchsorted(counted, visits.bounds)
+            entries = (like_weights[counted], visits.items[counted], starts)
+            sums_by_feature.append(sp.csr_array(entries, (visits.users, len(side))) @ side)
+        sums = np.array(sums_by_feature)
         return (sums.reshape(-1, sums.shape[2]) @ self.context.inverse).reshape(sums.shape)

@@ -5,6 +5,7 @@ A smooth NDCG did better on validation data than a softmax or pairwise sigmoids.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,9 +20,20 @@ from cdlkeras.scoring.taste import covariance_of, spreads
 from cdlkeras.scoring.term import Column, Weights
 from cdlkeras.scoring.terms import FEATURES_OF, PRIOR, WEIGHTS, ItemFeatures
 
-_HARD, _EASY = 64, 96  # negatives a user: from the top of each round's list, and at random
+_HARD_NEGATIVES = 64  # for each user, from the top of each round's list
+_RANDOM_NEGATIVES = 96
 _LEAST_NEW_LIKES = 20
-_CONTRAST, _RECENCY = (list(WEIGHTS).index(name) for name in ("contrast", "recency"))
+_CONTRAST = list(WEIGHTS).index("contrast")
+_RECENCY = list(WEIGHTS).index("recency")
+
+
+class _Round(NamedTuple):
+    convex: bool
+    steps: int
+
+
+_ROUGH_ROUNDS = (_Round(convex=True, steps=12), _Round(convex=False, steps=15))
+_FINE_ROUNDS = (_Round(convex=False, steps=20), _Round(convex=False, steps=50))
 
 
 @dataclass(frozen=True)
@@ -41,24 +53,32 @@ class Trial:
 
     @cached_property
     def tastes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their standardised vectors, `[1 or 2, users, K]`, and their log relative spread."""
-        split, sides = self.split, [self.users]
+        """The users' standardised vectors, and the log of their spread relative to the others'.
+
+        The vectors are `[1, users, K]`; or with a clock `[2, users, K]`, the recent taste second.
+        """
+        split = self.split
+        tastes = [self.users]
         if len(split.clock):
             inverse = np.linalg.inv(self.precision)
-            sides.append(recent_taste.vectors(split.given, split.clock, self.items, inverse))
-        sizes = [spreads(side, self.covariance) for side in sides]
-        logs = np.log(sizes[0][:, 0])
-        return np.divide(sides, sizes), (logs - logs.mean()).clip(-9, 9)
+            tastes.append(recent_taste.vectors(split.given, split.clock, self.items, inverse))
+        sizes = [spreads(taste, self.covariance) for taste in tastes]
+        log_spreads = np.log(sizes[0][:, 0])
+        return np.divide(tastes, sizes), (log_spreads - log_spreads.mean()).clip(-9, 9)
 
     def lists(self, weights: Weights, k: int, left_out: sp.csr_array) -> np.ndarray:
-        return top_k(*self.vectors(weights), k, left_out, self.split.allowed)[0]
+        """Rank for each user, and return the items' rows, `[users, k]`."""
+        rows, _ = top_k(*self.vectors(weights), k, left_out, self.split.allowed)
+        return rows
 
     def vectors(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
-        """The users' and the items', with the bias as one more factor."""
-        (sides, logs), item_weights = self.tastes, self.features.item_weights(weights)
-        sizes = np.exp(weights["contrast"] * logs)[:, None]
-        users = sizes * (sides[0] + weights["recency"] * sides[-1])
+        """Compute the users' and the items' vectors that rank, with the bias as one more factor."""
+        tastes, log_spreads = self.tastes
+        gains = np.exp(weights["contrast"] * log_spreads)[:, None]
+        users = gains * (tastes[0] + weights["recency"] * tastes[-1])
         users = np.column_stack([users, np.ones(len(users), np.float32)])
+
+        item_weights = self.features.item_weights(weights)
         items = np.empty((len(self.items), self.items.shape[1] + 1), np.float32)
         mixture(self.items, self.codes, item_weights, out=items[:, :-1])
         items[:, -1] = item_weights[:, Column.BIAS]
@@ -66,59 +86,89 @@ class Trial:
 
 
 class Scores:
-    """The validation users' scores for their own `columns`, as a function of the weights."""
+    """The validation users' scores for some items of their own, as a function of the weights.
+
+    Args:
+        trial: Has the users and the items.
+        columns: Each user's items, `[users, n]`.
+    """
 
     def __init__(self, trial: Trial, columns: np.ndarray) -> None:
-        (sides, self._logs), both = trial.tastes, (trial.items, trial.codes)
-        self._products = np.array([[products_at(x, own, columns) for x in sides] for own in both])
+        tastes, self._log_spreads = trial.tastes
+        # Each is [tastes, users, n].
+        self._with_factors = np.array([products_at(x, trial.items, columns) for x in tastes])
+        self._with_codes = np.array([products_at(x, trial.codes, columns) for x in tastes])
+        self._has_recent_taste = len(tastes) > 1
+
         # A large catalogue has far more items than the users have negatives.
-        present = np.bincount(columns.ravel(), minlength=len(trial.items)) > 0
-        self._features = trial.features.values[present]
-        self._columns = (np.cumsum(present) - 1)[columns]
-        ones, starts = np.ones(columns.size, np.float32), np.arange(columns.size + 1)
-        shape = len(self._features), columns.size
-        self._sum_by_item = sp.csc_array((ones, self._columns.ravel(), starts), shape=shape)
+        is_used = np.bincount(columns.ravel(), minlength=len(trial.items)) > 0
+        self._features = trial.features.values[is_used]  # [used items, features]
+        self._columns = (np.cumsum(is_used) - 1)[columns]
+        ones = np.ones(columns.size, np.float32)
+        entries = (ones, self._columns.ravel(), np.arange(columns.size + 1))
+        self._sum_by_item = sp.csc_array(entries, shape=(len(self._features), columns.size))
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, Backward]:
-        w, features, products = weights.astype(np.float32), self._features, self._products
-        on_v, on_f, bias = ((features[:, own] @ w[own]).take(self._columns) for own in FEATURES_OF)
-        size, timed = np.exp(w[_CONTRAST] * self._logs)[:, None], products.shape[1] > 1
-        by_v, by_f = (own[0] + w[_RECENCY] * own[1] if timed else own[0] for own in products)
-        taste = size * (on_v * by_v + on_f * by_f)
+        """Compute the scores, `[users, n]`, and return them with their backward pass."""
+        weights = weights.astype(np.float32)
+        alpha, beta, bias = (self._item_weight(weights, features) for features in FEATURES_OF)
+        gains = np.exp(weights[_CONTRAST] * self._log_spreads)[:, None]
+        with_factors = self._over_tastes(self._with_factors, weights[_RECENCY])
+        with_codes = self._over_tastes(self._with_codes, weights[_RECENCY])
+        taste = gains * (alpha * with_factors + beta * with_codes)
 
         def backward(by_score: np.ndarray) -> np.ndarray:
-            gradient, sized = np.zeros(len(w)), by_score * size
-            for own, factor in zip(
-                FEATURES_OF, (sized * by_v, sized * by_f, by_score), strict=True
-            ):
-                gradient[own] = self._sum_by_item @ factor.ravel() @ features[:, own]
-            gradient[_CONTRAST] = np.sum(by_score * taste, axis=1) @ self._logs
-            if timed:
-                gradient[_RECENCY] = np.vdot(sized, on_v * products[0, 1] + on_f * products[1, 1])
+            gradient = np.zeros(len(weights))
+            by_product = by_score * gains
+            by_item_weight = (by_product * with_factors, by_product * with_codes, by_score)
+            for features, by_pair in zip(FEATURES_OF, by_item_weight, strict=True):
+                by_item = self._sum_by_item @ by_pair.ravel()
+                gradient[features] = by_item @ self._features[:, features]
+            gradient[_CONTRAST] = np.sum(by_score * taste, axis=1) @ self._log_spreads
+            if self._has_recent_taste:
+                recent = alpha * self._with_factors[1] + beta * self._with_codes[1]
+                gradient[_RECENCY] = np.vdot(by_product, recent)
             return gradient
 
         return taste + bias, backward
 
+    def _item_weight(self, weights: np.ndarray, features: slice) -> np.ndarray:
+        return (self._features[:, features] @ weights[features]).take(self._columns)
+
+    def _over_tastes(self, products: np.ndarray, recency: np.floating) -> np.ndarray:
+        return products[0] + recency * products[1] if self._has_recent_taste else products[0]
+
 
 def learned_weights(trial: Trial, seed: int, start: Weights | None = None) -> Weights:
-    """Rough weights; or, from a `start`, fine ones.
+    """Learn rough weights; or, from a `start`, fine ones.
 
     Each round adds the items that its weights put on top to the users' negatives.
     """
-    split, weights = trial.split, start or PRIOR
+    split = trial.split
     users, items = split.held_out.shape
-    easy = np.random.default_rng([seed, 3]).integers(items, size=(users, _EASY))
-    barred = known = split.seen + split.held_out
-    negatives, counts = np.zeros((users, 0), np.int64), np.zeros((users, 0))
-    for convex, steps in ((False, 20), (False, 50)) if start else ((True, 12), (False, 15)):
-        hard = trial.lists(weights, _HARD, known)
-        fresh = (hard != NOTHING) & ~hits_in(hard, barred)
-        places = (np.nonzero(fresh)[0], hard[fresh])
-        barred = barred + sp.csr_array((np.ones(len(places[0])), places), barred.shape)
-        negatives, counts = np.hstack([negatives, np.maximum(hard, 0)]), np.hstack([counts, fresh])
-        others = ~hits_in(easy, barred) & (True if split.allowed is None else split.allowed[easy])
-        loss = SmoothNDCG(split.held_out, np.hstack([counts, others * items / _EASY]), convex)
-        scores = Scores(trial, np.hstack([negatives, easy, loss.likes]))
+    weights = start or PRIOR
+    rng = np.random.default_rng([seed, 3])
+    random_negatives = rng.integers(items, size=(users, _RANDOM_NEGATIVES))
+    is_allowed = True if split.allowed is None else split.allowed[random_negatives]
+    known = split.seen + split.held_out
+
+    taken = known  # the pairs that cannot be a further negative
+    hard_negatives = np.zeros((users, 0), np.int64)
+    hard_counts = np.zeros((users, 0))
+    for convex, steps in _FINE_ROUNDS if start else _ROUGH_ROUNDS:
+        top = trial.lists(weights, _HARD_NEGATIVES, known)
+        is_fresh = (top != NOTHING) & ~hits_in(top, taken)
+        owners, _ = np.nonzero(is_fresh)
+        taken = taken + sp.csr_array((np.ones(len(owners)), (owners, top[is_fresh])), taken.shape)
+        hard_negatives = np.hstack([hard_negatives, np.maximum(top, 0)])
+        hard_counts = np.hstack([hard_counts, is_fresh])
+
+        # A random negative stands for its share of the whole catalogue.
+        random_counts = (~hits_in(random_negatives, taken) & is_allowed) * items / _RANDOM_NEGATIVES
+        loss = SmoothNDCG(split.held_out, np.hstack([hard_counts, random_counts]), convex)
+        scores = Scores(trial, np.hstack([hard_negatives, random_negatives, loss.likes]))
         weights = minimized(loss, scores, WEIGHTS, weights, steps)
-    unliked = ~trial.features.items.liked[split.held_out.indices]
-    return weights | {newness.KNOWN: float(len(split.clock) and unliked.sum() >= _LEAST_NEW_LIKES)}
+
+    likes_of_unliked_items = np.sum(~trial.features.items.liked[split.held_out.indices])
+    knows_newness = len(split.clock) > 0 and likes_of_unliked_items >= _LEAST_NEW_LIKES
+    return weights | {newness.KNOWN: float(knows_newness)}

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.facts import pair_keys
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import spans
 from cdlkeras.scoring.live_term import Arrays, BiasTerm, Context, LiveTerm, TableTerm, VectorTerm
@@ -15,180 +17,233 @@ from cdlkeras.scoring.terms import ACTIVE, LIVE_TERMS, SAVED
 from cdlkeras.scoring.visits import Visits
 
 _MOST_LIKES = 2_000_000  # of a larger log, the terms are fitted on some users'
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # likes, items, and what each like adds to each
+
+
+class Entries(NamedTuple):
+    """Some entries of a sparse table: where each comes from, its item, and its value."""
+
+    sources: np.ndarray
+    items: np.ndarray
+    values: np.ndarray
 
 
 def in_use(weights: Weights) -> list[type[LiveTerm]]:
-    ends = ("", ACTIVE)
-    return [x for x in LIVE_TERMS if any(weights.get(n + end) for n in x.weights for end in ends)]
+    """List the terms that have any weight."""
+    return [
+        term
+        for term in LIVE_TERMS
+        if any(weights.get(name) or weights.get(name + ACTIVE) for name in term.weights)
+    ]
 
 
 def some_visits(data: Dataset) -> Visits:
-    """What the terms are fitted on."""
+    """Return the visits that the terms are fitted on: all, or those of evenly spaced users."""
     step = 1 + data.likes.nnz // _MOST_LIKES
     return Visits(History.of_likes(data, np.arange(0, data.likes.shape[0], step)))
 
 
 def fitted(terms: list[type[LiveTerm]], data: Dataset) -> Arrays:
-    visits = some_visits(data) if terms else None
-    found = {n: x for term in terms if visits for n, x in term.fit(visits, data).items()}
-    return {name: np.asarray(found.get(name, ()), kind) for name, kind in SAVED.items()}
+    """Fit these terms' arrays. Those of every other term are empty."""
+    arrays: Arrays = {}
+    if terms:
+        visits = some_visits(data)
+        for term in terms:
+            arrays |= term.fit(visits, data)
+    return {name: np.asarray(arrays.get(name, ()), dtype) for name, dtype in SAVED.items()}
 
 
 class LiveScore:
-    """Reading it changes nothing that another reader could see half of."""
+    """Some live terms with their weights.
+
+    Reading it changes nothing that another reader could see half of.
+    """
 
     def __init__(self, terms: list[type[LiveTerm]], context: Context, weights: Weights) -> None:
-        self.terms, self._context, self._weights = [x(context) for x in terms], context, weights
-        self.vector_terms = [x for x in self.terms if isinstance(x, VectorTerm)]
-        self.bias_terms = [x for x in self.terms if isinstance(x, BiasTerm)]
-        self.table_terms = [x for x in self.terms if isinstance(x, TableTerm)]
+        self._context = context
+        self._weights = weights
+        self.terms = [term(context) for term in terms]
+        self.vector_terms = [term for term in self.terms if isinstance(term, VectorTerm)]
+        self.bias_terms = [term for term in self.terms if isinstance(term, BiasTerm)]
+        self.table_terms = [term for term in self.terms if isinstance(term, TableTerm)]
         self.grow()
 
     def grow(self) -> None:
+        """Make room for the items that have been added."""
         for term in self.terms:
             term.grow(len(self._context.items.array))
-        vars(self).pop("biases", None)
+        self._forget_biases()
 
     def update(self, before: History, after: History) -> None:
+        """Take in a change to some users' likes."""
         if self.terms and (before.live.any() or after.live.any()):
-            sides = Visits(before), Visits(after)
+            visits_before = Visits(before)
+            visits_after = Visits(after)
             for term in self.terms:
-                term.update(*sides)
-            vars(self).pop("biases", None)
+                term.update(visits_before, visits_after)
+            self._forget_biases()
+
+    def _forget_biases(self) -> None:
+        vars(self).pop("biases", None)
 
     def weights_of(self, term: LiveTerm, active: np.ndarray) -> np.ndarray:
-        """`[features, users]`"""
-        both = [[self._weights.get(name + end, 0) for end in ("", ACTIVE)] for name in term.weights]
-        own, more = np.array(both, np.float32).T[..., None]
-        return own + more * active
+        """Return a term's weights, `[features, users]`, for users who are `active` or are not."""
+        for_anyone = [self._weights.get(name, 0) for name in term.weights]
+        if_active = [self._weights.get(name + ACTIVE, 0) for name in term.weights]
+        both = np.array([for_anyone, if_active], np.float32)[..., None]  # [2, features, 1]
+        return both[0] + both[1] * active
+
+    # The bias terms
 
     @cached_property
     def biases(self) -> dict[str, np.ndarray]:
-        """By name, what each term that adds anything adds to the items' scores."""
-        found = {}
+        """What each term that adds anything adds to the items' scores, by its name."""
+        biases = {}
         for term in self.bias_terms:
-            items, values = term.values()
-            if (own := self.weights_of(term, np.zeros(1, bool))[:, 0] @ values).any():
-                found[term.name] = np.zeros(len(self._context.items.array), np.float32)
-                found[term.name][items] = own
-        return found
+            items, features = term.values()
+            added = self.weights_of(term, np.zeros(1, bool))[:, 0] @ features
+            if added.any():
+                biases[term.name] = np.zeros(len(self._context.items.array), np.float32)
+                biases[term.name][items] = added
+        return biases
 
     @property
     def bias(self) -> np.ndarray | None:
         """Their sum, if there is any."""
-        return reduce(np.add, biases.values()) if (biases := self.biases) else None
+        biases = self.biases
+        return reduce(np.add, biases.values()) if biases else None
+
+    # The vector terms
 
     def vectors(self, visits: Visits) -> np.ndarray | float:
-        """What is added to the users' vectors."""
+        """Compute what is added to the users' vectors: `[users, K]`, or 0."""
         total: np.ndarray | float = 0.0
         for term in self.vector_terms:
-            if (weights := self.weights_of(term, visits.active)).any():
+            weights = self.weights_of(term, visits.active)
+            if weights.any():
                 total = total + np.sum(weights[..., None] * term.vectors(visits), axis=0)
         return total
 
+    # The tables
+
     def like_weights(self, term: TableTerm, visits: Visits) -> dict[float, np.ndarray]:
-        """For each power of the table, how much each like's row counts."""
-        found: dict[float, np.ndarray] = {}
-        for (fade, power), own in zip(
-            term.shapes, self.weights_of(term, visits.active), strict=True
-        ):
-            if own.any():
-                found[power] = found.get(power, 0) + own[visits.owners] * visits.faded(fade)
-        return found
+        """Compute how much each like's row counts, for each power of the table."""
+        by_power: dict[float, np.ndarray] = {}
+        weights = self.weights_of(term, visits.active)
+        for (fade, power), user_weights in zip(term.shapes, weights, strict=True):
+            if user_weights.any():
+                weighted = user_weights[visits.owners] * visits.faded(fade)
+                by_power[power] = by_power.get(power, 0) + weighted
+        return by_power
 
     def entries(
         self, visits: Visits, only: np.ndarray | None = None
     ) -> Iterator[tuple[str, Entries]]:
-        """What each table adds, under its name; with `only`, to these items."""
+        """Yield each table's name, and what each like adds to all items or `only` some."""
         for term in self.table_terms:
-            if by_power := self.like_weights(term, visits):
-                likes = np.flatnonzero(sum(by_power.values()))
-                likes, columns, cosines = rows_of_likes(term, visits, likes, only)
-                values = sum(
+            by_power = self.like_weights(term, visits)
+            if by_power:
+                counted = np.flatnonzero(sum(by_power.values()))
+                likes, items, cosines = rows_of_likes(term, visits, counted, only)
+                added = sum(
                     weights[likes] * raised(cosines, power) for power, weights in by_power.items()
                 )
-                yield term.name, (likes, columns, np.asarray(values))
+                yield term.name, Entries(likes, items, np.asarray(added))
 
     def blocks(self) -> list[tuple[TableTerm, float]]:
-        """The tables and their powers that count for anyone."""
-        both = np.array([False, True])
-        found = (
-            (term, power)
-            for term in self.table_terms
-            for (_, power), own in zip(term.shapes, self.weights_of(term, both), strict=True)
-            if own.any()
-        )
-        return list(dict.fromkeys(found))
+        """List each table with each of its powers that counts for anyone."""
+        both_kinds_of_user = np.array([False, True])
+        blocks = []
+        for term in self.table_terms:
+            weights = self.weights_of(term, both_kinds_of_user)
+            for (_, power), user_weights in zip(term.shapes, weights, strict=True):
+                if user_weights.any() and (term, power) not in blocks:
+                    blocks.append((term, power))
+        return blocks
 
     def as_product(self, visits: Visits) -> tuple[sp.csr_array, sp.csr_array] | None:
-        """The tables' sum as `[users, n]` times `[n, items]`, where n is blocks x items."""
-        users, tables = [], []
+        """Write the tables' sum as `[users, n]` times `[n, items]`, where n is blocks x items."""
+        weights_by_block = []
+        tables = []
         for term, power in self.blocks():
-            tables.append(term.table().power(power))
+            table = term.table().power(power)
             weights = self.like_weights(term, visits).get(power, np.zeros(len(visits.items)))
-            parts = weights.astype(np.float32), visits.items, visits.bounds
-            users.append(sp.csr_array(parts, (visits.users, tables[-1].shape[0])))
-        if not users:
+            entries = (weights.astype(np.float32), visits.items, visits.bounds)
+            weights_by_block.append(sp.csr_array(entries, (visits.users, table.shape[0])))
+            tables.append(table)
+        if not tables:
             return None
-        (left := sp.hstack(users, format="csr")).eliminate_zeros()
-        return left, sp.vstack(tables, format="csr")
+        like_weights = sp.hstack(weights_by_block, format="csr")
+        like_weights.eliminate_zeros()
+        return like_weights, sp.vstack(tables, format="csr")
 
 
 def raised(values: np.ndarray, power: float) -> np.ndarray:
-    """NumPy is quick at roots and squares, and many times slower at a cube."""
+    """Raise to a power. NumPy is quick at roots and squares, and many times slower at a cube."""
     return values * values * values if power == 3 else values**power
 
 
 def rows_of_likes(
     term: TableTerm, visits: Visits, likes: np.ndarray, only: np.ndarray | None
 ) -> Entries:
-    """Each entry of some likes' rows of a table: its like, its column and its value."""
-    items = visits.items[likes]
+    """Read the table's row for each of some likes: whole, or in `only` some columns."""
+    liked_items = visits.items[likes]
     if only is None:
-        lengths, columns, values = term.rows(items)
-        return np.repeat(likes, lengths), columns, values
+        lengths, columns, values = term.rows(liked_items)
+        return Entries(np.repeat(likes, lengths), columns, values)
+
     # Many users like the same items, so each row is read and cut down once.
-    items, sources = np.unique(items, return_inverse=True)
-    lengths, columns, values = term.rows(items)
-    kept = np.isin(columns, only)
-    lengths = np.bincount(np.repeat(np.arange(len(items)), lengths)[kept], minlength=len(items))
-    columns, values = columns[kept], values[kept]
-    places = spans((np.cumsum(lengths) - lengths)[sources], lengths[sources])
-    return np.repeat(likes, lengths[sources]), columns[places], values[places]
+    distinct_items, row_of_like = np.unique(liked_items, return_inverse=True)
+    lengths, columns, values = term.rows(distinct_items)
+    is_kept = np.isin(columns, only)
+    row_of_entry = np.repeat(np.arange(len(distinct_items)), lengths)
+    kept_lengths = np.bincount(row_of_entry[is_kept], minlength=len(distinct_items))
+    kept_starts = np.cumsum(kept_lengths) - kept_lengths
+    places = spans(kept_starts[row_of_like], kept_lengths[row_of_like])
+    sources = np.repeat(likes, kept_lengths[row_of_like])
+    return Entries(sources, columns[is_kept][places], values[is_kept][places])
 
 
 class Additions:
-    """What some users' scores have beyond an inner product: the live bias and the tables."""
+    """What some users' scores have beyond an inner product: the live bias and the tables.
+
+    Args:
+        live: The terms.
+        visits: The users' likes.
+        unit: What a bias of 1 adds to a score.
+    """
 
     def __init__(self, live: LiveScore, visits: Visits, unit: float) -> None:
-        self._live, self._visits, self._unit = live, visits, np.float32(unit)
+        self._live = live
+        self._visits = visits
+        self._unit = np.float32(unit)
         self.bias = None if live.bias is None else live.bias * self._unit
 
-    def pairs(self, who: np.ndarray, only: np.ndarray | None = None) -> Iterator[Entries]:
-        """Places in `who`, items, and what the tables add there. A pair may come several times."""
-        if self._live.table_terms:
-            visits = self._visits
-            visits = visits if len(who) == visits.users else Visits(visits.history.take(who))
-            for _, (likes, columns, values) in self._live.entries(visits, only):
-                yield visits.owners[likes], columns, values * self._unit
+    def pairs(self, users: np.ndarray, only: np.ndarray | None = None) -> Iterator[Entries]:
+        """Yield what the tables add, by place in `users` and item. A pair may come repeatedly."""
+        if not self._live.table_terms:
+            return
+        visits = self._visits
+        if len(users) != visits.users:
+            visits = Visits(visits.history.take(users))
+        for _, (likes, items, values) in self._live.entries(visits, only):
+            yield Entries(visits.owners[likes], items, values * self._unit)
 
-    def add_to(self, scores: np.ndarray, who: np.ndarray, only: np.ndarray | None = None) -> None:
-        """`scores` are those of the users `who`, for all items or `only`. Both ascend."""
+    def add_to(self, scores: np.ndarray, users: np.ndarray, only: np.ndarray | None = None) -> None:
+        """Add to the `scores` of these users, for all items or `only` some. Both lists ascend."""
         if self.bias is not None:
             scores += self.bias if only is None else self.bias[only]
-        for owners, columns, values in self.pairs(who, only):
-            places = columns if only is None else np.searchsorted(only, columns)
-            np.add.at(
-                scores.reshape(-1), owners.astype(np.int64) * scores.shape[1] + places, values
-            )
+        for rows, items, values in self.pairs(users, only):
+            columns = items if only is None else np.searchsorted(only, items)
+            flat_places = rows.astype(np.int64) * scores.shape[1] + columns
+            np.add.at(scores.reshape(-1), flat_places, values)
 
     def at(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
-        """For some pairs."""
-        keys, places = np.unique(users.astype(np.int64) << 32 | items, return_inverse=True)
-        sums = np.zeros(len(keys), np.float32)
-        for owners, columns, values in self.pairs(np.arange(self._visits.users), np.unique(items)):
-            own = owners.astype(np.int64) << 32 | columns
-            found = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-            np.add.at(sums, found, values * (keys[found] == own))
-        return sums[places] if self.bias is None else sums[places] + self.bias[items]
+        """Compute what is added for some pairs."""
+        wanted_keys, key_of_pair = np.unique(pair_keys(users, items), return_inverse=True)
+        sums = np.zeros(len(wanted_keys), np.float32)
+        for rows, columns, values in self.pairs(np.arange(self._visits.users), np.unique(items)):
+            keys = pair_keys(rows, columns)
+            places = np.searchsorted(wanted_keys, keys).clip(max=len(wanted_keys) - 1)
+            np.add.at(sums, places, values * (wanted_keys[places] == keys))
+        added = sums[key_of_pair]
+        return added if self.bias is None else added + self.bias[items]

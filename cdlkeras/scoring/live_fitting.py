@@ -8,12 +8,14 @@ import scipy.sparse as sp
 
 from cdlkeras.data.rows import Rows
 from cdlkeras.evaluation.ranking import best
+from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.scoring import newness, recent_taste
 from cdlkeras.scoring.calibration import Scoring
 from cdlkeras.scoring.learning import Trial
 from cdlkeras.scoring.live import LiveScore, fitted, some_visits
-from cdlkeras.scoring.live_learning import Lists, examples_from, features_of, learned
-from cdlkeras.scoring.live_term import BiasTerm, Context, LiveTerm
+from cdlkeras.scoring.live_examples import ListFeatures, Lists, examples_from, features_of
+from cdlkeras.scoring.live_learning import learned
+from cdlkeras.scoring.live_term import Arrays, BiasTerm, Context, LiveTerm
 from cdlkeras.scoring.replay import Replay
 from cdlkeras.scoring.term import Weights
 from cdlkeras.scoring.terms import ACTIVE, LIVE_TERMS, LIVE_WEIGHTS
@@ -22,89 +24,160 @@ LIVE_PRIOR = {name: weight.prior for name, weight in LIVE_WEIGHTS.items()}
 FoldIn = Callable[[sp.csr_array], np.ndarray]  # from likes to U
 
 
+def _usable_features(split: ValidationSplit) -> dict[type[LiveTerm], list[str]]:
+    """List the features of each term that can be learned on this split, if it has any."""
+    has_order = split.kind != "random"
+    by_term = {term: list(term.weights if has_order else term.unordered) for term in LIVE_TERMS}
+    return {term: names for term, names in by_term.items() if names}
+
+
+def tables_for(split: ValidationSplit) -> Arrays:
+    """Fit the terms' arrays on the likes that a trial fit may see."""
+    return fitted(list(_usable_features(split)), split.past)
+
+
 class LiveFit:
-    """`weights` has what has been learned so far."""
+    """Learns the live terms' weights for one trial fit.
 
-    def __init__(self, trial: Trial, weights: Weights, seed: int) -> None:
-        self._trial, self._seed, self.weights = trial, seed, weights | LIVE_PRIOR
-        split = trial.split
-        ordered = split.kind != "random"
-        self._names = {
-            term: [*(term.weights if ordered else term.unordered)] for term in LIVE_TERMS
-        }
-        terms = [term for term, names in self._names.items() if names]
-        inverse = np.linalg.inv(trial.precision).astype(np.float32)
-        sides = Rows(trial.items), Rows(trial.codes), inverse, trial.covariance
-        self._context = Context(*sides, split.clock, fitted(terms, split.past))
-        self._of_users = [term for term in terms if not issubclass(term, BiasTerm)]
+    Args:
+        trial: The trial fit.
+        weights: Those of the base score.
+        tables: As from `tables_for`.
+        seed: Decides the random negatives.
 
-        queries, items = trial.vectors(weights)
+    Attributes:
+        weights: What has been learned so far.
+    """
+
+    def __init__(self, trial: Trial, weights: Weights, tables: Arrays, seed: int) -> None:
+        self._trial = trial
+        self._seed = seed
+        self.weights = weights | LIVE_PRIOR
+        self._features_of = _usable_features(trial.split)
+        self._user_terms = [term for term in self._features_of if not issubclass(term, BiasTerm)]
+        self._context = Context(
+            items=Rows(trial.items),
+            codes=Rows(trial.codes),
+            inverse=np.linalg.inv(trial.precision).astype(np.float32),
+            covariance=trial.covariance,
+            clock=trial.split.clock,
+            saved=tables,
+        )
+
+    def learn_fresh(self, k: int) -> np.ndarray:
+        """Learn the first weights, for a model that has had no live like yet.
+
+        It also measures how far the terms lift the bar that a new item, which has no neighbours,
+        has to pass.
+
+        Returns:
+            The validation users' top k with those weights.
+        """
+        lists = self._fresh_lists()
+        self._learn(lists, self._user_terms, suffix="")
+
+        live, names = self._terms_that_count(self._user_terms, suffixes=[""])
+        top_rows = []
+        lifts: list[float] = []
+        for batch in features_of(lists, live, names, np.arange(len(lists.queries))):
+            bar_without_terms = best(batch.base_scores, k)[1][:, -1]
+            rows, scores = best(self._whole_scores(batch, names), k)
+            top_rows.append(rows)
+            lifts += (scores[:, -1] - bar_without_terms)[np.isfinite(bar_without_terms)].tolist()
+        self.weights[newness.LIFT] = float(np.median(lifts)) if lifts else 0.0
+        return np.concatenate(top_rows)
+
+    def _fresh_lists(self) -> Lists:
+        split = self._trial.split
+        queries, items = self._trial.vectors(self.weights)
         allowed = np.ones(len(items), bool) if split.allowed is None else split.allowed
+        return Lists(
+            history=split.given,
+            queries=queries,
+            items=items,
+            directions=items[:, :-1],  # without the bias
+            held_out=split.held_out,
+            barred=lambda lists: (split.seen[lists].toarray() > 0) | ~allowed,
+            owners=np.arange(len(queries)),
+        )
 
-        def barred(lists: np.ndarray) -> np.ndarray:
-            return (split.seen[lists].toarray() > 0) | ~allowed
+    def learn_stream(
+        self, replay: Replay, scoring: Scoring, fold_in: FoldIn, reported: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Learn the second weights and the trend's, by following a stream of likes.
 
-        parts = queries, items, items[:, :-1], split.held_out, barred, np.arange(len(queries))
-        self.fresh = Lists(split.given, *parts)
-        self._learn(self.fresh, self._of_users, "")
-        self.weights[newness.LIFT] = 0.0
+        Returns:
+            The top k of the `reported` lists: by the whole score, and by the trend alone.
+        """
+        lists = self._stream_lists(replay, scoring, fold_in)
+        self._learn(lists, list(LIVE_TERMS), suffix=ACTIVE)
 
-    def _learn(self, lists: Lists, terms: list[type[LiveTerm]], end: str) -> None:
-        live = LiveScore(terms, self._context, {})
-        names = [x for term in terms for x in self._names[term]]
-        known = {name: self.weights[name] for term in self._of_users for name in term.weights}
-        examples = examples_from(lists, live, names, known, end, self._seed)
-        self.weights |= learned(examples, live.terms)
+        from_the_start = replace(lists, prepare=replay.player())
+        live, names = self._terms_that_count(list(LIVE_TERMS), suffixes=["", ACTIVE])
+        top_rows = []
+        trending_rows = []
+        for batch in features_of(from_the_start, live, names, reported):
+            scores = self._whole_scores(batch, names)
+            top_rows.append(best(scores, k)[0])
+            named_values = zip(names, batch.values, strict=True)
+            trend = sum(values for name, values in named_values if "trend" in name)
+            trending_rows.append(best(np.where(np.isfinite(scores), trend, scores), k)[0])
+        return np.concatenate(top_rows), np.concatenate(trending_rows)
 
-    def follow(self, replay: Replay, scoring: Scoring, fold_in: FoldIn) -> Lists:
-        """Learn from a stream, in which the rest of the score is made as a saved model makes it."""
-        trial, calibration, context = self._trial, scoring.calibration, self._context
+    def _stream_lists(self, replay: Replay, scoring: Scoring, fold_in: FoldIn) -> Lists:
+        """Make the stream's lists, whose base score is made as a saved model makes it."""
+        trial = self._trial
+        clock = self._context.clock
+        calibration = scoring.calibration
         assert calibration is not None
-        gap = recent_taste.visit_gap(some_visits(trial.split.past), context.clock)
+        gap = recent_taste.visit_gap(some_visits(trial.split.past), clock)
         self.weights[recent_taste.VISIT_GAP] = gap
+
         recent = recent_taste.vectors(
-            replay.history, context.clock, trial.items, context.inverse, gap
+            replay.history, clock, trial.items, self._context.inverse, gap
         )
-        users = calibration.users(fold_in(replay.history.pairs), recent) / np.float32(
-            calibration.spread
-        )
+        users = calibration.users(fold_in(replay.history.pairs), recent)
         item_weights = np.where(replay.late[:, None], calibration.newcomer, scoring.item_weights)
         items = calibration.items(trial.items, trial.codes, item_weights)
-        parts = users, items, calibration.without_bias(items), replay.held_out, replay.barred
-        lists = Lists(replay.history, *parts, replay.users, replay.player())
-        self._learn(lists, list(LIVE_TERMS), ACTIVE)
-        return replace(lists, prepare=replay.player())
+        return Lists(
+            history=replay.history,
+            queries=users / np.float32(calibration.spread),
+            items=items,
+            directions=calibration.without_bias(items),
+            held_out=replay.held_out,
+            barred=replay.barred,
+            owners=replay.users,
+            prepare=replay.player(),
+        )
 
-    def rankings(self, lists: Lists, chosen: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """The top k of some lists, from all items; and, in a stream, that of its trend alone.
+    def _learn(self, lists: Lists, terms: list[type[LiveTerm]], suffix: str) -> None:
+        live = LiveScore(terms, self._context, {})
+        names = [name for term in terms for name in self._features_of[term]]
+        known = {name: self.weights[name] for term in self._user_terms for name in term.weights}
+        examples = examples_from(lists, live, names, known, suffix, self._seed)
+        self.weights |= learned(examples, live.terms)
 
-        Fresh lists also show how far the terms lift the bar that a new item has to pass.
-        """
-        ends = ("", ACTIVE) if lists.prepare else ("",)
-        terms = [x for x in LIVE_TERMS if (lists.prepare or x in self._of_users)]
-        counting = {
-            name
-            for x in terms
-            for name in x.weights
-            if any(self.weights.get(name + end) for end in ends)
-        }
-        names = [
-            name for x in terms for name in self._names[x] if name in counting or "trend" in name
-        ]
-        used, ours, trending = [x for x in terms if {*names} & {*x.weights}], [], []
-        live, lifts = LiveScore(used, self._context, {}), list[float]()
-        for _, active, scores, values in features_of(lists, live, names, chosen):
-            plain = None if lists.prepare else best(scores, k)[1][:, -1]
-            for name, own in zip(names, values, strict=True):
-                more = self.weights.get(name + ACTIVE, 0) * active
-                scores += (self.weights[name] + more).astype(np.float32)[:, None] * own
-            rows, found = best(scores, k)
-            ours.append(rows)
-            if plain is not None:
-                lifts += (found[:, -1] - plain)[np.isfinite(plain)].tolist()
-                continue
-            trend = sum(own for name, own in zip(names, values, strict=True) if "trend" in name)
-            trending.append(best(np.where(np.isfinite(scores), trend, scores), k)[0])
-        if lifts:
-            self.weights[newness.LIFT] = float(np.median(lifts))
-        return np.concatenate(ours), np.concatenate(trending or ours)
+    def _terms_that_count(
+        self, terms: list[type[LiveTerm]], suffixes: list[str]
+    ) -> tuple[LiveScore, list[str]]:
+        """Keep the features that have a weight, and those of the trend, which is a baseline."""
+        kept_terms = []
+        kept_names = []
+        for term in terms:
+            names = [
+                name
+                for name in self._features_of[term]
+                if "trend" in name or any(self.weights.get(name + suffix) for suffix in suffixes)
+            ]
+            if names:
+                kept_terms.append(term)
+                kept_names += names
+        return LiveScore(kept_terms, self._context, {}), kept_names
+
+    def _whole_scores(self, batch: ListFeatures, names: list[str]) -> np.ndarray:
+        """Add the weighted features to a batch's base scores, in place."""
+        scores = batch.base_scores
+        for name, values in zip(names, batch.values, strict=True):
+            weights = self.weights[name] + self.weights.get(name + ACTIVE, 0) * batch.active
+            scores += weights.astype(np.float32)[:, None] * values
+        return scores

@@ -42,7 +42,9 @@ class Context:
 
 
 class LiveTerm(ABC):
-    """Everything that it holds follows from what `fit` saved and from the users' histories.
+    """A term of the score that follows each like.
+
+    Everything that it holds follows from what `fit` saved and from the users' histories.
 
     Attributes:
         name: What an explanation calls it.
@@ -63,7 +65,7 @@ class LiveTerm(ABC):
 
     @classmethod
     def fit(cls, visits: Visits, data: Dataset) -> Arrays:
-        """Its saved arrays. `visits` are those of the `data`, or of a sample of its users."""
+        """Work out its saved arrays, from the `visits` of all users or of a sample of them."""
         return {}
 
     def update(self, before: Visits, after: Visits) -> None:  # noqa: B027
@@ -78,11 +80,11 @@ class VectorTerm(LiveTerm):
 
     @abstractmethod
     def vectors(self, visits: Visits) -> np.ndarray:
-        """`[features, users, K]`"""
+        """Compute them, `[features, users, K]`."""
 
     @abstractmethod
     def parts(self, visits: Visits) -> np.ndarray:
-        """Each like's part of those, `[features, likes, K]`."""
+        """Compute each like's part of those, `[features, likes, K]`."""
 
 
 class BiasTerm(LiveTerm):
@@ -90,7 +92,7 @@ class BiasTerm(LiveTerm):
 
     @abstractmethod
     def values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Distinct items, and their features, `[features, those]`."""
+        """Return distinct items, and their features, `[features, those]`."""
 
 
 class TableTerm(LiveTerm):
@@ -104,9 +106,10 @@ class TableTerm(LiveTerm):
 
     @abstractmethod
     def rows(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each item's number of entries, and end to end their columns and values."""
+        """Read some items' rows: their lengths, and end to end their columns and values."""
 
     def table(self) -> sp.csr_array:
+        """Read the whole table, `[items, items]`."""
         count = len(self.context.items.array)
         lengths, columns, values = self.rows(np.arange(count))
         return sp.csr_array((values, columns, np.append(0, np.cumsum(lengths))), (count, count))

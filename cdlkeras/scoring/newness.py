@@ -14,22 +14,35 @@ LIFT = "neighbours_lift"  # and how far neighbours, which unliked items lack, ra
 _FAIR_LENGTH = 20
 
 
-def fair_slope(now: np.ndarray, as_new: np.ndarray) -> float:
-    """The weight on u·f_e with which new items' scores spread as widely as the others'."""
-    wide, narrow = (
-        float(scores[:, :: 1 + scores.shape[1] // 4096].std(axis=1).mean())
-        for scores in (now, as_new)
-    )
-    return wide / max(narrow, 0.1)
+def fair_slope(scores_now: np.ndarray, scores_if_new: np.ndarray) -> float:
+    """Find the weight on u·f_e with which new items' scores spread as widely as the others'."""
+    return _typical_spread(scores_now) / max(_typical_spread(scores_if_new), 0.1)
 
 
-def fair_bias(now: np.ndarray, as_new: np.ndarray, seen: sp.csr_array, share: float) -> float:
-    """The bias with which a `share` of the items, if new, would get as many top places as now."""
-    length = int(np.clip(_FAIR_LENGTH * share, 1, max(now.shape[1] // 10, 1)))
-    bar = best(leave_out(now, seen, None), length)[1][:, -1:]
-    margins = leave_out(as_new, seen, None)
-    margins -= np.where(np.isfinite(bar), bar, np.inf)
+def _typical_spread(scores: np.ndarray) -> float:
+    some_items = scores[:, :: 1 + scores.shape[1] // 4096]
+    return float(some_items.std(axis=1).mean())
+
+
+def fair_bias(
+    scores_now: np.ndarray, scores_if_new: np.ndarray, seen: sp.csr_array, share: float
+) -> float:
+    """Find the bias with which items, if they were new, would get as many top places as now.
+
+    Args:
+        scores_now: Some users' scores for a sample of the items. They are changed.
+        scores_if_new: The same by content alone, without a bias. They are changed too.
+        seen: The pairs that lists leave out.
+        share: How much of the catalogue the sample is.
+    """
+    users, items = scores_now.shape
+    length = int(np.clip(_FAIR_LENGTH * share, 1, max(items // 10, 1)))
+    _, top_scores = best(leave_out(scores_now, seen, None), length)
+    bars = top_scores[:, -1:]
+
+    margins = leave_out(scores_if_new, seen, None)
+    margins -= np.where(np.isfinite(bars), bars, np.inf)
     # A user has only so many places, however many items would suit them.
-    margins = best(margins, 3 * length)[1].ravel()
-    needed = np.sort(margins[np.isfinite(margins)])[-length * len(now) :]
-    return -float(needed[0]) if len(needed) else 0.0
+    _, best_margins = best(margins, 3 * length)
+    winning_margins = np.sort(best_margins[np.isfinite(best_margins)])[-length * users :]
+    return -float(winning_margins[0]) if len(winning_margins) else 0.0

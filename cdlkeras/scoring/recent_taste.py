@@ -15,26 +15,29 @@ HALF_LIFE = 0.05  # as a share of the log. Saved models depend on it.
 
 
 def visit_gap(visits: Visits, clock: np.ndarray) -> float:
-    firsts = visits.starts[:-1]
-    gaps = np.diff(places(clock, visits.times[firsts]))[np.diff(visits.owners[firsts]) == 0]
+    """Measure the median time between two visits of one user, as a share of the log."""
+    first_likes = visits.starts[:-1]
+    gaps = np.diff(places(clock, visits.times[first_likes]))
+    gaps = gaps[np.diff(visits.owners[first_likes]) == 0]
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
 def faded(history: History, clock: np.ndarray, gap: float = 0) -> sp.csr_array:
-    """Each like's weight, faded by how long before its user's latest one it came.
+    """Fade each like's weight by how long before its user's latest one it came.
 
     Live visits count as at least `gap` apart. The weight was learned on visits that far apart, and
     would otherwise say nothing about the order of a few minutes' clicks.
     """
     likes = history.pairs
-    owners, own = pair_rows(likes), places(clock, history.times)
-    latest = np.zeros(likes.shape[0])
-    np.maximum.at(latest, owners, own * (likes.data > 0))
-    ages = latest[owners] - own
+    owners = pair_rows(likes)
+    moments = places(clock, history.times)
+    latest_moments = np.zeros(likes.shape[0])
+    np.maximum.at(latest_moments, owners, moments * (likes.data > 0))
+    ages = latest_moments[owners] - moments
     if gap and history.live.any():
         visits = Visits(history)
-        live = visits.entries[visits.live]
-        ages[live] = np.maximum(ages[live], gap * visits.ages[visits.live])
+        live_entries = visits.entries[visits.live]
+        ages[live_entries] = np.maximum(ages[live_entries], gap * visits.ages[visits.live])
     weights = likes.data * decayed(ages, HALF_LIFE)
     return sp.csr_array((weights.astype(np.float32), likes.indices, likes.indptr), likes.shape)
 
@@ -42,5 +45,5 @@ def faded(history: History, clock: np.ndarray, gap: float = 0) -> sp.csr_array:
 def vectors(
     history: History, clock: np.ndarray, items: np.ndarray, inverse: np.ndarray, gap: float = 0
 ) -> np.ndarray:
-    """`[users, K]`. `inverse` is that of the users' shared precision."""
+    """Compute the recent tastes, `[users, K]`. `inverse` is that of the users' shared precision."""
     return (faded(history, clock, gap) @ items @ inverse).astype(np.float32)

@@ -11,14 +11,24 @@ from cdlkeras.data.splits import spans
 from cdlkeras.scoring.live import LiveScore
 from cdlkeras.scoring.visits import Visits
 
-_MOST_LIKES, _MOST_LISTS, _MOST_SCORES = 50_000, 700, 8_000_000
-_LONGEST = 1000  # of a user's likes, so many of the latest are read
-_CONTEXT = 30  # of the likes before a change, which is enough to tell what follows what
+_MOST_LIKES = 50_000
+_MOST_LISTS = 700
+_MOST_SCORES = 8_000_000  # lists x items
+_LISTS_AT_ANY_SIZE = 300
 _LEAST_LISTS = 50
+_LONGEST_HISTORY = 1000  # of a user's likes, so many of the latest are read
+_CONTEXT = 30  # of the likes before a change, which is enough to tell what follows what
 
 
 class Replay:
-    """An item without an earlier like joins with its first, which is not scored.
+    """The stream of the likes after a moment. It is false if it has too few lists to learn from.
+
+    An item without an earlier like joins with its first, which is not scored.
+
+    Args:
+        data: All the likes, with their times.
+        end: When the training log ends, and the stream begins.
+        seed: Chooses the visits that get a list.
 
     Attributes:
         users: Each list's user.
@@ -28,73 +38,90 @@ class Replay:
     """
 
     def __init__(self, data: Dataset, end: float, seed: int) -> None:
-        """The stream is of the likes after `end`."""
         assert data.times is not None
-        later = np.flatnonzero(data.times > end)
-        stop = np.sort(data.times[later])[:_MOST_LIKES][-1]
-        later = later[data.times[later] <= stop]
         items = data.likes.shape[1]
-        self._joins = np.full(items, np.inf)
-        np.minimum.at(self._joins, data.likes.indices[later], data.times[later])
-        self._joins[data.likes.indices[~(data.times > end)]] = -np.inf
-        self.late = np.isfinite(self._joins)
+        is_later = data.times > end
+        stop = np.sort(data.times[is_later])[:_MOST_LIKES][-1]
+        streamed = np.flatnonzero(is_later & (data.times <= stop))
 
-        users = np.unique(np.searchsorted(data.likes.indptr, later, side="right") - 1)
-        whole = History.of_likes(data, users)
-        whole = whole._replace(live=whole.times > end).where(~(whole.times > stop))
-        self._visits = visits = Visits(whole)
-        findable = visits.live & (visits.times > self._joins[visits.items])
-        numbers = np.unique(visits.numbers[findable])
-        numbers = numbers[
-            visits.starts[numbers] > visits.bounds[visits.owners[visits.starts[numbers]]]
-        ]
-        most = min(_MOST_LISTS, max(_MOST_SCORES // items, 300))
-        numbers = np.random.default_rng([seed, 5]).permutation(numbers)[:most]
-        numbers = numbers[np.argsort(visits.times[visits.starts[numbers]], kind="stable")]
-        starts, sizes = visits.starts[numbers], np.diff(visits.starts)[numbers]
-        self.users, self._times = visits.owners[starts], visits.times[starts]
-        self.history = self._before(self.users, starts)
-        own = spans(starts, sizes)
-        lists = np.repeat(np.arange(len(starts)), sizes)[findable[own]]
-        places = lists, visits.items[own[findable[own]]]
-        self.held_out = sp.csr_array(
-            (np.ones(len(lists), np.float32), places), (len(starts), items)
-        )
-        self._stream = np.flatnonzero(visits.live)[
-            np.argsort(visits.times[visits.live], kind="stable")
-        ]
+        self._join_times = np.full(items, np.inf)
+        np.minimum.at(self._join_times, data.likes.indices[streamed], data.times[streamed])
+        self._join_times[data.likes.indices[~is_later]] = -np.inf
+        self.late = np.isfinite(self._join_times)
+
+        users = np.unique(np.searchsorted(data.likes.indptr, streamed, side="right") - 1)
+        history = History.of_likes(data, users)
+        history = history._replace(live=history.times > end).where(~(history.times > stop))
+        self._visits = visits = Visits(history)
+        live_likes = np.flatnonzero(visits.live)
+        self._stream = live_likes[np.argsort(visits.times[live_likes], kind="stable")]
+
+        is_findable = visits.live & (visits.times > self._join_times[visits.items])
+        chosen = self._chosen_visits(is_findable, items, seed)
+        first_likes = visits.starts[chosen]
+        self.users = visits.owners[first_likes]
+        self._times = visits.times[first_likes]
+        self.history = self._likes_before(self.users, first_likes)
+        self.held_out = self._likes_of(chosen, is_findable, items)
 
     def __bool__(self) -> bool:
         return len(self.users) >= _LEAST_LISTS
 
-    def _before(
-        self, users: np.ndarray, ends: np.ndarray, longest: int | np.ndarray = _LONGEST
-    ) -> History:
+    def _chosen_visits(self, is_findable: np.ndarray, items: int, seed: int) -> np.ndarray:
+        """Draw some visits that have a like to find and one before them, oldest first."""
         visits = self._visits
+        candidates = np.unique(visits.numbers[is_findable])
+        first_likes = visits.starts[candidates]
+        candidates = candidates[first_likes > visits.bounds[visits.owners[first_likes]]]
+        most = min(_MOST_LISTS, max(_MOST_SCORES // items, _LISTS_AT_ANY_SIZE))
+        chosen = np.random.default_rng([seed, 5]).permutation(candidates)[:most]
+        return chosen[np.argsort(visits.times[visits.starts[chosen]], kind="stable")]
+
+    def _likes_of(self, chosen: np.ndarray, is_findable: np.ndarray, items: int) -> sp.csr_array:
+        """Gather some visits' findable likes, `[those, items]`."""
+        visits = self._visits
+        sizes = np.diff(visits.starts)[chosen]
+        likes = spans(visits.starts[chosen], sizes)
+        rows = np.repeat(np.arange(len(chosen)), sizes)[is_findable[likes]]
+        columns = visits.items[likes[is_findable[likes]]]
+        ones = np.ones(len(rows), np.float32)
+        return sp.csr_array((ones, (rows, columns)), (len(chosen), items))
+
+    def _likes_before(
+        self, users: np.ndarray, ends: np.ndarray, longest: int | np.ndarray = _LONGEST_HISTORY
+    ) -> History:
+        """Gather each user's latest likes before some like of theirs."""
+        visits = self._visits
+        pairs, times, live = visits.history
         lengths = np.minimum(ends - visits.bounds[users], longest)
-        own, pairs = visits.entries[spans(ends - lengths, lengths)], visits.history.pairs
-        parts = pairs.data[own], pairs.indices[own], np.append(0, np.cumsum(lengths))
-        matrix = sp.csr_array(parts, (len(users), pairs.shape[1]))
-        return History(matrix, visits.history.times[own], visits.history.live[own])
+        entries = visits.entries[spans(ends - lengths, lengths)]
+        starts = np.append(0, np.cumsum(lengths))
+        shape = (len(users), pairs.shape[1])
+        matrix = sp.csr_array((pairs.data[entries], pairs.indices[entries], starts), shape)
+        return History(matrix, times[entries], live[entries])
 
     def barred(self, lists: np.ndarray) -> np.ndarray:
-        return self._joins >= self._times[lists, None]
+        """Tell which items have yet to join at the time of some lists, `[those, items]`."""
+        return self._join_times >= self._times[lists, None]
 
     def player(self) -> Callable[[LiveScore, int], None]:
-        """A function that tells a fresh `LiveScore` of all that came before each list, in turn."""
-        visits, times, told = self._visits, self._visits.times[self._stream], 0
+        """Make a function that tells a fresh `LiveScore` all that came before each list in turn."""
+        stream_times = self._visits.times[self._stream]
+        played = 0
 
-        def prepare(live: LiveScore, number: int) -> None:
-            nonlocal told
-            end = int(np.searchsorted(times, self._times[number]))
-            if end > told:
-                own, told = np.sort(self._stream[told:end]), end
-                users, firsts, counts = np.unique(
-                    visits.owners[own], return_index=True, return_counts=True
-                )
-                # What came long before is the same on both sides, and would cancel.
-                before = self._before(users, own[firsts], _CONTEXT)
-                after = self._before(users, own[firsts] + counts, _CONTEXT + counts)
-                live.update(before, after)
+        def play_until(live: LiveScore, list_number: int) -> None:
+            nonlocal played
+            end = int(np.searchsorted(stream_times, self._times[list_number]))
+            if end > played:
+                self._tell(live, np.sort(self._stream[played:end]))
+                played = end
 
-        return prepare
+        return play_until
+
+    def _tell(self, live: LiveScore, likes: np.ndarray) -> None:
+        owners = self._visits.owners[likes]
+        users, firsts, counts = np.unique(owners, return_index=True, return_counts=True)
+        # What came long before is the same on both sides, and would cancel.
+        before = self._likes_before(users, likes[firsts], _CONTEXT)
+        after = self._likes_before(users, likes[firsts] + counts, _CONTEXT + counts)
+        live.update(before, after)

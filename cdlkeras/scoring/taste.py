@@ -21,18 +21,20 @@ CONTRAST = Weight(0.3, bounds=(0, 1))
 
 
 def spreads(users: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The standard deviation of each user's u·v, `[users, 1]`."""
+    """Compute the standard deviation of each user's u·v over the items, `[users, 1]`."""
     variances = np.sum(users @ covariance * users, axis=-1, keepdims=True)
     return np.sqrt(np.maximum(variances, np.float32(1e-20)))
 
 
-def covariance_of(items: np.ndarray, liked: np.ndarray, sample: int = 4096) -> np.ndarray:
-    some = items[evenly(np.flatnonzero(liked), sample)]
-    centred = some - some.mean(axis=0)
-    # The second term keeps identical items from giving users no spread at all.
-    floor = 1e-4 * np.square(some).mean() * np.eye(items.shape[1], dtype=np.float32)
-    return centred.T @ centred / np.float32(len(some)) + floor
+def covariance_of(items: np.ndarray, liked: np.ndarray, sample_size: int = 4096) -> np.ndarray:
+    """Estimate the covariance of the liked items' vectors."""
+    sample = items[evenly(np.flatnonzero(liked), sample_size)]
+    centred = sample - sample.mean(axis=0)
+    # This keeps identical items from giving users no spread at all.
+    floor = 1e-4 * np.square(sample).mean() * np.eye(items.shape[1], dtype=np.float32)
+    return centred.T @ centred / np.float32(len(sample)) + floor
 
 
 def evenly(rows: np.ndarray, count: int) -> np.ndarray:
+    """Take up to `count` evenly spaced rows."""
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]

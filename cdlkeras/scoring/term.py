@@ -38,9 +38,10 @@ class Column(IntEnum):
 
 
 def plain_item_weights(new: np.ndarray) -> np.ndarray:
-    """Those with which a score is u·v. `new` has a flag an item."""
+    """Make the item weights with which a score is u·v. `new` has a flag for each item."""
     weights = np.zeros((len(new), len(Column)), np.float32)
-    weights[:, Column.FACTORS], weights[:, Column.IS_NEW] = 1, new
+    weights[:, Column.FACTORS] = 1
+    weights[:, Column.IS_NEW] = new
     return weights
 
 
@@ -52,22 +53,29 @@ class ItemStatistics:
         by_likes: L = ln(1 + likes), and L² less the part that L already has.
         popularity: Its number of likes; with a clock, of recent ones.
         dates: When it appeared; NaN if unknown.
-        new: Told from the ignored by a date, or by having been added.
+        new: It has no like, and a late date or its having been added shows that it had no chance.
         maybe_new: With times and no date, any item without a like.
     """
 
     def __init__(self, data: Dataset, clock: np.ndarray) -> None:
-        self.data, self.clock = data, clock
-        counts, items = data.like_counts(), len(data.item_ids)
+        self.data = data
+        self.clock = clock
         self.popularity = popularity(data, clock)
-        self.liked, logs = counts > 0, np.log1p(counts)
-        self.by_likes = logs, logs * (logs - 4) / 4
+
+        like_counts = data.like_counts()
+        log_counts = np.log1p(like_counts)
+        self.liked = like_counts > 0
+        self.by_likes = log_counts, log_counts * (log_counts - 4) / 4
+
+        items = len(data.item_ids)
         self.dates = np.full(items, np.nan) if data.item_times is None else data.item_times
-        self.new = flags(data.added, items)
-        if (dated := self.liked & ~np.isnan(self.dates)).any():
-            self.new |= self.dates > np.quantile(self.dates[dated], _RECENT_DATES)
-        self.new &= ~self.liked
-        self.maybe_new = ~self.liked & np.isnan(self.dates) & bool(len(clock))
+        is_dated = ~np.isnan(self.dates)
+        came_lately = flags(data.added, items)
+        dates_of_liked = self.dates[self.liked & is_dated]
+        if len(dates_of_liked):
+            came_lately |= self.dates > np.quantile(dates_of_liked, _RECENT_DATES)
+        self.new = came_lately & ~self.liked
+        self.maybe_new = ~self.liked & ~is_dated & bool(len(clock))
 
 
 @dataclass(frozen=True)

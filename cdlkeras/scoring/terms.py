@@ -42,24 +42,37 @@ WEIGHTS = ITEM_WEIGHTS | {
 }
 PRIOR = {name: weight.prior for name, weight in WEIGHTS.items()}
 ACTIVE = "_active"  # ends the name of a feature's second weight
-LIVE_WEIGHTS = {
-    name + end: weight
-    for term in LIVE_TERMS
-    for name, weight in term.weights.items()
-    for end in ([""] if issubclass(term, BiasTerm) else ["", ACTIVE])
-}
+
+
+def _live_weights() -> dict[str, Weight]:
+    weights = {}
+    for term in LIVE_TERMS:
+        for name, weight in term.weights.items():
+            weights[name] = weight
+            if not issubclass(term, BiasTerm):  # which is the same for every user
+                weights[name + ACTIVE] = weight
+    return weights
+
+
+LIVE_WEIGHTS = _live_weights()
 # Every saved number and array. A model that lacks a weight has 0 for it.
 NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, recent_taste.VISIT_GAP, newness.LIFT], 0.0)
 SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()}
-_COLUMNS = [term.column for term in _BY_COLUMN for _ in term.weights]
-# Which of the item features go into each column.
+_COLUMN_OF_FEATURE = [term.column for term in _BY_COLUMN for _ in term.weights]
+# Which of the item features go into each column of the item weights.
 FEATURES_OF = [
-    slice(bisect_left(_COLUMNS, n), bisect_right(_COLUMNS, n)) for n in range(Column.IS_NEW)
+    slice(bisect_left(_COLUMN_OF_FEATURE, column), bisect_right(_COLUMN_OF_FEATURE, column))
+    for column in (Column.FACTORS, Column.CODE, Column.BIAS)
 ]
 
 
 class ItemFeatures:
-    """`values` has a row an item, and a column for each of `ITEM_WEIGHTS`."""
+    """The features of every item term.
+
+    Attributes:
+        items: What they were computed from.
+        values: A row for each item, and a column for each of `ITEM_WEIGHTS`.
+    """
 
     def __init__(self, items: ItemStatistics) -> None:
         self.items = items
@@ -67,6 +80,8 @@ class ItemFeatures:
         self.values = np.column_stack(columns).astype(np.float32)
 
     def item_weights(self, weights: Weights) -> np.ndarray:
-        own = np.array([weights.get(name, 0) for name in ITEM_WEIGHTS], np.float32)
-        sums = [self.values[:, features] @ own[features] for features in FEATURES_OF]
-        return np.column_stack([*sums, self.items.new | self.items.maybe_new]).astype(np.float32)
+        """Sum the weighted features into `[items, 4]`, by `Column`."""
+        vector = np.array([weights.get(name, 0) for name in ITEM_WEIGHTS], np.float32)
+        sums = [self.values[:, features] @ vector[features] for features in FEATURES_OF]
+        counts_as_new = self.items.new | self.items.maybe_new
+        return np.column_stack([*sums, counts_as_new]).astype(np.float32)

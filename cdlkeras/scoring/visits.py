@@ -19,23 +19,35 @@ class Visits:
     Attributes:
         users: How many users there are.
         owners: The user of each like.
+        items: Its item.
+        times: Its time.
+        live: Whether it came since the fit.
         entries: Its place among the history's stored entries.
         numbers: Its visit's, counted through all users.
         starts: For each visit, where it begins; and then where the last ends.
     """
 
     def __init__(self, history: History) -> None:
-        pairs, self.history = history.pairs, history
-        liked, self.users = np.flatnonzero(pairs.data > 0), pairs.shape[0]
-        owners, items = pair_rows(pairs)[liked], pairs.indices[liked]
-        times = np.fmax(history.times[liked], -np.inf)
+        self.history = history
+        pairs = history.pairs
+        self.users = pairs.shape[0]
+        liked_entries = np.flatnonzero(pairs.data > 0)
+        self.owners = pair_rows(pairs)[liked_entries]
+        items = pairs.indices[liked_entries]
+        times = np.fmax(history.times[liked_entries], -np.inf)
+
         # Within a basket, any fixed order will do that favours neither old nor new items.
-        order = np.lexsort((items.astype(np.uint32) * np.uint32(2654435761), times, owners))
-        self.entries, self.owners, self.items = liked[order], owners, items[order]
-        self.times, self.live = times[order], history.live[self.entries]
-        first = np.ones(len(order) + 1, bool)
-        first[1:-1] = (self.times[1:] != self.times[:-1]) | (owners[1:] != owners[:-1])
-        self.numbers, self.starts = np.cumsum(first[:-1]) - 1, np.flatnonzero(first)
+        scrambled_items = items.astype(np.uint32) * np.uint32(2654435761)
+        order = np.lexsort((scrambled_items, times, self.owners))
+        self.entries = liked_entries[order]
+        self.items = items[order]
+        self.times = times[order]
+        self.live = history.live[self.entries]
+
+        is_start = np.ones(len(order) + 1, bool)  # of a visit, or the end of the last
+        is_start[1:-1] = (self.times[1:] != self.times[:-1]) | (self.owners[1:] != self.owners[:-1])
+        self.numbers = np.cumsum(is_start[:-1]) - 1
+        self.starts = np.flatnonzero(is_start)
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -53,9 +65,10 @@ class Visits:
         return np.bincount(self.owners, self.live, self.users) > 0
 
     def faded(self, fade: float) -> np.ndarray:
-        """Each like's weight, which `fade` multiplies for each later visit.
+        """Weigh each like, with a factor of `fade` for each later visit.
 
-        Over the root of their user's sum, so that a long history says more, but not in proportion.
+        The weights are divided by the root of their user's sum, so that a long history says more,
+        but not in proportion.
         """
         weights = fade**self.ages
         weights[weights < FAINT] = 0

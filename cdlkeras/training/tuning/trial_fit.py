@@ -18,12 +18,13 @@ from cdlkeras.layers.factor_store import Solution
 from cdlkeras.layers.factors import Factors
 from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.learning import Trial, learned_weights
-from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit
+from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit, tables_for
+from cdlkeras.scoring.live_term import Arrays
 from cdlkeras.scoring.replay import Replay
 from cdlkeras.scoring.taste import evenly
 from cdlkeras.scoring.term import ItemStatistics, Weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, PRIOR, ItemFeatures
-from cdlkeras.system import progress
+from cdlkeras.system import in_background, progress
 from cdlkeras.training.presets import Settings
 from cdlkeras.training.solver import Solver
 from cdlkeras.training.tuning import rules
@@ -87,11 +88,13 @@ def tune(
             likes, users = split.held_out.nnz, split.held_out.shape[0]
             kind = _HELD_OUT[split.kind]
             print(f"Tuning on {kind} likes: {likes:,}, from {users:,} users", flush=True)
+        # The tables need only the likes, and much of a trial fit leaves a core idle.
+        tables = in_background(tables_for, split) if calibrate else None
         trial_fit = _TrialFit(factors, network, split, seed)
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
-        if calibrate:
-            weights, results = trial_fit.with_live_terms(trial, weights, data, length)
+        if tables:
+            weights, results = trial_fit.with_live_terms(trial, weights, tables(), data, length)
         else:
             results = [Result.beside_popularity(split, trial.lists(weights, length, split.seen))]
 
@@ -251,22 +254,21 @@ class _TrialFit:
     # The live terms
 
     def with_live_terms(
-        self, trial: Trial, weights: Weights, data: Dataset, length: int
+        self, trial: Trial, weights: Weights, tables: Arrays, data: Dataset, length: int
     ) -> tuple[Weights, list[Result]]:
         """Learn the live terms' weights too, and measure the whole score beside a baseline."""
         split = self._split
-        live_fit = LiveFit(trial, weights, self._seed)
-        our_lists, _ = live_fit.rankings(live_fit.fresh, np.arange(len(trial.users)), length)
-        results = [Result.beside_popularity(split, our_lists)]
+        live_fit = LiveFit(trial, weights, tables, self._seed)
+        results = [Result.beside_popularity(split, live_fit.learn_fresh(length))]
 
         replay = Replay(data, split.clock[-1], self._seed) if split.kind == "latest" else None
         if replay:
-            del live_fit.fresh  # which holds a copy of V
             factorization = self._factors.factorization()
             scoring = calibrated(weights, split.train, factorization, self._features, {})
-            stream = live_fit.follow(replay, scoring, self._fold_in)
             visits = evenly(np.arange(len(replay.users)), _REPORTED_VISITS)
-            our_lists, trending_lists = live_fit.rankings(stream, visits, length)
+            our_lists, trending_lists = live_fit.learn_stream(
+                replay, scoring, self._fold_in, visits, length
+            )
             rankings = {"cdlkeras": our_lists, "trending": trending_lists}
             results.append(Result.of("stream", replay.held_out[visits], rankings))
         return live_fit.weights, results
