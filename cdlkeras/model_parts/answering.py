@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, Unpack, cast
 
 import keras
 import numpy as np
@@ -16,7 +16,7 @@ from cdlkeras.layers.contract import Batch
 from cdlkeras.layers.factor_store import Fingerprint
 from cdlkeras.model_parts.file_sections import Posterior, ScoredFactors
 from cdlkeras.model_parts.knowledge import Knowledge
-from cdlkeras.recommending.controls import Controls
+from cdlkeras.recommending.controls import CONTROLS, Controls
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.training.keras_arguments import refuse_unusable
 from cdlkeras.training.network.encoding import Encoding
@@ -25,6 +25,14 @@ from cdlkeras.training.solver import are_same_codes, weights_beside
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _RECOMMENDER = cast(Recommender, Recommender)  # so that a type checker sees bound methods
+
+
+class _EvaluateKeywords(Controls, total=False):
+    """The list controls, and those of Keras's own arguments that do no harm."""
+
+    verbose: int | str
+    batch_size: int | None
+    return_dict: bool
 
 
 def _delegated(method: _Method, changes: bool = False) -> _Method:
@@ -191,7 +199,7 @@ class Answering(keras.Model):
         max_users: int | None = None,
         details: bool = False,
         replay: bool = False,
-        **others: Any,
+        **others: Unpack[_EvaluateKeywords],
     ) -> dict[str, float]:
         """Measure the model's lists against held-out likes, as `Recommender.evaluate` does.
 
@@ -207,8 +215,9 @@ class Answering(keras.Model):
         Returns:
             Each metric by name.
         """
-        controls = {name: others.pop(name) for name in Controls.__annotations__ if name in others}
-        refuse_unusable("evaluate", others)
+        keras_arguments: dict[str, Any] = dict(others)
+        controls = {name: keras_arguments.pop(name) for name in CONTROLS if name in others}
+        refuse_unusable("evaluate", keras_arguments)
         return self.knowledge.recommender().evaluate(
             x, k, only=only, max_users=max_users, details=details, replay=replay, **controls
         )

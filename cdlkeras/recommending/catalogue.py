@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,111 +14,142 @@ from cdlkeras.data.items import as_label
 from cdlkeras.data.rows import Rows, SparseRows
 from cdlkeras.data.text.word_index import WordIndex
 
-_MOST_APART = 2000
+_EDITS_BEFORE_REINDEXING = 2000
+_OPPOSITES = {"true": "false", "false": "true", "yes": "no", "no": "yes", "1": "0", "0": "1"}
+
+
+class IndexedItems(NamedTuple):
+    """A word index over some item `rows`, made after so many `edits` of the catalogue."""
+
+    rows: np.ndarray
+    words: WordIndex
+    edits: int
 
 
 class Catalogue:
-    """`form` is content without items: the vocabulary, and which forms the model reads."""
+    """Holds every item's words, title, text, labels and vector.
+
+    Attributes:
+        form: Content without items: the vocabulary, and which forms the model reads.
+        edited: The rows that were put, in that order.
+    """
 
     def __init__(self, content: Content, reads: str) -> None:
         self.form = content.take(np.zeros(0, int))
         self._lists = {name: list(content.filled(name)) for name in BLANKS}
-        self.titles, self.labels, self.texts = (
-            self._lists[x] for x in ("titles", "labels", "texts")
-        )
-        self.edited: list[int] = []  # the rows that were put, in that order
-        self._indexes: list[tuple[int, np.ndarray, WordIndex]] = []
+        self.titles = self._lists["titles"]
+        self.labels = self._lists["labels"]
+        self.texts = self._lists["texts"]
+        self.edited: list[int] = []
+        self._indexes: list[IndexedItems] = []
         self._bag = SparseRows.of(content.bag)
         self._tokens = SparseRows.of(content.tokens) if reads == "tokens" else None
         self._vectors = None if content.vectors is None else Rows(content.vectors)
 
+    # Labels
+
     @cached_property
     def labelled(self) -> dict[str, set[int]]:
+        """The rows of the items that have each label."""
         rows = defaultdict(set)
         for row, labels in enumerate(self.labels):
             for label in labels:
                 rows[label].add(row)
         return rows
 
-    def word_indexes(self) -> list[tuple[np.ndarray, WordIndex]]:
-        """With their rows: one of all items, and one of those put since, which overrides it."""
-        found, edited = self._indexes, self.edited
-        if not found or len(edited) - found[0][0] > _MOST_APART + len(self.titles) // 50:
-            found = [(len(edited), *self._indexed(np.arange(len(self.titles))))]
-        elif found[-1][0] < len(edited):
-            found = [found[0], (len(edited), *self._indexed(np.unique(edited[found[0][0] :])))]
-        self._indexes = found
-        return [own[1:] for own in found]
-
-    def _indexed(self, rows: np.ndarray) -> tuple[np.ndarray, WordIndex]:
-        titles, texts = ([own[row] for row in rows.tolist()] for own in (self.titles, self.texts))
-        # Where the text is not known, its words stand in for it.
-        lacking = np.flatnonzero([not text for text in texts])
-        names = np.array(self.form.vocabulary, object)
-        lengths, columns, _ = self._bag.entries(rows[lacking])
-        for place, own in zip(
-            lacking.tolist(), np.split(names[columns], np.cumsum(lengths)), strict=False
-        ):
-            texts[place] = " ".join(own) if self.form.named else ""
-        return rows, WordIndex(titles, texts)
-
     def label_for(self, tag: str) -> str:
-        """The values of a text column, such as a genre, are labels without their column's name."""
-        if (label := as_label(tag)) in self.labelled:
+        """Spell a caller's tag as the catalogue spells its labels."""
+        label = as_label(tag)
+        if label in self.labelled:
             return label
         column, _, value = label.partition("=")
-        return value if value and column in map(as_label, self.form.columns) else label.lstrip("#")
+        # The values of a text column, such as a genre, are labels without their column's name.
+        if value and column in map(as_label, self.form.columns):
+            return value
+        return label.lstrip("#")
 
     def could_have(self, label: str) -> bool:
-        """When all is sold out, "in_stock=true" is no mistake."""
+        """Tell whether a label makes sense: when all is sold out, "in_stock=true" still does."""
         column, _, value = label.partition("=")
-        other = {
-            "true": "false",
-            "false": "true",
-            "yes": "no",
-            "no": "yes",
-            "1": "0",
-            "0": "1",
-        }.get(value)
-        return label in self.labelled or f"{column}={other}" in self.labelled
+        return label in self.labelled or f"{column}={_OPPOSITES.get(value)}" in self.labelled
+
+    # Words
+
+    def word_indexes(self) -> list[IndexedItems]:
+        """Return an index of all items, and perhaps one of those put since, which overrides it."""
+        indexes = self._indexes
+        edits = len(self.edited)
+        most_edits = _EDITS_BEFORE_REINDEXING + len(self.titles) // 50
+        if not indexes or edits - indexes[0].edits > most_edits:
+            indexes = [self._indexed(np.arange(len(self.titles)))]
+        elif indexes[-1].edits < edits:
+            whole = indexes[0]
+            indexes = [whole, self._indexed(np.unique(self.edited[whole.edits :]))]
+        self._indexes = indexes
+        return indexes
+
+    def _indexed(self, rows: np.ndarray) -> IndexedItems:
+        titles = [self.titles[row] for row in rows.tolist()]
+        texts = [self.texts[row] for row in rows.tolist()]
+        # Where the text is not known, its words stand in for it.
+        without_text = np.flatnonzero([not text for text in texts])
+        vocabulary = np.array(self.form.vocabulary, object)
+        lengths, columns, _ = self._bag.entries(rows[without_text])
+        words_by_item = np.split(vocabulary[columns], np.cumsum(lengths))
+        for place, words in zip(without_text.tolist(), words_by_item, strict=False):
+            texts[place] = " ".join(words) if self.form.named else ""
+        return IndexedItems(rows, WordIndex(titles, texts), len(self.edited))
 
     @cached_property
     def tfidf(self) -> sp.csr_array:
+        """Every item's tf-idf weights, `[items, words]`."""
         bag = self._bag.take(slice(None), len(self.form.vocabulary))[0]
         return Corpus(replace(self.form, bag=bag), 0).tfidf()
 
+    @cached_property
+    def largest_number(self) -> float:
+        """The largest magnitude in the vectors that the items had at first."""
+        vectors = self._vectors.array if self._vectors else np.zeros(0)
+        return float(max(vectors.max(initial=0), -vectors.min(initial=0)))
+
+    # Whole items
+
     def take(self, rows: np.ndarray) -> Content:
-        wanted = rows.tolist()
-        lists: dict[str, Any] = {n: [own[row] for row in wanted] for n, own in self._lists.items()}
-        lists |= {name: None for name, own in lists.items() if name != "titles" and not any(own)}
+        """Copy out the content of these items."""
+        lists: dict[str, Any] = {}
+        for name, values in self._lists.items():
+            taken = [values[row] for row in rows.tolist()]
+            lists[name] = taken if name == "titles" or any(taken) else None
         return replace(
             self.form,
             bag=self._bag.take(rows, len(self.form.vocabulary))[0],
-            tokens=self._tokens and self._tokens.take(rows, MAX_TOKENS)[0],
+            tokens=self._tokens.take(rows, MAX_TOKENS)[0] if self._tokens else None,
             vectors=self._vectors.array[rows] if self._vectors else None,
             **lists,
         )
 
-    @cached_property
-    def largest_number(self) -> float:
-        """In the vectors that the items had at first."""
-        vectors = self._vectors.array if self._vectors else np.zeros(0)
-        return float(max(vectors.max(initial=0), -vectors.min(initial=0)))
-
     def put(self, rows: np.ndarray, content: Content) -> None:
+        """Replace the content of these rows. Those just past the end are added."""
         self._bag.put(rows, content.bag)
         if self._tokens:
             self._tokens.put(rows, content.tokens)
         if self._vectors:
             self._vectors.put(rows, 0 if content.vectors is None else content.vectors)
-        labelled, given = vars(self).get("labelled"), {x: content.filled(x) for x in BLANKS}
-        for row, place in sorted(zip(rows.tolist(), range(len(rows)), strict=True)):
-            if labelled is not None:
-                for label in self.labels[row] if row < len(self.labels) else ():
-                    labelled[label].discard(row)
-                for label in given["labels"][place]:
-                    labelled[label].add(row)
-            for name, own in self._lists.items():
-                own[row : row + 1] = [given[name][place]]
+        given = {name: content.filled(name) for name in BLANKS}
+        for place in np.argsort(rows, kind="stable").tolist():
+            row = int(rows[place])
+            self._relabel(row, given["labels"][place])
+            for name, values in self._lists.items():
+                values[row : row + 1] = [given[name][place]]
         self.edited += rows.tolist()
         vars(self).pop("tfidf", None)
+
+    def _relabel(self, row: int, labels: tuple[str, ...]) -> None:
+        """Keep `labelled` up to date, if it has been made."""
+        if "labelled" not in vars(self):
+            return
+        if row < len(self.labels):
+            for label in self.labels[row]:
+                self.labelled[label].discard(row)
+        for label in labels:
+            self.labelled[label].add(row)

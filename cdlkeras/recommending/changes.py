@@ -20,83 +20,119 @@ from cdlkeras.data.ids import Id, Ids, id_list, is_single, required_ids
 from cdlkeras.data.items import content_from
 from cdlkeras.data.times import Time
 from cdlkeras.errors import CDLError, examples
-from cdlkeras.recommending.controls import Unknown, rows_of
+from cdlkeras.recommending.controls import Unknown
+from cdlkeras.recommending.request import rows_of
 from cdlkeras.recommending.state import State
 from cdlkeras.storage.changes import Change, Erasure, Event, as_events
 
+# "add" refuses a listed item, "update" keeps what is not given, and "put" also lists it again.
 Mode = Literal["add", "update", "put"]
 _NO_TIME = np.nan
 
+# Times
+
 
 def horizon(state: State) -> float:
+    """Return the latest time that an event can plausibly have."""
     return times.horizon(clock.latest(state.clock))
 
 
 def now(state: State) -> float:
+    """Return the time now, or that of the model's latest like if that is later."""
     return max(time.time(), clock.latest(state.clock))
 
 
 def time_of(state: State, given: Time) -> float:
+    """Read a caller's time as seconds since 1970. No time gives NaN."""
     return _NO_TIME if given is None else times.moment(given, horizon(state))
 
 
+def _just_after(when: float) -> float:
+    return math.nextafter(when, math.inf)
+
+
+def _next_times(state: State, users: list[str]) -> list[float]:
+    """Find for each user a time that is now, and after all that they have done."""
+    after_latest = np.nextafter(state.users.latest(users, horizon(state)), np.inf)
+    return list(np.maximum(after_latest, now(state)).tolist())
+
+
+# Users
+
+
 def events_of(by_user: Any, kind: Kind, when: float) -> tuple[list[str], list[Event]]:
-    """From items by user: the users, and their events."""
+    """Turn a mapping from users to items into the users' ids and their events."""
     if not hasattr(by_user, "items"):
         raise CDLError(f"Give the items by user id, as a dict, not as a {type(by_user).__name__}.")
-    pairs, weight = list(by_user.items()), float(kind < Kind.UNDO)
+    pairs = list(by_user.items())
     users = required_ids([user for user, _ in pairs], "user")
-    lists = (id_list(() if items is None else items) for _, items in pairs)
-    both = zip(users, lists, strict=True)
-    return users, [Event(user, item, when, kind, weight) for user, own in both for item in own]
+    weight = 1.0 if kind < Kind.UNDO else 0.0
+    events = []
+    for user, (_, items) in zip(users, pairs, strict=True):
+        if items is not None:
+            events += [Event(user, item, when, kind, weight) for item in id_list(items)]
+    return users, events
 
 
-def events_in(state: State, data: Dataset, when: float, add: bool) -> list[Event]:
-    """A table's rows, of which those with no time keep none unless one is given."""
+def events_in(state: State, data: Dataset, when: float, add_counts: bool) -> list[Event]:
+    """Turn a table's rows into events. A row with no time takes `when`, unless that is NaN."""
     data = with_threshold(data, state.min_rating)
     entries = History.of(data).entries()
-    last, own = data.ledger.last_times.of(entries.keys), entries.times
-    if when == when:
-        own = np.where(times.is_dated(own), own, when + 1e-6 * np.nan_to_num(own - times.UNDATED))
-    times.moment(np.fmax.reduce(np.fmax(own, last), initial=0), horizon(state))
-    erased = state.users.ledger.erasure_times(data.user_ids)[users_of(entries.keys)]
-    entries, kept = after_erasure(entries._replace(times=own), last, erased)
-    facts = exported(entries.take(kept), last[kept], add)
+    last_times = data.ledger.last_times.of(entries.keys)
+    if not math.isnan(when):
+        # Undated rows keep their order, a microsecond apart.
+        in_order = when + 1e-6 * np.nan_to_num(entries.times - times.UNDATED)
+        is_dated = times.is_dated(entries.times)
+        entries = entries._replace(times=np.where(is_dated, entries.times, in_order))
+    latest = np.fmax.reduce(np.fmax(entries.times, last_times), initial=0)
+    times.moment(latest, horizon(state))  # refuses a time far in the future
+
+    erased_at = state.users.ledger.erasure_times(data.user_ids)[users_of(entries.keys)]
+    entries, is_kept = after_erasure(entries, last_times, erased_at)
+    facts = exported(entries.take(is_kept), last_times[is_kept], add_counts)
     return as_events(facts, data.user_ids, data.item_ids)
 
 
 def checked(state: State, events: list[Event], unknown: Unknown) -> list[Event]:
-    """Those of known items. One with no time is now, and after all that its user has done."""
-    rows = rows_of(state.item_ids, [x.item for x in events], unknown, "Add new items first.")
-    events = [event for event, row in zip(events, rows.tolist(), strict=True) if row >= 0]
-    if users := list(dict.fromkeys(event.user for event in events if event.time != event.time)):
-        latest = dict(zip(users, _next_times(state, users), strict=True))
-        for event in events:
-            if event.user in latest and event.time >= latest[event.user]:
-                latest[event.user] = math.nextafter(event.time, math.inf)
-        # Events of one call are one basket, but those of one pair keep their order.
-        stamps: dict[tuple[str, str], float] = {}
-        for number, event in enumerate(events):
-            if event.time != event.time:
-                before = math.nextafter(stamps.get(event[:2], -math.inf), math.inf)
-                stamps[event[:2]] = when = max(latest[event.user], before)
-                events[number] = event._replace(time=when)
-    return events
+    """Keep the events of known items, and give a time to those that have none."""
+    items = [event.item for event in events]
+    rows = rows_of(state.item_ids, items, unknown, "Add new items first.")
+    of_known_items = [event for event, row in zip(events, rows.tolist(), strict=True) if row >= 0]
+    return _with_times(state, of_known_items)
 
 
-def _next_times(state: State, users: list[str]) -> list[float]:
-    latest = np.nextafter(state.users.latest(users, horizon(state)), np.inf)
-    return list(np.maximum(latest, now(state)).tolist())
+def _with_times(state: State, events: list[Event]) -> list[Event]:
+    """Date each event that has no time: it is now, and after all that its user has done."""
+    users = list(dict.fromkeys(event.user for event in events if math.isnan(event.time)))
+    if not users:
+        return events
+    next_time = dict(zip(users, _next_times(state, users), strict=True))
+    for event in events:
+        if event.user in next_time and event.time >= next_time[event.user]:
+            next_time[event.user] = _just_after(event.time)
+
+    # Events of one call are one basket, but those of one pair keep their order.
+    pair_times: dict[tuple[str, str], float] = {}
+    dated = []
+    for event in events:
+        if math.isnan(event.time):
+            pair = (event.user, event.item)
+            after_previous = _just_after(pair_times.get(pair, -math.inf))
+            pair_times[pair] = max(next_time[event.user], after_previous)
+            event = event._replace(time=pair_times[pair])
+        dated.append(event)
+    return dated
 
 
 def erasures(state: State, users: Id | Iterable[Id], unknown: Unknown) -> list[Erasure]:
+    """Make erasures that are later than anything these users did, even with a stray time."""
     ids = known_among(state.user_ids, users, unknown)
-    latest = np.maximum(state.users.latest(ids, np.inf), _next_times(state, ids)).tolist()
-    return list(map(Erasure, map(digest, ids), latest, ids))
+    erased_at = np.maximum(state.users.latest(ids, np.inf), _next_times(state, ids)).tolist()
+    return [Erasure(digest(user), when, user) for user, when in zip(ids, erased_at, strict=True)]
 
 
 def handed_over(state: State, guest: str, user: str) -> Change:
-    """All that a guest did, as another user's, and the guest's erasure."""
+    """Restate all that a guest did as another user's, and erase the guest."""
     facts = state.users.all_facts_of(state.user_ids.rows([guest]), len(state.item_ids))
     kinds = np.where(facts.kinds == Kind.TOTAL, Kind.LIKE, facts.kinds)
     events = as_events(facts._replace(kinds=kinds), state.user_ids, state.item_ids)
@@ -104,61 +140,85 @@ def handed_over(state: State, guest: str, user: str) -> Change:
     return Change(events, erasures=erasures(state, guest, "error"), newcomers=[user])
 
 
+# Items
+
+
 def stamped(state: State, fact: ItemFact, listed: bool | None) -> ItemFact:
-    before = max((edit.time for edit in state.edits.get(fact.id, {}).values()), default=0)
-    return fact._replace(time=max(time.time(), math.nextafter(before, math.inf)), listed=listed)
+    """Date an item's fact now, and after every earlier edit of that item."""
+    edits = state.edits.get(fact.id, {}).values()
+    last_edit = max((edit.time for edit in edits), default=0)
+    return fact._replace(time=max(time.time(), _just_after(last_edit)), listed=listed)
 
 
 def item_facts(state: State, ids: list[str], content: Content, mode: Mode) -> list[ItemFact]:
-    """Only new text lists a removed item again in an update, since a refresh says nothing new."""
-    form, rows = state.catalogue.form, state.item_ids.find(ids)
-    listed = (rows >= 0) & state.listed.array[rows]
-    if mode == "add" and listed.any():
-        known = examples(ids[place] for place in np.flatnonzero(listed))
+    """State new content as dated facts, which also say which items become listed."""
+    rows = state.item_ids.find(ids)
+    is_listed = (rows >= 0) & state.listed.array[rows]
+    if mode == "add" and is_listed.any():
+        known = examples(ids[place] for place in np.flatnonzero(is_listed))
         raise CDLError(f"Already known: item {known}. To change one, use update_items.")
-    facts, back = list(facts_in(ids, content, form)), (rows < 0) | (mode != "update")
-    if mode == "update" and len(removed := np.flatnonzero(~back & ~listed)):
-        old = facts_in([""] * len(removed), state.catalogue.take(rows[removed]), form)
-        for place, item in zip(removed, old, strict=True):
-            text = facts[place].text
-            back[place] = text is not None and not says_the_same(item.text, text)
-        if again := [ids[place] for place in removed if back[place]]:
-            warnings.warn(
-                f"{len(again):,} removed item(s) have new text, and are listed again: "
-                f"{examples(again)}.",
-                stacklevel=6,
-            )
-    return [stamped(state, x, own or None) for x, own in zip(facts, back.tolist(), strict=True)]
+    facts = list(facts_in(ids, content, state.catalogue.form))
+    becomes_listed = (rows < 0) | (mode != "update")
+    removed = np.flatnonzero(~becomes_listed & ~is_listed)
+    if len(removed):
+        removed_facts = [facts[place] for place in removed]
+        becomes_listed[removed] = _have_new_text(state, removed_facts, rows[removed])
+    return [
+        stamped(state, fact, True if listed else None)
+        for fact, listed in zip(facts, becomes_listed.tolist(), strict=True)
+    ]
+
+
+def _have_new_text(state: State, facts: list[ItemFact], rows: np.ndarray) -> list[bool]:
+    """Tell which removed items come back. A mere refresh of the catalogue says nothing new."""
+    catalogue = state.catalogue
+    old_facts = facts_in([""] * len(rows), catalogue.take(rows), catalogue.form)
+    is_new = [
+        fact.text is not None and not says_the_same(old.text, fact.text)
+        for fact, old in zip(facts, old_facts, strict=True)
+    ]
+    returning = [fact.id for fact, returns in zip(facts, is_new, strict=True) if returns]
+    if returning:
+        warnings.warn(
+            f"{len(returning):,} removed item(s) have new text, and are listed again: "
+            f"{examples(returning)}.",
+            stacklevel=7,
+        )
+    return is_new
+
+
+def _is_one_items_tags(tags: Any) -> bool:
+    return tags is not None and all(isinstance(tag, str) for tag in tags)
 
 
 def given_content(texts: Any, content: dict[str, Any]) -> Content:
+    """Make `Content` of a caller's texts and keywords, for one item or for several."""
     if texts is None and not content:
         raise CDLError("Give the items' texts, or their bag, tags or vectors.")
     if isinstance(texts, str):
-        tags = content.get("tags")
-        flat = tags is not None and all(isinstance(tag, str) for tag in tags)
-        texts, content = [texts], content | {"tags": [tags]} if flat else content
+        texts = [texts]
+        if _is_one_items_tags(content.get("tags")):
+            content = content | {"tags": [content["tags"]]}
     if texts is not None:
         content = {"vocabulary": ()} | content  # the model's own words are found later
-    count = 0 if content.get("tags") is None else len(content["tags"])
-    return content_from(texts=texts, items=count, **content)
+    tagged_items = 0 if content.get("tags") is None else len(content["tags"])
+    return content_from(texts=texts, items=tagged_items, **content)
 
 
 def given_items(items: Any, texts: Any, content: dict[str, Any]) -> tuple[list[str], Content]:
+    """Read the arguments of `add_items` as ids and their content."""
     if isinstance(items, Dataset):
         return list(items.item_ids), items.content
-    if (
-        is_single(items)
-        and texts is None
-        and all(isinstance(x, str) for x in content.get("tags", [0]))
-    ):
+    if is_single(items) and texts is None and _is_one_items_tags(content.get("tags")):
         content = content | {"tags": [content["tags"]]}
-    ids, new = Ids(required_ids(items, "item"), "item"), given_content(texts, content)
-    if len(ids) != len(new):
-        raise CDLError(f"There are {len(ids):,} item ids, but content for {len(new):,} items.")
-    return list(ids), new
+    ids = Ids(required_ids(items, "item"), "item")
+    given = given_content(texts, content)
+    if len(ids) != len(given):
+        raise CDLError(f"There are {len(ids):,} item ids, but content for {len(given):,} items.")
+    return list(ids), given
 
 
 def known_among(ids: Ids, given: Id | Iterable[Id], unknown: Unknown) -> list[str]:
+    """Return the distinct known ids among those given."""
     rows = np.unique(rows_of(ids, given, unknown))
     return ids.take(rows[rows >= 0])

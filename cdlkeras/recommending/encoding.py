@@ -15,7 +15,8 @@ from cdlkeras.data.corpus import tfidf
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.archive import Network
 
-_WORDS, _IDF = "encoder/words/vars/0", "layers/word_weighting/vars/0"
+_WORDS = "encoder/words/vars/0"
+_IDF = "layers/word_weighting/vars/0"
 _inherited_tensorflow = False
 
 
@@ -35,6 +36,7 @@ def tensorflow_was_inherited() -> bool:
 
 
 def require_own_tensorflow() -> None:
+    """Raise an error where TensorFlow would hang."""
     if _inherited_tensorflow:
         raise CDLError(
             "TensorFlow was started before this process was forked, and would hang here. Answer "
@@ -43,6 +45,7 @@ def require_own_tensorflow() -> None:
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:
+    """Scale each row to length 1, as the encoder's last step does."""
     squares = np.square(vectors).sum(axis=1, keepdims=True)
     return vectors / np.sqrt(np.maximum(squares, np.float32(1e-6)))
 
@@ -90,7 +93,8 @@ class SavedEncoder:
         import keras  # brings TensorFlow
 
         with tempfile.TemporaryDirectory() as folder:
-            self._network.write(path := Path(folder, "network.keras"), None)
+            path = Path(folder, "network.keras")
+            self._network.write(path, None)
             try:
                 return keras.saving.load_model(path, self._custom_objects, False, safe_mode=True)
             except (TypeError, ValueError, ImportError) as error:
@@ -101,7 +105,7 @@ class SavedEncoder:
 
 
 def keras_cause(error: Exception) -> str:
-    """The reason in one of Keras's long errors about loading."""
+    """Pick out the reason in one of Keras's long errors about loading."""
     cause = str(error).split("Exception encountered:")[-1].split("Full object config")[0]
     unknown_class = re.search(r"Could not locate (?:class|function) '([^']*)'", cause)
     if unknown_class:

@@ -1,9 +1,9 @@
 """`evaluate`: a model's lists against held-out likes, beside the baselines if asked."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.splits import keep_pairs, pair_rows
@@ -11,7 +11,7 @@ from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.ranking import NOTHING, top_k
 from cdlkeras.recommending import lists
-from cdlkeras.recommending.controls import Request
+from cdlkeras.recommending.request import Request
 from cdlkeras.recommending.state import State
 
 _ACTIVITY = {"0 to 2 likes": 0, "3 to 9 likes": 3, "10 to 49 likes": 10, "50 or more likes": 50}
@@ -25,48 +25,69 @@ def evaluate(
     max_users: int | None,
     details: bool,
 ) -> dict[str, float]:
+    """Measure the model's lists. See `Recommender.evaluate`."""
     held = HeldOut.of(held_out, state.user_ids, state.item_ids, state.min_rating, k, max_users)
-    seen, shortest = state.history_of(held.users).pairs, min(held.cutoffs)
-    repeats = 0 if request.include_seen else held.warn_of_repeats(seen)
-    request, tops = replace(request, k=held.depth), []
+    seen = state.history_of(held.users).pairs
+    repeats = 0 if request.controls["include_seen"] else held.warn_of_repeats(seen)
+    request = request.with_length(held.depth)
+    list_tops = []
 
-    def ours(part: slice) -> np.ndarray:
+    def rank(part: slice) -> np.ndarray:
         rows = lists.for_users(state, held.users[part], request, False, top_k, None).rows
-        tops.append(rows[:, :shortest].copy())
+        list_tops.append(rows[:, : min(held.cutoffs)].copy())
         return rows
 
-    own = held.per_user(ours)
-    found = held.means(own)
+    per_user = held.per_user(rank)
+    results = held.means(per_user)
     if not details:
-        return found
+        return results
 
-    allowed, shown = request.allowed(state), np.concatenate(tops)
-    shown = shown[shown != NOTHING]
-    candidates = len(state.item_ids) if allowed is None else int(allowed.sum())
-    found[f"coverage@{shortest}"] = len(np.unique(shown)) / max(candidates, 1)
-    found[f"new_share@{shortest}"] = float(state.is_new[shown].sum() / max(len(shown), 1))
-    found["new_share_of_likes"] = float(state.is_new[held.likes.indices].sum() / held.total)
-    found["repeated_pairs"] = repeats
-
-    everyone = state.history_of(slice(None)).pairs
-    counts = np.bincount(everyone.indices, everyone.data > 0, everyone.shape[1])
-    others = {"popularity": baselines.same_for_all(counts)}
-    if len(state.clock):
-        others["recent popularity"] = baselines.same_for_all(state.popularity.array)
-    if state.catalogue.tfidf.nnz:
-        others["tf-idf"] = baselines.text_cosine(state.catalogue.tfidf)
+    allowed = request.allowed(state)
     likes = keep_pairs(seen, seen.data > 0)
-    for name, scorer in others.items():
-        metrics = held.means(
-            held.per_user(baselines.ranking(scorer, likes, seen, held.depth, allowed))
-        )
-        found |= {f"{name}/{metric}": value for metric, value in metrics.items()}
+    results |= _what_was_shown(state, held, np.concatenate(list_tops), allowed)
+    results["repeated_pairs"] = repeats
+    for name, scorer in _baselines(state).items():
+        rank_baseline = baselines.ranking(scorer, likes, seen, held.depth, allowed)
+        for metric, value in held.means(held.per_user(rank_baseline)).items():
+            results[f"{name}/{metric}"] = value
+    return results | _by_activity(per_user, likes)
 
-    groups = np.digitize(
-        np.bincount(pair_rows(likes), minlength=likes.shape[0]), [*_ACTIVITY.values()]
-    )
+
+def _what_was_shown(
+    state: State, held: HeldOut, list_tops: np.ndarray, allowed: np.ndarray | None
+) -> dict[str, float]:
+    """Measure how much of the catalogue the lists reach, and how much of them is new."""
+    length = min(held.cutoffs)
+    shown = list_tops[list_tops != NOTHING]
+    candidates = len(state.item_ids) if allowed is None else int(allowed.sum())
+    return {
+        f"coverage@{length}": len(np.unique(shown)) / max(candidates, 1),
+        f"new_share@{length}": float(state.is_new[shown].sum() / max(len(shown), 1)),
+        "new_share_of_likes": float(state.is_new[held.likes.indices].sum() / held.total),
+    }
+
+
+def _baselines(state: State) -> dict[str, baselines.Scorer]:
+    """Make the baselines that the model's data allows, by name."""
+    pairs = state.history_of(slice(None)).pairs
+    like_counts = np.bincount(pairs.indices, pairs.data > 0, pairs.shape[1])
+    scorers = {"popularity": baselines.same_for_all(like_counts)}
+    if len(state.clock):
+        scorers["recent popularity"] = baselines.same_for_all(state.popularity.array)
+    if state.catalogue.tfidf.nnz:
+        scorers["tf-idf"] = baselines.text_cosine(state.catalogue.tfidf)
+    return scorers
+
+
+def _by_activity(per_user: dict[str, np.ndarray], likes: sp.csr_array) -> dict[str, float]:
+    """Average each metric within groups of users who have about as many likes."""
+    like_counts = np.bincount(pair_rows(likes), minlength=likes.shape[0])
+    groups = np.digitize(like_counts, list(_ACTIVITY.values()))
+    results: dict[str, float] = {}
     for group, name in enumerate(_ACTIVITY, 1):
-        if (members := groups == group).any():
-            found[f"{name}/users"] = int(members.sum())
-            found |= {f"{name}/{metric}": float(x[members].mean()) for metric, x in own.items()}
-    return found
+        members = groups == group
+        if members.any():
+            results[f"{name}/users"] = int(members.sum())
+            for metric, values in per_user.items():
+                results[f"{name}/{metric}"] = float(values[members].mean())
+    return results

@@ -2,13 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class FoldIn:
-    """`precision` is b VᵀV + λ_u I, over the items of the last sweep."""
+    """Solves a user's vector from the vectors G of their likes, with confidences c:
+
+        (precision + Gᵀ diag(excess) G) u = Gᵀ c
+
+    `precision` is b VᵀV + λ_u I, over the items of the last sweep. It already gives those items a
+    confidence of b, so their `excess` is c - b; that of an item added since is all of c.
+    """
 
     precision: np.ndarray
     a: float
@@ -16,27 +23,34 @@ class FoldIn:
 
     @cached_property
     def inverse(self) -> np.ndarray:
+        """The inverse of `precision`, in float64."""
         return np.linalg.inv(self.precision.astype(np.float64))
 
     @cached_property
     def rough_inverse(self) -> np.ndarray:
+        """The same in float32."""
         return self.inverse.astype(np.float32)
 
+    def _confidence(self, weights: np.ndarray) -> np.ndarray:
+        return self.b + (self.a - self.b) * weights
+
     def vector(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
-        """One user's, which is the sum of their `parts`."""
-        liked, confidence = liked.astype(np.float64), self.b + (self.a - self.b) * weights
+        """Solve one user's vector, which is the sum of their `parts`."""
+        liked = liked.astype(np.float64)  # [likes, K]
+        confidence = self._confidence(weights)
         excess = confidence - self.b * swept
         if 2 * len(liked) >= liked.shape[1]:
             scaled = liked * np.sqrt(excess, dtype=float)[:, None]
             return np.linalg.solve(self.precision + scaled.T @ scaled, confidence @ liked)
-        spread = liked @ self.inverse
-        system = np.eye(len(liked)) + excess[:, None] * (liked @ spread.T)
-        return np.linalg.solve(system, confidence) @ spread
+        # Woodbury: few likes need only a system of [likes, likes].
+        whitened = liked @ self.inverse
+        system = np.eye(len(liked)) + excess[:, None] * (liked @ whitened.T)
+        return np.linalg.solve(system, confidence) @ whitened
 
     def parts(
         self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, bounds: np.ndarray
     ) -> np.ndarray:
-        """Each like's part of its user's vector, `[likes, K]`. A user's parts sum to the vector.
+        """Split each user's vector into a part for each of their likes, `[likes, K]`.
 
         Args:
             liked: The liked items' vectors, `[likes, K]`, user by user.
@@ -44,21 +58,25 @@ class FoldIn:
             swept: Which of the items `precision` covers.
             bounds: Where each user's likes begin, and then where the last one's end.
         """
-        liked, confidence = liked.astype(np.float64), self.b + (self.a - self.b) * weights
-        excess, solved = confidence - self.b * swept, liked @ self.inverse
-        for own in map(slice, bounds[:-1].tolist(), bounds[1:].tolist()):
-            if len(some := liked[own]) < liked.shape[1]:
-                # Woodbury: few likes need only a small system.
-                system = np.eye(len(some)) + solved[own] @ some.T * excess[own]
-                solved[own] = np.linalg.inv(system) @ solved[own]
+        liked = liked.astype(np.float64)
+        confidence = self._confidence(weights)
+        excess = confidence - self.b * swept
+        solved = liked @ self.inverse
+        for start, end in pairwise(bounds.tolist()):
+            likes = slice(start, end)
+            vectors = liked[likes]
+            if len(vectors) < liked.shape[1]:
+                system = np.eye(len(vectors)) + solved[likes] @ vectors.T * excess[likes]
+                solved[likes] = np.linalg.inv(system) @ solved[likes]
             else:
-                solved[own] = some @ np.linalg.inv(self.precision + some.T * excess[own] @ some)
+                system = self.precision + vectors.T * excess[likes] @ vectors
+                solved[likes] = vectors @ np.linalg.inv(system)
         return (confidence[:, None] * solved).astype(np.float32)
 
     def deviations(
         self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, normal: np.ndarray
     ) -> np.ndarray:
-        """Turns standard normal `[draws, K]` into draws from the conditional, less its mean."""
+        """Turn standard normal `[draws, K]` into draws from the conditional, less its mean."""
         excess = self.b * ~swept + (self.a - self.b) * weights
         lower = np.linalg.cholesky(self.precision + liked.T.astype(np.float64) * excess @ liked)
         return np.linalg.solve(lower.T, normal.T).T.astype(np.float32)

@@ -1,22 +1,36 @@
 """An approximate search over the items, through faiss, for catalogues too large to read whole."""
 
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.errors import CDLError, optional_module
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, top_k
+from cdlkeras.recommending.lists import Search
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.scoring.live import Additions
 
 _HEAD = 0.005  # the share of the items that is always scored
-_TUNING_USERS, _TUNING_LENGTH = 256, 10
-_FEW_ALLOWED = 0.05
+_TUNING_USERS = 256
+_TUNING_LENGTH = 10
+_FEW_ALLOWED = 0.05  # a filter that allows less than this share is faster without the index
 _POINTS_A_CELL = 40
-_MOST_ADDED = 200
+_ITEMS_AT_ONCE = 100_000
+_MOST_ADDED = 200  # candidates from each live term, beyond those that the list needs
+
+
+class _AlwaysScored(NamedTuple):
+    """The items that are candidates for every list, as of one version of the item vectors."""
+
+    version: int
+    rows: np.ndarray
+    vectors: np.ndarray
+    mask: np.ndarray
 
 
 class Index:
@@ -28,56 +42,75 @@ class Index:
     """
 
     def __init__(self, state: State, recall: float) -> None:
-        if sys.platform == "darwin" and (text_model := state.catalogue.form.text_model):
+        text_model = state.catalogue.form.text_model
+        if sys.platform == "darwin" and text_model:
             # Each brings its own OpenMP, and PyTorch is reported to crash if faiss's came first.
             with suppress(CDLError):
                 text_model.loaded()
-        self._faiss = faiss = optional_module("faiss", "An approximate index", "serve")
-        self._state, vectors, rng = state, state.ranked.array, np.random.default_rng(state.seed)
-        order = np.argsort(-np.einsum("ik,ik->i", vectors, vectors), kind="stable")
-        self._head, rest = (np.sort(part) for part in np.split(order, [int(_HEAD * len(order))]))
-        self._cells = max(min(int(len(rest) ** 0.5), len(rest) // _POINTS_A_CELL), 1)
-        self._lists = faiss.index_factory(
-            vectors.shape[1], f"IVF{self._cells},SQ8", faiss.METRIC_INNER_PRODUCT
-        )
-        self._lists.cp.min_points_per_centroid = 1
-        self._lists.train(vectors[rng.permutation(rest)[: 2 * _POINTS_A_CELL * self._cells]])
-        for rows in np.array_split(rest, 1 + len(rest) // 100_000):
-            self._lists.add_with_ids(vectors[rows], rows)
-        self._exact: tuple[int, np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._faiss = optional_module("faiss", "An approximate index", "serve")
+        self._state = state
+        vectors = state.ranked.array
+        rng = np.random.default_rng(state.seed)
+
+        longest_first = np.argsort(-np.einsum("ik,ik->i", vectors, vectors), kind="stable")
+        head_size = int(_HEAD * len(vectors))
+        self._head = np.sort(longest_first[:head_size])
+        tail = np.sort(longest_first[head_size:])
+        self._cells = max(min(int(len(tail) ** 0.5), len(tail) // _POINTS_A_CELL), 1)
+        self._lists = self._inverted_lists(vectors, tail, rng)
+
+        self._always: _AlwaysScored | None = None
         self._probes = 1
         self.recall = self._tune(recall, rng)
+
+    def _inverted_lists(
+        self, vectors: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    ) -> Any:
+        faiss = self._faiss
+        layout = f"IVF{self._cells},SQ8"
+        lists = faiss.index_factory(vectors.shape[1], layout, faiss.METRIC_INNER_PRODUCT)
+        lists.cp.min_points_per_centroid = 1
+        sample = rng.permutation(rows)[: 2 * _POINTS_A_CELL * self._cells]
+        lists.train(vectors[sample])
+        for block in np.array_split(rows, 1 + len(rows) // _ITEMS_AT_ONCE):
+            lists.add_with_ids(vectors[block], block)
+        return lists
 
     def _tune(self, wanted: float, rng: np.random.Generator) -> float:
         """Look into more cells until enough of some users' exact lists is found."""
         state = self._state
-        users = rng.permutation(np.flatnonzero(state.users.history.lengths(slice(None))))[
-            :_TUNING_USERS
-        ]
+        with_history = np.flatnonzero(state.users.history.lengths(slice(None)))
+        users = rng.permutation(with_history)[:_TUNING_USERS]
+        if not len(users):
+            return 1.0
         tastes = Tastes.known(state, users)
-        sides, seen = (tastes.vectors(), state.ranked.array), tastes.history.pairs
-        question = (*sides, _TUNING_LENGTH, seen, None, tastes.additions)
-        bar = top_k(*question)[1][:, -1:]
+
+        def scores_from(search: Search) -> np.ndarray:
+            seen = tastes.history.pairs
+            return search(
+                tastes.vectors(), state.ranked.array, _TUNING_LENGTH, seen, None, tastes.additions
+            )[1]
+
+        # By score, since any of several equal items is as good.
+        last_exact = scores_from(top_k)[:, -1:]
+        good_enough = last_exact - 1e-5 * np.abs(last_exact)
         while True:
-            # By score, since any of several equal items is as good.
-            found = (
-                float(np.mean(self(*question)[1] >= bar - 1e-5 * np.abs(bar)))
-                if len(users)
-                else 1.0
-            )
-            if found >= wanted or self._probes == self._cells:
-                return found
+            recall = float(np.mean(scores_from(self) >= good_enough))
+            if recall >= wanted or self._probes == self._cells:
+                return recall
             self._probes = min(int(1.4 * self._probes) + 1, self._cells)
 
-    def _always_scored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their rows, their vectors, and a mask of them."""
-        state, known = self._state, self._exact
-        if known is None or known[0] != state.item_version:
+    def _always_scored(self) -> _AlwaysScored:
+        state = self._state
+        always = self._always
+        if always is None or always.version != state.item_version:
             mask = np.zeros(len(state.item_ids), bool)
-            mask[self._head] = mask[state.catalogue.edited] = True
+            mask[self._head] = True
+            mask[state.catalogue.edited] = True
             rows = np.flatnonzero(mask)
-            known = self._exact = (state.item_version, rows, state.ranked.array[rows], mask)
-        return known[1:]
+            always = _AlwaysScored(state.item_version, rows, state.ranked.array[rows], mask)
+            self._always = always
+        return always
 
     def __call__(
         self,
@@ -88,49 +121,82 @@ class Index:
         allowed: np.ndarray | None = None,
         added: Additions | None = None,
     ) -> Ranked:
-        """As `top_k`, which it leaves to that where few items are allowed, or too few found."""
-        faiss, k, how = self._faiss, min(k, len(candidates)), {"nprobe": self._probes}
+        """Do as `top_k` does, and leave it to that where few items are allowed or found."""
+        k = min(k, len(candidates))
+        parameters: dict[str, Any] = {"nprobe": self._probes}
         if allowed is not None:
-            if np.count_nonzero(allowed) < _FEW_ALLOWED * len(allowed):
+            allowed_count = np.count_nonzero(allowed)
+            if allowed_count < _FEW_ALLOWED * len(allowed):
                 return top_k(queries, candidates, k, excluded, allowed, added)
-            bits = np.packbits(allowed, bitorder="little")
+            bits = np.packbits(allowed, bitorder="little")  # faiss reads it until we return
+            parameters["sel"] = self._faiss.IDSelectorBitmap(len(bits), self._faiss.swig_ptr(bits))
             # A filter thins every cell, so more of them are needed.
-            how["nprobe"] = round(self._probes * len(allowed) / np.count_nonzero(allowed))
-            how["sel"] = faiss.IDSelectorBitmap(len(bits), faiss.swig_ptr(bits))
-        always, vectors, is_always = self._always_scored()
+            parameters["nprobe"] = round(self._probes * len(allowed) / allowed_count)
+        limits = self._faiss.SearchParametersIVF(**parameters)
+        trending = _trending(added, 2 * k)
+
         rows = np.full((len(queries), k), NOTHING)
         scores = np.full(rows.shape, -np.inf, np.float32)
-        trending = np.zeros(0, int)
-        if added and added.bias is not None:
-            trending = _greatest(some := np.flatnonzero(added.bias), added.bias[some], 2 * k)
         for number, query in enumerate(np.ascontiguousarray(queries, np.float32)):
-            seen = excluded.indices[slice(*excluded.indptr[number : number + 2])]
-            who = np.array([number])
-            count, limits = 2 * k + 16 + len(seen), faiss.SearchParametersIVF(**how)
-            found = [self._lists.search(query[None], count, params=limits)[1][0], trending]
-            for _, columns, values in added.pairs(who) if added else ():
-                columns, places = np.unique(columns, return_inverse=True)
-                found.append(_greatest(columns, np.bincount(places, values), count))
-            more = np.unique(np.concatenate(found))
-            more = more[(more >= 0) & ~is_always[more]]
-            pool = np.concatenate([always, more])
-            own = np.concatenate([vectors @ query, candidates[more] @ query])[None]
-            if added:
-                order = np.argsort(pool, kind="stable")
-                pool, own = pool[order], own.take(order, axis=1)
-                added.add_to(own, who, pool)
-            own[
-                0, np.isin(pool, seen) if allowed is None else np.isin(pool, seen) | ~allowed[pool]
-            ] = -np.inf
-            places, values = best(own, k)
-            if places.shape[1] < k or places[0, -1] == NOTHING:
-                whole = top_k(query[None], candidates, k, excluded[who], allowed, added, who)
-                rows[number], scores[number] = whole
+            user = np.array([number])
+            seen = excluded.indices[excluded.indptr[number] : excluded.indptr[number + 1]]
+            count = 2 * k + 16 + len(seen)
+            nearest = self._lists.search(query[None], count, params=limits)[1][0]
+            proposed = np.concatenate([nearest, trending, *_most_added_to(added, user, count)])
+            pool, pool_scores = self._scored(proposed, query, candidates, added, user)
+
+            is_denied = np.isin(pool, seen)
+            if allowed is not None:
+                is_denied |= ~allowed[pool]
+            pool_scores[0, is_denied] = -np.inf
+            places, best_scores = best(pool_scores, k)
+            if places.shape[1] == k and places[0, -1] != NOTHING:
+                rows[number] = pool[places]
+                scores[number] = best_scores
             else:
-                rows[number], scores[number] = pool[places], values
+                exact = top_k(query[None], candidates, k, excluded[user], allowed, added, user)
+                rows[number], scores[number] = exact
         return rows, scores
 
+    def _scored(
+        self,
+        proposed: np.ndarray,
+        query: np.ndarray,
+        candidates: np.ndarray,
+        added: Additions | None,
+        user: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Score the proposed items and those always scored. Returns `[pool]` and `[1, pool]`."""
+        always = self._always_scored()
+        proposed = np.unique(proposed)
+        proposed = proposed[(proposed >= 0) & ~always.mask[proposed]]
+        pool = np.concatenate([always.rows, proposed])
+        scores = np.concatenate([always.vectors @ query, candidates[proposed] @ query])[None]
+        if added:
+            order = np.argsort(pool, kind="stable")
+            pool = pool[order]
+            scores = scores.take(order, axis=1)
+            added.add_to(scores, user, pool)
+        return pool, scores
 
-def _greatest(items: np.ndarray, values: np.ndarray, more: int) -> np.ndarray:
-    count = _MOST_ADDED + more
+
+def _trending(added: Additions | None, count: int) -> np.ndarray:
+    """Find the items with the greatest live bias."""
+    if not added or added.bias is None:
+        return np.zeros(0, int)
+    items = np.flatnonzero(added.bias)
+    return _greatest(items, added.bias[items], count)
+
+
+def _most_added_to(added: Additions | None, user: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Yield, for each table of the live score, the items that it adds most to for this user."""
+    if not added:
+        return
+    for _, columns, values in added.pairs(user):
+        items, places = np.unique(columns, return_inverse=True)
+        yield _greatest(items, np.bincount(places, values), count)
+
+
+def _greatest(items: np.ndarray, values: np.ndarray, needed: int) -> np.ndarray:
+    count = _MOST_ADDED + needed
     return items[np.argpartition(values, -count)[-count:]] if len(items) > count else items

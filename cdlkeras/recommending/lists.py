@@ -1,33 +1,19 @@
 """Ranks items for users, for visitors and beside other items. The caller holds the lock."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse as sp
 
 from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, products_at, top_k
-from cdlkeras.recommending.controls import Request
+from cdlkeras.recommending.request import Request
+from cdlkeras.recommending.results import LikelyUser, Lists
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes, one_history
 from cdlkeras.scoring.live import Additions
 
 _FLOATS_AT_ONCE = 1 << 23
-
-
-class Recommendation(NamedTuple):
-    """An item in a list. `std` is the score's posterior standard deviation, after sampling."""
-
-    item_id: str
-    score: float
-    title: str = ""
-    std: float | None = None
-
-
-class LikelyUser(NamedTuple):
-    user_id: str
-    score: float
 
 
 class Search(Protocol):
@@ -44,49 +30,48 @@ class Search(Protocol):
     ) -> Ranked: ...
 
 
-class Lists(NamedTuple):
-    """Item rows with their scores and standard deviations, each `[lists, k]`."""
+def for_users(
+    state: State,
+    rows: np.ndarray,
+    request: Request,
+    fallback: bool,
+    search: Search,
+    thompson: np.random.Generator | None,
+    denied: sp.csr_array | None = None,
+) -> Lists:
+    """Rank for users by their rows.
 
-    rows: np.ndarray
-    scores: np.ndarray
-    stds: np.ndarray | None = None
+    Args:
+        state: The model.
+        rows: -1 is an unknown user, who gets the fallback or nothing.
+        request: The length and the controls.
+        fallback: Whether users without likes get the popular items.
+        search: Finds the best items.
+        thompson: Picks a posterior draw for each user, if given.
+        denied: Further items to leave out of each list, `[users, items]`.
+    """
+    allowed = request.allowed(state)
+    is_known = rows >= 0
+    has_no_likes = state.users.without_likes(rows)
+    length = min(request.k, len(state.item_ids))
+    lists = Lists.empty(len(rows), length, with_stds=state.draws > 0)
 
-    def named(self, state: State) -> list[list[Recommendation]]:
-        real = self.rows != NOTHING
-        found, titles = self.rows[real].tolist(), state.catalogue.titles
-        stds = [None] * len(found)
-        if self.stds is not None:
-            stds = [std if std == std else None for std in self.stds[real].tolist()]
-        columns = (
-            state.item_ids.take(found),
-            self.scores[real].tolist(),
-            [titles[r] for r in found],
-        )
-        flat = list(map(Recommendation._make, zip(*columns, stds, strict=True)))
-        ends = np.cumsum(real.sum(axis=1)).tolist()
-        return [flat[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    def denied_to(places: np.ndarray) -> sp.csr_array | None:
+        return denied if denied is None or len(places) == len(rows) else denied[places]
 
-    def table(self, state: State, users: list[str], offset: int) -> pa.Table:
-        """A row for each entry. Each text is held once, however many lists have it."""
-        owners, places = np.nonzero(self.rows != NOTHING)
-        rows, used = self.rows[owners, places], np.zeros(len(state.item_ids), bool)
-        used[rows] = True
-        items, codes = np.flatnonzero(used).tolist(), (np.cumsum(used) - 1)[rows]
-
-        def texts(codes: np.ndarray, values: list[str]) -> pa.Array:
-            encoded = pa.array([value.encode(errors="replace") for value in values], pa.string())
-            return pa.DictionaryArray.from_arrays(codes.astype(np.int32), encoded)
-
-        columns = {
-            "user_id": texts(owners, users),
-            "rank": (places + 1 + offset).astype(np.int32),
-            "item_id": texts(codes, state.item_ids.take(items)),
-            "score": self.scores[owners, places],
-        }
-        if self.stds is not None:
-            columns["std"] = pa.array(self.stds[owners, places], from_pandas=True)
-        titles = [state.catalogue.titles[row] for row in items]
-        return pa.table(columns | {"title": texts(codes, titles)})
+    personal = np.flatnonzero(~has_no_likes if fallback else is_known)
+    if len(personal):
+        tastes = Tastes.known(state, rows[personal])
+        ranked = for_tastes(state, tastes, request, allowed, search, thompson, denied_to(personal))
+        lists.fill(personal, ranked)
+    if fallback and has_no_likes.any():
+        others = np.flatnonzero(has_no_likes)
+        # Without likes, a history holds only dislikes. Row 0 stands in for an unknown user.
+        disliked = state.history_of(np.maximum(rows[others], 0)).pairs
+        disliked = keep_pairs(disliked, is_known[others][pair_rows(disliked)])
+        left_out = _union(disliked, denied_to(others))
+        lists.fill(others, popular(state, left_out, request, allowed))
+    return lists
 
 
 def for_tastes(
@@ -98,49 +83,66 @@ def for_tastes(
     thompson: np.random.Generator | None = None,
     denied: sp.csr_array | None = None,
 ) -> Lists:
-    left_out, count = _union(tastes.left_out(request.include_seen), denied), len(tastes.users)
-    picks = None if thompson is None else thompson.integers(state.draws, size=count)
+    """Rank for users or visitors whose tastes are at hand. See `for_users`."""
+    left_out = _union(tastes.left_out(request.controls["include_seen"]), denied)
+    draws = None if thompson is None else thompson.integers(state.draws, size=len(tastes.users))
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
-        if picks is None:
-            return search(
-                tastes.vectors(), state.ranked.array, depth, left_out, allowed, tastes.additions
-            )
-        found = empty(count, min(depth, len(state.item_ids)))
-        for draw in np.unique(picks):
-            who = np.flatnonzero(picks == draw)
-            sides = tastes.vectors(draw)[who], state.drawn_items(slice(None), draw)
-            fill(
-                found,
-                who,
-                Lists(*top_k(*sides, depth, left_out[who], allowed, tastes.additions, who)),
-            )
-        return found.rows, found.scores
+        if draws is not None:
+            return _rank_by_draws(state, tastes, draws, depth, left_out, allowed)
+        items = state.ranked.array
+        return search(tastes.vectors(), items, depth, left_out, allowed, tastes.additions)
 
     rows, scores = request.arranged(state, rank, allowed)
-    return Lists(rows, scores, _stds(state, tastes, rows) if state.draws else None)
+    return Lists(rows, scores, _posterior_stds(state, tastes, rows))
+
+
+def _rank_by_draws(
+    state: State,
+    tastes: Tastes,
+    draws: np.ndarray,
+    depth: int,
+    left_out: sp.csr_array,
+    allowed: np.ndarray | None,
+) -> Ranked:
+    """Rank for each user by the posterior draw that they were given."""
+    lists = Lists.empty(len(draws), min(depth, len(state.item_ids)))
+    for draw in np.unique(draws):
+        users = np.flatnonzero(draws == draw)
+        queries = tastes.vectors(draw)[users]
+        items = state.drawn_items(slice(None), draw)
+        ranked = top_k(queries, items, depth, left_out[users], allowed, tastes.additions, users)
+        lists.fill(users, Lists(*ranked))
+    return lists.rows, lists.scores
 
 
 def _union(pairs: sp.csr_array, others: sp.csr_array | None) -> sp.csr_array:
+    """Make a matrix with an entry wherever either has one, even a stored zero."""
     if others is None:
         return pairs
     return sp.csr_array((np.ones(pairs.nnz), pairs.indices, pairs.indptr), pairs.shape) + others
 
 
-def _stds(state: State, tastes: Tastes, rows: np.ndarray) -> np.ndarray:
-    """The spread over the draws of each user's scores for their item `rows`."""
+def _posterior_stds(state: State, tastes: Tastes, rows: np.ndarray) -> np.ndarray | None:
+    """Measure the spread over the draws, if any, of each user's scores for their item `rows`."""
+    if not state.draws:
+        return None
     items, places = np.unique(np.maximum(rows, 0), return_inverse=True)
-    places, sums = places.reshape(rows.shape), np.zeros((2, *rows.shape))
+    places = places.reshape(rows.shape)
+    sums = np.zeros(rows.shape)
+    squares = np.zeros(rows.shape)
     for draw in range(state.draws):
         scores = products_at(tastes.vectors(draw), state.drawn_items(items, draw), places)
-        sums += [scores, np.square(scores, dtype=np.float64)]
-    variances = (sums[1] - sums[0] ** 2 / state.draws) / (state.draws - 1)
+        sums += scores
+        squares += np.square(scores, dtype=np.float64)
+    variances = (squares - sums**2 / state.draws) / (state.draws - 1)
     return np.sqrt(variances.clip(0)).astype(np.float32)
 
 
 def popular(
     state: State, left_out: sp.csr_array, request: Request, allowed: np.ndarray | None
 ) -> Lists:
+    """Rank by the number of likes, with one list for each row of `left_out`."""
     counts = state.popularity.array.clip(0).astype(np.float32)[:, None]
     everyone = np.ones((left_out.shape[0], 1), np.float32)
 
@@ -151,25 +153,33 @@ def popular(
 
 
 def among(
-    state: State, tastes: Tastes, rows: np.ndarray, request: Request, allowed: np.ndarray | None
+    state: State,
+    tastes: Tastes,
+    candidates: np.ndarray,
+    request: Request,
+    allowed: np.ndarray | None,
 ) -> Lists:
-    """One user's list from distinct, sorted candidates, at a cost that only they decide."""
-    rows = np.setdiff1d(rows, tastes.left_out(request.include_seen).indices, assume_unique=True)
-    scores = tastes.scores(np.zeros_like(rows), rows)
+    """Rank distinct, sorted candidates for one user, at a cost that only they decide."""
+    left_out = tastes.left_out(request.controls["include_seen"]).indices
+    candidates = np.setdiff1d(candidates, left_out, assume_unique=True)
+    scores = tastes.scores(np.zeros_like(candidates), candidates)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
-        kept = scores if allowed is None else np.where(allowed[rows], scores, np.float32(-np.inf))
-        places, found = best(kept[None], depth)
-        return np.where(places == NOTHING, NOTHING, rows[places]), found
+        allowed_scores = scores
+        if allowed is not None:
+            allowed_scores = np.where(allowed[candidates], scores, np.float32(-np.inf))
+        places, best_scores = best(allowed_scores[None], depth)
+        return np.where(places == NOTHING, NOTHING, candidates[places]), best_scores
 
-    found, values = request.arranged(state, rank, allowed)
-    return Lists(found, values, _stds(state, tastes, found) if state.draws else None)
+    rows, listed_scores = request.arranged(state, rank, allowed)
+    return Lists(rows, listed_scores, _posterior_stds(state, tastes, rows))
 
 
 def nearest(state: State, query: np.ndarray, itself: list[int], request: Request) -> Lists:
-    """By cosine. An item with no vector is like nothing."""
+    """Rank the items by their cosine with `query`. An item with no vector is like nothing."""
     lengths = state.lengths.array
-    products = state.items.array @ query - state.lift * state.log_counts.array * query[-1]
+    lifts = state.lift * state.log_counts.array  # which `likeness` takes off the last factor
+    products = state.items.array @ query - lifts * query[-1]
     cosines = products / np.maximum(lengths * np.linalg.norm(query), np.float32(1e-12))
     cosines[lengths == 0] = -np.inf
     left_out = one_history(state, itself).pairs
@@ -181,68 +191,32 @@ def nearest(state: State, query: np.ndarray, itself: list[int], request: Request
 
 
 def likely_users(state: State, item: int, k: int) -> list[LikelyUser]:
-    """Among those who have a like, and have not seen the item."""
-    scores = np.full((1, len(state.user_ids)), -np.inf, np.float32)
-    size = max(_FLOATS_AT_ONCE // state.items.array.shape[1], 1)
-    for start in range(0, scores.shape[1], size):
-        rows = np.arange(start, min(start + size, scores.shape[1]))
+    """Rank the users who have a like, and have not seen the item, by their score for it."""
+    user_count = len(state.user_ids)
+    scores = np.full((1, user_count), -np.inf, np.float32)
+    block_size = max(_FLOATS_AT_ONCE // state.items.array.shape[1], 1)
+    for start in range(0, user_count, block_size):
+        rows = np.arange(start, min(start + block_size, user_count))
         tastes = Tastes.known(state, rows)
-        wanted, pairs = tastes.have_likes(), tastes.history.pairs
-        wanted[pair_rows(pairs)[pairs.indices == item]] = False
-        scores[0, rows[wanted]] = tastes.scores(
-            who := np.flatnonzero(wanted), np.full_like(who, item)
-        )
-    found = zip(*(part[0].tolist() for part in best(scores, k)), strict=True)
-    return [LikelyUser(state.user_ids[row], score) for row, score in found if row != NOTHING]
+        pairs = tastes.history.pairs
+        is_candidate = tastes.have_likes()
+        is_candidate[pair_rows(pairs)[pairs.indices == item]] = False
+        places = np.flatnonzero(is_candidate)
+        scores[0, rows[places]] = tastes.scores(places, np.full_like(places, item))
+    best_rows, best_scores = best(scores, k)
+    return [
+        LikelyUser(state.user_ids[row], score)
+        for row, score in zip(best_rows[0].tolist(), best_scores[0].tolist(), strict=True)
+        if row != NOTHING
+    ]
 
 
-def scores_of(state: State, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """NaN where a row or a column is -1."""
-    scores = np.full(len(rows), np.nan, np.float32)
-    known = np.flatnonzero((rows >= 0) & (columns >= 0))
-    for part in np.array_split(
-        known, 1 + len(known) * state.items.array.shape[1] // _FLOATS_AT_ONCE
-    ):
-        users, places = np.unique(rows[part], return_inverse=True)
-        scores[part] = Tastes.known(state, users).scores(places, columns[part])
+def scores_of(state: State, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Score pairs of user and item rows. Where either is -1, the score is NaN."""
+    scores = np.full(len(users), np.nan, np.float32)
+    known_pairs = np.flatnonzero((users >= 0) & (items >= 0))
+    block_count = 1 + len(known_pairs) * state.items.array.shape[1] // _FLOATS_AT_ONCE
+    for block in np.array_split(known_pairs, block_count):
+        distinct_users, places = np.unique(users[block], return_inverse=True)
+        scores[block] = Tastes.known(state, distinct_users).scores(places, items[block])
     return scores
-
-
-def empty(count: int, length: int, with_stds: bool = False) -> Lists:
-    shape = (count, length)
-    stds = np.full(shape, np.nan, np.float32) if with_stds else None
-    return Lists(np.full(shape, NOTHING), np.full(shape, -np.inf, np.float32), stds)
-
-
-def fill(lists: Lists, who: np.ndarray, found: Lists) -> None:
-    for whole, part in zip(lists, found, strict=True):
-        if whole is not None and part is not None:
-            whole[who, : part.shape[1]] = part[:, : whole.shape[1]]
-
-
-def for_users(
-    state: State,
-    rows: np.ndarray,
-    request: Request,
-    fallback: bool,
-    search: Search,
-    thompson: np.random.Generator | None,
-    denied: sp.csr_array | None = None,
-) -> Lists:
-    """A row of -1 is an unknown user, who gets the fallback or nothing.
-
-    `denied` has further items to leave out of each list.
-    """
-    allowed, blank, own = request.allowed(state), state.users.without_likes(rows), rows >= 0
-    lists = empty(len(rows), min(request.k, len(state.item_ids)), state.draws > 0)
-    if len(who := np.flatnonzero(~blank if fallback else own)):
-        others = denied if denied is None or len(who) == len(rows) else denied[who]
-        tastes = Tastes.known(state, rows[who])
-        fill(lists, who, for_tastes(state, tastes, request, allowed, search, thompson, others))
-    if fallback and len(who := np.flatnonzero(blank)):
-        # Without likes, a history holds only dislikes.
-        seen = state.history_of(np.maximum(rows[who], 0)).pairs
-        seen = keep_pairs(seen, own[who][pair_rows(seen)])
-        left_out = _union(seen, None if denied is None else denied[who])
-        fill(lists, who, popular(state, left_out, request, allowed))
-    return lists

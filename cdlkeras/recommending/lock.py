@@ -9,7 +9,7 @@ from typing import Any
 
 
 class SharedLock:
-    """Not re-entrant. A waiting writer goes before later readers.
+    """Lets in many readers or one writer, who goes before later readers. Not re-entrant.
 
     A writer holds `turn` throughout, and may then read freely: only its last step is `writing`.
     """
@@ -19,7 +19,9 @@ class SharedLock:
         _LOCKS.add(self)
 
     def reset(self) -> None:
-        self.turn, self._door = threading.Lock(), threading.Lock()
+        """Start anew, with nobody reading or writing."""
+        self.turn = threading.Lock()
+        self._door = threading.Lock()  # a writer shuts it on later readers
         self._idle = threading.Condition()
         self._readers = 0
 
@@ -50,7 +52,7 @@ _FORKING = threading.local()
 
 
 def _before_fork() -> None:
-    """A child must inherit neither half a change, nor a lock held by a thread that it lacks."""
+    """Take every lock, so that a child inherits neither half a change nor a stranded lock."""
     _FORKING.held = ExitStack()
     for lock in sorted(_LOCKS, key=id):
         _FORKING.held.enter_context(lock.turn)

@@ -1,4 +1,4 @@
-"""Opens and saves a model in use. `Questions` and `Updates` have what it does in between."""
+"""Opens and saves a model in use. `Questions`, `Insights` and `Updates` do the rest."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ from cdlkeras.errors import require_share
 from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
 from cdlkeras.recommending.from_factors import learned_from_vectors
 from cdlkeras.recommending.index import Index
+from cdlkeras.recommending.insights import Insights
 from cdlkeras.recommending.questions import Questions
 from cdlkeras.recommending.updates import Updates
 from cdlkeras.storage import archive
@@ -19,7 +20,7 @@ from cdlkeras.storage.layout import Learned
 from cdlkeras.system import PathLike
 
 
-class Recommender(Questions, Updates):
+class Recommender(Questions, Insights, Updates):
     """Answers from a saved model with NumPy and SciPy. Open one with `Recommender.load`.
 
     Threads may share it: a change is all or nothing, and no answer sees a part of one.
@@ -48,14 +49,25 @@ class Recommender(Questions, Updates):
             text_model: A folder that holds the model's text model, in place of the hub.
             journal: A server's journal to take in too; True for any beside the file. It is only
                 read: later changes to this object are kept by `save`.
+
+        Returns:
+            The model, ready to answer. TensorFlow has not been started.
+
+        Raises:
+            CDLError: If the file is missing, damaged, or from a later release.
+
+        Example:
+            >>> len(Recommender.load(model_path).recommend("u1", k=3))
+            3
         """
         learned, network = archive.read(path)
         learned = replace(learned, data=with_text_model_at(learned.data, text_model))
         has_encoder = archive.has_network(network.config)
         encoder = SavedEncoder(network, custom_objects) if has_encoder else no_encoder
         answers = cls(learned, encoder, network)
-        if found := journal_of(path, journal):
-            answers.intake.follow(found)
+        journal_file = journal_of(path, journal)
+        if journal_file:
+            answers.intake.follow(journal_file)
         return answers
 
     @classmethod
@@ -87,13 +99,35 @@ class Recommender(Questions, Updates):
     @classmethod
     @contextmanager
     def editing(cls, path: PathLike, **how: Any) -> Iterator[Self]:
-        """`load`, and save if the block succeeds. Other processes that edit the file wait."""
+        """Load a model, and save it if the block succeeds. Other processes that edit it wait.
+
+        Args:
+            path: The model's file.
+            **how: As for `load`.
+
+        Yields:
+            The model.
+
+        Example:
+            >>> Recommender.load(model_path).save(tmp_path / "copy.keras")
+            >>> with Recommender.editing(tmp_path / "copy.keras") as answers:
+            ...     answers.remove_items("b1")
+        """
         with locked(path):
-            yield (answers := cls.load(path, **how))
+            answers = cls.load(path, **how)
+            yield answers
             answers.save(path)
 
     def save(self, filepath: PathLike, overwrite: bool = True) -> None:
-        """Write the whole model, changes included. An existing file is replaced in one step."""
+        """Write the whole model, changes included.
+
+        Args:
+            filepath: A name that ends in `.keras`.
+            overwrite: Whether to replace an existing file, which is done in one step.
+
+        Raises:
+            CDLError: If the file cannot be written.
+        """
         archive.require_model_path(filepath, overwrite)
         assert self._network is not None
         self._network.write(filepath, self.snapshot()[1])
@@ -118,7 +152,7 @@ class Recommender(Questions, Updates):
             saved_model.export(state, encoder, filepath)
 
     def snapshot(self) -> tuple[int, Learned]:
-        """Internal: how many changes there have been, and a copy of their result."""
+        """Internal: return how many changes there have been, and a copy of their result."""
         with self.reading() as state:
             if self._copy is None or self._copy[0] != state.version:
                 self._copy = state.version, state.learned()
@@ -130,12 +164,22 @@ class Recommender(Questions, Updates):
         return self.snapshot()[1].data
 
     def build_index(self, recall: float = 0.97) -> float:
-        """Make `recommend` and its kin approximate, and fast on a large catalogue. Needs faiss.
+        """Make `recommend` and its kin approximate, and fast on a large catalogue.
 
-        The index looks as far as it must to find this share of some users' exact top 10, and
-        returns the share that it found. It follows changes, and is not saved.
+        The index follows changes, and is not saved.
+
+        Args:
+            recall: The index looks as far as it must to find this share of some users' exact
+                top 10.
+
+        Returns:
+            The share that it found.
+
+        Raises:
+            CDLError: If faiss is not installed.
         """
         require_share("recall", recall)
         with self.reading() as state:
-            self.search = index = Index(state, recall)
+            index = Index(state, recall)
+            self.search = index
         return index.recall

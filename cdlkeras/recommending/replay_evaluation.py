@@ -16,11 +16,18 @@ from cdlkeras.evaluation import streaming
 from cdlkeras.evaluation.held_out import checked_cutoffs
 from cdlkeras.evaluation.streaming import System, Visit
 
-_MOST_VISITS, _MOST_PAST_LIKES = 4000, 300_000
+_MOST_VISITS = 4000
+_MOST_PAST_LIKES = 300_000
 
 
 class Replay:
-    """`systems` are ours and its peers, to which a benchmark may add. The `model` is changed."""
+    """Plays later likes to a model, which is changed by them, and to its peers.
+
+    Attributes:
+        systems: Ours and its peers, to which a benchmark may add.
+        earlier: The latest visits that the model was trained on.
+        visits: The later ones.
+    """
 
     def __init__(self, model: Any, later: Dataset, depth: int, controls: dict[str, Any]) -> None:
         self.past: Dataset = model.data
@@ -36,33 +43,41 @@ class Replay:
         self.systems |= streaming.peers(self.earlier, count, self.past.likes.nnz)
 
     def results(self, cutoffs: Sequence[int], most: int) -> dict[str, dict[str, float]]:
-        users, pairs = list({visit.user for visit in self.visits}), self.past.seen
-        seen = {
-            user: set()
-            if row < 0
-            else set(pairs.indices[slice(*pairs.indptr[row : row + 2])].tolist())
-            for user, row in zip(users, self.past.user_ids.find(users), strict=True)
-        }
-        known = np.arange(len(self.items)) < len(self.past.item_ids)
+        """Play the stream, asking before at `most` so many visits. Returns metrics by system."""
+        is_known = np.arange(len(self.items)) < len(self.past.item_ids)
+        seen = self._seen_before()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* have no word")
-            return streaming.replayed(self.systems, self.visits, seen, known, cutoffs, most)
+            return streaming.replayed(self.systems, self.visits, seen, is_known, cutoffs, most)
+
+    def _seen_before(self) -> dict[str, set[int]]:
+        """Find the items that each user of the stream had seen before it began."""
+        pairs = self.past.seen
+        seen: dict[str, set[int]] = {visit.user: set() for visit in self.visits}
+        for user, row in zip(seen, self.past.user_ids.find(list(seen)), strict=True):
+            if row >= 0:
+                seen[user].update(pairs.indices[pairs.indptr[row] : pairs.indptr[row + 1]].tolist())
+        return seen
 
 
 class _Ours:
-    """Only its public methods are used, so this measures what a user gets."""
+    """Our model as a `System`. Only its public methods are used, so this is what a user gets."""
 
     def __init__(
         self,
         model: Any,
         later: Dataset,
         items: Ids,
-        known: int,
+        known_count: int,
         depth: int,
         controls: dict[str, Any],
     ) -> None:
-        self._model, self._later, self._items = model, later, items
-        self._joined, self._depth, self._controls = np.arange(len(items)) < known, depth, controls
+        self._model = model
+        self._later = later
+        self._items = items
+        self._is_in_model = np.arange(len(items)) < known_count
+        self._depth = depth
+        self._controls = controls
 
     def scores(self, user: str) -> np.ndarray:
         listed = self._model.recommend(user, self._depth, fallback="popular", **self._controls)
@@ -71,10 +86,12 @@ class _Ours:
         return scores
 
     def tell(self, visit: Visit) -> None:
-        if new := self._items.take(item for item in visit.items if not self._joined[item]):
-            content = self._later.content.take(self._later.item_ids.find(new))
-            self._model.add_items(replace(self._later, item_ids=Ids(new, "item"), content=content))
-            self._joined[visit.items] = True
+        new_ids = self._items.take(item for item in visit.items if not self._is_in_model[item])
+        if new_ids:
+            content = self._later.content.take(self._later.item_ids.find(new_ids))
+            new_items = replace(self._later, item_ids=Ids(new_ids, "item"), content=content)
+            self._model.add_items(new_items)
+            self._is_in_model[visit.items] = True
         when = visit.time if is_dated(visit.time) else None
         self._model.update_user(visit.user, self._items.take(visit.items), time=when)
 
@@ -82,11 +99,12 @@ class _Ours:
 def evaluate(
     copy: Any, later: Dataset, k: int | Sequence[int], most: int | None, controls: dict[str, Any]
 ) -> dict[str, float]:
+    """Replay the `later` likes to a `copy` of a model. A peer's metrics carry its name."""
     cutoffs = checked_cutoffs(later, k, most)
-    results = Replay(copy, later, max(cutoffs), controls).results(cutoffs, most or _MOST_VISITS)
-    if not results:
+    by_system = Replay(copy, later, max(cutoffs), controls).results(cutoffs, most or _MOST_VISITS)
+    if not by_system:
         raise CDLError("No held-out visit has a known item that its user had not seen.")
-    ours = results.pop("cdlkeras")
-    return ours | {
-        f"{name}/{x}": own[x] for name, own in results.items() for x in own if x != "visits"
-    }
+    results = by_system.pop("cdlkeras")
+    for peer, metrics in by_system.items():
+        results |= {f"{peer}/{name}": value for name, value in metrics.items() if name != "visits"}
+    return results

@@ -17,14 +17,18 @@ from cdlkeras.storage.layout import Learned
 
 
 class SharedState:
+    """Holds the state, its lock, and the one way in for changes."""
+
     def __init__(
         self,
         learned: Learned,
         encoder: Callable[[Content], np.ndarray] = no_encoder,
         network: archive.Network | None = None,
     ) -> None:
-        self._state, self._lock = State(learned), SharedLock()
-        self._encoder, self._network = encoder, network
+        self._state = State(learned)
+        self._lock = SharedLock()
+        self._encoder = encoder
+        self._network = network
         self.version = network.version if network else ""  # of the file that was opened
         self.intake = Intake(self._state, self._lock, encoder)
         self.search: lists.Search = top_k

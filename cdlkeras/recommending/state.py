@@ -29,60 +29,121 @@ _MOST_BY_COLUMNS = 200_000
 
 
 class State:
-    """Attributes that are `Rows` have a row a user or a row an item."""
+    """Everything that answering reads. An attribute that is `Rows` has a row for each item.
+
+    Attributes:
+        version: Counts all changes.
+        item_version: Counts the changes of item vectors.
+        users: Their histories and facts.
+        catalogue: The items' content.
+        items: V.
+        codes: The encoder's output.
+        ranked: The item vectors that rank: V and the codes, mixed by the calibration.
+        item_weights: What the calibration needs of each item.
+        log_counts: log(1 + likes) at the last sweep, which `lift` times adds to V's last factor.
+        popularity: Each item's number of likes; recent ones, if the likes have times.
+        added: Whether each item came after the fit.
+        listed: Whether each item may be in a list. `unlisted` counts those that may not.
+        swept: How many items the last sweep solved. They are the first.
+        draws: How many posterior draws there are.
+        item_draws: Their deviations from V, `[items, draws, K]`.
+        live: The terms of the score that follow events, if it has any.
+    """
 
     def __init__(self, learned: Learned) -> None:
-        data, factors, count = learned.data, learned.factors, len(learned.data.item_ids)
-        self.version = self.item_version = 0  # they count all changes, and those of item vectors
-        self.seed, self.reads, self.min_rating = learned.seed, learned.reads, data.min_rating
-        self.clock, self.calibration = learned.scoring.clock, learned.scoring.calibration
-        self.fold_in = FoldIn(factors.precision, learned.a, factors.b)
-        self.swept, self.lift = factors.solved_items, factors.lift
-        self.temperature, self.draws = learned.draws.temperature, len(learned.draws.users)
-        self._sampled, self.origin = data.sampled, data.origin
-        self.journal, self.absorbed = data.journal, data.ledger.absorbed
-        self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0))
-        self._scoring = learned.scoring
+        data = learned.data
+        self.version = 0
+        self.item_version = 0
+        self.seed = learned.seed
+        self.reads = learned.reads
+        self.min_rating = data.min_rating
+        self.origin = data.origin
+        self.journal = data.journal
+        self.absorbed = data.ledger.absorbed
+        self._sampled = data.sampled
 
-        self.users = Users(data)
+        self._scoring = learned.scoring
+        self.clock = learned.scoring.clock
+        self.calibration = learned.scoring.calibration
+        self.draws = len(learned.draws.users)
+        self.temperature = learned.draws.temperature
+
+        self._hold_users(learned)
+        self._hold_catalogue(learned)
+        self._hold_item_vectors(learned)
+        self.live = self._live_score(has_later_events=data.live is not None)
+
+    def _hold_users(self, learned: Learned) -> None:
+        factors = learned.factors
+        self.users = Users(learned.data)
         self.user_ids = self.users.ids
-        self._user_draws = learned.draws.users.swapaxes(0, 1)
+        self.fold_in = FoldIn(factors.precision, learned.a, factors.b)
+        self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0))
+        self._user_draws = learned.draws.users.swapaxes(0, 1)  # [users, draws, K]
         self._solved: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # changed users, once asked for
 
-        self.edits = dict(data.ledger.edits)
+    def _hold_catalogue(self, learned: Learned) -> None:
+        data = learned.data
+        count = len(data.item_ids)
         self.item_ids = ChangingIds(data.item_ids, "item")
         self.catalogue = Catalogue(data.content, learned.reads)
-        self.items, self.codes = Rows(factors.items), Rows(factors.codes)
-        self.item_weights = Rows(learned.scoring.item_weights)
-        self.log_counts = Rows(factors.log_counts)
-        self.ranked = self.items
-        if self.calibration:
-            ranked = self._ranking(slice(None)) if learned.ranked is None else learned.ranked
-            # A few queries multiply faster by columns. An index, which more items get, reads rows.
-            small = learned.ranked is None and count < _MOST_BY_COLUMNS
-            self.ranked = Rows(np.asfortranarray(ranked) if small else ranked)
-        self.added, self.listed = Rows(flags(data.added, count)), Rows(~flags(data.removed, count))
-        self.dates = Rows(np.full(count, np.nan) if data.item_times is None else data.item_times)
-        counted = learned.scoring.popularity
-        self.popularity = Rows(
-            counted if len(counted) == count else clock.popularity(data, self.clock)
-        )
-        self._half_life = clock.popular_half_life(data.likes.nnz)
+        self.edits = dict(data.ledger.edits)
+        self.added = Rows(flags(data.added, count))
+        self.listed = Rows(~flags(data.removed, count))
         self.unlisted = count - int(self.listed.array.sum())
-        self.item_draws = Rows(learned.draws.items.swapaxes(0, 1))
+        self.dates = Rows(np.full(count, np.nan) if data.item_times is None else data.item_times)
+        popularity = learned.scoring.popularity
+        if len(popularity) != count:  # older files do not hold it
+            popularity = clock.popularity(data, self.clock)
+        self.popularity = Rows(popularity)
+        self._half_life = clock.popular_half_life(data.likes.nnz)
 
-        self.live = None
-        if self.calibration and (terms := in_use(weights := self.calibration.weights)):
-            sides = self.items, self.codes, self.fold_in.rough_inverse, self.calibration.covariance
-            self.live = LiveScore(
-                terms, Context(*sides, self.clock, learned.scoring.saved), weights
-            )
-            if data.live is not None:
-                active = self.history_of(np.flatnonzero(self.users.changed.array))
-                self.live.update(active.take(np.zeros(0, int)), active)
+    def _hold_item_vectors(self, learned: Learned) -> None:
+        factors = learned.factors
+        self.swept = factors.solved_items
+        self.lift = factors.lift
+        self.items = Rows(factors.items)
+        self.codes = Rows(factors.codes)
+        self.log_counts = Rows(factors.log_counts)
+        self.item_weights = Rows(learned.scoring.item_weights)
+        self.item_draws = Rows(learned.draws.items.swapaxes(0, 1))
+        if not self.calibration:
+            self.ranked = self.items
+        elif learned.ranked is not None:
+            self.ranked = Rows(learned.ranked)
+        elif len(factors.items) < _MOST_BY_COLUMNS:
+            # A few queries multiply faster by columns. An index, which more items get, reads rows.
+            self.ranked = Rows(np.asfortranarray(self._ranking(slice(None))))
+        else:
+            self.ranked = Rows(self._ranking(slice(None)))
+
+    def _live_score(self, has_later_events: bool) -> LiveScore | None:
+        """Start the live terms that the model uses, and tell them of events since the fit."""
+        if not self.calibration:
+            return None
+        terms = in_use(self.calibration.weights)
+        if not terms:
+            return None
+        context = Context(
+            self.items,
+            self.codes,
+            self.fold_in.rough_inverse,
+            self.calibration.covariance,
+            self.clock,
+            self._scoring.saved,
+        )
+        live = LiveScore(terms, context, self.calibration.weights)
+        if has_later_events:
+            active = self.history_of(np.flatnonzero(self.users.changed.array))
+            nobody = active.take(np.zeros(0, int))
+            live.update(nobody, active)
+        return live
+
+    # Items
 
     @property
     def is_new(self) -> np.ndarray:
+        """A mask of the items that compete as new ones."""
         return self.item_weights.array[:, Column.IS_NEW] > 0
 
     @property
@@ -92,85 +153,109 @@ class State:
 
     @cached_property
     def lengths(self) -> Rows:
+        """The length of each item's `likeness`."""
         return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))
 
     def is_finite(self) -> bool:
-        """By the items and a sample of the users, since one bad vector spreads in a sweep."""
+        """Check the items and a sample of the users, since one bad vector spreads in a sweep."""
         users = self._factors.users
-        return bool(
-            np.isfinite(self.ranked.array.sum() + users[:: 1 + len(users) // 100_000].sum())
-        )
+        some_users = users[:: 1 + len(users) // 100_000]
+        return bool(np.isfinite(self.ranked.array.sum() + some_users.sum()))
 
     def likeness(self, rows: Any) -> np.ndarray:
-        """V without its lift, since being popular is no likeness."""
+        """Return V without its lift, since being popular is no likeness."""
         vectors = self.items.array[rows]
         if self.lift:
             vectors = vectors.copy()
             vectors[..., -1] -= self.lift * self.log_counts.array[rows]
         return vectors
 
-    def history_of(self, rows: Any) -> History:
-        return self.users.history_of(rows, len(self.item_ids))
-
     def trending_items(self) -> np.ndarray:
-        """The vectors that rank, with the live bias in them as it is now."""
-        if not (self.live and (own := self.calibration) and (bias := self.live.bias) is not None):
+        """Return the vectors that rank, with the live bias in them as it is now."""
+        calibration = self.calibration
+        bias = self.live.bias if self.live else None
+        if calibration is None or bias is None:
             return self.ranked.array
-        return self.ranked.array + np.outer(bias * (own.spread / own.level), own.bias_direction)
+        scaled_bias = bias * (calibration.spread / calibration.level)
+        return self.ranked.array + np.outer(scaled_bias, calibration.bias_direction)
 
     def drawn_items(self, rows: Any, draw: int) -> np.ndarray:
+        """Return the vectors that rank in one posterior draw."""
         return self._ranking(rows, self.item_draws.array[rows, draw])
 
-    def _ranking(self, rows: Any, deviation: Any = None) -> np.ndarray:
-        items = self.items.array[rows] if deviation is None else self.items.array[rows] + deviation
+    def _ranking(self, rows: Any, deviation: np.ndarray | None = None) -> np.ndarray:
+        items = self.items.array[rows]
+        if deviation is not None:
+            items = items + deviation
         if self.calibration is None:
             return items
         return self.calibration.items(items, self.codes.array[rows], self.item_weights.array[rows])
 
+    # Users
+
+    def history_of(self, rows: Any) -> History:
+        """Return what these users have liked and disliked."""
+        return self.users.history_of(rows, len(self.item_ids))
+
     def solve(self, history: History) -> tuple[np.ndarray, np.ndarray]:
-        """U for these histories, and its draws, `[users, draws, K]`."""
-        pairs, factors = history.pairs, self.items.array.shape[1]
+        """Solve U for these histories, `[users, K]`, and its draws, `[users, draws, K]`."""
+        pairs = history.pairs
+        factors = self.items.array.shape[1]
         users = np.zeros((pairs.shape[0], factors), np.float32)
         draws = np.zeros((len(users), self.draws, factors), np.float32)
         for user in range(len(users)):
-            own = slice(*pairs.indptr[user : user + 2])
-            liked, weights = (
-                part[own][pairs.data[own] > 0] for part in (pairs.indices, pairs.data)
-            )
-            likes = (self.items.array[liked], weights, liked < self.swept)
-            users[user] = self.fold_in.vector(*likes)
+            entries = slice(pairs.indptr[user], pairs.indptr[user + 1])
+            is_like = pairs.data[entries] > 0
+            liked = pairs.indices[entries][is_like]
+            weights = pairs.data[entries][is_like]
+            vectors = self.items.array[liked]
+            is_swept = liked < self.swept
+            users[user] = self.fold_in.vector(vectors, weights, is_swept)
             if self.draws:
-                draws[user] = self.fold_in.deviations(*likes, self.noise(draws.shape[1:], 0))
+                normal = self.noise(draws.shape[1:], 0)
+                draws[user] = self.fold_in.deviations(vectors, weights, is_swept, normal)
         return users, draws
 
     def noise(self, shape: tuple[int, ...], key: int) -> np.ndarray:
+        """Draw normal noise at the posterior's temperature, the same for the same `key`."""
         normal = np.random.default_rng([self.seed, key]).standard_normal(shape, np.float32)
         return np.sqrt(self.temperature) * normal
 
     def user_vectors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `solve`. A changed user is solved when first asked for, so that a like is cheap."""
-        trained, changed = self._factors.users, self.users.changed.array[rows]
-        own = np.where(changed, 0, rows)
+        """Return U and its draws for known users.
+
+        A changed user is solved when first asked for, so that a like is cheap.
+        """
+        trained = self._factors.users
+        factors = trained.shape[1]
+        is_changed = self.users.changed.array[rows]
+        trained_rows = np.where(is_changed, 0, rows)
         users = (
-            trained[own] if len(trained) else np.zeros((len(rows), trained.shape[1]), np.float32)
+            trained[trained_rows] if len(trained) else np.zeros((len(rows), factors), np.float32)
         )
-        draws = self._user_draws[own] if self.draws else np.zeros((len(rows), 0, users.shape[1]))
-        places, solved = np.flatnonzero(changed), self._solved
-        if lacking := [row for row in rows[places].tolist() if row not in solved]:
-            found = zip(*self.solve(self.history_of(np.array(lacking))), strict=True)
-            solved.update(zip(lacking, found, strict=True))
-        for place, row in zip(places.tolist(), rows[places].tolist(), strict=True):
+        draws = self._user_draws[trained_rows] if self.draws else np.zeros((len(rows), 0, factors))
+
+        solved = self._solved
+        changed_rows = rows[is_changed].tolist()
+        unsolved = [row for row in changed_rows if row not in solved]
+        if unsolved:
+            new_users, new_draws = self.solve(self.history_of(np.array(unsolved)))
+            for place, row in enumerate(unsolved):
+                solved[row] = (new_users[place], new_draws[place])
+        for place, row in zip(np.flatnonzero(is_changed).tolist(), changed_rows, strict=True):
             users[place], draws[place] = solved[row]
         return users, draws
+
+    # Changes
 
     def put_facts(
         self, rows: np.ndarray, facts: Facts, now: float = -np.inf, afresh: bool = False
     ) -> None:
-        """See `Users.take_in`."""
+        """Take in facts about these users. See `Users.take_in`."""
         before, after = self.users.take_in(rows, facts, len(self.item_ids), now, afresh)
         for row in rows.tolist():
             self._solved.pop(row, None)
-        self._count(before, after)
+        self._update_popularity(before, after)
         if self.live:
             self.live.update(before, after)
         self.version += 1
@@ -178,15 +263,17 @@ class State:
     def erase(self, hashed: int, when: float, ids: list[str]) -> None:
         """Forget what these users did until then; and them too, unless they did more."""
         self.users.erased[hashed] = max(when, self.users.erased.get(hashed, -np.inf))
-        for id in ids:
-            facts = self.users.all_facts_of(self.user_ids.find([id]), len(self.item_ids))
-            if not (later := facts.times > when).all():
-                self.put_facts(self.users.rows_for([id]), facts.take(later), afresh=True)
-            if not later.any():
-                self.user_ids.discard(id)
+        for user in ids:
+            facts = self.users.all_facts_of(self.user_ids.find([user]), len(self.item_ids))
+            is_later = facts.times > when
+            if not is_later.all():
+                self.put_facts(self.users.rows_for([user]), facts.take(is_later), afresh=True)
+            if not is_later.any():
+                self.user_ids.discard(user)
         self.version += 1
 
-    def _count(self, before: History, after: History) -> None:
+    def _update_popularity(self, before: History, after: History) -> None:
+        """Take off the likes of the histories `before`, and count those of `after`."""
         times = np.append(before.times, after.times)
         items = np.append(before.pairs.indices, after.pairs.indices)
         signs = np.append(-np.sign(before.pairs.data), np.sign(after.pairs.data))
@@ -197,20 +284,14 @@ class State:
     ) -> None:
         """Add items, or give new content to those that have rows, whose `old_codes` it replaces."""
         rows = self.item_ids.find(ids)
-        fresh = rows < 0
-        rows[fresh] = len(self.item_ids) + np.arange(fresh.sum())
+        is_known = rows >= 0
+        new_rows = len(self.item_ids) + np.arange(np.count_nonzero(~is_known))
+        rows[~is_known] = new_rows
+        self._start_items(new_rows)
+
+        # A known item keeps the offset that its likes gave it.
         vectors = codes.copy()
-        vectors[~fresh] += self.items.array[rows[~fresh]] - old_codes
-        newcomer = self.calibration.newcomer if self.calibration else plain_item_weights(np.ones(1))
-        starts = {self.item_weights: newcomer, self.added: True, self.dates: np.nan}
-        starts |= {self.log_counts: 0, self.popularity: 0, self.listed: True}
-        if self.draws:
-            shape = (int(fresh.sum()), self.draws, codes.shape[1])
-            starts[self.item_draws] = (
-                self.noise(shape, len(self.item_ids)) / self._factors.lambda_v**0.5
-            )
-        for values, start in starts.items():
-            values.put(rows[fresh], start)
+        vectors[is_known] += self.items.array[rows[is_known]] - old_codes
         self.items.put(rows, vectors)
         self.codes.put(rows, codes)
         self.ranked.put(rows, self._ranking(rows))
@@ -221,23 +302,44 @@ class State:
             self.live.grow()
         for item, row in zip(ids, rows.tolist(), strict=True):
             self.item_ids.put(item, row)
-        if not fresh.all():
+        if is_known.any():
             self._solved = {}  # so that an edit and a like give the same in either order
         self.item_version += 1
         self.version += 1
 
+    def _start_items(self, rows: np.ndarray) -> None:
+        """Give new rows what an item has before anyone has liked it."""
+        weights = self.calibration.newcomer if self.calibration else plain_item_weights(np.ones(1))
+        self.item_weights.put(rows, weights)
+        self.added.put(rows, True)
+        self.listed.put(rows, True)
+        self.dates.put(rows, np.nan)
+        self.log_counts.put(rows, 0)
+        self.popularity.put(rows, 0)
+        if self.draws:
+            shape = (len(rows), self.draws, self.items.array.shape[1])
+            prior_draws = self.noise(shape, len(self.item_ids)) / self._factors.lambda_v**0.5
+            self.item_draws.put(rows, prior_draws)
+
     def put_edits(self, edits: dict[str, Edits], listed: dict[str, bool]) -> None:
-        rows, flags = self.item_ids.find(listed), np.array(list(listed.values()), bool)
-        self.unlisted += int(self.listed.array[rows].sum() - flags.sum())
-        self.listed.put(rows, flags)
+        """Note when these items were edited, and whether they are listed."""
+        rows = self.item_ids.find(listed)
+        is_listed = np.array(list(listed.values()), bool)
+        self.unlisted += int(self.listed.array[rows].sum() - is_listed.sum())
+        self.listed.put(rows, is_listed)
         self.edits |= edits
         self.version += 1
 
+    # Copies
+
     def data(self) -> Dataset:
-        """A copy of the users, items and facts as they are now, without erased users' rows."""
-        user_ids, item_ids = Ids(self.user_ids, "user"), Ids(self.item_ids[:], "item")
-        users, dates = self.user_ids.find(user_ids), self.dates.array
-        history, ledger = self.history_of(users), self.users.ledger_of(users)
+        """Copy the users, items and facts as they are now, without erased users' rows."""
+        user_ids = Ids(self.user_ids, "user")
+        item_ids = Ids(self.item_ids[:], "item")
+        user_rows = self.user_ids.find(user_ids)
+        history = self.history_of(user_rows)
+        ledger = self.users.ledger_of(user_rows)
+        dates = self.dates.array
         data = Dataset(
             user_ids,
             item_ids,
@@ -256,17 +358,25 @@ class State:
         return history.put_in(data)
 
     def learned(self) -> Learned:
-        """That, with a copy of all that was learned from it."""
-        items, codes, log_counts, weights = (
-            rows.array.copy()
-            for rows in (self.items, self.codes, self.log_counts, self.item_weights)
+        """Copy the data, and all that was learned from it."""
+        users, user_draws = self.user_vectors(self.user_ids.find(list(self.user_ids)))
+        if not self.draws:
+            user_draws = self._user_draws
+        factors = replace(
+            self._factors,
+            users=users,
+            items=self.items.array.copy(),
+            codes=self.codes.array.copy(),
+            log_counts=self.log_counts.array.copy(),
         )
-        own, draws = self.user_vectors(self.user_ids.find(list(self.user_ids)))
-        factors = replace(self._factors, users=own, items=items, codes=codes, log_counts=log_counts)
-        sides = draws if self.draws else self._user_draws, self.item_draws.array
-        user_draws, item_draws = (side.swapaxes(0, 1).copy() for side in sides)
         scoring = replace(
-            self._scoring, item_weights=weights, popularity=self.popularity.array.copy()
+            self._scoring,
+            item_weights=self.item_weights.array.copy(),
+            popularity=self.popularity.array.copy(),
         )
-        parts = factors, scoring, Draws(user_draws, item_draws, self.temperature)
-        return Learned(self.data(), *parts, self.fold_in.a, self.seed, self.reads)
+        draws = Draws(
+            user_draws.swapaxes(0, 1).copy(),
+            self.item_draws.array.swapaxes(0, 1).copy(),
+            self.temperature,
+        )
+        return Learned(self.data(), factors, scoring, draws, self.fold_in.a, self.seed, self.reads)

@@ -5,79 +5,134 @@ and below that a blend of the words that it has and its likeness to the query.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
 from cdlkeras.data.text.word_index import words_of
 from cdlkeras.errors import CDLError
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best
-from cdlkeras.recommending.catalogue import Catalogue
-from cdlkeras.recommending.controls import Request
-from cdlkeras.recommending.lists import Lists
+from cdlkeras.recommending.catalogue import Catalogue, IndexedItems
+from cdlkeras.recommending.request import Request
+from cdlkeras.recommending.results import Lists
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
 
-_MOST_WORDS, _MOST_TITLES = 32, 2000
+_MOST_WORDS = 32
+_MOST_TITLES = 2000
 _NEARLY_ALL = 0.9  # of the query's weight, so that a word such as "the" may be missing
 _STEP = 0.02  # matches that differ by less are equal
-_ALL_WORDS, _SAME_WORDS, _TITLE, _ID = 1.5, 3.0, 3.5, 4.0
+_APPEAL = 0.9 * _STEP  # so that it never lifts an item over a better match
+
+_SCORE_OF_ALL_WORDS = 1.5
+_SCORE_OF_TITLE_WORDS = 3.0
+_SCORE_OF_TITLE = 3.5
+_SCORE_OF_ID = 4.0
 
 
 def search(
     state: State,
     query: str,
-    code: Callable[[], np.ndarray],
+    encode: Callable[[str], np.ndarray],
     tastes: Tastes | None,
     request: Request,
 ) -> Lists:
-    """`code` encodes the query, or raises if the model cannot. It is called only if needed."""
-    words, count = words_of(query), len(state.item_ids)
-    matched = _Matches(state.catalogue, words, bool(state.catalogue.form.text_model))
-    named = state.item_ids.find(dict.fromkeys([query, query.strip(), query.strip().upper()]))
-    rows = np.union1d(np.flatnonzero(matched.shares >= _NEARLY_ALL), named[named >= 0])
-    scores = _ALL_WORDS + np.round(matched.quality[rows] / _STEP) * _STEP
-    for place in np.flatnonzero(matched.whole_titles[rows])[:_MOST_TITLES]:
-        typed = state.catalogue.titles[rows[place]].casefold().split() == query.casefold().split()
-        scores[place] = _TITLE if typed else _SAME_WORDS
-    scores[np.isin(rows, named)] = _ID
-    scores = (scores + 0.9 * _STEP * _appeal(state, rows, tastes)).astype(np.float32)
-    disliked = tastes.left_out(True).indices if tastes else np.zeros(0, int)
-
-    @cache
-    def with_related() -> np.ndarray:
-        try:
-            vector = code()
-            likeness = state.codes.array @ (vector / max(np.linalg.norm(vector), 1e-12))
-            likeness /= np.maximum(np.sqrt(np.einsum("ik,ik->i", *[state.codes.array] * 2)), 1e-12)
-        except CDLError:
-            if not (len(rows) or matched.shares.any()):
-                raise
-            # The model knows none of the words, so the best matches stand for the query.
-            some = (
-                rows[np.argsort(-scores)[:10]] if len(rows) else np.argsort(-matched.quality)[:10]
-            )
-            mean = state.codes.array[some].mean(axis=0)
-            likeness = state.codes.array @ mean
-            likeness /= max(np.abs(likeness).max(), 1e-12)
-        every = (0.8 * matched.quality + 0.5 * likeness).astype(np.float32)
-        every += 0.9 * _STEP * _appeal(state, np.arange(count), tastes)
-        every[rows] = scores
-        return every
-
-    def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
-        allowed = np.ones(count, bool) if allowed is None else allowed.copy()
-        allowed[disliked] = False
-        if np.count_nonzero(kept := allowed[rows]) < depth:
-            return best(np.where(allowed, with_related(), np.float32(-np.inf))[None], depth)
-        places, found = best(scores[kept][None], depth)
-        return np.where(places == NOTHING, NOTHING, rows[kept][places]), found
-
+    """List the items that answer a query. `encode` is called only if the hits are too few."""
+    rank = _Search(state, query, encode, tastes).rank
     return Lists(*request.arranged(state, rank, request.allowed(state)))
 
 
+class _Search:
+    """One query's hits, which have its id or nearly all its words, and then related items."""
+
+    def __init__(
+        self, state: State, query: str, encode: Callable[[str], np.ndarray], tastes: Tastes | None
+    ) -> None:
+        self._state = state
+        self._query = query
+        self._encode = encode
+        self._tastes = tastes
+        has_text_model = bool(state.catalogue.form.text_model)
+        self._matches = _Matches(state.catalogue, words_of(query), has_text_model)
+
+        spellings = dict.fromkeys([query, query.strip(), query.strip().upper()])
+        by_id = state.item_ids.find(spellings)
+        by_words = np.flatnonzero(self._matches.shares >= _NEARLY_ALL)
+        self._hits = np.union1d(by_words, by_id[by_id >= 0])
+        self._hit_scores = self._score_hits(by_id)
+
+    def _score_hits(self, by_id: np.ndarray) -> np.ndarray:
+        hits = self._hits
+        scores = _SCORE_OF_ALL_WORDS + np.round(self._matches.quality[hits] / _STEP) * _STEP
+        typed = self._query.casefold().split()
+        for place in np.flatnonzero(self._matches.whole_titles[hits])[:_MOST_TITLES]:
+            title = self._state.catalogue.titles[hits[place]].casefold().split()
+            scores[place] = _SCORE_OF_TITLE if title == typed else _SCORE_OF_TITLE_WORDS
+        scores[np.isin(hits, by_id)] = _SCORE_OF_ID
+        return (scores + _APPEAL * self._appeal(hits)).astype(np.float32)
+
+    def rank(self, allowed: np.ndarray | None, depth: int) -> Ranked:
+        """Rank the hits alone if there are enough of them, and otherwise all items."""
+        allowed = np.ones(len(self._state.item_ids), bool) if allowed is None else allowed.copy()
+        if self._tastes:
+            disliked = self._tastes.left_out(include_seen=True).indices
+            allowed[disliked] = False
+        is_allowed_hit = allowed[self._hits]
+        if np.count_nonzero(is_allowed_hit) < depth:
+            return best(np.where(allowed, self._all_scores, np.float32(-np.inf))[None], depth)
+        places, scores = best(self._hit_scores[is_allowed_hit][None], depth)
+        return np.where(places == NOTHING, NOTHING, self._hits[is_allowed_hit][places]), scores
+
+    @cached_property
+    def _all_scores(self) -> np.ndarray:
+        scores = (0.8 * self._matches.quality + 0.5 * self._likeness()).astype(np.float32)
+        scores += _APPEAL * self._appeal(np.arange(len(scores)))
+        scores[self._hits] = self._hit_scores
+        return scores
+
+    def _likeness(self) -> np.ndarray:
+        """Measure the cosine of each item's code with the query's."""
+        codes = self._state.codes.array
+        try:
+            code = self._encode(self._query)
+        except CDLError:
+            if not (len(self._hits) or self._matches.shares.any()):
+                raise
+            return self._likeness_to_best_matches()
+        likeness = codes @ (code / max(np.linalg.norm(code), 1e-12))
+        likeness /= np.maximum(np.sqrt(np.einsum("ik,ik->i", codes, codes)), 1e-12)
+        return likeness
+
+    def _likeness_to_best_matches(self) -> np.ndarray:
+        """Let the best matches stand for a query of which the model knows no word."""
+        if len(self._hits):
+            best_matches = self._hits[np.argsort(-self._hit_scores)[:10]]
+        else:
+            best_matches = np.argsort(-self._matches.quality)[:10]
+        codes = self._state.codes.array
+        likeness = codes @ codes[best_matches].mean(axis=0)
+        likeness /= max(np.abs(likeness).max(), 1e-12)
+        return likeness
+
+    def _appeal(self, rows: np.ndarray) -> np.ndarray:
+        """Rate these items from 0 to 1, by the user's taste or else by popularity."""
+        tastes = self._tastes
+        if tastes:
+            items = self._state.ranked.array
+            if len(rows) < len(items):
+                items = items[rows]
+            values = items @ tastes.vectors()[0]
+            if tastes.additions:
+                tastes.additions.add_to(values[None], np.zeros(1, int), rows)
+        else:
+            values = np.log1p(self._state.popularity.array[rows].clip(0))
+        if not len(rows):
+            return values
+        return (values - values.min()) / max(np.ptp(values), 1e-12)
+
+
 class _Matches:
-    """For each item, with the words weighed by their rarity.
+    """How well each item matches some words, which are weighed by their rarity.
 
     Attributes:
         shares: How much of the query it has, in any form.
@@ -85,41 +140,44 @@ class _Matches:
         whole_titles: Whether its title has just these words.
     """
 
-    def __init__(self, catalogue: Catalogue, words: list[str], all_count: bool) -> None:
-        """Unless `all_count`, a word that no item has is passed over."""
-        count, indexes, total = len(catalogue.titles), catalogue.word_indexes(), 0.0
-        self.shares, self.quality = np.zeros((2, count), np.float32)
-        exact = np.ones(count, bool)
+    def __init__(self, catalogue: Catalogue, words: list[str], count_unknown_words: bool) -> None:
+        item_count = len(catalogue.titles)
+        indexes = catalogue.word_indexes()
+        self.shares = np.zeros(item_count, np.float32)
+        self.quality = np.zeros(item_count, np.float32)
+        has_all_in_title = np.ones(item_count, bool)
+        total_weight = 0.0
         for word in list(dict.fromkeys(words))[:_MOST_WORDS]:
-            own = np.zeros(count, np.float32)
-            for loosely in (False, True):
-                for later, (rows, index) in enumerate(indexes):
-                    own[rows if later else slice(0)] = 0
-                    for places, worth in index.matches(word, loosely):
-                        own[rows[places]] = np.maximum(own[rows[places]], worth)
-                if len(holders := np.flatnonzero(own)):
-                    break
-            weight = np.log(1 + count / (1 + len(holders))) * bool(len(holders) or all_count)
-            self.shares[holders] += weight
-            self.quality[holders] += weight * own[holders]
-            total += weight
-            exact &= own == 1
-        self.shares /= total or 1
-        self.quality /= total or 1
-        self.whole_titles = exact & bool(words)
-        for rows, index in indexes[::-1]:
-            places = np.flatnonzero(exact[rows])
-            self.whole_titles[rows[places]] &= index.title_lengths[places] == len(words)
-            exact[rows[places]] = False
+            worth = _worth_of_word(indexes, word, item_count, loosely=False)
+            if not worth.any():
+                worth = _worth_of_word(indexes, word, item_count, loosely=True)
+            holders = np.flatnonzero(worth)
+            if len(holders) or count_unknown_words:
+                weight = np.log(1 + item_count / (1 + len(holders)))
+                self.shares[holders] += weight
+                self.quality[holders] += weight * worth[holders]
+                total_weight += weight
+            has_all_in_title &= worth == 1
+        self.shares /= total_weight or 1
+        self.quality /= total_weight or 1
+
+        self.whole_titles = has_all_in_title & bool(words)
+        for index in reversed(indexes):  # the later index has an edited item's title
+            places = np.flatnonzero(has_all_in_title[index.rows])
+            rows = index.rows[places]
+            self.whole_titles[rows] &= index.words.title_lengths[places] == len(words)
+            has_all_in_title[rows] = False
 
 
-def _appeal(state: State, rows: np.ndarray, tastes: Tastes | None) -> np.ndarray:
-    """From 0 to 1."""
-    if tastes:
-        ranked = state.ranked.array
-        values = (ranked if len(rows) == len(ranked) else ranked[rows]) @ tastes.vectors()[0]
-        if tastes.additions:
-            tastes.additions.add_to(values[None], np.zeros(1, int), rows)
-    else:
-        values = np.log1p(state.popularity.array[rows].clip(0))
-    return (values - values.min()) / max(np.ptp(values), 1e-12) if len(rows) else values
+def _worth_of_word(
+    indexes: list[IndexedItems], word: str, item_count: int, loosely: bool
+) -> np.ndarray:
+    """Find each item's best match of a word: 1 for just that word in its title, and 0 for none."""
+    worth = np.zeros(item_count, np.float32)
+    for index in indexes:
+        if index is not indexes[0]:
+            worth[index.rows] = 0  # these items have changed since the first index was made
+        for places, match_worth in index.words.matches(word, loosely):
+            rows = index.rows[places]
+            worth[rows] = np.maximum(worth[rows], match_worth)
+    return worth

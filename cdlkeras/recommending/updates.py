@@ -1,6 +1,7 @@
 """The changes that a trained model takes without training."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ Texts = str | Sequence[str] | None
 
 
 class Updates(SharedState):
+    """The part of `Recommender` that takes changes."""
+
     def add_items(
         self, items: Id | Iterable[Id] | Dataset, texts: Texts = None, **content: Any
     ) -> None:
@@ -33,13 +36,32 @@ class Updates(SharedState):
             items: The new ids; or a `Dataset` of new items, whose likes are not used.
             texts: Their raw text.
             **content: `bag`, `tags` or `vectors`, as for `Dataset.from_matrices`.
+
+        Raises:
+            CDLError: If an item is already listed. Nothing is then added.
+
+        Example:
+            >>> answers = Recommender.load(model_path)
+            >>> answers.add_items("sequel", data.content.titles[0])
+            >>> len(answers.similar_items("sequel", k=3))
+            3
         """
         self._put_items(*changes.given_items(items, texts, content), "add")
 
     def update_items(
         self, items: Id | Iterable[Id] | Dataset, texts: Texts = None, **content: Any
     ) -> None:
-        """Like `add_items`, but a known item takes what is given, and keeps the rest."""
+        """Add or change items. A known item takes what is given, and keeps the rest.
+
+        Args:
+            items, texts, **content: As for `add_items`.
+
+        Example:
+            >>> answers = Recommender.load(model_path)
+            >>> answers.update_items("b1", tags=["sale"])
+            >>> answers.recommend("u1", tags="sale", include_seen=True)[0].item_id
+            'b1'
+        """
         self._put_items(*changes.given_items(items, texts, content), "update")
 
     def _put_items(self, ids: list[str], content: Content, mode: changes.Mode) -> None:
@@ -66,12 +88,28 @@ class Updates(SharedState):
             time: When: seconds or milliseconds since 1970, ISO text or a date. By default, now.
             add_counts: Count a repeated like as one more, and add a table's counts.
             unknown: `"ignore"` passes over unknown items.
+
+        Raises:
+            CDLError: If an item is unknown, or the time cannot be read. Nothing is then changed.
+
+        Example:
+            >>> answers = Recommender.load(model_path)
+            >>> best = answers.recommend("u1")[0].item_id
+            >>> answers.update_user("u1", disliked=best)
+            >>> best in [entry.item_id for entry in answers.recommend("u1")]
+            False
         """
-        how: dict[str, Any] = {"time": time, "add_counts": add_counts, "unknown": unknown}
         if not is_single(user):
             raise CDLError("update_user takes one user's id. For several, use update_users.")
         user = id_text(user)
-        self.update_users({user: liked}, disliked={user: disliked}, undo={user: undo}, **how)
+        self.update_users(
+            {user: liked},
+            disliked={user: disliked},
+            undo={user: undo},
+            time=time,
+            add_counts=add_counts,
+            unknown=unknown,
+        )
 
     def update_users(
         self,
@@ -83,48 +121,84 @@ class Updates(SharedState):
         add_counts: bool = False,
         unknown: Unknown = "error",
     ) -> None:
-        """`update_user` for many in one step: from items by user id, a `Dataset` or a frame.
+        """Tell what many users did, in one step.
 
-        A frame has a row an event, and is read as the model's own files were.
+        Args:
+            liked: Items by user id; or a `Dataset`; or a frame with a row an event, which is read
+                as the model's own files were.
+            disliked: Items by user id.
+            undo: Items by user id.
+            time, add_counts, unknown: As for `update_user`.
+
+        Example:
+            >>> answers = Recommender.load(model_path)
+            >>> answers.update_users({"u1": ["b1"], "visitor": ["b2", "b3"]})
         """
-        state = self._state
-        when = changes.time_of(state, time)
+        when = changes.time_of(self._state, time)
         if is_frame(liked):
-            with self.reading():
-                how = later_options(state.origin.reading, state.min_rating, list(state.item_ids))
-            liked = Dataset.from_files(liked, **how, text_columns="none")
-        table, given = (liked, {}) if isinstance(liked, Dataset) else (None, liked)
-        users, events = list(table.user_ids) if table else [], list[Event]()
-        kinds = Kind.MORE if add_counts else Kind.LIKE, Kind.UNDO, Kind.DISLIKE
-        for by_user, kind in zip((given, undo, disliked), kinds, strict=True):
-            own = changes.events_of({} if by_user is None else by_user, kind, when)
-            users, events = users + own[0], events + own[1]
+            liked = self._read_frame(liked)
+        table = liked if isinstance(liked, Dataset) else None
+        users = [] if table is None else list(table.user_ids)
+        events: list[Event] = []
+        like = Kind.MORE if add_counts else Kind.LIKE
+        given = {like: liked if table is None else None, Kind.UNDO: undo, Kind.DISLIKE: disliked}
+        for kind, by_user in given.items():
+            if by_user is not None:
+                more_users, more_events = changes.events_of(by_user, kind, when)
+                users += more_users
+                events += more_events
+        happens_now = table is None and time is None
 
         def build(state: State) -> Change:
-            rows = changes.events_in(state, table, when, add_counts) if table else []
-            # Only what happens now brings an erased user back, or what is dated after the erasure.
-            now, erased = table is None and time is None, state.users.ledger.erasure_times(users)
-            known = [user for user, own in zip(users, erased, strict=True) if now or own == -np.inf]
-            return Change(changes.checked(state, rows + events, unknown), newcomers=known)
+            from_table = [] if table is None else changes.events_in(state, table, when, add_counts)
+            newcomers = users
+            if not happens_now:
+                # An erased user comes back only with an event that is dated after the erasure.
+                erased_at = state.users.ledger.erasure_times(users)
+                newcomers = list(compress(users, erased_at == -np.inf))
+            checked = changes.checked(state, from_table + events, unknown)
+            return Change(checked, newcomers=newcomers)
 
-        self.intake.make(build, changes.now(state))
+        self.intake.make(build, changes.now(self._state))
+
+    def _read_frame(self, frame: Any) -> Dataset:
+        with self.reading() as state:
+            options = later_options(state.origin.reading, state.min_rating, list(state.item_ids))
+        return Dataset.from_files(frame, **options, text_columns="none")
 
     def merge_users(self, guest: Id, into: Id) -> None:
-        """Give all that a guest did to a known or new user, with its times, and erase the guest."""
-        ids = required_ids([guest, into], "user")
-        if ids[0] == ids[1]:
+        """Give all that a guest did to another user, with its times, and erase the guest.
+
+        Args:
+            guest: A known user.
+            into: A known or new user.
+
+        Example:
+            >>> answers = Recommender.load(model_path)
+            >>> answers.update_user("guest", ["b1"])
+            >>> answers.merge_users("guest", into="u1")
+        """
+        guest, into = required_ids([guest, into], "user")
+        if guest == into:
             raise CDLError("A user cannot be merged into themselves. Give two ids.")
-        self.intake.make(lambda state: changes.handed_over(state, *ids))
+        self.intake.make(lambda state: changes.handed_over(state, guest, into))
 
     def remove_items(self, items: Id | Iterable[Id], *, unknown: Unknown = "error") -> None:
-        """List these items no more, unless they are added again. They can still be liked."""
+        """List these items no more, unless they are added again. They can still be liked.
+
+        Args:
+            items: One id, or many.
+            unknown: `"ignore"` passes over items that are unknown or already removed.
+        """
 
         def build(state: State) -> Change:
             ids = changes.known_among(state.item_ids, items, unknown)
-            gone = [id for id in ids if not state.listed.array[state.item_ids.find(id)[0]]]
-            if gone and unknown == "error":
-                raise UnknownId(f"Already removed: item {examples(gone)}.")
-            return Change(items=[changes.stamped(state, ItemFact(id), False) for id in ids])
+            is_listed = state.listed.array[state.item_ids.find(ids)]
+            removed = list(compress(ids, ~is_listed))
+            if removed and unknown == "error":
+                raise UnknownId(f"Already removed: item {examples(removed)}.")
+            facts = [changes.stamped(state, ItemFact(item), listed=False) for item in ids]
+            return Change(items=facts)
 
         self.intake.make(build)
 
@@ -132,5 +206,9 @@ class Updates(SharedState):
         """Erase these users' ids, likes and vectors, so that no older export brings them back.
 
         What they taught V, the neighbours and the network remains until `retrain`.
+
+        Args:
+            users: One id, or many.
+            unknown: `"ignore"` passes over unknown users.
         """
         self.intake.make(lambda state: Change(erasures=changes.erasures(state, users, unknown)))

@@ -17,33 +17,39 @@ _SPARSE = ", plus that of their `sparse_indices` and `sparse_values`, which hold
 
 
 def export_vectors(state: State, folder: PathLike) -> str:
-    """Returns how the columns make the score, which the files' metadata says too."""
+    """Write both files. Returns how the columns make the score, as their metadata says too."""
     import pyarrow.parquet
 
-    user_ids, rows = list(state.user_ids), np.flatnonzero(state.listed.array)
+    user_ids = list(state.user_ids)
     tastes = Tastes.known(state, state.user_ids.find(user_ids))
-    users = {"user_id": user_ids, "vector": _lists(tastes.vectors())}
+    users = {"user_id": user_ids, "vector": _vector_column(tastes.vectors())}
+    listed = np.flatnonzero(state.listed.array)
     items = {
-        "item_id": state.item_ids.take(rows),
-        "title": [state.catalogue.titles[row] for row in rows],
-        "vector": _lists(state.trending_items()[rows]),
+        "item_id": state.item_ids.take(listed),
+        "title": [state.catalogue.titles[row] for row in listed],
+        "vector": _vector_column(state.trending_items()[listed]),
     }
-    if neighbours := tastes.neighbours():
-        users |= _sparse(neighbours[0])
-        items |= _sparse(neighbours[1].T.tocsr()[rows])
-    note = f"{_SCORE}{_SPARSE if neighbours else ''}."
+    note = f"{_SCORE}."
+    neighbours = tastes.neighbours()
+    if neighbours:
+        user_side, item_side = neighbours
+        users |= _sparse_columns(user_side)
+        items |= _sparse_columns(item_side.T.tocsr()[listed])
+        note = f"{_SCORE}{_SPARSE}."
     with replacing_folder(folder, _FILES) as draft:
         for name, columns in zip(_FILES, (users, items), strict=True):
             pyarrow.parquet.write_table(pa.table(columns, metadata={"score": note}), draft / name)
     return note
 
 
-def _lists(vectors: np.ndarray) -> Any:
+def _vector_column(vectors: np.ndarray) -> Any:
     return pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
 
 
-def _sparse(matrix: sp.csr_array) -> dict[str, Any]:
+def _sparse_columns(matrix: sp.csr_array) -> dict[str, Any]:
     matrix.sort_indices()
-    parts = {"indices": matrix.indices.astype(np.int32), "values": matrix.data.astype(np.float32)}
     starts = matrix.indptr.astype(np.int64)
-    return {f"sparse_{name}": pa.LargeListArray.from_arrays(starts, x) for name, x in parts.items()}
+    return {
+        "sparse_indices": pa.LargeListArray.from_arrays(starts, matrix.indices.astype(np.int32)),
+        "sparse_values": pa.LargeListArray.from_arrays(starts, matrix.data.astype(np.float32)),
+    }

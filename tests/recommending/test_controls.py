@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.data.rows import SparseRows
-from cdlkeras.recommending.controls import interleaved
+from cdlkeras.recommending.arranging import interleaved
 from tests.support import ids_of
 
 

@@ -1,0 +1,66 @@
+"""Lists for many users, a batch at a time, so that memory stays bounded."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from cdlkeras.data.ids import Id, id_list
+from cdlkeras.errors import examples, require_choice
+from cdlkeras.recommending import lists
+from cdlkeras.recommending.request import Request, rows_of, thompson_draws
+from cdlkeras.recommending.results import Lists
+from cdlkeras.recommending.state import State
+
+FOR_NEW_USERS = "For a new user, recommend from liked items, or ask for the popularity fallback."
+_USERS_AT_ONCE = 2048
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+class UserBatches:
+    """A checked question about many users. Make it, and rank each batch, under the lock.
+
+    Attributes:
+        batches: The users' ids, in order. There is at least one batch.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        users: Id | Iterable[Id] | None,
+        request: Request,
+        fallback: str | None,
+        thompson: bool,
+        seed: int | None,
+    ) -> None:
+        self._state = state
+        self._request = request
+        self._draws = thompson_draws(state, thompson, seed)
+        require_choice("fallback", fallback, (None, "popular"))
+        self._fallback = bool(fallback)
+        request.allowed(state)  # so that an unknown tag shows now, not in the first batch
+        ids = id_list(state.user_ids if users is None else users)
+        if not fallback:
+            self._check_users(ids)
+        size = int(np.clip(_ENTRIES_AT_ONCE // request.depth, 1, _USERS_AT_ONCE))
+        self.batches = [ids[start : start + size] for start in range(0, max(len(ids), 1), size)]
+
+    def _check_users(self, ids: list[str]) -> None:
+        """Refuse unknown users, and warn of those who have no likes."""
+        state = self._state
+        rows = rows_of(state.user_ids, ids, self._request.controls["unknown"], FOR_NEW_USERS)
+        rows = rows[rows >= 0]
+        blank = rows[state.users.without_likes(rows)]
+        if len(blank):
+            warnings.warn(
+                f"{len(blank):,} users have no likes, so their lists are not their own: "
+                f"{examples(state.user_ids.take(blank))}. Ask for the popularity fallback.",
+                stacklevel=4,
+            )
+
+    def rank(self, batch: list[str], search: lists.Search) -> Lists:
+        """Make the lists of one batch."""
+        rows = self._state.user_ids.find(batch)
+        return lists.for_users(
+            self._state, rows, self._request, self._fallback, search, self._draws
+        )

@@ -1,0 +1,114 @@
+"""Works out what facts about items do to a model. This is slow, so readers go on meanwhile."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cdlkeras.data.content import Content
+from cdlkeras.data.facts import Edits
+from cdlkeras.data.history.item_facts import ItemFact, content_of, edited, facts_in
+from cdlkeras.errors import CDLError, examples
+from cdlkeras.recommending.state import State
+
+_MOST_OF_LARGEST = 1000  # an outlier would set the scale of every item's vector at the next fit
+
+
+class NewContent(NamedTuple):
+    """Items' new content and codes, and the old codes of those among them that had any."""
+
+    ids: list[str]
+    content: Content
+    codes: np.ndarray
+    old_codes: np.ndarray
+
+
+class PreparedItems(NamedTuple):
+    """By id, when each item's parts were edited and whether it is listed; and any new content."""
+
+    edits: dict[str, Edits]
+    listed: dict[str, bool]
+    content: NewContent | None = None
+
+
+def current_facts(state: State, ids: list[str]) -> list[ItemFact]:
+    """Describe these known items as they are now."""
+    if not ids:
+        return []
+    rows = state.item_ids.find(ids)
+    facts = facts_in(ids, state.catalogue.take(rows), state.catalogue.form)
+    return [
+        fact._replace(listed=bool(state.listed.array[row]))
+        for fact, row in zip(facts, rows, strict=True)
+    ]
+
+
+def prepare_items(
+    state: State,
+    encoder: Callable[[Content], np.ndarray],
+    facts: list[ItemFact],
+    warn: bool = False,
+) -> PreparedItems:
+    """Lay the facts over their items, and encode those whose content changes."""
+    facts_by_item = defaultdict(list)
+    for fact in facts:
+        facts_by_item[fact.id].append(fact)
+        if fact.vector is not None:
+            _require_scale(fact, state.catalogue.largest_number)
+    known = [item for item in facts_by_item if item in state.item_ids]
+    current = dict(zip(known, current_facts(state, known), strict=True))
+
+    prepared = PreparedItems({}, {})
+    changed = []
+    for item, item_facts in facts_by_item.items():
+        before = current.get(item, ItemFact(item, listed=True))
+        after, edits = edited(before, state.edits.get(item, {}), item_facts)
+        prepared.edits[item] = edits
+        prepared.listed[item] = bool(after.listed)
+        if item not in current or not _has_same_content(before, after):
+            changed.append(after)
+    if not changed:
+        return prepared
+    return prepared._replace(content=_encoded(state, encoder, changed, warn))
+
+
+def _has_same_content(before: ItemFact, after: ItemFact) -> bool:
+    """Tell whether an edit left every part but the last two, which are no content, untouched."""
+    return all(old is new for old, new in zip(before[:-2], after[:-2], strict=True))
+
+
+def _encoded(
+    state: State, encoder: Callable[[Content], np.ndarray], items: list[ItemFact], warn: bool
+) -> NewContent:
+    ids = [item.id for item in items]
+    content = content_of(items, state.catalogue.form)
+    codes = encoder(content)
+    if not np.isfinite(codes).all():
+        raise CDLError("The model cannot place this content. Check its vector or its counts.")
+    if warn:
+        _warn_of_blank_items(ids, content.has_any() & codes.any(axis=1))
+    rows = state.item_ids.find(ids)
+    known_rows = rows[rows >= 0]
+    old_codes = encoder(state.catalogue.take(known_rows)) if len(known_rows) else codes[:0]
+    return NewContent(ids, content, codes, old_codes)
+
+
+def _warn_of_blank_items(ids: list[str], is_understood: np.ndarray) -> None:
+    blank = [ids[place] for place in np.flatnonzero(~is_understood)]
+    if blank:
+        warnings.warn(
+            f"{len(blank):,} item(s) have no word that the model knows, so it cannot tell whom "
+            f"they suit: {examples(blank)}. Give more text, or retrain.",
+            stacklevel=7,
+        )
+
+
+def _require_scale(fact: ItemFact, largest_known: float) -> None:
+    largest = float(np.abs(np.asarray(fact.vector, float)).max(initial=0))
+    if largest_known and largest > _MOST_OF_LARGEST * largest_known:
+        raise CDLError(
+            f"The vector of {examples([fact.id])} holds {largest:.3g}, and those that the model "
+            f"knows reach {largest_known:.3g}. Give it on their scale."
+        )
