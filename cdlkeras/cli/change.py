@@ -19,9 +19,11 @@ from cdlkeras.storage.files import locked
 
 @contextmanager
 def _changing(options: Namespace) -> Iterator[Recommender]:
+    """Open the model, and save it if the block succeeds. Other commands wait meanwhile."""
     require_model_path(options.out)
     with locked(options.out):
-        yield (model := opened(options))
+        model = opened(options)
+        yield model
         model.save(options.out)
 
 
@@ -29,8 +31,8 @@ def _put_items(options: Namespace, put: Callable[[Recommender, Dataset], None], 
     if not (options.items or options.vectors):
         raise CDLError("Give the items with --items or --vectors.")
     with _changing(options) as model:
-        how = ReadOptions.of(read_options(options))
-        new = Dataset(**read_new_items(options.items, options.vocabulary, how))
+        reading = ReadOptions.of(read_options(options))
+        new = Dataset(**read_new_items(options.items, options.vocabulary, reading))
         say(new.report)
         quiet.start_encoder(model)
         put(model, new)
@@ -38,25 +40,34 @@ def _put_items(options: Namespace, put: Callable[[Recommender, Dataset], None], 
 
 
 def add_items(options: Namespace) -> None:
+    """Add the items of a file."""
     _put_items(options, Recommender.add_items, "Added")
 
 
 def update_items(options: Namespace) -> None:
+    """Add or change the items of a file."""
     _put_items(options, Recommender.update_items, "Updated")
 
 
 def update_user(options: Namespace) -> None:
+    """Tell the model what one user did."""
     if not (options.liked or options.disliked or options.undo):
         raise CDLError("Give some items with --liked, --disliked or --undo.")
-    how = {"time": options.time, "add_counts": options.add_counts, "unknown": options.unknown}
     with _changing(options) as model:
         model.update_user(
-            options.user, options.liked, disliked=options.disliked, undo=options.undo, **how
+            options.user,
+            options.liked,
+            disliked=options.disliked,
+            undo=options.undo,
+            time=options.time,
+            add_counts=options.add_counts,
+            unknown=options.unknown,
         )
     say(f"Updated user {options.user!r}, and saved {options.out}")
 
 
 def update_users(options: Namespace) -> None:
+    """Tell the model of a table of likes."""
     with _changing(options) as model:
         likes = read_held_out(options.interactions, options, options.min_rating)
         model.update_users(likes, add_counts=options.add_counts, unknown=options.unknown)
@@ -64,6 +75,7 @@ def update_users(options: Namespace) -> None:
 
 
 def merge_users(options: Namespace) -> None:
+    """Give all that a guest did to an account."""
     with _changing(options) as model:
         model.merge_users(options.guest, options.into)
     say(f"Merged {options.guest!r} into {options.into!r}, and saved {options.out}")
@@ -76,20 +88,24 @@ def _remove(options: Namespace, kind: str) -> None:
         ids = getattr(options, kind) or read_ids(options.file, known, kind, options.unknown)
         # In place, the journal is told too, so that an erased user's likes leave it at once.
         model.intake.writable = Path(options.out).resolve() == Path(options.model).resolve()
-        (model.remove_users if kind == "user" else model.remove_items)(ids, unknown=options.unknown)
+        remove = model.remove_users if kind == "user" else model.remove_items
+        remove(ids, unknown=options.unknown)
     say(f"Removed {len(known.intersection(ids)):,} {kind}(s), and saved {options.out}")
 
 
 def remove_items(options: Namespace) -> None:
+    """List some items no more."""
     _remove(options, "item")
 
 
 def remove_users(options: Namespace) -> None:
+    """Erase some users."""
     _remove(options, "user")
     say("What they taught the item vectors and the network remains until `cdlkeras retrain`.")
 
 
 def export(options: Namespace) -> None:
+    """Write a SavedModel, or the vectors as Parquet."""
     if options.vectors:
         say(opened(options).export_vectors(options.folder))
     else:

@@ -18,18 +18,9 @@ from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.errors import CDLError, examples
+from cdlkeras.recommending.controls import CONTROLS
 from cdlkeras.recommending.recommender import Recommender
 
-_LIST_FLAGS = (
-    "offset",
-    "tags",
-    "all_tags",
-    "exclude_tags",
-    "include_seen",
-    "new_share",
-    "diversity",
-    "unknown",
-)
 _ITEM_FLAGS = (
     "id_column",
     "date_column",
@@ -42,17 +33,15 @@ _ITEM_FLAGS = (
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """Collect those of the named options that have a value."""
+    by_name = {name: getattr(options, name, None) for name in names}
+    return {name: value for name, value in by_name.items() if value is not None}
 
 
 def read_options(options: Namespace) -> dict[str, Any]:
-    """A switch that is off was not given, and so leaves a model's own setting."""
-    found = given(options, (option.name for option in fields(ReadOptions)))
-    return {name: value for name, value in found.items() if value is not False}
+    """Collect the flags on reading to read files. A switch that is off counts as not given."""
+    flags = given(options, (option.name for option in fields(ReadOptions)))
+    return {name: value for name, value in flags.items() if value is not False}
 
 
 def remember(
@@ -63,7 +52,7 @@ def remember(
 
 
 def opened(options: Namespace) -> Recommender:
-    """The model with its journal. The `options` then read files as it does."""
+    """Open the model with its journal. The `options` then read files as it does."""
     text_model = getattr(options, "text_model_at", None)
     model = Recommender.load(options.model, text_model=text_model, journal=options.journal or True)
     with model.reading() as state:
@@ -73,6 +62,7 @@ def opened(options: Namespace) -> Recommender:
 
 
 def read_data(options: Namespace) -> Dataset:
+    """Read the likes and the items, from files or from a named data set."""
     if options.dataset is None:
         if options.source or options.data_dir:
             raise CDLError("--source and --data-dir go with --dataset.")
@@ -87,26 +77,32 @@ def read_data(options: Namespace) -> Dataset:
 
 
 def read_held_out(path: str, options: Namespace, min_rating: float | None) -> Dataset:
-    """Likes alone, with the threshold of the training data."""
-    how = {name: own for name, own in read_options(options).items() if name not in _ITEM_FLAGS}
-    data = Dataset.from_files(path, **{"min_rating": min_rating, "text_columns": "none"} | how)
+    """Read likes alone, with the threshold of the training data."""
+    reading: dict[str, Any] = {"min_rating": min_rating, "text_columns": "none"}
+    reading |= {
+        name: value for name, value in read_options(options).items() if name not in _ITEM_FLAGS
+    }
+    data = Dataset.from_files(path, **reading)
     say(data.report.removesuffix(", 0 words"))
     return data
 
 
 def read_pairs(path: str, options: Namespace) -> tuple[list[str], list[str]]:
-    """The user and the item of every row, in order."""
-    how = ReadOptions.of(read_options(options))
-    table = open_source(path, "the pairs", how)
+    """Read the user and the item of every row, in order."""
+    reading = ReadOptions.of(read_options(options))
+    table = open_source(path, "the pairs", reading)
     if not isinstance(table, Table):
         raise CDLError(f"{path} must be a table with a user and an item column.")
-    user, item = id_columns(table, (), how)
-    users, items = (values.read_ids(table, column) for column in (user, item))
+    user_column, item_column = id_columns(table, (), reading)
+    users = values.read_ids(table, user_column)
+    items = values.read_ids(table, item_column)
     return [users.ids[code] for code in users.codes], [items.ids[code] for code in items.codes]
 
 
 def list_controls(options: Namespace, items: Iterable[str]) -> dict[str, Any]:
-    controls, files = given(options, _LIST_FLAGS), given(options, ("only", "exclude"))
+    """Collect the list controls, and read the files of --only and --exclude."""
+    controls = given(options, CONTROLS)
+    files = given(options, ("only", "exclude"))
     known = set(items if files else ())
     for name, path in files.items():
         controls[name] = read_ids(path, known, "item", controls.get("unknown", "error"))
@@ -114,14 +110,16 @@ def list_controls(options: Namespace, items: Iterable[str]) -> dict[str, Any]:
 
 
 def read_ids(path: str, known: Collection[str], kind: str, unknown: str) -> list[str]:
-    """A file of ids, one a line."""
+    """Read a file of ids, one a line."""
     if Path(path).is_file() and not Path(path).stat().st_size:
         return []
-    file, ids = TextFile.read(path), []
+    file = TextFile.read(path)
+    ids = []
     for number, line in enumerate(file.lines(), 1):
         spellings = (line, line.strip(), values.clean_id(line.strip().strip('"')))
-        if found := next((spelling for spelling in spellings if spelling in known), None):
-            ids.append(found)
+        known_spellings = [spelling for spelling in spellings if spelling in known]
+        if known_spellings:
+            ids.append(known_spellings[0])
         elif line.strip() and unknown == "error":
             raise file.error(
                 number,

@@ -7,4 +7,5 @@ from cdlkeras.cli.output import show
 
 
 def inspect(options: Namespace) -> None:
+    """Show how the data would be read."""
     show(read_data(options).report)

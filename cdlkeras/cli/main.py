@@ -16,6 +16,7 @@ _LEARNING = ("demo", "train", "tune")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status. Bad input gives one line, not a traceback."""
     options = build_parser().parse_args(arguments)
     module, function = options.handler.split(":")
     try:
@@ -27,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             import_modules(getattr(options, "imports", None))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")
-            getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)(options)
+            command = getattr(importlib.import_module(f"cdlkeras.cli.{module}"), function)
+            command(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         _tell("interrupted")
@@ -36,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader has left, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        if (message := _plain_message(error)) is None:
+        message = _plain_message(error)
+        if message is None:
             raise
         _tell(f"error: {message}")
         return 1
@@ -44,15 +47,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _plain_message(error: Exception) -> str | None:
-    """What to say about a failure that is no bug of ours."""
-    errors = sys.modules["tensorflow"].errors if "tensorflow" in sys.modules else None
+    """Say what went wrong, or return None if it is a bug of ours."""
     if isinstance(error, CDLError | OSError):
         return str(error)
-    if isinstance(error, MemoryError) or (
-        errors and isinstance(error, errors.ResourceExhaustedError)
-    ):
+    tf = sys.modules.get("tensorflow")
+    device_is_full = tf and isinstance(error, tf.errors.ResourceExhaustedError)
+    if device_is_full or isinstance(error, MemoryError):
         return "out of memory. Use fewer factors, a smaller batch size or less data."
-    if errors and isinstance(error, errors.OpError) and os.environ.get("TF_CONFIG"):
+    if tf and isinstance(error, tf.errors.OpError) and os.environ.get("TF_CONFIG"):
         return (
             f"lost touch with another worker ({type(error).__name__}). "
             "Start every worker again to resume from the backup."

@@ -17,21 +17,26 @@ _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
+    """Blank out control characters, since users' text must not steer the terminal."""
     return _CONTROLS.sub(" ", text)
 
 
 def say(message: str) -> None:
+    """Print a message on standard error."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
+    """Print a result on standard output."""
     encoding = sys.stdout.encoding or "utf-8"
     print(printable(text).encode(encoding, "replace").decode(encoding))
 
 
 def write_tables(tables: Iterable[pa.Table], path: str | None) -> None:
-    """At least one table, all with the same columns. A `.parquet` path gets Parquet."""
+    """Write one or more tables that have the same columns, as CSV or as Parquet.
+
+    A terminal gets aligned columns. Parquet is for a path that ends in `.parquet`.
+    """
     remaining = iter(tables)
     first = next(remaining)
     tables = chain([first], remaining)
@@ -43,7 +48,8 @@ def write_tables(tables: Iterable[pa.Table], path: str | None) -> None:
                 file.writelines(_csv_blocks(first.column_names, tables))
     elif sys.stdout.isatty():
         rows = (row.values() for table in tables for row in table.to_pylist())
-        show_table(first.column_names, (["" if x is None else x for x in row] for row in rows))
+        filled_rows = (["" if cell is None else cell for cell in row] for row in rows)
+        show_table(first.column_names, filled_rows)
     else:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", newline="")
@@ -61,34 +67,48 @@ def _write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO
 
 
 def _csv_blocks(header: Sequence[str], tables: Iterable[pa.Table]) -> Iterator[Any]:
+    """Yield the bytes of a CSV file, many lines at a time."""
     yield ",".join(header).encode() + b"\n"
+    for table in tables:
+        for batch in table.to_batches(1 << 18):
+            if len(batch):
+                yield _csv_lines([_cells(name, batch[name]) for name in header])
+
+
+def _csv_lines(columns: list[pa.Array]) -> Any:
+    """Join the cells in Arrow, whose buffer of strings is then the file's bytes."""
     comma, newline, nothing = (pa.scalar(text, pa.large_string()) for text in (",", "\n", ""))
-    for batch in (batch for table in tables for batch in table.to_batches(1 << 18) if len(batch)):
-        *cells, last = (_cells(name, batch[name]) for name in header)
-        lines = pc.binary_join_element_wise(
-            *cells, pc.binary_join_element_wise(last, newline, nothing), comma
-        )
-        _, ends, data = lines.buffers()
-        yield data[: memoryview(ends).cast("q")[len(lines)]]
+    last_cells = pc.binary_join_element_wise(columns[-1], newline, nothing)
+    lines = pc.binary_join_element_wise(*columns[:-1], last_cells, comma)
+    _, offsets, characters = lines.buffers()
+    length = memoryview(offsets).cast("q")[len(lines)]
+    return characters[:length]
 
 
 def _cells(name: str, values: pa.Array) -> pa.Array:
-    """Titles are kept from becoming formulas. Ids are not touched, so that they read back."""
+    """Spell a column's cells. Titles are kept from becoming formulas; ids must read back."""
     if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
         return values.cast(pa.large_string()).fill_null("")
     encoded = values if pa.types.is_dictionary(values.type) else values.dictionary_encode()
-    texts = (as_cell_text(x) if name == "title" else x for x in encoded.dictionary.to_pylist())
-    quoted = ['"' + x.replace('"', '""') + '"' if _NEEDS_QUOTES.search(x) else x for x in texts]
-    return pa.array(quoted, pa.large_string()).take(encoded.indices)
+    texts = encoded.dictionary.to_pylist()
+    if name == "title":
+        texts = map(as_cell_text, texts)
+    return pa.array(list(map(_quoted, texts)), pa.large_string()).take(encoded.indices)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Columns are as wide as the first rows need, so that a long table streams."""
-    lines = (
-        [f"{cell:.4f}" if isinstance(cell, float) else " ".join(str(cell).split()) for cell in row]
-        for row in chain([header], rows)
-    )
-    first = list(islice(lines, 200))
-    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
-    for cells in chain(first, lines):
-        show("  ".join(c.ljust(width) for c, width in zip(cells, widths, strict=True)).rstrip())
+    """Print aligned columns, as wide as the first rows need, so that a long table streams."""
+    lines = (list(map(_cell_text, row)) for row in chain([header], rows))
+    first_lines = list(islice(lines, 200))
+    widths = [max(map(len, column)) for column in zip(*first_lines, strict=True)]
+    for cells in chain(first_lines, lines):
+        padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
+        show("  ".join(padded).rstrip())
+
+
+def _cell_text(cell: Any) -> str:
+    return f"{cell:.4f}" if isinstance(cell, float) else " ".join(str(cell).split())

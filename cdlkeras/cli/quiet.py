@@ -20,13 +20,17 @@ OUR_THREADS = "CDLKERAS_SET_THREADS"  # marks that those are not the user's
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """Some start-up lines ignore the log level. Setting the level oneself brings them all back."""
+    """Hide TensorFlow's start-up lines, some of which ignore the log level.
+
+    A user who sets the level to show more gets them all back.
+    """
     os.environ["KERAS_BACKEND"] = "tensorflow"
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "3") < "2":
         yield
         return
     os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    terminal, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    terminal = os.dup(2)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     try:
         os.dup2(nowhere, 2)
         yield
@@ -39,17 +43,18 @@ def _silenced() -> Iterator[None]:
 
 
 def one_thread_a_product() -> None:
-    """Before NumPy is imported. A server's cores are for requests, and idle BLAS threads spin."""
+    """Give BLAS one thread, before NumPy is imported. A server's cores are for requests."""
     if not any(name in os.environ for name in BLAS_THREADS):
         os.environ.update(dict.fromkeys((*BLAS_THREADS, OUR_THREADS), "1"))
 
 
 def import_tensorflow() -> None:
+    """Start TensorFlow in silence."""
     with _silenced():
         importlib.import_module("tensorflow").config.list_physical_devices()
 
 
 def start_encoder(recommender: Any) -> None:
-    """Some encoders need TensorFlow. Any complaint comes again with the real text."""
+    """Start any TensorFlow that the encoder needs. A complaint comes again with real text."""
     with _silenced(), suppress(CDLError):
         recommender.encode(["ready"])

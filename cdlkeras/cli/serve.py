@@ -23,22 +23,23 @@ _MOST_WORKERS = 256
 
 
 def serve(options: Namespace) -> None:
+    """Check the flags, take the port, and answer until a signal says to stop."""
     for name in ("uvicorn", "fastapi", "prometheus_client"):
         optional_module(name, "Serving", "serve")
     _complete(options)
     every = options.retrain_every and supervision.seconds_in(options.retrain_every)
-    board, listener = Board(options.workers), _listener(options.host, options.port)
+    board = Board(options.workers)
+    listener = _listener(options.host, options.port)
     _start_logging()
 
     def announce() -> None:
         host = f"[{options.host}]" if ":" in options.host else options.host
         port = listener.getsockname()[1]
         say(f"Serving {options.model} at http://{host}:{port}{options.prefix}/")
-        say(
-            f"Changes go to {options.journal}"
-            if options.token
-            else "Changes are off. CDLKERAS_TOKEN turns them on."
-        )
+        if options.token:
+            say(f"Changes go to {options.journal}")
+        else:
+            say("Changes are off. CDLKERAS_TOKEN turns them on.")
 
     with listener, ExitStack() as stack:
         if every:
@@ -57,9 +58,8 @@ def _complete(options: Namespace) -> None:
 
     require_count("--port", options.port, minimum=0, maximum=65_535)
     require_count("--workers", options.workers, maximum=_MOST_WORKERS)
-    options.token, options.read_token = (
-        os.environ.get(name, "").strip() for name in ("CDLKERAS_TOKEN", "CDLKERAS_READ_TOKEN")
-    )
+    options.token = os.environ.get("CDLKERAS_TOKEN", "").strip()
+    options.read_token = os.environ.get("CDLKERAS_READ_TOKEN", "").strip()
     where = "With --private" if options.private else f"On {options.host!r}"
     options.private |= not is_loopback(options.host)
     if options.private and not (options.token or options.read_token):
@@ -96,7 +96,8 @@ def _listener(host: str, port: int) -> socket.socket:
 
 def _start_logging() -> None:
     logging.basicConfig(format="%(message)s")
-    (log := logging.getLogger("cdlkeras")).setLevel(logging.INFO)
+    log = logging.getLogger("cdlkeras")
+    log.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_: log.warning("warning: %s", message)
     warnings.simplefilter("always", UserWarning)
     warnings.filterwarnings("ignore", r".* (users have no likes|item\(s\) have no word)")
@@ -114,8 +115,14 @@ def work(
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import_modules(options.imports)
     _start_logging()
-    files = Path(options.model), None if options.journal == "none" else Path(options.journal)
-    service = Service(*files, bool(options.token), options.index, options.text_model_at, board)
+    service = Service(
+        Path(options.model),
+        journal=None if options.journal == "none" else Path(options.journal),
+        writable=bool(options.token),
+        index=options.index,
+        text_model=options.text_model_at,
+        board=board,
+    )
     app = create_app(
         service,
         options.token,

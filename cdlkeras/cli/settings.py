@@ -23,10 +23,12 @@ _MODEL_FLAGS = (
 
 
 def model_arguments(options: Namespace) -> dict[str, Any]:
+    """Collect the flags that describe the model, and choose an encoder for any vectors."""
     arguments = given(options, _MODEL_FLAGS)
-    usual = "joined" if options.text_model else "dense"
-    if options.vectors and arguments.setdefault("encoder", usual) not in ("dense", "joined"):
-        raise CDLError("--vectors need --encoder dense, or --encoder joined to read words too.")
+    if options.vectors:
+        arguments.setdefault("encoder", "joined" if options.text_model else "dense")
+        if arguments["encoder"] not in ("dense", "joined"):
+            raise CDLError("--vectors need --encoder dense, or --encoder joined to read words too.")
     if options.embeddings:
         if options.encoder not in ("cnn", "rnn"):
             raise CDLError("--embeddings goes with --encoder cnn or --encoder rnn.")

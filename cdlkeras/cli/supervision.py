@@ -32,26 +32,29 @@ Work = Callable[[Namespace, socket.socket, Board, Callable[[], None]], None]
 
 
 def seconds_in(text: str) -> float:
-    found = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([smhd])", text.strip().lower())
-    if not (found and float(found[1])):
+    """Read a time such as 24h."""
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([smhd])", text.strip().lower())
+    if not (match and float(match[1])):
         raise CDLError(f"--retrain-every must be like 24h, 90m or 7d; got {text!r}.")
-    return float(found[1]) * _UNITS[found[2]]
+    return float(match[1]) * _UNITS[match[2]]
 
 
 @contextmanager
 def ending_in_time() -> Iterator[None]:
-    """SIGTERM ends the block as a success. After it, no stuck thread holds the process for long."""
+    """Let SIGTERM end the block as a success, and no stuck thread hold the process after."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
         yield
     finally:
-        (timer := threading.Timer(SECONDS_TO_FINISH + 3, os._exit, [0])).daemon = True
+        timer = threading.Timer(SECONDS_TO_FINISH + 3, os._exit, [0])
+        timer.daemon = True
         timer.start()
 
 
 def _worker(
     work: Work, options: Namespace, listener: socket.socket, board: Board, number: int, pipe: Any
 ) -> None:
+    """Be one worker. It sends None through the pipe when it is ready, or else why it is not."""
     board.worker = number
     end_with_parent(os.getppid())
     try:
@@ -64,73 +67,97 @@ def _worker(
 def run_workers(
     work: Work, options: Namespace, listener: socket.socket, board: Board, ready: Callable[[], None]
 ) -> None:
-    """A worker that dies is replaced. One that cannot start at first stops the server."""
-    context, workers = multiprocessing.get_context("spawn"), dict[int, Any]()
+    """Run the workers, and replace any that dies. One that cannot start at first stops all."""
+    context = multiprocessing.get_context("spawn")
+    workers: dict[int, Any] = {}
 
     def start(number: int) -> Any:
-        ours, theirs = context.Pipe(duplex=False)
-        arguments = work, options, listener, board, number, theirs
+        reading_end, writing_end = context.Pipe(duplex=False)
+        arguments = (work, options, listener, board, number, writing_end)
         workers[number] = context.Process(target=_worker, args=arguments)
         workers[number].start()
-        return ours
+        return reading_end
 
-    def failure(pipe: Any) -> str | None:
-        with pipe, suppress(EOFError):
-            return pipe.recv()
-        return "A worker died as it started. Is there enough memory?"
+    def replace_dead_workers() -> None:
+        for number, worker in list(workers.items()):
+            if not worker.is_alive():
+                _log.warning("A worker ended with %s. Starting another.", worker.exitcode)
+                failure = _failure_to_start(start(number))
+                if failure:
+                    _log.error(failure)
 
     with ending_in_time():
         try:
-            for pipe in [start(number) for number in range(options.workers)]:
-                if message := failure(pipe):
-                    raise CDLError(message)
+            pipes = [start(number) for number in range(options.workers)]
+            for pipe in pipes:
+                failure = _failure_to_start(pipe)
+                if failure:
+                    raise CDLError(failure)
             ready()
-            while multiprocessing.connection.wait([own.sentinel for own in workers.values()]):
+            while True:
+                multiprocessing.connection.wait([worker.sentinel for worker in workers.values()])
                 time.sleep(1)
-                for number, own in list(workers.items()):
-                    if not own.is_alive():
-                        _log.warning("A worker ended with %s. Starting another.", own.exitcode)
-                        if message := failure(start(number)):
-                            _log.error(message)
+                replace_dead_workers()
         finally:
-            deadline = time.monotonic() + SECONDS_TO_FINISH + 2
-            for own in workers.values():
-                own.terminate()
-            for own in workers.values():
-                own.join(max(deadline - time.monotonic(), 0))
-                own.kill()
+            _stop(list(workers.values()))
+
+
+def _failure_to_start(pipe: Any) -> str | None:
+    """Wait until a worker is ready, or return why it is not."""
+    with pipe, suppress(EOFError):
+        return pipe.recv()
+    return "A worker died as it started. Is there enough memory?"
+
+
+def _stop(workers: list[Any]) -> None:
+    """Ask the workers to finish, and kill those that take too long."""
+    deadline = time.monotonic() + SECONDS_TO_FINISH + 2
+    for worker in workers:
+        worker.terminate()
+    for worker in workers:
+        worker.join(max(deadline - time.monotonic(), 0))
+        worker.kill()
+
+
+def _start_retraining(options: Namespace) -> subprocess.Popen[bytes]:
+    """Start `cdlkeras retrain`, with all the cores but a low priority."""
+    command = [sys.executable, "-m", "cdlkeras", "retrain", os.path.abspath(options.model)]
+    command += ["--journal", options.journal if os.path.exists(options.journal) else "none"]
+    if options.text_model_at:
+        command += ["--text-model", options.text_model_at]
+    command += [f"--import={name}" for name in options.imports or ()]
+
+    thread_limits = {*BLAS_THREADS, OUR_THREADS} if OUR_THREADS in os.environ else ()
+    environment = {name: value for name, value in os.environ.items() if name not in thread_limits}
+    environment[PARENT_VARIABLE] = str(os.getpid())
+    child = subprocess.Popen(command, env=environment)
+    with suppress(psutil.Error, ValueError):
+        psutil.Process(child.pid).nice(10)  # requests go first
+    return child
 
 
 @contextmanager
 def retraining(options: Namespace, every: float, board: Board) -> Iterator[None]:
     """Within the block, a child retrains the model whenever its file is `every` seconds old."""
-    ours = {*BLAS_THREADS, OUR_THREADS} if OUR_THREADS in os.environ else ()
-    environment = {name: value for name, value in os.environ.items() if name not in ours}
-    stop, children = threading.Event(), list[subprocess.Popen[bytes]]()
+    stop = threading.Event()
+    child: subprocess.Popen[bytes] | None = None
 
-    def run() -> None:
-        command = [sys.executable, "-m", "cdlkeras", "retrain", os.path.abspath(options.model)]
-        command += ["--journal", options.journal if os.path.exists(options.journal) else "none"]
-        command += ["--text-model", options.text_model_at] if options.text_model_at else []
-        command += [f"--import={name}" for name in options.imports or ()]
+    def retrain() -> None:
+        nonlocal child
         _log.info("Retraining %s", options.model)
-        children[:] = [
-            subprocess.Popen(command, env=environment | {PARENT_VARIABLE: str(os.getpid())})
-        ]
-        with suppress(psutil.Error, ValueError):
-            psutil.Process(children[0].pid).nice(10)  # requests go first
-        board.retrain_failed.value = failed = bool(children[0].wait())
-        if failed and not stop.is_set():
-            _log.error(
-                "Retraining failed with status %s. The old model goes on.", children[0].returncode
-            )
+        child = _start_retraining(options)
+        status = child.wait()
+        board.retrain_failed.value = bool(status)
+        if status and not stop.is_set():
+            _log.error("Retraining failed with status %s. The old model goes on.", status)
 
     def schedule() -> None:
         earliest = 0.0
         while not stop.wait(min(every, 1)):
             with suppress(OSError):
-                if time.time() >= max(os.path.getmtime(options.model) + every, earliest):
-                    run()
+                due = os.path.getmtime(options.model) + every
+                if time.time() >= max(due, earliest):
+                    retrain()
                     earliest = time.time() + min(every, _SECONDS_TO_RETRY)
 
     threading.Thread(target=schedule, daemon=True).start()
@@ -138,5 +165,5 @@ def retraining(options: Namespace, every: float, board: Board) -> Iterator[None]
         yield
     finally:
         stop.set()
-        for child in children:
+        if child:
             child.kill()  # it resumes from its backup

@@ -12,7 +12,8 @@ import tensorflow as tf
 
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
 from cdlkeras.cli.arguments import TUNABLE
-from cdlkeras.cli.inputs import flag, given, read_data, read_held_out, read_options, remember
+from cdlkeras.cli.flags import flag
+from cdlkeras.cli.inputs import given, read_data, read_held_out, read_options, remember
 from cdlkeras.cli.output import say
 from cdlkeras.cli.settings import model_arguments
 from cdlkeras.data.dataset import Dataset, for_validation
@@ -45,6 +46,7 @@ _TRAINING_FLAGS = (
 
 
 def train(options: Namespace) -> None:
+    """Train a new model, or an old one further, and save it."""
     source = options.continue_from
     in_place = source is not None and Path(source).resolve() == Path(options.out).resolve()
     # A change that another command made to the file meanwhile would be lost, so it has to wait.
@@ -53,20 +55,25 @@ def train(options: Namespace) -> None:
 
 
 def retrain(options: Namespace) -> None:
-    if parent := os.environ.get(PARENT_VARIABLE):
+    """Train afresh on all that a model and its journal hold."""
+    parent = os.environ.get(PARENT_VARIABLE)
+    if parent:
         end_with_parent(int(parent))
-    how = read_options(options) | given(options, ("out", "journal", "epochs", "vocabulary"))
-    files = options.model, options.interactions, options.items
     with redirect_stdout(sys.stderr):
         retraining.retrain(
-            *files, add_counts=options.add_counts, text_model=options.text_model_at, **how
+            options.model,
+            options.interactions,
+            options.items,
+            add_counts=options.add_counts,
+            text_model=options.text_model_at,
+            **read_options(options),
+            **given(options, ("out", "journal", "epochs", "vocabulary")),
         )
     say(f"Saved {options.out or options.model}")
 
 
 def _train(options: Namespace) -> None:
-    strategy = tf.distribute.MirroredStrategy() if options.all_gpus else None
-    strategy = strategy_from_environment() or strategy or tf.distribute.get_strategy()
+    strategy = _strategy(options)
     if is_chief(strategy):
         require_model_path(options.out)
         if options.logdir:
@@ -80,71 +87,104 @@ def _train(options: Namespace) -> None:
     if sampler:  # `fit` would find out only after the MAP fit
         memory.require_room(data, model.settings.factors, sampler.keep)
 
-    before = model.latent.epochs_done
-    epochs = before + (options.epochs or usual_epochs(model, data))
-    settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, before)
-    mark = model.data.ledger.absorbed if before else None
-    backup = Backup(options.out, key_of(data, (settings, mark, given(options, _TRAINING_FLAGS))))
+    last_epoch = model.latent.epochs_done + (options.epochs or usual_epochs(model, data))
+    add_counts = options.add_counts
+    backup = _backup(options, model, data)
     with strategy.scope():
-        if (restored := backup.restore(strategy)) and restored.latent.epochs_done <= epochs:
-            model, data = restored, restored.data
-            say(f"Resuming after epoch {model.latent.epochs_done}, from {backup.path}")
+        restored = backup.restore(strategy)
+    if restored and restored.latent.epochs_done <= last_epoch:
+        model = restored
+        data = restored.data
+        add_counts = False  # the backup holds them already
+        say(f"Resuming after epoch {model.latent.epochs_done}, from {backup.path}")
 
-    adds = options.add_counts and model is not restored
-    how = {"batch_size": options.batch_size, "verbose": 2 if options.verbose else "auto"}
+    fitting = {"batch_size": options.batch_size, "verbose": 2 if options.verbose else "auto"}
     with redirect_stdout(sys.stderr):
-        if (done := model.latent.epochs_done) < epochs:
-            callbacks = [*_watchers(options, held_out), backup]
+        if model.latent.epochs_done < last_epoch:
             model.fit(
-                data, initial_epoch=done, epochs=epochs, callbacks=callbacks, add_counts=adds, **how
+                data,
+                initial_epoch=model.latent.epochs_done,
+                epochs=last_epoch,
+                callbacks=[*_watchers(options, held_out), backup],
+                add_counts=add_counts,
+                **fitting,
             )
         if sampler:
             model.save(backup.path)
             say(f"Sampling at temperature {sampler.temperature:g}")
             callbacks = [sampler, *_watchers(options, held_out)]
-            model.fit(model.data, initial_epoch=epochs, callbacks=callbacks, **how)
+            model.fit(model.data, initial_epoch=last_epoch, callbacks=callbacks, **fitting)
     if not options.continue_from:
-        told = given(options, ("epochs", "batch_size"))
-        told |= {"sampling": given(options, _SAMPLING_FLAGS)} if sampler else {}
-        told |= {"embeddings": os.path.abspath(options.embeddings)} if options.embeddings else {}
-        model.knowledge.note_origin(training=told)
+        model.knowledge.note_origin(training=_choices_to_repeat(options))
     if is_chief(strategy):
         model.save(options.out)
         backup.path.unlink(missing_ok=True)
         say(f"Saved {options.out}")
 
 
+def _strategy(options: Namespace) -> tf.distribute.Strategy:
+    """Choose where to train: on the workers of TF_CONFIG, on all GPUs, or on one device."""
+    all_gpus = tf.distribute.MirroredStrategy() if options.all_gpus else None
+    return strategy_from_environment() or all_gpus or tf.distribute.get_strategy()
+
+
+def _backup(options: Namespace, model: CDL, data: Dataset) -> Backup:
+    """Make the backup of this very run, which no run with other data or flags resumes."""
+    epochs_done = model.latent.epochs_done
+    settings = (model.settings, model.preset, model.seed, type(model.encoder).__name__, epochs_done)
+    journal_mark = model.data.ledger.absorbed if epochs_done else None
+    run = (settings, journal_mark, given(options, _TRAINING_FLAGS))
+    return Backup(options.out, key_of(data, run))
+
+
+def _choices_to_repeat(options: Namespace) -> dict[str, Any]:
+    """Collect the flags that a later `retrain` follows."""
+    choices = given(options, ("epochs", "batch_size"))
+    if options.samples:
+        choices["sampling"] = given(options, _SAMPLING_FLAGS)
+    if options.embeddings:
+        choices["embeddings"] = os.path.abspath(options.embeddings)
+    return choices
+
+
 def _model(options: Namespace) -> CDL:
-    for name in ("epochs", "batch_size", "validation_users"):
-        if (value := getattr(options, name)) is not None:
-            require_count(flag(name), value)
+    """Make the model that the flags describe, or open the one to continue."""
+    for name, value in given(options, ("epochs", "batch_size", "validation_users")).items():
+        require_count(flag(name), value)
     arguments = model_arguments(options) | given(options, TUNABLE)
-    if options.continue_from is None:
-        if options.add_counts or options.journal:
-            raise CDLError("--add-counts and --journal go with --continue-from.")
-        model = CDL(**arguments)
-    elif fixed := [
-        name for name in arguments if name != "text_model" and getattr(options, name) is not None
-    ]:
-        raise CDLError(f"A continued model keeps its settings. Leave out {flag(fixed[0])}.")
+    if options.continue_from is not None:
+        model = _continued_model(options, arguments)
+    elif options.add_counts or options.journal:
+        raise CDLError("--add-counts and --journal go with --continue-from.")
     else:
-        model = load(options.continue_from, text_model=options.text_model)
-        if journal := journal_of(options.continue_from, options.journal):
-            model.knowledge.recommender().intake.follow(journal)
-            say(f"Took in {journal.path}")
-        data = model.data
-        remember(options, data.origin.reading, data.min_rating, data.item_ids)
-        options.known_columns = data.content.columns
+        model = CDL(**arguments)
     if options.learning_rate is not None:
         require_number("--learning-rate", options.learning_rate)
         model.compile(FusedAdam(options.learning_rate, beta_1=preset_named(model.preset).momentum))
     return model
 
 
+def _continued_model(options: Namespace, arguments: dict[str, Any]) -> CDL:
+    """Open a model with its journal. The `options` then read files as it does."""
+    for name in given(options, arguments):
+        if name != "text_model":
+            raise CDLError(f"A continued model keeps its settings. Leave out {flag(name)}.")
+    model = load(options.continue_from, text_model=options.text_model)
+    journal = journal_of(options.continue_from, options.journal)
+    if journal:
+        model.knowledge.recommender().intake.follow(journal)
+        say(f"Took in {journal.path}")
+    data = model.data
+    remember(options, data.origin.reading, data.min_rating, data.item_ids)
+    options.known_columns = data.content.columns
+    return model
+
+
 def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
     arguments = given(options, _SAMPLING_FLAGS)
     if not options.samples:
-        if others := sorted(arguments.keys() - {"samples"}):
+        others = sorted(arguments.keys() - {"samples"})
+        if others:
             raise CDLError(f"{flag(others[0])} goes with --samples.")
         return None
     sampler = PosteriorSampling(**arguments)
@@ -153,12 +193,14 @@ def _sampler(options: Namespace, model: CDL) -> PosteriorSampling | None:
 
 
 def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
+    """Read the likes to train on, and any to validate on."""
+    needs_new_likes = (
+        options.items or options.vectors or options.add_counts or options.validation_fraction
+    )
     if options.interactions or options.dataset:
         data = read_data(options)
         say(data.report)
-    elif options.continue_from and not (
-        options.items or options.vectors or options.add_counts or options.validation_fraction
-    ):
+    elif options.continue_from and not needs_new_likes:
         data = model.data
     else:
         raise CDLError("Give the likes with --interactions or --dataset.")
@@ -170,10 +212,13 @@ def _data(options: Namespace, model: CDL) -> tuple[Dataset, Dataset | None]:
         return data, held_out
     if options.split_by != "user":
         raise CDLError("--split-by goes with --validation-fraction.")
-    return data, options.validation and read_held_out(options.validation, options, data.min_rating)
+    if not options.validation:
+        return data, None
+    return data, read_held_out(options.validation, options, data.min_rating)
 
 
 def _watchers(options: Namespace, held_out: Dataset | None) -> list[Any]:
+    """Make the callbacks that validate and log."""
     callbacks: list[Any] = []
     if held_out is not None:
         callbacks.append(RankingEvaluation(held_out, max_users=options.validation_users))

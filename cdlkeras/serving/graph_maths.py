@@ -10,19 +10,23 @@ from cdlkeras.scoring.visits import FAINT
 
 
 def top_k(scores: tf.Tensor, k: tf.Tensor, excluded: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """`excluded` is `[pairs, 2]`. A short list ends in `NOTHING` and -inf."""
-    scores = tf.tensor_scatter_nd_update(scores, excluded, tf.fill(tf.shape(excluded)[:1], -np.inf))
-    found = tf.minimum(k, tf.shape(scores)[1])
-    scores, rows = tf.math.top_k(scores, found)
-    padding = [[0, 0], [0, k - found]]
-    rows = tf.pad(tf.where(scores > -np.inf, rows, NOTHING), padding, constant_values=NOTHING)
-    return rows, tf.pad(scores, padding, constant_values=-np.inf)
+    """Find each row's best, less `excluded` `[pairs, 2]`. A short list ends in `NOTHING`."""
+    lowest = tf.fill(tf.shape(excluded)[:1], -np.inf)
+    scores = tf.tensor_scatter_nd_update(scores, excluded, lowest)
+    length = tf.minimum(k, tf.shape(scores)[1])
+    scores, rows = tf.math.top_k(scores, length)
+    rows = tf.where(scores > -np.inf, rows, NOTHING)
+    padding = [[0, 0], [0, k - length]]
+    return (
+        tf.pad(rows, padding, constant_values=NOTHING),
+        tf.pad(scores, padding, constant_values=-np.inf),
+    )
 
 
 def fold_in(
     precision: tf.Tensor, liked: tf.Tensor, confidence: tf.Tensor, counted: tf.Tensor
 ) -> tf.Tensor:
-    """U for some users, `[users, K]`.
+    """Solve U for some users, `[users, K]`.
 
     Args:
         precision: b VᵀV + λ_u I, `[K, K]`.
@@ -37,22 +41,24 @@ def fold_in(
 
 
 def first_places(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Which of `[users, likes]` are neither -1 nor repeated, and how many such come after each."""
+    """Mark which of `[users, likes]` are neither -1 nor repeats, and count those after each."""
     order = tf.argsort(rows, axis=1, stable=True)
     ascending = tf.gather(rows, order, batch_dims=1)
-    first = ascending != tf.pad(ascending, [[0, 0], [1, 0]], constant_values=-1)[:, :-1]
-    first = tf.gather(first, tf.argsort(order, axis=1), batch_dims=1)
-    return first, tf.cumsum(tf.cast(first, tf.float32), axis=1, exclusive=True, reverse=True)
+    previous = tf.pad(ascending, [[0, 0], [1, 0]], constant_values=-1)[:, :-1]
+    is_first = tf.gather(ascending != previous, tf.argsort(order, axis=1), batch_dims=1)
+    ages = tf.cumsum(tf.cast(is_first, tf.float32), axis=1, exclusive=True, reverse=True)
+    return is_first, ages
 
 
 def faded(counts: tf.Tensor, ages: tf.Tensor, fade: float) -> tf.Tensor:
-    """As `Visits.faded`, with a visit a like."""
+    """Weigh likes by their ages as `Visits.faded` does, with each like as a visit."""
     weights = tf.cast(counts, tf.float32) * tf.pow(np.float32(fade), ages)
     weights = tf.where(weights < FAINT, 0.0, weights)
     return tf.math.divide_no_nan(weights, tf.sqrt(tf.reduce_sum(weights, 1, keepdims=True)))
 
 
 def spreads(calibration: Calibration, vectors: tf.Tensor) -> tf.Tensor:
+    """Measure how widely each user vector's scores spread, `[users, 1]`."""
     variances = tf.reduce_sum(vectors @ calibration.covariance * vectors, 1, keepdims=True)
     return tf.sqrt(tf.maximum(variances, 1e-20))
 
@@ -60,13 +66,16 @@ def spreads(calibration: Calibration, vectors: tf.Tensor) -> tf.Tensor:
 def calibrated(
     calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | None, added: tf.Tensor | float
 ) -> tf.Tensor:
-    weights, direction = calibration.weights, calibration.bias_direction
-    own = spreads(calibration, users)
-    tastes = users / own
+    """Make the user vectors that rank, as `Calibration.users` does."""
+    weights = calibration.weights
+    user_spreads = spreads(calibration, users)
+    tastes = users / user_spreads
     if recent is not None:
         tastes += weights["recency"] * recent / spreads(calibration, recent)
-    tastes *= calibration.spread * (own / calibration.spread) ** weights["contrast"]
+    tastes *= calibration.spread * (user_spreads / calibration.spread) ** weights["contrast"]
     tastes += calibration.spread * added
+    # Every user has the same length along the direction that carries the items' bias.
+    direction = calibration.bias_direction
     along = tf.linalg.matvec(tastes, direction)
     return tastes + (calibration.level - along)[:, None] * direction
 
@@ -77,10 +86,11 @@ class SparseRows(tf.Module):
     def __init__(self, matrix: sp.csr_array, with_values: bool = True) -> None:
         self.starts = tf.Variable(matrix.indptr.astype(np.int64), trainable=False)
         self.columns = tf.Variable(matrix.indices.astype(np.int32), trainable=False)
-        self.values = tf.Variable(np.float32(matrix.data[: matrix.nnz * with_values]), False)
+        values = matrix.data[: matrix.nnz if with_values else 0]
+        self.values = tf.Variable(values.astype(np.float32), trainable=False)
 
     def entries(self, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """For each entry of some rows: which of them it is in, its column, and its place."""
+        """Find each entry of some rows: which of them it is in, its column, and its place."""
         spans = tf.ragged.range(tf.gather(self.starts, rows), tf.gather(self.starts, rows + 1))
         columns = tf.cast(tf.gather(self.columns, spans.values), tf.int64)
         return spans.value_rowids(), columns, spans.values

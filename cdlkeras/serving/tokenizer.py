@@ -15,18 +15,21 @@ from cdlkeras.data.text.tokenizer import (
     REWRITES,
 )
 
-_CUT, _BUCKETS = "\uf8ff\uf8fe", 1 << 62
+_CUT = "\uf8ff\uf8fe"  # private-use characters, which mark where an entity begins and ends
+_BUCKETS = 1 << 62
 _NUMBERED = 0x2200  # entities by number reach through the alphabets and the punctuation
 
 
 @cache
 def _fold_table() -> tuple[np.ndarray, np.ndarray]:
+    """Return all folded forms end to end, and where that of each code point starts."""
     folded = [FOLDING[codepoint] for codepoint in range(FOLDED_CODEPOINTS)]
     codepoints = np.array([ord(character) for character in "".join(folded)], np.int32)
     return codepoints, np.cumsum([0, *map(len, folded)], dtype=np.int32)
 
 
 def _without_markup(texts: tf.Tensor) -> tf.Tensor:
+    """Take out tags and read entities, twice, since markup may itself be escaped."""
     for _ in range(2):
         for pattern in (markup.HIDDEN, markup.TAG):
             texts = tf.strings.regex_replace(texts, pattern, " ")
@@ -37,7 +40,7 @@ def _without_markup(texts: tf.Tensor) -> tf.Tensor:
 
 
 def _unescaped(pieces: tf.Tensor) -> tf.Tensor:
-    """Entities by name or by number, through one sorted table of their hashes."""
+    """Read entities by name or by number, through one sorted table of their hashes."""
     keys, characters = map(tf.constant, _entities())
     plain = tf.strings.regex_replace(pieces, "^&#([xX]?)0+", r"&#\1")
     plain = tf.where(tf.strings.regex_full_match(plain, "&#.*"), tf.strings.lower(plain), plain)
@@ -48,6 +51,7 @@ def _unescaped(pieces: tf.Tensor) -> tf.Tensor:
 
 @cache
 def _entities() -> tuple[np.ndarray, list[str]]:
+    """Return the sorted hashes of all entities, and the text of each."""
     names = [f"&{name}" for name in html.entities.html5 if name.endswith(";")]
     names += [f"&#{spelled};" for n in range(1, _NUMBERED) for spelled in (n, f"x{n:x}")]
     with tf.init_scope():
@@ -59,16 +63,20 @@ def tokenize(texts: tf.Tensor, rules: int) -> tf.RaggedTensor:
     """Split `[texts]` into folded words, `[texts, (words)]`."""
     if rules >= FIRST_RULES_WITHOUT_MARKUP:
         texts = _without_markup(texts)
-    table, starts = map(tf.constant, _fold_table())
-    decoded = tf.strings.unicode_decode(texts, "UTF-8")
-    known = tf.minimum(decoded.values, FOLDED_CODEPOINTS - 1)
-    spans = tf.ragged.range(tf.gather(starts, known), tf.gather(starts, known + 1))
-    original = tf.gather(decoded.values, spans.value_rowids())
-    folded = tf.where(original < FOLDED_CODEPOINTS, tf.gather(table, spans.values), original)
-    splits = tf.gather(spans.row_splits, decoded.row_splits)
-    texts = tf.strings.unicode_encode(
-        tf.RaggedTensor.from_row_splits(folded, splits, validate=False), "UTF-8"
-    )
+    texts = _folded(texts)
     for pattern, rewrite in REWRITES[rules]:
         texts = tf.strings.regex_replace(texts, pattern, rewrite)
     return tf.strings.split(texts)
+
+
+def _folded(texts: tf.Tensor) -> tf.Tensor:
+    """Replace each character by its folded form, which may be longer or empty."""
+    table, starts = map(tf.constant, _fold_table())
+    decoded = tf.strings.unicode_decode(texts, "UTF-8")
+    in_table = tf.minimum(decoded.values, FOLDED_CODEPOINTS - 1)
+    spans = tf.ragged.range(tf.gather(starts, in_table), tf.gather(starts, in_table + 1))
+    original = tf.gather(decoded.values, spans.value_rowids())
+    folded = tf.where(original < FOLDED_CODEPOINTS, tf.gather(table, spans.values), original)
+    splits = tf.gather(spans.row_splits, decoded.row_splits)
+    by_text = tf.RaggedTensor.from_row_splits(folded, splits, validate=False)
+    return tf.strings.unicode_encode(by_text, "UTF-8")

@@ -40,10 +40,13 @@ def create_app(
     origins: Sequence[str] = (),
     access_log: bool = False,
 ) -> FastAPI:
+    """Make the web application. See `Access` for who may do what."""
+
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         stop = threading.Event()
-        (watcher := threading.Thread(target=service.watch, args=[stop], daemon=True)).start()
+        watcher = threading.Thread(target=service.watch, args=[stop], daemon=True)
+        watcher.start()
         yield
         stop.set()
         watcher.join(1)
@@ -63,10 +66,7 @@ def create_app(
     # Routes are tried in order, so the busiest come first.
     for routes in (list_routes, status_routes, change_routes, lookup_routes):
         routes.add_to(app, service, metrics)
-    for path, kind in _PAGE.items():
-        app.get(path, include_in_schema=False)(_page_file(path[1:] or "index.html", kind))
-    viewer = get_swagger_ui_html(openapi_url="openapi.json", title="cdlkeras").body
-    app.get("/docs", include_in_schema=False)(lambda: Response(viewer, media_type="text/html"))
+    _add_pages(app)
 
     app.add_exception_handler(CDLError, _refused)
     app.add_exception_handler(RequestValidationError, _refused)
@@ -81,10 +81,18 @@ def create_app(
     app.add_middleware(Observer, service=service, metrics=metrics, access_log=access_log)
 
     # So that /docs has a place for the token.
-    bearer = {"securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}}
-    (description := app.openapi())["components"].update(bearer)
+    description = app.openapi()
+    description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{}, {"token": []}]
     return app
+
+
+def _add_pages(app: FastAPI) -> None:
+    """Serve the explorer's files, and the routes' documentation."""
+    for path, media_type in _PAGE.items():
+        app.get(path, include_in_schema=False)(_page_file(path[1:] or "index.html", media_type))
+    viewer = get_swagger_ui_html(openapi_url="openapi.json", title="cdlkeras").body
+    app.get("/docs", include_in_schema=False)(lambda: Response(viewer, media_type="text/html"))
 
 
 def _page_file(name: str, kind: str) -> Callable[[], Response]:
@@ -93,8 +101,13 @@ def _page_file(name: str, kind: str) -> Callable[[], Response]:
 
 
 async def _refused(_: Request, error: Any) -> Response:
+    """Answer a bad request with its status and one sentence."""
     if isinstance(error, RequestValidationError):
         # Without the input, which may be huge, or hold numbers that JSON lacks.
-        places = ((".".join(map(str, own["loc"]))[:100], own["msg"]) for own in error.errors()[:3])
-        return problem(422, "; ".join(f"{place}: {message}" for place, message in places))
-    return problem({UnknownId: 404, JournalError: 503}.get(type(error), 400), str(error))
+        messages = []
+        for fault in error.errors()[:3]:
+            place = ".".join(map(str, fault["loc"]))[:100]
+            messages.append(f"{place}: {fault['msg']}")
+        return problem(422, "; ".join(messages))
+    status = {UnknownId: 404, JournalError: 503}.get(type(error), 400)
+    return problem(status, str(error))

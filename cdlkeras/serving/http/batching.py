@@ -9,7 +9,7 @@ _MOST_AT_ONCE = 256
 
 
 class Batcher:
-    """`answer` runs in a thread: from a question and some askers to a result for each."""
+    """Gathers the askers of each question. `answer` gives a result for each, in a thread."""
 
     def __init__(self, answer: Callable[[Any, list[Any]], list[Any]]) -> None:
         self._answer = answer
@@ -17,6 +17,7 @@ class Batcher:
         self._worker: asyncio.Task[None] | None = None
 
     def ask(self, question: Hashable, asker: Any) -> "asyncio.Future[Any]":
+        """Join those who wait for the same question."""
         future = asyncio.get_running_loop().create_future()
         self._waiting[question].append((asker, future))
         self._worker = self._worker or asyncio.create_task(self._work())
@@ -27,19 +28,22 @@ class Batcher:
             while self._waiting:
                 question = next(iter(self._waiting))
                 waiting = self._waiting.pop(question)
-                if rest := waiting[_MOST_AT_ONCE:]:
-                    self._waiting[question] = rest
+                if len(waiting) > _MOST_AT_ONCE:
+                    self._waiting[question] = waiting[_MOST_AT_ONCE:]
                 askers, futures = zip(*waiting[:_MOST_AT_ONCE], strict=True)
                 results = await asyncio.to_thread(self._results, question, list(askers))
                 for future, result in zip(futures, results, strict=True):
-                    if not future.cancelled():
-                        failed = isinstance(result, Exception)
-                        (future.set_exception if failed else future.set_result)(result)
+                    if future.cancelled():
+                        continue
+                    if isinstance(result, Exception):
+                        future.set_exception(result)
+                    else:
+                        future.set_result(result)
         finally:
             self._worker = None
 
     def _results(self, question: Hashable, askers: list[Any]) -> list[Any]:
-        """One asker's error is not the others'."""
+        """Answer a batch. If it fails, halve it, so that one asker's error stays theirs."""
         try:
             return self._answer(question, askers)
         except Exception as error:

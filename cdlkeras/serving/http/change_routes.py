@@ -1,5 +1,6 @@
 """The routes that change the model. Each replies once its change is on the disk."""
 
+import math
 from typing import Any
 
 from fastapi import FastAPI
@@ -23,72 +24,96 @@ Json = dict[str, Any]
 
 
 def _meaning(name: str | None, weights: dict[str, float]) -> tuple[Kind, float] | None:
-    """As in the model's own files. None for an event that is not used."""
-    if (name := (name or "like").strip()).casefold() == "undo":
+    """Read an event's name as the model's own files were read. None if it is not used."""
+    name = (name or "like").strip()
+    if name.casefold() == "undo":
         return Kind.UNDO, 0
     weight = weight_of(name, weights)
-    return None if not weight else (Kind.LIKE, weight) if weight > 0 else (Kind.DISLIKE, 0)
+    if not weight:
+        return None
+    return (Kind.LIKE, weight) if weight > 0 else (Kind.DISLIKE, 0)
 
 
-class _Sorting:
-    """Sorts a request's rows into those that are taken, not used and refused."""
+def _time_of(row: schemas.Event, number: int, horizon: float) -> float:
+    """Read a row's time, or NaN if it has none. An error names the row."""
+    given = row.get("time")
+    if given is None:
+        return math.nan
+    try:
+        return moment(given, horizon)
+    except CDLError as error:
+        place = ("body", "events", number, "time")
+        raise RequestValidationError([{"loc": place, "msg": str(error)}]) from None
+
+
+class _EventRows:
+    """Sorts a request's rows into those that are taken, not used and refused.
+
+    Attributes:
+        liked_lists: The lists that a like named.
+        rejected: The rows with an unknown item.
+    """
 
     def __init__(self, rows: list[schemas.Event]) -> None:
-        self._rows, self.liked_lists = rows, set[str]()
+        self._rows = rows
+        self.liked_lists: set[str] = set()
         self.rejected: list[Json] = []
 
-    def __call__(self, state: State) -> Change:
+    def as_change(self, state: State) -> Change:
+        """Make a change of the rows that are taken."""
         rows = self._rows
         weights = state.origin.reading.get("events", {})
-        latest = changes.horizon(state)
+        horizon = changes.horizon(state)
         meanings = {name: _meaning(name, weights) for name in {row.get("event") for row in rows}}
-        known, events = state.item_ids.find([row["item_id"] for row in rows]) >= 0, []
-        for number, (row, is_known) in enumerate(zip(rows, known.tolist(), strict=True)):
-            try:
-                when = float("nan") if (given := row.get("time")) is None else moment(given, latest)
-            except CDLError as error:
-                place = ("body", "events", number, "time")
-                raise RequestValidationError([{"loc": place, "msg": str(error)}]) from None
-            if not is_known:
+        is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
+        events = []
+        for number, row in enumerate(rows):
+            when = _time_of(row, number, horizon)
+            meaning = meanings[row.get("event")]
+            if not is_known[number]:
                 detail = f"Unknown item id: {examples([row['item_id']])}."
                 self.rejected.append({"index": number, "item_id": row["item_id"], "detail": detail})
-            elif meaning := meanings[row.get("event")]:
-                events.append(Event(row["user_id"], row["item_id"], when, *meaning))
-                if meaning[0] == Kind.LIKE and (list_id := row.get("list_id")):
+            elif meaning:
+                kind, weight = meaning
+                events.append(Event(row["user_id"], row["item_id"], when, kind, weight))
+                list_id = row.get("list_id")
+                if list_id and kind == Kind.LIKE:
                     self.liked_lists.add(list_id)
         return Change(changes.checked(state, events, "error"))
 
 
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
+    """Add these routes to the application."""
     tags: Any = ["changes"]
 
     @app.post("/events", tags=tags, response_model=schemas.Receipt)
     def events(given: schemas.Events) -> Json:
         """Likes, dislikes and undos in bulk. A row with an unknown item is left out, and named."""
-        sorting = _Sorting(given.events)
+        rows = _EventRows(given.events)
         with service.changing() as answers:
-            accepted, rejected = len(answers.intake.make(sorting).events), len(sorting.rejected)
+            change = answers.intake.make(rows.as_change)
+        accepted = len(change.events)
+        rejected = len(rows.rejected)
         counts = {"accepted": accepted, "ignored": len(given.events) - accepted - rejected}
-        metrics.events(counts | {"rejected": rejected}, sorting.liked_lists)
-        return _DONE | counts | {"rejected": sorting.rejected}
-
-    def update_user(id: str, given: schemas.Likes, how: str) -> Json:
-        with service.changing() as answers:
-            items: Json = {how: given.item_ids}
-            answers.update_user(id, **items, time=given.time)
-        named = {given.list_id} if given.list_id and how == "liked" else set()
-        metrics.events({"accepted": len(given.item_ids)}, named)
-        return _DONE
+        metrics.events(counts | {"rejected": rejected}, rows.liked_lists)
+        return _DONE | counts | {"rejected": rows.rejected}
 
     @app.post("/users/{id:path}/likes", tags=tags)
     def like(id: PathId, given: schemas.Likes) -> Json:
         """Add likes to a known or new user."""
-        return update_user(id, given, "liked")
+        with service.changing() as answers:
+            answers.update_user(id, liked=given.item_ids, time=given.time)
+        liked_lists = {given.list_id} if given.list_id else set()
+        metrics.events({"accepted": len(given.item_ids)}, liked_lists)
+        return _DONE
 
     @app.post("/users/{id:path}/dislikes", tags=tags)
     def dislike(id: PathId, given: schemas.Likes) -> Json:
         """Never list these items for this user again."""
-        return update_user(id, given, "disliked")
+        with service.changing() as answers:
+            answers.update_user(id, disliked=given.item_ids, time=given.time)
+        metrics.events({"accepted": len(given.item_ids)}, set())
+        return _DONE
 
     @app.post("/users/{id:path}/merge", tags=tags)
     def merge(id: PathId, given: schemas.Merge) -> Json:
@@ -104,8 +129,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     def put_item(id: PathId, given: schemas.ItemContent) -> Json:
         """Add an item, or change what is given. `placed` is false if no word is known."""
         fields = {"tags": given.tags, "vectors": given.vector}
-        texts = [given.text or ""]
-        content = changes.given_content(texts, {n: [x] for n, x in fields.items() if x is not None})
+        others = {name: [value] for name, value in fields.items() if value is not None}
+        content = changes.given_content([given.text or ""], others)
         # New tags alone do not bring a removed item back.
         mode: changes.Mode = "update" if given.text is None else "put"
         with service.changing() as answers:
@@ -113,7 +138,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
                 lambda state: Change(items=changes.item_facts(state, [id], content, mode))
             )
         with answers.reading() as state:
-            return _DONE | {"placed": bool(state.codes.array[state.item_ids.find([id])].any())}
+            code = state.codes.array[state.item_ids.find([id])]
+        return _DONE | {"placed": bool(code.any())}
 
     @app.delete("/items/{id:path}", tags=tags)
     def remove_item(id: PathId) -> Json:

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-_MAX_BODY_BYTES, _MAX_EVENTS_BYTES, _MAX_URL_BYTES = 1 << 20, 1 << 23, 1 << 15
+Headers = dict[bytes, bytes]
+
+_MAX_BODY_BYTES = 1 << 20
+_MAX_EVENTS_BYTES = 1 << 23
+_MAX_URL_BYTES = 1 << 15
 # None of these holds anything of the model.
 _PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/readyz", "/docs", "/openapi.json")
 _QUESTIONS = ("/recommendations", "/rerank", "/scores")  # sent by POST, but changing nothing
@@ -20,6 +24,7 @@ _FROM_PROXIES = frozenset(
 
 
 def is_loopback(host: str) -> bool:
+    """Tell whether a name or an address is reached only from this machine."""
     try:
         return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
@@ -27,6 +32,7 @@ def is_loopback(host: str) -> bool:
 
 
 def problem(status: int, message: str) -> JSONResponse:
+    """Make the reply to a request that failed."""
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return JSONResponse({"detail": message.encode(errors="replace").decode()}, status, headers)
 
@@ -51,72 +57,107 @@ class Access:
 
 
 class Guard:
+    """The middleware that refuses a request, or passes it on with its whole body."""
+
     def __init__(self, app: ASGIApp, access: Access) -> None:
-        self._app, self._access, self._warned = app, access, access.private
+        self._app = app
+        self._access = access
+        self._may_warn_of_proxy = not access.private
         self._hosts = {host.lower() for host in access.hosts} | {"localhost", "127.0.0.1"}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         # Routes match the path as it was sent, so that a slash in an id stays in the id.
-        path, prefix = scope["raw_path"].decode("latin-1"), self._access.prefix
+        path = scope["raw_path"].decode("latin-1")
+        prefix = self._access.prefix
         if prefix and path == prefix:
             return await RedirectResponse(f"{prefix}/")(scope, receive, send)
         scope["path"] = path[len(prefix) :] if path.startswith(f"{prefix}/") else path
-        most = _MAX_EVENTS_BYTES if scope["path"] == "/events" else _MAX_BODY_BYTES
-        refusal, body = self._refusal(scope, dict(scope["headers"]), most), bytearray()
-        while not refusal and scope["method"] in ("POST", "PUT"):
-            message = await receive()
-            body += message.get("body", b"")
-            if len(body) > most:
-                refusal = _too_large(most)
-            elif message["type"] == "http.disconnect":
-                return None
-            elif not message.get("more_body"):
-                break
+
+        headers = dict(scope["headers"])
+        most_bytes = _MAX_EVENTS_BYTES if scope["path"] == "/events" else _MAX_BODY_BYTES
+        refusal = self._refusal_of_caller(scope, headers)
+        if not refusal:
+            self._warn_of_proxy(scope, headers)
+            refusal = _refusal_of_size(scope, headers, most_bytes)
         if refusal:
             return await refusal(scope, receive, send)
+        if scope["method"] not in ("POST", "PUT"):
+            return await self._app(scope, receive, send)
 
-        async def whole_body() -> Message:
-            return {"type": "http.request", "body": bytes(body)}
+        body = await _read_body(receive, most_bytes)
+        if body is None:
+            return None
+        if len(body) > most_bytes:
+            return await _too_large(most_bytes)(scope, receive, send)
 
-        await self._app(scope, whole_body if scope["method"] in ("POST", "PUT") else receive, send)
+        async def receive_whole_body() -> Message:
+            return {"type": "http.request", "body": body}
 
-    def _refusal(self, scope: Scope, headers: dict[bytes, bytes], most: int) -> Response | None:
+        await self._app(scope, receive_whole_body, send)
+
+    def _refusal_of_caller(self, scope: Scope, headers: Headers) -> Response | None:
+        """Refuse a request that lacks the token it needs, or names a strange host."""
         access = self._access
-        scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
-        may_change, may_read = (
-            bool(own)
-            and scheme.lower() == b"bearer"
-            and hmac.compare_digest(given.strip(), str(own).encode())
-            for own in (access.token, access.read_token)
-        )
-        if scope["method"] not in ("GET", "OPTIONS") and scope["path"] not in _QUESTIONS:
+        may_change = _bears(headers, access.token)
+        may_read = may_change or _bears(headers, access.read_token)
+        is_change = scope["method"] not in ("GET", "OPTIONS") and scope["path"] not in _QUESTIONS
+        if is_change:
             if not access.token:
                 return problem(403, "Changes are off. Start the server with CDLKERAS_TOKEN set.")
-            if not may_change:
-                return problem(403, "This token only reads.") if may_read else _no_token()
-        elif not (may_change or may_read or scope["path"] in _PUBLIC):
-            if access.private:
-                return _no_token()
-            # Otherwise a web page could point its own name at this machine, and read the answers.
-            host = re.sub(
-                r":\d*$", "", headers.get(b"host", b"localhost").decode("latin-1")
-            ).lower()
-            if not (host in self._hosts or is_loopback(host)):
-                return problem(403, "Unknown Host. Send the token, or name it with --allow-host.")
+            if may_change:
+                return None
+            return problem(403, "This token only reads.") if may_read else _no_token()
+        if may_read or scope["path"] in _PUBLIC:
+            return None
+        if access.private:
+            return _no_token()
+        # Otherwise a web page could point its own name at this machine, and read the answers.
+        host_and_port = headers.get(b"host", b"localhost").decode("latin-1")
+        host = re.sub(r":\d*$", "", host_and_port).lower()
+        if host in self._hosts or is_loopback(host):
+            return None
+        return problem(403, "Unknown Host. Send the token, or name it with --allow-host.")
+
+    def _warn_of_proxy(self, scope: Scope, headers: Headers) -> None:
+        if not self._may_warn_of_proxy:
+            return
         # Unless told otherwise, nginx adds no header, and speaks HTTP/1.0.
-        if not self._warned and (scope["http_version"] == "1.0" or _FROM_PROXIES & headers.keys()):
-            self._warned = True
+        if scope["http_version"] == "1.0" or _FROM_PROXIES & headers.keys():
+            self._may_warn_of_proxy = False
             logging.getLogger("cdlkeras").warning(
                 "A request seems to have come through a proxy, and reads need no token: whoever "
                 "reaches the proxy can read every user's likes. Start the server with --private."
             )
-        if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URL_BYTES:
-            return problem(
-                414, f"The URL is over {_MAX_URL_BYTES:,} bytes. Use POST /recommendations."
-            )
-        return _too_large(most) if int(headers.get(b"content-length", 0)) > most else None
+
+
+def _bears(headers: Headers, token: str | None) -> bool:
+    """Tell whether the request carries this token, in a time that does not give it away."""
+    scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
+    if not token or scheme.lower() != b"bearer":
+        return False
+    return hmac.compare_digest(given.strip(), token.encode())
+
+
+def _refusal_of_size(scope: Scope, headers: Headers, most_bytes: int) -> Response | None:
+    if len(scope["raw_path"]) + len(scope["query_string"]) > _MAX_URL_BYTES:
+        return problem(414, f"The URL is over {_MAX_URL_BYTES:,} bytes. Use POST /recommendations.")
+    if int(headers.get(b"content-length", 0)) > most_bytes:
+        return _too_large(most_bytes)
+    return None
+
+
+async def _read_body(receive: Receive, most_bytes: int) -> bytes | None:
+    """Read until the body ends or is too long. None if the client has left."""
+    body = bytearray()
+    while True:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            return None
+        body += message.get("body", b"")
+        if len(body) > most_bytes or not message.get("more_body"):
+            return bytes(body)
 
 
 def _no_token() -> JSONResponse:

@@ -1,17 +1,20 @@
 """The routes that give lists. Each checks nothing itself: `schemas` and `Recommender` do."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Response
+from fastapi import Request as HttpRequest
 from pydantic_core import to_json
 
-from cdlkeras.recommending import controls, explanation, lists
-from cdlkeras.recommending.lists import Recommendation
-from cdlkeras.recommending.questions import FOR_NEW_USERS
+from cdlkeras.recommending import explanation, lists
+from cdlkeras.recommending.batches import FOR_NEW_USERS
+from cdlkeras.recommending.controls import Unknown
 from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.recommending.request import Request, rows_of, thompson_draws
+from cdlkeras.recommending.results import Recommendation
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.serving.http import queries, schemas
@@ -19,116 +22,164 @@ from cdlkeras.serving.http.batching import Batcher
 from cdlkeras.serving.http.metrics import Metrics
 from cdlkeras.serving.http.service import Service
 
-_REASONS, _WORDS = 2, 3
+_REASONS_AN_ENTRY = 2
+_WORDS_A_REASON = 3
+_USERS_AT_ONCE = 100  # under one hold of the lock
 
 Json = dict[str, Any]
 
 
-def _entries(found: list[Recommendation]) -> list[Json]:
-    return [
-        {"item_id": item, "score": score, "title": title} | ({} if std is None else {"std": std})
-        for item, score, title, std in found
+class _Asker(NamedTuple):
+    """A user, and the items to leave out of their list alone."""
+
+    user: str
+    excluded: Sequence[str]
+
+
+class _List(NamedTuple):
+    entries: list[Json]
+    is_fallback: bool = False
+
+
+def _entries(recommendations: list[Recommendation]) -> list[Json]:
+    entries = []
+    for item, score, title, std in recommendations:
+        entry = {"item_id": item, "score": score, "title": title}
+        if std is not None:
+            entry["std"] = std
+        entries.append(entry)
+    return entries
+
+
+def _add_reasons(state: State, tastes: Tastes, entries_by_user: list[list[Json]]) -> None:
+    """Give each entry the likes that add most to its score."""
+    items = [
+        state.item_ids.find([entry["item_id"] for entry in entries]) for entries in entries_by_user
     ]
+    by_user = explanation.reasons(state, tastes, items, _WORDS_A_REASON, _REASONS_AN_ENTRY)
+    for entries, by_entry in zip(entries_by_user, by_user, strict=True):
+        for entry, reasons in zip(entries, by_entry, strict=True):
+            entry["reasons"] = [reason._asdict() for reason in reasons if reason.share > 0]
 
 
-def _add_reasons(state: State, tastes: Tastes, entries: list[list[Json]]) -> None:
-    items = [state.item_ids.find([entry["item_id"] for entry in own]) for own in entries]
-    found = explanation.reasons(state, tastes, items, _WORDS, most=_REASONS)
-    for own, reasons in zip(entries, found, strict=True):
-        for entry, best in zip(own, reasons, strict=True):
-            entry["reasons"] = [reason._asdict() for reason in best if reason.share > 0]
+def _denied(state: State, askers: Sequence[_Asker], unknown: Unknown) -> sp.csr_array | None:
+    """Gather what each asker excludes, `[askers, items]`."""
+    excluded = [item for asker in askers for item in asker.excluded]
+    if not excluded:
+        return None
+    items = rows_of(state.item_ids, excluded, unknown)
+    owners = np.repeat(np.arange(len(askers)), [len(asker.excluded) for asker in askers])
+    is_known = items >= 0
+    pairs = (owners[is_known], items[is_known])
+    return sp.csr_array((np.ones(is_known.sum()), pairs), (len(askers), len(state.item_ids)))
 
 
 def _for_users(
-    answers: Recommender, how: schemas.UserControls, askers: Sequence[tuple[str, Sequence[str]]]
-) -> list[tuple[list[Json], bool]]:
-    """For users, each with items to exclude: their entries, and whether those are the fallback."""
-    request = controls.Request(**how.keywords())
-    request.exclude = None
+    answers: Recommender, asked: schemas.UserControls, askers: Sequence[_Asker]
+) -> list[_List]:
+    """Make lists in one pass, for users who ask the same but for what they exclude."""
+    shared_by_all = asked.keywords()
+    del shared_by_all["exclude"]
+    request = Request(**shared_by_all)
+    unknown = request.controls["unknown"]
+    fallback = bool(asked.fallback)
+    users = [asker.user for asker in askers]
     with answers.reading() as state:
-        unknown = "ignore" if how.fallback else how.unknown
-        rows = controls.rows_of(
-            state.user_ids, [user for user, _ in askers], unknown, FOR_NEW_USERS
-        )
-        denied = None
-        if excluded := [item for _, own in askers for item in own]:
-            items = controls.rows_of(state.item_ids, excluded, how.unknown)
-            owners = np.repeat(np.arange(len(rows)), [len(own) for _, own in askers])[items >= 0]
-            places = owners, items[items >= 0]
-            denied = sp.csr_array((np.ones(len(owners)), places), (len(rows), len(state.item_ids)))
-        draws = controls.thompson_draws(state, how.thompson, None)
-        found = lists.for_users(
-            state, rows, request, bool(how.fallback), answers.search, draws, denied
-        )
-        entries, blank = list(map(_entries, found.named(state))), state.users.without_likes(rows)
-        if how.reasons and len(who := np.flatnonzero(rows >= 0)):
-            _add_reasons(state, Tastes.known(state, rows[who]), [entries[n] for n in who])
-    return list(zip(entries, (blank & bool(how.fallback)).tolist(), strict=True))
+        rows = rows_of(state.user_ids, users, "ignore" if fallback else unknown, FOR_NEW_USERS)
+        denied = _denied(state, askers, unknown)
+        draws = thompson_draws(state, asked.thompson, None)
+        ranked = lists.for_users(state, rows, request, fallback, answers.search, draws, denied)
+        entries = list(map(_entries, ranked.named(state)))
+        is_fallback = state.users.without_likes(rows) & fallback
+        known = np.flatnonzero(rows >= 0)
+        if asked.reasons and len(known):
+            tastes = Tastes.known(state, rows[known])
+            _add_reasons(state, tastes, [entries[place] for place in known])
+    return list(map(_List, entries, is_fallback.tolist()))
+
+
+def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]) -> _List:
+    listed = answers.recommend_from_likes(liked, fallback=asked.fallback, **asked.keywords())
+    entries = _entries(listed)
+    with answers.reading() as state:
+        rows = state.item_ids.find(liked)
+        rows = rows[rows >= 0]
+        if asked.reasons and len(rows):
+            _add_reasons(state, Tastes.from_likes(state, rows), [entries])
+    return _List(entries, is_fallback=bool(asked.fallback) and not len(rows))
 
 
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
-    def listed(entries: list[Json], fallback: bool = False) -> Json:
-        return {"items": entries, "list_id": metrics.new_list(fallback)}
+    """Add these routes to the application."""
+
+    def counted(made: _List) -> Json:
+        return {"items": made.entries, "list_id": metrics.new_list(made.is_fallback)}
 
     def reply(answers: Recommender, body: Json) -> Response:
-        return Response(
-            to_json(body | {"model_version": answers.version}), media_type="application/json"
-        )
+        content = to_json(body | {"model_version": answers.version})
+        return Response(content, media_type="application/json")
 
-    def user_lists(answers: Recommender, users: Iterable[str], found: Iterable[Any]) -> Response:
-        both = zip(users, found, strict=True)
-        return reply(answers, {"lists": [{"user_id": user, **listed(*own)} for user, own in both]})
+    def reply_by_user(answers: Recommender, users: list[str], made: list[_List]) -> Response:
+        by_user = [{"user_id": user, **counted(one)} for user, one in zip(users, made, strict=True)]
+        return reply(answers, {"lists": by_user})
 
-    def for_batch(_: Any, askers: list[tuple[str, schemas.UserControls]]) -> list[Response]:
-        answers, own = service.answers, [(user, how.exclude or ()) for user, how in askers]
-        return [reply(answers, listed(*found)) for found in _for_users(answers, askers[0][1], own)]
+    def answer_batch(_: Any, waiting: list[tuple[str, schemas.UserControls]]) -> list[Response]:
+        answers = service.answers
+        askers = [_Asker(user, asked.exclude or ()) for user, asked in waiting]
+        _, asked_by_all = waiting[0]
+        return [reply(answers, counted(one)) for one in _for_users(answers, asked_by_all, askers)]
 
-    batcher = Batcher(for_batch)
-    kind = dict[str, Any](tags=["lists"], response_model=schemas.ItemList)
+    batcher = Batcher(answer_batch)
 
     @app.get(
         "/users/{id:path}/recommendations",
+        tags=["lists"],
+        response_model=schemas.ItemList,
         openapi_extra=queries.described(schemas.UserControls),
-        **kind,
     )
-    async def recommendations(request: Request) -> Any:
+    async def recommendations(request: HttpRequest) -> Any:
         """A user's best unseen items."""
-        id, how = queries.parsed(request, schemas.UserControls)
+        user, asked = queries.parsed(request, schemas.UserControls)
         # Requests that differ only in what they exclude share a batch.
-        question = repr([own for name, own in vars(how).items() if name != "exclude"])
-        return await batcher.ask(question, (id, how))
+        question = repr([value for name, value in vars(asked).items() if name != "exclude"])
+        return await batcher.ask(question, (user, asked))
 
     @app.post(
         "/recommendations", tags=["lists"], response_model=schemas.ItemList | schemas.UserLists
     )
     def recommendations_for(asked: schemas.Question) -> Any:
         """For many users at once, for someone new who liked some items, or as a search."""
-        answers, how = service.answers, asked.keywords()
+        answers = service.answers
         if asked.user_ids is not None:
-            askers = [(user, asked.exclude or ()) for user in asked.user_ids]
-            parts = (askers[start : start + 100] for start in range(0, len(askers), 100))
-            found = (own for part in parts for own in _for_users(answers, asked, part))
-            return user_lists(answers, asked.user_ids, found)
-        if asked.liked is None:
-            matches = answers.recommend_from_text(asked.query or "", user=asked.user_id, **how)
-            return reply(answers, listed(_entries(matches)))
-        entries = _entries(
-            answers.recommend_from_likes(asked.liked, fallback=asked.fallback, **how)
+            askers = [_Asker(user, asked.exclude or ()) for user in asked.user_ids]
+            made = []
+            for start in range(0, len(askers), _USERS_AT_ONCE):
+                made += _for_users(answers, asked, askers[start : start + _USERS_AT_ONCE])
+            return reply_by_user(answers, asked.user_ids, made)
+        if asked.liked is not None:
+            return reply(answers, counted(_for_visitor(answers, asked, asked.liked)))
+        hits = answers.recommend_from_text(
+            asked.query or "", user=asked.user_id, **asked.keywords()
         )
-        with answers.reading() as state:
-            rows = state.item_ids.find(asked.liked)
-            if len(rows := rows[rows >= 0]) and asked.reasons:
-                _add_reasons(state, Tastes.from_likes(state, rows), [entries])
-        return reply(answers, listed(entries, bool(asked.fallback) and not len(rows)))
+        return reply(answers, counted(_List(_entries(hits))))
 
-    @app.get("/items/{id:path}/similar", openapi_extra=queries.described(schemas.Controls), **kind)
-    def similar(request: Request) -> Any:
+    @app.get(
+        "/items/{id:path}/similar",
+        tags=["lists"],
+        response_model=schemas.ItemList,
+        openapi_extra=queries.described(schemas.Controls),
+    )
+    def similar(request: HttpRequest) -> Any:
         """The nearest items. Scores are cosines."""
-        answers, (id, how) = service.answers, queries.parsed(request, schemas.Controls)
-        return reply(answers, listed(_entries(answers.similar_items(id, **how.keywords()))))
+        answers = service.answers
+        item, asked = queries.parsed(request, schemas.Controls)
+        nearest = answers.similar_items(item, **asked.keywords())
+        return reply(answers, counted(_List(_entries(nearest))))
 
     @app.post("/rerank", tags=["lists"], response_model=schemas.UserLists)
     def rerank(asked: schemas.Candidates) -> Any:
         """Order each user's own candidates."""
-        found = (answers := service.answers).rerank(asked.candidates, **asked.keywords())
-        return user_lists(answers, found, ([_entries(own)] for own in found.values()))
+        answers = service.answers
+        by_user = answers.rerank(asked.candidates, **asked.keywords())
+        made = [_List(_entries(ranked)) for ranked in by_user.values()]
+        return reply_by_user(answers, list(by_user), made)

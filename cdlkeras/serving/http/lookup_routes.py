@@ -1,5 +1,6 @@
 """The routes that look into a user, an item or a score."""
 
+import math
 from itertools import islice
 from typing import Annotated, Any
 
@@ -17,32 +18,35 @@ Json = dict[str, Any]
 
 
 def named(state: State, rows: np.ndarray) -> list[Json]:
-    return [
-        {"item_id": state.item_ids[r], "title": state.catalogue.titles[r]} for r in rows.tolist()
-    ]
+    """Give item rows their ids and titles."""
+    titles = state.catalogue.titles
+    return [{"item_id": state.item_ids[row], "title": titles[row]} for row in rows.tolist()]
 
 
 def _likes(state: State, user: str, limit: int) -> Json:
+    """List a user's latest likes, and count all of them."""
     pairs, times, _ = state.history_of(state.user_ids.rows([user]))
-    order = np.argsort(-np.fmax(times, -np.inf), kind="stable")
-    rows = pairs.indices[order[pairs.data[order] > 0]]
+    latest_first = np.argsort(-np.fmax(times, -np.inf), kind="stable")
+    is_like = pairs.data[latest_first] > 0
+    rows = pairs.indices[latest_first[is_like]]
     return {"items": named(state, rows[:limit]), "count": len(rows)}
 
 
 def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
+    """Add these routes to the application."""
     tags: Any = ["look-ups"]
 
     @app.post("/scores", tags=tags)
     def scores(asked: schemas.Pairs) -> dict[str, list[float | None]]:
         """One score a pair; null for an ignored id."""
-        found = service.answers.score(asked.user_ids, asked.item_ids, unknown=asked.unknown)
-        return {"scores": [score if score == score else None for score in found.tolist()]}
+        values = service.answers.score(asked.user_ids, asked.item_ids, unknown=asked.unknown)
+        return {"scores": [None if math.isnan(score) else score for score in values.tolist()]}
 
     @app.get("/users/{id:path}/explanation", tags=tags, response_model=schemas.Explanation)
     def explain(id: PathId, item_id: schemas.Id) -> Json:
         """A score, split among the user's likes."""
-        found = service.answers.explain(id, item_id)
-        return found._asdict() | {"reasons": [reason._asdict() for reason in found.reasons]}
+        why = service.answers.explain(id, item_id)
+        return why._asdict() | {"reasons": [reason._asdict() for reason in why.reasons]}
 
     @app.get("/users/{id:path}/topics", tags=tags)
     def topics(id: PathId) -> dict[str, list[list[str]]]:
@@ -63,20 +67,25 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
     ) -> Json:
         """All users, or those who `liked` an item, each with their latest likes."""
         with service.answers.reading() as state:
-            ids = state.user_ids
-            rows = None if liked is None else state.users.fans_of(state.item_ids.rows([liked])[0])
-            page = (
-                islice(ids, offset, offset + limit)
-                if rows is None
-                else ids.take(rows[offset:][:limit])
-            )
-            found = [{"user_id": user, **_likes(state, user, 3)} for user in page]
-            return {"users": found, "count": ids.known() if rows is None else len(rows)}
+            if liked is None:
+                page = list(islice(state.user_ids, offset, offset + limit))
+                count = state.user_ids.known()
+            else:
+                fans = state.users.fans_of(state.item_ids.rows([liked])[0])
+                page = state.user_ids.take(fans[offset:][:limit])
+                count = len(fans)
+            described = [{"user_id": user, **_likes(state, user, 3)} for user in page]
+        return {"users": described, "count": count}
 
     @app.get("/items/{id:path}", tags=tags, response_model=schemas.Item)
     def item(id: PathId) -> Json:
         """An item as the model has it, even if it was removed."""
         with service.answers.reading() as state:
-            (row,), catalogue = (rows := state.item_ids.rows([id])), state.catalogue
-            own = {"text": catalogue.texts[row], "tags": catalogue.labels[row]}
-            return named(state, rows)[0] | own | {"listed": bool(state.listed.array[row])}
+            row = state.item_ids.rows([id])[0]
+            return {
+                "item_id": state.item_ids[row],
+                "title": state.catalogue.titles[row],
+                "text": state.catalogue.texts[row],
+                "tags": state.catalogue.labels[row],
+                "listed": bool(state.listed.array[row]),
+            }

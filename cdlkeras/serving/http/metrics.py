@@ -1,7 +1,7 @@
 """What the server counts, for Prometheus and for the page. Workers share all of it."""
 
 import os
-from collections import Counter as Totals
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
@@ -13,6 +13,7 @@ from cdlkeras.serving.http.board import Board
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_COUNTERS = ("requests", "errors", "lists", "fallbacks", "lists_liked", "events")
 _GAUGES = {
     "lists_liked_ratio": "The share of the lists that an event named with a like, since the start.",
     "model_age_seconds": "Since the served model was trained.",
@@ -23,20 +24,24 @@ _GAUGES = {
 
 
 class Metrics:
-    """`gauges` reads the values that are not counted."""
+    """Counts requests, lists and events. `gauges` reads the values that are not counted."""
 
     def __init__(self, board: Board, gauges: Callable[[], dict[str, float]]) -> None:
-        self._board, self._gauges, self._registry = board, gauges, CollectorRegistry()
-        how: dict[str, Any] = {"namespace": "cdlkeras", "registry": self._registry}
+        self._board = board
+        self._gauges = gauges
+        self._registry = CollectorRegistry()
+        common: dict[str, Any] = {"namespace": "cdlkeras", "registry": self._registry}
         self._requests = Counter(
-            "requests", "By route and status.", ["method", "route", "status"], **how
+            "requests", "By route and status.", ["method", "route", "status"], **common
         )
-        self._seconds = Histogram("request_seconds", "Latency.", ["route"], buckets=_BUCKETS, **how)
-        self._errors = Counter("errors", "Replies with a status of 500 or more.", **how)
-        self._lists = Counter("lists", "Lists that were served.", **how)
-        self._fallbacks = Counter("fallbacks", "Lists that were the popular one.", **how)
-        self._liked = Counter("lists_liked", "Lists that an event named with a like.", **how)
-        self._events = Counter("events", "Events by what became of them.", ["result"], **how)
+        self._seconds = Histogram(
+            "request_seconds", "Latency.", ["route"], buckets=_BUCKETS, **common
+        )
+        self._errors = Counter("errors", "Replies with a status of 500 or more.", **common)
+        self._lists = Counter("lists", "Lists that were served.", **common)
+        self._fallbacks = Counter("fallbacks", "Lists that were the popular one.", **common)
+        self._liked = Counter("lists_liked", "Lists that an event named with a like.", **common)
+        self._events = Counter("events", "Events by what became of them.", ["result"], **common)
         self._series = lru_cache(None)(self._series_of)
         if SHARED_FOLDER in os.environ:
             self._registry = CollectorRegistry()
@@ -46,6 +51,7 @@ class Metrics:
         return self._requests.labels(method, route, status), self._seconds.labels(route)
 
     def request(self, method: str, route: str, status: int, seconds: float) -> None:
+        """Count a request that has been answered."""
         count, latency = self._series(method, route, status)
         count.inc()
         latency.observe(seconds)
@@ -60,32 +66,29 @@ class Metrics:
         return self._board.new_list_id()
 
     def events(self, results: dict[str, int], liked_lists: set[str]) -> None:
+        """Count events by what became of them, and the lists that got their first like."""
         for result, count in results.items():
             self._events.labels(result).inc(count)
         self._liked.inc(sum(map(self._board.is_first_like, liked_lists)))
 
     def totals(self) -> dict[str, float]:
-        """Each counter's, over all its labels; and the gauges."""
-        totals: dict[str, float] = Totals()  # type: ignore[assignment]
+        """Sum each counter over its labels, and add the gauges."""
+        sums: dict[str, float] = defaultdict(int)
         for family in self._registry.collect():
             for sample in family.samples:
-                totals[sample.name.removeprefix("cdlkeras_")] += sample.value
-        found = {
-            x: totals[f"{x}_total"]
-            for x in ("requests", "errors", "lists", "fallbacks", "lists_liked", "events")
-        }
-        found["mean_seconds"] = totals["request_seconds_sum"] / max(found["requests"], 1)
-        return (
-            found
-            | {"lists_liked_ratio": found["lists_liked"] / max(found["lists"], 1)}
-            | self._gauges()
-        )
+                sums[sample.name.removeprefix("cdlkeras_")] += sample.value
+        totals = {name: sums[f"{name}_total"] for name in _COUNTERS}
+        totals["mean_seconds"] = sums["request_seconds_sum"] / max(totals["requests"], 1)
+        totals["lists_liked_ratio"] = totals["lists_liked"] / max(totals["lists"], 1)
+        return totals | self._gauges()
 
     def collect(self) -> Iterator[Any]:
+        """Yield every metric, as a Prometheus collector does."""
         yield from self._registry.collect()
         values = self.totals()
         for name in _GAUGES.keys() & values.keys():
             yield GaugeMetricFamily(f"cdlkeras_{name}", _GAUGES[name], values[name])
 
     def text(self) -> bytes:
+        """Write them in Prometheus's format."""
         return generate_latest(self)

@@ -17,6 +17,8 @@ _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS")
 
 
 class Observer:
+    """The middleware around all others."""
+
     def __init__(self, app: ASGIApp, service: Service, metrics: Metrics, access_log: bool) -> None:
         self._app = app
         self._service = service
@@ -26,11 +28,13 @@ class Observer:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        start, status, method = time.perf_counter(), 0, scope["method"]
+        start = time.perf_counter()
+        status = 0
+        method = scope["method"]
         # In a copy, so that the web server still knows to send no body.
         scope = {**scope, "method": "GET"} if method == "HEAD" else scope
 
-        async def noting(message: Message) -> None:
+        async def send_noting_status(message: Message) -> None:
             nonlocal status
             status = message.get("status", status)
             await send(message)
@@ -38,15 +42,18 @@ class Observer:
         try:
             if self._service.is_behind():
                 await asyncio.to_thread(self._service.catch_up)
-            await self._app(scope, receive, noting)
+            await self._app(scope, receive, send_noting_status)
         except Exception:
             logging.getLogger("cdlkeras").exception("Failed on %s %s", method, _route_of(scope))
             if not status:
-                await problem(500, "The server failed. Its log has the cause.")(
-                    scope, receive, noting
-                )
-        seconds, method = time.perf_counter() - start, method if method in _METHODS else "other"
-        self._metrics.request(method, route := _route_of(scope), status, seconds)
+                failure = problem(500, "The server failed. Its log has the cause.")
+                await failure(scope, receive, send_noting_status)
+        self._record(method, _route_of(scope), status, time.perf_counter() - start)
+
+    def _record(self, method: str, route: str, status: int, seconds: float) -> None:
+        if method not in _METHODS:
+            method = "other"
+        self._metrics.request(method, route, status, seconds)
         if self._access_log:
             # The route and not the path, since an erased user's id must not live on in a log.
             now = datetime.now(UTC).isoformat(timespec="milliseconds")

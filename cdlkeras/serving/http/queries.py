@@ -20,35 +20,44 @@ def _fields(model: type[BaseModel]) -> dict[str, Any]:
 
 
 @cache
-def _lists(model: type[BaseModel]) -> set[str]:
+def _list_fields(model: type[BaseModel]) -> set[str]:
     return {name for name, schema in _fields(model).items() if "array" in str(schema)}
 
 
 def described(model: type[BaseModel]) -> dict[str, Any]:
-    """For a route's `openapi_extra`."""
-    id = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
-    others = (
-        {"name": n, "in": "query", "required": False, "schema": x}
-        for n, x in _fields(model).items()
-    )
-    return {"parameters": [id, *others]}
+    """Describe the path's id and the query's fields, for a route's `openapi_extra`."""
+    parameters = [{"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}]
+    for name, schema in _fields(model).items():
+        parameters.append({"name": name, "in": "query", "required": False, "schema": schema})
+    return {"parameters": parameters}
 
 
 def parsed(request: Request, model: type[_Model]) -> tuple[str, _Model]:
-    """The id in the path, and the query."""
-    given, lists = dict[str, Any](), _lists(model)
+    """Read and check the id in the path, and the query."""
+    try:
+        path_id = _PATH_ID.validate_python(request.path_params["id"])
+    except ValidationError as error:
+        raise _located(error, "path", "id") from None
+    try:
+        return path_id, model.model_validate(_query_values(request, _list_fields(model)))
+    except ValidationError as error:
+        raise _located(error, "query") from None
+
+
+def _query_values(request: Request, list_fields: set[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
     for part in filter(None, request.scope["query_string"].decode("latin-1").split("&")):
         name, _, value = part.partition("=")
         if "%" in part or "+" in part:
-            name, value = unquote_plus(name), unquote_plus(value)
-        if name in lists:
-            given.setdefault(name, []).append(value)
+            name = unquote_plus(name)
+            value = unquote_plus(value)
+        if name in list_fields:
+            values.setdefault(name, []).append(value)
         else:
-            given[name] = value
-    place: tuple[str, ...] = ("path", "id")
-    try:
-        id, place = _PATH_ID.validate_python(request.path_params["id"]), ("query",)
-        return id, model.model_validate(given)
-    except ValidationError as error:
-        errors = [own | {"loc": (*place, *own["loc"])} for own in error.errors()]
-        raise RequestValidationError(errors) from None
+            values[name] = value
+    return values
+
+
+def _located(error: ValidationError, *place: str) -> RequestValidationError:
+    faults = [fault | {"loc": (*place, *fault["loc"])} for fault in error.errors()]
+    return RequestValidationError(faults)

@@ -10,13 +10,14 @@ from pydantic import (
     ConfigDict,
     Field,
     StrictFloat,
+    create_model,
     model_validator,
     with_config,
 )
 from typing_extensions import TypedDict
 
 from cdlkeras.data.columns.values import MAX_ID_LENGTH
-from cdlkeras.recommending.controls import Unknown
+from cdlkeras.recommending.controls import CONTROLS, Control, Unknown
 
 MAX_K = 1000
 MAX_OFFSET = 10_000
@@ -33,9 +34,10 @@ def _from_number(value: Any) -> Any:
 
 
 def _from_path(value: str) -> str:
-    if not 0 < len(id := unquote(value, errors="strict")) <= MAX_ID_LENGTH:
+    decoded = unquote(value, errors="strict")
+    if not 0 < len(decoded) <= MAX_ID_LENGTH:
         raise ValueError(f"an id has 1 to {MAX_ID_LENGTH:,} characters")
-    return id
+    return decoded
 
 
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), BeforeValidator(_from_number)]
@@ -54,29 +56,45 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Strict(BaseModel):
+    """Refuses unknown fields, and numbers that are not finite."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
-class Controls(Strict):
+def _field_for(control: Control) -> tuple[Any, Any]:
+    """Give a list control its type and its limits over HTTP."""
+    literal: Any = Literal
+    types: dict[str, Any] = {
+        "count": Annotated[int, Field(ge=0, le=MAX_OFFSET)],
+        "share": Share,
+        "switch": bool,
+        "tags": Tags,
+    }
+    value_type = literal[control.choices] if control.choices else types[control.kind]
+    if control.default is None:
+        value_type = value_type | None
+    return value_type, Field(control.default, description=control.help)
+
+
+_CONTROL_FIELDS: dict[str, Any] = {name: _field_for(control) for name, control in CONTROLS.items()}
+_ListControls: Any = create_model("ListControls", __base__=Strict, **_CONTROL_FIELDS)
+
+
+class Controls(_ListControls):
+    """What every kind of list takes."""
+
     k: Annotated[int, Field(ge=1, le=MAX_K)] = 10
-    offset: Annotated[int, Field(ge=0, le=MAX_OFFSET)] = 0
     only: Ids | None = None
     exclude: Ids | None = None
-    tags: Tags | None = None
-    all_tags: Tags | None = None
-    exclude_tags: Tags | None = None
-    include_seen: bool = False
-    new_share: Share | None = None
-    diversity: Share = 0
-    unknown: Unknown = "error"
 
     def keywords(self) -> dict[str, Any]:
-        """For a method of `Recommender`."""
-        values = ((name, getattr(self, name)) for name in Controls.model_fields)
-        return {name: tuple(value) if isinstance(value, list) else value for name, value in values}
+        """Return them as keywords for a method of `Recommender`."""
+        return {name: getattr(self, name) for name in Controls.model_fields}
 
 
 class UserControls(Controls):
+    """What a list for known users takes."""
+
     fallback: Literal["popular"] | None = None
     thompson: bool = False
     reasons: bool = Field(False, description="Name the likes and words behind each item.")

@@ -19,7 +19,7 @@ _log = logging.getLogger("cdlkeras")
 
 
 class Service:
-    """A request takes `answers` once, and so finishes on the model that it began with.
+    """Holds the model. A request takes `answers` once, and so ends on the one it began with.
 
     Attributes:
         answers: The model, with every acknowledged change.
@@ -36,21 +36,29 @@ class Service:
         text_model: str | None = None,
         board: Board | None = None,
     ) -> None:
-        self.path, self.writable, self._index, self._text_model = path, writable, index, text_model
-        self.journal, self.board = journal and Journal(journal), board or Board()
+        self.path = path
+        self.writable = writable
+        self.journal = Journal(journal) if journal else None
+        self.board = board or Board()
         self.refusal: str | None = None
         self.problems: dict[str, str] = {}
-        self._changing, self._loading = threading.Lock(), threading.Lock()
-        self._stamp, self._seen_change = self._file_stamp(), self.board.others_changes()
+        self._index = index
+        self._text_model = text_model
+        self._changing = threading.Lock()
+        self._loading = threading.Lock()
+        self._stamp = self._file_stamp()
+        self._seen_change = self.board.others_changes()
         self.answers = self._opened()
 
     def _file_stamp(self) -> tuple[int, ...]:
+        """Return what changes when the model's file is replaced."""
         with suppress(OSError):
-            found = os.stat(self.path)
-            return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+            status = os.stat(self.path)
+            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         return ()
 
     def _opened(self) -> Recommender:
+        """Load the model, check it, warm it up, and take in the journal."""
         answers = Recommender.load(self.path, text_model=self._text_model)
         with answers.reading() as state:
             if not state.is_finite():
@@ -66,7 +74,7 @@ class Service:
 
     @contextmanager
     def changing(self) -> Iterator[Recommender]:
-        """After the block, its changes are on the disk and in every worker's next answer."""
+        """Lend the model. The block's changes reach the disk, and every worker's next answer."""
         with self._changing:
             try:
                 yield self.answers
@@ -76,10 +84,11 @@ class Service:
             self.board.note_change()
 
     def is_behind(self) -> bool:
+        """Tell whether another worker has made a change that this one has not read."""
         return self.board.others_changes() != self._seen_change
 
     def catch_up(self) -> None:
-        """If the journal cannot be read, answers go on from memory."""
+        """Read the journal. If it cannot be read, answers go on from memory."""
         try:
             with self._changing:
                 changes = self.board.others_changes()
@@ -95,23 +104,28 @@ class Service:
             self._failed("journal", error)
 
     def _failed(self, part: str, error: Exception) -> None:
-        if self.problems.get(part) != (message := str(error) or type(error).__name__):
+        """Note a problem, and log it unless it is the same as before."""
+        message = str(error) or type(error).__name__
+        if self.problems.get(part) != message:
             _log.error("The %s failed: %s", part, message, exc_info=not isinstance(error, CDLError))
         self.problems[part] = message
 
     def reload(self) -> None:
         """Swap in the model that is now in the file. If that fails, the old one goes on."""
         with self._loading:
-            stamp, self._stamp = self._stamp, self._file_stamp()
+            old_stamp = self._stamp
+            self._stamp = self._file_stamp()
             try:
                 answers = self._opened()
                 with self._changing:
                     answers.intake.catch_up()
-                    self.answers, self.refusal = answers, None
+                    self.answers = answers
+                    self.refusal = None
             except Exception as error:
                 if isinstance(error, JournalError):
-                    self._stamp = stamp  # the file may be sound, so it is tried again
-                if self.refusal != (refusal := str(error) or type(error).__name__):
+                    self._stamp = old_stamp  # the file may be sound, so it is tried again
+                refusal = str(error) or type(error).__name__
+                if self.refusal != refusal:
                     _log.warning("Still serving the old model: %s", refusal)
                 self.refusal = refusal
                 raise CDLError(refusal) from error
@@ -130,14 +144,15 @@ class Service:
                 self._failed("watcher", error)
 
     def gauges(self) -> dict[str, float]:
+        """Read the metrics that are not counted."""
         with self.answers.reading() as state:
             trained_at = state.origin.trained_at
-        found = {
+        gauges = {
             "ready": float(not self.problems),
             "retrain_failed": self.board.retrain_failed.value,
         }
         with suppress(OSError):
-            found["model_age_seconds"] = time.time() - (trained_at or self.path.stat().st_mtime)
+            gauges["model_age_seconds"] = time.time() - (trained_at or self.path.stat().st_mtime)
         with suppress(JournalError):
-            found["journal_entries"] = self.journal.length() if self.journal else 0
-        return found
+            gauges["journal_entries"] = self.journal.length() if self.journal else 0
+        return gauges

@@ -9,12 +9,23 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from cdlkeras.evaluation.ranking import NOTHING, best
+from cdlkeras.recommending.state import State
 from cdlkeras.serving.http.lookup_routes import named
 from cdlkeras.serving.http.metrics import Metrics
 from cdlkeras.serving.http.service import Service
 
 
+def _trending(state: State) -> np.ndarray:
+    """Find the ten listed items with the greatest live bias, or else with the most likes."""
+    bias = state.live.bias if state.live else None
+    trend = state.popularity.array if bias is None else bias
+    scores = np.where(state.listed.array & (trend > 0), trend, -np.inf).astype(np.float32)
+    rows = best(scores[None], 10)[0][0]
+    return rows[rows != NOTHING]
+
+
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
+    """Add these routes to the application."""
     tags: Any = ["status"]
 
     @app.get("/healthz", tags=tags)
@@ -25,7 +36,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     @app.get("/readyz", tags=tags)
     async def ready() -> Any:
         """503 while the journal or the watcher of the model's file is failing."""
-        if failing := " and the ".join(list(service.problems)):
+        failing = " and the ".join(list(service.problems))
+        if failing:
             detail = f"The {failing} failed. The log and /model have the cause."
             return JSONResponse({"status": "failing", "detail": detail}, 503)
         return {"status": "ok"}
@@ -37,20 +49,17 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     @app.get("/model", tags=tags)
     def model() -> dict[str, Any]:
         """Its size and version, its validation results, what is trending, and the traffic."""
-        with (answers := service.answers).reading() as state:
-            bias = state.live.bias if state.live else None
-            trend = state.popularity.array if bias is None else bias
-            shown = np.where(state.listed.array & (trend > 0), trend, -np.inf).astype(np.float32)
-            rows = best(shown[None], 10)[0][0]
-            found = {
+        answers = service.answers
+        with answers.reading() as state:
+            about_model = {
                 "version": answers.version,
                 "users": state.user_ids.known(),
                 "items": len(state.item_ids) - state.unlisted,
                 "some_users": list(islice(state.user_ids, 50)),
                 "validation": state.origin.results,
-                "trending": named(state, rows[rows != NOTHING]),
+                "trending": named(state, _trending(state)),
             }
-        return found | {
+        return about_model | {
             "takes_changes": service.writable,
             "refused_file": service.refusal,
             "problems": dict(service.problems),
