@@ -21,6 +21,7 @@ class NoTextModel(CDLError):
 
 
 def optional_module(name: str, purpose: str, extra: str) -> Any:
+    """Import a module, or raise an error that names the `extra` which brings it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -37,10 +38,14 @@ def examples(values: Iterable[object], limit: int = 3) -> str:
 
 
 def require_count(name: str, value: object, minimum: int = 1, maximum: int = 2**31 - 1) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or not minimum <= value <= maximum:  # type: ignore[operator]
-        limit = f" and at most {maximum:,}" if whole and value > maximum else ""  # type: ignore[operator]
-        raise CDLError(f"{name} must be a whole number, {minimum} or more{limit}; got {value!r}.")
+    """Require a whole number within these bounds."""
+    limit = ""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        if minimum <= int(value) <= maximum:
+            return
+        if int(value) > maximum:
+            limit = f" and at most {maximum:,}"
+    raise CDLError(f"{name} must be a whole number, {minimum} or more{limit}; got {value!r}.")
 
 
 def require_number(name: str, value: object, zero: bool = False, below: float = math.inf) -> None:
@@ -53,10 +58,12 @@ def require_number(name: str, value: object, zero: bool = False, below: float = 
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require one of the `choices`."""
     if value not in choices:
         raise CDLError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def require_share(name: str, value: object) -> None:
+    """Require a number from 0 to 1."""
     if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
         raise CDLError(f"{name} must be a number from 0 to 1; got {value!r}.")

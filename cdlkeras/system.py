@@ -21,7 +21,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def free_bytes() -> int:
-    """The machine's free memory, or what a container's limit leaves if that is less."""
+    """Return the machine's free memory, or what a container's limit leaves if that is less."""
     free = psutil.virtual_memory().available
     for limit in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
@@ -30,14 +30,16 @@ def free_bytes() -> int:
 
 
 def return_memory() -> None:
-    """Arrow and glibc keep what was freed, in pieces that a large array cannot use."""
-    if arrow := sys.modules.get("pyarrow"):
+    """Give back what Arrow and glibc keep, in pieces that a large array cannot use."""
+    arrow = sys.modules.get("pyarrow")
+    if arrow:
         arrow.default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_cores() -> int:
+    """Count the cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -56,7 +58,7 @@ def in_background(function: Callable[..., _Result], *arguments: Any) -> Callable
 
 
 def end_with_parent(parent: int) -> None:
-    """Even if that is killed, and so cannot say."""
+    """Have this process end when its parent does, even if that is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -67,7 +69,7 @@ def end_with_parent(parent: int) -> None:
 
 
 def progress(task: str, total: int | None, unit: str, shown: bool = True) -> Any:
-    """A bar to `update`, as a context. It appears on a terminal, once a step has taken a second."""
+    """Make a bar to `update`, as a context. It shows on a terminal, after a second."""
     from tqdm import tqdm
 
     hidden = not (shown and sys.stderr and sys.stderr.isatty())

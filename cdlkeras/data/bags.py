@@ -26,27 +26,25 @@ def read_texts(
     stop_words: Collection[str] | None = None,
 ) -> Content:
     """Tokenize `texts`. Without a vocabulary, take the top words by tf-idf, stop words aside."""
-    if not all(isinstance(text, str) for text in texts):
-        wrong = next(text for text in texts if not isinstance(text, str))
-        raise CDLError(f'Item text must be a string, not {wrong!r}. Use "" for no text.')
+    for text in texts:
+        if not isinstance(text, str):
+            raise CDLError(f'Item text must be a string, not {text!r}. Use "" for no text.')
     if vocabulary is not None:
         vocabulary = Vocabulary.of(vocabulary)
     rules = LATEST_RULES if vocabulary is None else vocabulary.rules
-    words, word_rows, word_ids = numbered_words([] if vocabulary == [] else texts, rules)
+    # The distinct words; and for each occurrence, its text and its place among them.
+    words, rows, word_numbers = numbered_words([] if vocabulary == [] else texts, rules)
     if vocabulary is None:
         require_count("vocabulary_size", vocabulary_size)
-        counts = _count(word_rows, word_ids, (len(texts), len(words)))
-        if stop_words is None:
-            unwanted = stop_lists.for_catalogue(
-                dict(zip(words, counts.sum(axis=0).tolist(), strict=True)), rules
-            )
-        else:
-            unwanted = frozenset(tokenize(list(stop_words), rules).flatten().to_pylist())
+        counts = _count(rows, word_numbers, (len(texts), len(words)))
+        unwanted = _stop_words(stop_words, words, counts, rules)
         vocabulary = Vocabulary(_top_words(words, counts, vocabulary_size, unwanted), rules)
 
-    column_of = vocabulary.columns
-    columns = np.array([column_of.get(word, -1) for word in words], np.int32)[word_ids]
-    rows, columns = word_rows[columns >= 0], columns[columns >= 0]
+    column_of_word = np.array([vocabulary.columns.get(word, -1) for word in words], np.int32)
+    columns = column_of_word[word_numbers]
+    is_known = columns >= 0
+    rows = rows[is_known]
+    columns = columns[is_known]
     if titles is None:
         titles = [as_title(without_markup(text[:10_000])) for text in texts]
     return Content(
@@ -58,7 +56,18 @@ def read_texts(
     )
 
 
+def _stop_words(
+    given: Collection[str] | None, words: list[str], counts: sp.csr_array, rules: int
+) -> Collection[str]:
+    """Fold the given stop words, or else choose those of the catalogue's languages."""
+    if given is not None:
+        return frozenset(tokenize(list(given), rules).flatten().to_pylist())
+    occurrences = dict(zip(words, counts.sum(axis=0).tolist(), strict=True))
+    return stop_lists.for_catalogue(occurrences, rules)
+
+
 def as_title(text: str) -> str:
+    """Make one short line of a text."""
     return " ".join(text[:_TITLE_LENGTH].split())
 
 
@@ -78,6 +87,7 @@ def _count(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.
 def _top_words(
     words: list[str], counts: sp.csr_array, size: int, unwanted: Collection[str]
 ) -> list[str]:
+    """Pick the `size` words with the most tf-idf over all items."""
     frequencies = np.bincount(counts.indices, minlength=len(words))
     scores = counts.sum(axis=0) * inverse_document_frequencies(frequencies, counts.shape[0])
     ranked = sorted(zip((-scores).tolist(), words, strict=True))

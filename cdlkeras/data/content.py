@@ -20,7 +20,7 @@ TAG_MARK = "#"  # no word starts with it, so a tag cannot collide with one
 
 
 def compact(matrix: sp.sparray | sp.spmatrix | np.ndarray) -> sp.csr_array:
-    """A float32 copy with 32-bit, sorted, unrepeated indices and no stored zeros."""
+    """Copy a matrix as float32, with 32-bit, sorted, unrepeated indices and no stored zeros."""
     result = sp.csr_array(matrix, dtype=np.float32, copy=True)
     result.sum_duplicates()
     result.eliminate_zeros()
@@ -67,6 +67,7 @@ class Content:
     def from_bag(
         cls, bag: sp.sparray | sp.spmatrix | np.ndarray, vocabulary: Sequence[str] | None = None
     ) -> Content:
+        """Check word counts, and make content of them alone."""
         counts = compact(bag)
         items, words = counts.shape
         if not np.all(np.isfinite(counts.data) & (counts.data > 0)):
@@ -88,8 +89,13 @@ class Content:
         return int(self.bag.shape[0])
 
     def take(self, rows: np.ndarray) -> Content:
-        wanted, lists = rows.tolist(), ((name, getattr(self, name)) for name in BLANKS)
-        taken: dict[str, Any] = {n: [own[x] for x in wanted] for n, own in lists if own is not None}
+        """Copy out these items."""
+        wanted = rows.tolist()
+        taken: dict[str, Any] = {}
+        for name in BLANKS:
+            values = getattr(self, name)
+            if values is not None:
+                taken[name] = [values[row] for row in wanted]
         return replace(
             self,
             bag=self.bag[rows],
@@ -100,7 +106,7 @@ class Content:
         )
 
     def followed_by(self, other: Content) -> Content:
-        """Both sets of items, in the forms that both have. They must share a vocabulary."""
+        """Join two sets of items, in the forms that both have. They share a vocabulary."""
         tokens = vectors = None
         if self.tokens is not None and other.tokens is not None:
             tokens = sp.vstack([self.tokens, other.tokens], format="csr")
@@ -115,17 +121,19 @@ class Content:
         return replace(self, bag=bag, tokens=tokens, vectors=vectors, described=None, **lists)
 
     def filled(self, name: str) -> Sequence[Any]:
-        """One of the lists in `BLANKS`, even if there is none."""
+        """Return one of the lists in `BLANKS`, or blanks if there is none."""
         return getattr(self, name) or [BLANKS[name]] * len(self)
 
     def has_any(self) -> np.ndarray:
-        """Which items have a known word or a vector."""
+        """Tell which items have a known word or a vector."""
         worded = np.diff(self.bag.indptr) > 0
         return worded if self.vectors is None else worded | self.vectors.any(axis=1)
 
     def document_frequencies(self) -> np.ndarray:
+        """Count the items that hold each word."""
         return np.bincount(self.bag.indices, minlength=self.bag.shape[1])
 
 
 def inverse_document_frequencies(frequencies: np.ndarray, items: int) -> np.ndarray:
+    """Weigh words by their rarity: 1 + ln((1 + items) / (1 + frequency))."""
     return 1 + np.log((1 + items) / (1 + frequencies))

@@ -85,6 +85,17 @@ class Dataset:
             items: A table of item ids and text, or a CiteULike `mult.dat`. Test data needs none.
             vocabulary: A file with the name of each word of a `mult.dat`, one a line.
             **options: Which columns to use and how to read them: see docs/data.md.
+
+        Returns:
+            The data. Its `report` says what was read, merged and left out.
+
+        Raises:
+            CDLError: If a file cannot be read. The message names the file, the line and the fix.
+
+        Example:
+            >>> _ = (tmp_path / "likes.csv").write_text("user,item\\nu1,a\\nu1,b\\nu2,a\\n")
+            >>> Dataset.from_files(tmp_path / "likes.csv")
+            <Dataset: 2 users, 2 items, 3 likes, 0 words>
         """
         data = cls(**read_dataset(interactions, items, vocabulary, ReadOptions.of(options)))
         return_memory()
@@ -101,6 +112,12 @@ class Dataset:
             data_dir: Where tensorflow-datasets keeps prepared sets.
             source: For CiteULike, a folder or URL that holds the authors' files.
             **options: As for `from_files`.
+
+        Returns:
+            The data.
+
+        Raises:
+            CDLError: If the name is unknown, or the files cannot be fetched.
         """
         from cdlkeras.data.tfds import load  # slow to import, and brings TensorFlow
 
@@ -132,6 +149,12 @@ class Dataset:
             user_ids: The id of each row of `likes`.
             item_ids: The id of each column of `likes`.
             times: `[users, items]`, with the time of each like in seconds.
+
+        Returns:
+            The data, with its own copy of the matrices.
+
+        Raises:
+            CDLError: If the shapes do not agree, or a value is negative or not finite.
         """
         matrix = _weights(likes)
         users, items = matrix.shape
@@ -142,32 +165,48 @@ class Dataset:
                 f"likes must be [users, items] and is [{users:,}, {items:,}], "
                 f"but there is content for {len(content):,} items. {fix}"
             )
-        named = [
-            Ids(range(count) if ids is None else ids, kind)
-            for ids, kind, count in ((user_ids, "user", users), (item_ids, "item", items))
-        ]
-        if (len(named[0]), len(named[1])) != matrix.shape:
+        user_ids = Ids(range(users) if user_ids is None else user_ids, "user")
+        item_ids = Ids(range(items) if item_ids is None else item_ids, "item")
+        if (len(user_ids), len(item_ids)) != matrix.shape:
             raise CDLError(
-                f"likes is [{users:,}, {items:,}], but there are {len(named[0]):,} user ids and "
-                f"{len(named[1]):,} item ids. Give one for each row and each column."
+                f"likes is [{users:,}, {items:,}], but there are {len(user_ids):,} user ids and "
+                f"{len(item_ids):,} item ids. Give one for each row and each column."
             )
-        none = sp.csr_array(matrix.shape, dtype=np.float32)
-        return cls(named[0], named[1], matrix, content, none, _times(times, matrix))
+        dismissed = sp.csr_array(matrix.shape, dtype=np.float32)
+        return cls(user_ids, item_ids, matrix, content, dismissed, _times(times, matrix))
 
     @classmethod
     def generated(cls, users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
-        """A made-up catalogue of how-to books and their readers, to try things on."""
+        """Make up a catalogue of how-to books and their readers, to try things on.
+
+        Args:
+            users: How many readers. Their ids are "u0", "u1" and so on.
+            items: How many books. Their ids are "b0", "b1" and so on.
+            seed: Chooses the catalogue.
+
+        Returns:
+            The data.
+        """
         likes, titles = generate(users, items, seed)
-        user_ids, item_ids = [f"u{n}" for n in range(users)], [f"b{n}" for n in range(items)]
+        user_ids = [f"u{number}" for number in range(users)]
+        item_ids = [f"b{number}" for number in range(items)]
         data = cls.from_matrices(likes, texts=titles, user_ids=user_ids, item_ids=item_ids)
         return replace(data, report=f"A generated catalogue: {data.summary()}")
 
     def with_vectors(self, vectors: Any) -> Dataset:
-        """A copy with precomputed vectors, `[items, dimensions]`, for the dense encoder."""
+        """Give the items precomputed vectors, for the dense or the joined encoder.
+
+        Args:
+            vectors: `[items, dimensions]`, in the order of `item_ids`.
+
+        Returns:
+            A copy of the data.
+        """
         return replace(self, content=with_vectors(self.content, vectors))
 
     @property
     def vocabulary(self) -> Sequence[str]:
+        """The name of each column of the bag of words."""
         return self.content.vocabulary
 
     @cached_property
@@ -192,6 +231,14 @@ class Dataset:
             by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
                 out all likes of a share of the items, which become cold. `"time"` holds out the
                 latest likes; with an order and no times, each user's.
+
+        Returns:
+            The training set and the test set.
+
+        Example:
+            >>> train, test = data.split(train_per_user=1)
+            >>> train.likes.nnz + test.likes.nnz == data.likes.nnz
+            True
         """
         require_count("seed", seed, minimum=0)
         rng = np.random.default_rng(seed)
@@ -211,16 +258,17 @@ class Dataset:
         return with_pairs(data, ~held), with_pairs(data, held)
 
     def like_counts(self) -> np.ndarray:
-        """How many users like each item."""
+        """Count the users who like each item. Returns `[items]`."""
         counts = np.zeros(len(self.item_ids), np.int64)
         np.add.at(counts, self.likes.indices, 1)  # `bincount` would copy them at twice the width
         return counts
 
     def liked_items(self) -> list[str]:
-        """The ids of the items that have a like: in a test set split by item, the cold ones."""
+        """Return the ids of the items that have a like: in a split by item, the cold ones."""
         return self.item_ids.take(np.flatnonzero(self.like_counts()))
 
     def summary(self) -> str:
+        """Return one line that counts the users, items, likes and words."""
         return (
             f"{len(self.user_ids):,} users, {len(self.item_ids):,} items, "
             f"{self.likes.nnz:,} likes, {len(self.vocabulary):,} words"
@@ -231,7 +279,9 @@ class Dataset:
 
 
 def with_weights(data: Dataset, weights: Any) -> Dataset:
-    matrix, likes = _weights(weights), data.likes
+    """Make a copy of the data in which the same likes have other weights."""
+    matrix = _weights(weights)
+    likes = data.likes
     if matrix.shape != likes.shape or (matrix.astype(bool) != likes.astype(bool)).nnz:
         raise CDLError(
             "weights must have the shape of data.likes, and an entry for just its likes."
@@ -240,23 +290,35 @@ def with_weights(data: Dataset, weights: Any) -> Dataset:
 
 
 def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
-    """Only some of the likes, by a mask over `data.likes.data`."""
-    times, order, live = (x if x is None else x[mask] for x in (data.times, data.order, data.live))
-    guess = data.guess and data.guess._replace(like_ratings=data.guess.like_ratings[mask])
-    likes = splits.keep_pairs(data.likes, mask)
-    return replace(data, likes=likes, times=times, order=order, live=live, guess=guess, report="")
+    """Keep only some of the likes, by a mask over `data.likes.data`."""
+
+    def kept(values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None else values[mask]
+
+    guess = data.guess
+    if guess is not None:
+        guess = guess._replace(like_ratings=guess.like_ratings[mask])
+    return replace(
+        data,
+        likes=splits.keep_pairs(data.likes, mask),
+        times=kept(data.times),
+        order=kept(data.order),
+        live=kept(data.live),
+        guess=guess,
+        report="",
+    )
 
 
 def for_validation(
     data: Dataset, fraction: float, seed: int, by: str = "user"
 ) -> tuple[Dataset, Dataset]:
-    """A split that only watches the training of a model that is meant for the future."""
+    """Split, only to watch the training of a model that is meant for the future."""
     train, held_out = data.split(fraction, seed, by=by)
     return replace(train, sampled=data.sampled), held_out
 
 
 def with_text_model_at(data: Dataset, place: PathLike | None) -> Dataset:
-    """The same data, whose text model is to be found in another place."""
+    """Make a copy of the data whose text model is to be seconds in another place."""
     if place is None:
         return data
     if data.content.text_model is None:
@@ -267,7 +329,7 @@ def with_text_model_at(data: Dataset, place: PathLike | None) -> Dataset:
 
 
 def flags(mask: np.ndarray | None, count: int) -> np.ndarray:
-    """A copy of `added` or `removed`, filled up to `count` items."""
+    """Copy `added` or `removed`, filled up to `count` items."""
     return np.zeros(count, bool) if mask is None else np.pad(mask, (0, count - len(mask)))
 
 
@@ -284,7 +346,7 @@ def _times(times: Any, likes: sp.csr_array) -> np.ndarray | None:
     if times is None:
         return None
     if np.shape(times) == likes.shape:
-        found = sp.csr_array(times, dtype=np.float64)[splits.pair_rows(likes), likes.indices]
-        if np.isfinite(found).all():
-            return in_seconds(np.asarray(found))
+        seconds = sp.csr_array(times, dtype=np.float64)[splits.pair_rows(likes), likes.indices]
+        if np.isfinite(seconds).all():
+            return in_seconds(np.asarray(seconds))
     raise CDLError("times must have the shape of likes, and a number of seconds for each like.")

@@ -22,20 +22,22 @@ class Kind(IntEnum):
 
 
 def pair_keys(users: np.ndarray, items: np.ndarray | np.int32) -> np.ndarray:
-    """One number a pair, which sorts by user and then by item."""
+    """Make one number of each pair, which sorts by user and then by item."""
     return users.astype(np.int64) << _ITEM_BITS | items
 
 
 def users_of(keys: np.ndarray) -> np.ndarray:
+    """Return the user of each key."""
     return keys >> _ITEM_BITS
 
 
 def items_of(keys: np.ndarray) -> np.ndarray:
+    """Return the item of each key."""
     return keys.astype(np.int32)
 
 
 def places_of(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The last place of each wanted key among sorted `keys`, or -1."""
+    """Find the last place of each wanted key among sorted `keys`, or -1."""
     places = np.searchsorted(keys, wanted, side="right") - 1
     if len(keys):
         places[keys[places] != wanted] = -1
@@ -59,15 +61,20 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, keys: np.ndarray, *columns: Any) -> "Facts":
-        """A single value stands for all entries."""
-        both = zip(columns, cls()[1:], strict=True)
-        return cls(keys, *(np.full(len(keys), own, like.dtype) for own, like in both))
+        """Make facts of the right types. A single value stands for a whole column."""
+        dtypes = [empty.dtype for empty in cls()[1:]]
+        filled = [
+            np.full(len(keys), values, dtype) for values, dtype in zip(columns, dtypes, strict=True)
+        ]
+        return cls(keys, *filled)
 
     @classmethod
     def joined(cls, *parts: "Facts") -> "Facts":
+        """Put sets of facts end to end."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, which: np.ndarray) -> "Facts":
+        """Pick some facts, by a mask or by their places."""
         return Facts(*(column[which] for column in self))
 
 
@@ -78,17 +85,22 @@ class LastTimes(NamedTuple):
     times: np.ndarray = np.zeros(0)
 
     def of(self, keys: np.ndarray) -> np.ndarray:
-        """NaN for other pairs."""
-        places, times = places_of(self.keys, keys), np.full(len(keys), np.nan)
-        times[places >= 0] = self.times[places[places >= 0]]
+        """Look up these pairs. One that is not here gives NaN."""
+        places = places_of(self.keys, keys)
+        is_here = places >= 0
+        times = np.full(len(keys), np.nan)
+        times[is_here] = self.times[places[is_here]]
         return times
 
     def plus(self, keys: np.ndarray, times: np.ndarray) -> "LastTimes":
-        if not (later := times > np.fmax(self.of(keys), -np.inf)).any():
+        """Take in those of the times that are later than the ones here."""
+        is_later = times > np.fmax(self.of(keys), -np.inf)
+        if not is_later.any():
             return self
-        both = np.append(keys[later], self.keys), np.append(times[later], self.times)
-        keys, firsts = np.unique(both[0], return_index=True)
-        return LastTimes(keys, both[1][firsts])
+        all_keys = np.append(keys[is_later], self.keys)
+        all_times = np.append(times[is_later], self.times)
+        distinct_keys, firsts = np.unique(all_keys, return_index=True)
+        return LastTimes(distinct_keys, all_times[firsts])
 
 
 class Edit(NamedTuple):
@@ -102,14 +114,14 @@ Edits = dict[str, Edit]  # by field
 
 
 def digest(text: str) -> int:
-    """Saved files hold these, so it may not change."""
+    """Hash a text to 64 bits. Saved files hold these, so this may not change."""
     hashed = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8, person=b"cdlkeras")
     return int.from_bytes(hashed.digest(), "little", signed=True)
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """See docs/history.md.
+    """All that is remembered beside the likes: see docs/history.md.
 
     Attributes:
         facts: All those of each pair that has more to it than one export's row, sorted.
@@ -125,19 +137,21 @@ class Ledger:
     absorbed: tuple[str, int] | None = None
 
     def erasure_times(self, users: Iterable[str]) -> np.ndarray:
-        """-inf for those who never were."""
-        erased = self.erased
-        return np.array([erased.get(digest(x), -np.inf) if erased else -np.inf for x in users])
+        """Look up when each user was erased; -inf for those who never were."""
+        if not self.erased:
+            return np.array([-np.inf for _ in users])
+        return np.array([self.erased.get(digest(user), -np.inf) for user in users])
 
     def of_users(self, rows: np.ndarray) -> "Ledger":
-        """Only these ascending rows, numbered from 0."""
+        """Keep only these ascending rows, and number them from 0."""
 
-        def kept(own: Any) -> Any:
-            places = places_of(rows, users_of(own.keys))
-            own = own._replace(keys=pair_keys(places, items_of(own.keys)))
-            return own._make(column[places >= 0] for column in own)
+        def renumbered(table: Any) -> Any:
+            new_rows = places_of(rows, users_of(table.keys))
+            table = table._replace(keys=pair_keys(new_rows, items_of(table.keys)))
+            return table._make(column[new_rows >= 0] for column in table)
 
-        return replace(self, facts=kept(self.facts), last_times=kept(self.last_times))
+        return replace(self, facts=renumbered(self.facts), last_times=renumbered(self.last_times))
 
     def after_fit(self) -> "Ledger":
+        """Mark every fact as one that a fit has seen."""
         return replace(self, facts=self.facts._replace(live=np.zeros_like(self.facts.live)))

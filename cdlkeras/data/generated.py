@@ -27,15 +27,15 @@ _PATTERNS = (
 
 
 def generate(users: int, items: int, seed: int) -> tuple[np.ndarray, list[str]]:
-    """Likes and titles. Each reader follows a few themes in two subjects."""
+    """Make up likes and titles. Each reader follows a few themes in two subjects."""
     rng = np.random.default_rng(seed)
     subjects = list(_SUBJECTS)
     themes = np.array([words.split() for words in _SUBJECTS.values()])
     subject_of = rng.integers(len(subjects), size=items)
     themes_of = np.argsort(rng.random((items, themes.shape[1])), axis=1)[:, :2]
     titles = [
-        rng.choice(_PATTERNS).format(*themes[subject, own], subjects[subject]).capitalize()
-        for subject, own in zip(subject_of, themes_of, strict=True)
+        rng.choice(_PATTERNS).format(*themes[subject, two_themes], subjects[subject]).capitalize()
+        for subject, two_themes in zip(subject_of, themes_of, strict=True)
     ]
     popularity = rng.lognormal(size=items)
     likes = np.zeros((users, items), bool)

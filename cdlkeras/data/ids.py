@@ -13,7 +13,7 @@ Id = str | int
 
 
 def id_text(value: Any) -> str:
-    """Ids are text; the numbers 12 and 12.0 both mean "12". A missing value is ""."""
+    """Spell an id as text. The numbers 12 and 12.0 both mean "12", and a missing value ""."""
     if isinstance(value, bytes):
         return value.decode()
     if hasattr(value, "as_py"):  # one of Arrow's
@@ -28,20 +28,23 @@ def id_text(value: Any) -> str:
 
 
 def is_missing(value: object) -> bool:
-    """None, NaN, or one of pandas's own."""
-    if value is None or isinstance(value, float | np.floating):
-        return value is None or bool(value != value)
-    return type(value).__name__ in ("NAType", "NaTType")
+    """Tell whether a value is None, NaN, or one of pandas's own blanks."""
+    if isinstance(value, float | np.floating):
+        return bool(np.isnan(value))
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
 def is_single(value: object) -> bool:
+    """Tell one id from a collection of them."""
     many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
     return not many or getattr(value, "ndim", 1) == 0
 
 
 def id_list(values: Id | Iterable[Id]) -> list[str]:
+    """Spell one id, or a collection of them, as a list of texts."""
     many: Any = [values] if is_single(values) else values
-    if len(shape := list(getattr(many, "shape", ()))) == 2:
+    shape = list(getattr(many, "shape", ()))
+    if len(shape) == 2:
         # Iterating over a frame would give the names of its columns.
         if shape[1] != 1:
             raise CDLError(f"Ids come in one column, and these have {shape[1]}. Choose one.")
@@ -50,8 +53,9 @@ def id_list(values: Id | Iterable[Id]) -> list[str]:
 
 
 def required_ids(values: Id | Iterable[Id], kind: str) -> list[str]:
-    """Ids to keep. A missing one would make all guests one user."""
-    if not all(ids := id_list(values)):
+    """Do the same for ids that will be kept. A missing one would make all guests one user."""
+    ids = id_list(values)
+    if not all(ids):
         raise CDLError(f"A {kind} id is missing: None, NaN or empty. Leave that one out.")
     return ids
 
@@ -71,13 +75,13 @@ class Ids(Sequence[str]):
         return dict(zip(self._values, range(len(self._values)), strict=True))
 
     def find(self, values: Id | Iterable[Id]) -> np.ndarray:
-        """The row of each id, or -1 where it is unknown."""
+        """Look up the row of each id, or -1 where it is unknown."""
         if values is self and type(self) is Ids:
             return np.arange(len(self), dtype=np.int32)
         return np.array([self._rows.get(value, -1) for value in id_list(values)], np.int32)
 
     def rows(self, values: Id | Iterable[Id], advice: str = "") -> np.ndarray:
-        """The row of each id. An unknown id is an error."""
+        """Look up the row of each id. An unknown id is an error, which ends with the `advice`."""
         wanted = id_list(values)
         rows = self.find(wanted)
         if (rows < 0).any():
@@ -89,16 +93,17 @@ class Ids(Sequence[str]):
         return rows
 
     def take(self, rows: Iterable[int]) -> list[str]:
+        """Return the ids in these rows."""
         return [self._values[row] for row in rows]
 
     def mask(self, values: Id | Iterable[Id]) -> np.ndarray:
-        """True in the rows of these ids."""
+        """Mark the rows of these ids."""
         chosen = np.zeros(len(self), bool)
         chosen[self.rows(values)] = True
         return chosen
 
     def extended(self, values: Iterable[str]) -> "Ids":
-        """These ids, followed by those of `values` that are new."""
+        """Return these ids, followed by those of `values` that are new."""
         new = [value for value in dict.fromkeys(values) if value not in self._rows]
         return Ids(self._values + new, self.kind) if new else self
 
@@ -132,9 +137,11 @@ class ChangingIds(Ids):
         self._values[row : row + 1] = [value]
 
     def known(self) -> int:
+        """Count the ids that have not gone."""
         return len(self._rows)
 
     def discard(self, value: str) -> None:
+        """Forget an id, and leave its row blank."""
         self._values[self._rows.pop(value)] = ""
 
     def __iter__(self) -> Iterator[str]:

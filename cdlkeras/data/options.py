@@ -36,7 +36,7 @@ _WHERE_THEY_FIT = (
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """docs/data.md explains each."""
+    """The options, checked. docs/data.md explains each."""
 
     user_column: str | None = None
     item_column: str | None = None
@@ -70,21 +70,12 @@ class ReadOptions:
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":
+        """Check a caller's keywords. None stands for the default."""
         known = [option.name for option in fields(cls)]
-        if unknown := sorted(given.keys() - set(known)):
+        unknown = sorted(given.keys() - set(known))
+        if unknown:
             raise CDLError(f"Unknown option {unknown[0]!r}. The options are {', '.join(known)}.")
-        values = {name: value for name, value in given.items() if value is not None}
-        for name, value in values.items():
-            if name.endswith("_column"):
-                values[name] = str(value)
-            elif name.endswith("_columns") or name == "stop_words":
-                values[name] = [value] if isinstance(value, str) else list(map(str, value))
-        if "events" in values:
-            values["events"] = _weights(values["events"])
-        if "delimiter" in values:
-            values["delimiter"] = {"\\t": "\t", "tab": "\t"}.get(
-                values["delimiter"], values["delimiter"]
-            )
+        values = {name: _tidied(name, value) for name, value in given.items() if value is not None}
         options = cls(**values)
         require_choice("unrated", options.unrated, ("like", "seen"))
         require_count("id_offset", options.id_offset or 0, minimum=-(2**31))
@@ -96,56 +87,75 @@ class ReadOptions:
         return options
 
     def for_table(self, columns: Collection[str], names: Collection[str]) -> "ReadOptions":
-        """With those of the remembered columns, among `names`, that a table has."""
-        found: dict[str, Any] = {}
+        """Fill in the options in `names` from the remembered columns that this table has."""
+        recalled: dict[str, Any] = {}
         for name in names:
-            if (own := self.remembered.get(name)) and not getattr(self, name):
-                if isinstance(own, str):
-                    found |= {name: own} if own in (*columns, NONE) else {}
-                else:
-                    found[name] = [column for column in own if column in columns]
-        return replace(self, **found)
+            remembered = self.remembered.get(name)
+            if getattr(self, name) or not remembered:
+                continue
+            if not isinstance(remembered, str):
+                recalled[name] = [column for column in remembered if column in columns]
+            elif remembered in (*columns, NONE):
+                recalled[name] = remembered
+        return replace(self, **recalled)
 
     def to_remember(self) -> dict[str, Any]:
-        """What was given and would hold for a later file, as plain values."""
-        plain, names = ReadOptions(), (*_LASTING, *_WHERE_THEY_FIT)
+        """Return what was given and would hold for a later file, as values that JSON can hold."""
+        defaults = ReadOptions()
         given = {
-            name: own for name in names if (own := getattr(self, name)) != getattr(plain, name)
+            name: getattr(self, name)
+            for name in (*_LASTING, *_WHERE_THEY_FIT)
+            if getattr(self, name) != getattr(defaults, name)
         }
         if self.events or self.remembered.get("events"):
             given["events"] = {**self.remembered.get("events", {}), **self.events}
         return dict(json.loads(json.dumps(given, default=lambda number: number.item())))
 
     def column_names(self) -> list[str]:
-        single = [getattr(self, f.name) for f in fields(self) if f.name.endswith("_column")]
-        given = [*single, *(self.text_columns or ()), *self.tag_columns]
+        """List every column that an option names."""
+        options = [option.name for option in fields(self) if option.name.endswith("_column")]
+        given = [getattr(self, option) for option in options]
+        given += [*(self.text_columns or ()), *self.tag_columns]
         return [name for name in given if name not in (None, NONE)]
 
 
 def later_options(
     reading: Mapping[str, Any], min_rating: float | None, known_items: Collection[str]
 ) -> dict[str, Any]:
-    """The options with which to read a later file as a model's own were read."""
+    """Return the options with which to read a later file as a model's own were read."""
     lasting = {name: reading[name] for name in _LASTING if name in reading}
     return lasting | {"remembered": reading, "min_rating": min_rating, "known_items": known_items}
 
 
-def _weights(events: Any) -> dict[str, float]:
-    """From a mapping, or from texts such as "purchase=5"."""
-    listed = events.split() if isinstance(events, str) else events
-    pairs = (
-        events.items()
-        if isinstance(events, Mapping)
-        else (str(x).rpartition("=")[::2] for x in listed)
-    )
+def _tidied(name: str, value: Any) -> Any:
+    """Bring an option's value to the one form in which it is used."""
+    if name.endswith("_column"):
+        return str(value)
+    if name.endswith("_columns") or name == "stop_words":
+        return [value] if isinstance(value, str) else list(map(str, value))
+    if name == "events":
+        return _event_weights(value)
+    if name == "delimiter" and value in ("\\t", "tab"):
+        return "\t"
+    return value
+
+
+def _event_weights(events: Any) -> dict[str, float]:
+    """Read the weights from a mapping, or from texts such as "purchase=5"."""
+    if isinstance(events, Mapping):
+        pairs = list(events.items())
+    else:
+        texts = events.split() if isinstance(events, str) else map(str, events)
+        pairs = [(name, weight) for name, _, weight in (text.rpartition("=") for text in texts)]
     weights = {}
-    for name, weight in pairs:
+    for name, given in pairs:
         try:
-            weights[str(name)] = float(weight)
+            weight = float(given)
         except (TypeError, ValueError):
-            weights[str(name)] = math.nan
-        if not (str(name) and abs(weights[str(name)]) < 1e6):
+            weight = math.nan
+        if not (str(name) and abs(weight) < 1e6):
             raise CDLError(
-                f"events must be names with weights, such as purchase=5; got {name}={weight}."
+                f"events must be names with weights, such as purchase=5; got {name}={given}."
             )
+        weights[str(name)] = weight
     return weights

@@ -16,7 +16,7 @@ from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates, plain
-from cdlkeras.data.formats.sources import Source, cannot_tell, entries_in
+from cdlkeras.data.formats.sources import Entry, Source, cannot_tell, entries_in
 from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
@@ -30,61 +30,77 @@ Fields = dict[str, Any]
 
 
 def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
+    """Read the interactions and any items, and return the fields of their `Dataset`."""
     with progress("Reading", 4, " steps") as bar:
         pairs, item_source, options = _pairs_and_item_source(interactions, items, options, bar)
         pairs.table = None
         return_memory()
         bar.update()
-        found = _read_items(item_source, pairs.item_column, vocabulary, options)
-        if found and items is None and item_source is not None and item_source.name == pairs.name:
-            found.content = replace(found.content, incidental=True)
+        catalogue = _read_items(item_source, pairs.item_column, vocabulary, options)
+        is_among_pairs = item_source is not None and item_source.name == pairs.name
+        if catalogue and is_among_pairs and items is None:
+            catalogue.content = replace(catalogue.content, incidental=True)
         bar.update()
-        return _join(pairs, found, options)
+        return _join(pairs, catalogue, options)
 
 
 def _pairs_and_item_source(
     interactions: Any, items: Any, options: ReadOptions, bar: Any
 ) -> tuple[Pairs, Source | None, ReadOptions]:
-    source, beside = tables.interactions_in(
-        entries_in(interactions, "the interactions", options), options
-    )
-    one_file = items is interactions or (
-        _is_path(items)
-        and _is_path(interactions)
-        and os.path.realpath(items) == os.path.realpath(interactions)
-    )
+    """Read the pairs, and find the items: given, beside the interactions, or among them."""
+    entries = entries_in(interactions, "the interactions", options)
+    source, other_entries = tables.interactions_in(entries, options)
+    is_one_file = _is_same_source(items, interactions)
     item_source = None
-    if items is not None and not one_file:
+    if items is not None and not is_one_file:
         item_source = _item_source(items, source, options)
-    elif one_file or options.vectors is None:
-        try:
-            item_source = entry.whole() if (entry := tables.items_in(beside, source)) else None
-        except CDLError as problem:
-            if items is not None or not isinstance(source, Table):
-                raise
-            source.warn(f"no table of items is read (--items): {problem}")
+    elif is_one_file or options.vectors is None:
+        item_source = _items_beside(other_entries, source, required=items is not None)
     if item_source is not None and item_source.name == source.name and _is_path(items):
-        item_source, one_file = None, True
+        item_source = None
+        is_one_file = True
     bar.update()
+
     pairs, options = _read_pairs(source, item_source, options)
-    if (
-        item_source is None
-        and pairs.table
-        and (one_file or (options.vectors is None and not options.known_items))
-    ):
-        item_source = item_table.items_among(pairs.table, pairs.roles, options, wanted=one_file)
+    needs_text = is_one_file or (options.vectors is None and not options.known_items)
+    if item_source is None and pairs.table and needs_text:
+        item_source = item_table.items_among(pairs.table, pairs.roles, options, wanted=is_one_file)
         options = replace(options, id_column=pairs.item_column)
     return pairs, item_source, options
 
 
+def _is_same_source(first: Any, second: Any) -> bool:
+    if _is_path(first) and _is_path(second):
+        return os.path.realpath(first) == os.path.realpath(second)
+    return first is second
+
+
+def _items_beside(entries: list[Entry], source: Source, required: bool) -> Source | None:
+    """Read the item table among the other files of the interactions' folder or archive."""
+    try:
+        entry = tables.items_in(entries, source)
+        return entry.whole() if entry else None
+    except CDLError as problem:
+        if required or not isinstance(source, Table):
+            raise
+        source.warn(f"no table of items is read (--items): {problem}")
+        return None
+
+
 def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
-    """Items alone, with no users."""
+    """Read items alone, as the fields of a `Dataset` with no users."""
     source = None if items is None else _item_source(items, None, options)
-    found = _read_items(source, options.item_column, vocabulary, options)
-    assert found is not None
-    none = sp.csr_array((0, len(found.ids)), dtype=np.float32)
-    pairs = {"user_ids": Ids([], "user"), "likes": none, "dismissed": none}
-    return pairs | {"item_ids": found.ids, "content": found.content, "report": _account(found)}
+    catalogue = _read_items(source, options.item_column, vocabulary, options)
+    assert catalogue is not None
+    no_pairs = sp.csr_array((0, len(catalogue.ids)), dtype=np.float32)
+    return {
+        "user_ids": Ids([], "user"),
+        "item_ids": catalogue.ids,
+        "likes": no_pairs,
+        "dismissed": no_pairs,
+        "content": catalogue.content,
+        "report": _account(catalogue),
+    }
 
 
 def _is_path(source: Any) -> bool:
@@ -93,7 +109,8 @@ def _is_path(source: Any) -> bool:
 
 def _item_source(items: Any, pairs: Source | None, options: ReadOptions) -> Source:
     entries = entries_in(items, "the items", options)
-    if not (entry := entries[0] if len(entries) == 1 else tables.items_in(entries, pairs)):
+    entry = entries[0] if len(entries) == 1 else tables.items_in(entries, pairs)
+    if not entry:
         raise cannot_tell("the items", entries)
     return entry.whole()
 
@@ -101,7 +118,7 @@ def _item_source(items: Any, pairs: Source | None, options: ReadOptions) -> Sour
 def _read_pairs(
     source: Source, items: Source | None, options: ReadOptions
 ) -> tuple[Pairs, ReadOptions]:
-    """And the options, with the item table's id column if the interactions showed which it is."""
+    """Read the pairs. The options come back with the items' id column, if the pairs show it."""
     if _holds_items(source) and (isinstance(source, TextFile) or _holds_pairs(items, options)):
         raise CDLError(
             f"{source.name} holds items, not interactions. Are the files swapped? "
@@ -111,23 +128,34 @@ def _read_pairs(
         if isinstance(items, TextFile) and citeulike.is_bag(items):
             return pairs_from_lists(source, sum(1 for _ in items.lines())), options
         return pairs_from_lists(source, None), options
-    ids, by_column = set(id_list(options.known_items)), {}
-    if isinstance(items, Table):
-        given = options.for_table(items.columns, ["id_column"]).id_column
-        names = [named(items, given)] if given else item_roles.id_candidates(items)
-        names = names or [x for x in items.columns if plain(x) in map(plain, source.columns)][:8]
-        by_column = {
-            name: {clean_id(cell_text(x)) for x in items.distinct(name)[0]} for name in names
-        }
-    ids = ids.union(*by_column.values()) - {""}
-    source = shapes.with_a_row_an_object(source, ids, options)
+
+    ids_by_column = _possible_item_ids(items, source, options) if isinstance(items, Table) else {}
+    item_ids = set(id_list(options.known_items)).union(*ids_by_column.values()) - {""}
+    source = shapes.with_a_row_an_object(source, item_ids, options)
     if not options.item_column:
-        shapes.refuse_matrix(source, ids)
-    source, own = shapes.with_a_row_a_pair(source, ids, options)
-    pairs = pairs_from_table(source, ids, own)
-    matches = {name: len(known.intersection(pairs.items.ids)) for name, known in by_column.items()}
-    best = [name for name, count in matches.items() if count == max(matches.values()) > 0]
-    return pairs, replace(options, id_column=best[0]) if len(best) == 1 < len(matches) else options
+        shapes.refuse_matrix(source, item_ids)
+    source, reshaped_options = shapes.with_a_row_a_pair(source, item_ids, options)
+    pairs = pairs_from_table(source, item_ids, reshaped_options)
+
+    matches = {name: len(ids.intersection(pairs.items.ids)) for name, ids in ids_by_column.items()}
+    most = max(matches.values(), default=0)
+    best_columns = [name for name, count in matches.items() if count == most]
+    if most and len(best_columns) == 1 and len(matches) > 1:
+        options = replace(options, id_column=best_columns[0])
+    return pairs, options
+
+
+def _possible_item_ids(items: Table, pairs: Table, options: ReadOptions) -> dict[str, set[str]]:
+    """Collect the values of each column of the item table that may hold the ids."""
+    given = options.for_table(items.columns, ["id_column"]).id_column
+    columns = [named(items, given)] if given else item_roles.id_candidates(items)
+    if not columns:
+        in_pairs = set(map(plain, pairs.columns))
+        columns = [column for column in items.columns if plain(column) in in_pairs][:8]
+    return {
+        column: {clean_id(cell_text(value)) for value in items.distinct(column)[0]}
+        for column in columns
+    }
 
 
 def _holds_items(source: Source) -> bool:
@@ -144,6 +172,7 @@ def _holds_pairs(source: Source | None, options: ReadOptions) -> bool:
 def _read_items(
     source: Source | None, pair_column: str | None, vocabulary: Any, options: ReadOptions
 ) -> Items | None:
+    """Read the items' words, vectors and tags, from whichever sources there are."""
     if isinstance(vocabulary, str | os.PathLike):
         vocabulary = citeulike.read_names(TextFile.read(vocabulary, options.encoding))
     words = None if vocabulary is None else list(vocabulary)
@@ -166,47 +195,67 @@ def _read_items(
 
 
 def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
+    """Number the pairs by the items, and write the report."""
     known = Ids(dict.fromkeys(id_list(options.known_items)), "item")
     if items is None:
-        ids, content = Ids(pairs.items.ids, "item"), no_words(len(pairs.items.ids))
+        ids = Ids(pairs.items.ids, "item")
+        content = no_words(len(ids))
     else:
         match_ids(pairs, items, known, options.id_offset)
         ids = items.ids.extended(pairs.items.ids)
         content = _with_blank_items(items.content, len(ids) - len(items.ids))
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
-    users = Ids(pairs.users.ids, "user")
 
     lines = [_account(pairs)]
     if items is not None:
-        listed = len(items.ids)
-        unliked = np.bincount(read.likes.indices, minlength=len(ids))[:listed] == 0
-        unlisted = [item for item in ids[listed:] if item not in known]
-        counts = {
-            "item(s) have no usable text": int((~items.content.has_any()).sum()),
-            "item(s) have no likes, and are placed by their content alone": int(unliked.sum()),
-            f"item(s) with interactions are not listed ({examples(unlisted)}), "
-            "and are kept with no text": len(unlisted),
-        }
-        items.notes += [f"{count:,} {what}" for what, count in counts.items() if count]
+        _note_gaps(items, ids, read.likes, known)
         lines.append(_account(items))
-    if idle := int((np.diff(read.likes.indptr) == 0).sum()):
-        lines.append(f"{idle:,} user(s) have no likes")
+    without_likes = int((np.diff(read.likes.indptr) == 0).sum())
+    if without_likes:
+        lines.append(f"{without_likes:,} user(s) have no likes")
+
     fields: Fields = {
-        "user_ids": users,
+        "user_ids": Ids(pairs.users.ids, "user"),
         "item_ids": ids,
         "content": content,
         "report": "\n".join(lines),
+        "origin": Origin(options.to_remember() | _chosen_columns(pairs, items)),
     }
     if items is not None and items.dates is not None:
-        fields["item_times"] = np.pad(
-            items.dates, (0, len(ids) - len(items.ids)), constant_values=np.nan
+        unlisted = len(ids) - len(items.ids)
+        fields["item_times"] = np.pad(items.dates, (0, unlisted), constant_values=np.nan)
+    return fields | read._asdict()
+
+
+def _note_gaps(items: Items, all_ids: Ids, likes: sp.csr_array, known: Ids) -> None:
+    """Note the items that lack text, likes, or a row in the item table."""
+    listed = len(items.ids)
+    without_text = int((~items.content.has_any()).sum())
+    if without_text:
+        items.notes.append(f"{without_text:,} item(s) have no usable text")
+    without_likes = int((np.bincount(likes.indices, minlength=len(all_ids))[:listed] == 0).sum())
+    if without_likes:
+        items.notes.append(
+            f"{without_likes:,} item(s) have no likes, and are placed by their content alone"
         )
-    chosen = (
-        {f"{role}_column": x for role, x in pairs.roles._asdict().items()} if pairs.roles else {}
-    )
-    chosen = {name: own for name, own in chosen.items() if not str(own).isdecimal()}
-    chosen = {name: own for name, own in (chosen | (items.chosen if items else {})).items() if own}
-    return fields | read._asdict() | {"origin": Origin(options.to_remember() | chosen)}
+    unlisted = [item for item in all_ids[listed:] if item not in known]
+    if unlisted:
+        items.notes.append(
+            f"{len(unlisted):,} item(s) with interactions are not listed ({examples(unlisted)}), "
+            "and are kept with no text"
+        )
+
+
+def _chosen_columns(pairs: Pairs, items: Items | None) -> dict[str, Any]:
+    """Collect the columns that were chosen, as options. A mere position suits no later file."""
+    chosen = {}
+    if pairs.roles:
+        for role, column in pairs.roles._asdict().items():
+            if not str(column).isdecimal():
+                chosen[f"{role}_column"] = column
+    if items:
+        chosen |= items.chosen
+    return {option: value for option, value in chosen.items() if value}
 
 
 def _account(source: Pairs | Items) -> str:
@@ -214,6 +263,7 @@ def _account(source: Pairs | Items) -> str:
 
 
 def _with_blank_items(content: Content, count: int) -> Content:
+    """Add `count` items of which nothing is known."""
     if not count:
         return content
 

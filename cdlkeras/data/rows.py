@@ -15,9 +15,11 @@ class Rows:
     """
 
     def __init__(self, array: np.ndarray) -> None:
-        self.array, self._room = array, array[:0].copy()
+        self.array = array
+        self._room = array[:0].copy()
 
     def _move(self, array: np.ndarray, count: int) -> None:
+        """Copy the array into room of its own, for `count` rows and half as many again."""
         # The system gives no memory to room that is never written.
         order: Any = "F" if array.strides[0] < array.strides[-1] else "C"
         self._room = np.zeros((count + count // 2 + 64, *array.shape[1:]), array.dtype, order)
@@ -26,22 +28,27 @@ class Rows:
 
     def put(self, rows: np.ndarray | slice, values: Any) -> None:
         """Set some rows, which may lie past the end."""
-        end = rows.stop if isinstance(rows, slice) else rows.max(initial=-1) + 1
-        if not isinstance(rows, slice) and not len(rows):
+        if isinstance(rows, slice):
+            end = rows.stop
+        elif len(rows):
+            end = rows.max() + 1
+        else:
             return
-        if (count := max(end, len(self.array))) > len(self._room):
+        count = max(end, len(self.array))
+        if count > len(self._room):
             self._move(self.array, count)
         self._room[rows] = values
         self.array = self._room[:count]
 
     def add(self, rows: np.ndarray, values: Any) -> None:
-        """A row may come several times."""
+        """Add values to some rows. A row may come several times."""
         if len(self._room) < len(self.array):
             self._move(self.array, len(self.array))
         if len(rows):
             np.add.at(self.array, rows, values)
 
     def replace_from(self, start: int, values: np.ndarray) -> None:
+        """Put these values in place of everything from `start` on."""
         self.array = self.array[:start]
         self.put(slice(start, start + len(values)), values)
 
@@ -52,76 +59,97 @@ class Rows:
 class SparseRows:
     """A sparse matrix, with any further values for each entry.
 
-    The arrays that it is given are only read. A row that is put goes after all others.
+    The arrays that it is given are only read. A row that is put goes into other arrays, whose
+    places are numbered on from the given ones' end.
     """
 
     def __init__(self, starts: np.ndarray, *columns: np.ndarray) -> None:
         """`starts` are as a CSR matrix's. The first two `columns` are its indices and values."""
-        self._given, self._added = columns, [Rows(own[:0]) for own in columns]
+        self._given = columns
+        self._given_starts = starts
+        self._given_count = len(columns[0])
+        self._added = [Rows(column[:0]) for column in columns]
         self._starts = Rows(starts[:-1].astype(np.int64))
         self._ends = Rows(starts[1:].astype(np.int64))
-        self._given_starts, self._tidy_at = starts, 4096
+        self._tidy_at = 4096
 
     @classmethod
     def of(cls, matrix: sp.csr_array, *extras: np.ndarray) -> "SparseRows":
+        """Hold a matrix, and any further values of its entries."""
         return cls(matrix.indptr, matrix.indices, matrix.data, *extras)
 
     def lengths(self, rows: Any) -> np.ndarray:
+        """Count the entries of these rows."""
         return self._ends.array[rows] - self._starts.array[rows]
 
     def entries(self, rows: Any) -> tuple[np.ndarray, ...]:
-        """Some rows' lengths, and end to end their columns, values and further values."""
-        starts, count = self._starts.array[rows], len(self._given[0])
+        """Return some rows' lengths, and end to end their columns, values and further values."""
+        starts = self._starts.array[rows]
         lengths = self._ends.array[rows] - starts
-        ends = np.cumsum(lengths)
-        if not len(ends) or (
-            starts[0] + ends[-1] <= count and (starts == starts[0] + ends - lengths).all()
-        ):
-            span = slice(starts[0], starts[0] + ends[-1]) if len(ends) else slice(0)
-            return lengths, *(column[span] for column in self._given)
+        run = self._as_one_given_run(starts, lengths)
+        if run is not None:
+            return lengths, *(column[run] for column in self._given)
         places = spans(starts, lengths)
-        if starts.min() >= count:
-            return lengths, *(own.array[places - count] for own in self._added)
-        later = np.flatnonzero(places >= count)
-        beyond, places[later] = places[later] - count, 0
-        found = [column[places] for column in self._given]
-        for values, own in zip(found, self._added, strict=True):
-            values[later] = own.array[beyond]
-        return lengths, *found
+        if starts.min() >= self._given_count:
+            return lengths, *(added.array[places - self._given_count] for added in self._added)
+
+        in_added = np.flatnonzero(places >= self._given_count)
+        added_places = places[in_added] - self._given_count
+        places[in_added] = 0
+        columns = [column[places] for column in self._given]
+        for column, added in zip(columns, self._added, strict=True):
+            column[in_added] = added.array[added_places]
+        return lengths, *columns
+
+    def _as_one_given_run(self, starts: np.ndarray, lengths: np.ndarray) -> slice | None:
+        """Find the slice of the given arrays that is just these rows, which saves a copy."""
+        if not len(starts):
+            return slice(0)
+        ends = starts[0] + np.cumsum(lengths)
+        if ends[-1] <= self._given_count and (starts == ends - lengths).all():
+            return slice(starts[0], ends[-1])
+        return None
 
     def take(self, rows: Any, width: int) -> tuple[Any, ...]:
-        """Some rows as a matrix, followed by their entries' further values. They may be views."""
+        """Return some rows as a matrix, and their entries' further values. They may be views."""
         lengths, columns, values, *extras = self.entries(rows)
         starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
         parts = (values, columns.astype(np.int32, copy=False), starts)
         return sp.csr_array(parts, shape=(len(lengths), width)), *extras
 
     def rows_that_may_hold(self, column: int) -> np.ndarray:
-        """Those that were given with it, and all that were put."""
-        found = np.searchsorted(
-            self._given_starts, np.flatnonzero(self._given[0] == column), "right"
-        )
-        return np.union1d(found - 1, np.flatnonzero(self._starts.array >= len(self._given[0])))
+        """Find the rows that were given with this column, and all that were put."""
+        places = np.flatnonzero(self._given[0] == column)
+        given_rows = np.searchsorted(self._given_starts, places, "right") - 1
+        return np.union1d(given_rows, self._rows_that_were_put())
+
+    def _rows_that_were_put(self) -> np.ndarray:
+        return np.flatnonzero(self._starts.array >= self._given_count)
 
     def grow(self, count: int) -> None:
         """Add empty rows, up to `count`."""
         if count > len(self._starts.array):
             for bounds in (self._starts, self._ends):
-                bounds.put(slice(len(bounds.array), count), len(self._given[0]))
+                bounds.put(slice(len(bounds.array), count), self._given_count)
 
     def put(self, rows: np.ndarray, matrix: sp.csr_array, *extras: np.ndarray) -> None:
+        """Replace or add these rows."""
         self.put_entries(rows, matrix.indptr, matrix.indices, matrix.data, *extras)
 
     def put_entries(self, rows: np.ndarray, starts: np.ndarray, *columns: np.ndarray) -> None:
-        end, count = len(self._added[0].array), len(self._given[0])
-        for own, values in zip(self._added, columns, strict=True):
-            own.put(slice(end, end + len(values)), values)
-        starts = starts.astype(np.int64) + count + end
+        """Do the same, from arrays as `__init__` takes them."""
+        added_before = len(self._added[0].array)
+        for added, values in zip(self._added, columns, strict=True):
+            added.put(slice(added_before, added_before + len(values)), values)
+        starts = starts.astype(np.int64) + self._given_count + added_before
         self._starts.put(rows, starts[:-1])
         self._ends.put(rows, starts[1:])
-        if end > self._tidy_at:
-            moved = np.flatnonzero(self._starts.array >= count)
-            lengths, *kept = self.entries(moved)
-            self._added = [Rows(own[:0]) for own in self._given]
-            self._tidy_at = 2 * len(kept[0]) + len(self._starts.array) // 8 + 4096
-            self.put_entries(moved, np.append(0, np.cumsum(lengths)), *kept)
+        if added_before > self._tidy_at:
+            self._drop_replaced_entries()
+
+    def _drop_replaced_entries(self) -> None:
+        rows = self._rows_that_were_put()
+        lengths, *columns = self.entries(rows)
+        self._added = [Rows(column[:0]) for column in self._given]
+        self._tidy_at = 2 * len(columns[0]) + len(self._starts.array) // 8 + 4096
+        self.put_entries(rows, np.append(0, np.cumsum(lengths)), *columns)

@@ -7,23 +7,26 @@ from cdlkeras.errors import CDLError, require_choice
 
 
 def pair_rows(matrix: sp.csr_array) -> np.ndarray:
+    """Return the row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
 def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Ranges, end to end."""
+    """Put ranges end to end: starts [5, 9] and lengths [2, 3] give [5, 6, 9, 10, 11]."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def places_in_rows(matrix: sp.csr_array, order: np.ndarray) -> np.ndarray:
-    """Each pair's place among its user's, when sorted by `order`."""
-    rows, places = pair_rows(matrix), np.empty(matrix.nnz, np.int64)
+    """Find each pair's place among its user's, when sorted by `order`."""
+    rows = pair_rows(matrix)
+    places = np.empty(matrix.nnz, np.int64)
     places[np.lexsort((order, rows))] = np.arange(matrix.nnz) - matrix.indptr[rows]
     return places
 
 
 def keep_pairs(matrix: sp.csr_array, mask: np.ndarray) -> sp.csr_array:
+    """Keep only the marked entries of a matrix."""
     kept_before = np.zeros(len(mask) + 1, matrix.indptr.dtype)
     np.cumsum(mask, out=kept_before[1:])
     parts = matrix.data[mask], matrix.indices[mask], kept_before[matrix.indptr]
@@ -32,9 +35,8 @@ def keep_pairs(matrix: sp.csr_array, mask: np.ndarray) -> sp.csr_array:
 
 def all_but_first(matrix: sp.csr_array, kept: np.ndarray | int, order: np.ndarray) -> np.ndarray:
     """Hold out all but each user's first `kept` pairs, when sorted by `order`."""
-    return (
-        places_in_rows(matrix, order) >= np.broadcast_to(kept, matrix.shape[0])[pair_rows(matrix)]
-    )
+    kept_of_user = np.broadcast_to(kept, matrix.shape[0])
+    return places_in_rows(matrix, order) >= kept_of_user[pair_rows(matrix)]
 
 
 def fraction_of_each_user(
@@ -50,6 +52,7 @@ def fraction_of_each_user(
 def share_by(
     by: str, matrix: sp.csr_array, times: np.ndarray | None, share: float, rng: np.random.Generator
 ) -> np.ndarray:
+    """Hold out a share of each user's pairs, of the items, or of the log's end."""
     require_choice("by", by, ("user", "item", "time"))
     if by == "user":
         return fraction_of_each_user(matrix, share, rng)

@@ -23,10 +23,10 @@ _CITEULIKE = {"citeulike-a": CiteulikeA, "citeulike-t": CiteulikeT}
 
 
 def load(cls: Any, name: str, data_dir: Any, source: Any, options: dict[str, Any]) -> Any:
-    """An instance of `cls`, which is `Dataset`."""
+    """Fetch or open a data set, as an instance of `cls`, which is `Dataset`."""
     data_dir = None if data_dir is None else os.fspath(data_dir)
-    own = _CITEULIKE.get(name.replace("_", "-"))
-    if own is None:
+    builder_class = _CITEULIKE.get(name.replace("_", "-"))
+    if builder_class is None:
         if source is not None:
             raise CDLError("A source is for citeulike-a and -t. Read other local files directly.")
         try:
@@ -38,14 +38,15 @@ def load(cls: Any, name: str, data_dir: Any, source: Any, options: dict[str, Any
         _prepare(builder, name, "download it and give its files with --interactions and --items")
         return _from_ratings(cls, builder, name, options)
 
-    if given := [option for option, value in options.items() if value not in (None, False)]:
+    given = [option for option, value in options.items() if value not in (None, False)]
+    if given:
         raise CDLError(f"{name} has a fixed form, so {given[0]} does not apply. Read its files.")
     if source is not None:
         # Each source gets its own prepared copy, or the first would stand in for all later ones.
         place = os.path.abspath(source) if os.path.exists(source) else source
         tag = hashlib.sha256(os.fsencode(place)).hexdigest()[:12]
         data_dir = os.path.join(data_dir or tfds.core.constants.DATA_DIR, f"cdlkeras-{tag}")
-    builder = own(source=source, data_dir=data_dir)
+    builder = builder_class(source=source, data_dir=data_dir)
     _prepare(builder, name, f"clone {builder.info.homepage} and name the folder with --source")
     return _from_articles(cls, builder, name)
 
@@ -65,6 +66,7 @@ def _prepare(builder: Any, name: str, local_advice: str) -> None:
 
 
 def _from_articles(cls: Any, builder: Any, name: str) -> Any:
+    """Read a CiteULike set, which has one example for each article."""
     batches = list(builder.as_dataset(split="train").ragged_batch(4096))
     articles = {key: tf.concat([batch[key] for batch in batches], 0) for key in batches[0]}
     metadata = builder.info.metadata
@@ -78,29 +80,37 @@ def _from_articles(cls: Any, builder: Any, name: str) -> Any:
         [cell.decode() for cell in articles[key].numpy()] for key in ("item_id", "title", "text")
     )
     vocabulary = metadata["vocabulary"]
-    words: dict[str, Any] = {"texts": texts}
-    if not any(texts):
-        words = {
-            "bag": matrix(articles["words"], articles["counts"].values.numpy(), len(vocabulary))
-        }
-    data = cls.from_matrices(readers.T, vocabulary=vocabulary, item_ids=ids, **words)
+    if any(texts):
+        data = cls.from_matrices(readers.T, texts=texts, vocabulary=vocabulary, item_ids=ids)
+    else:
+        bag = matrix(articles["words"], articles["counts"].values.numpy(), len(vocabulary))
+        data = cls.from_matrices(readers.T, bag, vocabulary=vocabulary, item_ids=ids)
     content = replace(data.content, titles=titles)
     return replace(data, content=content, report=f"{name}: {data.summary()}")
 
 
 def _from_ratings(cls: Any, builder: Any, name: str, options: dict[str, Any]) -> Any:
-    """A set whose rows are interactions that repeat their item's text, as MovieLens's do."""
-    features = builder.info.features
+    """Read a set whose rows are interactions that repeat their item's text, as MovieLens's do."""
     rows = as_table(builder.as_dataset(split="all"), name)
     for column, cells in rows.columns.items():
-        if labels := getattr(features[column], "names", None):
-            named = [np.atleast_1d(np.take(labels, np.array(c, int))) for c in cells.to_pylist()]
-            rows.columns[column] = pa.chunked_array([[LIST_SEPARATOR.join(n) for n in named]])
-    read = ReadOptions.of(options)
-    item = id_columns(rows, (), read)[1]
-    about = [*(read.text_columns or candidates("text", list(rows.columns))), *read.tag_columns]
-    _, first_rows = np.unique(rows.distinct(item)[1], return_index=True)
+        class_names = getattr(builder.info.features[column], "names", None)
+        if class_names:
+            rows.columns[column] = _with_class_names(cells, class_names)
+
+    reading = ReadOptions.of(options)
+    _, item_column = id_columns(rows, (), reading)
+    text_columns = reading.text_columns or candidates("text", list(rows.columns))
+    about_items = (item_column, *text_columns, *reading.tag_columns)
+    _, first_rows = np.unique(rows.distinct(item_column)[1], return_index=True)
     items = {
-        key: cells.take(first_rows) for key, cells in rows.columns.items() if key in (item, *about)
+        column: cells.take(first_rows)
+        for column, cells in rows.columns.items()
+        if column in about_items
     }
     return cls.from_files(rows, as_table(items, f"{name}'s items"), **options)
+
+
+def _with_class_names(cells: pa.ChunkedArray, class_names: list[str]) -> pa.ChunkedArray:
+    """Replace each cell's class number, or list of them, by the names."""
+    names = [np.atleast_1d(np.take(class_names, np.array(cell, int))) for cell in cells.to_pylist()]
+    return pa.chunked_array([[LIST_SEPARATOR.join(cell) for cell in names]])

@@ -15,8 +15,10 @@ from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import Fields, read_dataset
 from cdlkeras.errors import CDLError
 
-_CITATION = "Wang, Chen and Li. Collaborative Topic Regression with Social Regularization for Tag "
-_CITATION += "Recommendation. IJCAI 2013."
+_CITATION = (
+    "Wang, Chen and Li. Collaborative Topic Regression with Social Regularization for Tag "
+    "Recommendation. IJCAI 2013."
+)
 _FILES = ("users.dat", "mult.dat", "vocabulary.dat")
 
 
@@ -75,7 +77,9 @@ class _CiteULike(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # ty
         return {"train": self._generate_examples(data)}
 
     def _generate_examples(self, data: Fields) -> Iterator[tuple[int, dict[str, Any]]]:
-        content, bag, readers = data["content"], data["content"].bag, data["likes"].T.tocsr()
+        content = data["content"]
+        bag = content.bag
+        readers = data["likes"].T.tocsr()
         for row, item in enumerate(data["item_ids"]):
             words = slice(*bag.indptr[row : row + 2])
             example = {

@@ -20,11 +20,12 @@ Time = float | str | date | np.datetime64 | None
 
 
 def is_dated(times: Any) -> Any:
+    """Tell real times from mere places in an order, and from NaN."""
     return times > UNDATED / 2
 
 
 def in_seconds(times: np.ndarray) -> np.ndarray:
-    """Converts each value that can only be in milli-, micro- or nanoseconds."""
+    """Convert each value that can only be in milli-, micro- or nanoseconds."""
     if np.fmax.reduce(times, initial=0) > 1e3 * _PLAUSIBLE[0]:
         times = times.copy()
         for unit in (1e9, 1e6, 1e3):
@@ -33,25 +34,14 @@ def in_seconds(times: np.ndarray) -> np.ndarray:
 
 
 def horizon(log_end: float) -> float:
-    """No fact is later. `log_end` allows for a log that counts in a unit of its own."""
+    """Return the latest time that a fact may have. A log may count in a unit of its own."""
     return max(time.time(), log_end) + _MOST_AHEAD
 
 
 def moment(value: Any, latest: float) -> float:
-    """A number, an ISO 8601 text or a date, which is in UTC unless it says otherwise."""
-    given = value
+    """Read a number, an ISO 8601 text or a date, which is in UTC unless it says otherwise."""
     try:
-        if isinstance(value, str):
-            numeric = re.fullmatch(r"\d+(\.\d*)?", value := value.strip()) and len(value) != 8
-            value = float(value) if numeric else datetime.fromisoformat(value)
-        elif isinstance(value, np.datetime64):
-            value = value.astype("M8[us]").item()
-        if isinstance(value, date):
-            if not isinstance(value, datetime):
-                value = datetime(value.year, value.month, value.day)
-            value = value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        seconds = float(value) if is_number else np.nan
+        seconds = _as_number(value)
     except (ValueError, OverflowError):
         seconds = np.nan
     if seconds > _PLAUSIBLE[1]:
@@ -59,8 +49,25 @@ def moment(value: Any, latest: float) -> float:
     if not UNDATED / 2 < seconds < np.inf:
         raise CDLError(
             "time must be in seconds or milliseconds since 1970, or like 2026-12-01T09:30:00Z; "
-            f"got {str(given)[:40]!r}."
+            f"got {str(value)[:40]!r}."
         )
     if seconds > latest:
-        raise CDLError(f"The time {str(given)[:40]} is over a year ahead. Check its unit.")
+        raise CDLError(f"The time {str(value)[:40]} is over a year ahead. Check its unit.")
     return seconds
+
+
+def _as_number(value: Any) -> float:
+    """Return a date's seconds since 1970, a number itself, or NaN for anything else."""
+    if isinstance(value, str):
+        text = value.strip()
+        is_number = re.fullmatch(r"\d+(\.\d*)?", text) and len(text) != len("20261201")
+        value = float(text) if is_number else datetime.fromisoformat(text)
+    elif isinstance(value, np.datetime64):
+        value = value.astype("M8[us]").item()
+    if isinstance(value, date):
+        if not isinstance(value, datetime):
+            value = datetime(value.year, value.month, value.day)
+        return float(value.replace(tzinfo=value.tzinfo or UTC).timestamp())
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(value)
+    return np.nan

@@ -1,6 +1,6 @@
 """GloVe and word2vec text files: a word and its numbers on each line."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -12,30 +12,15 @@ from cdlkeras.system import PathLike
 
 
 def read_word_vectors(path: PathLike, vocabulary: Sequence[str]) -> np.ndarray:
-    """`[vocabulary, dimensions]`, zero where the file lacks a word. Its first spelling wins."""
-    lines = ((number, line.strip()) for number, line in stream_lines(path) if line.strip())
-    number, first = next(lines, (1, ""))
-    fields = first.split()
-    if len(fields) == 2 and all(field.isdecimal() for field in fields):
-        size = int(fields[1])  # word2vec's header: the numbers of words and dimensions
-    else:
-        size, lines = len(fields) - 1, chain([(number, first)], lines)  # type: ignore[assignment]
-    if not 0 < size <= 100_000:
-        raise CDLError(f"{path}, line {number}: expected a word and its vector, split by spaces.")
-
+    """Read `[vocabulary, dimensions]`, zero for a word the file lacks. Its first spelling wins."""
+    size, lines = _size_and_lines(path)
     missing = dict(Vocabulary.of(vocabulary).columns)
     vectors = np.zeros((len(vocabulary), size), np.float32)
     for number, line in lines:
-        # A few of GloVe's words hold spaces, so a line is split from its end.
         if fold(line.split(maxsplit=1)[0]) not in missing:
             continue
-        word, *numbers = line.rsplit(maxsplit=size)
-        try:
-            vector = np.array(numbers, np.float32)
-        except ValueError:
-            vector = np.array([])
-        overlong = " " in word and word.split()[-1].lstrip("-").replace(".", "", 1).isdecimal()
-        if len(vector) != size or overlong or not np.isfinite(vector).all():
+        word, vector = _word_and_vector(line, size)
+        if vector is None:
             raise CDLError(
                 f"{path}, line {number}: expected a word and {size} numbers. "
                 "Use the text form of the vectors, not the binary one."
@@ -48,3 +33,32 @@ def read_word_vectors(path: PathLike, vocabulary: Sequence[str]) -> np.ndarray:
             "Use vectors for the same language."
         )
     return vectors
+
+
+def _size_and_lines(path: PathLike) -> tuple[int, Iterator[tuple[int, str]]]:
+    """Find the number of dimensions, and return the numbered lines that hold vectors."""
+    lines: Iterator[tuple[int, str]]
+    lines = ((number, line.strip()) for number, line in stream_lines(path) if line.strip())
+    number, first = next(lines, (1, ""))
+    fields = first.split()
+    if len(fields) == 2 and all(field.isdecimal() for field in fields):
+        size = int(fields[1])  # word2vec's header: the numbers of words and dimensions
+    else:
+        size = len(fields) - 1
+        lines = chain([(number, first)], lines)
+    if not 0 < size <= 100_000:
+        raise CDLError(f"{path}, line {number}: expected a word and its vector, split by spaces.")
+    return size, lines
+
+
+def _word_and_vector(line: str, size: int) -> tuple[str, np.ndarray | None]:
+    """Split a line from its end, since a few of GloVe's words hold spaces. None if it is bad."""
+    word, *numbers = line.rsplit(maxsplit=size)
+    try:
+        vector = np.array(numbers, np.float32)
+    except ValueError:
+        return word, None
+    has_extra_number = " " in word and word.split()[-1].lstrip("-").replace(".", "", 1).isdecimal()
+    if len(vector) != size or has_extra_number or not np.isfinite(vector).all():
+        return word, None
+    return word, vector

@@ -1,4 +1,7 @@
-"""From facts to how each pair stands. Neither their order nor a repeat makes a difference."""
+"""From facts to how each pair stands. Neither their order nor a repeat makes a difference.
+
+docs/history.md gives the rules. Facts are sorted by pair, then by time, and then by `Kind`.
+"""
 
 import numpy as np
 
@@ -7,22 +10,28 @@ from cdlkeras.data.history.pairs import Entries
 from cdlkeras.data.times import UNDATED, UNKNOWN, is_dated
 
 _BETWEEN_PLACES = 1e-6  # seconds, between ordered rows that all arrive at once
+_UNKNOWN_BELOW = 1.5 * UNDATED  # between a place in an order, and no time at all
 
 
-def exported(entries: Entries, last: np.ndarray, add: bool = False) -> Facts:
-    """A table's merged pairs as facts: one for a like's first row, and one for a pair's last."""
-    keys, weights, first, live = entries
-    first, liked = np.fmax(first, UNKNOWN), weights > 0
-    kinds = np.where(liked, Kind.MORE if add else Kind.TOTAL, Kind.DISLIKE)
-    lasts = Facts.of(keys, np.fmax(first, last), kinds, weights, True, live)
-    if not (again := liked & (last > first)).any():
-        return lasts
-    kind, weights = (Kind.LIKE, np.minimum(weights, 1)) if add else (Kind.TOTAL, weights)
-    return Facts.joined(Facts.of(keys, first, kind, weights, True, live).take(again), lasts)
+def exported(entries: Entries, last_times: np.ndarray, add_counts: bool = False) -> Facts:
+    """State a table's merged pairs as facts: one for a like's first row, one for a pair's last."""
+    keys, weights, _, live = entries
+    first_times = np.fmax(entries.times, UNKNOWN)
+    is_like = weights > 0
+    kinds = np.where(is_like, Kind.MORE if add_counts else Kind.TOTAL, Kind.DISLIKE)
+    last_rows = Facts.of(keys, np.fmax(first_times, last_times), kinds, weights, True, live)
+    came_again = is_like & (last_times > first_times)
+    if not came_again.any():
+        return last_rows
+    if add_counts:  # the count is added once, by the last row
+        first_rows = Facts.of(keys, first_times, Kind.LIKE, np.minimum(weights, 1), True, live)
+    else:
+        first_rows = Facts.of(keys, first_times, Kind.TOTAL, weights, True, live)
+    return Facts.joined(first_rows.take(came_again), last_rows)
 
 
 def all_facts(entries: Entries, known: Facts, last_times: LastTimes) -> Facts:
-    """The `known` ones, and those that the other entries stand for."""
+    """Return the `known` facts, and those that the entries without any stand for."""
     plain = entries.take(places_of(known.keys, entries.keys) < 0)
     return Facts.joined(known, exported(plain, last_times.of(plain.keys)))
 
@@ -30,96 +39,132 @@ def all_facts(entries: Entries, known: Facts, last_times: LastTimes) -> Facts:
 def with_facts(
     entries: Entries, known: Facts, last_times: LastTimes, new: Facts, now: float = -np.inf
 ) -> tuple[Entries, Facts]:
-    """Sorted entries and their `known` facts, after some `new` ones.
+    """Return sorted entries and their `known` facts, as they are after some `new` ones.
 
     Exported rows that have no time come no earlier than `now`.
     """
-    touched = np.unique(new.keys)
-    met, redone = (places_of(touched, own.keys) >= 0 for own in (entries, known))
-    old = known.take(redone)
-    old = all_facts(entries.take(met), old, last_times) if met.any() else old
-    facts = _distinct(Facts.joined(old, _placed(new, old, now)))
-    entries, known = entries.take(~met).plus(folded(facts)), known.take(~redone)
-    facts = Facts.joined(known, facts)
+    touched_pairs = np.unique(new.keys)
+    entry_is_touched = places_of(touched_pairs, entries.keys) >= 0
+    fact_is_touched = places_of(touched_pairs, known.keys) >= 0
+
+    old = known.take(fact_is_touched)
+    if entry_is_touched.any():
+        old = all_facts(entries.take(entry_is_touched), old, last_times)
+    facts_of_touched = _distinct(Facts.joined(old, _with_times(new, old, now)))
+
+    entries = entries.take(~entry_is_touched).plus(folded(facts_of_touched))
+    facts = Facts.joined(known.take(~fact_is_touched), facts_of_touched)
     return entries, facts.take(np.argsort(facts.keys, kind="stable"))
 
 
-def _placed(new: Facts, old: Facts, now: float) -> Facts:
-    """A row with no time is news only if the last export said otherwise. It is then the latest."""
-    if not (undated := new.exported & ~is_dated(new.times)).any():
+def _last_of_pair(facts: Facts, values: np.ndarray, keys: np.ndarray, absent: float) -> np.ndarray:
+    """Look up for each key the value of its last fact, or else `absent`."""
+    return np.append(values, absent)[places_of(facts.keys, keys)]
+
+
+def _with_times(new: Facts, old: Facts, now: float) -> Facts:
+    """Drop each undated row that repeats the last export, and make the others the latest."""
+    is_undated = new.exported & ~is_dated(new.times)
+    if not is_undated.any():
         return new
     old = old.take(np.lexsort((old.kinds, old.times, old.keys)))
-    said = old.take(old.exported)
-    kinds, weights = (
-        np.append(column, -1)[places_of(said.keys, new.keys)]
-        for column in (said.kinds, said.weights)
-    )
-    repeated = (kinds == new.kinds) & (weights == new.weights) & (kinds != Kind.MORE)
-    latest = np.append(old.times, -np.inf)[places_of(old.keys, new.keys)]
-    own = np.maximum(new.times, now + _BETWEEN_PLACES * (new.times - UNDATED).clip(0))
-    times = np.where(undated, np.maximum(own, np.nextafter(latest, np.inf)), new.times)
-    return new._replace(times=times).take(~(undated & repeated))
+    old_rows = old.take(old.exported)
+    old_kinds = _last_of_pair(old_rows, old_rows.kinds, new.keys, -1)
+    old_weights = _last_of_pair(old_rows, old_rows.weights, new.keys, -1)
+    is_repeat = (old_kinds == new.kinds) & (old_weights == new.weights) & (old_kinds != Kind.MORE)
+
+    after_old_facts = np.nextafter(_last_of_pair(old, old.times, new.keys, -np.inf), np.inf)
+    place_in_order = (new.times - UNDATED).clip(0)
+    from_now = np.maximum(new.times, now + _BETWEEN_PLACES * place_in_order)
+    times = np.where(is_undated, np.maximum(from_now, after_old_facts), new.times)
+    return new._replace(times=times).take(~(is_undated & is_repeat))
 
 
-def _starts(*columns: np.ndarray) -> np.ndarray:
-    """Which entries differ from the one before."""
-    first = np.ones(len(columns[0]), bool)
-    first[1:] = np.logical_or.reduce([own[1:] != own[:-1] for own in columns])
-    return first
+def _starts_run(*columns: np.ndarray) -> np.ndarray:
+    """Mark the entries that differ from the one before in any column."""
+    starts = np.ones(len(columns[0]), bool)
+    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    return starts
 
 
 def _distinct(facts: Facts) -> Facts:
-    """Sorted, and each once. An export that speaks of the same moment again corrects itself."""
-    states = facts.exported & (facts.kinds >= Kind.TOTAL)
-    sameness = (
+    """Sort the facts, and keep each once. An export that repeats a moment corrects itself."""
+    states_pair = facts.exported & (facts.kinds >= Kind.TOTAL)
+    identity = (  # facts that agree in all four are one, of which the last to come is kept
         np.where(facts.exported, -1, facts.weights),
-        np.where(states, Kind.TOTAL, facts.kinds),
+        np.where(states_pair, Kind.TOTAL, facts.kinds),
         facts.times,
         facts.keys,
     )
-    order = np.lexsort(sameness)
-    starts = np.flatnonzero(_starts(*(own[order] for own in sameness)))
+    order = np.lexsort(identity)
+    starts = np.flatnonzero(_starts_run(*(column[order] for column in identity)))
     live = np.logical_and.reduceat(facts.live[order], starts)
     facts = facts.take(np.maximum.reduceat(order, starts))._replace(live=live)
     return facts.take(np.lexsort((facts.weights, facts.kinds, facts.times, facts.keys)))
 
 
+class _ByPair:
+    """Reduces a value of each sorted fact to a value of each pair."""
+
+    def __init__(self, keys: np.ndarray) -> None:
+        is_first = _starts_run(keys)
+        self.starts = np.flatnonzero(is_first)  # [pairs]
+        self.places = np.arange(len(keys))  # [facts]
+        self._pair_of_fact = np.cumsum(is_first) - 1
+
+    def reduce(
+        self, ufunc: np.ufunc, values: np.ndarray, where: np.ndarray, initial: float
+    ) -> np.ndarray:
+        return ufunc.reduceat(np.where(where, values, initial), self.starts)
+
+    def last_place(self, where: np.ndarray) -> np.ndarray:
+        """Find for each fact the place of its pair's last marked fact, or -1."""
+        return self.reduce(np.maximum, self.places, where, -1)[self._pair_of_fact]
+
+
 def folded(facts: Facts) -> Entries:
-    """How each pair of some sorted facts stands. One that was taken back has no entry."""
-    first, places = _starts(facts.keys), np.arange(len(facts.keys))
-    starts, pairs = np.flatnonzero(first), np.cumsum(first) - 1
-
-    def over(how: np.ufunc, values: np.ndarray, mask: np.ndarray, otherwise: float) -> np.ndarray:
-        return how.reduceat(np.where(mask, values, otherwise), starts)
-
+    """Work out how each pair of some sorted facts stands. One that was taken back has no entry."""
+    by_pair = _ByPair(facts.keys)
     # A like lasts from the first that came after any dislike or undo.
-    standing = places > over(np.maximum, places, facts.kinds >= Kind.UNDO, -1)[pairs]
-    since = over(np.minimum, facts.times, standing & (facts.times > 1.5 * UNDATED), np.inf)
-    total = over(np.maximum, places, facts.kinds == Kind.TOTAL, -1)[pairs]
-    counted = standing & (places >= total)
-    more = counted & (facts.kinds == Kind.MORE)
-    weights = over(np.maximum, facts.weights, counted & ~more, 0)
-    if more.any():
-        # A table's counts include the likes that were told singly, and any count of their moment.
-        moments = np.cumsum(_starts(facts.keys, facts.times)) - 1
-        tabled = more & facts.exported
-        singly = more & (np.bincount(moments, tabled)[moments] == 0)
-        logs = _log_count(facts.weights)
-        count = over(np.logaddexp, logs, tabled | (counted & (places == total)), -np.inf)
-        count = np.maximum(count, _log_count(weights))
-        count = np.logaddexp(count, over(np.logaddexp, logs, singly, -np.inf))
-        summed = np.where(count > 0, 1 + count, np.exp(np.minimum(count, 0)))
-        weights = np.where(np.logical_or.reduceat(more, starts), summed, weights)
+    is_standing = by_pair.places > by_pair.last_place(facts.kinds >= Kind.UNDO)
+    weights = _weights(facts, by_pair, is_standing)
+    is_like = weights > 0
 
-    last, liked = np.maximum.reduceat(places, starts), weights > 0
-    times = np.where(liked, since, facts.times[last])
-    times[(times == np.inf) | (times < 1.5 * UNDATED)] = np.nan
-    live = liked & np.logical_and.reduceat(facts.live | ~standing, starts)
-    entries = Entries(facts.keys[starts], weights.astype(np.float32), times, live)
-    return entries.take(facts.kinds[last] != Kind.UNDO)
+    has_time = facts.times > _UNKNOWN_BELOW
+    liked_since = by_pair.reduce(np.minimum, facts.times, is_standing & has_time, np.inf)
+    last_facts = np.maximum.reduceat(by_pair.places, by_pair.starts)
+    times = np.where(is_like, liked_since, facts.times[last_facts])
+    times[(times == np.inf) | (times < _UNKNOWN_BELOW)] = np.nan
+
+    live = is_like & np.logical_and.reduceat(facts.live | ~is_standing, by_pair.starts)
+    entries = Entries(facts.keys[by_pair.starts], weights.astype(np.float32), times, live)
+    return entries.take(facts.kinds[last_facts] != Kind.UNDO)
+
+
+def _weights(facts: Facts, by_pair: _ByPair, is_standing: np.ndarray) -> np.ndarray:
+    """Weigh each pair by its last total and what followed it, `[pairs]`."""
+    last_total = by_pair.last_place(facts.kinds == Kind.TOTAL)
+    is_counted = is_standing & (by_pair.places >= last_total)
+    adds = is_counted & (facts.kinds == Kind.MORE)
+    weights = by_pair.reduce(np.maximum, facts.weights, is_counted & ~adds, 0)
+    if not adds.any():
+        return weights
+
+    # A table's counts include the likes that were told singly, and any count of their moment.
+    moments = np.cumsum(_starts_run(facts.keys, facts.times)) - 1
+    adds_from_table = adds & facts.exported
+    adds_singly = adds & (np.bincount(moments, adds_from_table)[moments] == 0)
+    is_total = is_counted & (by_pair.places == last_total)
+
+    log_counts = _log_count(facts.weights)
+    of_tables = by_pair.reduce(np.logaddexp, log_counts, adds_from_table | is_total, -np.inf)
+    of_events = by_pair.reduce(np.logaddexp, log_counts, adds_singly, -np.inf)
+    log_sum = np.logaddexp(np.maximum(of_tables, _log_count(weights)), of_events)
+    summed = np.where(log_sum > 0, 1 + log_sum, np.exp(np.minimum(log_sum, 0)))
+    return np.where(np.logical_or.reduceat(adds, by_pair.starts), summed, weights)
 
 
 def _log_count(weights: np.ndarray) -> np.ndarray:
-    """A count n above 1 weighs 1 + ln n."""
+    """Recover ln n from a weight. A count n above 1 weighs 1 + ln n, and a smaller one n."""
     with np.errstate(divide="ignore"):
         return np.where(weights > 1, weights - 1.0, np.log(weights, dtype=float))

@@ -20,19 +20,24 @@ from cdlkeras.data.items import (
 from cdlkeras.data.text.tokenizer import fold
 
 CONTENT_FIELDS = ("text", "tags", "categories", "vector")
-_NEVER = Edit(-np.inf, 0)
 
 
 class Text(NamedTuple):
-    """`words` are counts by name, for an item whose `raw` text is not known."""
+    """An item's text. `words` are counts by name, for an item whose `raw` text is not known."""
 
     raw: str
     title: str
     words: dict[str, float]
 
 
+NO_TEXT = Text("", "", {})
+
+
 class ItemFact(NamedTuple):
-    """A field that is None is not spoken of. `embedding` is a text model's vector of `text`."""
+    """What is said of an item at one time.
+
+    A field that is None is not spoken of. `embedding` is a text model's vector of `text`.
+    """
 
     id: str
     time: float = -np.inf
@@ -44,129 +49,174 @@ class ItemFact(NamedTuple):
     embedding: np.ndarray | None = None
 
     def has_content(self) -> bool:
+        """Tell whether it speaks of more than the item's being listed."""
         return any(getattr(self, name) is not None for name in CONTENT_FIELDS)
 
 
 def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[ItemFact]:
-    """What some content says of its items, for a model that reads content of this `form`."""
-    texts, known = content.texts or [""] * len(content), form.vocabulary
-    bag = content.bag if any(texts) and content.vocabulary == known else None
-    if not any(texts):
-        bag = in_terms_of(replace(form, text_model=None, vectors=None), content).bag
-    tagged = content.categories is None or any(x[:1] == TAG_MARK for x in content.vocabulary)
-    given = _given_width(content)
+    """State what some content says of its items, for a model that reads content of this `form`."""
+    texts = content.texts or [""] * len(content)
+    bag = _bag_in_terms_of(form, content)
+    # Without a tag among its words, labels that came with categories say nothing of the tags.
+    speaks_of_tags = content.categories is None or any(map(_is_tag, content.vocabulary))
+    given_width = _given_width(content)
 
-    for row, (id, raw, title) in enumerate(zip(ids, texts, content.titles, strict=True)):
+    for row, (item, raw, title) in enumerate(zip(ids, texts, content.titles, strict=True)):
+        fields: dict[str, Any] = {}
         if content.described is not None and row >= content.described:
-            yield ItemFact(id)
+            yield ItemFact(item)
             continue
-        words, fields = {}, dict[str, Any]()
-        if not raw and bag is not None:
-            own = slice(*bag.indptr[row : row + 2])
-            counts = zip(bag.indices[own].tolist(), bag.data[own].tolist(), strict=True)
-            words = {known[x]: count for x, count in counts if known[x][:1] != TAG_MARK}
+        words = {} if raw or bag is None else _word_counts(bag, row, form.vocabulary)
         if raw or title or words:
             fields["text"] = Text(raw, title, words)
         if content.categories is not None:
             fields["categories"] = content.categories[row]
-        if content.labels is not None and tagged:
-            others = fields.get("categories", ())
-            fields["tags"] = tuple(x for x in content.labels[row] if x not in others)
+        if content.labels is not None and speaks_of_tags:
+            categories = fields.get("categories", ())
+            fields["tags"] = tuple(tag for tag in content.labels[row] if tag not in categories)
         if content.vectors is not None:
-            vector, embedding = content.vectors[row, :given], content.vectors[row, given:]
+            vector = content.vectors[row, :given_width]
+            embedding = content.vectors[row, given_width:]
             fields["vector"] = vector if vector.any() else None
             fields["embedding"] = embedding if len(embedding) and form.text_model else None
-        yield ItemFact(id, **fields)
+        yield ItemFact(item, **fields)
+
+
+def _is_tag(entry: str) -> bool:
+    return entry.startswith(TAG_MARK)
+
+
+def _bag_in_terms_of(form: Content, content: Content) -> sp.csr_array | None:
+    """Return the bag that stands in for missing texts, in the model's columns, if there is one."""
+    if not any(content.texts or ()):
+        return in_terms_of(replace(form, text_model=None, vectors=None), content).bag
+    return content.bag if content.vocabulary == form.vocabulary else None
+
+
+def _word_counts(bag: sp.csr_array, row: int, vocabulary: Sequence[str]) -> dict[str, float]:
+    entries = slice(bag.indptr[row], bag.indptr[row + 1])
+    names = [vocabulary[column] for column in bag.indices[entries].tolist()]
+    counts = bag.data[entries].tolist()
+    return {name: count for name, count in zip(names, counts, strict=True) if not _is_tag(name)}
 
 
 def _given_width(content: Content) -> int:
-    """Of the vectors, less a text model's part."""
+    """Return the width of the vectors, less a text model's part."""
     width = 0 if content.vectors is None else content.vectors.shape[1]
     return width - len(content.text_model.probe if content.text_model else ())
 
 
 def content_of(facts: Sequence[ItemFact], form: Content) -> Content:
-    """Whole items, in the vocabulary and the forms that a model reads."""
-    texts = [fact.text or Text("", "", {}) for fact in facts]
-    raw, vocabulary = [text.raw for text in texts], form.vocabulary
-    if any(raw) and vocabulary:
+    """Make content of whole items, in the vocabulary and the forms that a model reads."""
+    texts = [fact.text or NO_TEXT for fact in facts]
+    raw_texts = [text.raw for text in texts]
+    if any(raw_texts) and form.vocabulary:
         require_named(form)
-    content = read_texts(raw, vocabulary, titles=[text.title for text in texts])
-    entries = [
-        (row, column, count)
-        for row, (fact, text) in enumerate(zip(facts, texts, strict=True))
-        for name, count in (*text.words.items(), *((TAG_MARK + x, 1) for x in fact.tags or ()))
-        if (column := vocabulary.columns.get(fold(name))) is not None
-    ]
-    if entries:
-        rows, columns, counts = zip(*entries, strict=True)
-        added = sp.coo_array((counts, (rows, columns)), content.bag.shape)
-        content = with_entries(content, compact(added))
+    content = read_texts(raw_texts, form.vocabulary, titles=[text.title for text in texts])
+    content = _with_words_and_tags(content, facts)
+
     categories = [tuple(fact.categories or ()) for fact in facts]
-    labels = [
-        tuple(sorted({*(x.tags or ()), *own})) for x, own in zip(facts, categories, strict=True)
-    ]
+    labels = [tuple(sorted({*(fact.tags or ()), *(fact.categories or ())})) for fact in facts]
     content = replace(content, named=form.named, labels=labels, categories=categories)
     if form.vectors is None:
         return content
-    return replace(with_vectors(content, _vectors(facts, raw, form)), text_model=form.text_model)
+    content = with_vectors(content, _vectors(facts, raw_texts, form))
+    return replace(content, text_model=form.text_model)
+
+
+def _with_words_and_tags(content: Content, facts: Sequence[ItemFact]) -> Content:
+    """Add to the bag the counted words and the tags that the vocabulary has."""
+    entries = []
+    for row, fact in enumerate(facts):
+        words = (fact.text or NO_TEXT).words.items()
+        tags = [(TAG_MARK + tag, 1) for tag in fact.tags or ()]
+        for name, count in (*words, *tags):
+            column = content.vocabulary.columns.get(fold(name))
+            if column is not None:
+                entries.append((row, column, count))
+    if not entries:
+        return content
+    rows, columns, counts = zip(*entries, strict=True)
+    added = sp.coo_array((counts, (rows, columns)), content.bag.shape)
+    return with_entries(content, compact(added))
 
 
 def _vectors(facts: Sequence[ItemFact], texts: list[str], form: Content) -> np.ndarray:
+    """Put each item's given vector beside its embedding, which is made if it has none."""
     assert form.vectors is not None
-    given, vectors = _given_width(form), np.zeros((len(facts), form.vectors.shape[1]), np.float32)
-    for own, fact in zip(vectors, facts, strict=True):
+    given_width = _given_width(form)
+    vectors = np.zeros((len(facts), form.vectors.shape[1]), np.float32)
+    for row, fact in enumerate(facts):
         if fact.vector is not None:
-            require_width(given, len(fact.vector))
-            own[:given] = fact.vector
+            require_width(given_width, len(fact.vector))
+            vectors[row, :given_width] = fact.vector
         if fact.embedding is not None:
-            own[given:] = fact.embedding
-    if form.text_model and (rows := [n for n, x in enumerate(facts) if x.embedding is None]):
-        vectors[rows, given:] = form.text_model.embed([texts[row] for row in rows])
+            vectors[row, given_width:] = fact.embedding
+    to_embed = [row for row, fact in enumerate(facts) if fact.embedding is None]
+    if form.text_model and to_embed:
+        vectors[to_embed, given_width:] = form.text_model.embed([texts[row] for row in to_embed])
     return vectors
 
 
 def _digests(value: Any) -> list[int]:
-    """The first is the one to keep. An older model knows a text only by its title or its words."""
+    """Hash each form of a field's value. The first is the one to keep.
+
+    A text has several, since an older model knows it only by its title or its words.
+    """
     if isinstance(value, Text):
-        forms = value.raw, value.title, value.words and repr(sorted(value.words.items()))
-        return [digest(str(own)) for own in forms if own]
-    return [digest("" if value is None else "|".join(map(str, np.asarray(value).tolist())))]
+        words = repr(sorted(value.words.items())) if value.words else ""
+        return [digest(form) for form in (value.raw, value.title, words) if form]
+    if value is None:
+        return [digest("")]
+    return [digest("|".join(map(str, np.asarray(value).tolist())))]
 
 
 def says_the_same(old: Any, new: Any) -> bool:
-    """Of two values of one field."""
+    """Tell whether two values of one field are the same."""
     return _digests(old)[0] in _digests(new)
 
 
 def _with(item: ItemFact, name: str, value: Any) -> ItemFact:
+    """Set one field. If that changes nothing, the item itself comes back."""
     old = getattr(item, name)
-    if old == value if name in ("text", "listed") else says_the_same(old, value):
+    is_same = old == value if name in ("text", "listed") else says_the_same(old, value)
+    if is_same:
         return item
     item = item._replace(**{name: value})
     return item._replace(embedding=None) if name == "text" else item
 
 
 def edited(item: ItemFact, edits: Edits, facts: Iterable[ItemFact]) -> tuple[ItemFact, Edits]:
-    """Each field takes its latest change. An item that is unchanged comes back itself."""
+    """Give each field its latest change. An item that is unchanged comes back itself."""
     edits = dict(edits)
     for fact in facts:
         for name in (*CONTENT_FIELDS, "listed"):
-            if (value := getattr(fact, name)) is not None:
-                said = 0 if name == "listed" else _digests(getattr(item, name))[0]
-                if fact.time > (edit := edits.get(name, _NEVER._replace(exported=said))).time:
-                    item, edits[name] = _with(item, name, value), edit._replace(time=fact.time)
+            value = getattr(fact, name)
+            if value is None:
+                continue
+            edit = edits.get(name) or _before_any_edit(item, name)
+            if fact.time > edit.time:
+                item = _with(item, name, value)
+                edits[name] = edit._replace(time=fact.time)
     return item, edits
 
 
+def _before_any_edit(item: ItemFact, name: str) -> Edit:
+    """Note what the export said of a field, which is what the field still holds."""
+    return Edit(-np.inf, 0 if name == "listed" else _digests(getattr(item, name))[0])
+
+
 def restated(item: ItemFact, edits: Edits, row: ItemFact) -> tuple[ItemFact, Edits]:
-    """An export's row has no time, so it beats a change only if it differs from the last one."""
+    """Apply an export's row. It has no time, so it beats an edit only if the export changed."""
     edits = dict(edits)
     for name in CONTENT_FIELDS:
-        if (value := getattr(row, name)) is not None:
-            if name in edits:
-                if edits[name].exported in (said := _digests(value)):
-                    continue
-                edits[name] = edits[name]._replace(exported=said[0])
-            item = _with(item, name, value)
+        value = getattr(row, name)
+        if value is None:
+            continue
+        if name in edits:
+            digests = _digests(value)
+            if edits[name].exported in digests:
+                continue
+            edits[name] = edits[name]._replace(exported=digests[0])
+        item = _with(item, name, value)
     return item, edits

@@ -21,19 +21,23 @@ def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
     """Replace a threshold that was guessed from these ratings alone by a model's own."""
     if data.guess is None or min_rating in (None, data.min_rating):
         return data
+    # Each of these has the old likes' entries, and then the old dismissals'.
     like_ratings, low_ratings, low_weights, low_times = data.guess
-    liked = np.concatenate([like_ratings, low_ratings]) >= np.float32(min_rating)
-    weights = np.concatenate([data.likes.data, np.maximum(low_weights, 0)]) * liked
-    timed = data.times is not None and low_times is not None
-    times = np.concatenate([data.times, low_times]) if timed else np.full(len(liked), np.nan)
     keys = np.concatenate([keys_of(data.likes), keys_of(data.dismissed)])
-    entries, (users, items) = Entries(keys, weights, times, liked & False), data.likes.shape
-    history = History.from_entries(entries.sorted(), np.arange(users), items)
+    is_like = np.concatenate([like_ratings, low_ratings]) >= np.float32(min_rating)
+    weights = np.concatenate([data.likes.data, np.maximum(low_weights, 0)]) * is_like
+    times = np.full(len(keys), np.nan)
+    if data.times is not None and low_times is not None:
+        times = np.concatenate([data.times, low_times])
+
+    entries = Entries(keys, weights, times, live=np.zeros(len(keys), bool)).sorted()
+    user_count, item_count = data.likes.shape
+    history = History.from_entries(entries, np.arange(user_count), item_count)
     return replace(history.put_in(data), min_rating=min_rating)
 
 
 def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
-    """One of `data`'s matrices in the rows and columns of other ids, which include its own."""
+    """Move one of `data`'s matrices to the rows and columns of ids that include its own."""
     if users == data.user_ids and items == data.item_ids:
         return matrix
     pairs = matrix.tocoo()
@@ -42,7 +46,7 @@ def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> s
 
 
 def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 0) -> Dataset:
-    """Both data sets, in `old`'s rows and vocabulary.
+    """Merge two data sets, in `old`'s rows and vocabulary.
 
     The first `trained` items have been through a fit, and so no longer count as just added.
     """
@@ -50,29 +54,22 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
         return old
     new = with_threshold(new, old.min_rating)
     items = old.item_ids.extended(new.item_ids)
-    rows = items.find(new.item_ids)
+    new_item_rows = items.find(new.item_ids)
+    is_added = flags(old.added, len(items))
+    is_added[:trained] = False
+    is_added[len(old.item_ids) :] = True
 
-    item_times = None
-    if old.item_times is not None or new.item_times is not None:
-        item_times = np.full(len(items), np.nan)
-        for places, own in ((np.arange(len(old.item_ids)), old), (rows, new)):
-            if own.item_times is not None:
-                dated = ~np.isnan(own.item_times)
-                item_times[places[dated]] = own.item_times[dated]
-    added = flags(old.added, len(items))
-    added[:trained], added[len(old.item_ids) :] = False, True
-
-    users, stated, last = _stated(old, new, rows)
-    entries, ledger = _merged_entries(old, stated, last, add_counts)
-    content, edits = _merged_content(old, new, rows)
+    users, incoming, last_times = _incoming_entries(old, new, new_item_rows)
+    entries, ledger = _merged_entries(old, incoming, last_times, add_counts)
+    content, edits = _merged_content(old, new, new_item_rows)
     both = replace(
         old,
         user_ids=users,
         item_ids=items,
         content=content,
         min_rating=new.min_rating if old.min_rating is None else old.min_rating,
-        item_times=item_times,
-        added=added,
+        item_times=_merged_item_times(old, new, new_item_rows, len(items)),
+        added=is_added,
         removed=flags(old.removed, len(items)),
         sampled=new.sampled,
         report="",
@@ -82,81 +79,138 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
     return History.from_entries(entries, np.arange(len(users)), len(items)).put_in(both)
 
 
-def _stated(old: Dataset, new: Dataset, columns: np.ndarray) -> tuple[Ids, Entries, np.ndarray]:
-    """All users; `new`'s entries in their rows, but for erased ones; and each one's last time."""
-    entries, ids = History.of(new).entries(), list(new.user_ids)
-    owners, last = users_of(entries.keys), new.ledger.last_times.of(entries.keys)
+def _merged_item_times(
+    old: Dataset, new: Dataset, new_item_rows: np.ndarray, item_count: int
+) -> np.ndarray | None:
+    if old.item_times is None and new.item_times is None:
+        return None
+    times = np.full(item_count, np.nan)
+    if old.item_times is not None:
+        times[: len(old.item_times)] = old.item_times
+    if new.item_times is not None:
+        has_time = ~np.isnan(new.item_times)
+        times[new_item_rows[has_time]] = new.item_times[has_time]
+    return times
+
+
+def _incoming_entries(
+    old: Dataset, new: Dataset, new_item_rows: np.ndarray
+) -> tuple[Ids, Entries, np.ndarray]:
+    """Renumber `new`'s entries for the merged data, less what erased users did.
+
+    Returns:
+        All users, the sorted entries, and when the table last spoke of each.
+    """
+    entries = History.of(new).entries()
+    last_times = new.ledger.last_times.of(entries.keys)
+    user_ids = list(new.user_ids)
     if old.ledger.erased:
-        erased = old.ledger.erasure_times(ids)
-        entries, kept = after_erasure(entries, last, erased[owners])
-        entries, last, owners = entries.take(kept), last[kept], owners[kept]
-        present = np.isinf(erased) | (np.bincount(owners, minlength=len(ids)) > 0)
-        ids = new.user_ids.take(np.flatnonzero(present))
-    users = old.user_ids.extended(ids)
-    rows = users.find(new.user_ids)[owners]
+        erased_at = old.ledger.erasure_times(user_ids)
+        entries, is_kept = after_erasure(entries, last_times, erased_at[users_of(entries.keys)])
+        entries = entries.take(is_kept)
+        last_times = last_times[is_kept]
+        has_entries = np.bincount(users_of(entries.keys), minlength=len(user_ids)) > 0
+        user_ids = new.user_ids.take(np.flatnonzero(np.isinf(erased_at) | has_entries))
+
+    users = old.user_ids.extended(user_ids)
+    user_rows = users.find(new.user_ids)[users_of(entries.keys)]
     if old.order is not None and new.order is not None:
         # Each user's new rows come after their old ones.
-        before = np.zeros(len(users))
-        np.fmax.at(before, pair_rows(old.likes), old.order + 1)
-        entries = entries._replace(times=entries.times + before[rows] * ~is_dated(entries.times))
-    keys = pair_keys(rows, columns[items_of(entries.keys)])
+        old_rows_of_user = np.zeros(len(users))
+        np.fmax.at(old_rows_of_user, pair_rows(old.likes), old.order + 1)
+        shift = old_rows_of_user[user_rows] * ~is_dated(entries.times)
+        entries = entries._replace(times=entries.times + shift)
+    keys = pair_keys(user_rows, new_item_rows[items_of(entries.keys)])
     order = np.argsort(keys, kind="stable")
-    return users, entries._replace(keys=keys).take(order), last[order]
+    return users, entries._replace(keys=keys).take(order), last_times[order]
 
 
 def after_erasure(
-    entries: Entries, last: np.ndarray, erased: np.ndarray
+    entries: Entries, last_times: np.ndarray, erased_at: np.ndarray
 ) -> tuple[Entries, np.ndarray]:
-    """A table's entries as they stand after their users' erasures, and which of them remain."""
-    earlier = np.fmax(entries.times, UNKNOWN) <= erased
-    kept = ~earlier | (last > erased)
-    if not kept.all():
+    """Return a table's entries as they stand after their users' erasures, and which remain."""
+    began_earlier = np.fmax(entries.times, UNKNOWN) <= erased_at
+    is_kept = ~began_earlier | (last_times > erased_at)
+    if not is_kept.all():
         warnings.warn(
-            f"Left out {np.sum(~kept):,} pair(s) of erased users that are not dated after the "
+            f"Left out {np.sum(~is_kept):,} pair(s) of erased users that are not dated after the "
             "erasure. Remove them from your export too.",
             stacklevel=2,
         )
-    return entries._replace(times=np.where(earlier, last, entries.times)), kept
+    return entries._replace(times=np.where(began_earlier, last_times, entries.times)), is_kept
 
 
 def _merged_entries(
-    old: Dataset, new: Entries, last: np.ndarray, add: bool
+    old: Dataset, incoming: Entries, incoming_last_times: np.ndarray, add_counts: bool
 ) -> tuple[Entries, Ledger]:
-    """Only the pairs on which the two differ become facts."""
-    entries, ledger = History.of(old).entries(), old.ledger
-    places, dated = places_of(entries.keys, new.keys), is_dated(new.times)
-    simple = places_of(ledger.facts.keys, new.keys) < 0
-    fresh, same = simple & (places < 0) & ~(add & dated), simple & (places >= 0) & (not add)
-    at, own = places[same], new.take(same)
-    lasts = np.fmax(ledger.last_times.of(own.keys), own.times), np.fmax(last[same], own.times)
-    same[same] = (entries.weights[at] == own.weights) & (
-        ~dated[same] | (entries.times[at] == own.times) & np.equal(*lasts)
-    )
-    facts = exported(new.take(others := ~(fresh | same)), last[others], add)
-    last_times = ledger.last_times.plus(new.keys[fresh], last[fresh])
-    entries, facts = with_facts(entries.plus(new.take(fresh)), ledger.facts, last_times, facts)
+    """Merge the pairs. Only those on which the two differ become facts, which are costly."""
+    entries = History.of(old).entries()
+    ledger = old.ledger
+    old_places = places_of(entries.keys, incoming.keys)
+    is_known = old_places >= 0
+    has_no_facts = places_of(ledger.facts.keys, incoming.keys) < 0
+
+    # A dated count needs a fact, so that it is not added again when the same file comes twice.
+    is_new = has_no_facts & ~is_known & ~(add_counts & is_dated(incoming.times))
+    is_repeat = np.zeros(len(is_new), bool)
+    if not add_counts:
+        compared = has_no_facts & is_known
+        held = entries.take(old_places[compared])
+        is_repeat[compared] = _are_the_same(
+            held,
+            ledger.last_times.of(held.keys),
+            incoming.take(compared),
+            incoming_last_times[compared],
+        )
+    differs = ~(is_new | is_repeat)
+    new_facts = exported(incoming.take(differs), incoming_last_times[differs], add_counts)
+
+    entries = entries.plus(incoming.take(is_new))
+    last_times = ledger.last_times.plus(incoming.keys[is_new], incoming_last_times[is_new])
+    entries, facts = with_facts(entries, ledger.facts, last_times, new_facts)
     return entries, replace(ledger, facts=facts, last_times=last_times)
 
 
+def _are_the_same(
+    held: Entries, held_last_times: np.ndarray, incoming: Entries, incoming_last_times: np.ndarray
+) -> np.ndarray:
+    """Tell which pairs an export repeats: their weight and, if it has them, their times."""
+    same_first_time = held.times == incoming.times
+    held_until = np.fmax(held_last_times, incoming.times)
+    incoming_until = np.fmax(incoming_last_times, incoming.times)
+    same_times = same_first_time & (held_until == incoming_until)
+    return (held.weights == incoming.weights) & (same_times | ~is_dated(incoming.times))
+
+
 def _merged_content(
-    old: Dataset, new: Dataset, rows: np.ndarray
+    old: Dataset, new: Dataset, new_item_rows: np.ndarray
 ) -> tuple[Content, dict[str, Edits]]:
-    form, count, edits = old.content, len(old.item_ids), dict(old.ledger.edits)
-    if new.content is form:
-        return form, edits
-    known = rows[rows < count]
-    items = facts_in(old.item_ids.take(known), form.take(known), form)
+    """Add the new items' content, and restate the known items'."""
+    content = old.content
+    edits = dict(old.ledger.edits)
+    if new.content is content:
+        return content, edits
+    old_count = len(old.item_ids)
+    known_rows = new_item_rows[new_item_rows < old_count]
+    known_items = facts_in(old.item_ids.take(known_rows), content.take(known_rows), content)
+    incoming_items = facts_in(new.item_ids, new.content, content)
+
     changed: dict[int, ItemFact] = {}
-    for row, said in zip(rows.tolist(), facts_in(new.item_ids, new.content, form), strict=True):
-        if row >= count:
-            changed[row] = said
-        elif (item := next(items)) and not new.content.incidental:
-            after, own = restated(item, edits.get(item.id, {}), said)
-            edits |= {item.id: own} if own else {}
-            changed |= {} if after is item else {row: after}
+    for row, incoming in zip(new_item_rows.tolist(), incoming_items, strict=True):
+        if row >= old_count:
+            changed[row] = incoming
+        elif not new.content.incidental:
+            before = next(known_items)
+            after, item_edits = restated(before, edits.get(before.id, {}), incoming)
+            if item_edits:
+                edits[before.id] = item_edits
+            if after is not before:
+                changed[row] = after
     if not changed:
-        return form, edits
-    source = np.arange(max(count, max(changed) + 1))
-    source[list(changed)] = count + np.arange(len(changed))
-    both = form.followed_by(content_of(list(changed.values()), form)).take(source)
-    return replace(both, columns=form.columns or new.content.columns), edits
+        return content, edits
+
+    # The changed items go after all old ones, and are then picked into their rows.
+    extended = content.followed_by(content_of(list(changed.values()), content))
+    sources = np.arange(max(old_count, max(changed) + 1))
+    sources[list(changed)] = old_count + np.arange(len(changed))
+    return replace(extended.take(sources), columns=content.columns or new.content.columns), edits

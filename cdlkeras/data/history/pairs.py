@@ -21,21 +21,25 @@ class Entries(NamedTuple):
     live: np.ndarray
 
     def take(self, which: np.ndarray) -> "Entries":
+        """Pick some entries, by a mask or by their places."""
         return Entries(*(column[which] for column in self))
 
     def sorted(self) -> "Entries":
+        """Put the entries in the order of their keys."""
         in_order = np.all(self.keys[1:] > self.keys[:-1])
         return self if in_order else self.take(np.argsort(self.keys, kind="stable"))
 
     def plus(self, others: "Entries") -> "Entries":
-        """Both are sorted, and have no key in common."""
+        """Merge in other entries. Both are sorted, and have no key in common."""
         if not len(others.keys):
             return self
-        theirs = np.zeros(len(self.keys) + len(others.keys), bool)
-        theirs[np.searchsorted(self.keys, others.keys) + np.arange(len(others.keys))] = True
-        both, ours = Entries(*(np.empty(len(theirs), own.dtype) for own in self)), ~theirs
-        for column, own, other in zip(both, self, others, strict=True):
-            column[ours], column[theirs] = own, other
+        is_theirs = np.zeros(len(self.keys) + len(others.keys), bool)
+        is_theirs[np.searchsorted(self.keys, others.keys) + np.arange(len(others.keys))] = True
+        is_ours = ~is_theirs
+        both = Entries(*(np.empty(len(is_theirs), column.dtype) for column in self))
+        for column, our_values, their_values in zip(both, self, others, strict=True):
+            column[is_ours] = our_values
+            column[is_theirs] = their_values
         return both
 
 
@@ -53,61 +57,78 @@ class History(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset) -> "History":
-        likes, low = cls.of_likes(data), keys_of(data.dismissed)
-        if not len(low):
+        """Gather a data set's likes and dismissals."""
+        likes = cls.of_likes(data)
+        keys = keys_of(data.dismissed)
+        if not len(keys):
             return likes
-        times, none = data.ledger.last_times.of(low), np.zeros(len(low), bool)
-        both = likes.entries().plus(Entries(low, none.astype(np.float32), times, none))
-        return cls.from_entries(both, np.arange(data.likes.shape[0]), data.likes.shape[1])
+        dismissals = Entries(
+            keys,
+            weights=np.zeros(len(keys), np.float32),
+            times=data.ledger.last_times.of(keys),
+            live=np.zeros(len(keys), bool),
+        )
+        user_count, item_count = data.likes.shape
+        return cls.from_entries(likes.entries().plus(dismissals), np.arange(user_count), item_count)
 
     @classmethod
     def of_likes(cls, data: Dataset, users: np.ndarray | None = None) -> "History":
-        """The likes alone, of all users or of some."""
-        likes = data.likes if users is None else data.likes[users]
-        own = (
-            slice(None) if users is None else spans(data.likes.indptr[users], np.diff(likes.indptr))
-        )
+        """Gather the likes alone, of all users or of some."""
+        likes = data.likes
+        places: slice | np.ndarray = slice(None)
+        if users is not None:
+            likes = data.likes[users]
+            places = spans(data.likes.indptr[users], np.diff(likes.indptr))
         # One value that is repeated takes no memory.
-        times = np.broadcast_to(np.nan, likes.nnz) if data.times is None else data.times[own]
+        times = np.broadcast_to(np.nan, likes.nnz) if data.times is None else data.times[places]
+        live = np.broadcast_to(False, likes.nnz) if data.live is None else data.live[places]
         if data.order is not None:
-            times = np.where(np.isnan(times), UNDATED + data.order[own], times)
-        live = np.broadcast_to(False, likes.nnz) if data.live is None else data.live[own]
+            times = np.where(np.isnan(times), UNDATED + data.order[places], times)
         return cls(likes, times, live)
 
     @classmethod
     def from_entries(cls, entries: Entries, users: np.ndarray, items: int) -> "History":
-        """From sorted entries, with a row for each of their ascending `users`."""
+        """Lay out sorted entries, with a row for each of their ascending `users`."""
         firsts = np.searchsorted(entries.keys, pair_keys(users, np.int32(0)))
         starts = np.append(firsts, len(entries.keys)).astype(np.int32)
-        parts = entries.weights, items_of(entries.keys), starts
-        return cls(sp.csr_array(parts, shape=(len(users), items)), entries.times, entries.live)
+        pairs = sp.csr_array((entries.weights, items_of(entries.keys), starts), (len(users), items))
+        return cls(pairs, entries.times, entries.live)
 
     def entries(self, users: np.ndarray | None = None) -> Entries:
-        """With `users`, those are the rows' numbers."""
+        """List the entries. `users` gives each row another number in their keys."""
         return Entries(keys_of(self.pairs, users), self.pairs.data, self.times, self.live)
 
     def where(self, mask: np.ndarray) -> "History":
+        """Keep only some entries."""
         return History(keep_pairs(self.pairs, mask), self.times[mask], self.live[mask])
 
     def take(self, users: np.ndarray) -> "History":
+        """Keep only some users' rows."""
         pairs = self.pairs[users]
-        own = spans(self.pairs.indptr[users], np.diff(pairs.indptr))
-        return History(pairs, self.times[own], self.live[own])
+        places = spans(self.pairs.indptr[users], np.diff(pairs.indptr))
+        return History(pairs, self.times[places], self.live[places])
 
     def put_in(self, data: Dataset) -> Dataset:
-        liked = self.pairs.data > 0
-        likes, times, live = self if liked.all() else self.where(liked)
-        low, order = self.where(~liked), None
-        low.pairs.data[:] = 1
-        dated = is_dated(low.times)
-        last_times = data.ledger.last_times.plus(keys_of(low.pairs)[dated], low.times[dated])
-        if (undated := times < UNDATED / 2).any():
-            order = np.where(undated, times - UNDATED, np.nan)
-            times = np.where(undated, np.nan, times)
+        """Make a copy of `data` that has these likes and dismissals."""
+        is_like = self.pairs.data > 0
+        likes, times, live = self if is_like.all() else self.where(is_like)
+
+        dismissals = self.where(~is_like)
+        dismissals.pairs.data[:] = 1
+        has_time = is_dated(dismissals.times)
+        last_times = data.ledger.last_times.plus(
+            keys_of(dismissals.pairs)[has_time], dismissals.times[has_time]
+        )
+
+        order = None
+        has_only_place = times < UNDATED / 2
+        if has_only_place.any():
+            order = np.where(has_only_place, times - UNDATED, np.nan)
+            times = np.where(has_only_place, np.nan, times)
         return replace(
             data,
             likes=likes,
-            dismissed=low.pairs,
+            dismissed=dismissals.pairs,
             times=None if np.isnan(times).all() else times,
             order=order,
             live=live if live.any() else None,
@@ -117,6 +138,7 @@ class History(NamedTuple):
 
 
 def keys_of(matrix: sp.csr_array, users: np.ndarray | None = None) -> np.ndarray:
+    """Make the key of each stored entry. `users` gives each row another number."""
     users = np.arange(matrix.shape[0]) if users is None else users
     keys = np.repeat(pair_keys(users, np.int32(0)), np.diff(matrix.indptr))
     keys |= matrix.indices

@@ -1,12 +1,11 @@
 """A model's items, read again from their text with a vocabulary of their own."""
 
 from dataclasses import replace
-from typing import Any
 
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.history.item_facts import Text, facts_in
+from cdlkeras.data.history.item_facts import NO_TEXT, facts_in
 from cdlkeras.data.items import with_tags, with_vectors
 from cdlkeras.errors import CDLError
 
@@ -14,27 +13,34 @@ _MOST_WITHOUT_TEXT = 0.5
 
 
 def reread(data: Dataset, name: str) -> Content:
-    """Items that came as a bag of words have no more to give, and stay as they are."""
-    content, reading = data.content, data.origin.reading
+    """Choose the vocabulary anew. Items that came as a bag of words stay as they are."""
+    content = data.content
     if content.vectors is not None:
         content = with_vectors(content, content.vectors)  # an older model checked them less
     facts = list(facts_in(data.item_ids, content, content))
-    texts = [fact.text or Text("", "", {}) for fact in facts]
+    texts = [fact.text or NO_TEXT for fact in facts]
     if sum(bool(text.words) for text in texts) > _MOST_WITHOUT_TEXT * len(texts):
-        if data.origin.sized_itself is None and any(text.words and text.title for text in texts):
+        is_older_model = data.origin.sized_itself is None
+        if is_older_model and any(text.words and text.title for text in texts):
             columns = f", with the columns {', '.join(content.columns)}" if content.columns else ""
             raise CDLError(
                 f"{name} is from an older cdlkeras, and does not hold its items' text. Give the "
                 f"item table that it was trained on with --items FILE (items=){columns}."
             )
         return content
-    how: dict[str, Any] = {x: reading[x] for x in ("vocabulary_size", "stop_words") if x in reading}
-    raw = [text.raw or " ".join(text.words) or text.title for text in texts]
-    fresh = read_texts(raw, titles=content.titles, **how)
-    # A label such as "in_stock=true" is only to filter by.
-    known = content.vocabulary.columns
-    tags = [[x for x in fact.tags or () if "=" not in x or TAG_MARK + x in known] for fact in facts]
-    fresh = with_tags(fresh, tags) if any(tags) else fresh
+
+    reading = data.origin.reading
+    options = {key: reading[key] for key in ("vocabulary_size", "stop_words") if key in reading}
+    raw_texts = [text.raw or " ".join(text.words) or text.title for text in texts]
+    fresh = read_texts(raw_texts, titles=content.titles, **options)
+
+    def is_for_the_encoder(tag: str) -> bool:
+        """A label such as "in_stock=true" is only to filter by, unless it was a word before."""
+        return "=" not in tag or TAG_MARK + tag in content.vocabulary.columns
+
+    tags = [list(filter(is_for_the_encoder, fact.tags or ())) for fact in facts]
+    if any(tags):
+        fresh = with_tags(fresh, tags)
     return replace(
         content, bag=fresh.bag, vocabulary=fresh.vocabulary, tokens=fresh.tokens, named=True
     )
