@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data import splits
-from cdlkeras.data.columns.pairs import Guess
+from cdlkeras.data.columns.likes import Guess
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.facts import Ledger
 from cdlkeras.data.generated import generate

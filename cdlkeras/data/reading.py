@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.columns import item_roles, item_table, shapes, tables
+from cdlkeras.data.columns import item_roles, item_table, shapes, side_files, tables
 from cdlkeras.data.columns.item_table import Items
+from cdlkeras.data.columns.likes import to_likes
 from cdlkeras.data.columns.matching import match_ids
-from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table, to_likes
+from cdlkeras.data.columns.pairs import Pairs, pairs_from_lists, pairs_from_table
 from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.content import Content
@@ -186,11 +187,11 @@ def _read_items(
             )
         items = item_table.items_from_bag(source, words)
     if options.vectors is not None:
-        items = item_table.add_vectors(items, options.vectors, pair_column)
+        items = side_files.add_vectors(items, options.vectors, pair_column)
     if options.tags is not None:
         if items is None:
             raise CDLError("Tags need the items too. Give an item table, if only of ids.")
-        item_table.add_tags(items, pair_column, options)
+        side_files.add_tags(items, pair_column, options)
     return items
 
 

@@ -10,6 +10,7 @@ from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.errors import CDLError, examples
 
 MAX_KINDS = 40
+_NOT_SET = ("0", "false", "no", "n", "f")
 _AGAINST = re.compile(
     r"\b(dislik|un(lik|fav|sav|follow|subscrib|star|bookmark)|down ?vot|skip|hid(e|den)"
     r"|block|remov|delet"
@@ -32,21 +33,25 @@ _CALLED_OFF = re.compile(
 
 
 def default_weight(kind: str) -> float:
+    """Weigh an event by its name: -1 if it speaks against the item, 0 if it says nothing, or 1."""
     words = words_of(kind)
-    return -1.0 if _AGAINST.search(words) else 0.0 if _NEUTRAL.search(words) else 1.0
+    if _AGAINST.search(words):
+        return -1.0
+    return 0.0 if _NEUTRAL.search(words) else 1.0
 
 
 def weight_of(kind: str, given: Mapping[str, float]) -> float:
+    """Look up an event's given weight, in any case, or else its default."""
     weights = {name.casefold(): weight for name, weight in given.items()}
     return weights.get(kind.casefold(), default_weight(kind))
 
 
 def look_like_events(cells: Sequence[str]) -> bool:
+    """Tell whether the cells are a few kinds, most of which are names of events."""
     kinds = {words_of(cell) for cell in cells}
+    short_kinds = [kind for kind in kinds if kind.count(" ") < 3]
     known = sum(
-        any(p.search(kind) for p in (_AGAINST, _NEUTRAL, _FOR))
-        for kind in kinds
-        if kind.count(" ") < 3
+        any(pattern.search(kind) for pattern in (_AGAINST, _NEUTRAL, _FOR)) for kind in short_kinds
     )
     return 1 < len(kinds) <= MAX_KINDS and known > max(len(kinds) / 2, 1)
 
@@ -54,49 +59,60 @@ def look_like_events(cells: Sequence[str]) -> bool:
 def read_events(
     table: Table, column: str, given: Mapping[str, float], remembered: Mapping[str, float]
 ) -> np.ndarray:
-    """Each row's weight: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
+    """Weigh each row: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
     cells, codes = table.distinct(column)
     kinds = [cell_text(cell).casefold() for cell in cells]
-    given = {k.casefold(): w for k, w in given.items()}
+    given = {name.casefold(): weight for name, weight in given.items()}
     if given and not given.keys() & set(kinds):
         raise CDLError(
             f"{table.name}: the column {column!r} has no event {examples(given)}. "
             f"It has {examples(dict.fromkeys(kinds), 10)}."
         )
     weights = [weight_of(kind, {**remembered, **given}) for kind in kinds]
-    counts, meanings = np.bincount(codes), []
-    for index in np.argsort(-counts, kind="stable")[:12]:
-        weight = weights[index]
-        meaning = f"weigh {weight:g}" if weight > 0 else "only seen" if weight else "not used"
-        meanings.append(f"{counts[index]:,} {kinds[index][:30]!r} {meaning}")
+    counts = np.bincount(codes)
+    meanings = [
+        f"{counts[index]:,} {kinds[index][:30]!r} {_meaning(weights[index])}"
+        for index in np.argsort(-counts, kind="stable")[:12]
+    ]
     table.notes.append(f"events (--events NAME=WEIGHT): {', '.join(meanings)}")
-    if lacking := given.keys() - set(kinds):
+    lacking = given.keys() - set(kinds)
+    if lacking:
         table.warn(f"no row has the event {examples(sorted(lacking))}. Check --events.")
     return np.array(weights, np.float32)[codes]
 
 
+def _meaning(weight: float) -> str:
+    if weight > 0:
+        return f"weigh {weight:g}"
+    return "only seen" if weight else "not used"
+
+
 def _called_off(table: Table, column: str) -> np.ndarray:
-    """By a status's words; or by a flag or a date, under a name such as "cancelled_at"."""
+    """Mark rows by their status; or by a flag or a date, under a name such as "cancelled_at"."""
     cells, codes = table.distinct(column)
     texts = [cell_text(cell).casefold() for cell in cells]
-    if _CALLED_OFF.search(words_of(column)) and not words_of(column).endswith(("status", "state")):
-        return np.array(
-            [not is_blank(x) and x not in ("0", "false", "no", "n", "f") for x in texts]
-        )[codes]
-    off = np.array([bool(_CALLED_OFF.search(words_of(x))) for x in texts])[codes]
+    name = words_of(column)
+    if _CALLED_OFF.search(name) and not name.endswith(("status", "state")):
+        is_set = [not is_blank(text) and text not in _NOT_SET for text in texts]
+        return np.array(is_set)[codes]
+    is_off = np.array([bool(_CALLED_OFF.search(words_of(text))) for text in texts])[codes]
+
     # Some shops give the status only on an order's first line.
-    orders = table.distinct(next(iter(table.columns)))[1]
-    repeats = np.array([not x for x in texts])[codes] & (np.diff(orders, prepend=-1) == 0)
-    return off[np.maximum.accumulate(np.where(repeats, 0, np.arange(len(off))))]
+    _, orders = table.distinct(next(iter(table.columns)))
+    has_no_status = np.array([not text for text in texts])[codes]
+    follows_line_above = has_no_status & (np.diff(orders, prepend=-1) == 0)
+    deciding_row = np.maximum.accumulate(np.where(follows_line_above, 0, np.arange(len(is_off))))
+    return is_off[deciding_row]
 
 
 def status_columns(table: Table, free: Sequence[str]) -> list[str]:
-    """Those that call some rows off, such as an order's status and its payment's."""
+    """Find the columns that call some rows off, such as an order's and a payment's status."""
     named = [name for name in free if candidates("status", [name])] if table.has_header else []
     return [name for name in named if _called_off(table, name).any()]
 
 
 def leave_out_called_off(table: Table, columns: Sequence[str]) -> None:
+    """Drop the rows that any of these columns calls off, and say so."""
     for name in columns:
         what = f"cancelled, failed or refunded row(s), by {name!r} (--status-column)"
         table.leave_out(_called_off(table, name), what)

@@ -1,5 +1,6 @@
 """Decides which columns of the item table hold the id, the date and the text."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -14,115 +15,132 @@ from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 
 _STRUCTURE = re.compile(r"""\[\s*([\[{"']|]$)|\{\s*(u?["']|}$)""")
+_PLAIN_ID = re.compile(r"[\w.:/-]+")
 _ROWS_TO_CALL_CONSTANT = 5
 
 
 def id_column(table: Table, given: str | None, pair_column: str | None) -> str:
-    """The item table's ids: by preference, under the name that the interactions use."""
+    """Find the item table's ids: by preference, under the name that the interactions use."""
     names = list(table.columns)
     if given is not None:
         return named(table, given)
     if not table.has_header:
-        if len(names) == 1 and any(
-            not re.fullmatch(r"[\w.:/-]+", x) for x in table.sample(names[0])
-        ):
+        is_one_column = len(names) == 1
+        if is_one_column and not all(map(_PLAIN_ID.fullmatch, table.sample(names[0]))):
             raise missing(table, "item id", "id")
         return names[0]
-    same = [name for name in names if pair_column and plain(name) == plain(pair_column)]
-    fits = {name: name_fit("item", name) for name in names if name not in table.nested}
-    by_role = [name for name, fit in fits.items() if fit == max(fits.values()) > 0]
-    by_role = [name for name in by_role if named_as_not_text(name)] or by_role
-    plain_id = candidates("id", names)
+
+    as_in_pairs = [name for name in names if pair_column and plain(name) == plain(pair_column)]
+    for_items = _best_named_for_items(table)
+    plain_ids = candidates("id", names)
     # Beside "id", a column called "product" or "article" is the item's text.
-    if plain_id and all(look_of(table.sample(name)) == "text" for name in same or by_role):
-        same, by_role = [], []
-    found = only(
-        table, "item id", same or _telling_apart(table, [*dict.fromkeys(by_role + plain_id)]), "id"
-    )
-    if found is None:
+    are_texts = (look_of(table.sample(name)) == "text" for name in as_in_pairs or for_items)
+    if plain_ids and all(are_texts):
+        rivals = _telling_apart(table, plain_ids)
+    else:
+        rivals = as_in_pairs or _telling_apart(table, list(dict.fromkeys(for_items + plain_ids)))
+    column = only(table, "item id", rivals, "id")
+    if column is None:
         raise missing(table, "item id", "id")
-    return found
+    return column
+
+
+def _best_named_for_items(table: Table) -> list[str]:
+    """Find the columns whose names fit an item best; among them, any that are named as ids."""
+    fits = {name: name_fit("item", name) for name in table.columns if name not in table.nested}
+    best = [name for name, fit in fits.items() if fit > 0 and fit == max(fits.values())]
+    return [name for name in best if named_as_not_text(name)] or best
 
 
 def _telling_apart(table: Table, names: list[str]) -> list[str]:
-    """Those with the most distinct values. Beside "id", a "product_type_id" has few."""
-    counts = [len(table.distinct(name)[0]) if len(names) > 1 else 0 for name in names]
+    """Keep the columns with the most distinct values. Beside "id", "product_type_id" has few."""
+    if len(names) < 2:
+        return names
+    counts = [len(table.distinct(name)[0]) for name in names]
     return [name for name, count in zip(names, counts, strict=True) if count == max(counts)]
 
 
 def id_candidates(table: Table) -> list[str]:
-    """The columns that the interactions might mean an item by."""
+    """List the columns that the interactions might mean an item by."""
     names = [name for name in table.columns if name not in table.nested]
     if not table.has_header:
         return names[:1]
-    return [x for x in names if name_fit("item", x) > 0.4 or candidates("id", [x])][:8]
+    return [name for name in names if name_fit("item", name) > 0.4 or candidates("id", [name])][:8]
 
 
 def date_column(table: Table, given: str | None) -> str | None:
-    """When each item appeared. When it was last changed, or will expire, says nothing of that."""
+    """Find when each item appeared. When it was changed, or will expire, says nothing of that."""
     if given is not None:
         return None if given == NONE else named(table, given)
-    found = candidates("date", list(table.columns)) if table.has_header else []
-    return next((name for name in found if look_of(table.sample(name)) in ("date", "number")), None)
+    if table.has_header:
+        for name in candidates("date", list(table.columns)):
+            if look_of(table.sample(name)) in ("date", "number"):
+                return name
+    return None
 
 
 def words_in(cell: str) -> str:
-    """A cell that holds a JSON list gives the names in it, and not its keys, ids and links."""
+    """Return a cell's text. A JSON list gives the names in it, and not its keys, ids and links."""
     if not _STRUCTURE.match(cell):
         return cell
-
-    def names(value: Any) -> list[str]:
-        if isinstance(value, dict | list):
-            return [
-                x
-                for own in (value.values() if isinstance(value, dict) else value)
-                for x in names(own)
-            ]
-        return [value] if isinstance(value, str) and look_of([value]) == "text" else []
-
     try:
-        return LIST_SEPARATOR.join(names(parsed(cell)))
+        return LIST_SEPARATOR.join(_texts_within(parsed(cell)))
     except (ValueError, RecursionError):
         return cell
 
 
-def text_columns(table: Table, id: str, taken: Sequence[str], options: ReadOptions) -> list[str]:
-    """The columns that hold words about the item, the title first."""
+def _texts_within(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        return [text for part in value for text in _texts_within(part)]
+    return [value] if isinstance(value, str) and look_of([value]) == "text" else []
+
+
+def text_columns(
+    table: Table, id_name: str, taken: Sequence[str], options: ReadOptions
+) -> list[str]:
+    """List the columns that hold words about the item, the title first."""
     if options.text_columns is not None:
         return [named(table, name) for name in options.text_columns if name != NONE]
     if options.known_columns and all(name in table.columns for name in options.known_columns):
         return list(options.known_columns)
-    texts = [
-        name for name in table.columns if name not in (id, *taken) and _holds_words(table, name)
-    ]
+    free = [name for name in table.columns if name not in (id_name, *taken)]
+    texts = [name for name in free if _holds_words(table, name)]
     if len(table) >= _ROWS_TO_CALL_CONSTANT:
         texts = [name for name in texts if not table.is_constant(name)] or texts[:1]
-    ids = table.sample(id)
-    if (
-        look_of(ids) == "text"
-        and not candidates("title", texts)
-        and (candidates("title", [id]) or " " in "".join(ids))
-    ):
-        return [id, *texts]
+
+    named_as_title = candidates("title", texts)
+    if not named_as_title and _ids_are_titles(table, id_name):
+        return [id_name, *texts]
     # With no name to go by, a title is the first column that tells items apart.
-    varied = [name for name in texts if len({*(cells := table.sample(name))}) > len(cells) / 2]
-    titles = (candidates("title", texts) or varied)[:1]
+    titles = (named_as_title or [name for name in texts if _is_varied(table, name)])[:1]
     return titles + [name for name in texts if name not in titles]
 
 
-def _holds_words(table: Table, name: str) -> bool:
-    """Links, dates, numbers, ids, lists of ids and nested objects do not."""
+def _ids_are_titles(table: Table, id_name: str) -> bool:
+    ids = table.sample(id_name)
+    return look_of(ids) == "text" and bool(candidates("title", [id_name]) or " " in "".join(ids))
+
+
+def _is_varied(table: Table, name: str) -> bool:
     cells = table.sample(name)
-    look = look_of(
-        [
-            without_markup(words_in(cell[:20_000])).strip()
-            for cell in cells[:: 1 + len(cells) // 200]
-        ],
-        0.6,
-    )
+    return len(set(cells)) > len(cells) / 2
+
+
+def _is_named_as_text(name: str) -> bool:
+    return bool(candidates("text", [name]) or candidates("title", [name]))
+
+
+def _holds_words(table: Table, name: str) -> bool:
+    """Tell whether a column holds words, and not links, dates, numbers, ids or objects."""
     if table.holds_number_lists(name):
         return False
-    if candidates("text", [name]) or candidates("title", [name]):
+    cells = table.sample(name)
+    some_cells = cells[:: 1 + len(cells) // 200]
+    texts = [without_markup(words_in(cell[:20_000])).strip() for cell in some_cells]
+    look = look_of(texts, share=0.6)
+    if _is_named_as_text(name):
         return look not in ("link", "nothing")
     objects = sum(bool(re.match(r"\[?\s*\{", cell) and _STRUCTURE.match(cell)) for cell in cells)
     if name in table.nested or objects > len(cells) / 2:
@@ -132,20 +150,19 @@ def _holds_words(table: Table, name: str) -> bool:
 
 
 def not_about_the_item(table: Table, user: str, item: str) -> list[str]:
-    """In a table with a row an interaction, the columns that go with the user or the occasion."""
+    """List the columns of a table of interactions that go with the user or the occasion."""
 
-    def belongs(name: str) -> bool:
-        if name == user or name in table.nested or candidates("personal", [name]):
+    def is_about_the_item(name: str) -> bool:
+        if name == user or name in table.nested:
             return False
-        if (
-            candidates("status", [name])
-            or candidates("event", [name])
-            or look_like_events(table.sample(name))
-        ):
+        if any(candidates(role, [name]) for role in ("personal", "status", "event")):
             return False
-        by_item, by_user = (share_that_varies(table, name, own) for own in (item, user))
-        if by_item != by_item:
-            return bool(candidates("text", [name]) or candidates("title", [name]))
-        return by_item < 0.3 and not by_user < min(by_item, 0.05) + 1e-9
+        if look_like_events(table.sample(name)):
+            return False
+        varies_by_item = share_that_varies(table, name, item)
+        if math.isnan(varies_by_item):  # no item comes twice
+            return _is_named_as_text(name)
+        goes_with_user = share_that_varies(table, name, user) < min(varies_by_item, 0.05) + 1e-9
+        return varies_by_item < 0.3 and not goes_with_user
 
-    return [name for name in table.columns if name != item and not belongs(name)]
+    return [name for name in table.columns if name != item and not is_about_the_item(name)]

@@ -1,6 +1,5 @@
-"""Reads what is known about items: their text, tags and precomputed vectors."""
+"""Reads what is known about items: their text, their dates and the tags beside them."""
 
-import os
 import re
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,19 +9,17 @@ import numpy as np
 from cdlkeras.data.bags import as_title, read_texts
 from cdlkeras.data.columns import item_roles, roles
 from cdlkeras.data.columns.values import (
+    IdColumn,
     leave_out_rows_without,
-    read_ids,
-    read_numbers,
     read_times_by,
 )
 from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
-from cdlkeras.data.formats.names import candidates, look_of
-from cdlkeras.data.formats.sources import open_source
+from cdlkeras.data.formats.names import candidates
 from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
-from cdlkeras.data.formats.textfile import TextFile, format_suffix
+from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.items import no_words, with_labels, with_tags, with_vectors
+from cdlkeras.data.items import with_labels, with_tags
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
@@ -30,6 +27,8 @@ from cdlkeras.errors import CDLError, examples
 
 @dataclass
 class Items:
+    """The items as they were read. `name` is their file's, and `notes` are for the report."""
+
     name: str
     ids: Ids
     content: Content
@@ -39,6 +38,7 @@ class Items:
 
 
 def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
+    """Read a CiteULike bag of words, whose line numbers are the ids."""
     content = citeulike.read_bag(file, vocabulary)
     return Items(file.name, Ids(range(len(content)), "item"), content, ["a bag of words a line"])
 
@@ -46,6 +46,7 @@ def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
 def items_from_table(
     table: Table, pair_column: str | None, vocabulary: list[str] | None, options: ReadOptions
 ) -> Items:
+    """Choose a table's columns, and read them. Rows that repeat an id are merged."""
     options = options.for_table(table.columns, ("id_column", "date_column", "tag_columns"))
     id_column = item_roles.id_column(table, options.id_column, pair_column)
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
@@ -53,200 +54,127 @@ def items_from_table(
     if users and table.has_header and len(table.distinct(id_column)[0]) < len(table):
         table = _about_items(table, users[0], id_column, options)
     text_columns = item_roles.text_columns(table, id_column, tag_columns, options)
-    ((ids, codes),) = leave_out_rows_without(table, [id_column], "id", options.skip_bad_rows)
+    (ids,) = leave_out_rows_without(table, [id_column], "id", options.skip_bad_rows)
     date_column = item_roles.date_column(table, options.date_column)
-    used = [id_column, *text_columns, *tag_columns, date_column]
-    unused = [name for name in table.columns if name not in used]
-    chosen: dict[str, Any] = {
-        "text =": text_columns,
-        "tags =": tag_columns,
-        "date =": [date_column] * bool(date_column),
-        "not used:": unused,
-    }
-    parts = [f"{role} {examples(names, 12)}" for role, names in chosen.items() if names]
-    notes = ["; ".join([f"id = {id_column!r}", *parts]), *table.notes]
-    if repeats := len(table) - len(ids):
-        notes.append(f"merged {repeats:,} repeated item row(s), keeping all their text")
 
-    cells = _cells_by_item(table, text_columns, codes, len(ids))
-    content = read_texts(
-        ["\n".join(own) for own in cells],
-        vocabulary,
-        titles=[as_title(without_markup(own[0])) if own else "" for own in cells],
-        vocabulary_size=options.vocabulary_size,
-        stop_words=options.stop_words,
-    )
-    content = replace(content, columns=text_columns if table.has_header else ())
-    if categories := candidates("tag", text_columns):
-        content = with_labels(content, _tags_by_item(table, categories, codes, len(ids)))
-        content = replace(content, categories=content.labels)
-    if tag_columns:
-        content = with_tags(content, _tags_by_item(table, tag_columns, codes, len(ids)))
-    for name in tag_columns:
-        # Two columns of yes or no would otherwise both give "true".
-        values = _tags_by_item(table, [name], codes, len(ids))
-        content = with_labels(
-            content, [[f"{name}={x}" for x in own if x.strip()] for own in values]
-        )
-    items = Items(table.name, Ids(ids, "item"), content, notes)
-    items.chosen = {"id_column": table.has_header and id_column, "tag_columns": tag_columns}
+    notes = [_roles_note(table, id_column, text_columns, tag_columns, date_column), *table.notes]
+    repeats = len(table) - len(ids.ids)
+    if repeats:
+        notes.append(f"merged {repeats:,} repeated item row(s), keeping all their text")
+    content = _text_content(table, ids, text_columns, vocabulary, options)
+    content = _with_tag_columns(content, table, ids, tag_columns)
+    items = Items(table.name, Ids(ids.ids, "item"), content, notes)
+    items.chosen = {
+        "id_column": id_column if table.has_header else None,
+        "tag_columns": tag_columns,
+    }
     if date_column:
         try:
-            items.dates = np.full(len(ids), np.nan)
-            np.fmin.at(items.dates, codes, read_times_by(table, date_column, options))
+            items.dates = _earliest_dates(read_times_by(table, date_column, options), ids)
         except CDLError as problem:
             if options.date_column:
                 raise
-            items.dates = None
             notes.append(f"dates are not used: {problem}")
     return items
 
 
+def _roles_note(
+    table: Table, id_column: str, texts: list[str], tags: list[str], date: str | None
+) -> str:
+    """Say in one line which column is read as what."""
+    used = [id_column, *texts, *tags, date]
+    columns_by_role = {
+        "text =": texts,
+        "tags =": tags,
+        "date =": [date] if date else [],
+        "not used:": [name for name in table.columns if name not in used],
+    }
+    parts = [f"{role} {examples(names, 12)}" for role, names in columns_by_role.items() if names]
+    return "; ".join([f"id = {id_column!r}", *parts])
+
+
+def _text_content(
+    table: Table,
+    ids: IdColumn,
+    columns: list[str],
+    vocabulary: list[str] | None,
+    options: ReadOptions,
+) -> Content:
+    """Read the text columns. The values of one such as "genres" also become labels."""
+    cells_by_item = _cells_by_item(table, columns, ids)
+    content = read_texts(
+        ["\n".join(cells) for cells in cells_by_item],
+        vocabulary,
+        titles=[as_title(without_markup(cells[0])) if cells else "" for cells in cells_by_item],
+        vocabulary_size=options.vocabulary_size,
+        stop_words=options.stop_words,
+    )
+    content = replace(content, columns=columns if table.has_header else ())
+    category_columns = candidates("tag", columns)
+    if category_columns:
+        content = with_labels(content, _tags_by_item(table, category_columns, ids))
+        content = replace(content, categories=content.labels)
+    return content
+
+
+def _with_tag_columns(content: Content, table: Table, ids: IdColumn, columns: list[str]) -> Content:
+    """Add each value as a tag, and as a label `column=value`, since two flags both say "true"."""
+    if columns:
+        content = with_tags(content, _tags_by_item(table, columns, ids))
+    for name in columns:
+        labels = [
+            [f"{name}={value}" for value in values if value.strip()]
+            for values in _tags_by_item(table, [name], ids)
+        ]
+        content = with_labels(content, labels)
+    return content
+
+
+def _earliest_dates(times_by_row: np.ndarray, ids: IdColumn) -> np.ndarray:
+    dates = np.full(len(ids.ids), np.nan)
+    np.fmin.at(dates, ids.codes, times_by_row)
+    return dates
+
+
 def _about_items(table: Table, user: str, item: str, options: ReadOptions) -> Table:
-    """A table of interactions, less the columns about users and occasions that nobody asked for."""
+    """Take from a table of interactions the columns about users and occasions, unless asked for."""
     asked = [*(options.text_columns or ()), *options.tag_columns, options.date_column or NONE]
     kept = [roles.named(table, name) for name in asked if name != NONE]
     if options.text_columns and any(name.isdecimal() for name in asked):
         return table  # positions must stay
-    others = [name for name in item_roles.not_about_the_item(table, user, item) if name not in kept]
-    return replace(
-        table, columns={n: cells for n, cells in table.columns.items() if n not in others}, notes=[]
-    )
+    dropped = set(item_roles.not_about_the_item(table, user, item)) - set(kept)
+    columns = {name: cells for name, cells in table.columns.items() if name not in dropped}
+    return replace(table, columns=columns, notes=[])
 
 
 def items_among(
     table: Table, pairs: roles.PairColumns, options: ReadOptions, wanted: bool
 ) -> Table | None:
-    """The interactions as an item table. Unless `wanted`, only if they have words about items."""
-    if options.text_columns == [NONE] and not (wanted or options.tag_columns):
+    """Make an item table of the interactions; unless it is `wanted`, only if it has words."""
+    if wanted:
+        return _about_items(table, pairs.user, pairs.item, options)
+    if options.text_columns == [NONE] and not options.tag_columns:
         return None
-    if not (
-        wanted
-        or options.text_columns
-        or item_roles.text_columns(table, pairs.item, pairs[:1], options)
+    if not options.text_columns and not item_roles.text_columns(
+        table, pairs.item, [pairs.user], options
     ):
         return None
-    about = _about_items(table, pairs.user, pairs.item, options)
-    return about if wanted or item_roles.text_columns(about, pairs.item, (), options) else None
+    about_items = _about_items(table, pairs.user, pairs.item, options)
+    return about_items if item_roles.text_columns(about_items, pairs.item, (), options) else None
 
 
-def _tags_by_item(table: Table, names: list[str], codes: np.ndarray, count: int) -> list[list[str]]:
-    cells = _cells_by_item(table, names, codes, count)
-    return [re.split(r"[|,;]", without_markup(LIST_SEPARATOR.join(own))) for own in cells]
+def _tags_by_item(table: Table, names: list[str], ids: IdColumn) -> list[list[str]]:
+    return [
+        re.split(r"[|,;]", without_markup(LIST_SEPARATOR.join(cells)))
+        for cells in _cells_by_item(table, names, ids)
+    ]
 
 
-def _cells_by_item(
-    table: Table, names: list[str], codes: np.ndarray, count: int
-) -> list[list[str]]:
-    cells: list[list[str]] = [[] for _ in range(count)]
+def _cells_by_item(table: Table, names: list[str], ids: IdColumn) -> list[list[str]]:
+    """Gather each item's distinct cells from these columns, over all its rows."""
+    cells: list[list[str]] = [[] for _ in ids.ids]
     for name in names:
-        for code, text in dict.fromkeys(zip(codes.tolist(), table.texts(name), strict=True)):
+        for item, text in dict.fromkeys(zip(ids.codes.tolist(), table.texts(name), strict=True)):
             if text:
-                cells[code].append(item_roles.words_in(text))
+                cells[item].append(item_roles.words_in(text))
     return cells
-
-
-def add_tags(items: Items, pair_column: str | None, options: ReadOptions) -> None:
-    """From a table of (item, tag) rows, or CiteULike lists with a line an item or a line a tag."""
-    source = open_source(options.tags, "the tags", options)
-    tags: list[list[str]] = [[] for _ in items.ids]
-    if isinstance(source, TextFile):
-        lists = citeulike.read_id_lists(source, of="tag or item")
-        rows, numbers = (lists.row, lists.col)[:: 1 if lists.shape[0] == len(tags) else -1]
-        names = [str(number) for number in numbers]
-        if options.tag_names is not None:
-            known = citeulike.read_names(TextFile.read(options.tag_names, options.encoding))
-            if numbers.max(initial=0) >= len(known):
-                raise CDLError(f"{options.tag_names} has too few lines for {source.name}.")
-            names = [known[number] for number in numbers]
-        rows = items.ids.find(rows.tolist())
-    else:
-        id_column = item_roles.id_column(source, None, pair_column)
-        others = [name for name in source.columns if name != id_column]
-        found = candidates("tag", others) or others
-        if len(found) != 1:
-            raise CDLError(
-                f"{source.name} needs one column called 'tag'; it has {examples(others)}."
-            )
-        ids, codes = read_ids(source, id_column)
-        rows, names = items.ids.find(ids)[codes], source.texts(found[0])
-    if (rows < 0).mean() > 0.8:
-        raise CDLError(
-            f"The items in {source.name} are not those of {items.name}. Check the files."
-        )
-    for row, name in zip(rows, names, strict=True):
-        if row >= 0:
-            tags[row].extend(name.split(LIST_SEPARATOR))
-    items.content = with_tags(items.content, tags)
-    left_out = f"; left out {(rows < 0).sum():,} of unknown items" if (rows < 0).any() else ""
-    items.notes.append(
-        f"{sum(any(own) for own in tags):,} item(s) have tags from {source.name}{left_out}"
-    )
-
-
-def add_vectors(items: Items | None, source: Any, pair_column: str | None) -> Items:
-    """From an array or `.npy` file in the items' order, or from a table with ids."""
-    name, ids = "the vectors", None
-    if isinstance(source, str | os.PathLike) and format_suffix(source) == ".npy":
-        name, vectors = str(source), _load_array(source)
-    elif isinstance(source, np.ndarray | list):
-        vectors = np.asarray(source)
-    else:
-        table = open_source(source, name, ReadOptions())
-        if isinstance(table, TextFile):
-            raise CDLError(f"{table.name} holds no vectors. Give a .npy file, or a table with ids.")
-        name, (ids, vectors) = table.name, _vectors_with_ids(table, pair_column)
-    if items is None:
-        count = len(vectors) if vectors.ndim else 0
-        items = Items(name, Ids(range(count), "item") if ids is None else ids, no_words(count))
-    elif ids is not None:
-        rows = ids.find(items.ids)
-        if (rows < 0).any():
-            lacking = examples(items.ids.take(np.flatnonzero(rows < 0)))
-            raise CDLError(f"{name} has no vector for item {lacking}. Give one for every item.")
-        if spare := len(ids) - len(rows):
-            items.notes.append(f"left out {spare:,} vector(s) of unknown items")
-        vectors = vectors[rows]
-    try:
-        items.content = with_vectors(items.content, vectors)
-    except CDLError as problem:
-        raise CDLError(f"{name}: {problem}") from None
-    items.notes.append(f"vectors of {vectors.shape[1]:,} numbers from {name}")
-    return items
-
-
-def _load_array(path: Any) -> np.ndarray:
-    try:
-        # Mapped, so that a header with an absurd shape allocates nothing.
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except OSError as error:
-        raise CDLError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
-    except (ValueError, EOFError):
-        raise CDLError(
-            f"{path} is not a whole array of numbers. Write it with numpy.save."
-        ) from None
-
-
-def _vectors_with_ids(table: Table, pair_column: str | None) -> tuple[Ids, np.ndarray]:
-    id_column = item_roles.id_column(table, None, pair_column)
-    ids, codes = read_ids(table, id_column)
-    if len(ids) < len(table):
-        row = int(np.argmax(codes != np.arange(len(codes))))
-        raise table.error(row, f"item {ids[codes[row]]!r} already has a vector. Keep one.")
-    others = [name for name in table.columns if name != id_column]
-    lists = [name for name in others if table.holds_number_lists(name)]
-    # One number makes a column a dimension, so that a bad cell is an error and not a lost column.
-    numeric = [n for n in others if look_of(table.sample(n), share=1e-9) in ("number", "nothing")]
-    if len(lists) == 1:
-        cells = table.columns[lists[0]].combine_chunks()
-        lengths = cells.value_lengths().fill_null(0).to_numpy()
-        if len(odd := np.flatnonzero(lengths != lengths.max())):
-            raise table.error(odd[0], f"the vector needs {lengths.max()} numbers, like the others.")
-        vectors = cells.flatten().to_numpy(zero_copy_only=False).reshape(len(ids), -1)
-    elif numeric and not lists:
-        vectors = np.column_stack([read_numbers(table, name) for name in numeric])
-    else:
-        raise CDLError(
-            f"{table.name} needs an id column, and one column of vectors or many numbers."
-        )
-    return Ids(ids, "item"), vectors

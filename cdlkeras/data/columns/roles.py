@@ -11,9 +11,9 @@ from cdlkeras.data.columns.evidence import (
     item_scores,
     missing,
     share_that_varies,
-    time_scores,
     user_scores,
 )
+from cdlkeras.data.columns.time_evidence import time_scores
 from cdlkeras.data.columns.values import sampled_numbers
 from cdlkeras.data.formats.names import candidates, named_as_not_text, plain
 from cdlkeras.data.formats.table import Table
@@ -24,6 +24,8 @@ _ROWS_TO_TRUST_A_SCALE = 30
 
 
 class PairColumns(NamedTuple):
+    """The column that plays each role in a table of interactions."""
+
     user: str
     item: str
     rating: str | None
@@ -33,50 +35,64 @@ class PairColumns(NamedTuple):
 
 
 def named(table: Table, name: str) -> str:
-    """The column that the user means by a name, in any case, or by a position from 1."""
-    names = list(table.columns)
-    alike = [name] if name in names else [own for own in names if plain(own) == plain(name)]
-    alike = alike or [own for own in names if plain(own.rpartition(".")[2]) == plain(name)]
+    """Find the column that the user means by a name, in any case, or by a position from 1."""
+    columns = list(table.columns)
+    if name in columns:
+        return name
+    alike = [column for column in columns if plain(column) == plain(name)]
+    if not alike:  # an object's field may be named without its path
+        alike = [column for column in columns if plain(column.rpartition(".")[2]) == plain(name)]
     if len(alike) == 1:
         return alike[0]
-    if name.isdecimal() and 1 <= int(name) <= len(names):
-        return names[int(name) - 1]
-    raise CDLError(f"{table.name} has no column {name!r}. It has {examples(names, 20)}.")
+    if name.isdecimal() and 1 <= int(name) <= len(columns):
+        return columns[int(name) - 1]
+    raise CDLError(f"{table.name} has no column {name!r}. It has {examples(columns, 20)}.")
 
 
-def only(table: Table, role: str, found: Sequence[str], flag: str | None = None) -> str | None:
-    if len(found) > 1:
+def only(table: Table, role: str, rivals: Sequence[str], flag: str | None = None) -> str | None:
+    """Return the one candidate for a role, or None. Several are an error."""
+    if len(rivals) > 1:
         raise CDLError(
-            f"{table.name}: the {role} could be in {' or '.join(map(repr, found))}. "
+            f"{table.name}: the {role} could be in {' or '.join(map(repr, rivals))}. "
             f"Choose one with --{flag or role}-column."
         )
-    return found[0] if found else None
+    return rivals[0] if rivals else None
 
 
 def id_columns(table: Table, items: Collection[str], options: ReadOptions) -> tuple[str, str]:
-    """The user's and the item's. `items` are the ids that the item table or a model has."""
+    """Find the user's and the item's column. `items` are the ids of the item table or a model."""
     given = [getattr(options, f"{role}_column") for role in PairColumns._fields]
     taken = [named(table, name) for name in given if name not in (None, NONE)]
-    found: list[str] = []
-    for role, name in zip(("user", "item"), given, strict=False):
-        free = [own for own in table.columns if own not in (*taken, *found)]
-        if name is not None:
-            column: str | None = named(table, name)
-        else:
-            scores = user_scores(table, free) if role == "user" else item_scores(table, free, items)
-            column = chosen(table, role, scores)
-        if column is None:
-            raise missing(table, role)
-        found.append(column)
-    if found[0] == found[1]:
-        raise CDLError(f"{table.name}: users and items cannot both be in {found[0]!r}.")
-    return found[0], found[1]
+    free = [name for name in table.columns if name not in taken]
+
+    user: str | None
+    if options.user_column is None:
+        user = chosen(table, "user", user_scores(table, free))
+    else:
+        user = named(table, options.user_column)
+    if user is None:
+        raise missing(table, "user")
+
+    item: str | None
+    if options.item_column is None:
+        free = [name for name in free if name != user]
+        item = chosen(table, "item", item_scores(table, free, items))
+    else:
+        item = named(table, options.item_column)
+    if item is None:
+        raise missing(table, "item")
+
+    if user == item:
+        raise CDLError(f"{table.name}: users and items cannot both be in {user!r}.")
+    return user, item
 
 
 def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> PairColumns:
+    """Find the rating, count, time and event: as given, or else by their names and values."""
     roles: dict[str, str | None] = {"user": user, "item": item}
-    for role in PairColumns._fields[2:]:
-        if (name := getattr(options, f"{role}_column")) is not None:
+    for role in ("rating", "count", "time", "event"):
+        name = getattr(options, f"{role}_column")
+        if name is not None:
             roles[role] = None if name == NONE else named(table, name)
 
     def free() -> list[str]:
@@ -91,74 +107,90 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
     if options.events and not roles["event"]:
         raise missing(table, "event")
     if "rating" not in roles or "count" not in roles:
-        guessed = _responses(table, free(), (user, item), wants_rating="rating" not in roles)
-        if (
-            options.min_rating is not None
-            and "rating" not in {*roles, *guessed}
-            and not table.has_header
-        ):
-            guessed = {"rating": guessed["count"]} if "count" in guessed else guessed
-        roles = {"rating": None, "count": None} | guessed | roles
-    return PairColumns(**roles)  # type: ignore[arg-type]
+        wants_rating = "rating" not in roles
+        rating, count = _rating_and_count(table, free(), (user, item), wants_rating)
+        needs_rating = wants_rating and options.min_rating is not None and not table.has_header
+        if needs_rating and not rating:  # a threshold says that the numbers are no counts
+            rating = count
+            count = None
+        roles.setdefault("rating", rating)
+        roles.setdefault("count", count)
+    return PairColumns(user, item, roles["rating"], roles["count"], roles["time"], roles["event"])
 
 
 def _event_column(table: Table, free: list[str]) -> str | None:
+    """Find the event's column: best by both name and values, then by values, then by name."""
+
+    def may_name_events(name: str) -> bool:
+        if len(set(table.sample(name))) > events.MAX_KINDS:
+            return False
+        # "Feedback" may be words or a rating.
+        return not (candidates("response", [name]) and len(sampled_numbers(table, name)))
+
     free = [name for name in free if not candidates("status", [name])]
     by_values = [name for name in free if events.look_like_events(table.sample(name))]
-    by_name = [
-        name for name in candidates("event", free) if len({*table.sample(name)}) <= events.MAX_KINDS
-    ]
-    # "Feedback" may be words or a rating.
-    by_name = [
-        x for x in by_name if not (candidates("response", [x]) and len(sampled_numbers(table, x)))
-    ]
-    return next(iter([name for name in by_name if name in by_values] or by_values or by_name), None)
+    by_name = list(filter(may_name_events, candidates("event", free)))
+    by_both = [name for name in by_name if name in by_values]
+    return next(iter(by_both or by_values or by_name), None)
 
 
-def _responses(
+def _rating_and_count(
     table: Table, free: list[str], ids: tuple[str, str], wants_rating: bool
-) -> dict[str, str | None]:
-    """The rating and the count. A column that could be either, and is not taken, gets a warning."""
-    numbers = {name: own for name in free if len(own := sampled_numbers(table, name))}
-    found: dict[str, str | None] = {}
-    if count := only(table, "count", candidates("count", free)[:1] if table.has_header else []):
-        found["count"] = count
-    rating = only(table, "rating", candidates("rating", free)) if wants_rating else None
-    rating = next(iter(numbers), None) if wants_rating and not table.has_header else rating
+) -> tuple[str | None, str | None]:
+    """Find the rating's column, if that is wanted, and the count's."""
+    count = next(iter(candidates("count", free)), None) if table.has_header else None
+    if not wants_rating:
+        return None, count
+    samples = {name: sampled_numbers(table, name) for name in free}
+    numbers = {name: values for name, values in samples.items() if len(values)}
+    if table.has_header:
+        rating = only(table, "rating", candidates("rating", free))
+    else:
+        rating = next(iter(numbers), None)
     if rating in numbers and scales.is_count(numbers[rating]) and not count:
         table.warn(
             f"{rating!r} has a long tail, so it is read as counts. "
             "If it rates, give --rating-column."
         )
-        return {"count": rating}
-    if rating or not wants_rating:
-        return found | ({"rating": rating} if rating else {})
+        return None, rating
+    return rating or _rating_by_values(table, numbers, ids, count), count
 
-    doubtful = []
-    for name, values in numbers.items():
-        is_id = named_as_not_text(name) or name == count
-        if not is_id and (scales.is_yes_or_no(values) or scales.is_scale(values)):
-            named_so = bool(candidates("response", [name]))
-            # A price belongs to an item and an age to a user, whatever their values.
-            if named_so or not any(share_that_varies(table, name, own) == 0 for own in ids):
-                doubtful.append(name)
-    sure = candidates("response", doubtful)[:1] or [
-        name
-        for name in doubtful
-        if len(numbers) == 1
-        and len(numbers[name]) >= _ROWS_TO_TRUST_A_SCALE
-        and numbers[name].max() in (5, 10)
-        and numbers[name].mean() > 0.62 * numbers[name].max()
-    ]
-    if sure:
-        return found | {"rating": sure[0]}
-    for name in (
-        doubtful[:3] or [x for x in candidates("response", list(numbers)) if np.ptp(numbers[x])][:1]
-    ):
-        low, top = numbers[name].min(), numbers[name].max()
+
+def _rating_by_values(
+    table: Table, numbers: dict[str, np.ndarray], ids: tuple[str, str], count: str | None
+) -> str | None:
+    """Find a rating that is not named so. A column that may be one, but is not taken, is named."""
+
+    def may_rate(name: str) -> bool:
+        if named_as_not_text(name) or name == count:
+            return False
+        if not (scales.is_yes_or_no(numbers[name]) or scales.is_scale(numbers[name])):
+            return False
+        if candidates("response", [name]):
+            return True
+        # A price belongs to an item and an age to a user, whatever their values.
+        return not any(share_that_varies(table, name, column) == 0 for column in ids)
+
+    doubtful = list(filter(may_rate, numbers))
+    named_as_response = candidates("response", doubtful)
+    if named_as_response:
+        return named_as_response[0]
+    if doubtful and len(numbers) == 1 and _looks_like_stars(numbers[doubtful[0]]):
+        return doubtful[0]
+
+    if not doubtful:
+        responses = candidates("response", list(numbers))
+        doubtful = [name for name in responses if np.ptp(numbers[name])][:1]
+    for name in doubtful[:3]:
         table.warn(
-            f"{name!r} ({low:g} to {top:g}) is not used, so every row is a like. If it says which "
-            f"are, give --rating-column {name!r}; if how often, --count-column; "
-            "if neither, --rating-column none."
+            f"{name!r} ({numbers[name].min():g} to {numbers[name].max():g}) is not used, so every "
+            f"row is a like. If it says which are, give --rating-column {name!r}; if how often, "
+            "--count-column; if neither, --rating-column none."
         )
-    return found
+    return None
+
+
+def _looks_like_stars(values: np.ndarray) -> bool:
+    """Tell whether enough values crowd toward a top of 5 or 10."""
+    top = values.max()
+    return len(values) >= _ROWS_TO_TRUST_A_SCALE and top in (5, 10) and values.mean() > 0.62 * top

@@ -10,31 +10,33 @@ _USUAL_TOPS = (5, 10)
 
 
 def is_yes_or_no(values: np.ndarray) -> bool:
-    found = set(np.unique(values).tolist())
-    return len(found) > 1 and found <= {-1, 0, 1}
+    """Tell whether the values are two or three of -1, 0 and 1."""
+    distinct = set(np.unique(values).tolist())
+    return len(distinct) > 1 and distinct <= {-1, 0, 1}
 
 
 def is_count(values: np.ndarray) -> bool:
-    """Mostly small, with a long tail. Ratings crowd toward the top of their scale."""
-    top, whole = values.max(), np.all(values % 1 == 0)
-    if values.min() < 0 or (top <= max(_USUAL_TOPS) and not whole):
+    """Tell whether values are mostly small, with a long tail. Ratings crowd toward their top."""
+    top = values.max()
+    if values.min() < 0:
         return False
     if top <= max(_USUAL_TOPS):
-        return bool(top > 2 and np.mean(values == 1) > 0.5 and np.mean(values >= 0.8 * top) < 0.1)
+        are_whole = np.all(values % 1 == 0)
+        are_mostly_one = np.mean(values == 1) > 0.5 and np.mean(values >= 0.8 * top) < 0.1
+        return bool(are_whole and top > 2 and are_mostly_one)
     # A few outliers above a scale are no tail: 99 may stand for "unrated".
     return bool(np.median(values) <= top / 4 and len(np.unique(values[values > 10])) > 1)
 
 
 def is_scale(values: np.ndarray) -> bool:
-    """Whole or half steps up to 5 or 10."""
+    """Tell whether the values go in whole or half steps up to 5 or 10."""
     in_steps = np.all(values * 2 % 1 == 0) and len(np.unique(values)) > 1
-    return bool(
-        in_steps and values.min() >= -1 and 4 <= values.max() <= max(_USUAL_TOPS)
-    ) and not is_count(values)
+    in_range = values.min() >= -1 and 4 <= values.max() <= max(_USUAL_TOPS)
+    return bool(in_steps and in_range and not is_count(values))
 
 
 def unrated_mark(ratings: np.ndarray) -> float | None:
-    """-1 below a positive scale; or 0, if there are far more of it than of the next rating."""
+    """Find what stands for no rating: -1 below a scale, or 0 if it outnumbers the next."""
     values, counts = np.unique(ratings[~np.isnan(ratings)], return_counts=True)
     if len(values) < 2 or values[-1] < 4:
         return None
@@ -44,22 +46,21 @@ def unrated_mark(ratings: np.ndarray) -> float | None:
 
 
 def threshold(name: str, ratings: np.ndarray, given: float | None, may_be_none: bool) -> float:
-    """The top fifth of the scale, which starts at 0 unless it is signed."""
+    """Check a given least like, or else take the top fifth of the scale."""
     if not len(ratings):
         raise CDLError(
             f"{name}: the ratings are all blank. Use --rating-column none if every row is a like."
         )
-    low, top = float(ratings.min()), float(ratings.max())
-    bottom = -max(top, -low) if low < 0 < top and low <= -top / 2 else 0
-    least = (
-        round(bottom + _LIKE_FROM_SHARE_OF_SCALE * (top - bottom), 6)
-        if given is None
-        else float(given)
-    )
+    low = float(ratings.min())
+    top = float(ratings.max())
+    is_signed = low < 0 < top and low <= -top / 2
+    bottom = -max(top, -low) if is_signed else 0
+    guessed = round(bottom + _LIKE_FROM_SHARE_OF_SCALE * (top - bottom), 6)
+    least = guessed if given is None else float(given)
+
     share = float(np.mean(ratings >= np.float32(least)))
-    if (not share and not may_be_none) or (
-        given is None and (top <= 0 or share < _MIN_SHARE_OF_LIKES)
-    ):
+    is_bad_guess = given is None and (top <= 0 or share < _MIN_SHARE_OF_LIKES)
+    if is_bad_guess or not (share or may_be_none):
         raise CDLError(
             f"{name}: ratings run from {low:g} to {top:g}, and {share:.1%} reach {least:g}. Set "
             "--min-rating; or --count-column if they are counts; or --rating-column none if every "

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +30,15 @@ _YES_OR_NO = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class IdColumn(NamedTuple):
+    """A column of ids."""
+
     ids: list[str]  # distinct, in order of appearance
     codes: np.ndarray  # each row's index in `ids`
+
+
+def first_repeat(codes: np.ndarray) -> int:
+    """Find the first row whose id came before."""
+    return int(np.argmax(codes != np.arange(len(codes))))
 
 
 class _BadCell(Exception):
@@ -38,10 +46,14 @@ class _BadCell(Exception):
 
 
 def _parse_distinct(
-    table: Table, column: str, parse: Callable[[Any], Any], found: Any = None, instead: Any = None
+    table: Table,
+    column: str,
+    parse: Callable[[Any], Any],
+    distinct: Any = None,
+    instead: Any = None,
 ) -> tuple[list[Any], np.ndarray]:
-    """A bad cell is an error, unless there is a value to take `instead`."""
-    cells, codes = found or table.distinct(column)
+    """Parse each `distinct` cell. A bad one is an error, unless there is a value `instead`."""
+    cells, codes = distinct or table.distinct(column)
     parsed = []
     for index, cell in enumerate(cells):
         try:
@@ -58,19 +70,20 @@ def _parse_distinct(
 def leave_out_rows_without(
     table: Table, columns: Sequence[str], what: str, skip_bad_rows: bool
 ) -> list[IdColumn]:
-    """The ids in some columns, after dropping the rows that lack one, such as a guest's order."""
-    found = [read_ids(table, column, blanks=True, lenient=skip_bad_rows) for column in columns]
+    """Read the ids in some columns, less the rows that lack one, such as a guest's order."""
+    id_columns = [read_ids(table, column, blanks=True, lenient=skip_bad_rows) for column in columns]
     lacking = np.zeros(len(table), bool)
-    for ids, codes in found:
+    for ids, codes in id_columns:
         if "" in ids:
             lacking |= codes == ids.index("")
     if not lacking.any():
-        return found
+        return id_columns
     table.leave_out(lacking, f"row(s) with no {what}")
     return [read_ids(table, column) for column in columns]
 
 
 def read_ids(table: Table, column: str, blanks: bool = False, lenient: bool = False) -> IdColumn:
+    """Read ids. With `blanks`, a missing one is ""; with `lenient`, so is a bad one."""
     exact = 2**24 if table.columns[column].type == pa.float32() else 2**53
 
     def parse(cell: object) -> str:
@@ -98,31 +111,31 @@ def read_ids(table: Table, column: str, blanks: bool = False, lenient: bool = Fa
 
 
 def clean_id(text: str) -> str:
-    """A spreadsheet's 12.0 is 12, and an accent is the same however it is composed."""
-    if whole := _WHOLE.fullmatch(text):
-        return whole[1]
-    return unicodedata.normalize("NFC", text)
+    """Mend an id: a spreadsheet's 12.0 is 12, and an accent is the same however it is composed."""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else unicodedata.normalize("NFC", text)
 
 
 def _number(cell: object) -> float:
     text = unicodedata.normalize("NFKC", cell_text(cell))
+    if text.casefold() in _YES_OR_NO:
+        return _YES_OR_NO[text.casefold()]
     if _THOUSANDS.fullmatch(text):
         raise _BadCell(f"holds {text}, in which the comma is ambiguous. Write it without one.")
     try:
-        number = _YES_OR_NO.get(text.casefold())
-        number = float(text.replace(",", ".").replace("−", "-")) if number is None else number
+        number = float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
         number = math.nan
     if not abs(number) < 1e30:
-        found = f"holds {text[:40]!r}" if text else "is empty or NaN"
-        raise _BadCell(f"{found}, and needs a number. Correct it, or give --skip-bad-rows.")
+        problem = f"holds {text[:40]!r}" if text else "is empty or NaN"
+        raise _BadCell(f"{problem}, and needs a number. Correct it, or give --skip-bad-rows.")
     return number
 
 
 def read_numbers(
     table: Table, column: str, blanks: bool = False, lenient: bool = False
 ) -> np.ndarray:
-    """With `blanks`, a blank cell is NaN. With `lenient`, a cell that is no number is infinite."""
+    """Read numbers. With `blanks`, a blank is NaN; with `lenient`, a bad cell is infinite."""
 
     def parse(cell: object) -> float:
         return math.nan if blanks and is_blank(cell_text(cell)) else _number(cell)
@@ -132,9 +145,10 @@ def read_numbers(
 
 
 def sampled_numbers(table: Table, column: str) -> np.ndarray:
-    """Some of a column's numbers. Empty if it holds something else."""
+    """Sample a column's numbers. There are none if it holds something else."""
     numbers = []
-    if look_of(cells := table.sample(column)) == "number":
+    cells = table.sample(column)
+    if look_of(cells) == "number":
         for cell in cells:
             with suppress(_BadCell):
                 numbers.append(_number(cell))
@@ -142,70 +156,86 @@ def sampled_numbers(table: Table, column: str) -> np.ndarray:
 
 
 def _as_seconds(numbers: np.ndarray) -> np.ndarray:
-    """Numbers may be a spreadsheet's days, 20240115, or fractions of seconds. Others stay."""
+    """Convert a spreadsheet's days, dates like 20240115, and fractions of seconds. Others stay."""
     known = numbers[np.isfinite(numbers)]
-    low, top = (known.min(), known.max()) if len(known) else (0, 0)
-    if low > _SPREADSHEET_1970 and top < _SPREADSHEET_1970 + 100 * 365:
+    if not len(known):
+        return numbers
+    if known.min() > _SPREADSHEET_1970 and known.max() < _SPREADSHEET_1970 + 100 * 365:
         return np.round((numbers - _SPREADSHEET_1970) * 86_400)
-    if low > 19_000_000 and top < 21_000_000:
-        months, days = np.divmod(np.nan_to_num(numbers, nan=low).astype(np.int64), 100)
-        if np.all((days > 0) & (days < 32) & (months % 100 > 0) & (months % 100 < 13)):
-            starts = ((months // 100 - 1970) * 12 + months % 100 - 1).astype("M8[M]")
-            return starts.astype("M8[s]").astype(np.int64) + (days - 1) * 86_400.0 + 0 * numbers
+    if known.min() > 19_000_000 and known.max() < 21_000_000:
+        digits = np.nan_to_num(numbers, nan=known.min()).astype(np.int64)
+        years = digits // 10_000
+        months = digits // 100 % 100
+        days = digits % 100
+        if np.all((days > 0) & (days < 32) & (months > 0) & (months < 13)):
+            month_starts = ((years - 1970) * 12 + months - 1).astype("M8[M]")
+            seconds = month_starts.astype("M8[s]").astype(np.int64) + (days - 1) * 86_400.0
+            return np.where(np.isfinite(numbers), seconds, np.nan)
     return in_seconds(numbers)
 
 
-def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarray:
-    """Seconds since 1970, or the column's own numbers; NaN where a cell is blank."""
-    cells = table.columns[column]
-    if layout is None and not cells.null_count:
-        for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
-            try:
-                # A failing cast takes long, so try a little first.
-                cells.slice(0, 100).cast(kind, safe=False)
-                converted = cells.cast(kind, safe=False)
-            except pa.ArrowException:
-                continue
-            if kind != pa.float64():
-                return converted.cast(pa.int64()).to_numpy() / 1e6
-            if pc.all(pc.is_finite(converted)).as_py():
-                return _as_seconds(converted.to_numpy())
-
-    found = table.distinct(column)
-    day_first = layout is None and _day_first(table, column, found[0])
-
-    def parse(cell: Any) -> float:
-        text = cell_text(cell)
-        if is_blank(text):
-            return math.nan
+def _cast_to_seconds(cells: pa.ChunkedArray) -> np.ndarray | None:
+    """Let Arrow read a column of numbers or ISO times, which is fast. None if it cannot."""
+    for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
         try:
-            if layout is not None and not isinstance(cell, date):
-                moment = datetime.strptime(text, layout)
-            elif re.fullmatch(r"\d+([.,]\d+)?", text):
-                return float(text.replace(",", "."))
-            else:
-                moment = date_parser.parse(text, dayfirst=day_first and not text[:4].isdecimal())
-        except (ValueError, OverflowError):
-            raise _BadCell(
-                f"holds {text[:40]!r}, which is not a time. Correct it, or give --time-format."
-            ) from None
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            # A failing cast takes long, so try a little first.
+            cells.slice(0, 100).cast(kind, safe=False)
+            converted = cells.cast(kind, safe=False)
+        except pa.ArrowException:
+            continue
+        if kind != pa.float64():
+            return converted.cast(pa.int64()).to_numpy() / 1e6
+        if pc.all(pc.is_finite(converted)).as_py():
+            return _as_seconds(converted.to_numpy())
+    return None
 
-    seconds, codes = _parse_distinct(table, column, parse, found)
-    numeric = layout is None and look_of(table.sample(column)) == "number"
-    return (_as_seconds(np.array(seconds)) if numeric else np.array(seconds))[codes]
+
+def _time(cell: Any, layout: str | None, day_first: bool) -> float:
+    text = cell_text(cell)
+    if is_blank(text):
+        return math.nan
+    try:
+        if layout is not None and not isinstance(cell, date):
+            moment = datetime.strptime(text, layout)
+        elif re.fullmatch(r"\d+([.,]\d+)?", text):
+            return float(text.replace(",", "."))
+        else:
+            moment = date_parser.parse(text, dayfirst=day_first and not text[:4].isdecimal())
+    except (ValueError, OverflowError):
+        raise _BadCell(
+            f"holds {text[:40]!r}, which is not a time. Correct it, or give --time-format."
+        ) from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarray:
+    """Read seconds since 1970, or the column's own numbers; NaN where a cell is blank."""
+    if layout is None and not table.columns[column].null_count:
+        seconds = _cast_to_seconds(table.columns[column])
+        if seconds is not None:
+            return seconds
+    distinct = table.distinct(column)
+    day_first = layout is None and _day_first(table, column, distinct[0])
+    parse = partial(_time, layout=layout, day_first=day_first)
+    parsed, codes = _parse_distinct(table, column, parse, distinct)
+    times = np.array(parsed)
+    if layout is None and look_of(table.sample(column)) == "number":
+        times = _as_seconds(times)
+    return times[codes]
 
 
 def read_times_by(table: Table, column: str, options: ReadOptions) -> np.ndarray:
-    """In the layout that was given; or in a model's own, if that fits."""
-    if not options.time_format and (layout := options.remembered.get("time_format")):
+    """Read times in the layout that was given; or in a model's own, if that fits."""
+    remembered = options.remembered.get("time_format")
+    if remembered and not options.time_format:
         with suppress(CDLError):
-            return read_times(table, column, layout)
+            return read_times(table, column, remembered)
     return read_times(table, column, options.time_format)
 
 
 def _day_first(table: Table, column: str, cells: Sequence[object]) -> bool:
-    dates = [match for cell in cells if (match := _DAY_AND_MONTH.match(cell_text(cell)))]
+    """Tell whether dates start with the day. If that cannot be told, raise an error."""
+    dates = list(filter(None, (_DAY_AND_MONTH.match(cell_text(cell)) for cell in cells)))
     day_first = any(int(match[1]) > 12 or match[2] == "." for match in dates)
     month_first = any(int(match[3]) > 12 for match in dates)
     if dates and day_first == month_first:

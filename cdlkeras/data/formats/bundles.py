@@ -19,26 +19,33 @@ from cdlkeras.system import PathLike
 _NOT_DATA = re.compile(
     r"[._].*|(readme|licen[cs]e)\b.*|.*\.(md|pdf|html?|png|jpe?g|crc|sh|pl|py|keras)", re.I
 )
+_PARTITION = re.compile(r"([^/\\=]+)=([^/\\]*)[/\\]")
 _PART_NUMBER = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+", re.IGNORECASE)
 
 
 def located(source: PathLike) -> Place:
-    """A zip that is no workbook counts as a folder, and so a path may lead into one."""
+    """Find what a path names. A zip that is no workbook is a folder, which a path may lead into."""
     path = Path(source)
     for outer in (path, *path.parents):
-        if outer.is_file() and zipfile.is_zipfile(outer):
-            try:
-                root = zipfile.Path(outer)
-            except zipfile.BadZipFile:
-                break
-            if not (root / "[Content_Types].xml").exists():
-                wanted = path.relative_to(outer).as_posix()
-                found = (x for x in _files(root) if str(x).endswith(f"/{wanted}"))
-                return root if outer == path else next(found, root / wanted)
+        if not (outer.is_file() and zipfile.is_zipfile(outer)):
+            continue
+        try:
+            root = zipfile.Path(outer)
+        except zipfile.BadZipFile:
+            break
+        is_workbook = (root / "[Content_Types].xml").exists()
+        if is_workbook:
+            continue
+        if outer == path:
+            return root
+        wanted = path.relative_to(outer).as_posix()
+        matching = (file for file in _files(root) if str(file).endswith(f"/{wanted}"))
+        return next(matching, root / wanted)
     return path
 
 
 def _files(folder: Place) -> Iterator[Place]:
+    """Yield the data files in a folder, and in the folders within it."""
     entries: list[Place] = list(folder.iterdir())
     for entry in sorted(entries, key=str):
         if not _NOT_DATA.fullmatch(entry.name):
@@ -46,11 +53,12 @@ def _files(folder: Place) -> Iterator[Place]:
 
 
 def unnumbered(name: str) -> str:
+    """Take from a name the numbers and partition values that tell parts apart."""
     return _PART_NUMBER.sub("", re.sub(r"=[^/\\]*", "", name))
 
 
 def groups_of_parts(folder: Place) -> list[list[Place]]:
-    """Files are parts of one table if only numbers and partitions tell their names apart."""
+    """Group the files whose names differ only in numbers and partitions: a table's parts."""
     groups = defaultdict(list)
     for file in _files(folder):
         inside = str(file).removeprefix(str(folder))
@@ -59,15 +67,12 @@ def groups_of_parts(folder: Place) -> list[list[Place]]:
 
 
 def joined(folder: Place, parts: Sequence[Place], tables: Sequence[Any]) -> Table:
-    """A folder named `column=value` gives its rows that column."""
+    """Put a table's parts end to end. A folder named `column=value` gives its rows that column."""
     first = tables[0]
     for part, table in zip(parts, tables, strict=True):
-        for name, value in re.findall(
-            r"([^/\\=]+)=([^/\\]*)[/\\]", str(part).removeprefix(str(folder))
-        ):
-            table.columns.setdefault(
-                name, pa.chunked_array([pa.repeat(unquote(value), len(table))])
-            )
+        for name, value in _PARTITION.findall(str(part).removeprefix(str(folder))):
+            cells = pa.chunked_array([pa.repeat(unquote(value), len(table))])
+            table.columns.setdefault(name, cells)
         if table.columns.keys() != first.columns.keys():
             raise CDLError(
                 f"{part} lacks the columns of {parts[0]} ({examples(first.columns, 8)}), "
@@ -81,17 +86,16 @@ def joined(folder: Place, parts: Sequence[Place], tables: Sequence[Any]) -> Tabl
         index = int(np.searchsorted(starts, row, side="right")) - 1
         return f"{tables[index].place(row - starts[index])} of {parts[index].name}"
 
-    def column(name: str) -> pa.ChunkedArray:
-        own = [table.columns[name] for table in tables]
-        if len({cells.type for cells in own}) > 1:
-            own = [pa.chunked_array([table.texts(name)], pa.string()) for table in tables]
-        return pa.chunked_array([chunk for cells in own for chunk in cells.chunks])
-
-    notes = [
-        f"{part.name}: {note}"
-        for part, table in zip(parts, tables, strict=True)
-        for note in table.notes
-    ]
-    notes.insert(0, f"joined {len(parts):,} parts: {examples(part.name for part in parts)}")
-    columns = {name: column(name) for name in first.columns}
+    notes = [f"joined {len(parts):,} parts: {examples(part.name for part in parts)}"]
+    for part, table in zip(parts, tables, strict=True):
+        notes += [f"{part.name}: {note}" for note in table.notes]
+    columns = {name: _joined_column(tables, name) for name in first.columns}
     return Table(str(folder), columns, place, first.has_header, notes, first.nested)
+
+
+def _joined_column(tables: Sequence[Table], name: str) -> pa.ChunkedArray:
+    """Put a column's parts end to end, as text if their types differ."""
+    by_table = [table.columns[name] for table in tables]
+    if len({cells.type for cells in by_table}) > 1:
+        by_table = [pa.chunked_array([table.texts(name)], pa.string()) for table in tables]
+    return pa.chunked_array([chunk for cells in by_table for chunk in cells.chunks])

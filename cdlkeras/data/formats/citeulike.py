@@ -18,11 +18,12 @@ _BAG_LINE = re.compile(r"\d+(\s+-?\d+:\S+)+", re.ASCII)
 
 
 def is_bag(file: TextFile) -> bool:
+    """Tell whether lines are a count and that many `word:n`."""
     return any(_BAG_LINE.fullmatch(line.strip()) for line in file.head()[:100])
 
 
 def is_id_lists(file: TextFile) -> bool:
-    """Whether lines are a count and that many ids, as opposed to a table of numbers."""
+    """Tell whether lines are a count and that many ids, and not a table of numbers."""
     lines = [line.strip() for line in file.head() if line.strip()]
     fields = [line.split() for line in lines if _ID_LINE.fullmatch(line)]
     counted = sum(line[0] == str(len(line) - 1) for line in fields)
@@ -45,7 +46,9 @@ def read_id_lists(file: TextFile, limit: int = MAX_ID, of: str = "item") -> sp.c
 def read_bag(file: TextFile, vocabulary: list[str] | None) -> Content:
     """Read `count word:n word:n ...` lines."""
     limit = MAX_VOCABULARY if vocabulary is None else len(vocabulary)
-    words, counts, lengths = [], [], []
+    words = []
+    counts = []
+    lengths = []
     for number, fields in _entries(file):
         for field in fields:
             word, _, written = field.partition(":")
@@ -71,6 +74,7 @@ def read_names(file: TextFile) -> list[str]:
 
 
 def _entries(file: TextFile) -> Iterator[tuple[int, list[str]]]:
+    """Yield each line's number and entries, which must be as many as it says."""
     for number, line in enumerate(file.lines(), 1):
         if not line.strip():
             raise file.error(

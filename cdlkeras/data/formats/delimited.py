@@ -20,18 +20,20 @@ from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, TextFile
 from cdlkeras.data.options import ReadOptions
 
 _DOUBLE_COLON = "\x1f"  # stands in for a delimiter of several bytes, such as MovieLens's
-_DELIMITERS = (_DOUBLE_COLON, "\t", ",", ";", "|", "^", "~", "\x01", " ")
+_DELIMITERS = ("\t", ",", ";", "|", "^", "~", "\x01", " ")
 _HEAD_ROWS = 300
 
 
 @dataclass(frozen=True)
 class _Dialect:
+    """A file, and how its lines are split into cells."""
+
     file: TextFile
     delimiter: str
     quoted: bool = True
 
     def records(self, strict: bool = False) -> Iterator[tuple[int, int, list[str]]]:
-        """The first line, last line and cells of every record that is not blank."""
+        """Yield the first line, the last line and the cells of every record that is not blank."""
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         reader = csv.reader(
             io.TextIOWrapper(io.BytesIO(self.file.data), "utf-8", newline=""),
@@ -60,6 +62,7 @@ class _Dialect:
             last = reader.line_num
 
     def has_runaway_quote(self) -> bool:
+        """Tell whether a quote opens and is never closed."""
         try:
             self.require_closed_quotes()
         except ValueError:
@@ -67,18 +70,21 @@ class _Dialect:
         return False
 
     def require_closed_quotes(self) -> None:
+        """Raise an error that names the line where such a quote opens."""
         for _ in self.records(strict=True):
             pass
 
 
 def read_delimited(file: TextFile, options: ReadOptions) -> Table:
+    """Find a file's delimiter and header, and read its cells as text."""
     dialect = _sniff(file, options.delimiter)
     head = list(islice(dialect.records(), _HEAD_ROWS))
     if not head:
         raise file.error(1, "there are only empty cells. Check that the export finished.")
     layout = find_layout([cells for *_, cells in head], options.column_names())
     above = layout.skipped + layout.has_header
-    columns = _read_tidy(dialect, layout, head[above - 1][1] if above else 0)
+    lines_above = head[above - 1][1] if above else 0
+    columns = _read_tidy(dialect, layout, lines_above)
     bad: dict[int, None] = {}  # the first lines of the rows that were left out
     if columns is None:
         rows = _checked_rows(dialect, layout, above, bad if options.skip_bad_rows else None)
@@ -94,41 +100,55 @@ def read_delimited(file: TextFile, options: ReadOptions) -> Table:
 
 
 def _sniff(file: TextFile, given: str | None) -> _Dialect:
+    """Find how a file's lines are split, and whether quotes count."""
     lines = [line for line in file.head() if line.strip()]
     # One option serves both files, and may be meant for the other.
-    given = given if given and sum(given in line for line in lines) > len(lines) / 2 else None
-    if sum("::" in line for line in lines) > 0.9 * len(lines) and re.match(r"\w+::", lines[-1]):
-        given = given or "::"
+    if given and sum(given in line for line in lines) <= len(lines) / 2:
+        given = None
+    mostly_double_colons = sum("::" in line for line in lines) > 0.9 * len(lines)
+    if not given and mostly_double_colons and re.match(r"\w+::", lines[-1]):
+        given = "::"
     if given and len(given.encode()) > 1:
         file = replace(file, data=file.data.replace(given.encode(), _DOUBLE_COLON.encode()))
         return _Dialect(file, _DOUBLE_COLON, quoted=False)
 
-    sample_text = "\n".join(lines[:_HEAD_ROWS])
-
-    def merit(delimiter: str) -> tuple[bool, bool, bool, float]:
-        sample = replace(file, data=sample_text.encode())
-        rows = [cells for *_, cells in _Dialect(sample, delimiter).records()] or [[]]
-        width, agreeing = Counter(map(len, rows[::-1])).most_common(1)[0]
-        named = any(
-            len(row) > 1 and any(map(is_usual, row[:100])) for row in rows[:20] if len(row) == width
-        )
-        # A first column of ids is short. One that swallowed other columns holds their delimiters.
-        whole = not any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|^")
-        share = round(agreeing / len(rows), 1)
-        return width > 1 and delimiter != " ", width > 1 and whole, named and share > 0.5, share
-
-    dialect = _Dialect(
-        file, given or max((x for x in _DELIMITERS[1:] if x in sample_text or x == ","), key=merit)
-    )
+    dialect = _Dialect(file, given or _likeliest_delimiter(file, lines))
     # Tab- and bar-separated files often quote nothing, and a title may start with a quote.
     if dialect.delimiter in "\t|^~\x01" and b'"' in file.data and dialect.has_runaway_quote():
         return replace(dialect, quoted=False)
     return dialect
 
 
+def _likeliest_delimiter(file: TextFile, lines: list[str]) -> str:
+    text = "\n".join(lines[:_HEAD_ROWS])
+    sample = replace(file, data=text.encode())
+
+    def merits(delimiter: str) -> tuple[bool, bool, bool, float]:
+        """Judge a delimiter by four things, the weightiest first."""
+        rows = [cells for *_, cells in _Dialect(sample, delimiter).records()] or [[]]
+        width, rows_of_width = Counter(map(len, rows[::-1])).most_common(1)[0]
+        splits = width > 1
+        agreement = round(rows_of_width / len(rows), 1)
+        has_usual_names = splits and any(
+            any(map(is_usual, row[:100])) for row in rows[:20] if len(row) == width
+        )
+        # A first column of ids is short. One that swallowed other columns holds their delimiters.
+        swallows = any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|^")
+        return (
+            splits and delimiter != " ",
+            splits and not swallows,
+            has_usual_names and agreement > 0.5,
+            agreement,
+        )
+
+    present = [mark for mark in _DELIMITERS if mark in text or mark == ","]
+    return max(present, key=merits)
+
+
 def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.ChunkedArray] | None:
-    """The columns; or None if the file has anything that pyarrow might read in another way."""
-    data, start = dialect.file.data, 0
+    """Read the columns with pyarrow. None if it might read this file in another way."""
+    data = dialect.file.data
+    start = 0
     for _ in range(lines_above):
         start = data.find(b"\n", start) + 1 or len(data)
     if dialect.delimiter == " " or f'{dialect.delimiter} "'.encode() in data[: 1 << 20]:
@@ -162,9 +182,12 @@ def _read_tidy(dialect: _Dialect, layout: Layout, lines_above: int) -> list[pa.C
 def _checked_rows(
     dialect: _Dialect, layout: Layout, above: int, bad: dict[int, None] | None
 ) -> Iterator[list[str]]:
+    """Yield rows of the table's width. A malformed one is an error, or is noted in `bad`."""
     width = len(layout.names)
-    needed = max(n for n, name in enumerate(layout.names, 1) if name != str(n) or n == 1)
-    needed = needed if layout.has_header else width
+    needed = width
+    if layout.has_header:  # a row may end before columns that have no name
+        named = [position for position, name in enumerate(layout.names, 1) if name != str(position)]
+        needed = max(named, default=1)
     if dialect.quoted and b'"' in dialect.file.data:
         dialect.require_closed_quotes()
     for line, _, cells in islice(dialect.records(), above, None):

@@ -23,62 +23,80 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|[^\W\d_][¡-¦¨ª-¬¯±-³µ¶¸-º�
 
 
 def line_at(data: bytes, position: int) -> int:
+    """Find the number of the line that holds a position."""
     return data.count(b"\n", 0, position) + 1
 
 
 def marked_encoding(data: bytes) -> str | None:
+    """Recognise UTF-16 and UTF-32, by their mark or by their zero bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
     # Unmarked UTF-16 shows as a zero byte beside every ASCII character.
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    even = data[:200:2].count(0)
+    odd = data[1:200:2].count(0)
     if max(even, odd) > len(data[:200]) / 4 and min(even, odd) <= max(even, odd) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def as_utf8(name: str, data: bytes, given: str | None) -> tuple[bytes, list[str]]:
-    """`given` is for files that are not Unicode, so that it can serve one file of two."""
+    """Convert a file's bytes, and return them with notes for the report.
+
+    `given` is for files that are not Unicode, so that it can serve one file of two.
+    """
     try:
-        named = given and codecs.lookup(given).name
+        named = codecs.lookup(given).name if given else None
     except LookupError:
         raise CDLError(f"Unknown encoding {given!r}. Try utf-8, cp1252 or cp1251.") from None
-    encoding, notes = marked_encoding(data), []
-    if not encoding and named and named.startswith(("utf-16", "utf-32", "iso2022", "utf-7")):
-        encoding = named
-    if not encoding:
-        if (bad := _first_bad_byte(data)) is None:
-            return data, []
-        sample = b"\n".join(
-            re.findall(rb"(?m)^.*[\x80-\xff].*", data[max(bad - 4096, 0) :][:_SAMPLE_BYTES])
-        )
-        encoding = "utf-8" if _is_damaged_utf8(data) else named
-        if not encoding and not (encoding := _legacy_encoding(sample or data[bad : bad + 4096])):
-            raise CDLError(
-                f"{name}, line {line_at(data, bad)}: this is not UTF-8 "
-                f"(byte {data[bad]:#04x}), nor "
-                "clearly anything else. Save it as UTF-8, "
-                "or name it with --encoding, such as cp1251."
-            )
-        if encoding not in (named, "utf-8"):
-            notes = [f"not UTF-8, so read as {encoding} (--encoding)"]
+    marked = marked_encoding(data)
+    if marked:
+        return _converted(name, data, marked)
+    if named and named.startswith(("utf-16", "utf-32", "iso2022", "utf-7")):
+        return _converted(name, data, named)  # these can pass for UTF-8
+    bad_byte = _first_bad_byte(data)
+    if bad_byte is None:
+        return data, []
+    if _is_damaged_utf8(data):
+        return _converted(name, data, "utf-8")
+    if named:
+        return _converted(name, data, named)
+    guessed = _guessed_encoding(name, data, bad_byte)
+    converted, notes = _converted(name, data, guessed)
+    return converted, [f"not UTF-8, so read as {guessed} (--encoding)", *notes]
+
+
+def _count_non_ascii(text: str) -> int:
+    return len(text) - len(text.encode("ascii", "ignore"))
+
+
+def _converted(name: str, data: bytes, encoding: str) -> tuple[bytes, list[str]]:
+    """Decode the bytes. A few damaged characters are replaced; many show a wrong encoding."""
     try:
-        return data.decode(encoding).encode(), notes
+        return data.decode(encoding).encode(), []
     except UnicodeDecodeError as error:
-        text, line = data.decode(encoding, "replace"), line_at(data, error.start)
+        line = line_at(data, error.start)
+    text = data.decode(encoding, "replace")
     damaged = text.count("\ufffd")
-    if (
-        damaged > 3
-        and damaged > (len(text) - len(text.encode("ascii", "ignore"))) / 2
-        and len(text) < 1000 * damaged
-    ):
+    if damaged > max(3, _count_non_ascii(text) / 2, len(text) / 1000):
         raise CDLError(
             f"{name}, line {line}: this is not {encoding}. Check --encoding, or leave it out."
         )
-    return text.encode(), [
-        *notes,
-        f"replaced {damaged:,} damaged character(s), the first on line {line}",
-    ]
+    return text.encode(), [f"replaced {damaged:,} damaged character(s), the first on line {line}"]
+
+
+def _guessed_encoding(name: str, data: bytes, bad_byte: int) -> str:
+    """Guess from the lines that are not ASCII, around the first byte that is not UTF-8."""
+    nearby = data[max(bad_byte - 4096, 0) :][:_SAMPLE_BYTES]
+    sample = b"\n".join(re.findall(rb"(?m)^.*[\x80-\xff].*", nearby))
+    encoding = _legacy_encoding(sample or data[bad_byte : bad_byte + 4096])
+    if not encoding:
+        raise CDLError(
+            f"{name}, line {line_at(data, bad_byte)}: this is not UTF-8 "
+            f"(byte {data[bad_byte]:#04x}), nor clearly anything else. Save it as UTF-8, "
+            "or name it with --encoding, such as cp1251."
+        )
+    return encoding
 
 
 def _first_bad_byte(data: bytes) -> int | None:
@@ -91,27 +109,29 @@ def _first_bad_byte(data: bytes) -> int | None:
 
 
 def _is_damaged_utf8(data: bytes) -> bool:
-    """Text in a legacy encoding is valid UTF-8 only here and there, by chance."""
+    """Tell whether most is valid. A legacy encoding is valid UTF-8 only here and there."""
     text = data.decode(errors="replace")
     damaged = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", "ignore")) - damaged >= damaged
+    return _count_non_ascii(text) - damaged >= damaged
 
 
 def _legacy_encoding(sample: bytes) -> str | None:
     western = sample.decode("cp1252", "replace")
-    unusual = len(western) - len(western.encode("ascii", "ignore"))
+    unusual = _count_non_ascii(western)
     looks_western = len(_NOT_WESTERN.findall(western)) <= unusual / 20
     if looks_western and unusual < _ENOUGH_TO_TELL:
         return "cp1252"
     from charset_normalizer import from_bytes  # slow to import
 
     matches = list(from_bytes(sample, cp_isolation=_LEGACY, preemptive_behaviour=False))
-    if looks_western:
-        # The library tells these alphabets apart by letter frequencies, which a title can upset.
-        own = next((x for x in matches if "cp1252" in x.could_be_from_charset), None)
-        matches = [x for x in matches if x.encoding in ("cp1250", "cp1254", "iso8859_2")]
-        if not matches or (
-            own and matches[0].coherence - matches[0].chaos < own.coherence - own.chaos + 0.08
-        ):
-            return "cp1252"
-    return matches[0].encoding if matches else None
+    if not looks_western:
+        return matches[0].encoding if matches else None
+    # The library tells these alphabets apart by letter frequencies, which a title can upset.
+    as_western = [match for match in matches if "cp1252" in match.could_be_from_charset]
+    as_eastern = [match for match in matches if match.encoding in ("cp1250", "cp1254", "iso8859_2")]
+    if not as_eastern:
+        return "cp1252"
+    eastern_merit = as_eastern[0].coherence - as_eastern[0].chaos
+    if as_western and eastern_merit < as_western[0].coherence - as_western[0].chaos + 0.08:
+        return "cp1252"
+    return as_eastern[0].encoding

@@ -18,39 +18,58 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 
 
 def is_frame(source: Any) -> bool:
-    """A table in memory, of whatever library. A single column is none."""
+    """Tell whether this is a table in memory, of whatever library. One column is none."""
     streams = hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dtype")
     return streams or hasattr(type(source), "columns")
 
 
 def as_table(source: Any, name: str) -> Table:
+    """Make a `Table` of any of these. `name` stands for it in messages."""
     if isinstance(source, Table):
         return source
     if isinstance(source, pa.Table):
         return _from_arrow(source, name)
-    # Whoever holds a tf.data set has imported TensorFlow.
-    if (tf := sys.modules.get("tensorflow")) and isinstance(source, tf.data.Dataset):
+    tf = sys.modules.get("tensorflow")  # whoever holds a tf.data set has imported it
+    if tf and isinstance(source, tf.data.Dataset):
         return _from_tf_data(tf, source, name)
     if hasattr(source, "reset_index"):
-        source = source.to_frame() if source.ndim == 1 else source
-        index = [n for n in source.index.names if n is not None and n not in source.columns]
-        source = source.reset_index(index) if index else source
-    elif hasattr(source, "__arrow_c_stream__") or hasattr(source, "collect_schema"):
-        try:
-            stream = source if hasattr(source, "__arrow_c_stream__") else source.collect()
-            return _from_arrow(pa.RecordBatchReader.from_stream(stream).read_all(), name)
-        except pa.ArrowException as error:
-            raise CDLError(f"Cannot read {name} as a table: {str(error)[:200]}") from None
-    elif not isinstance(source, Mapping):
-        raise CDLError(
-            f"Cannot read {name} from a {type(source).__name__}. Give a path, a DataFrame, an "
-            "Arrow table, a dict of columns or a tf.data.Dataset; for matrices use from_matrices."
-        )
-    pairs = list(source.items())
-    has_header = all(isinstance(key, str) for key, _ in pairs)
-    keys = [key if has_header else str(n) for n, (key, _) in enumerate(pairs, 1)]
-    columns = {key: _column(values) for key, (_, values) in zip(keys, pairs, strict=True)}
-    if len(columns) < len(keys) or len({len(values) for values in columns.values()}) > 1:
+        return _from_columns(_with_index_as_columns(source), name)
+    if hasattr(source, "__arrow_c_stream__") or hasattr(source, "collect_schema"):
+        return _from_stream(source, name)
+    if isinstance(source, Mapping):
+        return _from_columns(source, name)
+    raise CDLError(
+        f"Cannot read {name} from a {type(source).__name__}. Give a path, a DataFrame, an "
+        "Arrow table, a dict of columns or a tf.data.Dataset; for matrices use from_matrices."
+    )
+
+
+def _with_index_as_columns(frame: Any) -> Any:
+    """Turn the named levels of a pandas index into columns."""
+    if frame.ndim == 1:
+        frame = frame.to_frame()
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
+
+
+def _from_stream(source: Any, name: str) -> Table:
+    """Read what offers Arrow's stream, or a lazy frame that will once it is collected."""
+    try:
+        stream = source if hasattr(source, "__arrow_c_stream__") else source.collect()
+        return _from_arrow(pa.RecordBatchReader.from_stream(stream).read_all(), name)
+    except pa.ArrowException as error:
+        raise CDLError(f"Cannot read {name} as a table: {str(error)[:200]}") from None
+
+
+def _from_columns(source: Any, name: str) -> Table:
+    """Read what has `items`. Columns whose names are not all text are named by position."""
+    given = list(source.items())
+    has_header = all(isinstance(key, str) for key, _ in given)
+    columns = {
+        key if has_header else str(position): _column(values)
+        for position, (key, values) in enumerate(given, 1)
+    }
+    if len(columns) < len(given) or len({len(cells) for cells in columns.values()}) > 1:
         raise CDLError(f"The columns of {name} must have different names and the same length.")
     return replace(_from_arrow(pa.table(columns), name), has_header=has_header)
 
@@ -65,16 +84,19 @@ def _column(values: Iterable[Any]) -> pa.ChunkedArray:
     except (pa.ArrowException, OverflowError, TypeError):
         if not isinstance(values, Iterable):
             raise CDLError(f"A column must hold a value for each row; got {values!r}.") from None
-        array = pa.array(["" if is_missing(x) else cell_text(x) for x in values], pa.string())
+        texts = ["" if is_missing(value) else cell_text(value) for value in values]
+        array = pa.array(texts, pa.string())
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 
 
 def _from_arrow(table: pa.Table, name: str) -> Table:
-    if len({*table.column_names}) < table.num_columns:
+    if len(set(table.column_names)) < table.num_columns:
         raise CDLError(f"The columns of {name} must have different names.")
-    found = dict(_fields_of(zip(table.column_names, table.columns, strict=True)))
-    nested = {key for key, cells in found.items() if _holds_objects(cells.type)}
-    columns = {key: _readable(x) for key, x in found.items() if not key.startswith("__index_")}
+    fields = dict(_fields_of(zip(table.column_names, table.columns, strict=True)))
+    nested = {key for key, cells in fields.items() if _holds_objects(cells.type)}
+    columns = {
+        key: _readable(cells) for key, cells in fields.items() if not key.startswith("__index_")
+    }
     return Table(name, columns, nested=nested)
 
 
@@ -83,7 +105,7 @@ def _holds_objects(kind: pa.DataType) -> bool:
 
 
 def _fields_of(columns: Iterable[tuple[str, Any]], path: str = "") -> Iterator[tuple[str, Any]]:
-    """With the fields of objects that could matter, under their paths."""
+    """Yield the columns, and under their paths those fields of objects that could matter."""
     for key, cells in columns:
         is_object = pa.types.is_struct(cells.type)
         if not path or has_role(key) or (_holds_objects(cells.type) and not is_object):
@@ -94,40 +116,46 @@ def _fields_of(columns: Iterable[tuple[str, Any]], path: str = "") -> Iterator[t
 
 
 def _readable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """UUIDs as they are usually written, and bytes that are no text in hexadecimal."""
+    """Bring a column to types that Arrow's functions take, with UUIDs and raw bytes as text."""
     if pa.types.is_dictionary(cells.type) and pa.types.is_string_view(cells.type.value_type):
-        parts = [x.dictionary.cast(pa.large_string()).take(x.indices) for x in cells.chunks]
-        return pa.chunked_array(parts, pa.large_string())
+        chunks = [
+            chunk.dictionary.cast(pa.large_string()).take(chunk.indices) for chunk in cells.chunks
+        ]
+        return pa.chunked_array(chunks, pa.large_string())
     if "view" in str(cells.type):
         cells = cells.cast(_without_views(cells.type))
     if isinstance(cells.type, pa.BaseExtensionType):
         return pa.chunked_array([list(map(cell_text, cells.to_pylist()))], pa.string())
-    kinds = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary)
-    if any(is_kind(cells.type) for is_kind in kinds):
-        values = pc.unique(cells).drop_null().to_pylist()
-        # Text may end in a space, but ids that differ only so are not text.
-        merging = (
-            len({value.strip() for value in values}) < len(values) and len({*map(len, values)}) < 3
-        )
-        if merging or any(_CONTROL.search(value) for value in values):
-            written = [None if value is None else value.hex() for value in cells.to_pylist()]
-            return pa.chunked_array([written], pa.string())
+    if _holds_raw_bytes(cells):
+        hexadecimal = [None if value is None else value.hex() for value in cells.to_pylist()]
+        return pa.chunked_array([hexadecimal], pa.string())
     return cells
 
 
+def _holds_raw_bytes(cells: pa.ChunkedArray) -> bool:
+    """Tell whether a column is binary, and holds something other than text."""
+    binary_kinds = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary)
+    if not any(is_kind(cells.type) for is_kind in binary_kinds):
+        return False
+    values = pc.unique(cells).drop_null().to_pylist()
+    # Text may end in a space, but ids of one length that differ only so are not text.
+    would_merge = len({value.strip() for value in values}) < len(values)
+    are_alike_in_length = len(set(map(len, values))) < 3
+    return (would_merge and are_alike_in_length) or any(map(_CONTROL.search, values))
+
+
 def _without_views(kind: pa.DataType) -> pa.DataType:
-    """polars gives strings in a layout that few of Arrow's functions take."""
+    """Replace the layout in which polars gives strings, which few of Arrow's functions take."""
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, _without_views(field.type)) for field in kind])
     if pa.types.is_list(kind) or pa.types.is_large_list(kind):
         return pa.large_list(_without_views(kind.value_type))
-    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
-        kind, kind
-    )
+    plain_kinds = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return plain_kinds.get(kind, kind)
 
 
 def _from_tf_data(tf: Any, dataset: Any, name: str) -> Table:
-    """Elements are dicts or tuples: one row each, or batches of rows."""
+    """Read a set whose elements are dicts or tuples: one row each, or batches of rows."""
     if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
         raise CDLError(f"The tf.data.Dataset of {name} never ends. Leave out repeat().")
     specs = dataset.element_spec
@@ -148,14 +176,15 @@ def _from_tf_data(tf: Any, dataset: Any, name: str) -> Table:
 
 
 def _flat(value: Any, path: str = "") -> dict[str, Any]:
-    """{"user": {"id": 7}} gives the column "user.id". A needless outer name is dropped."""
-    if isinstance(value, tuple):
-        return {name: own for part in value for name, own in _flat(part, path).items()}
-    if not isinstance(value, dict):
+    """Flatten {"user": {"id": 7}} to the column "user.id". A needless outer name is dropped."""
+    if not isinstance(value, tuple | dict):
         return {path: value}
-    prefix = f"{path}." if is_usual(path) else ""
-    return {
-        name: own
-        for key, part in value.items()
-        for name, own in _flat(part, prefix * (not key.startswith(path)) + key).items()
-    }
+    columns: dict[str, Any] = {}
+    if isinstance(value, tuple):
+        for part in value:
+            columns |= _flat(part, path)
+    else:
+        for key, part in value.items():
+            needs_path = is_usual(path) and not key.startswith(path)
+            columns |= _flat(part, f"{path}.{key}" if needs_path else key)
+    return columns

@@ -5,7 +5,6 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,14 +16,19 @@ from cdlkeras.data.formats.table import HEAD_ROWS, Table, cell_text, left_out, r
 from cdlkeras.data.formats.textfile import MAX_LINE_BYTES, Place, TextFile, open_bytes
 from cdlkeras.errors import CDLError
 
-_DEEPEST, _MOST_FIELDS = 3, 10_000
+_DEEPEST = 3
+_MOST_FIELDS = 10_000
 _MOST_TABLES = 200
 _WRAPPERS = {"$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
 
 
 def _unwrapped(value: dict[str, Any]) -> Any:
-    """MongoDB writes an id as {"$oid": "..."}."""
-    return value[key] if len(value) == 1 and (key := next(iter(value))) in _WRAPPERS else value
+    """Take the value out of a wrapper of MongoDB's, such as {"$oid": "..."}."""
+    if len(value) == 1:
+        (key,) = value
+        if key in _WRAPPERS:
+            return value[key]
+    return value
 
 
 # Numbers stay as they are written, so that long ids lose no digit.
@@ -34,7 +38,11 @@ _decode = json.JSONDecoder(
 
 
 def parsed(text: str) -> Any:
-    """Raises `ValueError`. `literal_eval` reads values only, and runs nothing."""
+    """Read JSON, or Python's spelling of it, with `literal_eval`, which runs nothing.
+
+    Raises:
+        ValueError: With the line number of the fault as its argument.
+    """
     try:
         return _decode(text)
     except (ValueError, RecursionError) as error:
@@ -47,25 +55,29 @@ def parsed(text: str) -> Any:
 
 
 def _rows_of(value: Any) -> list[Any]:
-    """A list of objects; or objects under their ids, which then become a field. Else none."""
-    if not isinstance(value, dict) or not all(isinstance(x, dict) for x in value.values()):
-        return value if lists_objects(value) else []
-    some = dict(islice(value.items(), 20))
-    fields = Counter(str(name) for own in some.values() for name in own)
-    shared = [name for name, count in fields.items() if count > max(len(some) / 2, 1)]
-    if any(is_usual(str(key)) for key in some) or not any(map(has_role, shared)):
+    """Read a list of objects, or objects under their ids, as rows. Anything else has none."""
+    if lists_objects(value):
+        return list(value)
+    if not isinstance(value, dict) or not all(isinstance(row, dict) for row in value.values()):
         return []
-    return [{"id": key} | own for key, own in value.items()]
+    sample = dict(islice(value.items(), 20))
+    field_counts = Counter(str(name) for row in sample.values() for name in row)
+    shared = [name for name, count in field_counts.items() if count > max(len(sample) / 2, 1)]
+    keys_are_names = any(is_usual(str(key)) for key in sample)
+    if keys_are_names or not any(map(has_role, shared)):
+        return []
+    return [{"id": key} | row for key, row in value.items()]
 
 
 def _tables_of(whole: dict[Any, Any]) -> dict[str, list[Any]]:
-    """An API's reply wraps its rows, and a dump has several kinds. One order has neither."""
-    found = {str(key): rows for key, value in whole.items() if (rows := _rows_of(value))}
-    if not found:  # the keys may be a million ids, too many to judge as names
+    """Find the rows that an API's reply wraps, or a dump's several kinds. One order has neither."""
+    rows_by_key = {str(key): _rows_of(value) for key, value in whole.items()}
+    tables = {key: rows for key, rows in rows_by_key.items() if rows}
+    if not tables:  # the keys may be a million ids, too many to judge as names
         return {}
-    others = [str(key) for key in whole if str(key) not in found]
-    is_record = sum(map(is_usual, others)) > 1 or any(name_fit("user", x) == 1 for x in others)
-    return {} if is_record else found
+    others = [key for key in rows_by_key if key not in tables]
+    is_record = sum(map(is_usual, others)) > 1 or any(name_fit("user", key) == 1 for key in others)
+    return {} if is_record else tables
 
 
 def _numbered(records: list[Any]) -> Iterator[tuple[str, Any]]:
@@ -73,38 +85,43 @@ def _numbered(records: list[Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _records(text: TextFile, bad: list[int] | None) -> Iterator[tuple[str, Any]]:
-    """Each record with its place."""
-    first = text.data.lstrip()[:MAX_LINE_BYTES].partition(b"\n")[0].strip()
-    is_whole = first[:1] == b"[" or not first.endswith(b"}") or b"\n" not in text.data.strip()
-    if is_whole:
-        try:
-            whole = parsed(text.data.decode())
-        except ValueError as error:
-            if first[:1] == b"[" or first == b"{":
-                raise text.error(
-                    error.args[0], "this is not valid JSON. Check that the export finished."
-                ) from None
-        else:
-            if isinstance(whole, dict):
-                lists = [*_tables_of(whole).values()]
-                whole = _rows_of(whole) or (lists[0] if len(lists) == 1 else [whole])
-            yield from _numbered(whole)
-            return
+    """Yield each record with its place. A bad line is an error, or is noted in `bad`."""
+    rows = _rows_of_document(text)
+    if rows is not None:
+        yield from _numbered(rows)
+        return
     for number, line in enumerate(text.lines(), 1):
         try:
             if line.strip():
                 yield f"line {number}", parsed(line)
         except ValueError:
             if bad is None:
-                problem = (
-                    "this is not valid JSON. Write one object a line, or give --skip-bad-rows."
-                )
-                raise text.error(number, problem) from None
+                fix = "Write one object a line, or give --skip-bad-rows."
+                raise text.error(number, f"this is not valid JSON. {fix}") from None
             bad.append(number)
 
 
+def _rows_of_document(text: TextFile) -> Any:
+    """Read the file as one JSON document. None if it has a record on each line."""
+    first_line = text.data.lstrip()[:MAX_LINE_BYTES].partition(b"\n")[0].strip()
+    opens_list = first_line.startswith(b"[")
+    if not opens_list and first_line.endswith(b"}") and b"\n" in text.data.strip():
+        return None
+    try:
+        whole = parsed(text.data.decode())
+    except ValueError as error:
+        if opens_list or first_line == b"{":
+            problem = "this is not valid JSON. Check that the export finished."
+            raise text.error(error.args[0], problem) from None
+        return None
+    if not isinstance(whole, dict):
+        return whole
+    tables = list(_tables_of(whole).values())
+    return _rows_of(whole) or (tables[0] if len(tables) == 1 else [whole])
+
+
 def _fields(record: dict[Any, Any], path: str = "") -> Iterator[tuple[str, Any]]:
-    """With those of the objects inside it that could matter, under their paths."""
+    """Yield a record's fields, and under their paths those within it that could matter."""
     for key, value in record.items():
         if not path or has_role(str(key)) or lists_objects(value):
             yield f"{path}{key}", value
@@ -113,35 +130,39 @@ def _fields(record: dict[Any, Any], path: str = "") -> Iterator[tuple[str, Any]]
 
 
 def lists_objects(value: Any) -> bool:
+    """Tell whether a value is a list that starts with an object."""
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
 def table_of(name: str, records: Iterable[dict[Any, Any]], place: Callable[[int], str]) -> Table:
-    """A list of objects stays JSON, so that it can be spread out later."""
+    """Lay out records as columns of text. A list of objects stays JSON, to be spread out later."""
     columns: dict[str, list[str]] = {}
     nested = set()
-    for count, record in enumerate(records):
+    for row, record in enumerate(records):
         fields = dict(_fields(record))
-        if new := [key for key in fields if key not in columns]:
-            require_room(name, 12 * (count + 1) * (len(columns) + len(new)), "as a table")
-            if len(columns) + len(new) > _MOST_FIELDS:
+        new_keys = [key for key in fields if key not in columns]
+        if new_keys:
+            width = len(columns) + len(new_keys)
+            require_room(name, 12 * (row + 1) * width, "as a table")
+            if width > _MOST_FIELDS:
                 raise CDLError(
-                    f"{name}, {place(count)}: there are over {_MOST_FIELDS:,} fields. "
+                    f"{name}, {place(row)}: there are over {_MOST_FIELDS:,} fields. "
                     "Are ids used as their names?"
                 )
-            columns |= {key: [""] * count for key in new}
+            columns |= {key: [""] * row for key in new_keys}
         for key, cells in columns.items():
-            if (listed := lists_objects(value := fields.get(key))) or isinstance(value, dict):
+            value = fields.get(key)
+            is_list_of_objects = lists_objects(value)
+            if is_list_of_objects or isinstance(value, dict):
                 nested.add(key)
             try:
-                text = (
-                    json.dumps(value, ensure_ascii=False, default=str)
-                    if listed
-                    else cell_text(value)
-                )
+                if is_list_of_objects:
+                    text = json.dumps(value, ensure_ascii=False, default=str)
+                else:
+                    text = cell_text(value)
             except (RecursionError, TypeError):
                 raise CDLError(
-                    f"{name}, {place(count)}: {key!r} is nested too deeply, or is not JSON."
+                    f"{name}, {place(row)}: {key!r} is nested too deeply, or is not JSON."
                 ) from None
             cells.append(text.encode(errors="replace").decode())
     arrays = {key: pa.chunked_array([cells], pa.large_string()) for key, cells in columns.items()}
@@ -163,25 +184,35 @@ def _table_from(name: str, records: Iterable[tuple[str, Any]]) -> Table:
 
 
 def read_json(text: TextFile, skip_bad_rows: bool) -> Table:
+    """Read a file that holds one table."""
     bad: list[int] = []
     table = _table_from(text.name, _records(text, bad if skip_bad_rows else None))
-    table.notes += [left_out(len(bad), "malformed row(s)", f"line {bad[0]}")] if bad else []
+    if bad:
+        table.notes.append(left_out(len(bad), "malformed row(s)", f"line {bad[0]}"))
     return table
 
 
 def tables_in(place: Place, encoding: str | None) -> dict[str, Callable[[bool], Table]]:
-    """If the file is one object with several lists of rows: for each, a way to read it."""
+    """Return a way to read each list of rows, if the file is one object with several."""
     with open_bytes(place) as file:
         start = file.read(1 << 20)
-    found: dict[str, list[Any]] = {}
-    if re.match(rb"(\xef\xbb\xbf)?\s*\{", start) and not re.search(rb"\}\s*\n\s*\{", start):
-        with suppress(ValueError):
-            whole = parsed((text := TextFile.read(place, encoding)).data.decode())
-            found = _tables_of(whole) if isinstance(whole, dict) else {}
+    opens_object = re.match(rb"(\xef\xbb\xbf)?\s*\{", start)
+    has_an_object_a_line = re.search(rb"\}\s*\n\s*\{", start)
+    if not opens_object or has_an_object_a_line:
+        return {}
+    try:
+        text = TextFile.read(place, encoding)
+        whole = parsed(text.data.decode())
+    except ValueError:
+        return {}
+    rows_by_table = _tables_of(whole) if isinstance(whole, dict) else {}
+    if not 1 < len(rows_by_table) <= _MOST_TABLES:
+        return {}
 
     def read(key: str, head: bool) -> Table:
-        table = _table_from(f"{place}/{key}", _numbered(found[key][: HEAD_ROWS if head else None]))
+        rows = rows_by_table[key][: HEAD_ROWS if head else None]
+        table = _table_from(f"{place}/{key}", _numbered(rows))
         table.notes[:0] = text.notes
         return table
 
-    return {key: partial(read, key) for key in found} if 1 < len(found) <= _MOST_TABLES else {}
+    return {key: partial(read, key) for key in rows_by_table}

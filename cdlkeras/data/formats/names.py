@@ -70,19 +70,13 @@ ROLES = {
     "tag": (r"tags?|tagname|labels?|keywords?|category|categories|genres?",),
 }
 # The looser patterns would match ordinary cells, such as "Once upon a time" and "view".
-_USUAL = re.compile(
-    "|".join(
-        [
-            *(
-                p
-                for role in ("user", "item", "id", "rating", "count", "title", "text", "tag")
-                for p in ROLES[role][:2]
-            ),
-            *ROLES["user"][2:],
-            ROLES["time"][0],
-        ]
-    )
-)
+_STRICT_PATTERNS = [
+    pattern
+    for role in ("item", "id", "rating", "count", "title", "text", "tag")
+    for pattern in ROLES[role][:2]
+]
+_USUAL = re.compile("|".join([*ROLES["user"], *_STRICT_PATTERNS, ROLES["time"][0]]))
+_FIT_OF_PATTERNS = (1, 0.7, 0.55, 0.4)
 _NOT_TEXT_NAME = re.compile(
     r"(^|[\W_])(id|ids|uuid|guid|url|uri|link|href|date|timestamp)($|[\W_])", re.IGNORECASE
 )
@@ -110,82 +104,93 @@ _ID_LIKE = re.compile(f"{LOOKS['code']}|{LOOKS['link']}", re.IGNORECASE)
 
 
 def plain(name: str) -> str:
-    """Without case, punctuation, or the type that some headers add: "user_id:token"."""
+    """Spell a name without case, punctuation, or the type that some add: "user_id:token"."""
     return re.sub(r"[\W_]+", "", _TYPE.sub("", name.casefold()))
 
 
 def words_of(name: str) -> str:
+    """Spell a name as lower-case words: "userId" and "user_id" give "user id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
 
 
 def split_ids(cell: str) -> list[str]:
+    """Split a cell that lists ids, however they are set apart."""
     return re.findall(r"""[^\s|,;\[\]{}"']+""", cell)
 
 
 def candidates(role: str, names: Sequence[str]) -> list[str]:
-    """The names that fit `role` best as a whole. That of an object's field needs no path."""
+    """Find the names that fit `role` best as a whole. That of an object's field needs no path."""
     for pattern in ROLES[role]:
-        if found := [x for x in names if any(re.fullmatch(pattern, own) for own in _wholes(x))]:
-            return found
+        fitting = [
+            name
+            for name in names
+            if any(re.fullmatch(pattern, spelling) for spelling in _whole_spellings(name))
+        ]
+        if fitting:
+            return fitting
     return []
 
 
-def _wholes(name: str) -> set[str]:
+def _whole_spellings(name: str) -> set[str]:
+    """Spell a name with its path and without; but "customer.name" is never just "name"."""
     path, _, field = name.rpartition(".")
-    return (
-        {plain(name)}
-        if re.fullmatch(ROLES["personal"][0], plain(path))
-        else {plain(name), plain(field)}
-    )
+    if re.fullmatch(ROLES["personal"][0], plain(path)):
+        return {plain(name)}
+    return {plain(name), plain(field)}
 
 
 @lru_cache(4096)
 def name_fit(role: str, name: str) -> float:
-    """From 0 to 1, by a name's words wherever they stand: "user_pseudo_id", "id_product".
+    """Judge a name from 0 to 1, by its words wherever they stand: "user_pseudo_id", "id_product".
 
-    The last word says what the column is, and each other word that is passed over costs a little.
+    The last word says what the column is, and passing over any other word costs a little.
     """
     words = words_of(_TYPE.sub("", name[:200])).split()
     if words and re.fullmatch(_ID, words[0]):
         words = [*words[1:], words[0]]
-    spellings = dict.fromkeys(_wholes(name), 1.0)
-    for count in range(len(others := words[-5:-1]) + 1):
-        for some in combinations(others, count):
-            spellings.setdefault("".join([*some, *words[-1:]]), 0.8 if count < len(others) else 1)
-    tiers = zip(ROLES[role], (1, 0.7, 0.55, 0.4), strict=False)
-    fits = (
-        a * b for pattern, a in tiers for own, b in spellings.items() if re.fullmatch(pattern, own)
-    )
+    qualifiers = words[-5:-1]
+    worth_of_spelling = dict.fromkeys(_whole_spellings(name), 1.0)
+    for count in range(len(qualifiers) + 1):
+        for kept in combinations(qualifiers, count):
+            spelling = "".join([*kept, *words[-1:]])
+            worth_of_spelling.setdefault(spelling, 1 if count == len(qualifiers) else 0.8)
+    fits = [
+        pattern_fit * worth
+        for pattern, pattern_fit in zip(ROLES[role], _FIT_OF_PATTERNS, strict=False)
+        for spelling, worth in worth_of_spelling.items()
+        if re.fullmatch(pattern, spelling)
+    ]
     return max(fits, default=0)
 
 
 def has_role(name: str) -> bool:
-    """Whether an object's field is worth a column of its own."""
+    """Tell whether an object's field is worth a column of its own."""
     roles = ("user", "item", "time", "event", "status")
     return is_usual(name) or any(name_fit(role, name) for role in roles)
 
 
 def is_usual(name: str) -> bool:
-    """Whether a cell is a column's name beyond reasonable doubt."""
+    """Tell whether a cell is a column's name beyond reasonable doubt."""
     return len(name) < 80 and len(plain(name)) > 1 and bool(_USUAL.fullmatch(plain(name)))
 
 
 def named_as_not_text(name: str) -> bool:
+    """Tell whether a name is that of an id, a link or a date."""
     return bool(_NOT_TEXT_NAME.search(name) or _NOT_TEXT_CAMEL.search(name))
 
 
 def is_blank(cell: str) -> bool:
-    """Whether a cell that should hold a number, a date or a word says that it has none."""
+    """Tell whether a cell that should hold a number, a date or a word says that it has none."""
     return cell.casefold() in ("", "na", "none", "-", "?") or is_no_id(cell)
 
 
 def is_no_id(cell: str) -> bool:
-    """ "NA" and "None" could be names. These are what programs write for a missing value."""
+    """Recognise what programs write for a missing value. "NA" and "None" could be names."""
     return bool(_NO_VALUE.fullmatch(cell))
 
 
 def look_of(cells: Sequence[str], share: float = 0.9) -> str:
-    """What this share of non-empty cells are: a key of `LOOKS`, "codes", "text" or "nothing"."""
+    """Say what this share of filled cells are: a key of `LOOKS`, "codes", "text" or "nothing"."""
     cells = [cell for cell in cells if not is_blank(cell)]
     if not cells:
         return "nothing"
@@ -197,11 +202,12 @@ def look_of(cells: Sequence[str], share: float = 0.9) -> str:
         if fitting >= share * len(cells):
             return look
     # A list of ids has no more to say than one id.
-    lists = ([x for x in split_ids(cell[:500]) if x] for cell in cells)
-    coded = sum(
-        all(_ID_LIKE.fullmatch(token) for token in own[:-1] or own)
-        for own in lists
-        if len(own) > 1 and _ID_LIKE.fullmatch(own[1])
-    )
-    single = sum(bool(_ID_LIKE.fullmatch(cell)) for cell in cells) if coded else 0
-    return "codes" if coded + single >= share * len(cells) else "text"
+    id_lists = sum(map(_lists_ids, cells))
+    single_ids = sum(bool(_ID_LIKE.fullmatch(cell)) for cell in cells) if id_lists else 0
+    return "codes" if id_lists + single_ids >= share * len(cells) else "text"
+
+
+def _lists_ids(cell: str) -> bool:
+    tokens = split_ids(cell[:500])
+    checked = tokens[: max(len(tokens) - 1, 2)]  # the last of many may have been cut short
+    return len(tokens) > 1 and all(map(_ID_LIKE.fullmatch, checked))

@@ -34,6 +34,7 @@ _NOT_DATA = {
     rb"(```|//|/\*).*\n\s*[\[{]": "JSON under a comment or a code fence. Take that out",
     rb"<\?xml": "XML. Save it as CSV, JSON Lines, Parquet or xlsx",
 }
+_NETFLIX = re.compile(r"mv_\d+\.txt|combined_data_")
 _TOTAL = re.compile(
     r"(grand |sub ?)?totals?|sum(me|a)?|gesamt\w*|totale|totaal|итого|всего|合计|合計|总计|합계",
     re.I,
@@ -49,162 +50,199 @@ class Entry:
     """
 
     def __init__(self, name: str, read: Callable[[bool], Source], leads: bool = False) -> None:
-        self.name, self.read, self.leads = name, read, leads
+        self.name = name
+        self.read = read
+        self.leads = leads
 
     def whole(self) -> Source:
+        """Read all of it."""
         return self.read(False)
 
     @cached_property
     def head(self) -> Table | None:
-        """None if it is not a table."""
+        """Its first rows, or None if it is not a table."""
         try:
-            return found if isinstance(found := self.read(True), Table) else None
+            source = self.read(True)
         except CDLError:
             return None
+        return source if isinstance(source, Table) else None
 
 
 def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
-    """At least one. `name` stands for a source that is not a file."""
+    """List a source's tables, at least one. `name` stands for a source that is not a file."""
     if not isinstance(source, str | os.PathLike):
         return [Entry(name, lambda _: as_table(source, name))]
     place = bundles.located(source)
+    parent = Path(source).parent
     if place.is_dir():
-        found = _in_folder(place, options)
-    elif place.exists() or not (outer := Path(source).parent).is_file():
-        found = _tables_in(place, options)
+        entries = _in_folder(place, options)
+    elif not place.exists() and parent.is_file():  # as in shop.db/orders
+        in_parent = _in_file(parent, options)
+        entries = [entry for entry in in_parent if entry.name.casefold() == str(place).casefold()]
+        if not entries:
+            names = examples((Path(entry.name).name for entry in in_parent), 20)
+            raise CDLError(f"There is no table {source}. There are {names}.")
     else:
-        every = _in_file(outer, options)
-        if not (found := [x for x in every if x.name.casefold() == str(place).casefold()]):
-            raise CDLError(
-                f"There is no table {source}. "
-                f"There are {examples((Path(x.name).name for x in every), 20)}."
-            )
-    if not found:
+        entries = _tables_in(place, options)
+    if not entries:
         raise CDLError(f"Cannot find {name} in {source}. It has no table or data file.")
-    return found
+    return entries
 
 
 def open_source(source: Any, name: str, options: ReadOptions) -> Source:
-    """The one table of a source, or a `TextFile` if that is in a CiteULike format."""
-    found = entries_in(source, name, options)
-    if len(found := [x for x in found if len(found) == 1 or x.head] or found) > 1:
-        raise cannot_tell(name, found)
-    return found[0].whole()
+    """Read the one table of a source, or its `TextFile` if that is in a CiteULike format."""
+    entries = entries_in(source, name, options)
+    if len(entries) > 1:
+        entries = [entry for entry in entries if entry.head] or entries
+    if len(entries) > 1:
+        raise cannot_tell(name, entries)
+    return entries[0].whole()
 
 
 def cannot_tell(what: str, rivals: Sequence[Entry]) -> CDLError:
+    """Make the error for several tables that suit equally."""
     return CDLError(
         f"Cannot tell which table holds {what}. "
-        f"Name one, such as {' or '.join(x.name for x in rivals[:4])}."
+        f"Name one, such as {' or '.join(entry.name for entry in rivals[:4])}."
     )
 
 
 def _tables_in(place: Place, options: ReadOptions) -> list[Entry]:
-    """Of a file. Sheets such as "2023" and "2024" are one table, if they have the same columns."""
-    entries, groups = _in_file(place, options), defaultdict(list)
+    """List a file's tables. Sheets such as "2023" and "2024" with the same columns are one."""
+    entries = _in_file(place, options)
+    if len(entries) == 1:
+        return entries
+    groups: dict[Any, list[Entry]] = defaultdict(list)
     for entry in entries:
-        columns = len(entries) > 1 and entry.head and entry.head.has_header and entry.head.columns
-        key = (bundles.unnumbered(entry.name), *columns) if columns else entry
-        groups[key].append(entry)
+        if entry.head and entry.head.has_header:
+            groups[bundles.unnumbered(entry.name), *entry.head.columns].append(entry)
+        else:
+            groups[entry].append(entry)
 
     def read(parts: list[Entry], head: bool) -> Source:
-        tables = [own.read(head) for own in parts[: 1 if head else None]]
-        return bundles.joined(place, [Path(own.name) for own in parts[: len(tables)]], tables)
+        parts = parts[:1] if head else parts
+        tables = [part.read(head) for part in parts]
+        return bundles.joined(place, [Path(part.name) for part in parts], tables)
 
     return [
-        Entry(own[0].name, partial(read, own), own[0].leads) if own[1:] else own[0]
-        for own in groups.values()
+        Entry(parts[0].name, partial(read, parts), parts[0].leads) if len(parts) > 1 else parts[0]
+        for parts in groups.values()
     ]
 
 
 def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
-    groups, found = bundles.groups_of_parts(folder), []
-    if blocks := [
-        x for own in groups for x in own if re.match(r"mv_\d+\.txt|combined_data_", x.name)
-    ]:
-        groups = [own for own in groups if own[0] not in blocks]
+    """List a folder's tables, each of which may lie in several files."""
+    groups = bundles.groups_of_parts(folder)
+    entries = []
+    rating_blocks = [file for files in groups for file in files if _NETFLIX.match(file.name)]
+    if rating_blocks:
+        groups = [files for files in groups if files[0] not in rating_blocks]
+        entries.append(Entry(str(folder), partial(_read_netflix, folder, rating_blocks), True))
+    for files in groups:
+        entries += _Parts(folder, files, options).entries()
+    return entries
 
-        def read_blocks(head: bool) -> Table:
-            files = blocks[: 1 if head else None]
-            return netflix.read_blocks(str(folder), [TextFile.read(x, head=head) for x in files])
 
-        found.append(Entry(str(folder), read_blocks, leads=True))
+def _read_netflix(folder: Place, files: list[Place], head: bool) -> Table:
+    texts = [TextFile.read(file, head=head) for file in (files[:1] if head else files)]
+    return netflix.read_blocks(str(folder), texts)
 
-    def read(parts: list[Place], first: list[Entry], number: int, head: bool) -> Source:
-        """Of each part, its table of this number. `first` has the first part's, if it opened."""
-        parts, opened = parts[: 1 if head else None], []
-        for part in parts:
-            tables = first if first and part is parts[0] else _tables_in(part, options)
-            if len(tables) <= number:
-                raise CDLError(f"{part} has fewer tables than {parts[0]}. Name one file.")
-            opened.append(tables[number].read(head))
-        if lists := [part for part in opened if isinstance(part, TextFile)]:
-            if len(parts) == 1:
-                return lists[0]
-            raise CDLError(
-                f"{lists[0].name} holds lists of ids, whose rows are numbered by line, so it "
-                f"cannot be joined with the other {len(parts) - 1} file(s) like it in {folder}. "
-                "Name one file."
-            )
-        return bundles.joined(folder, parts, opened)
 
-    for parts in groups:
-        inner = []
-        with suppress(CDLError):
-            inner = _tables_in(parts[0], options)
-        if len(inner) < 2:
-            found.append(Entry(str(parts[0]), partial(read, parts, inner, 0)))
-        elif len(parts) == 1:
-            found += inner
-        else:
-            found += [
-                Entry(x.name, partial(read, parts, inner, n), x.leads) for n, x in enumerate(inner)
-            ]
-    return found
+class _Parts:
+    """Files that are alike. Each holds a part of the same table, or of the same several tables."""
+
+    def __init__(self, folder: Place, files: list[Place], options: ReadOptions) -> None:
+        self._folder = folder
+        self._files = files
+        self._options = options
+        self._in_first_file: list[Entry] = []
+        with suppress(CDLError):  # it comes again if this table is wanted
+            self._in_first_file = _tables_in(files[0], options)
+
+    def entries(self) -> list[Entry]:
+        if len(self._in_first_file) < 2:
+            return [Entry(str(self._files[0]), partial(self._read, 0))]
+        if len(self._files) == 1:
+            return self._in_first_file
+        return [
+            Entry(entry.name, partial(self._read, number), entry.leads)
+            for number, entry in enumerate(self._in_first_file)
+        ]
+
+    def _read(self, number: int, head: bool) -> Source:
+        """Join each file's table of this number."""
+        files = self._files[:1] if head else self._files
+        parts = [self._table_of(file, number).read(head) for file in files]
+        id_lists = [part for part in parts if isinstance(part, TextFile)]
+        if not id_lists:
+            return bundles.joined(self._folder, files, parts)
+        if len(files) == 1:
+            return id_lists[0]
+        raise CDLError(
+            f"{id_lists[0].name} holds lists of ids, whose rows are numbered by line, so it cannot "
+            f"be joined with the other {len(files) - 1} file(s) like it in {self._folder}. "
+            "Name one file."
+        )
+
+    def _table_of(self, file: Place, number: int) -> Entry:
+        is_open = file is self._files[0] and self._in_first_file
+        tables = self._in_first_file if is_open else _tables_in(file, self._options)
+        if len(tables) <= number:
+            raise CDLError(f"{file} has fewer tables than {self._files[0]}. Name one file.")
+        return tables[number]
 
 
 def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
-    """Tells the format by content."""
-    name, mark, as_it_is = str(place), b"", False
+    """List the tables of one file, whose format is told by its first bytes."""
+    name = str(place)
+    mark = b""
+    is_plain_file = False  # neither compressed nor in a zip
     if place.is_file():
         with open_bytes(place) as file:
-            mark, as_it_is = file.read(16), isinstance(file, io.BufferedReader)
+            mark = file.read(16)
+            is_plain_file = isinstance(file, io.BufferedReader)
 
     def content() -> Path | bytes:
-        return Path(name) if as_it_is else read_bounded(place, lines=False)
+        return Path(name) if is_plain_file else read_bounded(place, lines=False)
 
-    is_workbook = mark.startswith(b"PK\x03\x04")
-    if mark == database.MARK:
-        tables = database.tables_in(name, content())
-    elif is_workbook:
-        tables = sheets_in(name, io.BytesIO(read_bounded(place, lines=False)), options)
-    elif mark.startswith(b"\xd0\xcf\x11\xe0"):
+    if mark.startswith(b"PAR1"):
+        return [Entry(name, lambda head: _without_totals(_parquet(name, content(), head)))]
+    if mark.startswith(b"\xd0\xcf\x11\xe0"):
         raise CDLError(f"{name} is an old .xls or a protected workbook. Save it as xlsx or CSV.")
-    elif mark.startswith(b"PAR1"):
-        return [Entry(name, lambda head: _tidied(_parquet(name, content(), head)))]
-    elif not (tables := json_lines.tables_in(place, options.encoding) if mark else {}):
-        return [Entry(name, partial(_open_text, place, options))]
+    is_workbook = mark.startswith(b"PK\x03\x04")
+    if is_workbook:
+        readers = sheets_in(name, io.BytesIO(read_bounded(place, lines=False)), options)
+    elif mark == database.MARK:
+        readers = database.tables_in(name, content())
+    else:
+        readers = json_lines.tables_in(place, options.encoding) if mark else {}
+        if not readers:
+            return [Entry(name, partial(_open_text, place, options))]
 
-    def tidy(read: Callable[[bool], Table], head: bool) -> Table:
-        return _tidied(read(head))
+    def read_tidily(read: Callable[[bool], Table], head: bool) -> Table:
+        return _without_totals(read(head))
 
     return [
-        Entry(f"{name}/{own}", partial(tidy, read), is_workbook) for own, read in tables.items()
+        Entry(f"{name}/{table}", partial(read_tidily, read), leads=is_workbook)
+        for table, read in readers.items()
     ]
 
 
 def _open_text(place: Place, options: ReadOptions, head: bool) -> Source:
+    """Read a text file as a table, or leave it as text if it is in a CiteULike format."""
     name = str(place)
     text = TextFile.read(place, options.encoding, head)
     for start, what in _NOT_DATA.items():
         if re.match(start, text.data[:200].lstrip(), re.IGNORECASE):
             raise CDLError(f"{name} is {what}.")
-    is_lists = text.suffix not in _TABLE_SUFFIXES and not text.is_json() and not options.delimiter
-    if is_lists and (citeulike.is_bag(text) or citeulike.is_id_lists(text)):
+    may_be_lists = (
+        text.suffix not in _TABLE_SUFFIXES and not text.is_json() and not options.delimiter
+    )
+    if may_be_lists and (citeulike.is_bag(text) or citeulike.is_id_lists(text)):
         return text
     table = _from_text(text, options)
     table.notes[:0] = text.notes
-    return _tidied(table)
+    return _without_totals(table)
 
 
 def _from_text(text: TextFile, options: ReadOptions) -> Table:
@@ -221,7 +259,7 @@ def _from_text(text: TextFile, options: ReadOptions) -> Table:
 
 
 def _drop_repeated_headers(table: Table) -> None:
-    """Files that were joined end to end repeat their header."""
+    """Leave out the headers that files repeat when they are joined end to end."""
     repeated = np.ones(len(table), bool)
     for name, cells in table.columns.items():
         if repeated.any():
@@ -232,19 +270,18 @@ def _drop_repeated_headers(table: Table) -> None:
     table.leave_out(repeated, "repeat(s) of the header")
 
 
-def _tidied(table: Table) -> Table:
-    """A report ends in a row of totals: a label, and otherwise only numbers and blanks."""
-    last = [cell_text(cells[len(table) - 1].as_py()) for cells in table.columns.values()]
-    label, *rest = [cell for cell in last if cell] or [""]
-    if (
-        len(table) > 1
-        and _TOTAL.fullmatch(label.rstrip(": "))
-        and look_of(rest, 1) in ("number", "nothing")
-    ):
-        column = list(table.columns)[last.index(label)]
-        # A user may be called "sum", but would not be the only one to have no item.
-        if "" in last or look_of(table.sample(column)[:-1]) != "text":
-            table.leave_out(np.arange(len(table)) == len(table) - 1, "row of totals")
+def _without_totals(table: Table) -> Table:
+    """Leave out a report's last row of totals: a label, and otherwise only numbers and blanks."""
+    last_row = [cell_text(cells[len(table) - 1].as_py()) for cells in table.columns.values()]
+    label, *others = [cell for cell in last_row if cell] or [""]
+    if len(table) < 2 or not _TOTAL.fullmatch(label.rstrip(": ")):
+        return table
+    if look_of(others, share=1) not in ("number", "nothing"):
+        return table
+    label_column = list(table.columns)[last_row.index(label)]
+    # A user may be called "sum", but would not be the only one to have no item.
+    if "" in last_row or look_of(table.sample(label_column)[:-1]) != "text":
+        table.leave_out(np.arange(len(table)) == len(table) - 1, "row of totals")
     return table
 
 
@@ -255,12 +292,11 @@ def _parquet(name: str, source: Path | bytes, head: bool) -> Table:
         with pa.OSFile(str(source)) if isinstance(source, Path) else owned(source) as stream:
             file = pyarrow.parquet.ParquetFile(stream)
             groups = range(min(file.num_row_groups, 1) if head else file.num_row_groups)
-            sizes = (file.metadata.row_group(n) for n in groups)
-            require_room(
-                name,
-                sum(max(x.total_byte_size, 4 * x.num_rows * x.num_columns) for x in sizes),
-                "unpacked",
+            size = sum(
+                max(group.total_byte_size, 4 * group.num_rows * group.num_columns)
+                for group in map(file.metadata.row_group, groups)
             )
+            require_room(name, size, "unpacked")
             return as_table(file.read_row_groups(groups), name)
     except (pa.ArrowException, OSError, UnicodeError):
         raise CDLError(f"{name} is a damaged or cut-off Parquet file. Copy it again.") from None

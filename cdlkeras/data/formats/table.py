@@ -47,9 +47,11 @@ class Table:
         return len(next(iter(self.columns.values())))
 
     def error(self, row: int, problem: str) -> CDLError:
+        """Make an error that names the file and the row's place in it."""
         return CDLError(f"{self.name}, {self.place(int(row))}: {problem}")
 
     def warn(self, doubt: str) -> None:
+        """Raise a doubt, and put it in the report too."""
         self.notes.append(warning(self.name, doubt))
 
     def leave_out(self, rows: np.ndarray, what: str) -> None:
@@ -61,25 +63,28 @@ class Table:
             self.keep_rows(~rows)
 
     def is_constant(self, column: str) -> bool:
+        """Tell whether all of a column's cells are the same."""
         return len({*self.sample(column)}) == 1 and len({*self.texts(column)}) == 1
 
     def sample(self, column: str, blanks: bool = False) -> list[str]:
-        """Some cells from all over a column, as text."""
+        """Take some cells from all over a column, as text."""
         values = self.columns[column]
         starts = np.linspace(0, len(self), min(len(self), 50), endpoint=False).astype(int)
         size = min(max(len(self) // len(starts), 1), _SAMPLE_ROWS // len(starts))
-        cells = (cell for start in starts for cell in values.slice(start, size).to_pylist())
-        return [text for cell in cells if (text := cell_text(cell)) or blanks]
+        cells = [cell for start in starts for cell in values.slice(start, size).to_pylist()]
+        return [text for text in map(cell_text, cells) if text or blanks]
 
     def holds_number_lists(self, column: str) -> bool:
+        """Tell whether each cell of a column is a list of numbers."""
         inner = getattr(self.columns[column].type, "value_type", pa.null())
         return bool(pa.types.is_floating(inner) or pa.types.is_integer(inner))
 
     def texts(self, column: str) -> list[str]:
+        """Return all of a column's cells, as text."""
         return [cell_text(cell) for cell in self.columns[column].to_pylist()]
 
     def distinct(self, column: str, rows: int | None = None) -> tuple[list[object], np.ndarray]:
-        """A column's distinct cells in order of appearance, and each row's index among them."""
+        """Return a column's distinct cells in order of appearance, and each row's among them."""
         values = self.columns[column][:rows]
         if pa.types.is_dictionary(values.type):
             values = values.cast(values.type.value_type)
@@ -90,33 +95,36 @@ class Table:
         return encoded.chunks[-1].dictionary.to_pylist(), codes
 
     def repeated(self, rows: np.ndarray) -> dict[str, pa.ChunkedArray]:
-        """The columns with these rows, any of which may come often, if there is room for that."""
-        counts, size = np.bincount(rows, minlength=len(self)).astype(float), 0.0
+        """Return the columns with these rows, any of which may come often, if there is room."""
+        times_taken = np.bincount(rows, minlength=len(self)).astype(float)
+        size = 0.0
         for cells in self.columns.values():
-            is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
-            lengths = (
-                pc.binary_length(cells).fill_null(0).to_numpy()
-                if is_text
-                else cells.nbytes / len(self)
-            )
-            size += np.sum(counts * (lengths + 8))
+            if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+                cell_sizes = pc.binary_length(cells).fill_null(0).to_numpy()
+            else:
+                cell_sizes = cells.nbytes / len(self)
+            size += np.sum(times_taken * (cell_sizes + 8))
         require_room(self.name, size, f"with a row for each of {len(rows):,} lines")
         return {name: widened(cells).take(rows) for name, cells in self.columns.items()}
 
     def keep_rows(self, kept: np.ndarray) -> None:
-        rows, place = np.flatnonzero(kept), self.place
+        """Keep the rows of a mask. Each is still named by its place in the file."""
+        old_rows = np.flatnonzero(kept)
+        old_place = self.place
         self.columns = {name: values.filter(kept) for name, values in self.columns.items()}
-        self.place = lambda row: place(int(rows[row]))
+        self.place = lambda row: old_place(int(old_rows[row]))
         self.__post_init__()
 
 
 def widened(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Plain strings cannot grow past 2 GB."""
+    """Give strings 64-bit offsets, since plain ones cannot grow past 2 GB."""
     return cells.cast(pa.large_string()) if pa.types.is_string(cells.type) else cells
 
 
 def require_room(name: str, size: float, how: str) -> None:
-    if size > (room := free_bytes() // 3):
+    """Raise an error if a table of this many bytes would not leave room to work."""
+    room = free_bytes() // 3
+    if size > room:
         raise CDLError(
             f"{name} would take over {room / 1e9:.1f} GB {how}, a third of the free memory. "
             "Keep fewer rows or columns."
@@ -124,14 +132,16 @@ def require_room(name: str, size: float, how: str) -> None:
 
 
 def owned(data: bytes | memoryview) -> pa.BufferReader:
-    """A copy that is Arrow's own. Its threads may outlive Python, and then cannot free ours."""
+    """Copy bytes into Arrow's memory. Its threads may outlive Python, and cannot then free ours."""
     buffer = pa.allocate_buffer(len(data))
     memoryview(buffer).cast("B")[:] = data
     return pa.BufferReader(buffer)
 
 
 def left_out(count: int, what: str, first: str) -> str:
-    return f"left out {count:,} {what} ({'first ' * (count > 1)}at {first})"
+    """Word the report's line on rows that were left out."""
+    where = f"first at {first}" if count > 1 else f"at {first}"
+    return f"left out {count:,} {what} ({where})"
 
 
 def warning(name: str, doubt: str) -> str:
@@ -141,6 +151,7 @@ def warning(name: str, doubt: str) -> str:
 
 
 def cell_text(cell: object) -> str:
+    """Spell a cell of any type as trimmed text. A missing value is ""."""
     if isinstance(cell, str):
         return cell.strip()
     if cell is None or cell != cell:
@@ -159,7 +170,7 @@ def cell_text(cell: object) -> str:
 
 
 def decoded(cell: bytes) -> str:
-    """A binary column's text. Old data sets, MovieLens among them, are in Latin-1."""
+    """Read a binary column's text. Old data sets, MovieLens among them, are in Latin-1."""
     try:
         return cell.decode()
     except UnicodeDecodeError:
@@ -170,7 +181,7 @@ def text_columns(rows: Iterable[Sequence[str]], width: int) -> list[pa.ChunkedAr
     """Turn rows into columns a block at a time, so that few Python strings exist at once."""
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     remaining = iter(rows)
-    while block := list(islice(remaining, _ROWS_AT_ONCE)):
+    for block in iter(lambda: list(islice(remaining, _ROWS_AT_ONCE)), []):
         for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
             column.append(pa.array(cells, pa.string()))
     return [pa.chunked_array(column, pa.string()) for column in chunks]

@@ -22,7 +22,8 @@ from cdlkeras.system import PathLike, free_bytes
 
 MAX_LINE_BYTES = 1 << 24
 _HEAD_BYTES = 1 << 18
-_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"(?s)BZh.1AY": bz2, rb"\xfd7zXZ": lzma}
+_READ_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, OSError)
 _JSON = re.compile(rb"""(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*u?["']""")
 Place = Path | zipfile.Path
 
@@ -35,34 +36,28 @@ codecs.register_error("cdlkeras-cp1252", _as_cp1252)
 
 
 def format_suffix(path: PathLike | Place) -> str:
+    """Return a file's suffix in lower case, without that of its compression."""
     return Path(re.sub(r"\.(gz|bz2|xz)$", "", Path(str(path)).name.lower())).suffix
 
 
 @contextmanager
 def open_bytes(path: PathLike | Place) -> Iterator[IO[bytes]]:
     """Open a file, unpacking it if it is compressed."""
-    kind = "zip" if isinstance(path, zipfile.Path) else None
+    packing = "zip" if isinstance(path, zipfile.Path) else None
+    place = path if isinstance(path, zipfile.Path) else Path(path)
     try:
         file: Any
-        with (path if isinstance(path, zipfile.Path) else Path(path)).open("rb") as file:
-            for mark, unpacked in _PACKINGS.items():
-                if file.peek(10).startswith(mark) and (
-                    mark != b"BZh" or file.peek(10)[4:7] == b"1AY"
-                ):
-                    file, kind = unpacked(file), unpacked.__module__
+        with place.open("rb") as file:
+            for mark, module in _PACKINGS.items():
+                if re.match(mark, file.peek(10)):
+                    file = module.open(file)
+                    packing = module.__name__
                     break
             yield file
-    except (
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        RuntimeError,
-        OSError,
-    ) as error:
-        if kind and not isinstance(error, FileNotFoundError):
+    except _READ_ERRORS as error:
+        if packing and not isinstance(error, FileNotFoundError):
             raise CDLError(
-                f"{path} is a damaged, locked or cut-off {kind} file. Copy it again."
+                f"{path} is a damaged, locked or cut-off {packing} file. Copy it again."
             ) from None
         cause = getattr(error, "strerror", None) or "there is no such file"
         raise CDLError(f"Cannot read {path}: {cause}. Check the path.") from None
@@ -81,7 +76,7 @@ class TextFile:
     def read(
         cls, path: PathLike | Place, encoding: str | None = None, head: bool = False
     ) -> TextFile:
-        """With `head`, only the first lines."""
+        """Read a file in any encoding; with `head`, only its first lines."""
         data = read_bounded(path, most=_HEAD_BYTES if head else None)
         data, notes = as_utf8(str(path), data, encoding)
         if b"\n" not in data:
@@ -99,24 +94,26 @@ class TextFile:
         return file
 
     def is_json(self) -> bool:
+        """Tell whether it starts as JSON does, or is named so."""
         return bool(_JSON.match(self.data[:200])) or self.suffix in (".jsonl", ".ndjson")
 
     def head(self) -> list[str]:
-        """The first lines, for telling formats apart."""
+        """Return the first lines, for telling formats apart."""
         end = self.data.find(b"\n", _HEAD_BYTES)
         return re.split(r"\r*\n", self.data[: end if end > 0 else None].decode())
 
     def lines(self) -> Iterator[str]:
-        """Every line without its ending, but for blank lines at the end."""
+        """Yield every line without its ending, but for blank lines at the end."""
         for line in io.BytesIO(self.data.rstrip()):
             yield line.decode().rstrip("\r\n")
 
     def error(self, line: int, problem: str) -> CDLError:
+        """Make an error that names the file and a line."""
         return CDLError(f"{self.name}, line {line}: {problem}")
 
 
 def stream_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Numbered lines of a file that may be too large to hold. Bad UTF-8 is read as Windows-1252."""
+    """Yield the numbered lines of a file too large to hold. Bad UTF-8 is read as cp1252."""
     with open_bytes(path) as file:
         encoding = marked_encoding(file.peek(200)[:200]) or "utf-8"  # type: ignore[attr-defined]
         text = io.TextIOWrapper(file, encoding, errors="cdlkeras-cp1252")
@@ -134,19 +131,26 @@ def _too_long(path: PathLike | Place, line: int) -> CDLError:
 
 
 def read_bounded(path: PathLike | Place, lines: bool = True, most: int | None = None) -> bytes:
-    """Refuses what would not fit in memory, and with `lines`, an endless line that is no JSON."""
+    """Read a file, unless it would not fit in memory.
+
+    Args:
+        path: The file.
+        lines: Whether it should consist of lines. An endless one is then an error, but for JSON.
+        most: Stop at the last whole line within so many bytes.
+    """
     room = free_bytes() // 3
     data = io.BytesIO()
-    unbroken = 0
+    line_length = 0
     with open_bytes(path) as file:
-        while block := file.read(1 << 20):
-            lines = lines and not (not data.tell() and _JSON.match(block))
+        for block in iter(lambda: file.read(1 << 20), b""):
+            if not data.tell() and _JSON.match(block):
+                lines = False
             if most and lines and len(block) > most:
                 return block[: block.rfind(b"\n", 0, most) + 1]
             last_break = max(block.rfind(b"\n"), block.rfind(b"\r"))
-            unbroken = unbroken + len(block) if last_break < 0 else len(block) - last_break
+            line_length = line_length + len(block) if last_break < 0 else len(block) - last_break
             data.write(block)
-            if lines and unbroken > MAX_LINE_BYTES:
+            if lines and line_length > MAX_LINE_BYTES:
                 raise _too_long(path, line_at(data.getvalue(), data.tell()))
             if data.tell() > room:
                 raise CDLError(
