@@ -1,5 +1,6 @@
 """Solves the `equations` in batched TensorFlow ops: on a GPU, or divided among devices."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from cdlkeras.als.equations import Shared
 from cdlkeras.als.graphs import Share, Traced, concat_map, divided, exact_products, has_gpu
 
 # Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
-_CPU_BATCH_FLOATS, _GPU_BATCH_FLOATS = 1 << 20, 1 << 25
+_CPU_BATCH_FLOATS = 1 << 20
+_GPU_BATCH_FLOATS = 1 << 25
 _LEAST_BATCH_SLOTS = 8192  # every batch reads a K x K matrix, which few rows would not repay
 # Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
 # each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
@@ -28,7 +30,7 @@ class Rows(NamedTuple):
     chunk: tf.Tensor  # the most slots of one row that are gathered at once
 
     def batch(self, index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """A batch's ids, `[rows]`, and its columns and weights, `[rows, width]`."""
+        """Return a batch's ids, `[rows]`, and its columns and weights, `[rows, width]`."""
         first_row, count, width, first_slot = tf.unstack(self.batches[index])
 
         def block(slots: tf.Tensor) -> tf.Tensor:
@@ -44,21 +46,16 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = Non
     budget = batch_slots or max(floats // factors, _LEAST_BATCH_SLOTS)
     lengths = np.diff(matrix.indptr)
     ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
-    lengths = lengths[ids]
 
-    batches, first_slots = [], np.empty(len(ids), np.int64)
-    start = slots = 0
-    while start < len(ids):
-        for digits in _WIDTH_DIGITS:
-            width = _padded_width(int(lengths[start]), digits)
-            similar = int(np.searchsorted(lengths, width, side="right"))
-            if (similar - start) * width <= budget:
-                break
-        stop = min(similar, start + max(budget // width, 1))
-        batches.append((start, stop - start, width, slots))
-        first_slots[start:stop] = slots + width * np.arange(stop - start)
-        start, slots = stop, slots + width * (stop - start)
+    batches = []
+    first_slots = np.empty(len(ids), np.int64)
+    slots = 0
+    for start, count, width in _batches_of(lengths[ids], budget):
+        batches.append((start, count, width, slots))
+        first_slots[start : start + count] = slots + width * np.arange(count)
+        slots += width * count
 
+    # Each entry moves from its place in the matrix to its slot.
     shifts = np.zeros(matrix.shape[0], np.int64)
     shifts[ids] = first_slots - matrix.indptr[ids]
     positions = np.repeat(shifts, np.diff(matrix.indptr))
@@ -78,12 +75,28 @@ def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = Non
     )
 
 
+def _batches_of(lengths: np.ndarray, budget: int) -> Iterator[tuple[int, int, int]]:
+    """Cut rows of ascending `lengths` into batches: the first row, the count and the width."""
+    start = 0
+    while start < len(lengths):
+        for digits in _WIDTH_DIGITS:
+            width = _padded_width(int(lengths[start]), digits)
+            fitting = int(np.searchsorted(lengths, width, side="right")) - start
+            if fitting * width <= budget:
+                break
+        count = min(fitting, max(budget // width, 1))
+        yield start, count, width
+        start += count
+
+
 def _padded_width(length: int, digits: int) -> int:
+    """Round a length up to a number with so many leading binary digits."""
     step = 1 << max(length.bit_length() - digits, 0)
     return length + -length % step
 
 
 def gram(factors: tf.Tensor) -> tf.Tensor:
+    """Compute YᵀY."""
     with exact_products():
         return tf.matmul(factors, factors, transpose_a=True)
 
@@ -96,7 +109,7 @@ def update(
     prior: tf.Tensor | None,
     strategy: tf.distribute.Strategy | None,
 ) -> tf.Tensor:
-    """Every row: solved around its `prior` mean, or else taken from `empty`."""
+    """Solve every row that has a like around its `prior` mean, and take the rest from `empty`."""
     ids, solved = divided(strategy, lambda share: _solve(rows, shared, prior, share))
     # As a scatter, but several times faster on a CPU.
     stitched = tf.dynamic_stitch(
@@ -108,9 +121,10 @@ def update(
 def _solve(
     rows: Rows, shared: Shared, prior: tf.Tensor | None, share: Share
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The ids and the factors of the rows in a `share` of the batches."""
+    """Solve the rows in a `share` of the batches. Returns their ids and their factors."""
     fixed, _, a, b, regularization = shared
-    factors, inverse = fixed.shape[1], shared.whitening()
+    factors = fixed.shape[1]
+    inverse = shared.whitening()
     pulling = regularization * tf.transpose(inverse)
     whitened = tf.matmul(tf.pad(fixed, [[0, 1], [0, 0]]), inverse, transpose_b=True)
 
@@ -131,7 +145,7 @@ def _solve(
 
 @Traced
 def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
-    """What the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
+    """Sum what the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
     fixed, _, a, b, _ = shared
     padded = tf.pad(fixed, [[0, 1], [0, 0]])
 

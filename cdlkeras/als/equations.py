@@ -25,13 +25,14 @@ class Shared(NamedTuple):
     regularization: tf.Tensor  # λ, the precision of the prior
 
     def precision(self) -> tf.Tensor:
-        """b YᵀY + λI, in double precision."""
+        """Compute b YᵀY + λI, in double precision."""
         identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
-        b, regularization = (tf.cast(x, tf.float64) for x in (self.b, self.regularization))
+        b = tf.cast(self.b, tf.float64)
+        regularization = tf.cast(self.regularization, tf.float64)
         return b * tf.cast(self.gram, tf.float64) + regularization * identity
 
     def whitening(self) -> tf.Tensor:
-        """L⁻¹, where LLᵀ is the precision."""
+        """Compute L⁻¹, where LLᵀ is the precision."""
         lower = tf.linalg.cholesky(self.precision())
         identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
         return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
@@ -47,7 +48,7 @@ class Noise(NamedTuple):
 def shaken(
     prior: tf.Tensor, likes: tf.SparseTensor, shared: Shared, noise: Noise
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Prior means with which an exact solve is a draw, and the draws of rows that have no like.
+    """Return prior means with which a solve is a draw, and the draws of rows with no like.
 
     It takes noise in the right-hand side whose covariance is the matrix on the left.
     """
@@ -59,6 +60,5 @@ def shaken(
     shift = tf.matmul(by_factor, lower, transpose_b=True)
     shift += tf.sparse.sparse_dense_matmul(likes.with_values(by_like), shared.fixed)
     pull = shared.regularization * prior + tf.sqrt(noise.temperature) * shift
-    return pull / shared.regularization, tf.transpose(
-        tf.linalg.cholesky_solve(lower, tf.transpose(pull))
-    )
+    without_likes = tf.transpose(tf.linalg.cholesky_solve(lower, tf.transpose(pull)))
+    return pull / shared.regularization, without_likes

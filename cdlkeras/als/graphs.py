@@ -20,6 +20,7 @@ class Traced(Generic[_Arguments]):
         self.function = tf.function(function, autograph=False)
 
     def graph_for(self, *arguments: Any) -> Any:
+        """Find or trace the graph for arguments like these."""
         return self.function.get_concrete_function(*tf.nest.map_structure(_relaxed, arguments))
 
     def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> Any:
@@ -33,12 +34,13 @@ def _relaxed(value: Any) -> Any:
 
 
 def has_gpu() -> bool:
+    """Tell whether TensorFlow has a GPU."""
     return bool(tf.config.list_logical_devices("GPU"))
 
 
 @contextmanager
 def exact_products() -> Iterator[None]:
-    """Recent GPUs round products to TF32, ten binary digits, unless told not to as they run."""
+    """Keep a GPU from rounding products to TF32's ten binary digits within the block."""
     was_on = tf.config.experimental.tensor_float_32_execution_enabled()
     tf.config.experimental.enable_tensor_float_32_execution(False)
     try:
@@ -48,7 +50,7 @@ def exact_products() -> Iterator[None]:
 
 
 def my_share() -> Share:
-    """In a replica: its number, and the number of replicas."""
+    """Return this replica's number, and the number of replicas."""
     context = tf.distribute.get_replica_context()
     return context.replica_id_in_sync_group, context.num_replicas_in_sync
 
@@ -72,7 +74,8 @@ class Workers:
     """Processes with one replica each, which divide rows that they solve outside TensorFlow."""
 
     def __init__(self, strategy: tf.distribute.Strategy) -> None:
-        self._strategy, self.count = strategy, int(strategy.num_replicas_in_sync)
+        self._strategy = strategy
+        self.count = int(strategy.num_replicas_in_sync)
         # The chief, if there is one, comes before the workers.
         resolver = strategy.cluster_resolver
         chiefs = "chief" in resolver.cluster_spec().jobs and resolver.task_type != "chief"
@@ -80,13 +83,16 @@ class Workers:
 
     @classmethod
     def of(cls, strategy: tf.distribute.Strategy | None) -> "Workers | None":
+        """Return the workers of a strategy, if it has one replica in each process."""
         return cls(strategy) if strategy and len(strategy.extended.worker_devices) == 1 else None
 
     def edges(self, costs: np.ndarray) -> list[int]:
-        """Where each worker's rows begin, and then where the last one's end. Each has some."""
+        """Find where each worker's rows begin, and where the last one's end. Each has some."""
         numbers = np.arange(self.count + 1)
-        edges = np.searchsorted(np.cumsum(costs), costs.sum() * numbers / self.count) - numbers
-        edges = np.maximum.accumulate(edges.clip(0, len(costs) - self.count)) + numbers
+        by_cost = np.searchsorted(np.cumsum(costs), costs.sum() * numbers / self.count)
+        # Counting each edge from its worker's number keeps the edges at least one row apart.
+        spare_rows = (by_cost - numbers).clip(0, len(costs) - self.count)
+        edges = np.maximum.accumulate(spare_rows) + numbers
         return [0, *edges[1:-1].tolist(), len(costs)]
 
     def exchange(self, rows: np.ndarray, edges: list[int]) -> None:
@@ -96,7 +102,7 @@ class Workers:
         size = min(max(_BYTES_A_MESSAGE // rows[0].nbytes, 1), longest)
         piece = np.zeros((size, *rows.shape[1:]), rows.dtype)
         for start in range(0, longest, size):
-            parts = [own[start : start + size] for own in stretches]
+            parts = [stretch[start : start + size] for stretch in stretches]
             piece[: len(parts[self.number])] = parts[self.number]
             pieces = np.split(np.asarray(_gathered(self._strategy, tf.constant(piece))), self.count)
             for number, (part, theirs) in enumerate(zip(parts, pieces, strict=True)):
@@ -105,8 +111,8 @@ class Workers:
 
 
 @Traced
-def _gathered(strategy: tf.distribute.Strategy, own: tf.Tensor) -> tf.Tensor:
-    return strategy.gather(strategy.run(lambda: tf.identity(own)), axis=0)
+def _gathered(strategy: tf.distribute.Strategy, piece: tf.Tensor) -> tf.Tensor:
+    return strategy.gather(strategy.run(lambda: tf.identity(piece)), axis=0)
 
 
 def concat_map(

@@ -19,29 +19,31 @@ _Result = TypeVar("_Result")
 TILE = 3  # nine sums and their inputs fit the sixteen vector registers of most processors
 _LANES = 8  # rows are filled up with zeros to whole vectors
 BLOCK = 120  # rows at a time: a multiple of both, and few enough to stay in the cache
-_ZERO, _ONE = np.float32(0), np.float32(1)
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
 _FIRST = np.intp(0)  # for a plain 0 as an argument, Numba would compile the function again
 
 
-def _compiled(function: Callable[..., Any], **how: Any) -> Any:
-    # Sums may be reordered, but NaN must spread, since that is how divergence shows.
-    how |= {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    how["no_cfunc_wrapper"] = True
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    # Sums may be reordered, but NaN must spread, since that is options divergence shows.
+    options |= {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True
     try:
-        return numba.njit(function, cache=True, **how)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # there is no folder to write the cache to
-        return numba.njit(function, **how)
+        return numba.njit(function, **options)
 
 
 def healing(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """If a file in Numba's cache is damaged, empties the cache and tries again."""
+    """Make a function empty Numba's cache and try again, if a file in it is damaged."""
 
     @wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            if not any(x.filename.endswith("caching.py") for x in extract_tb(error.__traceback__)):
+            frames = extract_tb(error.__traceback__)
+            if not any(frame.filename.endswith("caching.py") for frame in frames):
                 raise
         for kernel in list(globals().values()):
             if isinstance(kernel, numba.core.dispatcher.Dispatcher):
@@ -52,12 +54,12 @@ def healing(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 def padded(rows: int, columns: int) -> Array:
-    """Zeros, with room for whole tiles and whole vectors."""
+    """Make zeros, with room for whole tiles and whole vectors."""
     return np.zeros((rows + -rows % TILE, columns + -columns % _LANES), np.float32)
 
 
 def square(size: int, more_rows: int = 0) -> Array:
-    """The same, for products of pairs. A spare vector also spreads a column over the cache."""
+    """Do so for products of pairs. A spare vector also spreads a column over the cache."""
     return padded(size + more_rows, size + _LANES)
 
 
@@ -96,7 +98,8 @@ def add_gram(out: Array, factors: Array, chosen: Array, weights: Array, room: Ar
     for first in range(0, len(chosen), room.shape[1]):
         count = min(room.shape[1], len(chosen) - first)
         for i in range(count):
-            row, scale = chosen[first + i], np.sqrt(weights[first + i])
+            row = chosen[first + i]
+            scale = np.sqrt(weights[first + i])
             for k in range(size):
                 room[k, i] = scale * factors[row, k]
         add_pair_products(out, room, _FIRST, size, count)
@@ -113,7 +116,8 @@ def multiply(
     room: tuple[Array, Array],
 ) -> None:
     """`out[places] = source[chosen] @ triangle.T`. `room` is zeros for a block of each."""
-    (size, width), (products, rows) = triangle.shape, room
+    size, width = triangle.shape
+    products, rows = room
     for first in range(0, len(chosen), BLOCK):
         count = min(BLOCK, len(chosen) - first)
         for i in range(count):
@@ -128,7 +132,8 @@ def multiply(
         for i in range(count):
             place = places[first + i]
             for k in range(min(size, out.shape[1])):
-                out[place, k], products[i, k] = products[i, k], 0
+                out[place, k] = products[i, k]
+                products[i, k] = 0
 
 
 @_compiled
@@ -156,14 +161,15 @@ def _solve(gram: Array, diagonal: Array, right: Array, size: int) -> None:
     """Solve (gram + diag(diagonal)) x = right, in place."""
     factor(gram, diagonal, size, size)
     for i in range(size):
-        rest = right[i]
+        remainder = right[i]
         for k in range(i):
-            rest -= gram[i, k] * right[k]
-        right[i] = rest * gram[i, i]
+            remainder -= gram[i, k] * right[k]
+        right[i] = remainder * gram[i, i]
     for i in range(size - 1, -1, -1):
-        right[i] = found = right[i] * gram[i, i]
+        solved = right[i] * gram[i, i]
+        right[i] = solved
         for k in range(i):
-            right[k] -= found * gram[i, k]
+            right[k] -= solved * gram[i, k]
 
 
 @_compiled
@@ -183,36 +189,46 @@ def solve_rows(
     `table` has the products of the first rows of `whitened`. `room` is scratch space.
     """
     system, liked, vectors = room
-    diagonal, right, width = vectors[0], vectors[1], whitened.shape[1]
-    size = len(right)
+    diagonal = vectors[0]
+    right = vectors[1]
+    size = len(right)  # K
+    width = whitened.shape[1]  # K, padded
     for row in range(len(starts) - 1):
-        x, own = pulls[row], columns[starts[row] : starts[row + 1]]
-        d, likes = excess[starts[row] : starts[row + 1]], len(own)
+        x = pulls[row]
+        row_columns = columns[starts[row] : starts[row + 1]]
+        d = excess[starts[row] : starts[row + 1]]
+        likes = len(row_columns)
         for i in range(min(likes, size)):
             for j in range(i + 1):
                 system[i, j] = 0
             diagonal[i] = _ONE if likes >= size else _ONE / d[i]
+
+        # A long row solves the K x K system itself.
         if likes >= size:
             for i in range(likes):
-                column, confidence = own[i], b + d[i]
+                column = row_columns[i]
+                confidence = b + d[i]
                 for k in range(width):
                     x[k] += confidence * whitened[column, k]
-            add_gram(system, whitened, own, d, liked)
+            add_gram(system, whitened, row_columns, d, liked)
             _solve(system, diagonal, x, size)
             continue
 
+        # A short row solves (GGᵀ + D⁻¹) y = D⁻¹c - Gp, and then x = p + Gᵀy.
         tabled = _FIRST
         for i in range(likes):
-            column, score = own[i], _ZERO
+            column = row_columns[i]
+            score = _ZERO
             for k in range(width):
-                liked[i, k] = value = whitened[column, k]
+                value = whitened[column, k]
+                liked[i, k] = value
                 score += value * x[k]
             right[i] = (b + d[i]) / d[i] - score
             tabled += column < len(table)
         tabled -= tabled % TILE
         for i in range(tabled):
             for j in range(i + 1):
-                system[i, j] = table[own[i], own[j]]
+                system[i, j] = table[row_columns[i], row_columns[j]]
         add_pair_products(system, liked, tabled, likes, width)
         _solve(system, diagonal, right, likes)
         for i in range(likes):
@@ -225,7 +241,9 @@ def solve_rows(
 def score_pairs(out: Array, left: Array, rows: Array, right: Array, columns: Array) -> None:
     """`out[n] = left[rows[n]] @ right[columns[n]]`"""
     for n in range(len(out)):
-        row, column, score = rows[n], columns[n], _ZERO
+        row = rows[n]
+        column = columns[n]
+        score = _ZERO
         for k in range(left.shape[1]):
             score += left[row, k] * right[column, k]
         out[n] = score

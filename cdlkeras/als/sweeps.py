@@ -24,19 +24,21 @@ class Side:
     """U or V, with the Gram matrix that every use of it needs, computed once."""
 
     def __init__(self, factors: tf.Tensor, gram: tf.Tensor | None = None) -> None:
-        self.factors, self.known_gram = tf.convert_to_tensor(factors), gram
+        self.factors = tf.convert_to_tensor(factors)
+        self.known_gram = gram
 
     @property
     def gram(self) -> tf.Tensor:
         from cdlkeras.als import compiled  # here and below, so that only training imports Numba
 
         if self.known_gram is None:
-            self.known_gram = (batched.gram if has_gpu() else compiled.gram)(self.factors)
+            solver = batched if has_gpu() else compiled
+            self.known_gram = solver.gram(self.factors)
         return self.known_gram
 
 
 def jittered(priors: tf.Tensor, seed: int) -> Side:
-    """A V to start from. Without the jitter, no sweep could leave the span of the priors."""
+    """Make a V to start from. Without the jitter, no sweep could leave the priors' span."""
     jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
     jitter *= 0.2
     return Side(priors + jitter)
@@ -52,12 +54,15 @@ class Strengths(NamedTuple):
 
     @classmethod
     def of(cls, a: float, b: float, lambda_u: float, lambda_v: float) -> "Strengths":
+        """Make them from numbers."""
         return cls(*(tf.constant(value, tf.float32) for value in (a, b, lambda_u, lambda_v)))
 
     def for_users(self, items: Side) -> Shared:
+        """Return what the users' equations share."""
         return Shared(items.factors, items.gram, self.a, self.b, self.lambda_u)
 
     def for_items(self, users: Side) -> Shared:
+        """Return what the items' equations share."""
         return Shared(users.factors, users.gram, self.a, self.b, self.lambda_v)
 
 
@@ -70,24 +75,27 @@ class _Half:
     def __init__(
         self, likes: sp.sparray, factors: int, in_ops: bool, workers: Workers | None
     ) -> None:
-        self._likes, self._factors, self._in_ops = likes, factors, in_ops
+        self._likes = likes
+        self._factors = factors
+        self._in_ops = in_ops
         self._workers = workers if workers and likes.shape[0] >= workers.count else None
 
-    def require_sides(self, own: tf.Tensor | None, other: tf.Tensor) -> None:
-        """Compiled loops do not check their indices."""
-        for side, rows in zip((own, other), self._likes.shape, strict=True):
-            tf.TensorShape([rows, self._factors]).assert_is_compatible_with(
-                getattr(side, "shape", None)
-            )
+    def require_sides(self, this: tf.Tensor | None, other: tf.Tensor) -> None:
+        """Check the shapes of both sides, since compiled loops do not check their indices."""
+        for side, rows in zip((this, other), self._likes.shape, strict=True):
+            if side is not None:
+                tf.TensorShape([rows, self._factors]).assert_is_compatible_with(side.shape)
 
     @cached_property
     def _edges(self) -> list[int]:
         assert self._workers
-        lengths, size = self._likes.count_nonzero(axis=1).astype(float), self._factors
+        lengths = self._likes.count_nonzero(axis=1).astype(float)
+        size = self._factors
         return self._workers.edges(lengths * np.minimum(lengths + 16, size) + 4 * size)
 
     @property
-    def own(self) -> slice:
+    def stretch(self) -> slice:
+        """The rows that this worker solves."""
         if not self._workers:
             return slice(0, self._likes.shape[0])
         return slice(*self._edges[self._workers.number :][:2])
@@ -97,9 +105,8 @@ class _Half:
         from cdlkeras.als import compiled
 
         group = batched.group_rows if self._in_ops else compiled.group_rows
-        return group(
-            (self._likes[self.own] if self._workers else self._likes).tocsr(), self._factors
-        )
+        likes = self._likes[self.stretch] if self._workers else self._likes
+        return group(likes.tocsr(), self._factors)
 
     def update(
         self,
@@ -108,17 +115,19 @@ class _Half:
         prior: tf.Tensor | None,
         strategy: tf.distribute.Strategy | None,
     ) -> Side:
-        """Without `empty`, a row with no like is zero."""
+        """Solve this side. A row with no like is taken from `empty`, or else is zero."""
         from cdlkeras.als import compiled
 
-        rows, own, count = self.rows, self.own, self._likes.shape[0]
+        rows = self.rows
+        stretch = self.stretch
+        count = self._likes.shape[0]
         if isinstance(rows, batched.Rows):
             empty = tf.zeros([count, self._factors]) if empty is None else empty
             return Side(batched.update(empty, rows, shared, prior, strategy))
         solved = compiled.zeros((count, self._factors))
         if empty is not None:
-            solved[own] = np.asarray(empty)[own]
-        compiled.update(solved[own], rows, shared, None if prior is None else prior[own])
+            solved[stretch] = np.asarray(empty)[stretch]
+        compiled.update(solved[stretch], rows, shared, None if prior is None else prior[stretch])
         if self._workers:
             self._workers.exchange(solved, self._edges)
         return Side(compiled.as_tensor(solved))
@@ -128,8 +137,9 @@ class _Half:
 
         if isinstance(self.rows, batched.Rows):
             return float(batched.likes_error(self.rows, solved, shared))
-        error = compiled.likes_error(self.rows, np.asarray(solved)[self.own], shared)
-        if not (workers := self._workers):
+        error = compiled.likes_error(self.rows, np.asarray(solved)[self.stretch], shared)
+        workers = self._workers
+        if not workers:
             return error
         errors = np.full(workers.count, error)
         workers.exchange(errors, list(range(workers.count + 1)))
@@ -148,14 +158,16 @@ class Sweeper:
         self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
     ) -> None:
         self.strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
-        self._likes, self._factors = likes, factors
+        self._likes = likes
+        self._factors = factors
         self._workers = None if has_gpu() else Workers.of(self.strategy)
         # Within one process, only TensorFlow's ops can be divided among replicas.
-        how = factors, has_gpu() or bool(self.strategy and not self._workers), self._workers
-        self.by_user, self.by_item = (_Half(own, *how) for own in (likes, likes.T))
+        in_ops = has_gpu() or bool(self.strategy and not self._workers)
+        self.by_user = _Half(likes, factors, in_ops, self._workers)
+        self.by_item = _Half(likes.T, factors, in_ops, self._workers)
 
     def alone(self) -> "Sweeper":
-        """The same, without the other replicas."""
+        """Make the same, without the other replicas."""
         if self._workers:
             return Sweeper(self._likes, self._factors)
         twin = copy.copy(self)
@@ -163,20 +175,21 @@ class Sweeper:
         return twin
 
     def users(self, items: Side, strengths: Strengths, noise: Noise | None = None) -> Side:
-        """U given V, in which a user with no like gets zero. With `noise`, a draw of it."""
+        """Solve U given V, in which a user with no like gets zero. With `noise`, draw it."""
         return self._update(self.by_user, strengths.for_users(items), None, noise)
 
     def items(
         self, users: Side, priors: tf.Tensor, strengths: Strengths, noise: Noise | None = None
     ) -> Side:
-        """V given U, in which an item with no like gets its prior mean. With `noise`, a draw."""
+        """Solve V given U; an item with no like gets its prior mean. With `noise`, draw it."""
         return self._update(self.by_item, strengths.for_items(users), priors, noise)
 
     @exact_products()
     def _update(
         self, half: _Half, shared: Shared, prior: tf.Tensor | None, noise: Noise | None
     ) -> Side:
-        half.require_sides(empty := prior, shared.fixed)
+        half.require_sides(prior, shared.fixed)
+        empty = prior
         if self._likes.nnz > MANY_LIKES:
             return_memory()
         if noise is not None:
@@ -185,7 +198,7 @@ class Sweeper:
         return half.update(empty, shared, prior, self.strategy)
 
     def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
-        """V, then U. Ending on U makes fold-in and explanations agree with the stored vectors."""
+        """Solve V, then U. Ending on U makes fold-in and explanations agree with it."""
         items = self.items(users, priors, strengths)
         return self.users(items, strengths), items
 
@@ -193,7 +206,7 @@ class Sweeper:
     def losses(
         self, users: Side, items: Side, priors: tf.Tensor, strengths: Strengths
     ) -> dict[str, float]:
-        """The objective's terms that involve U or V, summed over everything."""
+        """Compute the objective's terms that involve U or V, summed over everything."""
         self.by_user.require_sides(users.factors, items.factors)
         as_zeros = strengths.b * tf.reduce_sum(users.gram * items.gram)
         likes = self.by_user.likes_error(users.factors, strengths.for_users(items))

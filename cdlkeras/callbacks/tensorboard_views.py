@@ -91,7 +91,8 @@ class TensorBoardViews(keras.callbacks.Callback):
         del self._trained
 
     def _hyperparameters(self) -> dict[str, Any]:
-        model, factors = self.model, self._trained.factors
+        model = self.model
+        factors = self._trained.factors
         if hasattr(model, "hyperparameters"):
             kind = {"preset": model.preset, "encoder": type(model.encoder).__name__}
             return kind | {"factors": factors.factors} | model.hyperparameters()

@@ -11,10 +11,12 @@ Scorer = Callable[[sp.csr_array], np.ndarray]  # some users' likes -> their scor
 
 
 def same_for_all(scores: np.ndarray) -> Scorer:
+    """Give every user the same scores, such as the items' numbers of likes."""
     return lambda likes: np.tile(scores.astype(np.float32), (likes.shape[0], 1))
 
 
 def text_cosine(tfidf: sp.csr_array) -> Scorer:
+    """Score an item by the sum of its cosines with the user's likes."""
     words = tfidf.T.tocsr()
     return lambda likes: (likes @ tfidf @ words).toarray()
 
@@ -22,20 +24,16 @@ def text_cosine(tfidf: sp.csr_array) -> Scorer:
 def ranking(
     scorer: Scorer, likes: sp.csr_array, seen: sp.csr_array, k: int, allowed: np.ndarray | None
 ) -> Callable[[slice], np.ndarray]:
-    """A function from some rows of `likes` to their lists."""
+    """Make a function from some rows of `likes` to their lists."""
 
-    def rank(part: slice) -> np.ndarray:
-        own, left_out = likes[part], seen[part]
-        return np.concatenate(
-            [
-                best(
-                    leave_out(
-                        np.ascontiguousarray(scorer(own[few]), np.float32), left_out[few], allowed
-                    ),
-                    k,
-                )[0]
-                for few in batches(*own.shape)
-            ]
-        )
+    def rank(users: slice) -> np.ndarray:
+        their_likes = likes[users]
+        their_seen = seen[users]
+        lists = []
+        for batch in batches(*their_likes.shape):
+            scores = np.ascontiguousarray(scorer(their_likes[batch]), np.float32)
+            rows, _ = best(leave_out(scores, their_seen[batch], allowed), k)
+            lists.append(rows)
+        return np.concatenate(lists)
 
     return rank

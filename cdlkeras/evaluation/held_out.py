@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.blocks import blocks
 from cdlkeras.data.content import compact
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.merging import with_threshold
@@ -20,6 +21,7 @@ _USERS_AT_ONCE = 2048
 
 
 def checked_cutoffs(data: Dataset, k: int | Sequence[int], max_users: int | None) -> list[int]:
+    """Check the arguments of an evaluation, and return `k` as a list."""
     if not isinstance(data, Dataset):
         raise CDLError(f"Held-out likes must be a cdlkeras.Dataset, not {type(data).__name__}.")
     cutoffs: Any = [k] if is_single(k) else k
@@ -34,7 +36,7 @@ def checked_cutoffs(data: Dataset, k: int | Sequence[int], max_users: int | None
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Likes of unknown items, and all those of unknown users, count as misses.
+    """The likes to find. Those of unknown items, and of unknown users, count as misses.
 
     Attributes:
         users: The rows of the scored users whom the model knows.
@@ -62,41 +64,55 @@ class HeldOut:
         k: int | Sequence[int] = (50, 300),
         max_users: int | None = None,
     ) -> "HeldOut":
-        cutoffs, likes = checked_cutoffs(data, k, max_users), with_threshold(data, min_rating).likes
-        rows, columns = user_ids.find(data.user_ids), item_ids.find(data.item_ids)
-        known = np.count_nonzero((rows[pair_rows(likes)] >= 0) & (columns[likes.indices] >= 0))
-        if not known:
+        """Renumber held-out likes for a model's ids, and sample `max_users` of their users."""
+        cutoffs = checked_cutoffs(data, k, max_users)
+        likes = with_threshold(data, min_rating).likes
+        model_rows = user_ids.find(data.user_ids)
+        model_columns = item_ids.find(data.item_ids)
+        is_known = (model_rows[pair_rows(likes)] >= 0) & (model_columns[likes.indices] >= 0)
+        if not is_known.any():
             raise CDLError(
                 "No held-out like has a user and an item that the model knows. Held-out users "
                 f"look like {examples(data.user_ids)} and items like {examples(data.item_ids)}; "
                 f"the model's look like {examples(user_ids)} and {examples(item_ids)}."
             )
-        if known < likes.nnz:
+        if not is_known.all():
             warnings.warn(
-                f"{likes.nnz - known:,} of {likes.nnz:,} held-out likes have a user or an item "
-                "that the model does not know. They count as misses.",
+                f"{np.count_nonzero(~is_known):,} of {likes.nnz:,} held-out likes have a user or "
+                "an item that the model does not know. They count as misses.",
                 stacklevel=4,
             )
-        lengths = np.diff(likes.indptr)
-        order = np.argsort(np.where(rows < 0, len(user_ids), rows), kind="stable")
-        scored = np.random.default_rng(0).permutation(order[lengths[order] > 0])[:max_users]
-        mine = scored[rows[scored] >= 0]
-        own = likes[mine].tocoo()
-        real = columns[own.col] >= 0
-        entries = (own.data[real], (own.row[real], columns[own.col[real]]))
-        matrix = compact(sp.coo_array(entries, shape=(len(mine), len(item_ids))))
+
+        # The sample is drawn in the model's order, so that the file's order does not matter.
+        like_counts = np.diff(likes.indptr)
+        in_order = np.argsort(np.where(model_rows < 0, len(user_ids), model_rows), kind="stable")
+        with_likes = in_order[like_counts[in_order] > 0]
+        scored = np.random.default_rng(0).permutation(with_likes)[:max_users]
+        known_users = scored[model_rows[scored] >= 0]
+
+        pairs = likes[known_users].tocoo()
+        columns = model_columns[pairs.col]
+        has_item = columns >= 0
+        entries = (pairs.data[has_item], (pairs.row[has_item], columns[has_item]))
         return cls(
-            rows[mine], matrix, lengths[mine], len(scored), int(lengths[scored].sum()), cutoffs
+            users=model_rows[known_users],
+            likes=compact(sp.coo_array(entries, shape=(len(known_users), len(item_ids)))),
+            relevant=like_counts[known_users],
+            scored=len(scored),
+            total=int(like_counts[scored].sum()),
+            cutoffs=cutoffs,
         )
 
     @property
     def depth(self) -> int:
+        """How long the lists must be."""
         return max(*self.cutoffs, metrics.MAP_CUTOFF)
 
     def warn_of_repeats(self, seen: sp.csr_array) -> int:
         """Count the held-out likes that no list can hold, as these users have seen the item."""
         marks = sp.csr_array((np.ones(seen.nnz), seen.indices, seen.indptr), seen.shape)
-        if repeats := int((self.likes * marks).count_nonzero()):
+        repeats = int((self.likes * marks).count_nonzero())
+        if repeats:
             warnings.warn(
                 f"{repeats:,} of {self.total:,} held-out likes are also training pairs. Seen items "
                 "are not listed, so they count as misses. Remove them, or include seen items.",
@@ -105,15 +121,13 @@ class HeldOut:
         return repeats
 
     def per_user(self, rank: Callable[[slice], np.ndarray]) -> dict[str, np.ndarray]:
-        """Each user's metrics. `rank` gives the lists of a slice of `users`."""
-        starts = range(0, max(len(self.users), 1), _USERS_AT_ONCE)
-        found = [
-            metrics.per_user(
-                metrics.hits_in(rank(part), self.likes[part]), self.relevant[part], self.cutoffs
-            )
-            for part in (slice(start, start + _USERS_AT_ONCE) for start in starts)
-        ]
-        return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
+        """Measure each user's metrics. `rank` gives the lists of a slice of `users`."""
+        by_block = []
+        for block in blocks(max(len(self.users), 1), _USERS_AT_ONCE):
+            hits = metrics.hits_in(rank(block), self.likes[block])
+            by_block.append(metrics.per_user(hits, self.relevant[block], self.cutoffs))
+        return {name: np.concatenate([part[name] for part in by_block]) for name in by_block[0]}
 
     def means(self, per_user: dict[str, np.ndarray]) -> dict[str, float]:
+        """Average each metric over all scored users, among whom an unknown one counts as 0."""
         return {name: float(values.sum() / self.scored) for name, values in per_user.items()}

@@ -11,18 +11,19 @@ MAP_CUTOFF = 500
 
 
 def names_at(cutoffs: Sequence[int]) -> list[str]:
+    """List the names of the metrics for these lengths."""
     return list(per_user(np.zeros((0, 1), bool), np.zeros(0, int), cutoffs))
 
 
 def telling_length(items: int) -> int:
-    """The longest list worth judging: one with much of the catalogue has every like in it."""
+    """Return the longest list worth judging: much of the catalogue has every like in it."""
     return max(items // 10, 1)
 
 
 def per_user(
     hits: np.ndarray, relevant: np.ndarray, cutoffs: Sequence[int]
 ) -> dict[str, np.ndarray]:
-    """Each user's metrics from `hits`, `[users, ranks]`, and their numbers of held-out items."""
+    """Measure each user's metrics, from `hits` `[users, ranks]` and their held-out counts."""
     ranks = np.arange(1, hits.shape[1] + 1)
     result = {}
     for cutoff in cutoffs:
@@ -39,7 +40,7 @@ def per_user(
 
 
 def hits_in(rankings: np.ndarray, held_out: sp.csr_array) -> np.ndarray:
-    """Which of the ranked items, `[users, ranks]`, each user holds. Negative rows are padding."""
+    """Mark the ranked items, `[users, ranks]`, that each user holds. -1 is padding."""
     stride = np.int64(held_out.shape[1] + 1)
     wanted = np.append(np.sort(pair_rows(held_out) * stride + held_out.indices), -2)
     ranked = np.arange(len(rankings))[:, None] * stride + rankings

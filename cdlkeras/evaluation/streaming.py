@@ -26,31 +26,41 @@ class Visit(NamedTuple):
 
 
 class System(Protocol):
+    """A recommender that scores every item for a user, and learns from each visit."""
+
     def scores(self, user: str) -> np.ndarray: ...
     def tell(self, visit: Visit) -> None: ...
 
 
 def visits_in(data: Dataset, columns: np.ndarray, most: int | None = None) -> list[Visit]:
-    """Oldest first; of `most` likes, the latest. `columns` renumbers the items."""
-    times, users = np.fmax(History.of_likes(data).times, -np.inf), pair_rows(data.likes)
+    """List the visits of the `most` latest likes, oldest first. `columns` renumbers the items."""
+    times = np.fmax(History.of_likes(data).times, -np.inf)
+    users = pair_rows(data.likes)
     order = np.lexsort((users, times))[-(most or len(users)) :]
-    times, users, items = times[order], users[order], columns[data.likes.indices[order]].tolist()
+    times = times[order]
+    users = users[order]
+    items = columns[data.likes.indices[order]].tolist()
     starts = np.flatnonzero((times[1:] != times[:-1]) | (users[1:] != users[:-1])) + 1
-    bounds = pairwise([0, *starts.tolist(), len(items)])
-    return [Visit(float(times[a]), data.user_ids[users[a]], items[a:b]) for a, b in bounds]
+    return [
+        Visit(float(times[start]), data.user_ids[users[start]], items[start:end])
+        for start, end in pairwise([0, *starts.tolist(), len(items)])
+    ]
 
 
 class Trending:
-    """Likes that fade with each later one."""
+    """Counts likes that fade. In place of shrinking the old ones, each new one is worth more."""
 
     def __init__(self, items: int, half_life: float) -> None:
-        self._counts, self._growth, self._worth = np.zeros(items), 2 ** (1 / max(half_life, 1)), 1.0
+        self._counts = np.zeros(items)
+        self._growth = 2 ** (1 / max(half_life, 1))
+        self._worth = 1.0
 
     def tell(self, visit: Visit) -> None:
         self._worth *= self._growth ** min(len(visit.items), 100)
         self._counts[visit.items] += self._worth
         if self._worth > 1e50:
-            self._counts, self._worth = self._counts / self._worth, 1.0
+            self._counts /= self._worth
+            self._worth = 1.0
 
     def scores(self, user: str) -> np.ndarray:
         return self._counts / self._worth
@@ -74,9 +84,10 @@ class SequentialRules:
     def scores(self, user: str) -> np.ndarray:
         scores = np.zeros(self._items)
         for steps, before in enumerate(reversed(self._latest[user])):
-            if rules := self._rules.get(before):
-                own = np.fromiter(rules.values(), float)
-                scores[list(rules)] += 0.4**steps * own / own.sum() ** 0.5
+            rules = self._rules.get(before)
+            if rules:
+                strengths = np.fromiter(rules.values(), float)
+                scores[list(rules)] += 0.4**steps * strengths / strengths.sum() ** 0.5
         return scores
 
 
@@ -84,29 +95,37 @@ class WithTrend:
     """A system's scores times a power of a trend. Both are told of visits by someone else."""
 
     def __init__(self, system: System, trend: Trending, power: float) -> None:
-        self._system, self._trend, self._power = system, trend, power
+        self._system = system
+        self._trend = trend
+        self._power = power
 
     def tell(self, visit: Visit) -> None:
         pass
 
     def scores(self, user: str) -> np.ndarray:
-        own, trend = self._system.scores(user).clip(0), self._trend.scores(user)
-        return (own + 0.01 * (own.max() or 1)) * (trend + 0.01) ** self._power
+        scores = self._system.scores(user).clip(0)
+        trend = self._trend.scores(user)
+        return (scores + 0.01 * (scores.max() or 1)) * (trend + 0.01) ** self._power
 
 
 def peers(past: Iterable[Visit], items: int, likes: int) -> dict[tuple[str, int], System]:
-    """By name and variant, after they were told of the past."""
-    trends, rules = [Trending(items, share * likes) for share in HALF_LIVES], SequentialRules(items)
+    """Make the peers, by name and variant, and tell them of the past."""
+    trends = [Trending(items, share * likes) for share in HALF_LIVES]
+    rules = SequentialRules(items)
     for visit in past:
         rules.tell(visit)
         for trend in trends:
             trend.tell(visit)
-    found: dict[tuple[str, int], System] = {("trending", n): x for n, x in enumerate(trends)}
-    variants: list[System] = [
-        rules,
-        *(WithTrend(rules, x, power) for x in trends for power in (0.25, 1)),
-    ]
-    return found | {("sequential rules", n): own for n, own in enumerate(variants)}
+    with_trends = [WithTrend(rules, trend, power) for trend in trends for power in (0.25, 1)]
+    variants: dict[str, Sequence[System]] = {
+        "trending": trends,
+        "sequential rules": [rules, *with_trends],
+    }
+    return {
+        (name, number): system
+        for name, systems in variants.items()
+        for number, system in enumerate(systems)
+    }
 
 
 def replayed(
@@ -117,36 +136,49 @@ def replayed(
     cutoffs: Sequence[int],
     most: int,
 ) -> dict[str, dict[str, float]]:
-    """Each system's metrics; of its variants, those of the best, and the number of `visits`.
+    """Measure each system: the metrics of its best variant, and the number of `visits`.
 
     An item that is not `known` joins with its first like, which is not scored. At `most` so many
     visits are.
     """
-    scored = set(np.random.default_rng(0).permutation(len(visits))[:most].tolist())
-    hits: dict[tuple[str, int], list[np.ndarray]] = {name: [] for name in systems}
-    known, relevant = known.copy(), []
+    scored_visits = set(np.random.default_rng(0).permutation(len(visits))[:most].tolist())
+    known = known.copy()
+    hits = []  # for each scored visit, [systems, ranks]
+    relevant = []
     for number, visit in enumerate(visits):
-        own = seen[visit.user]
-        if number in scored and (wanted := [x for x in visit.items if known[x] and x not in own]):
+        seen_by_user = seen[visit.user]
+        wanted = [item for item in visit.items if known[item] and item not in seen_by_user]
+        if wanted and number in scored_visits:
             scores = np.array(
                 [system.scores(visit.user) for system in systems.values()], np.float32
             )
-            scores[:, ~known] = scores[:, list(own)] = -np.inf
-            rows = best(scores, max(cutoffs))[0]
-            for found, hit in zip(
-                hits.values(), np.isin(rows, wanted) & (rows != NOTHING), strict=True
-            ):
-                found.append(hit)
+            scores[:, ~known] = -np.inf
+            scores[:, list(seen_by_user)] = -np.inf
+            rows, _ = best(scores, max(cutoffs))
+            hits.append(np.isin(rows, wanted) & (rows != NOTHING))
             relevant.append(len(wanted))
         for system in systems.values():
             system.tell(visit)
         known[visit.items] = True
-        own.update(visit.items)
+        seen_by_user.update(visit.items)
+    if not relevant:
+        return {}
+    names = [name for name, _ in systems]
+    return _of_best_variants(names, np.stack(hits, axis=1), np.array(relevant), cutoffs)
 
+
+def _of_best_variants(
+    names: list[str], hits: np.ndarray, relevant: np.ndarray, cutoffs: Sequence[int]
+) -> dict[str, dict[str, float]]:
+    """Keep for each name the metrics with the best NDCG. `hits` is `[systems, visits, ranks]`."""
+    deciding = f"ndcg@{cutoffs[0]}"
     results: dict[str, dict[str, float]] = {}
-    for (name, _), found in hits.items() if relevant else ():
-        per_visit = metrics.per_user(np.array(found), np.array(relevant), cutoffs)
-        means = {x: float(own.mean()) for x, own in per_visit.items() if not x.startswith("map")}
-        if means[key := f"ndcg@{cutoffs[0]}"] > results.get(name, {}).get(key, -1):
+    for name, system_hits in zip(names, hits, strict=True):
+        means = {
+            metric: float(values.mean())
+            for metric, values in metrics.per_user(system_hits, relevant, cutoffs).items()
+            if not metric.startswith("map")
+        }
+        if name not in results or means[deciding] > results[name][deciding]:
             results[name] = means | {"visits": len(relevant)}
     return results

@@ -18,9 +18,13 @@ from cdlkeras.evaluation.held_out import HeldOut
 Kind = Literal["latest", "last", "random"]
 _RANDOM_SHARE = 0.2
 _LATEST_SHARES = (0.1, 0.2)
-_MIN_HELD_OUT, _MIN_USERS = 50, 20  # below these, a choice would be noise
+# Below these two, a choice would be noise.
+_MIN_HELD_OUT = 50
+_MIN_USERS = 20
 _ENOUGH_USERS = 300
-_AMPLE_USERS, _AMPLE_LIKES = 1200, 10_000  # with both, more would add time and little else
+# With both of these, more would add time and little else.
+_AMPLE_USERS = 1200
+_AMPLE_LIKES = 10_000
 _MAX_PAIRS = 400_000
 _MAX_SCORES = 30_000_000  # users times items, which is what a trial costs
 
@@ -50,22 +54,23 @@ class ValidationSplit:
     allowed: np.ndarray | None
 
     def to_find(self, cutoffs: list[int]) -> HeldOut:
+        """Return the held-out likes, ready to be measured at these lengths."""
         counts = np.diff(self.held_out.indptr)
         users = np.arange(len(counts))
         return HeldOut(users, self.held_out, counts, len(counts), int(counts.sum()), cutoffs)
 
 
 def validation_split(data: Dataset, timed: bool, seed: int) -> ValidationSplit | None:
-    """None if too few users have a second like."""
+    """Hold out likes to tune by. None if too few users have a second like."""
     rng = np.random.default_rng([seed, 1])
-    if timed and (latest := _latest(data, rng)):
+    latest = _latest(data, rng) if timed else None
+    if latest:
         return latest
     kind: Kind = "random" if data.order is None or data.sampled else "last"
     if kind == "last":
         kept = np.maximum(np.diff(data.likes.indptr) - 1, 1)
-        held = splits.all_but_first(
-            data.likes, kept, np.fmax(History.of_likes(data).times, -np.inf)
-        )
+        order = np.fmax(History.of_likes(data).times, -np.inf)
+        held = splits.all_but_first(data.likes, kept, order)
     else:
         held = splits.fraction_of_each_user(data.likes, _RANDOM_SHARE, rng)
     users = _some_users(data, held, rng)
@@ -74,33 +79,37 @@ def validation_split(data: Dataset, timed: bool, seed: int) -> ValidationSplit |
 
 
 def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
+    """Hold out the end of the log. None if what comes before it has no clock."""
     assert data.times is not None
-    times, rows = np.fmax(data.times, -np.inf), splits.pair_rows(data.likes)
+    times = np.fmax(data.times, -np.inf)
+    users = splits.pair_rows(data.likes)
     for share in _LATEST_SHARES:
-        later = times > np.quantile(times, 1 - share, method="lower")
-        returning = (np.diff(splits.keep_pairs(data.likes, ~later).indptr) > 0)[rows]
-        held = later & returning
-        if len(np.unique(rows[held])) >= _ENOUGH_USERS:
+        is_later = times > np.quantile(times, 1 - share, method="lower")
+        has_earlier_likes = np.diff(splits.keep_pairs(data.likes, ~is_later).indptr) > 0
+        is_of_earlier_user = has_earlier_likes[users]
+        held = is_later & is_of_earlier_user
+        if len(np.unique(users[held])) >= _ENOUGH_USERS:
             break
     else:
         # Where few users return, those who came later count too, by their first likes.
         halves = np.ceil(np.diff(data.likes.indptr) / 2)
         order = times + 1e-3 * rng.random(len(times))
-        held |= ~returning & splits.all_but_first(data.likes, halves, order)
-    del times, rows
-    clock = clock_for(with_pairs(data, ~later))
-    return (
-        _split("latest", data, ~later, held, _some_users(data, held, rng), clock, rng)
-        if len(clock)
-        else None
-    )
+        held |= ~is_of_earlier_user & splits.all_but_first(data.likes, halves, order)
+    del times, users
+    clock = clock_for(with_pairs(data, ~is_later))
+    if not len(clock):
+        return None
+    return _split("latest", data, ~is_later, held, _some_users(data, held, rng), clock, rng)
 
 
 def _some_users(data: Dataset, held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    likes = np.bincount(splits.pair_rows(data.likes)[held])
-    able = rng.permutation(np.flatnonzero(likes))
-    ample = max(int(np.searchsorted(np.cumsum(likes[able]), _AMPLE_LIKES)), _AMPLE_USERS)
-    return np.sort(able[: min(ample, max(_MAX_SCORES // data.likes.shape[1], _ENOUGH_USERS))])
+    """Sample enough of the users who have a held-out like, and no more than a trial can afford."""
+    held_counts = np.bincount(splits.pair_rows(data.likes)[held])
+    shuffled = rng.permutation(np.flatnonzero(held_counts))
+    with_ample_likes = int(np.searchsorted(np.cumsum(held_counts[shuffled]), _AMPLE_LIKES))
+    ample = max(with_ample_likes, _AMPLE_USERS)
+    affordable = max(_MAX_SCORES // data.likes.shape[1], _ENOUGH_USERS)
+    return np.sort(shuffled[: min(ample, affordable)])
 
 
 def _split(
@@ -112,21 +121,26 @@ def _split(
     clock: np.ndarray,
     rng: np.random.Generator,
 ) -> ValidationSplit | None:
+    """Make the split from masks of the `earlier` and the `held` likes. None if it is too small."""
     held_out = splits.keep_pairs(data.likes, held)[users]
     if held_out.nnz < _MIN_HELD_OUT or len(users) < _MIN_USERS:
         return None
-    train = past = with_pairs(data, earlier)
-    if past.likes.nnz > _MAX_PAIRS:
-        kept = rng.random(past.likes.shape[0]) < _MAX_PAIRS / past.likes.nnz
-        kept[users] = True
-        rows = np.flatnonzero(kept)
-        own = replace(past, user_ids=Ids(past.user_ids.take(rows), "user"), ledger=Ledger())
-        train = History.of_likes(past, rows).put_in(own)
+    past = with_pairs(data, earlier)
+    train = past if past.likes.nnz <= _MAX_PAIRS else _with_fewer_users(past, users, rng)
     places = spans(data.likes.indptr[users], np.diff(data.likes.indptr)[users])
     given = History.of_likes(data, users).where(~held[places])
+    seen = given.pairs + data.dismissed[users]
     allowed = None
     if len(clock) and data.times is not None and data.item_times is not None:
-        allowed = ~(data.item_times > np.nanmax(data.times)) | (data.like_counts() > 0)
-    return ValidationSplit(
-        kind, past, train, clock, given, given.pairs + data.dismissed[users], held_out, allowed
-    )
+        appeared_later = data.item_times > np.nanmax(data.times)
+        allowed = ~appeared_later | (data.like_counts() > 0)
+    return ValidationSplit(kind, past, train, clock, given, seen, held_out, allowed)
+
+
+def _with_fewer_users(data: Dataset, needed: np.ndarray, rng: np.random.Generator) -> Dataset:
+    """Keep the `needed` users, and others at random for about `_MAX_PAIRS` likes."""
+    is_kept = rng.random(data.likes.shape[0]) < _MAX_PAIRS / data.likes.nnz
+    is_kept[needed] = True
+    rows = np.flatnonzero(is_kept)
+    smaller = replace(data, user_ids=Ids(data.user_ids.take(rows), "user"), ledger=Ledger())
+    return History.of_likes(data, rows).put_in(smaller)

@@ -19,29 +19,33 @@ _MAX_SHARE_OF_TIME = 0.1
 
 
 def key_of(data: Dataset | None, settings: Any) -> str:
+    """Hash the data and the settings of a run."""
     digest = hashlib.sha256(ascii(settings).encode())
-    if data is not None:
-        content = data.content
-        names = (list(data.user_ids), list(data.item_ids), content.vocabulary, content.titles)
-        digest.update(ascii(names).encode())
-        matrices = (
-            x for x in (data.likes, data.dismissed, content.bag, content.tokens) if x is not None
-        )
-        parts = [part for own in matrices for part in (own.data, own.indices, own.indptr)]
-        for part in (*parts, content.vectors, data.times, data.order):
-            digest.update(b"" if part is None else np.ascontiguousarray(part).data)
+    if data is None:
+        return digest.hexdigest()
+    content = data.content
+    names = (list(data.user_ids), list(data.item_ids), content.vocabulary, content.titles)
+    digest.update(ascii(names).encode())
+    arrays = []
+    for matrix in (data.likes, data.dismissed, content.bag, content.tokens):
+        if matrix is not None:
+            arrays += [matrix.data, matrix.indices, matrix.indptr]
+    for array in (*arrays, content.vectors, data.times, data.order):
+        if array is not None:
+            digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 
 class Backup(keras.callbacks.Callback):
-    """The file's name holds a `key_of` the data and settings, so no other run resumes from it."""
+    """Saves the model now and then, under a name with a `key_of` the run, for it alone."""
 
     def __init__(self, out: PathLike, key: str, kind: str = "backup") -> None:
         super().__init__()
-        self.path, self._due = Path(out).with_suffix(f".{kind}-{key[:8]}.keras"), 0.0
+        self.path = Path(out).with_suffix(f".{kind}-{key[:8]}.keras")
+        self._due = 0.0
 
     def restore(self, strategy: tf.distribute.Strategy, custom_objects: Any = None) -> CDL | None:
-        """The backed-up model, if there is one. Only the chief's disk is read."""
+        """Load the backed-up model, if there is one. Only the chief's disk is read."""
         if not is_multi_worker(strategy):
             return load(self.path, custom_objects) if self.path.exists() else None
         data = self.path.read_bytes() if is_chief(strategy) and self.path.exists() else b""
@@ -55,6 +59,7 @@ class Backup(keras.callbacks.Callback):
             return load(copy, custom_objects)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        if (start := time.monotonic()) >= self._due:
+        start = time.monotonic()
+        if start >= self._due:
             self.model.save(self.path)
             self._due = start + (time.monotonic() - start) / _MAX_SHARE_OF_TIME

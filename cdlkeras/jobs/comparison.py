@@ -11,10 +11,14 @@ from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.recommending.recommender import Recommender
 
-_MOST_USERS, _LEAST_USERS, _USERS_TO_LOOK_AT = 500, 50, 20_000
+_MOST_USERS = 500
+_LEAST_USERS = 50
+_USERS_TO_LOOK_AT = 20_000
 _MOST_HELD_OUT = 0.05
-_HISTORY, _LENGTH = 30, 20
-_WORSE, _CLEARLY = 0.85, 2.5  # a ratio, and standard errors
+_HISTORY = 30  # likes before the one to find
+_LENGTH = 20
+_WORSE = 0.85  # as a ratio
+_CLEARLY = 2.5  # in standard errors
 
 
 class LatestLikes(NamedTuple):
@@ -33,41 +37,57 @@ class LatestLikes(NamedTuple):
 
 
 def latest_likes(old: Dataset, data: Dataset) -> LatestLikes | None:
-    """`data` has the `old` items first. None if there are too few likes to tell by."""
-    starts, times = data.likes.indptr, History.of_likes(data).times
-    users = np.flatnonzero(np.diff(starts) > 1)
-    ends = np.fmax.reduceat(times, starts[:-1].clip(max=len(times) - 1))[users]
-    users = users[np.argsort(-np.fmax(ends, -np.inf), kind="stable")[:_USERS_TO_LOOK_AT]]
+    """Choose likes to compare by, or None if too few can. `data` has the `old` items first."""
+    times = History.of_likes(data).times
+    users = _latest_users(data, times)
     if len(users) < _LEAST_USERS:
         return None
-    rng, orders = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    starts = data.likes.indptr
+    places_by_user = []  # of their last likes, oldest first
     for start, stop in zip(starts[users], starts[users + 1], strict=True):
         order = np.lexsort((rng.random(stop - start), np.fmax(times[start:stop], -np.inf)))
-        orders.append(start + order[-_HISTORY - 1 :])
-    last = np.array([order[-1] for order in orders])
-    keys = pair_keys(old.user_ids.find(data.user_ids.take(users)), data.likes.indices[last])
-    found = places_of(keys_of(old.likes), keys)
-    trained = (found >= 0) if old.live is None else (found >= 0) & ~old.live[found]
+        places_by_user.append(start + order[-_HISTORY - 1 :])
+    last_places = np.array([places[-1] for places in places_by_user])
+
+    old_users = old.user_ids.find(data.user_ids.take(users))
+    keys = pair_keys(old_users, data.likes.indices[last_places])
+    old_places = places_of(keys_of(old.likes), keys)
+    is_unseen = old_places < 0
+    is_trained = ~is_unseen if old.live is None else ~is_unseen & ~old.live[old_places]
+
     most = min(_MOST_USERS, max(int(_MOST_HELD_OUT * data.likes.nnz), _LEAST_USERS))
-    for unseen, fitting in ((True, found < 0), (False, trained)):
-        if len(chosen := np.flatnonzero(fitting)[:most]) >= _LEAST_USERS:
-            histories = [data.item_ids.take(data.likes.indices[orders[n]]) for n in chosen]
-            return LatestLikes(last[chosen], histories, unseen)
-    return None
+    are_enough_unseen = np.count_nonzero(is_unseen) >= _LEAST_USERS
+    chosen = np.flatnonzero(is_unseen if are_enough_unseen else is_trained)[:most]
+    if len(chosen) < _LEAST_USERS:
+        return None
+    histories = [data.item_ids.take(data.likes.indices[places_by_user[user]]) for user in chosen]
+    return LatestLikes(last_places[chosen], histories, bool(are_enough_unseen))
+
+
+def _latest_users(data: Dataset, times: np.ndarray) -> np.ndarray:
+    """Find the users with several likes who were active last."""
+    starts = data.likes.indptr
+    users = np.flatnonzero(np.diff(starts) > 1)
+    last_times = np.fmax.reduceat(times, starts[:-1].clip(max=len(times) - 1))[users]
+    return users[np.argsort(-np.fmax(last_times, -np.inf), kind="stable")[:_USERS_TO_LOOK_AT]]
 
 
 def gains(model: Recommender, likes: LatestLikes) -> np.ndarray:
-    """The NDCG of each like, for a visitor who liked what came before it."""
+    """Measure the NDCG of each like, for a visitor who liked what came before it."""
     with model.reading() as state:
         length = min(telling_length(len(state.item_ids)), _LENGTH)
-    found = np.zeros(len(likes.histories))
+    ndcg = np.zeros(len(likes.histories))
     for number, (*before, wanted) in enumerate(likes.histories):
         listed = model.recommend_from_likes(before, length, unknown="ignore", fallback="popular")
-        found[number] = sum(1 / np.log2(n) for n, x in enumerate(listed, 2) if x.item_id == wanted)
-    return found
+        for rank, entry in enumerate(listed, 1):
+            if entry.item_id == wanted:
+                ndcg[number] = 1 / np.log2(rank + 1)
+    return ndcg
 
 
 def compare(old: np.ndarray, new: np.ndarray, verbose: bool) -> None:
+    """Warn if the new model's `gains` are clearly below the old one's."""
     figures = (
         f"On {len(old):,} users' latest likes, NDCG is {new.mean():.3f}, and was {old.mean():.3f}"
     )

@@ -63,6 +63,12 @@ def tune(
         epochs: For each model.
         verbose: Print each trial.
         **model_arguments: For `CDL`. A lambda given here is not searched.
+
+    Returns:
+        Each trial's `settings`, and the mean `recall` and its `std` over the folds.
+
+    Raises:
+        CDLError: If a setting cannot be searched, or no user has two likes.
     """
     require_count("folds", folds, minimum=2)
     require_count("k", k)
@@ -74,7 +80,8 @@ def tune(
         require_count(f"The number of values for {name}", len(values))
         for value in values:
             preset_named(first.preset).with_overrides(**{name: value})  # refuses a bad value now
-    if k > (longest := telling_length(len(data.item_ids))):
+    longest = telling_length(len(data.item_ids))
+    if k > longest:
         k = longest
         if verbose:
             print(f"With {len(data.item_ids):,} items, judging by recall@{k}", flush=True)
@@ -96,18 +103,22 @@ def tune(
 
     best = tuple(values[len(values) // 2] for values in grid.values())
     for axis, values in enumerate(grid.values()):
-        best = max(((*best[:axis], value, *best[axis + 1 :]) for value in values), key=recall_at)
+        along_axis = [(*best[:axis], value, *best[axis + 1 :]) for value in values]
+        best = max(along_axis, key=recall_at)
     for point in itertools.product(*grid.values()) if exhaustive else [best]:
         recall_at(point)
     return sorted(trials.values(), key=lambda trial: -trial.recall)
 
 
 def default_grid(preset: str, fixed: Mapping[str, Any]) -> dict[str, Sequence[float]]:
+    """Return a preset's values to try, for the lambdas that are not `fixed`."""
     return {name: values for name, values in _GRIDS[preset].items() if fixed.get(name) is None}
 
 
 def _folds(data: Dataset, count: int, seed: int) -> list[tuple[Dataset, Dataset]]:
-    rng, data = np.random.default_rng(seed), replace(data, sampled=True)
+    """Divide the likes into training and held-out sets. Each user's first is never held out."""
+    rng = np.random.default_rng(seed)
+    data = replace(data, sampled=True)
     spare = np.flatnonzero(splits.all_but_first(data.likes, 1, rng.random(data.likes.nnz)))
     if len(spare) < count:
         raise CDLError(
@@ -116,11 +127,14 @@ def _folds(data: Dataset, count: int, seed: int) -> list[tuple[Dataset, Dataset]
         )
     fold_of = np.full(data.likes.nnz, -1)
     fold_of[rng.permutation(spare)] = np.arange(len(spare)) % count
-    return [(with_pairs(data, fold_of != n), with_pairs(data, fold_of == n)) for n in range(count)]
+    return [
+        (with_pairs(data, fold_of != fold), with_pairs(data, fold_of == fold))
+        for fold in range(count)
+    ]
 
 
 def _with_new_layers(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Copies of the layers, or one fold's model would start from another's training."""
+    """Copy the layers, or one fold's model would start from another's training."""
     copies = dict(arguments)
     for name, layer in arguments.items():
         if isinstance(layer, keras.layers.Layer):

@@ -1,13 +1,11 @@
 """Trains afresh on all that a model, its journal and any new files hold."""
 
-import copy
 import glob
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 
 from cdlkeras.callbacks import PosteriorSampling
@@ -19,15 +17,14 @@ from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.jobs import comparison
 from cdlkeras.jobs.backup import Backup, key_of
+from cdlkeras.jobs.rebuilding import unbuilt_like
 from cdlkeras.model import CDL
 from cdlkeras.recipe import usual_epochs
-from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.files import locked
-from cdlkeras.storage.journal import journal_of
+from cdlkeras.storage.journal import Journal, journal_of
 from cdlkeras.system import PathLike
-from cdlkeras.training.presets import preset_named
 
 
 def retrain(
@@ -61,67 +58,90 @@ def retrain(
         text_model: A folder that holds the model's text model.
         verbose: Print what is read, chosen and measured.
         **options: For reading the new files. By default, they are read as the first ones were.
+
+    Returns:
+        The new model, which has been saved.
+
+    Raises:
+        CDLError: If the model or a file cannot be read. The old model is then left as it was.
     """
     require_count("epochs", 1 if epochs is None else epochs)
-    archive.require_model_path(out := path if out is None else out)
+    if out is None:
+        out = path
+    archive.require_model_path(out)
     archive.require_network(path)
     with locked(out):
         old = Recommender.load(path, custom_objects, text_model=text_model)
         with old.reading() as state:
-            before = state.data()
-        new = _new_data(before, interactions, items, options, verbose)
-        backup = Backup(out, key_of(new, (archive.version_of(path), epochs, add_counts)), "retrain")
+            old_data = state.data()
+        new_data = _new_data(old_data, interactions, items, options, verbose)
+        run = (archive.version_of(path), epochs, add_counts)
+        backup = Backup(out, key_of(new_data, run), "retrain")
 
         # The journal comes first, since an export's rows may have no time to compare.
-        current = Recommender(old.snapshot()[1], old.intake.encoder)
-        with warnings.catch_warnings(action="ignore"):  # it is read again at the end
-            if found := journal_of(path, journal):
-                current.intake.follow(found, until=_read_so_far(backup))
-        with current.reading() as state:
-            data, trained = state.data(), state.swept
-        del current, state
-        data = data if new is None else merged(data, new, add_counts, trained)
-        data = replace(data, content=reread(data, str(path)), added=_just_added(data, trained))
+        data, trained_items = _with_journal(old, journal_of(path, journal), backup)
+        if new_data is not None:
+            data = merged(data, new_data, add_counts, trained_items)
+        data = replace(
+            data, content=reread(data, str(path)), added=_just_added(data, trained_items)
+        )
 
-        likes = comparison.latest_likes(before, data)
-        gains = likes and comparison.gains(old, likes)
-        model = _unbuilt(archive.config_of(path), before, custom_objects)
-        told = before.origin.training | ({"epochs": epochs} if epochs else {})
-        del old, before, new
-        model = _trained(model, data, told, likes, gains, backup, verbose, custom_objects)
-
-        answers, found = model.knowledge.recommender(), journal_of(path, journal)
-        if found:
-            answers.intake.follow(found)
-        model.save(out)
-        for stale in Path(out).parent.glob(f"{glob.escape(Path(out).stem)}.retrain-*.keras"):
-            stale.unlink()
-        if found and Path(out).resolve() == Path(path).resolve():
-            found.shorten(answers.intake.cursor, answers.intake.left_out)
+        likes = comparison.latest_likes(old_data, data)
+        old_gains = comparison.gains(old, likes) if likes else None
+        model = unbuilt_like(archive.config_of(path), old_data, custom_objects)
+        choices = old_data.origin.training | ({"epochs": epochs} if epochs else {})
+        del old, old_data, new_data, state
+        model = _trained(model, data, choices, likes, old_gains, backup, verbose, custom_objects)
+        _save(model, path, out, journal_of(path, journal))
     return model
 
 
+def _with_journal(old: Recommender, journal: Journal | None, backup: Backup) -> tuple[Dataset, int]:
+    """Return a model's data after its journal, and how many of the items a fit has seen."""
+    current = Recommender(old.snapshot()[1], old.intake.encoder)
+    if journal:
+        with warnings.catch_warnings(action="ignore"):  # it is read again at the end
+            current.intake.follow(journal, until=_read_so_far(backup))
+    with current.reading() as state:
+        return state.data(), state.swept
+
+
+def _save(model: CDL, path: PathLike, out: PathLike, journal: Journal | None) -> None:
+    """Take in what happened during training, save, and clear away what the file now holds."""
+    intake = model.knowledge.recommender().intake
+    if journal:
+        intake.follow(journal)
+    model.save(out)
+    for stale in Path(out).parent.glob(f"{glob.escape(Path(out).stem)}.retrain-*.keras"):
+        stale.unlink()
+    if journal and Path(out).resolve() == Path(path).resolve():
+        journal.shorten(intake.cursor, intake.left_out)
+
+
 def _read_so_far(backup: Backup) -> int | None:
-    """A resumed run trains on as much of the journal as the first one did."""
+    """Find how much of the journal an interrupted run trained on, so as to resume on the same."""
     if not backup.path.exists():
         return None
-    return (archive.read(backup.path)[0].data.ledger.absorbed or ("", 0))[1]
+    learned, _ = archive.read(backup.path)
+    _, last_entry = learned.data.ledger.absorbed or ("", 0)
+    return last_entry
 
 
 def _new_data(
     old: Dataset, interactions: Any, items: Any, options: dict[str, Any], verbose: bool
 ) -> Dataset | None:
+    """Read any new files as the old data was read, unless the `options` say otherwise."""
     if isinstance(interactions, Dataset):
         if items is not None or options:
             raise CDLError("A Dataset has been read already. Give it alone, or give the files.")
         return interactions
-    how = later_options(old.origin.reading, old.min_rating, old.item_ids)
-    how |= {"known_columns": old.content.columns} | options
-    vocabulary = how.pop("vocabulary", None)
+    reading = later_options(old.origin.reading, old.min_rating, old.item_ids)
+    reading |= {"known_columns": old.content.columns} | options
+    vocabulary = reading.pop("vocabulary", None)
     if interactions is not None:
-        new = Dataset.from_files(interactions, items, vocabulary, **how)
+        new = Dataset.from_files(interactions, items, vocabulary, **reading)
     elif items is not None or "vectors" in options:
-        new = Dataset(**read_new_items(items, vocabulary, ReadOptions.of(how)))
+        new = Dataset(**read_new_items(items, vocabulary, ReadOptions.of(reading)))
     elif options:
         raise CDLError(
             f"{next(iter(options))} is for reading a new file. Give one, or leave it out."
@@ -134,95 +154,61 @@ def _new_data(
 
 
 def _just_added(data: Dataset, trained: int) -> np.ndarray | None:
-    """Items that came since the last fit have still had no chance."""
+    """Mark the items that came since the last fit, and so have still had no chance."""
     return None if data.added is None else data.added & (np.arange(len(data.added)) >= trained)
-
-
-def _unbuilt(saved: dict[str, Any], old: Dataset, custom_objects: Any) -> CDL:
-    """The saved model's like, without the sizes that came from its data."""
-    config = copy.deepcopy(saved["config"])
-    if (sized_itself := old.origin.sized_itself) is None:
-        preset, factors = preset_named(config["preset"]), config["factors"]
-        usual = factors == preset.settings.factors or (
-            factors > preset.settings.factors and not factors % 64
-        )
-        sized_itself = preset.grows and usual
-    for layer in (config["encoder"], config["decoder"]):
-        layer.pop("build_config", None)
-        if "Functional" not in layer["class_name"]:
-            sizes = {"vocabulary_size", "outputs", *["factors"] * sized_itself}
-            layer["config"] |= dict.fromkeys(sizes & layer["config"].keys())
-    try:
-        if sized_itself:
-            config["factors"] = None
-        with keras.saving.custom_object_scope(custom_objects or {}):
-            model: CDL = _class_of(saved).from_config(config)
-        if saved.get("compile_config"):
-            model.compile(
-                **keras.saving.deserialize_keras_object(saved["compile_config"], custom_objects)
-            )
-    except (TypeError, ValueError, ImportError) as error:
-        raise CDLError(f"Cannot build the model again: {keras_cause(error)}") from error
-    if (embeddings := old.origin.training.get("embeddings")) and hasattr(
-        model.encoder, "embeddings"
-    ):
-        model.encoder.embeddings = embeddings
-    return model
-
-
-def _class_of(saved: dict[str, Any]) -> type[CDL]:
-    """Find a saved model's class among those that are registered or in scope. None is imported."""
-    for name in (saved["registered_name"], saved["class_name"]):
-        model_class = keras.saving.get_registered_object(name)
-        if isinstance(model_class, type) and issubclass(model_class, CDL):
-            return model_class
-    raise TypeError(f"Could not locate class '{saved['class_name']}'.")
 
 
 def _trained(
     model: CDL,
     data: Dataset,
-    told: dict[str, Any],
+    choices: dict[str, Any],
     likes: comparison.LatestLikes | None,
     old_gains: Any,
     backup: Backup,
     verbose: bool,
     custom_objects: dict[str, Any] | None,
 ) -> CDL:
-    """Likes that the old model never saw wait for a last epoch, so that the two can be compared."""
-    epochs, first = told.get("epochs") or usual_epochs(model, data), data
-    if waiting := bool(likes and likes.unseen):
-        assert likes is not None
-        (kept := np.ones(data.likes.nnz, bool))[likes.places] = False
-        first = with_pairs(data, kept)
+    """Train as the old model was trained, and compare the two.
+
+    Likes that the old model never saw wait for a last epoch, so that the comparison is fair.
+    """
+    epochs = choices.get("epochs") or usual_epochs(model, data)
+    fitting: dict[str, Any] = {
+        "batch_size": choices.get("batch_size"),
+        "verbose": "auto" if verbose else 0,
+    }
+    first_data = data
+    if likes and likes.unseen:
+        is_kept = np.ones(data.likes.nnz, bool)
+        is_kept[likes.places] = False
+        first_data = with_pairs(data, is_kept)
+
     restored = backup.restore(model.distribute_strategy, custom_objects)
     # An erasure since then has rewritten the journal, and what was learned goes too.
-    if restored and (restored.data.user_ids, restored.data.likes.nnz, restored.data.item_ids) == (
-        first.user_ids,
-        first.likes.nnz,
-        first.item_ids,
-    ):
+    if restored and _are_alike(restored.data, first_data):
         model = restored
+        first_data = restored.data
         if verbose:
             print(
                 f"Resuming after epoch {model.latent.epochs_done}, from {backup.path}", flush=True
             )
-    how: dict[str, Any] = {
-        "batch_size": told.get("batch_size"),
-        "verbose": "auto" if verbose else 0,
-    }
-    if (done := model.latent.epochs_done) < epochs:
-        own = model.data if model is restored else first
-        model.fit(own, initial_epoch=done, epochs=epochs, callbacks=[backup], **how)
+    done = model.latent.epochs_done
+    if done < epochs:
+        model.fit(first_data, initial_epoch=done, epochs=epochs, callbacks=[backup], **fitting)
+
     if likes:
-        comparison.compare(
-            old_gains, comparison.gains(model.knowledge.recommender(), likes), verbose
-        )
-    if waiting:
+        new_gains = comparison.gains(model.knowledge.recommender(), likes)
+        comparison.compare(old_gains, new_gains, verbose)
+    if likes and likes.unseen:
         origin = replace(model.data.origin, tuned_on=data.likes.nnz)
         model.knowledge.put_data(replace(data, content=model.data.content, origin=origin))
-        model.fit(model.data, initial_epoch=epochs, epochs=epochs + 1, **how)
-    if sampling := told.get("sampling"):
-        model.fit(model.data, callbacks=[PosteriorSampling(**sampling)], **how)
-    model.knowledge.note_origin(training=told)
+        model.fit(model.data, initial_epoch=epochs, epochs=epochs + 1, **fitting)
+    if choices.get("sampling"):
+        model.fit(model.data, callbacks=[PosteriorSampling(**choices["sampling"])], **fitting)
+    model.knowledge.note_origin(training=choices)
     return model
+
+
+def _are_alike(first: Dataset, second: Dataset) -> bool:
+    has_same_ids = first.user_ids == second.user_ids and first.item_ids == second.item_ids
+    return has_same_ids and first.likes.nnz == second.likes.nnz

@@ -16,6 +16,8 @@ from cdlkeras.layers.word_table import WORD_LENGTH
 
 
 class _Decoder(keras.layers.Layer):
+    """What the decoders share. `reconstructs` names the form of content that they give back."""
+
     reconstructs: str
 
     def __init__(self, outputs: int | None = None, **kwargs: Any) -> None:
@@ -23,6 +25,7 @@ class _Decoder(keras.layers.Layer):
         self.outputs = outputs
 
     def prepare(self, outputs: int) -> None:
+        """Take the number of output columns from the model."""
         self.outputs = outputs
 
     def _required_outputs(self) -> int:
@@ -38,6 +41,8 @@ class _Decoder(keras.layers.Layer):
 
 
 class _WordDecoder(_Decoder):
+    """A decoder with a vector for each word, whose error samples the absent words."""
+
     reconstructs = "bag"
 
     def __init__(self, samples: int = 512, **kwargs: Any) -> None:
@@ -88,7 +93,11 @@ class SoftmaxDecoder(_WordDecoder):
         return self.table.value
 
     def tie(self, word_vectors: Callable[[], tf.Tensor]) -> None:
-        """Takes a function, so that Keras does not count or save the table a second time."""
+        """Use an encoder's word vectors, if this decoder is `tied`.
+
+        Args:
+            word_vectors: A function that returns them, so that Keras does not save them twice.
+        """
         if self.tied:
             self._word_vectors = word_vectors
 
@@ -97,6 +106,7 @@ class SoftmaxDecoder(_WordDecoder):
             self._add_table(input_shape[-1])
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start from the catalogue's SVD. `adapt` calls it."""
         if not self.tied:
             self.table.assign(WORD_LENGTH * corpus.word_vectors(self.table.shape[1]))
 
@@ -104,21 +114,38 @@ class SoftmaxDecoder(_WordDecoder):
         return tf.cast(code, tf.float32) * (self.sharpness / WORD_LENGTH)
 
     def call(self, code: tf.Tensor) -> tf.Tensor:
+        """Turn codes, `[items, factors]`, into word probabilities, `[items, vocabulary]`."""
         word_vectors = tf.cast(self._word_vectors(), tf.float32)
         return tf.nn.softmax(tf.matmul(self._scaled(code), word_vectors, transpose_b=True))
 
     def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
-        """Twice the cross-entropy, which makes it the counterpart of a squared error."""
-        hidden, table = tf.cast(self._scaled(code), self.compute_dtype), self._word_vectors()
+        """Estimate twice each item's cross-entropy, the counterpart of a squared error.
+
+        With word weights x and logits z, that is 2 (log Σ exp z - Σ x z / Σ x).
+
+        Args:
+            code: `[items, factors]`.
+            clean: The weighted words, `[items, vocabulary]`.
+            training: Unused.
+
+        Returns:
+            `[items]`.
+        """
+        hidden = tf.cast(self._scaled(code), self.compute_dtype)
+        table = self._word_vectors()
         sample = evenly_spaced(table.shape[0], self.samples, self._draw())
         logits = sampled_logits(hidden, table, None, clean, sample)
-        items = tf.shape(code)[0]
-        own_peak = tf.math.unsorted_segment_max(logits.own, logits.rows, items)
-        peak = tf.stop_gradient(tf.maximum(own_peak, tf.reduce_max(logits.sampled, axis=1)))
-        own = tf.exp(logits.own - tf.gather(peak, logits.rows))
-        total = logits.sum_own(own) + logits.sum_others(tf.exp(logits.sampled - peak[:, None]), own)
-        mass = logits.sum_own(clean.values)
-        surprise = mass * (peak + tf.math.log(total)) - logits.sum_own(clean.values * logits.own)
+
+        # The largest logit is taken out before exp, so that nothing overflows.
+        present_peak = tf.math.unsorted_segment_max(logits.present, logits.rows, tf.shape(code)[0])
+        peak = tf.stop_gradient(tf.maximum(present_peak, tf.reduce_max(logits.sampled, axis=1)))
+        on_present = tf.exp(logits.present - tf.gather(peak, logits.rows))
+        on_sampled = tf.exp(logits.sampled - peak[:, None])
+        total = logits.sum_present(on_present) + logits.sum_absent(on_sampled, on_present)
+        log_total = peak + tf.math.log(total)
+
+        mass = logits.sum_present(clean.values)
+        surprise = mass * log_total - logits.sum_present(clean.values * logits.present)
         return 2 * tf.math.divide_no_nan(surprise, mass)
 
     def get_config(self) -> dict[str, Any]:
@@ -163,6 +190,7 @@ class SigmoidDecoder(_WordDecoder):
         )
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start each word's bias at its log-odds. `adapt` calls it."""
         # From 0.5 on every absent word, the first steps would saturate the layers below.
         self.bias.assign(corpus.word_log_odds())
 
@@ -172,6 +200,7 @@ class SigmoidDecoder(_WordDecoder):
         return code
 
     def call(self, code: tf.Tensor, training: bool = False) -> tf.Tensor:
+        """Turn codes, `[items, factors]`, into word weights, `[items, vocabulary]`."""
         return self.output_of(self._last_hidden(code, training))
 
     def output_of(self, hidden: tf.Tensor) -> tf.Tensor:
@@ -181,17 +210,26 @@ class SigmoidDecoder(_WordDecoder):
         return tf.sigmoid(logits + self.bias.value)
 
     def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
-        """An unbiased estimate of each item's squared error."""
+        """Estimate each item's squared error, without bias.
+
+        Args:
+            code: `[items, factors]`.
+            clean: The weighted words, `[items, vocabulary]`.
+            training: Whether dropout applies.
+
+        Returns:
+            `[items]`.
+        """
         return self.output_error(self._last_hidden(code, training), clean)
 
     def output_error(self, hidden: tf.Tensor, clean: tf.SparseTensor) -> tf.Tensor:
-        """The same, from the last hidden layer."""
+        """Do the same from the last hidden layer."""
         sample = by_frequency(self.table.shape[0], self.samples, self._draw(), clean)
         hidden = tf.cast(hidden - HALF if self.centred else hidden, self.compute_dtype)
         logits = sampled_logits(hidden, self.table.value, self.bias.value, clean, sample)
-        own = tf.sigmoid(logits.own)
-        others = logits.sum_others(tf.square(tf.sigmoid(logits.sampled)), tf.square(own))
-        return logits.sum_own(tf.square(own - clean.values)) + others
+        present = tf.sigmoid(logits.present)
+        on_absent = logits.sum_absent(tf.square(tf.sigmoid(logits.sampled)), tf.square(present))
+        return logits.sum_present(tf.square(present - clean.values)) + on_absent
 
     def get_config(self) -> dict[str, Any]:
         layers = {"hidden": list(self.hidden), "dropout": self.dropout, "centred": self.centred}
@@ -218,10 +256,22 @@ class VectorDecoder(_Decoder):
         self.dense.build(input_shape)
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start from the vectors' principal components. `adapt` calls it."""
         self.dense.kernel.assign(corpus.vector_directions(self.dense.kernel.shape[0]).T)
 
     def call(self, code: tf.Tensor) -> tf.Tensor:
+        """Turn codes, `[items, factors]`, into vectors, `[items, dimensions]`."""
         return tf.cast(self.dense(code), tf.float32)
 
     def error(self, code: tf.Tensor, clean: tf.Tensor, training: bool = False) -> tf.Tensor:
+        """Compute each item's squared error.
+
+        Args:
+            code: `[items, factors]`.
+            clean: The scaled vectors, `[items, dimensions]`.
+            training: Unused.
+
+        Returns:
+            `[items]`.
+        """
         return tf.reduce_sum(tf.square(self(code) - clean), axis=1)

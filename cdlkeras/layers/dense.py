@@ -47,13 +47,17 @@ class DenseEncoder(Encoder):
         build_stack(self.branch, input_shape)
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start from the vectors' principal components. `adapt` calls it."""
         self.linear.kernel.assign(corpus.vector_directions(self.linear.units))
 
     def call(self, vectors: tf.Tensor) -> tf.Tensor:
         code = self.linear(vectors)
+        if not self.branch:
+            return unit_length(code)
+        correction = vectors
         for layer in self.branch:
-            vectors = layer(vectors)
-        return unit_length(code + vectors if self.branch else code)
+            correction = layer(correction)
+        return unit_length(code + correction)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"hidden": list(self.hidden)}

@@ -22,11 +22,13 @@ class Encoder(keras.layers.Layer):
         self.vocabulary_size = vocabulary_size
 
     def prepare(self, factors: int | None, vocabulary_size: int) -> None:
+        """Take from the model those sizes that were not given."""
         self.factors = self.factors or factors
         self.vocabulary_size = self.vocabulary_size or vocabulary_size
 
     def _required(self, name: str) -> int:
-        if (size := getattr(self, name)) is None:
+        size = getattr(self, name)
+        if size is None:
             raise CDLError(f"Outside a CDL model, {type(self).__name__} needs {name}=.")
         return int(size)
 

@@ -40,28 +40,31 @@ class JoinedEncoder(Encoder):
     def __init__(self, hidden: Sequence[int] = (512,), alone: float = 0.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         require_number("alone", alone, zero=True, below=1.0001)
-        self.hidden, self.alone = tuple(hidden), alone
+        self.hidden = tuple(hidden)
+        self.alone = alone
         self.seed_generator = keras.random.SeedGenerator(0)
 
     def build(self, input_shape: Any) -> None:
-        how = {"factors": self._required("factors"), "dtype": self.dtype_policy}
-        self.of_words, self.of_vectors = SDAEEncoder(**how), DenseEncoder(self.hidden, **how)
+        factors = self._required("factors")
+        self.of_words = SDAEEncoder(factors=factors, dtype=self.dtype_policy)
+        self.of_vectors = DenseEncoder(self.hidden, factors=factors, dtype=self.dtype_policy)
         self.of_words.build(input_shape["bag"])
         self.of_vectors.build(input_shape["vectors"])
 
     def initialize(self, corpus: Corpus) -> None:
-        """Each starts as if alone. The vectors' code is then turned to match the words'."""
+        """Start each part as if alone, and turn the vectors' code to match the words'."""
         self.of_words.initialize(corpus)
         directions = corpus.vector_directions(self._required("factors"))
         mean, std = corpus.vector_moments()
-        some = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
+        sample = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
         assert corpus.content.vectors is not None
-        by_vectors = (corpus.content.vectors[some] - mean) / std @ directions
-        by_words = corpus.tfidf()[some] @ self.word_vectors().numpy()
+        by_vectors = (corpus.content.vectors[sample] - mean) / std @ directions
+        by_words = corpus.tfidf()[sample] @ self.word_vectors().numpy()
         left, _, right = np.linalg.svd(by_vectors.T @ by_words)
         self.of_vectors.linear.kernel.assign(directions @ left @ right)
 
     def word_vectors(self) -> tf.Tensor:
+        """Return the table that a tied decoder shares."""
         return self.of_words.word_vectors()
 
     def call(self, inputs: dict[str, Any], training: bool = False) -> tf.Tensor:

@@ -8,22 +8,26 @@ from cdlkeras.layers.sparse_products import products_at
 
 
 class SampledLogits(NamedTuple):
-    own: tf.Tensor  # [entries], one for each stored entry of the bag
+    """The logits of the words that are present in each item, and of some columns for all."""
+
+    present: tf.Tensor  # [entries], one for each stored entry of the bag
     rows: tf.Tensor  # [entries], the item that each belongs to
     sampled: tf.Tensor  # [items, samples]
     weights: tf.Tensor  # [samples], how many columns each sampled one stands for
-    own_weights: tf.Tensor  # [entries], the same where an item's own word is in the sample; else 0
+    present_weights: tf.Tensor  # [entries], the same where a present word is in the sample; else 0
 
-    def sum_own(self, values: tf.Tensor) -> tf.Tensor:
+    def sum_present(self, values: tf.Tensor) -> tf.Tensor:
+        """Sum a value of each entry for each item."""
         return tf.math.unsorted_segment_sum(values, self.rows, tf.shape(self.sampled)[0])
 
-    def sum_others(self, on_sampled: tf.Tensor, on_own: tf.Tensor) -> tf.Tensor:
-        """An unbiased estimate of each item's sum over the words that it lacks."""
-        return tf.linalg.matvec(on_sampled, self.weights) - self.sum_own(self.own_weights * on_own)
+    def sum_absent(self, on_sampled: tf.Tensor, on_present: tf.Tensor) -> tf.Tensor:
+        """Estimate, without bias, each item's sum over the words that it lacks."""
+        over_all_words = tf.linalg.matvec(on_sampled, self.weights)
+        return over_all_words - self.sum_present(self.present_weights * on_present)
 
 
 def evenly_spaced(size: int, samples: int, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Columns and their weights. `draw`, uniform in [0, 1), places the sample.
+    """Sample columns, and return them with their weights. `draw`, in [0, 1), places them.
 
     As the vocabulary is sorted by weight, it always holds both common and rare words.
     """
@@ -36,7 +40,7 @@ def evenly_spaced(size: int, samples: int, draw: tf.Tensor) -> tuple[tf.Tensor, 
 def by_frequency(
     size: int, samples: int, draw: tf.Tensor, bag: tf.SparseTensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The same, with a word's chance following its frequency in the batch.
+    """Do the same, with a word's chance following its frequency in the batch.
 
     Common words hold most of a squared error. Sampled evenly, each would be pushed up at nearly
     every step and down at very few, and Adam would cut those few short.
@@ -57,13 +61,15 @@ def sampled_logits(
     bag: tf.SparseTensor,
     sample: tuple[tf.Tensor, tf.Tensor],
 ) -> SampledLogits:
-    """Parts of `hidden @ table.T + bias`."""
-    table, (columns, weights) = tf.convert_to_tensor(table), sample
+    """Compute only the needed parts of `hidden @ table.T + bias`."""
+    table = tf.convert_to_tensor(table)
+    columns, weights = sample
     rows, words = tf.unstack(bag.indices, num=2, axis=1)
-    chosen = tf.cast(tf.gather(table, columns), hidden.dtype)
-    sampled = tf.cast(tf.matmul(hidden, chosen, transpose_b=True), tf.float32)
-    own = products_at(bag, tf.cast(hidden, tf.float32), table)
+    sampled_vectors = tf.cast(tf.gather(table, columns), hidden.dtype)
+    sampled = tf.cast(tf.matmul(hidden, sampled_vectors, transpose_b=True), tf.float32)
+    present = products_at(bag, tf.cast(hidden, tf.float32), table)
     if bias is not None:
-        sampled, own = sampled + tf.gather(bias, columns), own + tf.gather(bias, words)
-    by_word = tf.scatter_nd(columns[:, None], weights, [table.shape[0]])
-    return SampledLogits(own, rows, sampled, weights, tf.gather(by_word, words))
+        sampled += tf.gather(bias, columns)
+        present += tf.gather(bias, words)
+    weight_of_word = tf.scatter_nd(columns[:, None], weights, [table.shape[0]])
+    return SampledLogits(present, rows, sampled, weights, tf.gather(weight_of_word, words))

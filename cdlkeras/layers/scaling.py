@@ -33,6 +33,7 @@ class VectorScaling(keras.layers.Layer):
         self.std = self.add_weight(name="std", shape=shape, initializer="ones", trainable=False)
 
     def initialize(self, corpus: Corpus) -> None:
+        """Take the columns' moments from the catalogue. `adapt` calls it."""
         mean, std = corpus.vector_moments()
         self.mean.assign(mean)
         self.std.assign(std)

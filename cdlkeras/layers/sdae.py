@@ -57,9 +57,9 @@ class SDAEEncoder(Encoder):
     def build(self, input_shape: Any) -> None:
         factors = self._required("factors")
         if self.sigmoid:
-            first, *rest = (*self.hidden, factors)
+            first, *others = [*self.hidden, factors]
             self.words = WordTable(first, use_bias=True, name="words")
-            self.dense = [sigmoid_dense(width, self.centred, self.dtype_policy) for width in rest]
+            self.dense = [sigmoid_dense(width, self.centred, self.dtype_policy) for width in others]
         else:
             self.words = WordTable(factors, name="words")
             self.dense = [
@@ -73,18 +73,20 @@ class SDAEEncoder(Encoder):
         self.drop.build(build_stack([self.words, *self.dense], input_shape))
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start from the catalogue's SVD, unless the layers are sigmoid. `adapt` calls it."""
         if not self.sigmoid:
             self.words.start_from(corpus.word_vectors(self.words.units))
 
     def word_vectors(self) -> tf.Tensor:
-        """The table that a tied decoder shares."""
+        """Return the table that a tied decoder shares."""
         return self.words.kernel.value
 
     def call(self, bag: Any, training: bool = False) -> tf.Tensor:
         if self.sigmoid:
-            for index in range(len(self.dense) + 1):
-                bag = self.stage(index, self.drop(bag, training=training) if index else bag)
-            return tf.cast(bag, tf.float32)
+            hidden = self.stage(0, bag)
+            for index in range(1, len(self.dense) + 1):
+                hidden = self.stage(index, self.drop(hidden, training=training))
+            return tf.cast(hidden, tf.float32)
         code = branch = unit_length(self.words(bag))
         if not self.dense:
             return code
@@ -93,7 +95,7 @@ class SDAEEncoder(Encoder):
         return unit_length(code + tf.cast(branch, tf.float32))
 
     def stage(self, index: int, inputs: Any) -> tf.Tensor:
-        """One sigmoid layer alone, for pre-training and sampling."""
+        """Run one sigmoid layer alone, for pre-training and sampling."""
         return self.dense[index - 1](inputs) if index else tf.sigmoid(self.words(inputs))
 
     def get_config(self) -> dict[str, Any]:

@@ -39,7 +39,8 @@ class _SequenceEncoder(Encoder):
         self.max_length = max_length
 
     def build(self, input_shape: Any) -> None:
-        factors, size = self._required("factors"), self._required("vocabulary_size")
+        factors = self._required("factors")
+        size = self._required("vocabulary_size")
         self.words = WordTable(factors, name="words")
         self.words.build((None, size))
         self.idf = self.add_weight(
@@ -61,10 +62,11 @@ class _SequenceEncoder(Encoder):
         raise NotImplementedError
 
     def _read(self, words: tf.Tensor, present: tf.Tensor, training: bool) -> tf.Tensor:
-        """`[items, features]` from the items' words end to end, and their places in the batch."""
+        """Make `[items, features]` of the items' words end to end, and their places."""
         raise NotImplementedError
 
     def initialize(self, corpus: Corpus) -> None:
+        """Start from the catalogue's SVD, or from the `embeddings`. `adapt` calls it."""
         self.idf.assign(corpus.idf())
         if self.embeddings is None:
             vectors = corpus.word_vectors(self.words.units)
@@ -78,28 +80,37 @@ class _SequenceEncoder(Encoder):
         self.tokens.assign((self.tokens + meaning) / 2**0.5)
 
     def word_vectors(self) -> tf.Tensor:
+        """Return the table that a tied decoder shares."""
         return self.words.kernel.value
 
     def call(self, tokens: tf.Tensor, training: bool = False) -> tf.Tensor:
         tokens = tf.cast(tokens, tf.int64)
+        mean = unit_length(self._weighted_sum(tokens))
+
+        first_tokens = tokens[:, : self.max_length]
+        present = first_tokens != 0
+        words = tf.gather_nd(first_tokens, tf.where(present)) - 1
+        vectors = tf.gather(self.tokens.value, words)  # [words of all items, width]
+        scaled = tf.cast(vectors * (self.width**0.5 / WORD_LENGTH), self.compute_dtype)
+        correction = tf.cast(self.correction(self._read(scaled, present, training)), tf.float32)
+
+        has_words = tf.reduce_any(present, axis=1, keepdims=True)
+        return tf.where(has_words, unit_length(mean + _ORDER_WEIGHT * correction), 0.0)
+
+    def _weighted_sum(self, tokens: tf.Tensor) -> tf.Tensor:
+        """Sum each item's word vectors, weighed by idf, `[items, factors]`."""
         places = tf.where(tokens != 0)
         words = tf.gather_nd(tokens, places) - 1
-        shape = tf.stack([tf.shape(tokens, tf.int64)[0], self.idf.shape[0]])
         indices = tf.stack([places[:, 0], words], axis=1)
-        mean = self.words(tf.SparseTensor(indices, tf.gather(self.idf.value, words), shape))
-
-        first = tokens[:, : self.max_length]
-        present = first != 0
-        vectors = tf.gather(self.tokens.value, tf.gather_nd(first, tf.where(present)) - 1)
-        narrow = tf.cast(vectors * (self.width**0.5 / WORD_LENGTH), self.compute_dtype)
-        correction = tf.cast(self.correction(self._read(narrow, present, training)), tf.float32)
-        worded = tf.reduce_any(present, axis=1, keepdims=True)
-        return tf.where(worded, unit_length(unit_length(mean) + _ORDER_WEIGHT * correction), 0.0)
+        shape = tf.stack([tf.shape(tokens, tf.int64)[0], self.idf.shape[0]])
+        return self.words(tf.SparseTensor(indices, tf.gather(self.idf.value, words), shape))
 
     def get_config(self) -> dict[str, Any]:
         # The embeddings file is only a starting point: a saved model must not depend on it.
-        own = {"width": self.width, "max_length": self.max_length}
-        return super().get_config() | own | {"embeddings": None if self.built else self.embeddings}
+        sizes = {"width": self.width, "max_length": self.max_length}
+        return (
+            super().get_config() | sizes | {"embeddings": None if self.built else self.embeddings}
+        )
 
 
 @saveable
@@ -146,8 +157,10 @@ class CNNEncoder(_SequenceEncoder):
 
     def _read(self, words: tf.Tensor, present: tf.Tensor, training: bool) -> tf.Tensor:
         # All items lie on one line with gaps of zeros between them, so no work goes on padding.
-        rows, items = tf.where(present)[:, 0], tf.shape(present, tf.int64)[0]
-        gap, count = max(self.kernel_sizes) - 1, tf.size(rows, tf.int64)
+        rows = tf.where(present)[:, 0]
+        items = tf.shape(present, tf.int64)[0]
+        count = tf.size(rows, tf.int64)
+        gap = max(self.kernel_sizes) - 1
         places = tf.range(count) + gap * rows
         length = count + gap * (items + 1) + 1
         line = tf.scatter_nd(places[:, None], words, tf.stack([length, self.width]))
@@ -155,8 +168,8 @@ class CNNEncoder(_SequenceEncoder):
         return tf.maximum(tf.math.unsorted_segment_max(tf.concat(windows, 1), rows, items), 0)
 
     def get_config(self) -> dict[str, Any]:
-        own = {"kernel_sizes": list(self.kernel_sizes), "filters": self.filters}
-        return super().get_config() | own
+        sizes = {"kernel_sizes": list(self.kernel_sizes), "filters": self.filters}
+        return super().get_config() | sizes
 
 
 @saveable

@@ -14,11 +14,12 @@ _WithGradient = tuple[tf.Tensor, Callable[[tf.Tensor], object]]
 
 
 def as_sparse(bag: tf.Tensor | tf.SparseTensor) -> tf.SparseTensor:
+    """Make a bag sparse, if it is not."""
     return bag if isinstance(bag, tf.SparseTensor) else tf.sparse.from_dense(bag)
 
 
 def sparse_product(sparse: tf.SparseTensor, dense: tf.Tensor) -> tf.Tensor:
-    """`sparse @ dense`, with a gradient for `dense`."""
+    """Compute `sparse @ dense`, with a gradient for `dense`."""
 
     @tf.custom_gradient
     def product(dense: tf.Tensor) -> _WithGradient:
@@ -28,7 +29,7 @@ def sparse_product(sparse: tf.SparseTensor, dense: tf.Tensor) -> tf.Tensor:
 
 
 def products_at(pattern: tf.SparseTensor, left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-    """`left @ right.T` at the pattern's entries only."""
+    """Compute `left @ right.T` at the pattern's entries only."""
 
     @tf.custom_gradient
     def products(left: tf.Tensor, right: tf.Tensor) -> _WithGradient:
@@ -38,14 +39,13 @@ def products_at(pattern: tf.SparseTensor, left: tf.Tensor, right: tf.Tensor) -> 
 
         rows, columns = tf.unstack(pattern.indices, num=2, axis=1)
         if has_gpu():
-            return tf.reduce_sum(
-                tf.gather(left, rows) * tf.gather(right, columns), axis=1
-            ), gradient
+            values = tf.reduce_sum(tf.gather(left, rows) * tf.gather(right, columns), axis=1)
+            return values, gradient
         from cdlkeras.als.compiled import pair_products  # brings Numba
 
         # On a CPU, those gathers would be a third of a step.
-        found = tf.numpy_function(pair_products, [left, rows, right, columns], tf.float32, False)
-        return tf.ensure_shape(found, [None]), gradient
+        values = tf.numpy_function(pair_products, [left, rows, right, columns], tf.float32, False)
+        return tf.ensure_shape(values, [None]), gradient
 
     return products(left, tf.convert_to_tensor(right))
 

@@ -39,6 +39,7 @@ class WordWeighting(keras.layers.Layer):
         )
 
     def initialize(self, corpus: Corpus) -> None:
+        """Take the words' idf from the catalogue. `adapt` calls it."""
         self.idf.assign(corpus.idf())
 
     def call(self, counts: Any) -> tf.SparseTensor:

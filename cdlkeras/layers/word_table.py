@@ -35,6 +35,7 @@ class WordTable(keras.layers.Layer):
         return total + self.bias if self.use_bias else total
 
     def start_from(self, unit_vectors: np.ndarray) -> None:
+        """Set the word vectors from ones of length about 1."""
         self.kernel.assign(WORD_LENGTH * unit_vectors)
 
     def compute_output_shape(self, input_shape: Any) -> Any:

@@ -85,7 +85,7 @@ class Answering(keras.Model):
 
     def _overrides(self, *methods: str) -> bool:
         """Tell whether a subclass from outside this package has its own of any of these."""
-        modules = [getattr(type(self), method).__module__ for method in methods]
+        modules = [getattr(type(self), method).__module__ or "" for method in methods]
         return any(module.partition(".")[0] not in ("cdlkeras", "keras") for module in modules)
 
     def _item_vectors(self, batch: Batch) -> tf.Tensor:

@@ -39,7 +39,8 @@ def build_network(model: "CDL", widths: Widths) -> list[keras.layers.Layer]:
     Returns:
         The layers that have yet to get their starting weights. One that came built keeps its own.
     """
-    encoder, decoder = model.encoder, model.decoder
+    encoder = model.encoder
+    decoder = model.decoder
     factors = model.settings.factors
     cleaners = {form: model.cleaner(form) for form in model.forms if form != "tokens"}
     unstarted = [layer for layer in (*cleaners.values(), encoder, decoder) if not layer.built]

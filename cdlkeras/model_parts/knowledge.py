@@ -121,8 +121,8 @@ class Knowledge:
         if stamp != self._stamp:
             if self._features is None:
                 self._features = ItemFeatures(ItemStatistics(data, self._scoring.clock))
-            weights, saved = self._scoring.weights, self._scoring.saved
-            scoring = calibrated(weights, data, factorization, self._features, saved)
+            chosen = self._scoring
+            scoring = calibrated(chosen.weights, data, factorization, self._features, chosen.saved)
             self._scoring = layout.as_saved(scoring)
             self._stamp = stamp
         a = self._factors.a
@@ -187,7 +187,8 @@ class Knowledge:
         """Keep other threads' changes out of the weights while a file is written."""
         with self._lock:
             frozen = self.learned() if self._scoring is not None else None
-            recommender, self._recommender = self._recommender, None
+            recommender = self._recommender
+            self._recommender = None
             self.is_saved_apart = apart
             try:
                 yield

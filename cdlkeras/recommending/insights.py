@@ -107,7 +107,7 @@ class Insights(SharedState):
             recall@k, precision@k, ndcg@k and map@500, by name.
 
         Example:
-            >>> 0 < Recommender.load(model_path).evaluate(valid, k=10)["recall@10"] <= 1
+            >>> 0 < cdlkeras.Recommender.load(model_path).evaluate(valid, k=10)["recall@10"] <= 1
             True
         """
         if replay:

@@ -41,7 +41,7 @@ class Updates(SharedState):
             CDLError: If an item is already listed. Nothing is then added.
 
         Example:
-            >>> answers = Recommender.load(model_path)
+            >>> answers = cdlkeras.Recommender.load(model_path)
             >>> answers.add_items("sequel", data.content.titles[0])
             >>> len(answers.similar_items("sequel", k=3))
             3
@@ -57,7 +57,7 @@ class Updates(SharedState):
             items, texts, **content: As for `add_items`.
 
         Example:
-            >>> answers = Recommender.load(model_path)
+            >>> answers = cdlkeras.Recommender.load(model_path)
             >>> answers.update_items("b1", tags=["sale"])
             >>> answers.recommend("u1", tags="sale", include_seen=True)[0].item_id
             'b1'
@@ -93,7 +93,7 @@ class Updates(SharedState):
             CDLError: If an item is unknown, or the time cannot be read. Nothing is then changed.
 
         Example:
-            >>> answers = Recommender.load(model_path)
+            >>> answers = cdlkeras.Recommender.load(model_path)
             >>> best = answers.recommend("u1")[0].item_id
             >>> answers.update_user("u1", disliked=best)
             >>> best in [entry.item_id for entry in answers.recommend("u1")]
@@ -131,7 +131,7 @@ class Updates(SharedState):
             time, add_counts, unknown: As for `update_user`.
 
         Example:
-            >>> answers = Recommender.load(model_path)
+            >>> answers = cdlkeras.Recommender.load(model_path)
             >>> answers.update_users({"u1": ["b1"], "visitor": ["b2", "b3"]})
         """
         when = changes.time_of(self._state, time)
@@ -174,7 +174,7 @@ class Updates(SharedState):
             into: A known or new user.
 
         Example:
-            >>> answers = Recommender.load(model_path)
+            >>> answers = cdlkeras.Recommender.load(model_path)
             >>> answers.update_user("guest", ["b1"])
             >>> answers.merge_users("guest", into="u1")
         """

@@ -15,10 +15,13 @@ from cdlkeras.storage.layout import Arrays, Draws, Learned
 from cdlkeras.system import PathLike
 
 _RANKED = "derived/ranked"  # kept only where processes can share it
-_DATA, _LATENT, _POSTERIOR = "vars", "latent/vars", "layers/posterior/vars"
+_DATA = "vars"
+_LATENT = "latent/vars"
+_POSTERIOR = "layers/posterior/vars"
 
 
 def require_model_path(path: PathLike, overwrite: bool = True) -> None:
+    """Refuse a path at which a model cannot be saved."""
     if Path(path).suffix != ".keras":
         raise CDLError(f"A model's file name must end in .keras; got {path}.")
     if not overwrite and Path(path).exists():
@@ -28,6 +31,7 @@ def require_model_path(path: PathLike, overwrite: bool = True) -> None:
 
 @contextmanager
 def _explaining(path: PathLike) -> Iterator[None]:
+    """Turn whatever a bad file causes into a plain error."""
     try:
         yield
     except (CDLError, MemoryError):
@@ -56,12 +60,13 @@ def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
 
 
 def config_of(path: PathLike) -> dict[str, Any]:
+    """Read a model's config."""
     with _explaining(path), zipfile.ZipFile(path) as archive:
         return _config_of(archive, path)
 
 
 def version_of(path: PathLike) -> str:
-    """A short name for what a model's file holds, which its copies share."""
+    """Return a short name for what a model's file holds, which its copies share."""
     with _explaining(path), zipfile.ZipFile(path) as archive:
         return _version_of(archive)
 
@@ -80,6 +85,7 @@ def require_network(path: PathLike) -> None:
 
 
 def has_network(config: dict[str, Any]) -> bool:
+    """Tell whether a config is that of a model with an encoder."""
     return "encoder" in config["config"]
 
 
@@ -87,7 +93,8 @@ def require_sound(path: PathLike) -> None:
     """Refuse a file that is not a whole model of a known version."""
     with _explaining(path), zipfile.ZipFile(path) as archive:
         _config_of(archive, path)
-        if damaged := archive.testzip():
+        damaged = archive.testzip()
+        if damaged:
             raise zipfile.BadZipFile(damaged)
 
 
@@ -116,15 +123,7 @@ class Network:
         """Write a whole model. Without `learned`, one that has a network but no users or items."""
         arrays = dict(self.weights)
         if learned is not None:
-            data = layout.dataset_arrays(learned.data, learned.reads)
-            latent = layout.factor_arrays(learned.factors) | layout.scoring_arrays(learned.scoring)
-            groups = {_DATA: data, _LATENT: latent, _POSTERIOR: vars(learned.draws)}
-            arrays |= {f"{g}/{name}": x for g, own in groups.items() for name, x in own.items()}
-            own, calibration = learned.factors, learned.scoring.calibration
-            if calibration and own.items.nbytes >= weights_file.MAPPED_FROM_BYTES / 2:
-                arrays[_RANKED] = calibration.items(
-                    own.items, own.codes, learned.scoring.item_weights
-                )
+            arrays |= _arrays_by_path(learned)
         with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
             weights_file.write(archive, arrays, draft.parent)
             archive.writestr("config.json", json.dumps(self.config))
@@ -132,41 +131,78 @@ class Network:
                 archive.writestr(name, content)
 
 
+def _arrays_by_path(learned: Learned) -> Arrays:
+    factors = learned.factors
+    scoring = learned.scoring
+    groups = {
+        _DATA: layout.dataset_arrays(learned.data, learned.reads),
+        _LATENT: layout.factor_arrays(factors) | layout.scoring_arrays(scoring),
+        _POSTERIOR: vars(learned.draws),
+    }
+    by_path = {
+        f"{group}/{name}": array
+        for group, arrays in groups.items()
+        for name, array in arrays.items()
+    }
+    will_be_mapped = factors.items.nbytes >= weights_file.MAPPED_FROM_BYTES / 2
+    if scoring.calibration and will_be_mapped:
+        ranked = scoring.calibration.items(factors.items, factors.codes, scoring.item_weights)
+        by_path[_RANKED] = ranked
+    return by_path
+
+
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Network]:
-    """With all of the file's arrays."""
+    """Open a file as a `Network` that has all of its arrays."""
     with _explaining(path), open(path, "rb") as file, zipfile.ZipFile(file) as archive:
-        config, own = _config_of(archive, path), ("config.json", weights_file.NAME)
-        members = {name: archive.read(name) for name in archive.namelist() if name not in own}
+        config = _config_of(archive, path)
+        others = {
+            name: archive.read(name)
+            for name in archive.namelist()
+            if name not in ("config.json", weights_file.NAME)
+        }
         with weights_file.read(archive, file) as weights:
-            yield Network(config, weights, members, _version_of(archive))
+            yield Network(config, weights, others, _version_of(archive))
 
 
 def read_network(path: PathLike) -> Network:
+    """Read a file's config and all of its arrays."""
     with _opened(path) as network:
         return network
 
 
 def read(path: PathLike) -> tuple[Learned, Network]:
-    """Another file may be moved to the path afterwards. A mapped one must not be written over."""
+    """Read a trained model, as what was learned and the rest.
+
+    Another file may be moved to the path afterwards. A mapped one must not be written over.
+    """
     with _opened(path) as network:
-        weights, settings = network.weights, network.config["config"]
+        weights = network.weights
+        settings = network.config["config"]
 
-        def group(prefix: str) -> Arrays:
-            names = [name for name in weights if name.rpartition("/")[0] == prefix]
-            return {name.rpartition("/")[2]: weights.pop(name) for name in names}
+        def take_group(group: str) -> Arrays:
+            paths = [name for name in weights if name.rpartition("/")[0] == group]
+            return {name.rpartition("/")[2]: weights.pop(name) for name in paths}
 
-        latent = group(_LATENT)
+        latent = take_group(_LATENT)
         if not len(latent.get("items", ())):
             raise CDLError(f"{path} holds a model that has not been trained. Call fit first.")
         if settings["format_version"] == 1:
             assets = (network.others.pop(f"assets/{name}") for name in layout.FORMAT_1_ASSETS)
             data = layout.dataset_from_format_1(*assets)
         else:
-            data = layout.dataset_from(group(_DATA))
+            data = layout.dataset_from(take_group(_DATA))
         if (len(latent["users"]), len(latent["items"])) != data.likes.shape:
             raise ValueError("the ids do not match the vectors")
-        parts = layout.factors_from(latent), layout.scoring_from(latent), Draws(**group(_POSTERIOR))
-        learned = Learned(data, *parts, settings["a"], settings["seed"], settings["reads"])
+        learned = Learned(
+            data,
+            layout.factors_from(latent),
+            layout.scoring_from(latent),
+            Draws(**take_group(_POSTERIOR)),
+            a=settings["a"],
+            seed=settings["seed"],
+            reads=settings["reads"],
+            ranked=weights.pop(_RANKED, None),
+        )
         config = network.config | {"config": layout.current_config(settings)}
-        return replace(learned, ranked=weights.pop(_RANKED, None)), replace(network, config=config)
+        return learned, replace(network, config=config)

@@ -15,6 +15,8 @@ from cdlkeras.data.times import in_seconds
 
 
 class Event(NamedTuple):
+    """One fact about a user and an item, by their ids. See `Facts`."""
+
     user: str
     item: str
     time: float
@@ -24,12 +26,15 @@ class Event(NamedTuple):
 
 
 def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
-    ids = users.take(users_of(facts.keys).tolist()), items.take(items_of(facts.keys).tolist())
-    return list(map(Event, *ids, *(column.tolist() for column in facts[1:5])))
+    """Give facts their users' and items' ids."""
+    user_ids = users.take(users_of(facts.keys).tolist())
+    item_ids = items.take(items_of(facts.keys).tolist())
+    details = (facts.times, facts.kinds, facts.weights, facts.exported)
+    return list(map(Event, user_ids, item_ids, *(column.tolist() for column in details)))
 
 
 class Erasure(NamedTuple):
-    """The `user` is known only to the process that was told of it, and is never written."""
+    """When a user was erased. Their id is known only where it was told, and is never written."""
 
     digest: int
     time: float
@@ -38,7 +43,7 @@ class Erasure(NamedTuple):
 
 @dataclass
 class Change:
-    """Its parts have no order, so changes can be joined and taken in at once.
+    """Events, item facts and erasures. They have no order, so changes can be joined.
 
     `newcomers` are users to know of, even if they have done nothing.
     """
@@ -50,6 +55,7 @@ class Change:
 
     @classmethod
     def joined(cls, changes: Iterable["Change"]) -> "Change":
+        """Put changes together, as they were read from a journal."""
         whole = cls()
         for change in changes:
             whole.events += change.events
@@ -61,41 +67,59 @@ class Change:
         return bool(self.events or self.items or self.erasures)
 
     def to_json(self) -> str:
+        """Spell it as a journal's entry."""
         items = [fact._replace(embedding=None) for fact in self.items]
-        parts = self.events, items, [erasure[:2] for erasure in self.erasures]
+        erasures = [(erasure.digest, erasure.time) for erasure in self.erasures]
+        parts = (self.events, items, erasures)
         return json.dumps(parts, separators=(",", ":"), default=np.ndarray.tolist)
 
     @classmethod
     def from_json(cls, text: str) -> "Change":
+        """Read a journal's entry."""
         events, items, erasures = json.loads(text)
-        items = [ItemFact(id, time, own and Text(*own), *rest) for id, time, own, *rest in items]
-        return cls([Event(*x) for x in events], items, [Erasure(*x) for x in erasures])
+        item_facts = [
+            ItemFact(item, when, Text(*item_text) if item_text else None, *other_fields)
+            for item, when, item_text, *other_fields in items
+        ]
+        return cls(
+            [Event(*fields) for fields in events],
+            item_facts,
+            [Erasure(*fields) for fields in erasures],
+        )
 
 
 def from_format_1(rows: list[tuple[int, str, str, str]], now: float) -> list[Change]:
-    """Format 1 went by order, and only its likes had times. The rest get some that keep the order.
+    """Migrate a journal that went by order, giving times that keep it. Only likes had their own.
 
     An item's changes come before any that has a real time. An erasure comes just before its user's
     next like, or else `now`.
     """
-    changes, next_like = [], dict[str, float]()
-    for number, kind, id, text in reversed(rows):
+    changes = []
+    next_like: dict[str, float] = {}
+    for number, kind, subject, text in reversed(rows):
         details: dict[str, Any] = json.loads(text)
         if kind == "user":
             when = float(in_seconds(np.array([details["time"]], float))[0])
-            next_like[id] = min(when, next_like.get(id, when))
-            events = [Event(id, item, when, Kind.LIKE) for item in details["liked"]]
-            events += [Event(id, item, when, Kind.DISLIKE, 0) for item in details["disliked"]]
+            next_like[subject] = min(when, next_like.get(subject, when))
+            events = [Event(subject, item, when, Kind.LIKE) for item in details["liked"]]
+            events += [Event(subject, item, when, Kind.DISLIKE, 0) for item in details["disliked"]]
             changes.append(Change(events))
         elif kind == "removed user":
-            when = float(np.nextafter(next_like.get(id, now), -np.inf))
-            changes.append(Change(erasures=[Erasure(digest(id), when)]))
+            when = float(np.nextafter(next_like.get(subject, now), -np.inf))
+            changes.append(Change(erasures=[Erasure(digest(subject), when)]))
         elif kind == "removed item":
-            changes.append(Change(items=[ItemFact(id, number, listed=False)]))
+            changes.append(Change(items=[ItemFact(subject, number, listed=False)]))
         else:
-            raw, tags = details["texts"], details["tags"]
-            own = Text(raw, content_from(texts=[raw], vocabulary=()).titles[0], {}) if raw else None
-            tags = None if tags is None else sorted({*map(as_label, tags)} - {""})
-            fact = ItemFact(id, number, own, tags, None, details["vectors"], True)
-            changes.append(Change(items=[fact]))
+            changes.append(Change(items=[_item_from_format_1(subject, number, details)]))
     return changes[::-1]
+
+
+def _item_from_format_1(item: str, when: float, details: dict[str, Any]) -> ItemFact:
+    fact = ItemFact(item, when, vector=details["vectors"], listed=True)
+    raw = details["texts"]
+    if raw:
+        title = content_from(texts=[raw], vocabulary=()).titles[0]
+        fact = fact._replace(text=Text(raw, title, {}))
+    if details["tags"] is not None:
+        fact = fact._replace(tags=sorted(set(map(as_label, details["tags"])) - {""}))
+    return fact

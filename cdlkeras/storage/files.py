@@ -13,7 +13,7 @@ from cdlkeras.system import PathLike
 
 
 def is_remote(path: PathLike) -> bool:
-    """Whether it starts like gs://bucket, or like the gs:/bucket that `Path` makes of that."""
+    """Tell whether a path starts like gs://bucket, or the gs:/bucket that `Path` makes of it."""
     return bool(re.match(r"[a-z][a-z0-9+]+:/", os.fspath(path), re.IGNORECASE))
 
 
@@ -26,7 +26,7 @@ def require_writable(path: PathLike, directory: bool = False) -> None:
         kind = "folder" if directory else "regular file"
         raise CDLError(f"Cannot write {path}: it exists and is not a {kind}. Choose another path.")
     # An export's folders are made as needed, as TensorFlow Serving's name/version layout expects.
-    parent = next(p for p in target.parents if p.exists()) if directory else target.parent
+    parent = next(filter(Path.exists, target.parents)) if directory else target.parent
     try:
         tempfile.TemporaryDirectory(dir=parent).cleanup()
     except OSError as error:
@@ -51,9 +51,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing_folder(path: PathLike, expected: Collection[str]) -> Iterator[Path]:
-    """The same for a folder. An existing one may hold only the `expected` names."""
+    """Do the same for a folder. An existing one may hold only the `expected` names."""
     require_writable(path, directory=True)
-    if Path(path).exists() and (others := sorted(set(os.listdir(path)) - set(expected))):
+    others = sorted(set(os.listdir(path)) - set(expected)) if Path(path).exists() else []
+    if others:
         raise CDLError(f"{path} holds other files ({examples(others)}). Choose a new folder.")
     with _draft_beside(path) as (draft, target):
         draft.mkdir()

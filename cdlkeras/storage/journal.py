@@ -62,22 +62,24 @@ class News(NamedTuple):
 
 
 def journal_beside(model: PathLike) -> Path:
+    """Return where a model's journal lies by default."""
     return Path(f"{model}.journal")
 
 
 def journal_of(model: PathLike, given: PathLike | bool | None) -> "Journal | None":
-    """That which is named; with True or None, any beside the model; with False or "none", none."""
+    """Open the named journal; for True or None, any beside the model; for False, none."""
     if given is False or given == "none":
         return None
     if given is True or given is None:
-        return Journal(path) if (path := journal_beside(model)).exists() else None
+        path = journal_beside(model)
+        return Journal(path) if path.exists() else None
     if not Path(given).is_file():
         raise CDLError(f"There is no journal at {given}. Check the path.")
     return Journal(given)
 
 
 class Journal:
-    """Any number of threads and processes may share one."""
+    """A journal's file, which any number of threads and processes may share."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
@@ -92,13 +94,14 @@ class Journal:
             ) from error
 
     def _version(self, db: sqlite3.Connection) -> int:
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > _VERSION:
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > _VERSION:
             raise JournalError(f"{self.path} was written by a newer cdlkeras. Upgrade cdlkeras.")
         return int(version)
 
     @contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection | None]:
-        """None if there is nothing yet. The file is not changed."""
+        """Open the journal without changing its file. Yields None if there is nothing yet."""
         if not self.path.exists():
             yield None
             return
@@ -108,46 +111,56 @@ class Journal:
             with suppress(sqlite3.OperationalError):
                 db.execute("BEGIN")
                 version = self._version(db)
-            if version in (0, _VERSION):
-                yield db if version else None
-                return
-            with tempfile.TemporaryDirectory() as folder:
-                copy = Path(folder, "journal")
-                if version:
-                    with closing(_connected(copy, "rwc")) as target:
-                        db.backup(target)
-                for end in () if version else ("-journal", "-wal", ""):
-                    with suppress(FileNotFoundError):
-                        shutil.copyfile(f"{self.path}{end}", f"{copy}{end}")
-                db.close()
-                with Journal(copy).writing() as own:
-                    yield own.db
+            if version == 0:
+                yield None
+            elif version == _VERSION:
+                yield db
+            else:  # it must be recovered or migrated, which is done to a copy
+                with tempfile.TemporaryDirectory() as folder:
+                    copy = Path(folder, "journal")
+                    self._copy_to(copy, db if version else None)
+                    db.close()
+                    with Journal(copy).writing() as transaction:
+                        yield transaction.db
+
+    def _copy_to(self, copy: Path, readable: sqlite3.Connection | None) -> None:
+        """Copy through SQLite if it can read the file, and otherwise with the files beside it."""
+        if readable:
+            with closing(_connected(copy, "rwc")) as target:
+                readable.backup(target)
+            return
+        for ending in ("-journal", "-wal", ""):
+            with suppress(FileNotFoundError):
+                shutil.copyfile(f"{self.path}{ending}", f"{copy}{ending}")
 
     def read(self, cursor: Cursor) -> News:
+        """Read what has been written since the `cursor`."""
         with self._reading() as db:
-            rows = _rows(db, cursor) if db else (cursor, 0, bool(cursor.number), [])
+            unread = _unread(db, cursor) if db else _Unread(cursor, 0, bool(cursor.number), [])
         with self._explaining():
-            return _parsed(*rows)
+            return unread.parsed()
 
     def length(self) -> int:
-        """The number of entries."""
+        """Count the entries."""
         with self._reading() as db:
             return db.execute("SELECT count(*) FROM entries").fetchone()[0] if db else 0
 
     @contextmanager
     def writing(self) -> Iterator["Transaction"]:
-        """When the block has ended, all that it wrote is on the disk. If it fails, nothing is."""
+        """Start a transaction. When the block ends, all of it is on the disk, or nothing is."""
         with self._explaining(), closing(_connected(self.path, "rwc")) as db:
             db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON;")
             if self._version(db) == 1:
                 db.execute("PRAGMA journal_mode = DELETE")
             db.execute("BEGIN IMMEDIATE")
             with db:
-                if (version := self._version(db)) < _VERSION:
+                version = self._version(db)  # another process may have migrated it meanwhile
+                if version < _VERSION:
                     _start(db, migrate=version == 1)
                 yield Transaction(db)
 
     def require_writable(self) -> None:
+        """Raise a `JournalError` if the next change could not be written."""
         with self.writing() as transaction:
             # A row that needs new pages, as the next change may.
             row = transaction.db.execute("INSERT INTO about VALUES (zeroblob(65536), 0)").lastrowid
@@ -157,16 +170,17 @@ class Journal:
         """Take out the entries up to the `cursor`, but for those `kept`, and for erasures."""
         with self.writing() as transaction:
             db = transaction.db
-            if _rows(db, cursor, limit=0)[2]:
+            if _unread(db, cursor, limit=0).lost:
                 return
-            old = db.execute(
-                "SELECT number, change FROM entries WHERE number <= ?", [cursor.number]
-            )
-            for number, text in old.fetchall():
+            query = "SELECT number, change FROM entries WHERE number <= ?"
+            for number, text in db.execute(query, [cursor.number]).fetchall():
+                if number in kept:
+                    continue
                 # Erasures stay, so that not even a model from an old backup brings a user back.
-                if number not in kept and text.endswith(",[]]"):
+                has_no_erasure = text.endswith(",[]]")
+                if has_no_erasure:
                     db.execute("DELETE FROM entries WHERE number = ?", [number])
-                elif number not in kept:
+                else:
                     transaction.rewrite(number, Change(erasures=Change.from_json(text).erasures))
             db.execute("UPDATE about SET shortened = max(shortened, ?)", [cursor.number])
         # Only the file's size depends on it.
@@ -175,31 +189,41 @@ class Journal:
 
 
 class Transaction:
+    """One writer's hold on the journal."""
+
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
 
     def read(self, cursor: Cursor) -> News:
-        return _parsed(*_rows(self.db, cursor))
+        """Read what has been written since the `cursor`."""
+        return _unread(self.db, cursor).parsed()
 
     def append(self, change: Change, cursor: Cursor) -> Cursor:
-        """Returns the `cursor`, which had seen everything, after that."""
+        """Add an entry. The `cursor` has seen everything before it, and is returned after it."""
         for erasure in change.erasures:
             if erasure.user is not None:
                 self._scrub(erasure)
-        entry = secrets.randbits(62) + 1, change.to_json()
-        number = self.db.execute("INSERT INTO entries VALUES (NULL, ?, ?)", entry).lastrowid
-        return Cursor(cursor.name, number or 0, entry[0])
+        token = secrets.randbits(62) + 1
+        insert = "INSERT INTO entries VALUES (NULL, ?, ?)"
+        number = self.db.execute(insert, (token, change.to_json())).lastrowid
+        return Cursor(cursor.name, number or 0, token)
 
     def rewrite(self, number: int, change: Change) -> None:
+        """Replace what an entry says."""
         self.db.execute(
             "UPDATE entries SET change = ? WHERE number = ?", [change.to_json(), number]
         )
 
     def _scrub(self, erasure: Erasure) -> None:
+        """Take an erased user's earlier events out of every entry."""
         query = "SELECT number, change FROM entries WHERE instr(change, ?)"
         for number, text in self.db.execute(query, [f"[{json.dumps(erasure.user)},"]).fetchall():
             change = Change.from_json(text)
-            others = [x for x in change.events if x.user != erasure.user or x.time > erasure.time]
+            others = [
+                event
+                for event in change.events
+                if event.user != erasure.user or event.time > erasure.time
+            ]
             self.rewrite(number, replace(change, events=others))
 
 
@@ -209,6 +233,7 @@ def _connected(path: Path, mode: str) -> sqlite3.Connection:
 
 
 def _start(db: sqlite3.Connection, migrate: bool) -> None:
+    """Make the tables, and move into them any entries of format 1."""
     for statement in _TABLES:
         db.execute(statement)
     name = db.execute("SELECT name FROM journal").fetchone()[0] if migrate else secrets.token_hex()
@@ -222,32 +247,37 @@ def _start(db: sqlite3.Connection, migrate: bool) -> None:
         db.execute("DROP TABLE journal")
 
 
-_Rows = list[tuple[int, int, str]]
+class _Unread(NamedTuple):
+    """Entries as they are stored, each a number, a token and a text. See `News`."""
+
+    start: Cursor
+    shortened: int
+    lost: bool
+    entries: list[tuple[int, int, str]]
+
+    def parsed(self) -> News:
+        try:
+            changes = {number: Change.from_json(text) for number, _, text in self.entries}
+        except (ValueError, TypeError) as error:
+            raise sqlite3.DatabaseError("an entry is damaged") from error
+        migrated = {number for number, token, _ in self.entries if token == _MIGRATED}
+        cursor = self.start
+        if self.entries:
+            last_number, last_token, _ = self.entries[-1]
+            cursor = Cursor(cursor.name, last_number, last_token)
+        return News(changes, cursor, migrated, self.shortened, self.lost)
 
 
-def _rows(
-    db: sqlite3.Connection, cursor: Cursor, limit: int = -1
-) -> tuple[Cursor, int, bool, _Rows]:
-    """Where reading starts, how far it was shortened, whether any was lost, and the entries."""
-    if not (about := db.execute("SELECT * FROM about").fetchone()):
+def _unread(db: sqlite3.Connection, cursor: Cursor, limit: int = -1) -> _Unread:
+    """Fetch the entries after the `cursor`; or all of them, if this is not the journal it knew."""
+    about = db.execute("SELECT * FROM about").fetchone()
+    if not about:
         raise sqlite3.DatabaseError("it has lost its name")
     name, shortened = about
-    found = db.execute("SELECT token FROM entries WHERE number = ?", [cursor.number]).fetchone()
-    holds = name == cursor.name and (
-        found[0] == cursor.token if found else cursor.number <= shortened
-    )
-    start = cursor if holds else Cursor(name)
+    last_seen = db.execute("SELECT token FROM entries WHERE number = ?", [cursor.number]).fetchone()
+    has_the_same_past = last_seen[0] == cursor.token if last_seen else cursor.number <= shortened
+    can_go_on = name == cursor.name and has_the_same_past
+    start = cursor if can_go_on else Cursor(name)
     query = "SELECT * FROM entries WHERE number > ? ORDER BY number LIMIT ?"
-    rows = db.execute(query, [start.number, limit]).fetchall()
-    return start, shortened, bool(cursor.number) and not holds, rows
-
-
-def _parsed(start: Cursor, shortened: int, lost: bool, rows: _Rows) -> News:
-    try:
-        changes = {number: Change.from_json(text) for number, _, text in rows}
-    except (ValueError, TypeError) as error:
-        raise sqlite3.DatabaseError("an entry is damaged") from error
-    migrated = {number for number, token, _ in rows if token == _MIGRATED}
-    return News(
-        changes, Cursor(start.name, *rows[-1][:2]) if rows else start, migrated, shortened, lost
-    )
+    entries = db.execute(query, [start.number, limit]).fetchall()
+    return _Unread(start, shortened, bool(cursor.number) and not can_go_on, entries)

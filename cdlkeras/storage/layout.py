@@ -68,6 +68,7 @@ class Learned:
 
 
 def require_known_version(version: object, name: str = "This model") -> None:
+    """Refuse a format that is newer than ours."""
     if version not in range(1, FORMAT_VERSION + 1):
         raise CDLError(
             f"{name} has format version {version}, and this cdlkeras reads up to "
@@ -76,15 +77,16 @@ def require_known_version(version: object, name: str = "This model") -> None:
 
 
 def current_config(config: dict[str, Any]) -> dict[str, Any]:
-    """A copy of a model's config, with what its version left unsaid."""
+    """Copy a model's config, with what its version left unsaid."""
     require_known_version(config["format_version"])
     unsaid = {"weighting": "max" if config["preset"] == "paper" else "tfidf", "calibrate": False}
     return unsaid | config | {"format_version": FORMAT_VERSION}
 
 
 def dataset_arrays(data: Dataset, reads: str) -> Arrays:
-    """As JSON and plain numbers, which hold any id in any locale and need no pickle."""
-    content, ledger = data.content, data.ledger
+    """Lay out the data as JSON and plain numbers, which hold any id and need no pickle."""
+    content = data.content
+    ledger = data.ledger
     names = {
         "user_ids": list(data.user_ids),
         "item_ids": list(data.item_ids),
@@ -106,8 +108,8 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "origin": asdict(data.origin),
     }
     arrays = {name: getattr(data, name) for name in _OPTIONAL}
-    arrays |= {"names": np.frombuffer(json.dumps(names).encode(), np.uint8)}
-    arrays |= {"vectors": content.vectors}
+    arrays["names"] = np.frombuffer(json.dumps(names).encode(), np.uint8)
+    arrays["vectors"] = content.vectors
     for name, table in (("facts", ledger.facts), ("last_times", ledger.last_times)):
         arrays |= {f"{name}.{part}": values for part, values in table._asdict().items()}
     matrices = {"likes": data.likes, "dismissed": data.dismissed, "bag": content.bag}
@@ -120,79 +122,98 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
 
 
 def dataset_from(arrays: Mapping[str, Any]) -> Dataset:
-    def matrix(name: str) -> sp.csr_array:
-        parts = tuple(arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
-        result = sp.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
-        result.check_format()
-        return result
+    """Rebuild the data from the arrays of any format."""
+    names = json.loads(bytes(arrays["names"]))
+    data = Dataset(
+        Ids(names["user_ids"], "user"),
+        Ids(names["item_ids"], "item"),
+        _matrix_from(arrays, "likes"),
+        _content_from(arrays, names),
+        _matrix_from(arrays, "dismissed"),
+        min_rating=names["min_rating"],
+        journal=tuple(names["journal"]) if names.get("journal") else None,
+        sampled=names.get("sampled", False),
+        **{name: arrays[name] for name in _OPTIONAL if name in arrays},
+    )
+    if "origin" not in names:  # formats 1 and 2
+        return _with_dated_dismissals(data)
+    return replace(data, ledger=_ledger_from(arrays, names), origin=Origin(**names["origin"]))
 
-    names, bag = json.loads(bytes(arrays["names"])), matrix("bag")
-    if (rules := names.get("rules", 1)) not in REWRITES:
+
+def _matrix_from(arrays: Mapping[str, Any], name: str) -> sp.csr_array:
+    parts = tuple(arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
+    matrix = sp.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
+    matrix.check_format()
+    return matrix
+
+
+def _content_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Content:
+    rules = names.get("rules", 1)
+    if rules not in REWRITES:
         raise CDLError(
             "The model splits words by rules that are newer than ours. Upgrade cdlkeras."
         )
     vocabulary = Vocabulary(names["vocabulary"], rules)
+    bag = _matrix_from(arrays, "bag")
     labels = names["labels"] if "labels" in names else _tags_in(bag, vocabulary)
-    content = Content(
+    categories = names.get("categories")
+    return Content(
         bag,
         vocabulary,
         names["titles"],
-        tokens=matrix("tokens") if "tokens.shape" in arrays else None,
+        tokens=_matrix_from(arrays, "tokens") if "tokens.shape" in arrays else None,
         vectors=arrays.get("vectors"),
         named=names["named"],
         text_model=TextModel(*names["text_model"]) if names.get("text_model") else None,
         columns=names.get("columns", ()),
         labels=list(map(tuple, labels)) if labels else None,
         texts=names.get("texts"),
-        categories=list(map(tuple, own)) if (own := names.get("categories")) else None,
+        categories=list(map(tuple, categories)) if categories else None,
     )
-    data = Dataset(
-        Ids(names["user_ids"], "user"),
-        Ids(names["item_ids"], "item"),
-        matrix("likes"),
-        content,
-        matrix("dismissed"),
-        min_rating=names["min_rating"],
-        journal=tuple(names["journal"]) if names.get("journal") else None,
-        sampled=names.get("sampled", False),
-        **{name: arrays[name] for name in _OPTIONAL if name in arrays},
+
+
+def _ledger_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Ledger:
+    edits = {
+        item: {field: Edit(*edit) for field, edit in item_edits.items()}
+        for item, item_edits in names["edits"].items()
+    }
+    return Ledger(
+        facts=Facts(*(arrays[f"facts.{part}"] for part in Facts._fields)),
+        last_times=LastTimes(*(arrays[f"last_times.{part}"] for part in LastTimes._fields)),
+        edits=edits,
+        erased=dict(names["erased"]),
+        absorbed=tuple(names["absorbed"]) if names["absorbed"] else None,
     )
-    if "origin" not in names:
-        return _with_dated_dismissals(data)
-    facts, last_times = (
-        kind._make(arrays[f"{name}.{part}"] for part in kind._fields)
-        for name, kind in (("facts", Facts), ("last_times", LastTimes))
-    )
-    edits = {id: {n: Edit(*x) for n, x in own.items()} for id, own in names["edits"].items()}
-    absorbed = names["absorbed"] and tuple(names["absorbed"])
-    ledger = Ledger(facts, last_times, edits, dict(names["erased"]), absorbed)  # type: ignore[arg-type]
-    return replace(data, ledger=ledger, origin=Origin(**names["origin"]))
 
 
 def _with_dated_dismissals(data: Dataset) -> Dataset:
-    """Formats 1 and 2 kept no time for a dislike. It stood when their latest like came."""
+    """Date the dislikes of formats 1 and 2, which kept no time for them, at the latest like."""
     if data.times is None:
         return data
-    times, keys = in_seconds(data.times), keys_of(data.dismissed)
-    last_times = LastTimes().plus(keys, np.full(len(keys), np.fmax.reduce(times, initial=-np.inf)))
+    times = in_seconds(data.times)
+    latest = np.fmax.reduce(times, initial=-np.inf)
+    keys = keys_of(data.dismissed)
+    last_times = LastTimes().plus(keys, np.full(len(keys), latest))
     return replace(data, times=times, ledger=Ledger(last_times=last_times))
 
 
 def dataset_from_format_1(names: bytes, arrays: bytes) -> Dataset:
-    """Format 1 kept the same arrays in two assets, which a file of weights alone lacked."""
+    """Rebuild the data of format 1, which kept the same arrays in two assets."""
     with np.load(io.BytesIO(arrays), allow_pickle=False) as stored:
         return dataset_from({**stored, "names": names})
 
 
 def _tags_in(bag: sp.csr_array, vocabulary: Vocabulary) -> list[list[str]] | None:
-    """Format 1 had tags only as entries of the vocabulary."""
+    """Recover the tags of format 1, which had them only as entries of the vocabulary."""
     columns = [column for column, name in enumerate(vocabulary) if name.startswith(TAG_MARK)]
     if not columns:
         return None
-    return [[vocabulary[columns[n]][1:] for n in own] for own in bag[:, columns].tolil().rows]
+    tags = [vocabulary[column].removeprefix(TAG_MARK) for column in columns]
+    return [[tags[place] for place in places] for places in bag[:, columns].tolil().rows]
 
 
 def factor_arrays(factors: Factorization) -> Arrays:
+    """Lay out U, V, and what they were solved with."""
     same = ("users", "items", "codes", "precision", "log_counts")
     return {name: getattr(factors, name) for name in same} | {
         "popularity": np.array(factors.lift, np.float32),
@@ -202,35 +223,63 @@ def factor_arrays(factors: Factorization) -> Arrays:
 
 
 def factors_from(arrays: Arrays) -> Factorization:
-    items, lift, log_counts = arrays["items"], float(arrays["popularity"]), arrays["log_counts"]
-    if (codes := arrays.get("codes")) is None:  # format 1
-        codes = items.copy()
-        codes[:, -1] -= lift * log_counts
+    """Rebuild U and V from the arrays of any format."""
+    lift = float(arrays["popularity"])
+    codes = arrays.get("codes")
+    if codes is None:  # format 1
+        codes = arrays["items"].copy()
+        codes[:, -1] -= lift * arrays["log_counts"]
     b, lambda_u, lambda_v = arrays["chosen"].tolist()
-    epochs, solved = arrays["progress"].tolist()
-    vectors = arrays["users"], items, codes, arrays["precision"], log_counts
-    return Factorization(*vectors, lift, b, lambda_u, lambda_v, epochs, solved)
+    epochs, solved_items = arrays["progress"].tolist()
+    return Factorization(
+        users=arrays["users"],
+        items=arrays["items"],
+        codes=codes,
+        precision=arrays["precision"],
+        log_counts=arrays["log_counts"],
+        lift=lift,
+        b=b,
+        lambda_u=lambda_u,
+        lambda_v=lambda_v,
+        epochs=epochs,
+        solved_items=solved_items,
+    )
 
 
 def scoring_arrays(scoring: Scoring) -> Arrays:
-    own = scoring.calibration
-    weights, none = own.weights if own else {}, np.zeros(0, np.float32)
-    scales = (
-        [own.spread, weights["contrast"], weights["recency"], own.mean, own.level] if own else []
-    )
-    return {
+    """Lay out the score. Every array is there, and is empty if the model has no use for it."""
+    weights = scoring.calibration.weights if scoring.calibration else {}
+    arrays = {
         "clock": scoring.clock,
         "recent_likes": scoring.popularity,
         "standing": scoring.item_weights,
         "blend": np.array(list(weights.values()), np.float32),
-        "blend_names": np.array(
-            list(" ".join(weights).encode()), np.int32
-        ),  # workers share no bytes
-        "covariance": own.covariance if own else none.reshape(0, 0),
-        "spare": own.bias_direction if own else none,
+        # As int32, since workers cannot send each other bytes.
+        "blend_names": np.array(list(" ".join(weights).encode()), np.int32),
+    }
+    arrays |= _calibration_arrays(scoring.calibration)
+    for name, dtype in SAVED.items():
+        arrays[name] = scoring.saved.get(name, np.zeros(0, dtype))
+    return arrays
+
+
+def _calibration_arrays(calibration: Calibration | None) -> Arrays:
+    if calibration is None:
+        none = np.zeros(0, np.float32)
+        return {"covariance": none.reshape(0, 0), "spare": none, "scales": none, "newcomer": none}
+    scales = [
+        calibration.spread,
+        calibration.weights["contrast"],
+        calibration.weights["recency"],
+        calibration.mean,
+        calibration.level,
+    ]
+    return {
+        "covariance": calibration.covariance,
+        "spare": calibration.bias_direction,
         "scales": np.array(scales, np.float32),
-        "newcomer": own.newcomer if own else none,
-    } | {name: scoring.saved.get(name, np.zeros(0, kind)) for name, kind in SAVED.items()}
+        "newcomer": calibration.newcomer,
+    }
 
 
 def as_saved(scoring: Scoring) -> Scoring:
@@ -239,26 +288,31 @@ def as_saved(scoring: Scoring) -> Scoring:
 
 
 def weights_from(arrays: Arrays) -> Weights:
-    """A term that is newer than the file has the weight 0."""
-    if not len(values := arrays.get("blend", np.zeros(0))):
+    """Read the score's weights. A term that is newer than the file has the weight 0."""
+    values = arrays.get("blend", np.zeros(0))
+    if not len(values):
         return {}
     names = "".join(map(chr, arrays.get("blend_names", ()))) or _FORMAT_2_WEIGHTS
     return NO_WEIGHTS | dict(zip(names.split(), values.tolist(), strict=True))
 
 
 def scoring_from(arrays: Arrays) -> Scoring:
+    """Rebuild the score from the arrays of any format."""
     if "standing" not in arrays:  # format 1
-        added = np.arange(len(arrays["items"])) >= arrays["progress"][1]
-        return Scoring(np.zeros(0), plain_item_weights(added), None)
+        _, solved_items = arrays["progress"]
+        is_added = np.arange(len(arrays["items"])) >= solved_items
+        return Scoring(np.zeros(0), plain_item_weights(is_added), None)
     calibration = None
-    if weights := weights_from(arrays):
+    weights = weights_from(arrays)
+    if weights:
         spread, _, _, mean, level = arrays["scales"].tolist()
-        parts = arrays["covariance"], spread, arrays["spare"], arrays["newcomer"]
-        calibration = Calibration(weights, *parts, mean, level)
+        calibration = Calibration(
+            weights, arrays["covariance"], spread, arrays["spare"], arrays["newcomer"], mean, level
+        )
     return Scoring(
         np.sort(in_seconds(arrays["clock"])),
         arrays["standing"],
         calibration,
-        {n: arrays[n] for n in SAVED if n in arrays},
+        {name: arrays[name] for name in SAVED if name in arrays},
         arrays.get("recent_likes", np.zeros(0)),
     )

@@ -18,14 +18,18 @@ import numpy as np
 
 NAME = "model.weights.h5"
 MAPPED_FROM_BYTES = 1 << 27
-_ALIGNMENT, _BLOCK = 64, 1 << 22
-_LOCAL_HEADER, _ZIP64_FIELD, _PADDING_FIELD = 30, 20, 0xD935
+_ALIGNMENT = 64
+_BLOCK = 1 << 22
+# A zip member's header: the sizes of its fixed part and its zip64 field, and the id of padding.
+_LOCAL_HEADER = 30
+_ZIP64_FIELD = 20
+_PADDING_FIELD = 0xD935
 
 Arrays = dict[str, np.ndarray]
 
 
 def write(archive: zipfile.ZipFile, arrays: Arrays, folder: Path) -> None:
-    """As the first member, and aligned, since a mapped array is slow to multiply otherwise."""
+    """Write the first member, aligned, since a mapped array is slow to multiply otherwise."""
     with tempfile.TemporaryFile(dir=folder) as scratch:
         with h5py.File(
             scratch, "w", alignment_threshold=4096, alignment_interval=_ALIGNMENT
@@ -46,7 +50,8 @@ class _Window(io.RawIOBase):
     """Some bytes as a file, without a copy."""
 
     def __init__(self, content: memoryview) -> None:
-        self._content, self._place = content, 0
+        self._content = content
+        self._place = 0
 
     def seek(self, offset: int, whence: int = 0) -> int:
         self._place = offset + (0, self._place, len(self._content))[whence]
@@ -61,7 +66,7 @@ class _Window(io.RawIOBase):
 
 @contextmanager
 def read(archive: zipfile.ZipFile, source: IO[bytes]) -> Iterator[Arrays]:
-    """A mapped file's checksum is taken while the block runs, and a bad one raises at its end."""
+    """Read the arrays. A mapped file's checksum is taken during the block, and raises after."""
     info = archive.getinfo(NAME)
     if info.file_size < MAPPED_FROM_BYTES or info.compress_type != zipfile.ZIP_STORED:
         yield _arrays_in(memoryview(archive.read(NAME)), mapped=False)
@@ -78,6 +83,7 @@ def read(archive: zipfile.ZipFile, source: IO[bytes]) -> Iterator[Arrays]:
 
 
 def _arrays_in(content: memoryview, mapped: bool) -> Arrays:
+    """Read every array of an HDF5 file. If it is `mapped`, numbers are not copied."""
     arrays = {}
 
     def collect(name: str, entry: Any) -> None:
@@ -85,7 +91,8 @@ def _arrays_in(content: memoryview, mapped: bool) -> Arrays:
             # Either could make a file read other files, or claim more memory than it has bytes.
             if entry.external or entry.is_virtual or entry.nbytes > len(content):
                 raise ValueError(f"{name} is not stored in the file")
-            if mapped and entry.dtype.kind in "fiu" and (offset := entry.id.get_offset()):
+            offset = entry.id.get_offset() if mapped and entry.dtype.kind in "fiu" else None
+            if offset:
                 array = np.frombuffer(content, entry.dtype, entry.size, offset).reshape(entry.shape)
                 arrays[name] = array if array.flags.aligned else array.copy()
             else:

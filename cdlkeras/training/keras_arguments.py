@@ -26,6 +26,7 @@ _ANY_VALUE = ("verbose", "batch_size", "validation_batch_size")
 
 
 def refuse_unusable(method: str, arguments: dict[str, Any]) -> None:
+    """Raise an error for any of Keras's arguments that asks for what CDL cannot do."""
     for name, value in arguments.items():
         if name not in (*_REASONS, *_HARMLESS, *_ANY_VALUE):
             raise TypeError(f"CDL.{method}() got an unexpected keyword argument {name!r}")

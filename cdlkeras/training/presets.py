@@ -40,6 +40,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Preset:
+    """A named set of defaults: the model's settings, its layers, and how it is trained."""
+
     settings: Settings
     weighting: str
     sigmoid: bool
@@ -52,9 +54,13 @@ class Preset:
     grows: bool = False  # whether dense data gets more factors
 
     def with_overrides(self, **overrides: Any) -> Settings:
-        # NumPy scalars, as grids yield them, would not survive saving as JSON.
-        plain = {name: getattr(v, "item", lambda v=v: v)() for name, v in overrides.items()}
-        return replace(self.settings, **{k: v for k, v in plain.items() if v is not None})
+        """Return the settings, with those values that are not None in their place."""
+        given = {}
+        for name, value in overrides.items():
+            if value is not None:
+                # NumPy scalars, as grids yield them, would not survive saving as JSON.
+                given[name] = value.item() if hasattr(value, "item") else value
+        return replace(self.settings, **given)
 
 
 PRESETS = {
@@ -106,5 +112,6 @@ PRESETS = {
 
 
 def preset_named(name: str) -> Preset:
+    """Look up a preset."""
     require_choice("preset", name, tuple(PRESETS))
     return PRESETS[name]

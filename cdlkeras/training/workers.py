@@ -13,7 +13,7 @@ from cdlkeras.errors import CDLError
 
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:
-    """Whether this process is the one that writes files."""
+    """Tell whether this process is the one that writes files."""
     resolver = strategy.cluster_resolver
     if resolver is None or not resolver.task_type:
         return True
@@ -22,12 +22,13 @@ def is_chief(strategy: tf.distribute.Strategy) -> bool:
 
 
 def is_multi_worker(strategy: tf.distribute.Strategy) -> bool:
+    """Tell whether some replicas are in other processes."""
     replicas = strategy.num_replicas_in_sync
     return replicas > 1 and replicas > len(strategy.extended.worker_devices)
 
 
 def from_chief(strategy: tf.distribute.Strategy, values: Iterable[Any]) -> list[tf.Tensor]:
-    """The chief's copies of `values`, in every process."""
+    """Give every process the chief's copies of `values`."""
     return list(_first_replicas(strategy, [tf.convert_to_tensor(value) for value in values]))
 
 
@@ -59,7 +60,7 @@ def chiefs_numbers(strategy: tf.distribute.Strategy, numbers: dict[str, float]) 
 
 
 def strategy_from_environment() -> tf.distribute.Strategy | None:
-    """The multi-worker strategy, if `TF_CONFIG` describes more than one process."""
+    """Make the multi-worker strategy, if `TF_CONFIG` has more than one process."""
     try:
         config = json.loads(os.environ.get("TF_CONFIG") or "{}")
         cluster = config.get("cluster", {})

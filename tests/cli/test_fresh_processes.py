@@ -1,8 +1,5 @@
 """A command imports only its own module. Inside pytest, everything has been imported already."""
 
-import inspect
-import re
-
 import pytest
 
 from cdlkeras.cli import arguments as definitions
@@ -21,8 +18,7 @@ COMMAND_BY_MODULE = {
 
 
 def test_every_module_of_commands_is_listed():
-    modules = re.findall(r'command\(\s*(?:"[a-z-]+"|name), "(\w+)"', inspect.getsource(definitions))
-    assert set(modules) == set(COMMAND_BY_MODULE)
+    assert {module for _, module, *_ in definitions._COMMANDS} == set(COMMAND_BY_MODULE)
 
 
 @pytest.mark.parametrize("module", [name for name, case in COMMAND_BY_MODULE.items() if case])

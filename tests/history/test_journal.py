@@ -7,7 +7,7 @@ import pytest
 
 from cdlkeras import Recommender
 from cdlkeras.errors import NoTextModel
-from cdlkeras.recommending import intake
+from cdlkeras.recommending import item_changes
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import journal
 from cdlkeras.storage.journal import Cursor, Journal, JournalError, journal_beside
@@ -62,7 +62,7 @@ def test_what_cannot_be_taken_in_stays_for_a_process_that_can(live, path, monkey
     live.update_user("eve", ["loaf", "b1"])
     live.update_user("bob", "b2")
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="2 change.*stay in"):
-        patch.setattr(intake, "content_of", without_the_text_model)
+        patch.setattr(item_changes, "content_of", without_the_text_model)
         partial = Recommender.load(path, journal=True)
     partial.save(path)
     Journal(journal_beside(path)).shorten(partial.intake.cursor, partial.intake.left_out)

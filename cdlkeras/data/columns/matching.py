@@ -98,8 +98,6 @@ def _require_overlap(pairs: Pairs, items: Items, known: Ids) -> None:
         hint = "The user ids match instead: are the columns swapped? " if swapped else ""
         raise CDLError(
             f"The item ids hardly overlap: {matches.sum():,} of the {len(matches):,} in "
-            f"{pairs.name} are in {items.name}. The first has {examples(unmatched)}; "
-            "the second has "
-            f"are in {items.name}. The first has {examples(unmatched)}; the second has "
-            f"{examples(items.ids)}. {hint}Check the files, --item-column and --id-column."
+            f"{pairs.name} are in {items.name}. The first has {examples(unmatched)}; the second "
+            f"has {examples(items.ids)}. {hint}Check the files, --item-column and --id-column."
         )

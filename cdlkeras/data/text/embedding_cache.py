@@ -20,6 +20,7 @@ CREATE TABLE IF NOT EXISTS vectors (
 
 
 def cache_path() -> Path:
+    """Return where the cache lies."""
     general = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
     return Path(os.environ.get(CACHE_VARIABLE) or general / "cdlkeras", "embeddings.sqlite")
 
@@ -28,28 +29,16 @@ class EmbeddingCache:
     """Holds digests, not texts. If it cannot be used, it says so and stays empty."""
 
     def __init__(self, probe: Sequence[float], length: int | None, wanted: bool) -> None:
-        """The `probe` is short, and so says nothing of the `length` at which texts are cut."""
+        """Open the cache of one model, which is known by its `probe` and its texts' `length`."""
         self._length = length
         self._db: sqlite3.Connection | None = None
         if not wanted:
             return
         with self._forgiving():
             cache_path().parent.mkdir(parents=True, exist_ok=True)
-            self._db = db = sqlite3.connect(cache_path(), 30)
-            db.executescript(_TABLES)
-            own = unit(np.array(probe))
-            known = (
-                (id, np.frombuffer(x, np.float32)) for id, x in db.execute("SELECT * FROM models")
-            )
-            same = [id for id, other in known if other.shape == own.shape and other @ own > 0.99999]
-            with db:
-                self._model = (
-                    same[0]
-                    if same
-                    else db.execute(
-                        "INSERT INTO models VALUES (NULL, ?)", [own.tobytes()]
-                    ).lastrowid
-                )
+            self._db = sqlite3.connect(cache_path(), timeout=30)
+            self._db.executescript(_TABLES)
+            self._model = _model_number(self._db, unit(np.array(probe)))
 
     @contextmanager
     def _forgiving(self) -> Iterator[None]:
@@ -61,16 +50,20 @@ class EmbeddingCache:
             warnings.warn(f"Cannot use the cache {cache_path()}: {error}. {advice}", stacklevel=2)
 
     def get(self, texts: Collection[str]) -> dict[str, np.ndarray]:
-        found, query = {}, "SELECT vector FROM vectors WHERE model = ? AND digest = ?"
+        """Look up the vectors of those texts that are in the cache."""
+        vectors: dict[str, np.ndarray] = {}
+        if not self._db:
+            return vectors
+        query = "SELECT vector FROM vectors WHERE model = ? AND digest = ?"
         with self._forgiving():
             for text in texts:
-                if self._db and (
-                    row := self._db.execute(query, (self._model, self._digest(text))).fetchone()
-                ):
-                    found[text] = np.frombuffer(row[0], np.float32)
-        return found
+                row = self._db.execute(query, (self._model, self._digest(text))).fetchone()
+                if row:
+                    vectors[text] = np.frombuffer(row[0], np.float32)
+        return vectors
 
     def put(self, vectors: dict[str, np.ndarray]) -> None:
+        """Keep these texts' vectors."""
         if self._db:
             rows = [
                 (self._model, self._digest(text), vector.tobytes())
@@ -83,11 +76,23 @@ class EmbeddingCache:
         return hashlib.sha256(f"{self._length}\0{text}".encode()).digest()[:16]
 
     def close(self) -> None:
+        """Close the file. From then on the cache is empty."""
         if self._db:
             self._db.close()
         self._db = None
 
 
+def _model_number(db: sqlite3.Connection, probe: np.ndarray) -> int | None:
+    """Find the model that gives this probe, or add it."""
+    for number, stored in db.execute("SELECT * FROM models").fetchall():
+        other = np.frombuffer(stored, np.float32)
+        if other.shape == probe.shape and other @ probe > 0.99999:
+            return int(number)
+    with db:
+        return db.execute("INSERT INTO models VALUES (NULL, ?)", [probe.tobytes()]).lastrowid
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """Scale vectors to length 1, as float32."""
     vectors = vectors.astype(np.float32)
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), np.float32(1e-12))

@@ -23,7 +23,7 @@ _PROBE = "A quiet guide to 12 owls, rye bread and night trains."
 _TEXTS_AT_ONCE = 256
 _MOST_CHARACTERS = 10_000  # more than any such model reads
 _LEAST_TO_CACHE = 16  # fewer are live queries, which are quick, and nobody's to keep
-_E5, _E5_PREFIXES = r"^(multilingual-)?e5-(small|base|large)(-v2)?$", ("query: ", "passage: ")
+_E5 = re.compile(r"(multilingual-)?e5-(small|base|large)(-v2)?")
 _OPENED: dict[Any, tuple[Runtime, np.ndarray, str | None]] = {}
 _ONE_AT_A_TIME = threading.Lock()  # a fast tokenizer refuses a second thread
 
@@ -54,57 +54,68 @@ class TextModel:
     def named(
         cls, name: PathLike, query_prefix: str | None = None, passage_prefix: str | None = None
     ) -> "TextModel":
-        """`name` may end in "@revision". The e5 family has its prefixes by default."""
+        """Load a model, whose `name` may end in "@revision". The e5 family gets its prefixes."""
         folder = Path(name).expanduser()
-        name, _, wanted = (
-            (str(folder.resolve()), "", "") if folder.is_dir() else os.fspath(name).partition("@")
-        )
+        wanted_revision = ""
+        if folder.is_dir():
+            name = str(folder.resolve())
+        else:
+            name, _, wanted_revision = os.fspath(name).partition("@")
         with _ONE_AT_A_TIME:
-            model, probe, revision = _opened(name, wanted or None)
-        usual = _E5_PREFIXES if re.search(_E5, Path(name).name) else ("", "")
-        query, passage = (
-            x if own is None else own
-            for own, x in zip((query_prefix, passage_prefix), usual, strict=True)
-        )
-        return cls(name, probe.tolist(), revision, *model.reading, query, passage)
+            model, probe, revision = _opened(name, wanted_revision or None)
+        is_e5 = _E5.fullmatch(Path(name).name)
+        if query_prefix is None:
+            query_prefix = "query: " if is_e5 else ""
+        if passage_prefix is None:
+            passage_prefix = "passage: " if is_e5 else ""
+        return cls(name, probe.tolist(), revision, *model.reading, query_prefix, passage_prefix)
 
     def saved(self) -> list[Any]:
+        """Return the fields that a file keeps: all but `place`."""
         return list(astuple(self)[:-1])
 
     def for_queries(self) -> "TextModel":
+        """Return the same model, set to embed queries."""
         return replace(self, passage_prefix=self.query_prefix)
 
     def at(self, place: PathLike | None) -> "TextModel":
+        """Return the same model, to be found in another place."""
         return self if place is None else replace(self, place=os.fspath(place))
 
     def embed(self, texts: Sequence[str], cached: bool = False) -> np.ndarray:
-        """`[texts, dimensions]`, of unit length. A blank text gives zeros."""
-        clean = [" ".join(without_markup(text)[:_MOST_CHARACTERS].split()) for text in texts]
-        clean = [x and self.passage_prefix + x.encode(errors="replace").decode() for x in clean]
-        found = {"": np.zeros(len(self.probe), np.float32)}
-        if wanted := {*clean} - {""}:
-            model = self.loaded()
-            with closing(
-                EmbeddingCache(
-                    self.probe, model.reading.length, cached or len(wanted) >= _LEAST_TO_CACHE
-                )
-            ) as disk:
-                found |= disk.get(wanted)
-                # Texts of like length need little padding.
-                missing = sorted(wanted - found.keys(), key=lambda text: (-len(text), text))
-                with progress("Embedding", len(missing), " texts") as bar:
-                    for start in range(0, len(missing), _TEXTS_AT_ONCE):
-                        part = missing[start : start + _TEXTS_AT_ONCE]
-                        with _ONE_AT_A_TIME:
-                            new = dict(zip(part, _encode(model, part), strict=True))
-                        disk.put(new)
-                        found |= new
-                        bar.update(len(part))
-        return np.array([found[text] for text in clean], np.float32).reshape(
-            len(clean), len(self.probe)
-        )
+        """Make `[texts, dimensions]` of unit length. A blank text gives zeros."""
+        prepared = [self._prepared(text) for text in texts]
+        vectors = {"": np.zeros(len(self.probe), np.float32)}
+        distinct = set(prepared) - {""}
+        if distinct:
+            vectors |= self._vectors_of(distinct, cached or len(distinct) >= _LEAST_TO_CACHE)
+        rows = np.array([vectors[text] for text in prepared], np.float32)
+        return rows.reshape(len(prepared), len(self.probe))
+
+    def _prepared(self, text: str) -> str:
+        words = without_markup(text)[:_MOST_CHARACTERS].split()
+        if not words:
+            return ""
+        return self.passage_prefix + " ".join(words).encode(errors="replace").decode()
+
+    def _vectors_of(self, texts: set[str], use_cache: bool) -> dict[str, np.ndarray]:
+        model = self.loaded()
+        with closing(EmbeddingCache(self.probe, model.reading.length, use_cache)) as cache:
+            vectors = cache.get(texts)
+            # Texts of like length need little padding.
+            missing = sorted(texts - vectors.keys(), key=lambda text: (-len(text), text))
+            with progress("Embedding", len(missing), " texts") as bar:
+                for start in range(0, len(missing), _TEXTS_AT_ONCE):
+                    batch = missing[start : start + _TEXTS_AT_ONCE]
+                    with _ONE_AT_A_TIME:
+                        new_vectors = dict(zip(batch, _encode(model, batch), strict=True))
+                    cache.put(new_vectors)
+                    vectors |= new_vectors
+                    bar.update(len(batch))
+        return vectors
 
     def loaded(self) -> Runtime:
+        """Load the model, and check that it is the one that made the `probe`."""
         place = self.place or os.environ.get(PLACE_VARIABLE) or self.name
         revision = self.revision if place == self.name else None
         with _ONE_AT_A_TIME:
@@ -118,20 +129,23 @@ class TextModel:
 
 
 def _encode(model: Runtime, texts: list[str]) -> np.ndarray:
-    """Scaled here, since half precision would leave them only nearly of unit length."""
+    """Embed texts. They are scaled here, since half precision leaves lengths only near 1."""
     return unit(model.vectors(texts))
 
 
 def _opened(
     place: str, revision: str | None = None, reading: Reading | None = None
 ) -> tuple[Runtime, np.ndarray, str | None]:
-    """Once for each process: the model, its probe and its revision."""
-    if (key := (place, revision, reading := reading or Reading())) not in _OPENED:
+    """Load a model, once for each process. Returns it, its probe and its revision."""
+    reading = reading or Reading()
+    key = (place, revision, reading)
+    if key not in _OPENED:
         advice = (
             "Without a network, copy its folder here and name that with --text-model, "
             f"text_model= or {PLACE_VARIABLE}."
         )
-        model = runtime_for(files := ModelFiles(place, revision), reading, advice)
-        found = model, _encode(model, [_PROBE])[0], files.revision
-        _OPENED[key] = _OPENED[place, files.revision, model.reading] = found
+        files = ModelFiles(place, revision)
+        model = runtime_for(files, reading, advice)
+        _OPENED[key] = (model, _encode(model, [_PROBE])[0], files.revision)
+        _OPENED[place, files.revision, model.reading] = _OPENED[key]
     return _OPENED[key]

@@ -8,39 +8,43 @@ from typing import Any
 
 
 class ModelFiles:
-    """`revision` becomes the commit that the first file came from, so that all come from one."""
+    """Fetches files. `revision` becomes the first one's commit, so that all come from one."""
 
     def __init__(self, place: str, revision: str | None = None, only_local: bool = False) -> None:
-        self.place, self.revision, self._only_local = place, revision, only_local
+        self.place = place
+        self.revision = revision
+        self._only_local = only_local
         self.is_folder = Path(place).is_dir()
 
     def path(self, name: str) -> Path | None:
+        """Find one of the model's files, or None if it has none of this name."""
         if self.is_folder:
-            return path if (path := Path(self.place, name)).is_file() else None
+            path = Path(self.place, name)
+            return path if path.is_file() else None
         from huggingface_hub import hf_hub_download  # it comes with either extra
 
         # What is already here needs no network, and does not change under a trained model.
-        for only_local in (True, False)[: 2 - self._only_local]:
+        for only_local in (True,) if self._only_local else (True, False):
             with suppress(OSError, ValueError):
-                path = Path(
-                    hf_hub_download(
-                        self.place, name, revision=self.revision, local_files_only=only_local
-                    )
+                fetched = hf_hub_download(
+                    self.place, name, revision=self.revision, local_files_only=only_local
                 )
-                self.revision = path.parents[name.count("/")].name
-                return path
+                self.revision = Path(fetched).parents[name.count("/")].name
+                return Path(fetched)
         return None
 
     def settings(self, name: str) -> Any:
-        """A JSON file's content, or {} if there is none."""
-        return json.loads(path.read_text("utf-8")) if (path := self.path(name)) else {}
+        """Read a JSON file, or {} if there is none."""
+        path = self.path(name)
+        return json.loads(path.read_text("utf-8")) if path else {}
 
     def original(self) -> "ModelFiles":
-        """A conversion to ONNX often leaves the pooling behind, in the model that it came from."""
+        """Find the model that this was converted from, if it left the pooling behind there."""
         name = self.settings("config.json").get("_name_or_path", "")
         if self.path("modules.json") or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
             return self
         with suppress(ImportError):
-            if (other := ModelFiles(name, only_local=self.is_folder)).path("modules.json"):
+            other = ModelFiles(name, only_local=self.is_folder)
+            if other.path("modules.json"):
                 return other
         return self

@@ -21,7 +21,8 @@ _POOLINGS = {
     "max": "max_tokens",
     "lasttoken": "lasttoken",
 }
-_USUAL_LENGTH, _TEXTS_AT_ONCE = 512, 32
+_USUAL_LENGTH = 512
+_TEXTS_AT_ONCE = 32
 
 
 class Reading(NamedTuple):
@@ -32,6 +33,8 @@ class Reading(NamedTuple):
 
 
 class Runtime(Protocol):
+    """A loaded model, which turns texts into vectors."""
+
     reading: Reading
 
     def vectors(self, texts: list[str]) -> np.ndarray: ...
@@ -42,20 +45,24 @@ class _Unsuitable(Exception):
 
 
 def _require(modules: tuple[str, ...], extra: str) -> None:
-    if any(sys.modules.get(x, True) is None or not importlib.util.find_spec(x) for x in modules):
-        raise _Unsuitable(
-            f'it is not installed; in the cdlkeras folder, run: pip install ".[{extra}]"'
-        )
+    for name in modules:
+        is_blocked = sys.modules.get(name, True) is None
+        if is_blocked or not importlib.util.find_spec(name):
+            raise _Unsuitable(
+                f'it is not installed; in the cdlkeras folder, run: pip install ".[{extra}]"'
+            )
 
 
 def _pooling_in(settings: dict[str, Any]) -> str | None:
-    modes = [
-        x.removeprefix("pooling_mode_") for x, on in settings.items() if on is True and "mode" in x
-    ]
-    found = settings.get("pooling_mode") or next(
-        (n for n, x in _POOLINGS.items() if [x] == modes), None
-    )
-    return found if found in tuple(_POOLINGS) else None
+    """Name the pooling of a sentence-transformers module, if it is a single one that we have."""
+    named = settings.get("pooling_mode")
+    if named:
+        return named if named in tuple(_POOLINGS) else None
+    switched_on = [key for key, value in settings.items() if value is True and "mode" in key]
+    for pooling, switch in _POOLINGS.items():
+        if switched_on == [f"pooling_mode_{switch}"]:
+            return pooling
+    return None
 
 
 def _open_tokenizer(path: Path, max_length: int) -> Any:
@@ -77,29 +84,35 @@ def _open_tokenizer(path: Path, max_length: int) -> Any:
 
 
 class OnnxRuntime:
+    """Runs a model's ONNX file, and pools its token vectors."""
+
     def __init__(self, files: ModelFiles, reading: Reading) -> None:
         _require(("onnxruntime", "tokenizers", "huggingface_hub"), "onnx")
         path = next(filter(None, map(files.path, _ONNX_FILES)), None)
-        if not (path and (words := files.path("tokenizer.json"))):
+        tokenizer_path = files.path("tokenizer.json") if path else None
+        if not (path and tokenizer_path):
             raise _Unsuitable("found no onnx/model.onnx and tokenizer.json")
         if path.stat().st_size < 1 << 24:  # a very large model keeps its weights beside it
-            files.path(f"{'onnx/' * (path.parent.name == 'onnx')}model.onnx_data")
+            files.path("onnx/model.onnx_data" if path.parent.name == "onnx" else "model.onnx_data")
         import onnxruntime
 
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = usable_cores(), 3
+        options.intra_op_num_threads = usable_cores()
+        options.log_severity_level = 3
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
         outputs = [output.name for output in self._session.get_outputs()]
         self._output = "sentence_embedding" if "sentence_embedding" in outputs else outputs[0]
         self.reading = reading if all(reading) else self._own_reading(files, reading)
-        self._tokenizer = _open_tokenizer(words, self.reading.length or _USUAL_LENGTH)
+        self._tokenizer = _open_tokenizer(tokenizer_path, self.reading.length or _USUAL_LENGTH)
 
     def _own_reading(self, files: ModelFiles, given: Reading) -> Reading:
-        """As sentence-transformers would read it."""
-        original, pooling = files.original(), "mean"
+        """Find how sentence-transformers would read a text, where that is not `given`."""
+        original = files.original()
+        pooling = "mean"
         for module in original.settings("modules.json"):
-            if (kind := module["type"].rpartition(".")[2]) == "Pooling":
+            kind = module["type"].rpartition(".")[2]
+            if kind == "Pooling":
                 pooling = _pooling_in(original.settings(f"{module['path']}/config.json")) or ""
             known = kind in ("Transformer", "Pooling", "Normalize") and pooling
             if not known and self._output != "sentence_embedding":
@@ -118,29 +131,35 @@ class OnnxRuntime:
         )
 
     def _pooled(self, texts: list[str]) -> np.ndarray:
-        rows = [self._tokenizer.encode(text).ids for text in texts]
-        lengths = np.array(list(map(len, rows)))
-        real = np.arange(lengths.max()) < lengths[:, None]
-        ids = np.zeros(real.shape, np.int64)
-        ids[real] = np.concatenate(rows)
-        inputs = {
+        ids_by_text = [self._tokenizer.encode(text).ids for text in texts]
+        lengths = np.array(list(map(len, ids_by_text)))
+        positions = np.arange(lengths.max())
+        is_token = positions < lengths[:, None]  # [texts, positions]
+        ids = np.zeros(is_token.shape, np.int64)
+        ids[is_token] = np.concatenate(ids_by_text)
+        possible_inputs = {
             "input_ids": ids,
-            "attention_mask": real.astype(np.int64),
-            "token_type_ids": 0 * ids,
+            "attention_mask": is_token.astype(np.int64),
+            "token_type_ids": np.zeros_like(ids),
+            "position_ids": np.zeros_like(ids) + positions,
         }
-        inputs["position_ids"] = 0 * ids + np.arange(lengths.max())
-        wanted = {own.name: inputs[own.name] for own in self._session.get_inputs()}
-        tokens = np.asarray(self._session.run([self._output], wanted)[0], np.float32)
-        if tokens.ndim == 2:
-            return tokens
-        if self.reading.pooling in ("cls", "lasttoken"):
-            return tokens[np.arange(len(rows)), (lengths - 1) * (self.reading.pooling != "cls")]
+        inputs = {spec.name: possible_inputs[spec.name] for spec in self._session.get_inputs()}
+        vectors = np.asarray(self._session.run([self._output], inputs)[0], np.float32)
+
+        if vectors.ndim == 2:  # the model has pooled them itself
+            return vectors
+        if self.reading.pooling == "cls":
+            return vectors[:, 0]
+        if self.reading.pooling == "lasttoken":
+            return vectors[np.arange(len(texts)), lengths - 1]
         if self.reading.pooling == "max":
-            return np.where(real[..., None], tokens, -np.inf).max(axis=1)
-        return (tokens * real[..., None]).sum(axis=1) / lengths[:, None]
+            return np.where(is_token[..., None], vectors, -np.inf).max(axis=1)
+        return (vectors * is_token[..., None]).sum(axis=1) / lengths[:, None]
 
 
 class TorchRuntime:
+    """Runs a model through sentence-transformers."""
+
     def __init__(self, files: ModelFiles, reading: Reading) -> None:
         _require(("sentence_transformers",), "text")
         # transformers 4 also imports its TensorFlow half, which fails beside Keras 3 alone.
@@ -152,16 +171,18 @@ class TorchRuntime:
         transformers.logging.disable_progress_bar()
         if not (files.path("modules.json") or files.path("config.json")) and "/" in files.place:
             raise _Unsuitable("found no such model")
-        how = {"revision": files.revision, "trust_remote_code": False}
+        loading = {"revision": files.revision, "trust_remote_code": False}
         try:
             model = sentence_transformers.SentenceTransformer(
-                files.place, local_files_only=True, **how
+                files.place, local_files_only=True, **loading
             )
         except Exception:
-            model = sentence_transformers.SentenceTransformer(files.place, **how)
+            model = sentence_transformers.SentenceTransformer(files.place, **loading)
         model.max_seq_length = reading.length or model.max_seq_length
         poolings = [
-            _pooling_in(x.get_config_dict()) for x in model if type(x).__name__ == "Pooling"
+            _pooling_in(step.get_config_dict())
+            for step in model
+            if type(step).__name__ == "Pooling"
         ]
         self.reading = Reading(model.max_seq_length, next(iter(poolings), None))
         self.save = model.save
@@ -172,6 +193,7 @@ class TorchRuntime:
 
 
 def runtime_for(files: ModelFiles, reading: Reading, advice: str) -> Runtime:
+    """Load a model with the first runtime that can, or say why each cannot."""
     causes = []
     for name, kind in (("ONNX Runtime", OnnxRuntime), ("sentence-transformers", TorchRuntime)):
         try:

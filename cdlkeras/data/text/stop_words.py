@@ -5,7 +5,8 @@ from functools import cache
 
 from cdlkeras.data.text.tokenizer import fold, tokenize
 
-_LEAST_SHARE, _LEAST_KINDS = 0.03, 4
+_LEAST_SHARE = 0.03  # of all words, that a language's stop words must make up
+_LEAST_KINDS = 4
 
 _PRONOUNS = """i me my mine myself we us our ours ourselves you your yours yourself yourselves he
 him his himself she her hers herself it its itself they them their theirs themselves who whom whose
@@ -46,7 +47,7 @@ def _public_lists() -> dict[str, set[str]]:
 
 @cache
 def _telling_words() -> dict[str, set[str]]:
-    """Each list, folded. Digits and lone letters are in many lists, and in every catalogue."""
+    """Fold each list, less digits and lone letters, which are in every catalogue."""
     return {
         language: {
             word
@@ -58,24 +59,25 @@ def _telling_words() -> dict[str, set[str]]:
 
 
 def for_catalogue(counts: Mapping[str, float], rules: int) -> frozenset[str]:
-    """Those of the language whose stop words make up most of these words, if any beats English.
+    """Choose the stop words of the language that has most of these words, if any beats English.
 
     English keeps the short list above, since the public one drops such words as "computer".
     """
-    total, english = sum(counts.values()), sum(counts.get(word, 0) for word in ENGLISH)
+    total = sum(counts.values())
+    english = sum(counts.get(word, 0) for word in ENGLISH)
     if english > 0.15 * total:
         return ENGLISH
     lists = _telling_words()
 
     def coverage(language: str) -> float:
-        found = lists[language].intersection(counts)
-        return sum(counts[word] for word in found) * (len(found) >= _LEAST_KINDS)
+        present = lists[language].intersection(counts)
+        return sum(counts[word] for word in present) if len(present) >= _LEAST_KINDS else 0
 
     language = max(lists, key=coverage)
     if coverage(language) <= max(english, _LEAST_SHARE * total):
         return ENGLISH
-    split = tokenize(sorted(_public_lists()[language]), rules).to_pylist()
-    own = frozenset(
-        words[0] for words in ([x for x in each if x] for each in split) if len(words) == 1
-    )
-    return own | ENGLISH if english > coverage(language) / 4 else own
+    tokenized = tokenize(sorted(_public_lists()[language]), rules).to_pylist()
+    entries = [list(filter(None, words)) for words in tokenized]
+    single_words = frozenset(words[0] for words in entries if len(words) == 1)
+    is_mixed_with_english = english > coverage(language) / 4
+    return single_words | ENGLISH if is_mixed_with_english else single_words

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -39,7 +40,8 @@ def _particles(after: str, particles: str) -> tuple[str, str]:
 
 # Korean joins particles to a word, in a form that depends on how the word ends. Those that often
 # end a short word of their own come off longer words only. Twice, since particles pile up.
-_VOWEL, _FINAL = r"[\x{1161}-\x{1175}]", r"[\x{11A8}-\x{11C2}]"
+_VOWEL = r"[\x{1161}-\x{1175}]"
+_FINAL = r"[\x{11A8}-\x{11C2}]"
 _SYLLABLE = rf"[\x{{1100}}-\x{{1112}}]{_VOWEL}{_FINAL}?"
 _PARTICLES = 2 * (
     _particles(_SYLLABLE, "에서 에게 부터 까지 처럼 에"),
@@ -56,7 +58,7 @@ REWRITES = {
 
 
 def fold(text: str) -> str:
-    """The form in which words are compared: no case, and accents as separate marks."""
+    """Bring text to the form in which words are compared: no case, and accents as marks."""
     return unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
 
 
@@ -73,7 +75,7 @@ FOLDING = _Folding()
 
 
 def tokenize(texts: Sequence[str], rules: int = LATEST_RULES) -> pa.ListArray:
-    """Each text's folded words, among which may be empty ones. Unspaced scripts give pairs."""
+    """Split each text into folded words, some of them empty. Unspaced scripts give pairs."""
     if rules >= FIRST_RULES_WITHOUT_MARKUP:
         texts = list(map(without_markup, texts))
     folded = [text.lower() if text.isascii() else text.translate(FOLDING) for text in texts]
@@ -88,20 +90,26 @@ def tokenize(texts: Sequence[str], rules: int = LATEST_RULES) -> pa.ListArray:
 def numbered_words(
     texts: Sequence[str], rules: int = LATEST_RULES
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The distinct words, and for each occurrence its text's row and its index among them."""
-    index: dict[str, int] = {}
-    rows, ids = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
-    groups = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
-    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
-    for start, stop in zip(starts, [*starts[1:], len(texts)], strict=False):
-        lists = tokenize(texts[start:stop], rules)
-        words = pc.dictionary_encode(lists.flatten())
-        known = [index.setdefault(w, len(index)) if w else -1 for w in words.dictionary.to_pylist()]
-        found = np.array(known, np.int32)[np.from_dlpack(words.indices).astype(np.intp)]
-        owners = np.from_dlpack(pc.list_parent_indices(lists)).astype(np.int32) + start
-        ids.append(found[found >= 0])
-        rows.append(owners[found >= 0])
-    return list(index), np.concatenate(rows), np.concatenate(ids)
+    """Return the distinct words; and for each occurrence, its text's row and its word's number."""
+    number_of: dict[str, int] = {}
+    rows = [np.zeros(0, np.int32)]
+    numbers = [np.zeros(0, np.int32)]
+    batch_of_text = np.cumsum([len(text) + 1 for text in texts]) // _CHARACTERS_AT_ONCE
+    starts = np.flatnonzero(np.diff(batch_of_text, prepend=-1)).tolist()
+    for start, stop in pairwise([*starts, len(texts)]):
+        words_by_text = tokenize(texts[start:stop], rules)
+        encoded = pc.dictionary_encode(words_by_text.flatten())
+        number_of_code = [
+            number_of.setdefault(word, len(number_of)) if word else -1
+            for word in encoded.dictionary.to_pylist()
+        ]
+        codes = np.from_dlpack(encoded.indices).astype(np.intp)
+        batch_numbers = np.array(number_of_code, np.int32)[codes]
+        batch_rows = np.from_dlpack(pc.list_parent_indices(words_by_text)).astype(np.int32) + start
+        is_word = batch_numbers >= 0
+        numbers.append(batch_numbers[is_word])
+        rows.append(batch_rows[is_word])
+    return list(number_of), np.concatenate(rows), np.concatenate(numbers)
 
 
 class Vocabulary(list[str]):
@@ -113,7 +121,7 @@ class Vocabulary(list[str]):
 
     @classmethod
     def of(cls, entries: Iterable[str]) -> "Vocabulary":
-        """Words that were split elsewhere get the first rules, which change a word least."""
+        """Adopt words that were split elsewhere. They get the first rules, which change least."""
         return entries if isinstance(entries, Vocabulary) else cls(map(str, entries))
 
     @cached_property

@@ -38,15 +38,16 @@ class Chain:
         self._trace.append(np.sum(users[self._probes[0]] * items[self._probes[1]], axis=1))
 
     def means(self) -> list[np.ndarray]:
+        """Return the posterior means of U and V."""
         return [start + shift for start, shift in zip(self._start, self._shifts, strict=True)]
 
     def deviations(self, side: int) -> np.ndarray:
-        """The kept draws of U (0) or V (1) less their posterior mean, `[draws, rows, K]`."""
+        """Return the kept draws of U (0) or V (1) less their mean, `[draws, rows, K]`."""
         shift = self._shifts[side]
         return np.stack([(draw[side] - shift).astype(np.float16) for draw in self._kept])
 
     def diagnostics(self) -> dict[str, float]:
-        """Medians over the traced scores. NaN until there are four draws."""
+        """Return R-hat and the effective size, as medians over the traced scores."""
         if len(self._trace) < 4:
             return {"rhat": np.nan, "ess": np.nan}
         trace = np.array(self._trace, np.float64)
@@ -57,7 +58,7 @@ class Chain:
 
 
 def split_rhat(trace: np.ndarray) -> np.ndarray:
-    """Gelman and Rubin's statistic between the halves of `[draws, quantities]`. 1 is mixed."""
+    """Compute Gelman and Rubin's statistic for the halves of `[draws, quantities]`. 1 is mixed."""
     half = len(trace) // 2
     halves = np.stack([trace[:half], trace[-half:]])
     within = halves.var(axis=1, ddof=1).mean(axis=0)
@@ -66,7 +67,7 @@ def split_rhat(trace: np.ndarray) -> np.ndarray:
 
 
 def effective_size(trace: np.ndarray) -> np.ndarray:
-    """How many independent draws the trace is worth, by Geyer's initial positive sequence."""
+    """Estimate how many independent draws a trace is worth, by Geyer's positive sequence."""
     count = len(trace)
     spectrum = np.abs(np.fft.rfft(trace - trace.mean(axis=0), 2 * count, axis=0)) ** 2
     covariances = np.fft.irfft(spectrum, axis=0)[: count - count % 2]

@@ -39,8 +39,12 @@ class Langevin(keras.optimizers.Optimizer):
     ) -> None:
         super().__init__(step_size, name="langevin")
         self.step_size = step_size
-        self.temperature, self.scale, self.prior_precision = temperature, scale, prior_precision
-        self.watch_steps, self.adapt_steps, self.seed = watch_steps, adapt_steps, seed
+        self.temperature = temperature
+        self.scale = scale
+        self.prior_precision = prior_precision
+        self.watch_steps = watch_steps
+        self.adapt_steps = adapt_steps
+        self.seed = seed
 
     def build(self, variables: list[Any]) -> None:
         super().build(variables)

@@ -19,7 +19,9 @@ class LayerStates:
     """X_1 to X_(L-1) of every item. X_L is Gaussian on both sides, so it is integrated out."""
 
     def __init__(self, network: "CDL", feed: Feed, lambda_s: float, temperature: float) -> None:
-        self.network, self.lambda_s, self.temperature = network, lambda_s, temperature
+        self.network = network
+        self.lambda_s = lambda_s
+        self.temperature = temperature
         self.feed = feed
         self.middle = len(network.encoder.hidden)
         batches = row_batches(feed.items, _ITEMS_AT_ONCE)
@@ -31,17 +33,17 @@ class LayerStates:
         self._random = tf.random.Generator.from_seed(network.seed)
 
     def codes(self) -> tf.Tensor:
-        """X_(L/2), the prior mean of V."""
+        """Return X_(L/2), the prior mean of V."""
         return tf.convert_to_tensor(self.states[self.middle])
 
     def _clean(self, rows: tf.Tensor) -> tf.SparseTensor:
         return self.network.cleaner("bag")(self.feed.take(rows)["bag"])
 
     def _mean(self, index: int, below: Any) -> tf.Tensor:
-        encoder, decoder = self.network.encoder, self.network.decoder
+        """Compute the mean of one layer's state, given the state below it."""
         if index <= self.middle:
-            return tf.cast(encoder.stage(index, below), tf.float32)
-        return tf.cast(decoder.dense[index - self.middle - 1](below), tf.float32)
+            return tf.cast(self.network.encoder.stage(index, below), tf.float32)
+        return tf.cast(self.network.decoder.dense[index - self.middle - 1](below), tf.float32)
 
     def _forward(self, clean: tf.SparseTensor) -> States:
         states = [clean]
@@ -52,8 +54,9 @@ class LayerStates:
     def energies(
         self, states: States, clean: tf.SparseTensor, items: tf.Tensor, exact: bool
     ) -> dict[str, tf.Tensor]:
-        """Each item's share of the negative log joint, `[items]` for each term."""
-        decoder, lambda_n = self.network.decoder, self.network.lambda_n()
+        """Compute each item's share of the negative log joint, `[items]` for each term."""
+        decoder = self.network.decoder
+        lambda_n = self.network.lambda_n()
         if exact:
             error = _squares(decoder.output_of(states[-1]) - tf.sparse.to_dense(clean))
         else:
@@ -68,15 +71,16 @@ class LayerStates:
         }
 
     def loss_terms(self, rows: tf.Tensor, items: tf.Tensor) -> dict[str, tf.Tensor]:
-        """The weights' conditional given the states, as `CDL.loss_terms` scales it."""
+        """Compute the weights' conditional given the states, scaled as `CDL.loss_terms` is."""
         states = [tf.gather(state, rows) for state in self.states]
         energies = self.energies(states, self._clean(rows), tf.gather(items, rows), exact=False)
         terms = {name: tf.reduce_mean(energy) for name, energy in energies.items()}
         return terms | {"weight_loss": self.network.weight_loss(self.feed.items)}
 
     def move(self, rows: tf.Tensor, items: tf.Tensor) -> None:
-        """One Metropolis-adjusted Langevin step for each of these items' states."""
-        clean, targets = self._clean(rows), tf.gather(items, rows)
+        """Take one Metropolis-adjusted Langevin step for each of these items' states."""
+        clean = self._clean(rows)
+        targets = tf.gather(items, rows)
 
         def energy(states: States) -> tf.Tensor:
             return sum(self.energies(states, clean, targets, True).values()) / self.temperature
@@ -99,7 +103,7 @@ def metropolis_langevin(
     sizes: list[tf.Tensor],
     random: tf.random.Generator,
 ) -> tuple[States, tf.Tensor]:
-    """A MALA step for each row alone. Returns the new states, and which rows moved."""
+    """Take a MALA step for each row alone. Returns the new states, and which rows moved."""
 
     def drifted(states: States) -> tuple[tf.Tensor, States]:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -109,7 +113,8 @@ def metropolis_langevin(
         return value, [state - size / 2 * gradient for state, gradient, size in parts]
 
     def surprise(states: States, means: States) -> tf.Tensor:
-        return sum(_squares(x - m) / (2 * h) for x, m, h in zip(states, means, sizes, strict=True))
+        layers = zip(states, means, sizes, strict=True)
+        return sum(_squares(state - mean) / (2 * size) for state, mean, size in layers)
 
     before, forward = drifted(current)
     proposed = [

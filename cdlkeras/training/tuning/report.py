@@ -20,27 +20,27 @@ _MEASURED = {
 
 @dataclass(frozen=True)
 class Result:
-    """`metrics` has ours, and then the baseline's."""
+    """What was `measured`, and the `metrics`: first ours, and then the baseline's."""
 
     measured: str
     metrics: dict[str, dict[str, float]]
 
     @classmethod
     def of(cls, kind: str, held_out: sp.csr_array, rankings: dict[str, np.ndarray]) -> "Result":
-        found = {}
+        """Measure each system's lists against the held-out likes."""
+        relevant = np.diff(held_out.indptr)
+        by_system = {}
         for system, rows in rankings.items():
             length = rows.shape[1]
-            own = metrics.per_user(
-                metrics.hits_in(rows, held_out), np.diff(held_out.indptr), [length]
-            )
-            found[system] = {
-                x: float(own[x].mean()) for x in (f"ndcg@{length}", f"recall@{length}")
-            }
+            per_user = metrics.per_user(metrics.hits_in(rows, held_out), relevant, [length])
+            names = (f"ndcg@{length}", f"recall@{length}")
+            by_system[system] = {name: float(per_user[name].mean()) for name in names}
         count = held_out.shape[0] if kind == "stream" else held_out.nnz
-        return cls(f"{count:,} {_MEASURED[kind]}", found)
+        return cls(f"{count:,} {_MEASURED[kind]}", by_system)
 
     @classmethod
     def beside_popularity(cls, split: ValidationSplit, ours: np.ndarray) -> "Result":
+        """Measure our lists, and those of the most liked items."""
         scorer = baselines.same_for_all(popularity(split.past, split.clock))
         rank = baselines.ranking(
             scorer, split.given.pairs, split.seen, ours.shape[1], split.allowed
@@ -49,9 +49,11 @@ class Result:
         return cls.of(split.kind, split.held_out, {"cdlkeras": ours, baseline: rank(slice(None))})
 
     def show(self) -> None:
+        """Print the figures, and warn if the baseline beat us."""
         print(f"Held out in tuning, with all items ranked: {self.measured}")
-        for system, own in self.metrics.items():
-            print(f"  {system:18}" + "  ".join(f"{x} {value:.3f}" for x, value in own.items()))
+        for system, values in self.metrics.items():
+            figures = "  ".join(f"{name} {value:.3f}" for name, value in values.items())
+            print(f"  {system:18}{figures}")
         (_, ours), (baseline, theirs) = self.metrics.items()
         if next(iter(ours.values())) < next(iter(theirs.values())):
             warnings.warn(

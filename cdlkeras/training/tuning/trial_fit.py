@@ -85,7 +85,8 @@ def tune(
         results: list[Result] = []
     else:
         if verbose:
-            likes, users = split.held_out.nnz, split.held_out.shape[0]
+            likes = split.held_out.nnz
+            users = split.held_out.shape[0]
             kind = _HELD_OUT[split.kind]
             print(f"Tuning on {kind} likes: {likes:,}, from {users:,} users", flush=True)
         # The tables need only the likes, and much of a trial fit leaves a core idle.

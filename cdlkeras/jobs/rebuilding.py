@@ -1,0 +1,58 @@
+"""Makes an untrained model like a saved one, to be trained on other data."""
+
+import copy
+from typing import Any
+
+import keras
+
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.errors import CDLError
+from cdlkeras.model import CDL
+from cdlkeras.recommending.encoding import keras_cause
+from cdlkeras.training.presets import preset_named
+
+
+def unbuilt_like(saved: dict[str, Any], old_data: Dataset, custom_objects: Any) -> CDL:
+    """Make a model from a saved config, without the sizes that came from its data."""
+    config = copy.deepcopy(saved["config"])
+    sizes = ["vocabulary_size", "outputs"]
+    if _chose_its_own_factors(config, old_data):
+        sizes.append("factors")
+        config["factors"] = None
+    for layer in (config["encoder"], config["decoder"]):
+        layer.pop("build_config", None)
+        if "Functional" not in layer["class_name"]:
+            layer["config"] |= {size: None for size in sizes if size in layer["config"]}
+
+    try:
+        with keras.saving.custom_object_scope(custom_objects or {}):
+            model: CDL = _class_of(saved).from_config(config)
+        if saved.get("compile_config"):
+            model.compile(
+                **keras.saving.deserialize_keras_object(saved["compile_config"], custom_objects)
+            )
+    except (TypeError, ValueError, ImportError) as error:
+        raise CDLError(f"Cannot build the model again: {keras_cause(error)}") from error
+    embeddings = old_data.origin.training.get("embeddings")
+    if embeddings and hasattr(model.encoder, "embeddings"):
+        model.encoder.embeddings = embeddings
+    return model
+
+
+def _chose_its_own_factors(config: dict[str, Any], old_data: Dataset) -> bool:
+    """Tell whether `fit` chose K. An older file does not say, so a usual K is taken so."""
+    if old_data.origin.sized_itself is not None:
+        return old_data.origin.sized_itself
+    preset = preset_named(config["preset"])
+    factors = config["factors"]
+    has_grown = factors > preset.settings.factors and factors % 64 == 0
+    return preset.grows and (factors == preset.settings.factors or has_grown)
+
+
+def _class_of(saved: dict[str, Any]) -> type[CDL]:
+    """Find a saved model's class among those that are registered or in scope. None is imported."""
+    for name in (saved["registered_name"], saved["class_name"]):
+        model_class = keras.saving.get_registered_object(name)
+        if isinstance(model_class, type) and issubclass(model_class, CDL):
+            return model_class
+    raise TypeError(f"Could not locate class '{saved['class_name']}'.")
