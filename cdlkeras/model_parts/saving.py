@@ -39,6 +39,11 @@ class Saving(Answering):
     widths: building.Widths = {}  # noqa: RUF012
     unstarted: Sequence[str] = ()
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Keras notes a layer's arguments for its default config, but not a model's.
+        model: Self = keras.layers.Layer.__new__(cls, *args, **kwargs)
+        return model
+
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write everything to a `.keras` file. An existing file is replaced in one step.
 

@@ -7,7 +7,7 @@ import pytest
 
 from cdlkeras import Recommender
 from cdlkeras.errors import NoTextModel
-from cdlkeras.recommending import item_changes
+from cdlkeras.recommending import intake, item_changes
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import journal
 from cdlkeras.storage.journal import Cursor, Journal, JournalError, journal_beside
