@@ -36,14 +36,17 @@ class EpochTimer(keras.callbacks.Callback):
 @remembered
 def encoder_result(encoder: str, name: str) -> dict[str, float]:
     tags = {"tags": tasks.path("citeulike-a", "item-tag.dat")} if "tags" in encoder else {}
-    task, model, timer = tasks.load(name, **tags), CDL(encoder=encoder.split()[0]), EpochTimer()
+    task = tasks.load(name, **tags)
+    model = CDL(encoder=encoder.split()[0])
+    timer = EpochTimer()
     seconds = seconds_of(lambda: model.fit(task.train, verbose=0, callbacks=[timer]))
     return {"epoch": timer.typical(), "fit": seconds} | tasks.score(tasks.from_model(model), task)
 
 
 @remembered
 def text_model_result(name: str, text_model: str) -> dict[str, float]:
-    task, embedder = tasks.load(name), TextModel.named(text_model)
+    task = tasks.load(name)
+    embedder = TextModel.named(text_model)
     texts = task.train.content.texts
     sample = [
         f"{text} {time.time()}" for text in texts[:: max(len(texts) // 200, 1)]
@@ -81,7 +84,8 @@ def run(options: Namespace) -> None:
     )
     publish_setup(PAGE, "encoders", "onnxruntime")
 
-    rows, name = [], "citeulike-a P=10"
+    rows = []
+    name = "citeulike-a P=10"
     for encoder in ("sdae", "cnn", "rnn", "sdae with tags"):
         found = encoder_result(encoder, name)
         rows.append(

@@ -21,7 +21,9 @@ _LARGEST_ERROR = 5e-5  # TF32 would give about ten times this
 
 def solver_error(model: CDL) -> float:
     """The largest relative error of some users' vectors, against a solve in float64."""
-    items, given, errors = model.item_factors.numpy().astype(float), model.hyperparameters(), []
+    items = model.item_factors.numpy().astype(float)
+    given = model.hyperparameters()
+    errors = []
     shared = given["b"] * items.T @ items + given["lambda_u"] * np.eye(items.shape[1])
     for row, ours in enumerate(model.user_factors.numpy()[:200]):
         liked = items[model.data.likes[[row]].indices]
@@ -37,7 +39,9 @@ def run(options: Namespace) -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         data = Dataset.from_files(*shapes.write_files(shapes.CITEULIKE_T, Path(folder)))
-    model, timer, checks = CDL(), EpochTimer(), {}
+    model = CDL()
+    timer = EpochTimer()
+    checks = {}
 
     def look(logs: Any) -> None:
         step = tf.function(model.train_step, autograph=False).get_concrete_function(tf.range(4))

@@ -32,7 +32,8 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
         digest = hashlib.sha256(repr(arguments).encode()).hexdigest()[:12]
         path = CACHE / f"{function.__name__}-{digest}.json"
         if not path.exists():
-            start, result = time.perf_counter(), json.dumps(function(*arguments))
+            start = time.perf_counter()
+            result = json.dumps(function(*arguments))
             CACHE.mkdir(exist_ok=True)
             path.write_text(result)
             took = time.perf_counter() - start
@@ -62,7 +63,8 @@ def start_command(
 
 def timed_command(*arguments: Any, **environment: str) -> dict[str, float]:
     """The seconds and peak GB of a `cdlkeras` command, start-up included."""
-    start, process = time.perf_counter(), start_command(*arguments, **environment)
+    start = time.perf_counter()
+    process = start_command(*arguments, **environment)
     peak = _peak_memory(psutil.Process(process.pid), lambda: process.poll() is not None)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)

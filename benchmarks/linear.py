@@ -23,13 +23,15 @@ def recent_popularity(data: Dataset, half_life: float) -> Scorer:
 
 def new_items_first(data: Dataset) -> Scorer:
     """tf-idf cosine, with every item that has no like ahead of those that have."""
-    tfidf, unliked = Corpus(data.content, 0).tfidf(), data.like_counts() == 0
+    tfidf = Corpus(data.content, 0).tfidf()
+    unliked = data.like_counts() == 0
     return lambda rows: (data.likes[rows] @ tfidf @ tfidf.T).toarray() * np.where(unliked, 1, 1e-6)
 
 
 def rp3beta(data: Dataset, beta: float) -> Scorer:
     """A walk of three steps, less the item's popularity (Paudel et al., 2016)."""
-    likes, counts = data.likes, np.maximum(data.like_counts(), 1)
+    likes = data.likes
+    counts = np.maximum(data.like_counts(), 1)
     to_users = sp.csr_array(likes.T / counts[:, None], dtype=np.float32)
     to_items = sp.csr_array(likes / np.maximum(likes.sum(axis=1), 1)[:, None], dtype=np.float32)
     return lambda rows: (likes[rows] @ to_users @ to_items).toarray() / counts**beta
@@ -53,7 +55,8 @@ def ease_of_likes(
         inverse = _inverse((table.T @ table).toarray(), strength)
         return lambda likes: likes @ inverse / -inverse.diagonal()
     # The same by Woodbury's identity, where there are more items than users.
-    inverse, by_item = _inverse((table @ table.T).toarray(), strength), table.T.tocsr()
+    inverse = _inverse((table @ table.T).toarray(), strength)
+    by_item = table.T.tocsr()
     parts = np.array_split(np.arange(by_item.shape[0]), 1 + by_item.shape[0] // 2000)
     own = np.concatenate(
         [(by_item[part] * (by_item[part] @ inverse)).sum(axis=1) for part in parts]

@@ -38,7 +38,8 @@ from cdlkeras.storage.journal import Cursor, Journal, journal_beside
 
 PAGE = "speed.md"
 _QUICK = {"b": 0.01, "lambda_u": 3, "lambda_v": 1}
-_CONNECTIONS, _SECONDS = 32, 4
+_CONNECTIONS = 32
+_SECONDS = 4
 _WRITES_A_SECOND = 50
 
 
@@ -72,7 +73,8 @@ def change_result(size: int) -> list[float]:
         (model := CDL(200, **_QUICK)).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
         model.save(path := Path(folder, "model.keras"))
         _with_every_term(path)
-        answers, plain = Recommender.load(path), _without_live_terms(path)
+        answers = Recommender.load(path)
+        plain = _without_live_terms(path)
     users = data.user_ids
     items = data.item_ids.take(np.random.default_rng(0).choice(data.likes.indices, 900))
     like = _milliseconds(lambda n: answers.update_user(users[n], items[n]), 900)
@@ -87,7 +89,9 @@ async def _load(
     port: int, request: Callable[[int], str], connections: int, write: Any = None
 ) -> list[float]:
     """Requests a second, p50 and p99. Each connection waits for a reply before its next request."""
-    numbers, latencies, end = itertools.count(), [], time.perf_counter() + _SECONDS
+    numbers = itertools.count()
+    latencies = []
+    end = time.perf_counter() + _SECONDS
 
     async def connection(
         request: Callable[[int], str], latencies: list[float], every: float = 0
@@ -130,14 +134,16 @@ def seconds_to_start(path: Path) -> float:
 
 
 def _post(path: str, body: Any) -> str:
-    text, headers = json.dumps(body), "Host: localhost\r\nAuthorization: Bearer t\r\n"
+    text = json.dumps(body)
+    headers = "Host: localhost\r\nAuthorization: Bearer t\r\n"
     headers += f"Content-Type: application/json\r\nContent-Length: {len(text)}"
     return f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n{text}"
 
 
 @remembered
 def http_result(name: str) -> dict[str, Any]:
-    data, rng = tasks.load(name).train, np.random.default_rng(0)
+    data = tasks.load(name).train
+    rng = np.random.default_rng(0)
     (model := CDL(**_QUICK)).fit(data, epochs=1, verbose=0)
     users, items = (
         ids.take(rng.choice(rows, 50_000))
@@ -154,7 +160,8 @@ def http_result(name: str) -> dict[str, Any]:
 
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.keras"))
-        empty, lists = seconds_to_start(path), "/users/{}/recommendations"
+        empty = seconds_to_start(path)
+        lists = "/users/{}/recommendations"
         # Each like as an entry of its own, as single requests would leave them.
         with Journal(journal_beside(path)).writing() as transaction:
             for number, (user, item) in enumerate(zip(users, items, strict=True)):
@@ -194,7 +201,8 @@ def index_job() -> list[float]:
     model = CDL(50, **_QUICK)
     model.fit(data, epochs=1, verbose=0)
     exact = model.knowledge.recommender()
-    quick, users = Recommender(exact.snapshot()[1], model.encoding), data.user_ids[:300]
+    quick = Recommender(exact.snapshot()[1], model.encoding)
+    users = data.user_ids[:300]
     with threadpool_limits(os.cpu_count()):
         building = seconds_of(quick.build_index)
         times = [
@@ -230,11 +238,13 @@ def run(options: Namespace) -> None:
     header = ["users, and items", "a like", "a new item", "a top 10", "over one without live terms"]
     publish(PAGE, "changes", header, rows)
 
-    found, rows = {name: http_result(name) for name in ("citeulike-t P=10", "retail-by-time")}, []
+    found = {name: http_result(name) for name in ("citeulike-t P=10", "retail-by-time")}
+    rows = []
     for load in next(iter(found.values()))["loads"]:
         rows.append([load])
         for own in (x["loads"] for x in found.values()):
-            (rate, _, p99), empty = own[load], next(iter(own.values()))[0]
+            rate, _, p99 = own[load]
+            empty = next(iter(own.values()))[0]
             rows[-1] += [f"{rate:,.0f}", f"{rate / empty:.2f}" * ("POST" not in load), f"{p99:.0f}"]
     columns = [
         x

@@ -34,7 +34,8 @@ def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str
     task = task_for(per_user, split)
     model = CDL(preset="paper", **changes)
     model.fit(task.train, verbose=0)
-    scorer, lenient = tasks.from_model(model), tasks.counting_training_items(task)
+    scorer = tasks.from_model(model)
+    lenient = tasks.counting_training_items(task)
     chosen = {name: model.hyperparameters()[name] for name in ("lambda_u", "lambda_v")}
     result = {"strict": tasks.score(scorer, task), "chosen": chosen, "explained": _explained(model)}
     result["lenient"] = tasks.score(scorer, lenient, [300])
@@ -62,7 +63,8 @@ def case_result() -> list[list[Any]]:
     library = task.train.likes + task.test - data.likes
     row = int(np.argmax((library > 0).sum(axis=1) >= _LIBRARY))
     rest = data.item_ids.take(np.random.default_rng(0).permutation(library[[row]].nonzero()[1]))
-    user, rows = data.user_ids[row], []
+    user = data.user_ids[row]
+    rows = []
     for likes in (1, 2, 10):
         model.update_user(user, rest[: likes - 1])
         found = model.recommend(user)
@@ -76,7 +78,8 @@ class FixedFactors(ALSUpdate):
     """DeepMusic's recipe: factorise the likes alone once, and regress the encoder onto that."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        sweeper, strengths = self.solver.sweeper, Strengths.of(1, 0.01, 1, 1)
+        sweeper = self.solver.sweeper
+        strengths = Strengths.of(1, 0.01, 1, 1)
         no_text = tf.zeros(self.model.item_factors.shape)
         users = sweeper.users(jittered(no_text, seed=0), strengths)
         for _ in range(15):
@@ -110,7 +113,8 @@ _STEPS = {
 
 @remembered
 def ablation_result(step: str, per_user: int) -> dict[str, float]:
-    task, model = task_for(per_user, 0), _STEPS[step]()
+    task = task_for(per_user, 0)
+    model = _STEPS[step]()
     model.fit(task.train, verbose=0)
     return tasks.score(tasks.from_model(model), task)
 

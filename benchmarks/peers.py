@@ -25,7 +25,8 @@ def tfidf_cosine(data: Dataset) -> Scorer:
 
 def hybrid_knn(data: Dataset, popularity_power: float, likes_weight: float) -> Scorer:
     """tf-idf cosine times popularity, plus item-kNN on the likes. Each is scaled to a top of 1."""
-    counts, by_text = data.like_counts(), tfidf_cosine(data)
+    counts = data.like_counts()
+    by_text = tfidf_cosine(data)
     unit = sp.csr_array(data.likes / np.sqrt(counts + 1), dtype=np.float32)
 
     def scaled(scores: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ _ONE_LIKE = ("movielens-small", "travel")
 
 @remembered
 def default_result(name: str, seed: int) -> dict[str, Any]:
-    model, task = CDL(seed=seed), tasks.load(name)
+    model = CDL(seed=seed)
+    task = tasks.load(name)
     model.fit(task.train, verbose=0)
     return tasks.score(tasks.from_model(model), task)
 

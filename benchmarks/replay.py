@@ -64,7 +64,8 @@ class Remembering:
     """Several variants ask one system the same question."""
 
     def __init__(self, system: System) -> None:
-        self._system, self.scores = system, lru_cache(1)(system.scores)
+        self._system = system
+        self.scores = lru_cache(1)(system.scores)
 
     def tell(self, visit: Visit) -> None:
         self._system.tell(visit)
@@ -73,10 +74,12 @@ class Remembering:
 
 @remembered
 def replay_result(name: str) -> dict[str, float]:
-    (past, later), model = parts_of(name), CDL()
+    past, later = parts_of(name)
+    model = CDL()
     model.fit(past, verbose=0)
     replay = Replay(model.knowledge.recommender(), later, 20, {})
-    count, weights = len(replay.items), linear.ease_of_likes(past, 200)
+    count = len(replay.items)
+    weights = linear.ease_of_likes(past, 200)
     bases: list[tuple[str, System]] = [
         ("EASE", FadedEase(weights, past, count, x)) for x in (0.5, 0.9)
     ]

@@ -9,8 +9,15 @@ import tensorflow as tf
 
 from cdlkeras.evaluation.streaming import Visit
 
-LENGTH, _WIDTH, _BLOCKS, _DROPOUT = 20, 64, 2, 0.3
-_NEGATIVES, _BATCH, _MOST_STEPS, _STEPS_A_LOOK, _PATIENCE = 1000, 128, 1500, 100, 2
+LENGTH = 20
+_WIDTH = 64
+_BLOCKS = 2
+_DROPOUT = 0.3
+_NEGATIVES = 1000
+_BATCH = 128
+_MOST_STEPS = 1500
+_STEPS_A_LOOK = 100
+_PATIENCE = 2
 
 
 def _network(table: keras.layers.Embedding) -> keras.Model:
@@ -59,7 +66,9 @@ class SASRec:
             for end in range(len(own), 1, -LENGTH // 2)
         ]
         rows = np.array([_padded(own, LENGTH + 1) for own in windows], np.int32)
-        model, table, optimizer = self._model, self._table, keras.optimizers.Adam(2e-3)
+        model = self._model
+        table = self._table
+        optimizer = keras.optimizers.Adam(2e-3)
 
         @tf.function
         def step(batch: tf.Tensor, negatives: tf.Tensor) -> None:

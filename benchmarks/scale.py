@@ -24,7 +24,8 @@ from cdlkeras.training import memory
 
 PAGE = "scaling.md"
 Log = tuple[int, int, int]  # users, items and likes
-TEN_MILLION, HUNDRED_MILLION = (390_000, 50_000, 10_000_000), (3_900_000, 50_000, 100_000_000)
+TEN_MILLION = (390_000, 50_000, 10_000_000)
+HUNDRED_MILLION = (3_900_000, 50_000, 100_000_000)
 _LOGS = (
     TEN_MILLION,
     HUNDRED_MILLION,
@@ -69,7 +70,8 @@ def training_result(log: Log) -> dict[str, float]:
 
 
 def implicit_fit(likes: Path) -> float:
-    matrix, start = sp.csr_matrix(Dataset.from_files(likes).likes), time.perf_counter()
+    matrix = sp.csr_matrix(Dataset.from_files(likes).likes)
+    start = time.perf_counter()
     peers.implicit_model(factors=200).fit(matrix, show_progress=False)
     return time.perf_counter() - start
 
@@ -82,7 +84,8 @@ def implicit_result() -> float:
 @remembered
 def workers_result(log: Log, count: int) -> float:
     """The median seconds of an epoch, with one core for each worker."""
-    (likes, items), cores = files(log), psutil.Process().cpu_affinity()
+    likes, items = files(log)
+    cores = psutil.Process().cpu_affinity()
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         cluster = {"worker": [f"127.0.0.1:{port.getsockname()[1]}" for port in ports]}
@@ -102,7 +105,8 @@ def workers_result(log: Log, count: int) -> float:
 
 
 def run(options: Namespace) -> None:
-    found, rows = {log: training_result(log) for log in _LOGS}, []
+    found = {log: training_result(log) for log in _LOGS}
+    rows = []
     for log, own in found.items():
         estimate = (
             memory.peak_bytes(memory.Size(*(own[name] for name in memory.Size._fields))) / 2**30
@@ -140,7 +144,8 @@ def run(options: Namespace) -> None:
     publish(PAGE, "ratios", ["the whole command", "ratio of the times"], rows)
     rows = []
     for log in _FOR_WORKERS:
-        one, two = workers_result(log, 1), workers_result(log, 2)
+        one = workers_result(log, 1)
+        two = workers_result(log, 2)
         rows.append([*(f"{x:,}" for x in log), f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"])
     header = ["users", "items", "likes", "seconds: one worker", "two", "speed-up"]
     publish(PAGE, "workers", header, rows)

@@ -21,7 +21,8 @@ def _words(text: str) -> list[str]:
 @remembered
 def search_result(name: str) -> list[float]:
     """The training is short, since only the related items depend on it."""
-    data, rng = tasks.load(name).train, np.random.default_rng(0)
+    data = tasks.load(name).train
+    rng = np.random.default_rng(0)
     (model := CDL(32, b=0.01, lambda_u=3, lambda_v=1, calibrate=False)).fit(
         data, epochs=1, verbose=0
     )

@@ -33,7 +33,8 @@ def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
         counts = rng.multinomial(count, weights / weights.sum())
         return rng.permutation(np.repeat(np.arange(len(weights)), counts))
 
-    activity, popularity = rng.lognormal(0, 1, shape.users), rng.lognormal(0, 1.8, shape.items)
+    activity = rng.lognormal(0, 1, shape.users)
+    popularity = rng.lognormal(0, 1.8, shape.items)
     keys = np.arange(shape.users) * shape.items + draws(popularity, shape.users)
     while (missing := shape.pairs - len(keys)) > 0:
         more = draws(activity, missing) * shape.items + draws(popularity, missing)
@@ -53,8 +54,10 @@ def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
 
 def with_tastes(users: int, items: int, likes: int, topics: int = 500) -> Dataset:
     """Items have a topic and its words, and users like the popular items of three topics."""
-    rng, words = np.random.default_rng(0), 8
-    topic_of, appeal = np.arange(items) * topics // items, rng.lognormal(0, 1.5, items).cumsum()
+    rng = np.random.default_rng(0)
+    words = 8
+    topic_of = np.arange(items) * topics // items
+    appeal = rng.lognormal(0, 1.5, items).cumsum()
     bounds = np.append(0, appeal)[np.searchsorted(topic_of, np.arange(topics + 1))]
     who = np.arange(likes) % users
     wanted = rng.integers(topics, size=(users, 3))[who, rng.integers(3, size=likes)]
@@ -70,10 +73,13 @@ def with_tastes(users: int, items: int, likes: int, topics: int = 500) -> Datase
 
 def write_log(users: int, items: int, likes: int, folder: Path) -> tuple[Path, Path]:
     """A year of likes with times, as Parquet. Users like the popular items of three topics."""
-    rng, topics = np.random.default_rng(0), 200
-    topic_of, appeal = np.arange(items) * topics // items, rng.lognormal(0, 1.2, items).cumsum()
+    rng = np.random.default_rng(0)
+    topics = 200
+    topic_of = np.arange(items) * topics // items
+    appeal = rng.lognormal(0, 1.2, items).cumsum()
     bounds = np.append(0, appeal)[np.searchsorted(topic_of, np.arange(topics + 1))]
-    paths, activity = (folder / "likes.parquet", folder / "items.csv"), rng.lognormal(0, 0.8, users)
+    paths = (folder / "likes.parquet", folder / "items.csv")
+    activity = rng.lognormal(0, 0.8, users)
     schema = pa.schema(dict.fromkeys(("user_id", "item_id", "time"), pa.int64()))
     with pyarrow.parquet.ParquetWriter(paths[0], schema) as writer:
         for own in np.array_split(np.arange(users), max(likes // 2_000_000, 1)):

@@ -58,7 +58,8 @@ def searched_ease(name: str, data: Dataset) -> None:
 @remembered
 def fit_result(name: str) -> list[float]:
     """Our median seconds, the peer's, and ours when the solver has yet to be compiled."""
-    data, factors = _data(name), 200 if name == "citeulike-t" else None
+    data = _data(name)
+    factors = 200 if name == "citeulike-t" else None
     likes = sp.csr_matrix(data.likes)
 
     def rival() -> None:
@@ -109,7 +110,8 @@ def sweep_result(name: str, factors: int) -> dict[str, float]:
 
 
 def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
-    sweeper, strengths = Sweeper(likes, factors), Strengths.of(1, 0.01, 10, 1)
+    sweeper = Sweeper(likes, factors)
+    strengths = Strengths.of(1, 0.01, 10, 1)
     users, codes = (tf.random.normal((rows, factors), stddev=0.1) for rows in likes.shape)
     square = tf.random.normal((2048, 2048))
     rivals = {
@@ -125,7 +127,8 @@ def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
 @remembered
 def output_result() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        path, data = Path(folder, "model.keras"), tasks.load("citeulike-a P=10").train
+        path = Path(folder, "model.keras")
+        data = tasks.load("citeulike-a P=10").train
         (model := CDL(50, b=0.01, lambda_u=3, lambda_v=1, calibrate=False)).fit(
             data, epochs=1, verbose=0
         )
@@ -136,7 +139,8 @@ def output_result() -> dict[str, float]:
             for kind in ("csv", "parquet")
         }
 
-        theirs, likes = peers.implicit_model(factors=50), sp.csr_matrix(data.likes)
+        theirs = peers.implicit_model(factors=50)
+        likes = sp.csr_matrix(data.likes)
         theirs.user_factors = model.user_factors.numpy()
         theirs.item_factors = model.item_factors.numpy()
         answers = Recommender.load(path)

@@ -31,7 +31,8 @@ def _metric(name: str) -> str:
 
 @remembered
 def top_peer_result(peer: str, name: str) -> float:
-    (train, grid), metric = _PEERS[peer], _metric(name)
+    train, grid = _PEERS[peer]
+    metric = _metric(name)
 
     def found(task: tasks.Task, settings: dict[str, Any]) -> float:
         return tasks.score(train(task.train, **settings), task, [20])[metric]
@@ -45,7 +46,8 @@ def lists_of(model: CDL, task: tasks.Task, length: int = 20, **controls: Any) ->
     data = task.train
 
     def rank(rows: np.ndarray, left_out: Any, _: int) -> np.ndarray:
-        found, spare = np.full((len(rows), length), -1), (left_out - data.seen[rows]).tolil().rows
+        found = np.full((len(rows), length), -1)
+        spare = (left_out - data.seen[rows]).tolil().rows
         lists = model.recommend(
             data.user_ids.take(rows), 10 * length if any(spare) else length, **controls
         )
@@ -69,7 +71,8 @@ def trained(name: str, **arguments: Any) -> CDL:
 
 @remembered
 def top_result(name: str, seed: int) -> dict[str, Any]:
-    model, task = trained(name, seed=seed), tasks.load(name)
+    model = trained(name, seed=seed)
+    task = tasks.load(name)
     result = tasks.score(tasks.from_model(model), task, [20])
     result |= {"settings": model.hyperparameters() | {"factors": model.settings.factors}}
     with model.knowledge.recommender().reading() as state:

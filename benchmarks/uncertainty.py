@@ -16,7 +16,9 @@ _SETS = ("citeulike-a P=10", "citeulike-t P=10")
 
 @remembered
 def sampling_result(name: str) -> dict[str, float]:
-    task, model, timers = tasks.load(name), CDL(50), (EpochTimer(), EpochTimer())
+    task = tasks.load(name)
+    model = CDL(50)
+    timers = (EpochTimer(), EpochTimer())
     model.fit(task.train, verbose=0, callbacks=[timers[0]])
     result = {"map": tasks.score(tasks.from_model(model), task)["recall@300"]}
     logs = model.fit(task.train, verbose=0, callbacks=[PosteriorSampling(), timers[1]]).history
@@ -24,7 +26,8 @@ def sampling_result(name: str) -> dict[str, float]:
     result |= {"cost": timers[1].typical() / timers[0].typical()}
     result |= {"rhat": logs["rhat"][-1], "ess": logs["ess"][-1]}
 
-    likes, relative = task.train.like_counts(), model.item_uncertainty()
+    likes = task.train.like_counts()
+    relative = model.item_uncertainty()
     lengths = np.linalg.norm(model.item_factors.numpy(), axis=1)
     cold = np.flatnonzero((likes == 0) & task.train.content.has_any())
     for group, rows in (("cold", cold[:: len(cold) // 100]), ("popular", np.argsort(-likes)[:100])):

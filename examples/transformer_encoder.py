@@ -14,7 +14,9 @@ class TransformerEncoder(keras.layers.Layer):
 
     def __init__(self, vocabulary_size: int, factors: int, length: int = 32, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.vocabulary_size, self.factors, self.length = vocabulary_size, factors, length
+        self.vocabulary_size = vocabulary_size
+        self.factors = factors
+        self.length = length
         self.words = keras.layers.Embedding(vocabulary_size + 1, factors)
         self.positions = keras.layers.Embedding(length, factors)
         self.attention = keras.layers.MultiHeadAttention(num_heads=2, key_dim=16)

@@ -130,7 +130,7 @@ def start(served_path):
             process = stack.enter_context(support.start_python(*command, CDLKERAS_TOKEN=token))
             stack.callback(process.kill)
             url = next(
-                found[0] for line in process.stderr if (found := re.search(r"http\S+", line))
+                address[0] for line in process.stderr if (address := re.search(r"http\S+", line))
             )
             headers = {"Authorization": f"Bearer {token}"} if token else {}
             client = httpx.Client(base_url=url, headers=headers, timeout=60, trust_env=False)

@@ -26,18 +26,25 @@ def catalogue():
 
 
 def stream_of_likes():
-    """A generated log. Readers go through series, b10 then b11, or take the hit of the hour."""
-    rng, rows = np.random.default_rng(0), []
+    """Generate a log. Readers go through series, b10 then b11, or take the hit of the hour."""
+    rng = np.random.default_rng(0)
+    rows = []
     for user in range(500):
         item = rng.integers(200)
         for time in np.sort(rng.integers(100_000, size=12)):
-            moves = (item + 1) % 200, time // 1000 * 37 % 200, rng.integers(200)
-            item = moves[rng.choice(3, p=[0.5, 0.3, 0.2])]
+            next_in_series = (item + 1) % 200
+            hit_of_the_hour = time // 1000 * 37 % 200
+            any_item = rng.integers(200)
+            item = (next_in_series, hit_of_the_hour, any_item)[rng.choice(3, p=[0.5, 0.3, 0.2])]
             rows.append((f"u{user}", f"b{item}", 1_700_000_000 + time))
-    likes = dict(zip(("user", "item", "time"), zip(*rows, strict=True), strict=True))
-    return Dataset.from_files(
-        likes, {"item": list(catalogue().item_ids), "title": catalogue().content.titles}
-    )
+    items = {"item": list(catalogue().item_ids), "title": catalogue().content.titles}
+    return Dataset.from_files(log_table(rows), items)
+
+
+def log_table(rows):
+    """Turn (user, item, time) rows into the columns that `from_files` takes."""
+    users, items, times = zip(*rows, strict=True)
+    return {"user": users, "item": items, "time": times}
 
 
 def small_model(**arguments):
@@ -75,8 +82,8 @@ def assert_solved(model):
     assert not model.item_offsets()[model.data.like_counts() == 0].any()
 
 
-def ids_of(found):
-    return [item.item_id for item in found]
+def ids_of(entries):
+    return [entry.item_id for entry in entries]
 
 
 def write_csv(data, folder):
@@ -131,9 +138,10 @@ def run_python(*arguments, **options):
 
 def popularity_metrics(train, test, cutoffs):
     held = HeldOut.of(test, train.user_ids, train.item_ids, k=cutoffs)
-    own = train.likes[held.users], train.seen[held.users]
+    likes = train.likes[held.users]
+    seen = train.seen[held.users]
     scorer = baselines.same_for_all(train.like_counts())
-    return held.means(held.per_user(baselines.ranking(scorer, *own, held.depth, None)))
+    return held.means(held.per_user(baselines.ranking(scorer, likes, seen, held.depth, None)))
 
 
 def rows_of(text):

@@ -38,7 +38,8 @@ def test_the_papers_model_from_parts_ranks_as_the_preset_does(real_data, capsys)
 def test_the_notebook(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    notebook, names = nbformat.read(ROOT / "examples" / "tour.ipynb", 4), {}
+    notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)
+    names = {}
     nbformat.validate(notebook)
     for cell in notebook.cells:
         if cell.cell_type == "code":
@@ -61,9 +62,9 @@ def test_the_docstrings_examples(model, model_path, split, tmp_path):
         "valid": split[1],
     }
     results = [
-        doctest.testmod(importlib.import_module(found.name), extraglobs=names)
-        for found in pkgutil.walk_packages(cdlkeras.__path__, "cdlkeras.")
-        if found.name != "cdlkeras.__main__"
+        doctest.testmod(importlib.import_module(module.name), extraglobs=names)
+        for module in pkgutil.walk_packages(cdlkeras.__path__, "cdlkeras.")
+        if module.name != "cdlkeras.__main__"
     ]
     assert sum(result.attempted for result in results) > 15
     assert sum(result.failed for result in results) == 0

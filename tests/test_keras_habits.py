@@ -92,7 +92,8 @@ def test_a_plot_shows_the_two_outputs(trained):
     needs.program("dot")
     whole = keras.utils.model_to_dot(trained, show_shapes=True).to_string()
     assert f"((None, 16), (None, {len(trained.data.vocabulary)}))" in whole
-    graph, bag = trained.as_functional(), trained.data.content.bag[:2].toarray()
+    graph = trained.as_functional()
+    bag = trained.data.content.bag[:2].toarray()
     drawn = keras.utils.model_to_dot(graph).to_string()
     assert all(name in drawn for name in ("corruption", "encoder", "item_vector", "reconstruction"))
     np.testing.assert_allclose(graph(bag)[1], trained(bag)[1], atol=1e-6)
@@ -104,8 +105,10 @@ def averaging():
 
 @pytest.mark.parametrize("how", ["loss scaling", "several optimizers", "swapping", "mid-epoch"])
 def test_the_network_u_and_v_belong_together(how, data, tmp_path):
-    train, path = data.split(0.2, by="item")[0], tmp_path / "checkpoint.keras"
-    model, optimizer = small_model(), averaging()
+    train = data.split(0.2, by="item")[0]
+    path = tmp_path / "checkpoint.keras"
+    model = small_model()
+    optimizer = averaging()
     given = [keras.callbacks.ModelCheckpoint(path, save_freq=5 if how == "mid-epoch" else "epoch")]
     if how == "loss scaling":
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer)

@@ -11,7 +11,8 @@ from tests.support import assert_solved, ids_of, popularity_metrics, small_model
 
 
 def test_beats_popularity_by_far(trained, split):
-    ours, popular = trained.evaluate(split[1], 20), popularity_metrics(*split, [20])
+    ours = trained.evaluate(split[1], 20)
+    popular = popularity_metrics(*split, [20])
     assert ours["recall@20"] > 1.8 * popular["recall@20"]
     assert_solved(trained)
 

@@ -7,7 +7,8 @@ from cdlkeras.cli.main import main
 
 
 def test_recall_on_citeulike_t(real_data, tmp_path, capsys):
-    folder, model = real_data / "citeulike-t", tmp_path / "model.keras"
+    folder = real_data / "citeulike-t"
+    model = tmp_path / "model.keras"
     train, test = (folder / f"cf-{part}-10-users.dat" for part in ("train", "test"))
     for command in (
         ("train", "--interactions", train, "--items", folder / "mult.dat", "--out", model),

@@ -77,6 +77,7 @@ class PosteriorSampling(ALSUpdate):
         self.epochs = burn_in + samples * thin
 
     def set_model(self, model: keras.Model) -> None:
+        """Keras's hook, which is called before training begins."""
         if self.solver is None:
             raise CDLError("PosteriorSampling replaces the gradient steps, so it needs CDL.fit.")
         super().set_model(model)

@@ -21,6 +21,15 @@ class _Corruption(keras.layers.Layer):
         pass
 
     def call(self, inputs: Any, training: bool = False) -> Any:
+        """Add noise in training, and otherwise pass the inputs on.
+
+        Args:
+            inputs: Clean content.
+            training: Whether this is a training step.
+
+        Returns:
+            Content of the same shape and kind.
+        """
         return self._corrupt(inputs) if training and self.rate else inputs
 
     def _corrupt(self, inputs: Any) -> Any:

@@ -106,7 +106,11 @@ class SoftmaxDecoder(_WordDecoder):
             self._add_table(input_shape[-1])
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start from the catalogue's SVD. `adapt` calls it."""
+        """Start from the catalogue's SVD. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         if not self.tied:
             self.table.assign(WORD_LENGTH * corpus.word_vectors(self.table.shape[1]))
 
@@ -114,7 +118,14 @@ class SoftmaxDecoder(_WordDecoder):
         return tf.cast(code, tf.float32) * (self.sharpness / WORD_LENGTH)
 
     def call(self, code: tf.Tensor) -> tf.Tensor:
-        """Turn codes, `[items, factors]`, into word probabilities, `[items, vocabulary]`."""
+        """Decode items.
+
+        Args:
+            code: `[items, factors]`.
+
+        Returns:
+            Word probabilities, `[items, vocabulary]`.
+        """
         word_vectors = tf.cast(self._word_vectors(), tf.float32)
         return tf.nn.softmax(tf.matmul(self._scaled(code), word_vectors, transpose_b=True))
 
@@ -190,7 +201,11 @@ class SigmoidDecoder(_WordDecoder):
         )
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start each word's bias at its log-odds. `adapt` calls it."""
+        """Start each word's bias at its log-odds. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         # From 0.5 on every absent word, the first steps would saturate the layers below.
         self.bias.assign(corpus.word_log_odds())
 
@@ -200,7 +215,15 @@ class SigmoidDecoder(_WordDecoder):
         return code
 
     def call(self, code: tf.Tensor, training: bool = False) -> tf.Tensor:
-        """Turn codes, `[items, factors]`, into word weights, `[items, vocabulary]`."""
+        """Decode items.
+
+        Args:
+            code: `[items, factors]`.
+            training: Whether dropout applies.
+
+        Returns:
+            Word weights, `[items, vocabulary]`.
+        """
         return self.output_of(self._last_hidden(code, training))
 
     def output_of(self, hidden: tf.Tensor) -> tf.Tensor:
@@ -256,11 +279,22 @@ class VectorDecoder(_Decoder):
         self.dense.build(input_shape)
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start from the vectors' principal components. `adapt` calls it."""
+        """Start from the vectors' principal components. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         self.dense.kernel.assign(corpus.vector_directions(self.dense.kernel.shape[0]).T)
 
     def call(self, code: tf.Tensor) -> tf.Tensor:
-        """Turn codes, `[items, factors]`, into vectors, `[items, dimensions]`."""
+        """Decode items.
+
+        Args:
+            code: `[items, factors]`.
+
+        Returns:
+            Vectors, `[items, dimensions]`.
+        """
         return tf.cast(self.dense(code), tf.float32)
 
     def error(self, code: tf.Tensor, clean: tf.Tensor, training: bool = False) -> tf.Tensor:

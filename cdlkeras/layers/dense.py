@@ -47,10 +47,22 @@ class DenseEncoder(Encoder):
         build_stack(self.branch, input_shape)
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start from the vectors' principal components. `adapt` calls it."""
+        """Start from the vectors' principal components. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         self.linear.kernel.assign(corpus.vector_directions(self.linear.units))
 
     def call(self, vectors: tf.Tensor) -> tf.Tensor:
+        """Encode items.
+
+        Args:
+            vectors: `[items, dimensions]`.
+
+        Returns:
+            The codes, `[items, factors]`.
+        """
         code = self.linear(vectors)
         if not self.branch:
             return unit_length(code)

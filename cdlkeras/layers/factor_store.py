@@ -76,6 +76,8 @@ def _view(weight: keras.Variable) -> np.ndarray:
 class FactorStore(keras.layers.Layer):
     """The weights of `Factors`, and what it remembers of the sweeps that made them.
 
+    Its methods are internal: the solver and the saving hooks call them.
+
     Attributes:
         chosen: b, λ_u and λ_v as they are in use. Zeros until they are chosen.
         log_counts: ln(1 + likes) of each item.
@@ -151,9 +153,11 @@ class FactorStore(keras.layers.Layer):
             self.graph_version += 1
 
     def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
+        """Set the three strengths that a sweep uses."""
         self._put(chosen=np.array([b, lambda_u, lambda_v], np.float32))
 
     def count_likes(self, like_counts: np.ndarray) -> None:
+        """Note each item's number of likes, from which its lift follows."""
         self.log_counts = np.log1p(like_counts).astype(np.float32)
         if self.popularity:
             self.graph_version += 1  # a graph holds the counts as a constant
@@ -178,7 +182,11 @@ class FactorStore(keras.layers.Layer):
         self._user_gram = self.revision(), users.known_gram
         self._precision = self.revision(), self._precision_of(items)
 
+    def release_views(self) -> None:
+        """Have whatever reads U and V without a copy let go of them, before they are replaced."""
+
     def store_codes(self, codes: tf.Tensor) -> None:
+        """Keep the encoder's output for every item."""
         self._put(codes=codes)
 
     def restore(self, factorization: Factorization) -> None:
@@ -198,6 +206,7 @@ class FactorStore(keras.layers.Layer):
         return self._replaced_assignments + sum(weight.assignments for weight in self.weights)
 
     def strengths(self) -> Strengths:
+        """Return a, b, λ_u and λ_v as tensors."""
         return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
 
     def lift(self, rows: tf.Tensor | None = None) -> tf.Tensor:
@@ -207,6 +216,7 @@ class FactorStore(keras.layers.Layer):
         return tf.pad(last_factor, [[0, 0], [self.factors - 1, 0]])
 
     def code_tensor(self) -> tf.Tensor:
+        """Return the kept codes, `[items, K]`."""
         return tf.convert_to_tensor(self.codes.value)
 
     def priors(self, codes: tf.Tensor) -> tf.Tensor:
@@ -266,6 +276,7 @@ class FactorStore(keras.layers.Layer):
             self.restore_arrays(arrays)
 
     def restore_arrays(self, arrays: layout.Arrays) -> None:
+        """Take everything from a file's arrays."""
         saved_factors = arrays["items"].shape[1]
         if saved_factors != self.factors:
             raise ValueError(f"The file has {saved_factors} factors, not {self.factors}.")

@@ -52,7 +52,11 @@ class JoinedEncoder(Encoder):
         self.of_vectors.build(input_shape["vectors"])
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start each part as if alone, and turn the vectors' code to match the words'."""
+        """Start each part as if alone, and turn the vectors' code to match the words'.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         self.of_words.initialize(corpus)
         directions = corpus.vector_directions(self._required("factors"))
         mean, std = corpus.vector_moments()
@@ -68,6 +72,15 @@ class JoinedEncoder(Encoder):
         return self.of_words.word_vectors()
 
     def call(self, inputs: dict[str, Any], training: bool = False) -> tf.Tensor:
+        """Encode items.
+
+        Args:
+            inputs: Their "bag" and their "vectors".
+            training: Whether some items are given only one of the two.
+
+        Returns:
+            The codes, `[items, factors]`.
+        """
         by_words = self.of_words(inputs["bag"], training=training)
         present = tf.reduce_any(inputs["vectors"] != 0, axis=1, keepdims=True)
         by_vectors = tf.where(present, self.of_vectors(inputs["vectors"]), 0.0)

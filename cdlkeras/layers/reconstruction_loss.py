@@ -69,5 +69,6 @@ class ReconstructionLoss(keras.layers.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
+        """Make the layer, and its decoder, from a config."""
         decoder = keras.saving.deserialize_keras_object(config["decoder"])
         return cls(**config | {"decoder": decoder})

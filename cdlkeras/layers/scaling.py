@@ -33,12 +33,24 @@ class VectorScaling(keras.layers.Layer):
         self.std = self.add_weight(name="std", shape=shape, initializer="ones", trainable=False)
 
     def initialize(self, corpus: Corpus) -> None:
-        """Take the columns' moments from the catalogue. `adapt` calls it."""
+        """Take the columns' moments from the catalogue. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         mean, std = corpus.vector_moments()
         self.mean.assign(mean)
         self.std.assign(std)
 
     def call(self, vectors: tf.Tensor) -> tf.Tensor:
+        """Scale vectors.
+
+        Args:
+            vectors: `[items, dimensions]`.
+
+        Returns:
+            Rows of length 1, or of zeros.
+        """
         present = tf.reduce_any(vectors != 0, axis=1, keepdims=True)
         return tf.where(present, unit_length((vectors - self.mean) / self.std), 0.0)
 

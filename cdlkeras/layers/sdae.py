@@ -73,7 +73,11 @@ class SDAEEncoder(Encoder):
         self.drop.build(build_stack([self.words, *self.dense], input_shape))
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start from the catalogue's SVD, unless the layers are sigmoid. `adapt` calls it."""
+        """Start from the catalogue's SVD, unless the layers are sigmoid. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         if not self.sigmoid:
             self.words.start_from(corpus.word_vectors(self.words.units))
 
@@ -82,6 +86,15 @@ class SDAEEncoder(Encoder):
         return self.words.kernel.value
 
     def call(self, bag: Any, training: bool = False) -> tf.Tensor:
+        """Encode items.
+
+        Args:
+            bag: Their weighted words, `[items, vocabulary]`, sparse or dense.
+            training: Whether dropout applies.
+
+        Returns:
+            The codes, `[items, factors]`.
+        """
         if self.sigmoid:
             hidden = self.stage(0, bag)
             for index in range(1, len(self.dense) + 1):
@@ -95,7 +108,15 @@ class SDAEEncoder(Encoder):
         return unit_length(code + tf.cast(branch, tf.float32))
 
     def stage(self, index: int, inputs: Any) -> tf.Tensor:
-        """Run one sigmoid layer alone, for pre-training and sampling."""
+        """Run one sigmoid layer alone, for pre-training and sampling.
+
+        Args:
+            index: The layer, counted from 0.
+            inputs: The output of the layer below it.
+
+        Returns:
+            Its own output.
+        """
         return self.dense[index - 1](inputs) if index else tf.sigmoid(self.words(inputs))
 
     def get_config(self) -> dict[str, Any]:

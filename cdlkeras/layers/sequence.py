@@ -66,7 +66,11 @@ class _SequenceEncoder(Encoder):
         raise NotImplementedError
 
     def initialize(self, corpus: Corpus) -> None:
-        """Start from the catalogue's SVD, or from the `embeddings`. `adapt` calls it."""
+        """Start from the catalogue's SVD, or from the `embeddings`. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         self.idf.assign(corpus.idf())
         if self.embeddings is None:
             vectors = corpus.word_vectors(self.words.units)
@@ -84,6 +88,15 @@ class _SequenceEncoder(Encoder):
         return self.words.kernel.value
 
     def call(self, tokens: tf.Tensor, training: bool = False) -> tf.Tensor:
+        """Encode items.
+
+        Args:
+            tokens: `[items, length]`: a word's column plus one, or 0 for padding.
+            training: Whether this is a training step.
+
+        Returns:
+            The codes, `[items, factors]`.
+        """
         tokens = tf.cast(tokens, tf.int64)
         mean = unit_length(self._weighted_sum(tokens))
 

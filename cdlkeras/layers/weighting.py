@@ -39,10 +39,22 @@ class WordWeighting(keras.layers.Layer):
         )
 
     def initialize(self, corpus: Corpus) -> None:
-        """Take the words' idf from the catalogue. `adapt` calls it."""
+        """Take the words' idf from the catalogue. `adapt` calls it.
+
+        Args:
+            corpus: The catalogue's statistics.
+        """
         self.idf.assign(corpus.idf())
 
     def call(self, counts: Any) -> tf.SparseTensor:
+        """Weigh words.
+
+        Args:
+            counts: `[items, vocabulary]`, sparse or dense.
+
+        Returns:
+            The weights, sparse.
+        """
         counts = as_sparse(counts)
         rows, words = tf.unstack(counts.indices, num=2, axis=1)
         items = counts.dense_shape[0]

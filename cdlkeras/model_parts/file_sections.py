@@ -25,6 +25,9 @@ class ScoredFactors(Factors):
     knowledge: Knowledge
     encoder_weights: Callable[[], list[keras.Variable]]
 
+    def release_views(self) -> None:
+        self.knowledge.release()
+
     def save_own_variables(self, store: Any) -> None:
         learned = self.knowledge.to_save()
         if learned is not None:

@@ -111,6 +111,7 @@ class Solver:
 
     def solve(self, sweeps: int = 1) -> Solution:
         """Update V and then U from the network as it is. Every worker must call it."""
+        self.factors.release_views()
         users = self.factors.user_side()
         codes = self.codes()
         self.factors.store_codes(codes)  # so that the old ones are freed before V is solved

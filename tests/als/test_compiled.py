@@ -29,16 +29,16 @@ def problem(factors, users):
 
 def solved_items(likes, users, priors):
     sweeper = Sweeper(sp.csr_array(likes.T), users.shape[1])
-    found = sweeper.items(Side(users), tf.constant(priors), Strengths.of(*STRENGTHS))
-    return found.factors.numpy(), sweeper.by_item.rows
+    solved = sweeper.items(Side(users), tf.constant(priors), Strengths.of(*STRENGTHS))
+    return solved.factors.numpy(), sweeper.by_item.rows
 
 
 def assert_exact(factors, users):
     likes, users, priors = problem(factors, users)
-    found, rows = solved_items(likes, users, priors)
+    solved, rows = solved_items(likes, users, priors)
     expected = dense_solve(likes, users, *STRENGTHS[:2], STRENGTHS[3], priors)
     liked = likes.any(axis=1)
-    np.testing.assert_allclose(found[liked], expected[liked], atol=2e-5 * np.abs(expected).max())
+    np.testing.assert_allclose(solved[liked], expected[liked], atol=2e-5 * np.abs(expected).max())
     return rows
 
 
@@ -63,12 +63,12 @@ def test_no_loop_leaves_its_arrays(factors, monkeypatch):
 
 
 def test_the_number_of_threads_changes_nothing(monkeypatch):
-    found = []
+    results = []
     for threads in ("1", "5"):
         monkeypatch.setenv("TF_NUM_INTRAOP_THREADS", threads)
         assert compiled._threads() == int(threads)
-        found.append(solved_items(*problem(20, users=3000))[0])
-    np.testing.assert_array_equal(*found)
+        results.append(solved_items(*problem(20, users=3000))[0])
+    np.testing.assert_array_equal(*results)
 
 
 def test_very_sure_likes_of_identical_items_stay_finite():
@@ -96,7 +96,8 @@ def test_kernels_work_with_nowhere_to_cache_them(monkeypatch):
 
 
 def test_a_pair_beyond_the_vectors_is_refused():
-    vectors, inside = np.ones((3, 2), np.float32), np.arange(3)
+    vectors = np.ones((3, 2), np.float32)
+    inside = np.arange(3)
     assert compiled.pair_products(vectors, inside, vectors, inside).tolist() == [2, 2, 2]
     for rows, columns in ((inside + 1, inside), (inside, inside + 1)):
         with pytest.raises(IndexError):

@@ -34,7 +34,8 @@ def problem(seed, weighted=False, users=30, items=400):
 
 
 def objective(likes, users, items, codes, a, b, lambda_u, lambda_v):
-    users, items = np.float64(users), np.float64(items)
+    users = np.float64(users)
+    items = np.float64(items)
     errors = (b + (a - b) * likes) * ((likes > 0) - users @ items.T) ** 2
     return (
         errors.sum() + lambda_u * np.sum(users**2) + lambda_v * np.sum((items - codes) ** 2)
@@ -47,7 +48,8 @@ def test_equals_a_dense_float64_solve(solver, seed, weighted, monkeypatch):
     # So few slots make the longest rows go in chunks.
     monkeypatch.setattr(batched, "group_rows", partial(batched.group_rows, batch_slots=16 * seed))
     likes, users, codes = problem(seed, weighted)
-    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(2, 0.05, 0.3, 4)
+    sweeper = Sweeper(sp.csr_array(likes), K)
+    strengths = Strengths.of(2, 0.05, 0.3, 4)
     solved = sweeper.users(Side(codes), strengths).factors
     np.testing.assert_allclose(solved, dense_solve(likes, codes, 2, 0.05, 0.3), atol=1e-5)
 
@@ -63,8 +65,11 @@ def test_no_update_worsens_the_objective_and_the_logged_one_is_right(solver, see
     likes, users, codes = problem(seed, weighted=seed % 2)
     rng = np.random.default_rng(seed)
     values = (1, rng.choice([0, 0.01, 0.3]), *10 ** rng.uniform(-2, 2, 2))
-    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(*values)
-    users, items, prior = Side(users), Side(codes), tf.constant(codes)
+    sweeper = Sweeper(sp.csr_array(likes), K)
+    strengths = Strengths.of(*values)
+    users = Side(users)
+    items = Side(codes)
+    prior = tf.constant(codes)
     trace = [objective(likes, users.factors, items.factors, codes, *values)]
     for _ in range(4):
         items = sweeper.items(users, prior, strengths)
@@ -83,14 +88,15 @@ def test_any_small_shape_is_solved_even_with_no_like(solver, seed):
     users, items = rng.integers(1, 12, size=2)
     likes = np.float32(rng.random((users, items)) < seed / 11)
     fixed = rng.normal(size=(items, K)).astype(np.float32)
-    found = Sweeper(sp.csr_array(likes), K).users(Side(fixed), Strengths.of(1, 0.1, 0.5, 1))
-    np.testing.assert_allclose(found.factors, dense_solve(likes, fixed, 1, 0.1, 0.5), atol=1e-5)
+    solved = Sweeper(sp.csr_array(likes), K).users(Side(fixed), Strengths.of(1, 0.1, 0.5, 1))
+    np.testing.assert_allclose(solved.factors, dense_solve(likes, fixed, 1, 0.1, 0.5), atol=1e-5)
 
 
 def test_nan_spreads_to_the_result(solver):
     likes, users, codes = problem(0)
     codes[likes[1].argmax(), 0] = np.nan
-    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(1, 0.1, 1, 1)
+    sweeper = Sweeper(sp.csr_array(likes), K)
+    strengths = Strengths.of(1, 0.1, 1, 1)
     items = sweeper.items(Side(users), tf.constant(codes), strengths)
     assert np.isnan(items.factors).any()
     assert np.isnan(sum(sweeper.losses(Side(users), items, tf.constant(codes), strengths).values()))
@@ -98,7 +104,8 @@ def test_nan_spreads_to_the_result(solver):
 
 def test_factors_of_another_shape_are_refused():
     likes, users, codes = problem(0)
-    sweeper, strengths = Sweeper(sp.csr_array(likes), K), Strengths.of(1, 0.1, 1, 1)
+    sweeper = Sweeper(sp.csr_array(likes), K)
+    strengths = Strengths.of(1, 0.1, 1, 1)
     with pytest.raises(ValueError, match="incompatible"):
         sweeper.users(Side(codes[:-1]), strengths)
     with pytest.raises(ValueError, match="incompatible"):
@@ -120,12 +127,15 @@ def test_one_graph_serves_every_size_of_data():
 @pytest.mark.parametrize("count", [0, 2, 20], ids=["empty", "short", "long"])
 @pytest.mark.parametrize("side", ["users", "items"])
 def test_draws_have_the_conditional_mean_and_covariance(solver, side, count):
-    rng, copies, temperature = np.random.default_rng(0), 20_000, 0.5
+    rng = np.random.default_rng(0)
+    copies = 20_000
+    temperature = 0.5
     fixed = rng.normal(size=(40, K)).astype(np.float32)
     weights = np.r_[rng.uniform(0.5, 3, count), np.zeros(40 - count)]
     likes = sp.csr_array(np.tile(weights, (copies, 1)), dtype=np.float32)
     noise = Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
-    strengths, prior = Strengths.of(1, 0.1, 2, 2), np.zeros(K, np.float32)
+    strengths = Strengths.of(1, 0.1, 2, 2)
+    prior = np.zeros(K, np.float32)
     if side == "users":
         draws = Sweeper(likes, K).users(Side(fixed), strengths, noise).factors
     else:

@@ -39,7 +39,9 @@ def test_backup_and_restore_brings_back_the_network_u_and_v(split, tmp_path):
         given.append(keras.callbacks.LambdaCallback(**hooks))
         return model.fit(split[0], epochs=4, verbose=0, callbacks=given)
 
-    first, second, restored = small_model(), small_model(), []
+    first = small_model()
+    second = small_model()
+    restored = []
     with pytest.raises(KeyboardInterrupt):
         fit(first, on_epoch_begin=crash)
     assert fit(second, on_train_begin=lambda _: restored.extend(second.get_weights())).epoch == [
@@ -85,7 +87,7 @@ def test_tensorboard_shows_every_view_and_titles_stay_text(split, tmp_path):
 
     events = EventMultiplexer().AddRunsFromDirectory(str(tmp_path))
     events.Reload()
-    tags = {run: set(found["tensors"]) for run, found in events.Runs().items()}
+    tags = {run: set(contents["tensors"]) for run, contents in events.Runs().items()}
     assert {"epoch_objective", "epoch_rating_loss", "epoch_reconstruction_loss"} <= tags["train"]
     assert "epoch_recall@300" in tags["validation"]
     assert {"offset size/5 or more likes", "_hparams_/session_start_info"} <= tags["cdl"]

@@ -42,14 +42,16 @@ def test_the_std_is_the_spread_of_the_draws_scores(sampled):
 
 
 def test_items_with_few_likes_are_less_certain(sampled):
-    spread, likes = sampled[0].item_uncertainty(), sampled[0].data.like_counts()
+    spread = sampled[0].item_uncertainty()
+    likes = sampled[0].data.like_counts()
     assert spread[likes <= 1].mean() > 1.1 * spread[likes > 20].mean()
 
 
 def test_rows_without_likes_have_their_priors_spread_but_no_noise_in_their_mean(data):
     likes = data.split(0.2, by="item")[0].likes.toarray()
     likes[0] = 0
-    model, frozen = small_model(b=0.3, lambda_v=0.025), PosteriorSampling(10, 1, step_size=1e-12)
+    model = small_model(b=0.3, lambda_v=0.025)
+    frozen = PosteriorSampling(10, 1, step_size=1e-12)
     model.fit(replace(data, likes=sp.csr_array(likes)), verbose=0, callbacks=[frozen])
     cold = likes.sum(axis=0) == 0
     assert np.abs(model.item_offsets()[cold]).max() < 1e-4
@@ -61,7 +63,8 @@ def test_rows_without_likes_have_their_priors_spread_but_no_noise_in_their_mean(
 
 
 def test_thompson_sampling_explores_repeatably(sampled):
-    model, users = sampled[0], [f"u{n}" for n in range(30)]
+    model = sampled[0]
+    users = [f"u{n}" for n in range(30)]
     first, again, other = (model.recommend(users, thompson=True, seed=seed) for seed in (1, 1, 2))
     assert first == again != other
     greedy = model.recommend(users)

@@ -38,7 +38,8 @@ def test_the_demo_is_labelled_quiet_and_beats_popularity():
 
 
 def test_train_with_validation_logs_and_samples_then_continue(run, files, tmp_path, write):
-    out, more = tmp_path / "m.keras", tmp_path / "more.keras"
+    out = tmp_path / "m.keras"
+    more = tmp_path / "more.keras"
     extras = (
         "--validation-fraction",
         0.1,
@@ -81,7 +82,8 @@ def test_the_answers_equal_pythons(run, trained, model_path, write, tmp_path):
     run("recommend", model_path, "--all-users", "-k", 3, "--out", tmp_path / "all.csv")
     assert (tmp_path / "all.csv").read_text() == text
 
-    only, deny = write("only.txt", "\ufeffb1\r\n b2 \r\n\r\nb3"), write("deny.txt", "b2\n")
+    only = write("only.txt", "\ufeffb1\r\n b2 \r\n\r\nb3")
+    deny = write("deny.txt", "b2\n")
     limited = items("recommend", model_path, "--user", "u5", "--only", only, "--exclude", deny)
     assert limited == ids_of(trained.recommend("u5", only=["b1", "b3"]))
     assert items("recommend", model_path, "--liked", "b1", "b2") == ids_of(
@@ -101,8 +103,8 @@ def test_the_answers_equal_pythons(run, trained, model_path, write, tmp_path):
 
 def test_evaluate_equals_pythons(run, trained, model_path, split, tmp_path):
     likes, _ = write_csv(split[1], tmp_path)
-    found = json.loads(run("evaluate", model_path, "--interactions", likes, "--json"))
-    assert found == pytest.approx(trained.evaluate(split[1], [10, 50, 300]))
+    metrics = json.loads(run("evaluate", model_path, "--interactions", likes, "--json"))
+    assert metrics == pytest.approx(trained.evaluate(split[1], [10, 50, 300]))
 
 
 def test_titles_stay_text_and_ids_read_back(run, model_path, write, tmp_path, monkeypatch):
@@ -167,7 +169,9 @@ def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path, ca
     def stop(how):
         process = start_python("-m", "cdlkeras", *train("m.keras"))
         epochs = (line for line in process.stderr if line.startswith("Epoch"))
-        first, _, _ = next(epochs), next(epochs), next(epochs)
+        first = next(epochs)
+        _ = next(epochs)
+        _ = next(epochs)
         process.send_signal(how)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert not (tmp_path / "m.keras").exists()

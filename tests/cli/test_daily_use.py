@@ -13,7 +13,8 @@ from tests.support import ids_of, rows_of, write_csv
 def test_parquet_and_csv_hold_the_same_lists(run, answers, model_path, tmp_path):
     everyone = ("recommend", model_path, "--all-users", "-k", 5)
     run(*everyone, "--out", tmp_path / "lists.parquet")
-    stored, printed = pq.read_table(tmp_path / "lists.parquet").to_pylist(), rows_of(run(*everyone))
+    stored = pq.read_table(tmp_path / "lists.parquet").to_pylist()
+    printed = rows_of(run(*everyone))
     assert len(stored) == 5 * len(answers.data.user_ids)
     for ours, theirs in zip(stored, printed, strict=True):
         assert (ours["user_id"], ours["item_id"]) == (theirs["user_id"], theirs["item_id"])
@@ -24,9 +25,9 @@ def test_parquet_and_csv_hold_the_same_lists(run, answers, model_path, tmp_path)
 
 def test_score_and_rerank(run, answers, model_path, write):
     pairs = write("pairs.csv", "user_id,item_id\nu1,b1\nu1,b2\nu2,b3\nu1,b4\n")
-    found = [float(row["score"]) for row in rows_of(run("score", model_path, "--pairs", pairs))]
+    printed = [float(row["score"]) for row in rows_of(run("score", model_path, "--pairs", pairs))]
     expected = answers.score(["u1", "u1", "u2", "u1"], ["b1", "b2", "b3", "b4"])
-    assert found == pytest.approx(expected, abs=1e-4)
+    assert printed == pytest.approx(expected, abs=1e-4)
 
     ranked = rows_of(run("rerank", model_path, "--pairs", pairs, "--include-seen"))
     expected = answers.rerank({"u1": ["b1", "b2", "b4"]}, include_seen=True)["u1"]
@@ -56,8 +57,8 @@ def test_a_day_of_changes_in_place(run, answers, model_path, write, tmp_path):
     answers.remove_users("u3")
 
     changed = Recommender.load(path)
-    found = ids_of(changed.recommend("eve", 500))
-    assert (found[:10], "b2" in found) == (ids_of(answers.recommend("eve")), False)
+    listed = ids_of(changed.recommend("eve", 500))
+    assert (listed[:10], "b2" in listed) == (ids_of(answers.recommend("eve")), False)
     with pytest.raises(CDLError, match="u3"):
         changed.recommend("u3")
 
@@ -77,7 +78,7 @@ def test_details_stand_beside_the_baselines(run, answers, model_path, split, tmp
         "-k",
         20,
     )
-    found = json.loads(run(*evaluate, "--details", "--json"))
-    assert found["popularity/ndcg@20"] < found["ndcg@20"]
-    assert found["coverage@20"] == answers.evaluate(split[1], 20, details=True)["coverage@20"]
+    metrics = json.loads(run(*evaluate, "--details", "--json"))
+    assert metrics["popularity/ndcg@20"] < metrics["ndcg@20"]
+    assert metrics["coverage@20"] == answers.evaluate(split[1], 20, details=True)["coverage@20"]
     assert "popularity" in run(*evaluate, "--details")

@@ -100,13 +100,14 @@ def test_each_case(case):
         with pytest.raises(CDLError, match=REFUSED[case]):
             read(case)
         return
-    data, (likes, *said) = read(case), READ[case]
+    data = read(case)
+    likes, *phrases = READ[case]
     assert (*data.likes.shape, data.likes.nnz) == (
         4 if case in ("mind-behaviors", "cancelled-orders") else 5,
         6,
         likes,
     )
-    assert [words for words in said if words not in data.report] == []
+    assert [words for words in phrases if words not in data.report] == []
     assert data.content.titles[0].casefold() == TITLES.get(case, "Bread at Home").casefold()
     assert not {*JUNK.split()} & {*data.vocabulary}
 

@@ -29,10 +29,10 @@ LIKES = "user_id,item_id,rating\nu,1,5\nv,2,5\n"
 
 
 def pairs_of(data):
-    found = data.likes.tocoo()
+    pairs = data.likes.tocoo()
     return {
         (data.user_ids[u], data.item_ids[i]): w
-        for u, i, w in zip(*found.coords, found.data, strict=True)
+        for u, i, w in zip(*pairs.coords, pairs.data, strict=True)
     }
 
 
@@ -151,7 +151,8 @@ def test_a_zip_as_downloaded(write):
 
 def test_a_folder_of_parts_with_partitions(tmp_path):
     for day, user in (("2024-01-15", "u"), ("2024-01-16", "v")):
-        (folder := tmp_path / f"date={day}").mkdir()
+        folder = tmp_path / f"date={day}"
+        folder.mkdir()
         (folder / f"part-{uuid.uuid4()}.csv").write_text(f"user,item\n{user},1\n")
     assert Dataset.from_files(tmp_path).times.tolist() == [1705276800, 1705363200]
     (folder / f"part-{uuid.uuid4()}.csv").write_text("user,item,note\nw,1,x\n")
@@ -213,7 +214,8 @@ def test_legacy_encodings_are_detected_and_named(encoding, title, write):
 
 
 def test_workbook_traps(write):
-    book, data = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    data = io.BytesIO()
     for sheet, user in ((book.active, "hidden"), (book.create_sheet(), "u")):
         for row in [
             ("user", "item", "title"),
@@ -224,9 +226,9 @@ def test_workbook_traps(write):
             sheet.append(row)
     book.worksheets[0].sheet_state = "hidden"
     book.save(data)
-    found = Dataset.from_files(write("book.xlsx", data.getvalue()))
-    assert (found.user_ids, sorted(found.vocabulary)) == (["u", "v"], ["hat", "red"])
-    assert "1 formula(s) with no result" in found.report
+    read_back = Dataset.from_files(write("book.xlsx", data.getvalue()))
+    assert (read_back.user_ids, sorted(read_back.vocabulary)) == (["u", "v"], ["hat", "red"])
+    assert "1 formula(s) with no result" in read_back.report
 
 
 @pytest.mark.parametrize(
@@ -294,7 +296,8 @@ def test_a_saved_vocabulary_keeps_its_rules():
 @pytest.mark.parametrize("first", ["2 0 1\n1 1\n", "user,item\nu,1\n"])
 def test_lists_of_ids_are_never_taken_for_parts(tmp_path, first):
     for day, text in enumerate((first, "1 0\n2 1 2\n")):
-        (folder := tmp_path / f"day={day}").mkdir()
+        folder = tmp_path / f"day={day}"
+        folder.mkdir()
         (folder / "users.dat").write_text(text)
     with pytest.raises(CDLError, match=r"users\.dat holds lists of ids.*Name one file"):
         Dataset.from_files(tmp_path)

@@ -51,7 +51,8 @@ def about(found, *words):
 
 def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
     sky = "astronomy galaxies telescopes comets nebulae eclipses planets quasars meteors".split()  # noqa: SIM905
-    answers, model = Recommender.load(path), cdlkeras.load(path)
+    answers = Recommender.load(path)
+    model = cdlkeras.load(path)
     for either in (answers, model):
         assert about(either.recommend_from_text("stargazing", 3), *sky)
         either.add_items("new", "Jupiter's moons")
@@ -67,12 +68,14 @@ def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
         headers={"Authorization": "Bearer t"},
     )
     assert client.put("/items/new", json={"text": "Jupiter's moons"}).json()["placed"]
-    found = client.get("/items/new/similar?k=3").json()["items"]
-    assert [entry["item_id"] for entry in found] == ids_of(answers.similar_items("new", 3))
+    nearest = client.get("/items/new/similar?k=3").json()["items"]
+    assert [entry["item_id"] for entry in nearest] == ids_of(answers.similar_items("new", 3))
 
 
 def test_only_changed_texts_are_embedded_again(path, split, monkeypatch):
-    model, embedded, encode = TextModel.named(ONNX), [], language_model._encode
+    model = TextModel.named(ONNX)
+    embedded = []
+    encode = language_model._encode
     monkeypatch.setattr(language_model, "_encode", lambda *x: embedded.extend(x[1]) or encode(*x))
     vectors = model.embed([*split[0].content.titles, "<b>A new</b> title", ""])
     assert embedded == ["A new title"]
@@ -160,9 +163,9 @@ def test_a_folders_own_pooling_and_length_count_and_the_cache_knows_the_length(t
     }
     for name, content in files.items():
         (tmp_path / name).write_text(json.dumps(content))
-    own = TextModel.named(tmp_path)
-    assert (own.length, own.pooling) == (4, "cls")
-    np.testing.assert_array_equal(*own.embed(["rye bread", "rye bread and owls"]))
+    text_model = TextModel.named(tmp_path)
+    assert (text_model.length, text_model.pooling) == (4, "cls")
+    np.testing.assert_array_equal(*text_model.embed(["rye bread", "rye bread and owls"]))
     assert whole.embed([LONG], True)[0] @ replace(whole, length=64).embed([LONG], True)[0] < 0.999
 
 
@@ -175,7 +178,9 @@ def test_prefixes_go_before_queries_and_items(split, tmp_path, monkeypatch):
     model = small_model(text_model=reached(ONNX), query_prefix="q: ", passage_prefix="p: ")
     model.fit(split[0], epochs=1, verbose=0)
     model.save(tmp_path / "m.keras")
-    answers, embedded, encode = Recommender.load(tmp_path / "m.keras"), [], language_model._encode
+    answers = Recommender.load(tmp_path / "m.keras")
+    embedded = []
+    encode = language_model._encode
     monkeypatch.setattr(language_model, "_encode", lambda *x: embedded.extend(x[1]) or encode(*x))
     answers.add_items("new", "Moons")
     answers.update_items("new", tags=["sale"])

@@ -203,7 +203,8 @@ def test_orders_come_before_a_handful_of_reviews(tmp_path):
 
 def test_numbered_sheets_with_the_same_columns_are_one_table(tmp_path):
     sheets = [{"user": list("aa"), "item": [1, 2]}, ITEMS, {"user": ["b"], "item": [3]}]
-    with pd.ExcelWriter(path := tmp_path / "years.xlsx") as book:
+    path = tmp_path / "years.xlsx"
+    with pd.ExcelWriterpath as book:
         for number, columns in enumerate(sheets, 1):
             pd.DataFrame(columns).to_excel(book, sheet_name=f"Sheet{number}", index=False)
     data = Dataset.from_files(path)
@@ -280,9 +281,9 @@ def test_mongodbs_wrapped_values(write):
         {
             "user": {"$oid": user},
             "createdAt": {"$date": {"$numberLong": "1700000000000"}},
-            "items": [{"product": {"$numberInt": str(item)}} for item in own],
+            "items": [{"product": {"$numberInt": str(item)}} for item in bought],
         }
-        for user, own in lines.items()
+        for user, bought in lines.items()
     ]
     data = Dataset.from_files(write("orders.json", "\n".join(map(json.dumps, orders))))
     assert (set(pairs_of(data)), set(data.times)) == (EXPECTED, {1_700_000_000})

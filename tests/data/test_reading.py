@@ -65,7 +65,8 @@ def test_links_dates_numbers_and_ids_are_not_text():
 
 
 def test_columns_can_be_named_or_numbered(write):
-    likes, items = write("a.csv", "what,who\n1,u\n"), write("b.csv", "words,ref\nred hat,1\n")
+    likes = write("a.csv", "what,who\n1,u\n")
+    items = write("b.csv", "words,ref\nred hat,1\n")
     data = Dataset.from_files(likes, items, user_column="WHO", item_column=1, id_column="ref")
     assert (data.user_ids, data.content.titles) == (["u"], ["red hat"])
 
@@ -161,8 +162,8 @@ def test_word_vector_files(write):
         gzip.compress(glove.encode("utf-8-sig")),
         glove.replace("e\u0301", "é").encode("cp1252"),
     ):
-        found = read_word_vectors(write("vectors", content), ["owl", "emu", "café"])
-        np.testing.assert_allclose(found, [[1, 2], [0, 0], [-3, 0.4]])
+        vectors = read_word_vectors(write("vectors", content), ["owl", "emu", "café"])
+        np.testing.assert_allclose(vectors, [[1, 2], [0, 0], [-3, 0.4]])
     for content, message in (
         ("a 1 2\nowl 1\n", "line 2"),
         ("a 1 2\nowl 1 2 3\n", "line 2"),

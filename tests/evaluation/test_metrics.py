@@ -19,51 +19,55 @@ def metrics_for(held_out, cutoffs, seen=None):
 
 
 def test_hand_worked_case_in_which_one_user_has_no_test_item():
-    found = metrics_for([[1, 0, 1, 0, 1], [0, 0, 0, 0, 0]], [3, 10])
-    assert found["recall@3"] == pytest.approx(2 / 3)
-    assert found["precision@3"] == pytest.approx(2 / 3)
-    assert found["precision@10"] == pytest.approx(0.3)
-    assert found["ndcg@3"] == pytest.approx((1 + 1 / 2) / (1 + 1 / np.log2(3) + 1 / 2))
-    assert found["map@500"] == pytest.approx((1 + 2 / 3 + 3 / 5) / 3)
+    metrics = metrics_for([[1, 0, 1, 0, 1], [0, 0, 0, 0, 0]], [3, 10])
+    assert metrics["recall@3"] == pytest.approx(2 / 3)
+    assert metrics["precision@3"] == pytest.approx(2 / 3)
+    assert metrics["precision@10"] == pytest.approx(0.3)
+    assert metrics["ndcg@3"] == pytest.approx((1 + 1 / 2) / (1 + 1 / np.log2(3) + 1 / 2))
+    assert metrics["map@500"] == pytest.approx((1 + 2 / 3 + 3 / 5) / 3)
 
 
 def test_seen_items_take_no_place_and_are_never_hits():
-    found = metrics_for([[0, 0, 1, 0, 0], [1, 0, 0, 0, 0]], [1], [[1, 1, 0, 0, 0], [1, 0, 0, 0, 0]])
-    assert found["recall@1"] == found["map@500"] == 0.5
+    metrics = metrics_for(
+        [[0, 0, 1, 0, 0], [1, 0, 0, 0, 0]], [1], [[1, 1, 0, 0, 0], [1, 0, 0, 0, 0]]
+    )
+    assert metrics["recall@1"] == metrics["map@500"] == 0.5
 
 
 def test_unknown_users_and_items_are_misses():
     with pytest.warns(UserWarning, match="2 of 3 held-out likes"):
-        found = metrics_for([[1, 0, 0, 0, 0, 1], [0] * 6, [1, 0, 0, 0, 0, 0]], [5])
-    assert found["recall@5"] == pytest.approx((0.5 + 0) / 2)
+        metrics = metrics_for([[1, 0, 0, 0, 0, 1], [0] * 6, [1, 0, 0, 0, 0, 0]], [5])
+    assert metrics["recall@5"] == pytest.approx((0.5 + 0) / 2)
 
 
 @pytest.mark.parametrize("seed", range(16))
 def test_top_k_equals_a_stable_sort(seed, monkeypatch):
     monkeypatch.setattr(ranking, "_SCORES_AT_ONCE", 100)
     rng = np.random.default_rng(seed)
-    size, k = int(rng.choice([7, 60, 5000])), int(rng.choice([1, 10, 80]))
+    size = int(rng.choice([7, 60, 5000]))
+    k = int(rng.choice([1, 10, 80]))
     # Small whole numbers make many ties.
     users, items = (rng.integers(-2, 3, (n, 3)).astype(np.float32) for n in (40, size))
-    seen, allowed = rng.random((40, size)) < 0.3, rng.random(size) < rng.choice([0.01, 0.8])
-    found, _ = ranking.top_k(users, items, k, sp.csr_array(seen), allowed)
-    for user, rows in enumerate(found):
+    seen = rng.random((40, size)) < 0.3
+    allowed = rng.random(size) < rng.choice([0.01, 0.8])
+    lists, _ = ranking.top_k(users, items, k, sp.csr_array(seen), allowed)
+    for user, rows in enumerate(lists):
         order = np.argsort(-(items @ users[user]), kind="stable")
         expected = [item for item in order if allowed[item] and not seen[user, item]][:k]
         assert rows.tolist() == expected + [ranking.NOTHING] * (len(rows) - len(expected))
 
 
 def test_details_and_repeated_pairs(answers, split):
-    found = answers.evaluate(split[1], 20, details=True)
-    groups = [name.removesuffix("users") for name in found if name.endswith("/users")]
-    counts = [found[f"{group}users"] for group in groups]
-    mean = np.average([found[f"{group}recall@20"] for group in groups], weights=counts)
-    assert mean == pytest.approx(found["recall@20"])
-    assert found["popularity/ndcg@20"] == popularity_metrics(*split, 20)["ndcg@20"]
-    assert found["popularity/ndcg@20"] < found["tf-idf/ndcg@20"]
+    metrics = answers.evaluate(split[1], 20, details=True)
+    groups = [name.removesuffix("users") for name in metrics if name.endswith("/users")]
+    counts = [metrics[f"{group}users"] for group in groups]
+    mean = np.average([metrics[f"{group}recall@20"] for group in groups], weights=counts)
+    assert mean == pytest.approx(metrics["recall@20"])
+    assert metrics["popularity/ndcg@20"] == popularity_metrics(*split, 20)["ndcg@20"]
+    assert metrics["popularity/ndcg@20"] < metrics["tf-idf/ndcg@20"]
     judged = split[1].user_ids.take(np.flatnonzero(np.diff(split[1].likes.indptr)))
-    shown = {item.item_id for own in answers.recommend(judged, 20) for item in own}
-    assert (found["coverage@20"], found["repeated_pairs"]) == (len(shown) / 200, 0)
+    shown = {item.item_id for entries in answers.recommend(judged, 20) for item in entries}
+    assert (metrics["coverage@20"], metrics["repeated_pairs"]) == (len(shown) / 200, 0)
     with pytest.warns(UserWarning, match="also training pairs"):
         assert answers.evaluate(split[0], details=True)["repeated_pairs"] == split[0].likes.nnz
     assert answers.evaluate(split[0], include_seen=True)["recall@50"] > 0.8

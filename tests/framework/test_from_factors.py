@@ -36,7 +36,9 @@ def test_a_new_user_is_solved_with_the_strengths_that_solved_the_others(seed):
     weights = (rng.random((30, 40)) < 0.2) * rng.uniform(0.5, 3, (30, 40))
     weights[0] = np.arange(40) < 3
     item_vectors = rng.normal(size=(40, 6))
-    a, b, lambda_u = rng.uniform(1, 5), rng.uniform(0, 0.5), rng.uniform(0.1, 20)
+    a = rng.uniform(1, 5)
+    b = rng.uniform(0, 0.5)
+    lambda_u = rng.uniform(0.1, 20)
     user_vectors = dense_solve(weights, item_vectors, a, b, lambda_u)
     live = Recommender.from_factors(Dataset.from_matrices(weights), user_vectors, item_vectors)
     live.update_user("twin", [0, 1, 2])
@@ -77,7 +79,8 @@ def test_what_needs_an_encoder_says_so(path):
 
 
 def test_vectors_that_do_not_fit_are_refused(data):
-    users, item_vectors = np.ones((300, 4)), np.ones((200, 4))
+    users = np.ones((300, 4))
+    item_vectors = np.ones((200, 4))
     for arguments, message in [
         ((item_vectors, users), r"users must be \[300, factors\]"),
         ((users, item_vectors[:, :3]), "4 factors"),

@@ -73,7 +73,8 @@ def test_after_a_loop_of_your_own_asking_and_saving_solve_by_themselves(model, t
 
 
 def test_weights_that_are_set_together_are_left_as_they_are(model):
-    weights, before = model.get_weights(), model.recommend("u1")
+    weights = model.get_weights()
+    before = model.recommend("u1")
     model.fit(model.data, epochs=1, verbose=0)
     assert model.recommend("u1") != before
     model.set_weights(weights)

@@ -46,7 +46,7 @@ def assert_belong_together(factors, codes, data):
 
 
 @pytest.fixture(scope="module")
-def own(split, tmp_path_factory):
+def fitted(split, tmp_path_factory):
     keras.utils.set_random_seed(0)
     parts = Parts(split[0])
     parts.logs = tmp_path_factory.mktemp("logs")
@@ -55,39 +55,39 @@ def own(split, tmp_path_factory):
     return parts
 
 
-def test_a_functional_model_learns_logs_and_ranks(own, split):
-    assert_belong_together(own.factors, own.encoder(own.bags), split[0])
-    assert own.history["objective"][-1] < own.history["objective"][0]
-    assert own.history["encoder_loss"][-1] < own.history["encoder_loss"][0]
-    recall = own.history["val_recall@20"][-1]
+def test_a_functional_model_learns_logs_and_ranks(fitted, split):
+    assert_belong_together(fitted.factors, fitted.encoder(fitted.bags), split[0])
+    assert fitted.history["objective"][-1] < fitted.history["objective"][0]
+    assert fitted.history["encoder_loss"][-1] < fitted.history["encoder_loss"][0]
+    recall = fitted.history["val_recall@20"][-1]
     assert recall > 1.8 * popularity_metrics(*split, [20])["recall@20"]
-    live = Recommender.from_factors(split[0], own.factors.users, own.factors.items)
+    live = Recommender.from_factors(split[0], fitted.factors.users, fitted.factors.items)
     assert live.evaluate(split[1], 20)["recall@20"] == pytest.approx(recall)
-    assert np.loadtxt(own.logs / "item_vectors.tsv").shape == (200, 16)
+    assert np.loadtxt(fitted.logs / "item_vectors.tsv").shape == (200, 16)
 
 
-def test_the_layer_returns_the_offset_and_adds_its_penalty(own):
+def test_the_layer_returns_the_offset_and_adds_its_penalty(fitted):
     rows = np.array([5, 2, 7])
     codes = np.float32(np.random.default_rng(0).normal(size=(3, 16)))
-    expected = own.factors.items.numpy()[rows] - codes
-    np.testing.assert_allclose(own.factors(rows, codes), expected, atol=1e-6)
-    lambda_v = own.factors.chosen.numpy()[2]
-    (loss,) = own.factors.losses
+    expected = fitted.factors.items.numpy()[rows] - codes
+    np.testing.assert_allclose(fitted.factors(rows, codes), expected, atol=1e-6)
+    lambda_v = fitted.factors.chosen.numpy()[2]
+    (loss,) = fitted.factors.losses
     assert float(loss) == pytest.approx(lambda_v / 2 * np.square(expected).sum(axis=1).mean())
 
 
-def test_it_saves_loads_and_trains_on(own, split, tmp_path):
-    own.model.save(tmp_path / "own.keras")
+def test_it_saves_loads_and_trains_on(fitted, split, tmp_path):
+    fitted.model.save(tmp_path / "own.keras")
     loaded = keras.saving.load_model(tmp_path / "own.keras")
-    inputs = [np.arange(200), own.bags]
-    np.testing.assert_array_equal(loaded(inputs)[0], own.model(inputs)[0])
+    inputs = [np.arange(200), fitted.bags]
+    np.testing.assert_array_equal(loaded(inputs)[0], fitted.model(inputs)[0])
 
-    encoder = loaded.get_layer(own.encoder.name)
-    factors = loaded.get_layer(own.factors.name)
-    np.testing.assert_array_equal(factors.users.numpy(), own.factors.users.numpy())
-    update = ALSUpdate(data=split[0], encode=lambda: encoder(own.bags))
-    logs = loaded.fit(inputs, [np.zeros((200, 16)), own.bags], callbacks=[update], verbose=0)
-    assert logs.history["objective"][0] < own.history["objective"][-1]
+    encoder = loaded.get_layer(fitted.encoder.name)
+    factors = loaded.get_layer(fitted.factors.name)
+    np.testing.assert_array_equal(factors.users.numpy(), fitted.factors.users.numpy())
+    update = ALSUpdate(data=split[0], encode=lambda: encoder(fitted.bags))
+    logs = loaded.fit(inputs, [np.zeros((200, 16)), fitted.bags], callbacks=[update], verbose=0)
+    assert logs.history["objective"][0] < fitted.history["objective"][-1]
 
 
 def test_a_second_fit_may_bring_more_users_and_items(split):
@@ -98,7 +98,8 @@ def test_a_second_fit_may_bring_more_users_and_items(split):
     )
     parts.fit([parts.update()])
     smaller = parts.data, parts.bags
-    parts.data, parts.bags = train, np.minimum(train.content.bag.toarray(), 1)
+    parts.data = train
+    parts.bags = np.minimum(train.content.bag.toarray(), 1)
     parts.fit([parts.update()])
     assert_belong_together(parts.factors, parts.encoder(parts.bags), train)
 

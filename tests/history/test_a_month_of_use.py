@@ -18,10 +18,12 @@ from cdlkeras.recommending.encoding import SavedEncoder
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import archive, journal
 from cdlkeras.storage.journal import Journal, JournalError, journal_beside
+from tests.support import log_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-USERS, ITEMS = ["ann", "bob", "eve"], ["b0", "b1", "b2", "b3"]
+USERS = ["ann", "bob", "eve"]
+ITEMS = ["b0", "b1", "b2", "b3"]
 START = 1_700_000_000
 
 
@@ -33,12 +35,18 @@ class Shop:
     """The real thing beside a reference, which is a list of everything that ever happened."""
 
     def __init__(self, model_path, folder, rng):
-        self.path, self.rng, self.now = shutil.copy(model_path, folder / "m.keras"), rng, START
-        self.facts, self.erased, self.removed = defaultdict(list), {}, set()
+        self.path = shutil.copy(model_path, folder / "m.keras")
+        self.rng = rng
+        self.now = START
+        self.facts = defaultdict(list)
+        self.erased = {}
+        self.removed = set()
         self.titles = dict(
             zip(ITEMS, Recommender.load(model_path).data.content.titles, strict=False)
         )
-        self.first_titles, self.exports, self.orders = dict(self.titles), [], []
+        self.first_titles = dict(self.titles)
+        self.exports = []
+        self.orders = []
         self.backup = folder / "backup"
         self.restart()
 
@@ -54,7 +62,8 @@ class Shop:
             make(answers)
 
     def act(self):
-        user, item = self.rng.choice(USERS), self.rng.choice(ITEMS)
+        user = self.rng.choice(USERS)
+        item = self.rng.choice(ITEMS)
         kind = self.rng.choice(["liked", "liked", "disliked", "undo"])
         late = self.rng.random() < 0.3
         when = self.now - self.rng.uniform(1, 99) if late else None
@@ -75,7 +84,8 @@ class Shop:
             assert f'"{user}"'.encode() not in journal_beside(self.path).read_bytes()
 
     def edit(self):
-        item, title = self.rng.choice(ITEMS), f"rye {self.now}"
+        item = self.rng.choice(ITEMS)
+        title = f"rye {self.now}"
         self.change(lambda answers: answers.update_items(item, title))
         self.titles[item] = title
         self.removed.discard(item)
@@ -112,9 +122,10 @@ class Shop:
     def retrain(self):
         """With any export so far. A change comes during it, and it may be killed at either step."""
         rows = self.rng.choice([[("u0", "b9", 1)], *self.exports])
-        likes = dict(zip(("user", "item", "time"), zip(*rows, strict=True), strict=True))
+        likes = log_table(rows)
         items = {"item": ITEMS, "title": list(self.first_titles.values())}
-        data, fate = Dataset.from_files(likes, items, known_items=["b9"]), self.rng.random()
+        data = Dataset.from_files(likes, items, known_items=["b9"])
+        fate = self.rng.random()
         try:
             self.run_retrain(data, killed_before_saving=fate < 0.15, killed_after=fate > 0.8)
         except Killed:
@@ -137,39 +148,47 @@ class Shop:
         scoring = replace(learned.scoring, popularity=np.zeros(0))
         new = replace(learned, data=both, factors=factors, scoring=scoring)
         answers = Recommender(new, SavedEncoder(network), network)
-        answers.intake.follow(own := Journal(journal_beside(self.path)))
+        its_journal = Journal(journal_beside(self.path))
+        answers.intake.follow(its_journal)
         answers.save(self.path)
         self.act()
         if killed_after:
             raise Killed
-        own.shorten(answers.intake.cursor, answers.intake.left_out)
+        its_journal.shorten(answers.intake.cursor, answers.intake.left_out)
+
+    def expected_of(self, user):
+        """By item, the user's last word since any erasure. A like keeps its first time."""
+        last_words = {}
+        for item in ITEMS:
+            for when, kind in sorted(self.facts[user, item]):
+                if when <= self.erased.get(user, 0):
+                    continue
+                was_liked = item in last_words and last_words[item][0] == "liked"
+                if kind != "liked":
+                    last_words[item] = (kind, None)
+                elif not was_liked:
+                    last_words[item] = (kind, when)
+        return last_words
+
+    @staticmethod
+    def actual_of(user, data):
+        (row,) = data.user_ids.rows([user])
+        actual = {}
+        for entry in range(data.likes.indptr[row], data.likes.indptr[row + 1]):
+            assert data.likes.data[entry] == 1
+            actual[data.item_ids[data.likes.indices[entry]]] = ("liked", data.times[entry])
+        for column in data.dismissed[[row]].indices:
+            actual[data.item_ids[column]] = ("disliked", None)
+        return actual
 
     def check(self):
         data = self.service.answers.data
         for user in USERS:
-            expected = {}
-            for item in ITEMS:
-                for when, kind in sorted(self.facts[user, item]):
-                    if when > self.erased.get(user, 0) and (
-                        kind != "liked" or expected.get(item, "no")[0] != "liked"
-                    ):
-                        expected[item] = (kind, when) if kind == "liked" else (kind,)
+            expected = self.expected_of(user)
             assert (user in data.user_ids) == bool(expected)
-            found = {}
-            for row in data.user_ids.find([user])[: len(expected)]:
-                own = slice(*data.likes.indptr[row : row + 2])
-                assert (data.likes.data[own] == 1).all()
-                times = data.times[own] if data.times is not None else ()
-                found = {
-                    x: ("liked", when)
-                    for x, when in zip(
-                        data.item_ids.take(data.likes.indices[own]), times, strict=True
-                    )
-                }
-                found |= dict.fromkeys(
-                    data.item_ids.take(data.dismissed[[row]].indices), ("disliked",)
-                )
-            assert found == {item: own for item, own in expected.items() if own != ("undo",)}
+            if expected:
+                standing = {item: word for item, word in expected.items() if word[0] != "undo"}
+                assert self.actual_of(user, data) == standing
         assert data.content.titles[:4] == list(self.titles.values())
         assert set(data.item_ids.take(data.removed.nonzero()[0])) == self.removed
 

@@ -68,7 +68,8 @@ def test_new_tags_leave_the_text_alone(answers):
 
 
 def test_a_removed_item_is_still_known_and_a_refresh_does_not_list_it(answers):
-    alternatives, data = answers.similar_items("b3"), answers.data
+    alternatives = answers.similar_items("b3")
+    data = answers.data
     answers.remove_items("b3")
     assert answers.similar_items("b3") == alternatives
     answers.update_user("eve", ["b3", "b4"])

@@ -18,7 +18,10 @@ ITEMS = {"item": ["x", "y"], "title": ["red hat", "blue cap"]}
 
 def plainly(facts):
     """One pair's weight and time, from (time, kind, weight)."""
-    count, least, since, dismissed = 0, 0, None, None
+    count = 0
+    least = 0
+    since = None
+    dismissed = None
     more = 0
     for time, kind, weight in sorted(set(facts)):
         if kind >= Kind.UNDO:
@@ -30,7 +33,9 @@ def plainly(facts):
             continue
         since = time if since is None else since
         if kind == Kind.TOTAL:
-            count, least, more = math.exp(weight - 1), 0, 0
+            count = math.exp(weight - 1)
+            least = 0
+            more = 0
         elif kind == Kind.MORE:
             more += math.exp(weight - 1)
         else:
@@ -43,19 +48,26 @@ def plainly(facts):
 @pytest.mark.parametrize("seed", range(30))
 def test_any_order_and_any_repeats_give_the_plain_result(seed):
     rng = np.random.default_rng(seed)
-    columns = rng.integers(6, size=40), rng.integers(12, size=40), rng.integers(5, size=40)
-    facts = Facts.of(*columns, rng.integers(1, 4, 40) * (columns[2] < Kind.UNDO), False, True)
-    rows = list(zip(*(column.tolist() for column in facts[:4]), strict=True))
-    expected = {key: plainly([x[1:] for x in rows if x[0] == key]) for key in sorted({*facts.keys})}
-    expected = {key: own for key, own in expected.items() if own}
+    keys = rng.integers(6, size=40)
+    times = rng.integers(12, size=40)
+    kinds = rng.integers(5, size=40)
+    weights = rng.integers(1, 4, 40) * (kinds < Kind.UNDO)
+    facts = Facts.of(keys, times, kinds, weights, False, True)
+    expected = {}
+    for key in np.unique(keys):
+        of_pair = keys == key
+        result = plainly(zip(times[of_pair], kinds[of_pair], weights[of_pair], strict=True))
+        if result:
+            expected[key] = result
 
-    entries, known = NOTHING, Facts()
-    order = rng.permutation(np.append(np.arange(40), rng.integers(40, size=20)))
-    for part in np.array_split(order, rng.integers(1, 30)):
+    entries = NOTHING
+    known = Facts()
+    shuffled_with_repeats = rng.permutation(np.append(np.arange(40), rng.integers(40, size=20)))
+    for part in np.array_split(shuffled_with_repeats, rng.integers(1, 30)):
         entries, known = with_facts(entries, known, LastTimes(), facts.take(part))
     assert entries.keys.tolist() == list(expected)
-    found = np.column_stack([entries.weights, entries.times])
-    np.testing.assert_allclose(found, np.reshape(list(expected.values()), (-1, 2)), rtol=1e-6)
+    actual = np.column_stack([entries.weights, entries.times])
+    np.testing.assert_allclose(actual, np.reshape(list(expected.values()), (-1, 2)), rtol=1e-6)
 
 
 def export(*rows, **options):
@@ -68,7 +80,8 @@ def standing(data):
 
 
 def test_of_two_exports_the_later_row_wins_in_either_order():
-    like, dislike = export(("x", "like", 1), ("y", "like", 1)), export(("x", "dislike", 2))
+    like = export(("x", "like", 1), ("y", "like", 1))
+    dislike = export(("x", "dislike", 2))
     again = export(("x", "like", 1), ("x", "like", 3))
     assert standing(merged(like, dislike)) == standing(merged(dislike, like)) == (["y"], 1, [1])
     assert standing(merged(again, dislike)) == standing(merged(dislike, again)) == (["x"], 0, [3])
@@ -78,11 +91,10 @@ def test_of_two_exports_the_later_row_wins_in_either_order():
 def test_a_days_counts_are_added_once():
     first = export(("x", "play", 1), ("x", "play", 2), count_repeats=True)
     day = export(("x", "play", 5), ("y", "play", 6), ("y", "play", 7), count_repeats=True)
-    for data in (
-        once := merged(first, day, True),
-        merged(once, day, True),
-        merged(once, first, True),
-    ):
+    once = merged(first, day, add_counts=True)
+    with_the_day_again = merged(once, day, add_counts=True)
+    with_the_first_again = merged(once, first, add_counts=True)
+    for data in (once, with_the_day_again, with_the_first_again):
         assert data.likes.data == pytest.approx(1 + np.log([3, 2]))
 
 

@@ -21,7 +21,8 @@ def test_a_model_reads_later_files_as_it_read_the_first(run, data, write, tmp_pa
     items = "sku,title,audience\n" + "".join(
         f'b{n},"{x}",{"family" if n % 5 else "adult"}\n' for n, x in titles
     )
-    path, items = tmp_path / "m.keras", write("items.csv", items)
+    path = tmp_path / "m.keras"
+    items = write("items.csv", items)
     flags = (
         "--user-column",
         "who",
@@ -74,7 +75,8 @@ def test_it_learns_the_journal_resumes_and_shortens(path, monkeypatch, capsys):
         save(backup, *arguments)
         raise KeyboardInterrupt
 
-    live, save = Service(path, journal_beside(path), True).answers, Backup.on_epoch_end
+    live = Service(path, journal_beside(path), True).answers
+    save = Backup.on_epoch_end
     with pytest.warns(UserWarning, match="no word"):
         live.add_items(["ski1", "ski2"], ["Piste powder", "Powder chalet"])
     live.update_user("eve", "ski1")

@@ -50,19 +50,21 @@ def test_the_sampled_loss_agrees_with_the_full_one_in_expectation(decoder):
 @pytest.mark.parametrize("gpu", [False, True])
 def test_sparse_products_and_their_gradients_equal_dense_ones(gpu, monkeypatch):
     monkeypatch.setattr("cdlkeras.layers.sparse_products.has_gpu", lambda: gpu)
-    table, sparse = tf.constant(RNG.normal(size=(300, 5)), tf.float32), tf.sparse.from_dense(BAG)
+    table = tf.constant(RNG.normal(size=(300, 5)), tf.float32)
+    sparse = tf.sparse.from_dense(BAG)
     with tf.GradientTape(persistent=True) as tape:
         tape.watch([CODE, table])
         ours = [sparse_product(sparse, table), products_at(sparse, CODE, table)]
         dense = [BAG @ table, tf.gather_nd(CODE @ tf.transpose(table), sparse.indices)]
         losses = [sum(tf.reduce_sum(tf.sin(part)) for part in side) for side in (ours, dense)]
     gradients = [tape.gradient(loss, [CODE, table]) for loss in losses]
-    for found, expected in zip(ours + gradients[0], dense + gradients[1], strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-4)
+    for actual, expected in zip(ours + gradients[0], dense + gradients[1], strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
 def test_tfidf_in_the_graph_equals_the_formula_and_the_corpus():
-    corpus, weighting = Corpus(Content.from_bag(BAG), 0), WordWeighting()
+    corpus = Corpus(Content.from_bag(BAG), 0)
+    weighting = WordWeighting()
     weighting.build((None, 300))
     weighting.initialize(corpus)
     idf = 1 + np.log(7 / (1 + (BAG > 0).sum(axis=0)))
@@ -79,7 +81,8 @@ def test_principal_directions_span_the_svds():
 
 
 def test_masking_drops_its_share_only_in_training_and_does_not_rescale():
-    noise, ones = layers.MaskingNoise(0.3, seed=0), tf.sparse.from_dense(tf.ones((100, 100)))
+    noise = layers.MaskingNoise(0.3, seed=0)
+    ones = tf.sparse.from_dense(tf.ones((100, 100)))
     masked = noise(ones, training=True).values.numpy()
     assert set(masked) == {0, 1}
     assert masked.mean() == pytest.approx(0.7, abs=0.02)

@@ -40,8 +40,8 @@ def best_unseen(model, vector, seen, k):
 def test_recommends_the_best_unseen_items_for_one_id_or_many(trained):
     seen = trained.data.likes.toarray()
     lists = trained.recommend(["u7", "u0", "u7"], 5)
-    for row, found in zip((7, 0, 7), lists, strict=True):
-        assert ids_of(found) == best_unseen(
+    for row, entries in zip((7, 0, 7), lists, strict=True):
+        assert ids_of(entries) == best_unseen(
             trained, trained.user_factors.numpy()[row], seen[row], 5
         )
     assert ids_of(trained.recommend("u0", 5)) == ids_of(lists[1])
@@ -67,7 +67,8 @@ def test_an_unknown_user_is_an_error_unless_popularity_is_asked_for(trained):
 
 
 def test_new_items_get_their_encoder_output_and_find_their_readers(model):
-    text, before = "Sourdough and rye for baking", model.recommend("u0", only=["b1", "b2"])
+    text = "Sourdough and rye for baking"
+    before = model.recommend("u0", only=["b1", "b2"])
     model.add_items(["twin", "loaf"], [text, text])
     np.testing.assert_allclose(model.item_factors.numpy()[-1], model.encode(text), atol=1e-6)
     assert not model.item_offsets()[-2:].any()
@@ -95,12 +96,12 @@ def test_likely_users_leave_out_those_who_have_the_item(trained):
 def test_folding_in_is_the_exact_solve(model):
     liked = np.isin(np.arange(200), [3, 50, 199]).astype(float)
     expected = user_vectors(model, liked[None])[0]
-    found = model.recommend_from_likes(["b3", "b50", "b199", "b3"], 5)
-    assert ids_of(found) == best_unseen(model, expected, liked, 5)
+    entries = model.recommend_from_likes(["b3", "b50", "b199", "b3"], 5)
+    assert ids_of(entries) == best_unseen(model, expected, liked, 5)
 
     model.update_user("newcomer", ["b3", "b50", "b199"])
     model.update_user("u4", "b9")
-    assert ids_of(model.recommend("newcomer", 5)) == ids_of(found)
+    assert ids_of(model.recommend("newcomer", 5)) == ids_of(entries)
     assert model.data.likes[4, 9] == 1
     exact = user_vectors(model, model.data.likes.toarray())
     np.testing.assert_allclose(model.user_factors.numpy(), exact, atol=1e-5)
@@ -125,12 +126,12 @@ def test_queries_and_similar_items(trained):
 
 def test_shares_sum_to_the_score(trained):
     item = trained.recommend("u3", 1)[0]
-    found = trained.explain("u3", item.item_id)
-    assert found.score == pytest.approx(item.score, abs=1e-6)
-    assert sum(reason.share for reason in found.reasons) == pytest.approx(item.score, abs=1e-5)
-    assert len(found.reasons) == trained.data.likes[[3]].nnz
-    assert found.words
-    assert all(word in item.title.lower() for word in found.words + found.reasons[0].words)
+    why = trained.explain("u3", item.item_id)
+    assert why.score == pytest.approx(item.score, abs=1e-6)
+    assert sum(reason.share for reason in why.reasons) == pytest.approx(item.score, abs=1e-5)
+    assert len(why.reasons) == trained.data.likes[[3]].nnz
+    assert why.words
+    assert all(word in item.title.lower() for word in why.words + why.reasons[0].words)
 
 
 def test_low_ratings_are_seen_and_users_without_likes_are_flagged():

@@ -5,6 +5,7 @@ import sys
 import threading
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pyarrow.parquet
@@ -31,7 +32,8 @@ class Reference:
     """Dicts of vectors, and the paper's equation for a user."""
 
     def __init__(self, model):
-        data, self.settings = model.data, model.hyperparameters()
+        data = model.data
+        self.settings = model.hyperparameters()
         self.items = dict(zip(data.item_ids, model.item_factors.numpy().astype(float), strict=True))
         self.users = dict(zip(data.user_ids, model.user_factors.numpy(), strict=True))
         self.codes = dict(zip(data.item_ids, model.encode(data.content.titles), strict=True))
@@ -40,8 +42,10 @@ class Reference:
             user: dict.fromkeys(data.item_ids.take(data.likes[[row]].indices), True)
             for row, user in enumerate(data.user_ids)
         }
-        self.changed, self.texts = set(), dict(zip(data.item_ids, data.content.texts, strict=True))
-        self.listed, self.trained = set(data.item_ids), set(data.item_ids)
+        self.changed = set()
+        self.texts = dict(zip(data.item_ids, data.content.texts, strict=True))
+        self.listed = set(data.item_ids)
+        self.trained = set(data.item_ids)
 
     def solve(self, user):
         a, b, lambda_u = (self.settings[name] for name in ("a", "b", "lambda_u"))
@@ -59,7 +63,8 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
     class Machine(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
-            self.ours, self.theirs = load(plain_path), Reference(plain)
+            self.ours = load(plain_path)
+            self.theirs = Reference(plain)
 
         def refused(self, allowed, change):
             if allowed:
@@ -72,17 +77,17 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
         @rule(user=USERS, liked=st.lists(ITEMS, max_size=3), disliked=st.lists(ITEMS, max_size=1))
         def update_user(self, user, liked, disliked):
             known = {*liked, *disliked} <= self.theirs.items.keys()
-            if not self.refused(
-                known, lambda: self.ours.update_user(user, liked, disliked=disliked)
-            ):
-                own = self.theirs.likes.setdefault(user, {})
-                own |= dict.fromkeys(liked, True) | dict.fromkeys(disliked, False)
+            change = partial(self.ours.update_user, user, liked, disliked=disliked)
+            if not self.refused(known, change):
+                is_liked = self.theirs.likes.setdefault(user, {})
+                is_liked |= dict.fromkeys(liked, True) | dict.fromkeys(disliked, False)
                 self.theirs.changed.add(user)
                 self.theirs.solve(user)
 
         @rule(item=ITEMS, text=TEXTS, may_exist=st.booleans())
         def put_item(self, item, text, may_exist):
-            theirs, put = self.theirs, self.ours.update_items if may_exist else self.ours.add_items
+            theirs = self.theirs
+            put = self.ours.update_items if may_exist else self.ours.add_items
             if not self.refused(may_exist or item not in theirs.listed, lambda: put(item, text)):
                 offset = theirs.items.get(item, 0) - theirs.codes.get(item, 0)
                 theirs.codes[item] = plain.encode(text)
@@ -95,9 +100,8 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
 
         @rule(items=st.lists(ITEMS, max_size=2))
         def remove_items(self, items):
-            if not self.refused(
-                {*items} <= self.theirs.listed, lambda: self.ours.remove_items(items)
-            ):
+            are_listed = {*items} <= self.theirs.listed
+            if not self.refused(are_listed, partial(self.ours.remove_items, items)):
                 self.theirs.listed -= {*items}
 
         @rule(user=USERS)
@@ -114,29 +118,36 @@ def test_any_order_of_changes_equals_the_reference(load, runs, plain, plain_path
         def answers_alike(self):
             theirs = self.theirs
             for user in {"u0", "u1", "u2", "ann", "bob"} & theirs.users.keys():
-                found = {item.item_id: item.score for item in self.ours.recommend(user, 999)}
+                actual = {item.item_id: item.score for item in self.ours.recommend(user, 999)}
                 unseen = theirs.listed - theirs.likes[user].keys()
                 expected = {item: theirs.users[user] @ theirs.items[item] for item in unseen}
-                assert found == pytest.approx(expected, abs=1e-4)
+                assert actual == pytest.approx(expected, abs=1e-4)
             counts = dict.fromkeys(theirs.listed, 0)
-            for item in (i for own in theirs.likes.values() for i, liked in own.items() if liked):
-                if item in counts:
-                    counts[item] += 1
+            for is_liked in theirs.likes.values():
+                for item in is_liked.keys() & counts.keys():
+                    counts[item] += is_liked[item]
             popular = self.ours.recommend("nobody", 999, fallback="popular")
             assert {item.item_id: item.score for item in popular} == counts
 
         def teardown(self):
             assert list(self.ours.data.user_ids) == list(self.theirs.users)
 
-    how = {"deadline": None, "derandomize": True, "database": None, "stateful_step_count": 20}
-    how["phases"] = [Phase.generate]  # shrinking would take minutes
-    quick = settings(max_examples=runs, suppress_health_check=list(HealthCheck), **how)
+    quick = settings(
+        max_examples=runs,
+        stateful_step_count=20,
+        phases=[Phase.generate],  # shrinking would take minutes
+        derandomize=True,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
     run_state_machine_as_test(Machine, settings=quick)
 
 
 @pytest.mark.parametrize("kind", ["answers", "model"])
 def test_threads_lose_no_change_and_see_no_half_of_one(kind, request, tmp_path):
-    model, done = request.getfixturevalue(kind), threading.Event()
+    model = request.getfixturevalue(kind)
+    done = threading.Event()
 
     def write(worker):
         for number in range(25):
@@ -147,8 +158,8 @@ def test_threads_lose_no_change_and_see_no_half_of_one(kind, request, tmp_path):
     def read():
         while not done.is_set():
             first, second = model.recommend(["shared", "u1"], 999)
-            for found in (first, second):
-                halves = [item[-1] for item in ids_of(found) if "-" in item]
+            for entries in (first, second):
+                halves = [item[-1] for item in ids_of(entries) if "-" in item]
                 assert halves.count("a") == halves.count("b")
 
     def save():
@@ -252,7 +263,8 @@ def test_counts_can_be_added_to_the_old_ones():
     def plays(count):
         return Dataset.from_files({"user": ["a"], "item": ["x"], "plays": [count]}, titles)
 
-    titles, model = {"item": list("xy"), "title": ["red hat", "red cap"]}, cdlkeras.CDL(4)
+    titles = {"item": list("xy"), "title": ["red hat", "red cap"]}
+    model = cdlkeras.CDL(4)
     model.fit(plays(50), epochs=1, verbose=0)
     model.fit(plays(1), epochs=1, verbose=0, add_counts=True)
     model.update_users(plays(3), add_counts=True)

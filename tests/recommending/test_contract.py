@@ -44,16 +44,18 @@ def test_the_recommender_the_model_and_the_saved_model_agree(model, answers, tmp
     served = tf.saved_model.load(str(tmp_path / "served")).signatures
 
     def check(found, outputs):
-        assert [item.decode() for item in outputs["item_id"].numpy()[0]] == ids_of(found)
-        assert outputs["score"].numpy()[0] == pytest.approx([x.score for x in found], abs=2e-5)
+        assert [item.decode() for item in outputs["item_id"].numpy()[0]] == ids_of(entries)
+        assert outputs["score"].numpy()[0] == pytest.approx([x.score for x in entries], abs=2e-5)
 
     for user in ("u1", "u299", "baker"):
-        same(model.recommend(user, 20), found := answers.recommend(user, 20))
-        check(found, served["serving_default"](user_id=tf.constant([user]), k=tf.constant(20)))
+        entries = answers.recommend(user, 20)
+        same(model.recommend(user, 20), entries)
+        check(entries, served["serving_default"](user_id=tf.constant([user]), k=tf.constant(20)))
     for liked in (["b7"], ["loaf", "b1"], [f"b{n}" for n in range(4, 60)]):
-        same(model.recommend_from_likes(liked), found := answers.recommend_from_likes(liked))
+        entries = answers.recommend_from_likes(liked)
+        same(model.recommend_from_likes(liked), entries)
         inputs = {"liked_item_id": tf.constant([liked]), "k": tf.constant(10)}
-        check(found, served["recommend_from_likes"](**inputs))
+        check(entries, served["recommend_from_likes"](**inputs))
     texts = ["RYE, rye and Scones", "", "unheardof"]
     for codes in (model.encode(texts), served["encode_text"](text=tf.constant(texts))["vector"]):
         np.testing.assert_allclose(codes, answers.encode(texts), atol=1e-6)
@@ -95,7 +97,8 @@ def in_a_fork(function):
         except CDLError as error:
             results.put(str(error))
 
-    (child := context.Process(target=work)).start()
+    child = context.Process(target=work)
+    child.start()
     child.join(30)
     child.kill()
     assert not results.empty(), "the child hung or crashed"

@@ -24,8 +24,10 @@ def test_reranking_equals_a_list_of_only_those(answers):
     for k in (None, 3):
         reranked = answers.rerank(candidates, k)
         assert reranked.keys() == candidates.keys()
-        for user, found in reranked.items():
-            assert ids_of(found) == ids_of(answers.recommend(user, k or 99, only=candidates[user]))
+        for user, entries in reranked.items():
+            assert ids_of(entries) == ids_of(
+                answers.recommend(user, k or 99, only=candidates[user])
+            )
 
 
 def test_seen_items_can_come_again_but_dislikes_never(answers):
@@ -59,14 +61,18 @@ def test_a_column_of_categories_can_be_filtered_by_and_is_still_text():
 
 
 def test_unknown_ids_can_be_ignored(answers):
-    how = {"unknown": "ignore"}
-    lists = answers.recommend(["?", "u1"], only=["b5", "??"], exclude="???", **how)
+    lenient = {"unknown": "ignore"}
+    lists = answers.recommend(["?", "u1"], only=["b5", "??"], exclude="???", **lenient)
     assert lists == [[], answers.recommend("u1", only="b5")]
-    assert answers.recommend_from_likes(["?", "b1"], **how) == answers.recommend_from_likes("b1")
-    assert answers.recommend_from_likes("?", **how) == answers.similar_items("?", **how) == []
-    assert answers.rerank({"?": ["b1"], "u1": ["?"]}, **how) == {"?": [], "u1": []}
-    answers.update_user("eve", ["?", "b1"], **how)
-    answers.remove_users(["?", "u9"], **how)
+    assert answers.recommend_from_likes(["?", "b1"], **lenient) == answers.recommend_from_likes(
+        "b1"
+    )
+    assert (
+        answers.recommend_from_likes("?", **lenient) == answers.similar_items("?", **lenient) == []
+    )
+    assert answers.rerank({"?": ["b1"], "u1": ["?"]}, **lenient) == {"?": [], "u1": []}
+    answers.update_user("eve", ["?", "b1"], **lenient)
+    answers.remove_users(["?", "u9"], **lenient)
     assert [reason.item_id for reason in answers.explain("eve", "b2").reasons] == ["b1"]
 
 
@@ -79,8 +85,8 @@ def test_diversity_keeps_editions_of_one_book_from_filling_a_list(plain_path):
     ahead = ranked[: ranked.index("edition0")]
 
     def editions(**controls):
-        found = answers.recommend("baker", exclude=ahead, **controls)
-        return sum("edition" in item for item in ids_of(found))
+        entries = answers.recommend("baker", exclude=ahead, **controls)
+        return sum("edition" in item for item in ids_of(entries))
 
     assert editions() == 10
     assert 1 <= editions(diversity=0.3) <= 2
@@ -90,12 +96,12 @@ def test_diversity_keeps_editions_of_one_book_from_filling_a_list(plain_path):
 @pytest.mark.parametrize("share", [0, 0.2, 0.25, 0.5, 1])
 def test_a_share_of_new_items_holds_for_every_head_of_a_list(answers, share):
     answers.add_items([f"new{n}" for n in range(30)], answers.data.content.titles[:30])
-    found = answers.recommend("u1", 20, new_share=share)
-    is_new = np.array([item.startswith("new") for item in ids_of(found)])
-    assert len(found) == 20
+    entries = answers.recommend("u1", 20, new_share=share)
+    is_new = np.array([item.startswith("new") for item in ids_of(entries)])
+    assert len(entries) == 20
     assert np.abs(is_new.cumsum() - share * np.arange(1, 21)).max() <= 0.5
     for kind in (is_new, ~is_new):
-        assert np.all(np.diff(np.array([item.score for item in found])[kind]) <= 0)
+        assert np.all(np.diff(np.array([item.score for item in entries])[kind]) <= 0)
 
 
 def test_when_one_kind_runs_out_the_other_fills_in():
@@ -110,7 +116,8 @@ def test_impossible_controls_are_refused(answers, control):
 
 
 def test_sparse_rows_equal_a_dense_matrix_through_many_replacements():
-    rng, dense = np.random.default_rng(0), np.zeros((50, 40))
+    rng = np.random.default_rng(0)
+    dense = np.zeros((50, 40))
     rows = SparseRows.of(sp.csr_array(dense[:3]))
     for step in range(500):
         row = rng.integers(min(step + 4, 50), size=1)

@@ -10,7 +10,8 @@ from tests.support import ids_of
 @pytest.fixture
 def twins(model_path):
     """An exact and an approximate recommender, with a few thousand items."""
-    both, rng = [Recommender.load(model_path) for _ in range(2)], np.random.default_rng(0)
+    both = [Recommender.load(model_path) for _ in range(2)]
+    rng = np.random.default_rng(0)
     texts = [" ".join(rng.choice(both[0].data.vocabulary, 3)) for _ in range(4000)]
     for answers in both:
         answers.add_items(
@@ -27,7 +28,8 @@ def twins(model_path):
 )
 def test_it_finds_most_of_the_exact_lists_and_nothing_that_is_barred(twins, controls):
     exact, quick = twins
-    users, shares = [f"u{n}" for n in range(100)], []
+    users = [f"u{n}" for n in range(100)]
+    shares = []
     for user, ours in zip(users, quick.recommend(users, **controls), strict=True):
         allowed = {x.item_id: x.score for x in exact.recommend(user, 5000, **controls)}
         assert [x.score for x in ours] == pytest.approx(
@@ -45,9 +47,9 @@ def test_it_follows_changes(twins):
     quick.update_user("u1", disliked=second.item_id)
     quick.update_items(third.item_id, "rye" if "rye" not in third.title else "owls")
     quick.add_items("twin", first.title)
-    found = ids_of(quick.recommend("u1", 5, new_share=1))
-    assert found[0] == "twin"
-    assert not {first.item_id, second.item_id, third.item_id} & {*found}
+    listed = ids_of(quick.recommend("u1", 5, new_share=1))
+    assert listed[0] == "twin"
+    assert not {first.item_id, second.item_id, third.item_id} & {*listed}
     assert len(quick.recommend("u2", 9999)) == len(twins[0].recommend("u2", 9999))
 
 

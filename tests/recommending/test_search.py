@@ -6,13 +6,14 @@ from tests.support import ids_of
 
 
 def test_matches_lead_by_popularity_and_related_items_follow(answers):
-    data, found = answers.data, answers.recommend_from_text("Teapot", 200)
+    data = answers.data
+    hits = answers.recommend_from_text("Teapot", 200)
     holders = [row for row, title in enumerate(data.content.titles) if "teapots" in title.lower()]
-    counts = data.like_counts()[data.item_ids.rows(ids_of(found[: len(holders)]))]
+    counts = data.like_counts()[data.item_ids.rows(ids_of(hits[: len(holders)]))]
     assert counts.tolist() == sorted(data.like_counts()[holders], reverse=True)
     pottery = ("glazes", "kilns", "porcelain", "stoneware", "clay", "raku", "tiles")
-    assert any(word in found[len(holders)].title.lower() for word in pottery)
-    assert [x.score for x in found] == sorted((x.score for x in found), reverse=True)
+    assert any(word in hits[len(holders)].title.lower() for word in pottery)
+    assert [x.score for x in hits] == sorted((x.score for x in hits), reverse=True)
 
 
 def test_every_title_and_id_comes_first(answers):
@@ -22,9 +23,11 @@ def test_every_title_and_id_comes_first(answers):
 
 
 def test_a_users_taste_orders_equal_matches(answers):
-    plain, own = (ids_of(answers.recommend_from_text("guide", 15, user=x)) for x in (None, "u1"))
-    scores = answers.score("u1", own).tolist()
-    assert (own != plain, scores) == (True, sorted(scores, reverse=True))
+    plain, personal = (
+        ids_of(answers.recommend_from_text("guide", 15, user=x)) for x in (None, "u1")
+    )
+    scores = answers.score("u1", personal).tolist()
+    assert (personal != plain, scores) == (True, sorted(scores, reverse=True))
 
 
 @pytest.mark.filterwarnings("ignore:.*no word that the model knows")

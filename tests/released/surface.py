@@ -38,24 +38,27 @@ def members(cls, inherited=False):
     names = {name for base in ours for name in vars(base)}
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
-    found = {}
+    by_name = {}
     for name in sorted(names):
         if name == "__init__" or not name.startswith("_"):
             value = getattr(cls, name, None)
             is_method = inspect.isfunction(value) or inspect.ismethod(value)
-            found[name] = parameters(value) if is_method else None
-    return found
+            by_name[name] = parameters(value) if is_method else None
+    return by_name
 
 
 def python_names(inherited=False):
-    found = {}
+    by_path = {}
     for module in (cdlkeras, cdlkeras.layers, cdlkeras.callbacks):
         for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = parameters(value) if inspect.isfunction(value) else None
+            value = getattr(module, name)
+            path = f"{module.__name__}.{name}"
+            by_path[path] = parameters(value) if inspect.isfunction(value) else None
             if inspect.isclass(value):
-                found |= {f"{path}.{own}": what for own, what in members(value, inherited).items()}
-    return found
+                by_path |= {
+                    f"{path}.{member}": what for member, what in members(value, inherited).items()
+                }
+    return by_path
 
 
 def flags():
@@ -83,8 +86,11 @@ def serving_signatures(path):
     with tempfile.TemporaryDirectory() as folder:
         cdlkeras.load(path).export(folder)
         return {
-            name: [described(own.structured_input_signature[1]), described(own.structured_outputs)]
-            for name, own in tf.saved_model.load(folder).signatures.items()
+            name: [
+                described(function.structured_input_signature[1]),
+                described(function.structured_outputs),
+            ]
+            for name, function in tf.saved_model.load(folder).signatures.items()
         }
 
 
@@ -97,20 +103,23 @@ def routes(path):
     def fields(schema, prefix=""):
         if "$ref" in schema:
             schema = api["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
-        found = {}
+        by_route = {}
         for inner in (*schema.get("anyOf", ()), *filter(None, [schema.get("items")])):
-            found |= fields(inner, prefix)
+            by_route |= fields(inner, prefix)
         for name, inner in schema.get("properties", {}).items():
-            found[prefix + name] = name in schema.get("required", ())
-            found |= fields(inner, f"{prefix}{name}.")
-        return found
+            by_route[prefix + name] = name in schema.get("required", ())
+            by_route |= fields(inner, f"{prefix}{name}.")
+        return by_route
 
     def body(part):
         return fields(part.get("content", {}).get("application/json", {}).get("schema", {}))
 
     return {
         f"{method.upper()} {route}": {
-            "takes": {own["name"]: own["required"] for own in operation.get("parameters", ())}
+            "takes": {
+                parameter["name"]: parameter["required"]
+                for parameter in operation.get("parameters", ())
+            }
             | body(operation.get("requestBody", {})),
             "gives": sorted(body(operation["responses"]["200"])),
         }
@@ -143,10 +152,12 @@ if __name__ == "__main__":
     parts = (
         f"{json.dumps(kind)}: "
         + (
-            "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in own.items()) + "}"
-            if isinstance(own, dict)
-            else json.dumps(own)
+            "{\n"
+            + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in section.items())
+            + "}"
+            if isinstance(section, dict)
+            else json.dumps(section)
         )
-        for kind, own in surface.items()
+        for kind, section in surface.items()
     )
     sys.stdout.write("{\n" + ",\n".join(parts) + "\n}\n")

@@ -44,7 +44,7 @@ def test_a_model_of_format_3_keeps_its_live_terms_and_its_history():
         with pytest.warns(UserWarning, match="erased users"):
             model.update_users(export)
         for user, scores in expected["lists"].items():
-            found = {item.item_id: item.score for item in model.recommend(user, 999)}
-            assert found == pytest.approx(scores, abs=1e-4)
+            actual = {item.item_id: item.score for item in model.recommend(user, 999)}
+            assert actual == pytest.approx(scores, abs=1e-4)
         assert "u2" not in model.data.user_ids
         assert list(model.data.content.texts) == expected["texts"]

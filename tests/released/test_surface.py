@@ -81,7 +81,8 @@ def test_answers_keep_their_fields_and_classes_their_saved_names(released):
 def test_routes(released):
     now = surface.routes(FIXTURES / "format1-sdae.keras")
     for route, old in released.get("routes", {}).items():
-        takes, required = now[route]["takes"], {name for name, x in old["takes"].items() if x}
+        takes = now[route]["takes"]
+        required = {name for name, x in old["takes"].items() if x}
         assert old["takes"].keys() <= takes.keys(), route
         assert {name for name, x in takes.items() if x} <= required, route
         assert set(old["gives"]) <= set(now[route]["gives"]), route

@@ -15,7 +15,7 @@ from cdlkeras.scoring import learning, smooth_ndcg
 from cdlkeras.scoring.term import ItemStatistics
 from cdlkeras.scoring.terms import PRIOR, WEIGHTS, ItemFeatures
 from cdlkeras.training.tuning import rules
-from tests.support import dense_solve, ids_of, small_model
+from tests.support import dense_solve, ids_of, log_table, small_model
 
 DAY = 86_400.0
 TOPICS = ["rye bread", "owl nests", "chess pawns", "sail knots", "clay kilns", "jazz chords"]
@@ -24,18 +24,20 @@ TOPICS = ["rye bread", "owl nests", "chess pawns", "sail knots", "clay kilns", "
 def log(appeal, drifting=False, dated=False, users=300, items=360, likes=14):
     """Over 100 days. Item n is about topic n % 6, and `appeal(age in days)` weighs its chances."""
     rng = np.random.default_rng(0)
-    born, rows = np.linspace(-20, 104, items), []
+    born = np.linspace(-20, 104, items)
+    topic_of_item = np.arange(items) % 6
+    rows = []
     for user in range(users):
-        tastes, turn = rng.choice(6, 2, replace=False), rng.uniform(20, 80) if drifting else 999
+        first_topic, second_topic = rng.choice(6, 2, replace=False)
+        day_of_change = rng.uniform(20, 80) if drifting else np.inf
         for day in np.sort(rng.uniform(0, 100, likes)):
-            chances = appeal(day - born) * np.where(
-                np.arange(items) % 6 == tastes[int(day > turn)], 1, 0.02
-            )
-            rows.append((user, rng.choice(items, p=chances / chances.sum()), day * DAY))
+            topic = second_topic if day > day_of_change else first_topic
+            chances = appeal(day - born) * np.where(topic_of_item == topic, 1, 0.02)
+            rows.append((user, rng.choice(items, p=chances / chances.sum()), day * DAY + 1e9))
     table = {"id": range(items), "title": [f"{TOPICS[n % 6]} part{n % 7}" for n in range(items)]}
-    table |= {"published": born * DAY + 1e9} if dated else {}
-    users, items, times = zip(*rows, strict=True)
-    return Dataset.from_files({"user": users, "item": items, "time": np.add(times, 1e9)}, table)
+    if dated:
+        table["published"] = born * DAY + 1e9
+    return Dataset.from_files(log_table(rows), table)
 
 
 def news(age):
@@ -56,10 +58,10 @@ def newspaper():
 
 def test_where_likes_go_to_new_items_so_do_the_lists(newspaper):
     model, train, test = newspaper
-    found = model.evaluate(test, 10, details=True)
+    metrics = model.evaluate(test, 10, details=True)
     timeless = fitted(replace(train, times=None)).evaluate(test, 10)
-    assert found["new_share@10"] > 0.3
-    assert found["ndcg@10"] > 2 * max(timeless["ndcg@10"], found["recent popularity/ndcg@10"])
+    assert metrics["new_share@10"] > 0.3
+    assert metrics["ndcg@10"] > 2 * max(timeless["ndcg@10"], metrics["recent popularity/ndcg@10"])
 
 
 def test_the_fallback_is_recent_popularity(newspaper):
@@ -74,7 +76,7 @@ def test_a_date_tells_new_items_from_ignored_ones():
 
     train, _ = log(appeal, dated=True).split(0.1, by="time")
     lists = fitted(train).recommend(train.user_ids, 10)
-    shown = train.item_ids.rows([item for found in lists for item in ids_of(found)])
+    shown = train.item_ids.rows([item for entries in lists for item in ids_of(entries)])
     unliked = shown[train.like_counts()[shown] == 0]
     assert len(unliked) > 0.3 * len(shown)
     assert np.mean(unliked < 250) < 0.01
@@ -82,7 +84,8 @@ def test_a_date_tells_new_items_from_ignored_ones():
 
 def test_what_a_user_liked_lately_counts_for_more_also_when_it_is_live(tmp_path):
     train, test = log(np.ones_like, drifting=True).split(0.1, by="time")
-    model, timeless = fitted(train), fitted(replace(train, times=None))
+    model = fitted(train)
+    timeless = fitted(replace(train, times=None))
     assert model.evaluate(test, 30)["ndcg@30"] > 1.25 * timeless.evaluate(test, 30)["ndcg@30"]
 
     model.save(tmp_path / "model.keras")
@@ -91,10 +94,10 @@ def test_what_a_user_liked_lately_counts_for_more_also_when_it_is_live(tmp_path)
         answers.update_user(user, range(first, 30, 6), time=1e9)
         answers.update_user(user, range(then, 30, 6))
         assert {int(item) % 6 for item in ids_of(answers.recommend(user))} == {then}
-        found = answers.explain(user, 60 + then)
-        assert sum(x.share for x in found.reasons) + found.remainder == pytest.approx(found.score)
+        why = answers.explain(user, 60 + then)
+        assert sum(x.share for x in why.reasons) + why.remainder == pytest.approx(why.score)
         # What is left over belongs to the item, so it is the same for everyone.
-        assert found.remainder == pytest.approx(answers.explain("7", 60 + then).remainder, abs=1e-3)
+        assert why.remainder == pytest.approx(answers.explain("7", 60 + then).remainder, abs=1e-3)
 
 
 def test_times_survive_saving_and_further_training(newspaper, tmp_path):
@@ -121,8 +124,9 @@ def test_useless_times_are_not_tuned_on(kind, data):
     }[kind]
     timed = replace(data, times=times, sampled=kind == "sampled")
     assert not len(clock.clock_for(timed))
-    splits = [validation_split(own, len(clock.clock_for(own)) > 0, 0) for own in (timed, data)]
-    assert (splits[0].held_out != splits[1].held_out).nnz == 0
+    with_times = validation_split(timed, timed=False, seed=0)
+    without_times = validation_split(data, timed=False, seed=0)
+    assert (with_times.held_out != without_times.held_out).nnz == 0
 
 
 def test_the_latest_split_leaks_nothing_of_the_future(newspaper):
@@ -140,40 +144,49 @@ def test_added_items_get_an_average_items_share_and_ignored_ones_do_not(split):
     titles = [*split[0].content.titles, *split[0].content.titles[:50]]
     likes = sp.hstack([split[0].likes, sp.csr_array((300, 50))])
     lists = fitted(Dataset.from_matrices(likes, texts=titles)).recommend(range(300), 20)
-    assert np.mean([int(item) >= 200 for found in lists for item in ids_of(found)]) < 0.05
+    assert np.mean([int(item) >= 200 for entries in lists for item in ids_of(entries)]) < 0.05
 
 
 @pytest.mark.parametrize("convex", [False, True])
 def test_the_objective_equals_a_slow_one_and_has_its_gradient(newspaper, convex):
-    rng, part = np.random.default_rng(0), validation_split(newspaper[1], True, 0)
-    count, items = part.held_out.shape
-    features = ItemFeatures(ItemStatistics(part.past, part.clock))
-    users, vectors, codes = (rng.normal(size=(n, 4)).astype("f") for n in (count, items, items))
-    fit = learning.Trial(part, features, users, vectors, codes, np.eye(4, dtype="f"))
-    negatives, weights = rng.integers(items, size=(count, 9)), rng.uniform(0, 0.5, len(WEIGHTS))
-    ndcg = smooth_ndcg.SmoothNDCG(part.held_out, np.full(negatives.shape, 2.0), convex)
-    forward = learning.Scores(fit, np.hstack([negatives, ndcg.likes]))
+    rng = np.random.default_rng(0)
+    split = validation_split(newspaper[1], True, 0)
+    user_count, item_count = split.held_out.shape
+    features = ItemFeatures(ItemStatistics(split.past, split.clock))
+    users = rng.normal(size=(user_count, 4)).astype("f")
+    items = rng.normal(size=(item_count, 4)).astype("f")
+    codes = rng.normal(size=(item_count, 4)).astype("f")
+    trial = learning.Trial(split, features, users, items, codes, np.eye(4, dtype="f"))
+    negatives = rng.integers(item_count, size=(user_count, 9))
+    weights = rng.uniform(0, 0.5, len(WEIGHTS))
+    ndcg = smooth_ndcg.SmoothNDCG(split.held_out, np.full(negatives.shape, 2.0), convex)
+    forward = learning.Scores(trial, np.hstack([negatives, ndcg.likes]))
 
-    def slow(weights):
-        named, (sides, logs), total = dict(zip(WEIGHTS, weights, strict=True)), fit.tastes, 0
-        on_v, on_f, bias = (
-            features.values[:, a:b] @ weights[a:b] for a, b in ((0, 4), (4, 7), (7, 16))
-        )
-        for user in range(count):
-            taste = np.exp(named["contrast"] * logs[user]) * (
-                sides[:, user].T @ [1, named["recency"]]
-            )
-            scores = on_v * (vectors @ taste) + on_f * (codes @ taste) + bias
-            liked = part.held_out[[user]].indices
+    def slow_scores(weights, user):
+        named = dict(zip(WEIGHTS, weights, strict=True))
+        tastes, log_spreads = trial.tastes
+        gain = np.exp(named["contrast"] * log_spreads[user])
+        taste = gain * (tastes[0, user] + named["recency"] * tastes[1, user])
+        on_factors = features.values[:, 0:4] @ weights[0:4]
+        on_codes = features.values[:, 4:7] @ weights[4:7]
+        bias = features.values[:, 7:16] @ weights[7:16]
+        return on_factors * (items @ taste) + on_codes * (codes @ taste) + bias
+
+    def slow_loss(weights):
+        total = 0
+        for user in range(user_count):
+            scores = slow_scores(weights, user)
+            liked = split.held_out[[user]].indices
             ranks = 1 + 2 * np.exp(scores[negatives[user]] - scores[liked, None]).sum(axis=1)
             losses = np.log(ranks) if convex else -10 / np.log(2 * ranks)
             total += losses.sum() / sum(1 / np.log2(n + 2) for n in range(min(len(liked), 20)))
-        priors = (own.firmness * (named[name] - PRIOR[name]) ** 2 for name, own in WEIGHTS.items())
-        return (total + sum(priors)) / count
+        for (name, weight), value in zip(WEIGHTS.items(), weights, strict=True):
+            total += weight.firmness * (value - PRIOR[name]) ** 2
+        return total / user_count
 
     loss, gradient = smooth_ndcg.penalized(weights, ndcg, forward, WEIGHTS)
-    assert loss == pytest.approx(slow(weights), rel=1e-4)
-    np.testing.assert_allclose(gradient, approx_fprime(weights, slow, 1e-5), atol=2e-3)
+    assert loss == pytest.approx(slow_loss(weights), rel=1e-4)
+    np.testing.assert_allclose(gradient, approx_fprime(weights, slow_loss, 1e-5), atol=2e-3)
 
 
 def draw_likes(chances, users, each=1):
@@ -188,8 +201,8 @@ def draw_likes(chances, users, each=1):
 def test_the_spread_is_that_of_the_true_chances(power):
     """Even with under five likes an item, where the counts themselves vary by half."""
     chances = np.arange(1, 1001) ** -float(power)
-    found = rules.spread_of_popularity(draw_likes(chances, users=4000))
-    assert found == pytest.approx(chances.std() / chances.mean(), rel=0.1, abs=0.12)
+    spread = rules.spread_of_popularity(draw_likes(chances, users=4000))
+    assert spread == pytest.approx(chances.std() / chances.mean(), rel=0.1, abs=0.12)
 
 
 def test_with_one_like_a_user_and_idle_text_popularity_does_no_better():
@@ -199,17 +212,15 @@ def test_with_one_like_a_user_and_idle_text_popularity_does_no_better():
     train, test = Dataset.from_matrices(likes, texts=texts).split(train_per_user=1)
     model = CDL(16)
     model.fit(train, epochs=2, verbose=0)
-    found = model.evaluate(test, k=30, details=True)
-    assert found["recall@30"] > 0.97 * found["popularity/recall@30"]
+    metrics = model.evaluate(test, k=30, details=True)
+    assert metrics["recall@30"] > 0.97 * metrics["popularity/recall@30"]
 
 
 def test_crowded_first_likes_do_not_drown_rich_content():
     likes = draw_likes(np.arange(1, 61) ** -2.0, users=200)
-    assert (
-        rules.unlearned_weights(likes, 40, False)["likes"]
-        < 0.1
-        < rules.unlearned_weights(likes, 4, False)["likes"]
-    )
+    with_40_words = rules.unlearned_weights(likes, 40, False)
+    with_4_words = rules.unlearned_weights(likes, 4, False)
+    assert with_40_words["likes"] < 0.1 < with_4_words["likes"]
     assert rules.unlearned_weights(sp.csr_array(sp.eye(50)), 1, False)["likes"] == 0
 
 
@@ -230,12 +241,14 @@ def test_dense_or_cheap_data_gets_more_factors_unless_they_are_given():
 
 def test_a_given_popularity_lifts_the_codes_that_items_are_solved_around(data):
     train, _ = data.split(0.2, by="item")
-    model, likes = small_model(popularity=0.5), train.likes.toarray()
+    model = small_model(popularity=0.5)
+    likes = train.likes.toarray()
     model.fit(train, epochs=1, verbose=0)
     users = model.user_factors.numpy()
     model.fit(train, epochs=1, verbose=0)
 
-    priors, liked = model.encode(list(train.content.titles)), likes.any(axis=0)
+    priors = model.encode(list(train.content.titles))
+    liked = likes.any(axis=0)
     np.testing.assert_allclose(model.item_factors.numpy()[~liked], priors[~liked], atol=1e-6)
     priors[:, -1] += 0.5 * np.log(1 + likes.sum(axis=0))
     expected = dense_solve(likes.T, users, 1, 0.01, 1, priors)

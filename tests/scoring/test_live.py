@@ -17,7 +17,7 @@ from cdlkeras.scoring.terms import LIVE_TERMS, LIVE_WEIGHTS
 from cdlkeras.scoring.visits import Visits
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import archive
-from tests.support import ids_of, small_model, stream_of_likes
+from tests.support import ids_of, log_table, small_model, stream_of_likes
 
 NOW = 1_700_100_000
 
@@ -29,8 +29,10 @@ def parts():
 
 @pytest.fixture(scope="module")
 def learned_path(parts, tmp_path_factory):
-    (model := small_model(calibrate=True)).fit(parts[0], epochs=2, verbose=0)
-    model.save(path := tmp_path_factory.mktemp("live") / "model.keras")
+    model = small_model(calibrate=True)
+    model.fit(parts[0], epochs=2, verbose=0)
+    path = tmp_path_factory.mktemp("live") / "model.keras"
+    model.save(path)
     return path
 
 
@@ -44,7 +46,8 @@ def path(learned_path):
     )
     saved = live.fitted(list(LIVE_TERMS), learned.data)
     scoring = replace(learned.scoring, calibration=calibration, saved=saved)
-    network.write(path := learned_path.with_name("all.keras"), replace(learned, scoring=scoring))
+    path = learned_path.with_name("all.keras")
+    network.write(path, replace(learned, scoring=scoring))
     return path
 
 
@@ -57,12 +60,8 @@ def events():
     return [(f"u{u}", f"b{i}", NOW + int(t)) for u, i, t in zip(users, items, times, strict=True)]
 
 
-def told(answers, events):
-    answers.update_users(
-        Dataset.from_files(
-            dict(zip(("user", "item", "time"), zip(*events, strict=True), strict=True))
-        )
-    )
+def after(events, answers):
+    answers.update_users(Dataset.from_files(log_table(events)))
     return answers
 
 
@@ -73,11 +72,11 @@ def all_scores(answers):
 
 def test_the_model_beats_live_peers_and_its_frozen_self(learned_path, parts):
     answers = Recommender.load(learned_path)
-    found = answers.evaluate(parts[1], 10, replay=True)
-    assert found["ndcg@10"] > max(
-        found["trending/ndcg@10"], 0.9 * found["sequential rules/ndcg@10"]
+    metrics = answers.evaluate(parts[1], 10, replay=True)
+    assert metrics["ndcg@10"] > max(
+        metrics["trending/ndcg@10"], 0.9 * metrics["sequential rules/ndcg@10"]
     )
-    assert found["ndcg@10"] > 1.1 * answers.evaluate(parts[1], 10)["ndcg@10"]
+    assert metrics["ndcg@10"] > 1.1 * answers.evaluate(parts[1], 10)["ndcg@10"]
     assert answers.data.likes.nnz == parts[0].likes.nnz
     assert "next visits" in answers.data.origin.results[-1]["measured"]
     assert ids_of(answers.recommend_from_likes(["b50", "b10"], 1)) == ["b11"]
@@ -90,28 +89,30 @@ def test_terms_that_bring_nothing_are_dropped_and_a_hit_still_rises(answers):
     answers.add_items(["hit", "dud"], ["rye sourdough"] * 2)
     answers.update_users({f"u{n}": "hit" for n in range(150)})
     lists = answers.recommend([f"u{n}" for n in range(150, 300)])
-    hit, dud = (sum(item in ids_of(own) for own in lists) for item in ("hit", "dud"))
-    assert hit > 5 * dud > 0
+    shown = [item for entries in lists for item in ids_of(entries)]
+    assert shown.count("hit") > 5 * shown.count("dud") > 0
 
 
 def test_the_same_facts_give_the_same_scores(path, events, tmp_path):
-    expected = all_scores(batch := told(Recommender.load(path), events))
-    singly = Service(path, tmp_path / "journal", True).answers
-    for user, item, time in sorted(events, key=lambda event: event[2] + 40 * np.sin(event[2])):
-        singly.update_user(user, item, time=time)
-    batch.save(tmp_path / "saved.keras")
-    replayed = Recommender.load(path, journal=tmp_path / "journal")
-    for answers in (
-        singly,
-        replayed,
-        Recommender.load(tmp_path / "saved.keras"),
-        told(batch, events),
-    ):
+    all_at_once = after(events, Recommender.load(path))
+    expected = all_scores(all_at_once)
+
+    one_by_one = Service(path, tmp_path / "journal", True).answers
+    somewhat_out_of_order = sorted(events, key=lambda event: event[2] + 40 * np.sin(event[2]))
+    for user, item, time in somewhat_out_of_order:
+        one_by_one.update_user(user, item, time=time)
+    from_the_journal = Recommender.load(path, journal=tmp_path / "journal")
+    all_at_once.save(tmp_path / "saved.keras")
+    from_a_file = Recommender.load(tmp_path / "saved.keras")
+    twice = after(events, all_at_once)
+
+    for answers in (one_by_one, from_the_journal, from_a_file, twice):
         np.testing.assert_allclose(all_scores(answers), expected, atol=1e-4)
 
 
 def test_undo_and_erasure_take_back_what_was_added(path, events):
-    expected = all_scores(answers := told(Recommender.load(path), events))
+    answers = after(events, Recommender.load(path))
+    expected = all_scores(answers)
     for number in range(9):
         answers.update_users(
             {"gone": f"b{number}", "sorry": f"b{2 * number}"}, time=NOW + 40 * number
@@ -128,67 +129,86 @@ def test_a_basket_has_no_order(path):
     assert answers.recommend("one") == answers.recommend("other")
 
 
-def test_every_way_to_a_score_agrees(path, events, tmp_path):
-    model = told(cdlkeras.load(path), events)
-    model.save(tmp_path / "told.keras")
-    answers = Recommender.load(tmp_path / "told.keras")
-    model.export(tmp_path / "served")
-    assert "sparse" in answers.export_vectors(tmp_path / "vectors")
-    served = tf.saved_model.load(str(tmp_path / "served")).signatures
-    users, items = (
-        pyarrow.parquet.read_table(tmp_path / "vectors" / f"{x}.parquet").to_pylist()
-        for x in ("users", "items")
-    )
-    indexed = Recommender.load(tmp_path / "told.keras")
-    indexed.build_index(1)
+@pytest.fixture(scope="module")
+def changed_path(path, events):
+    """The model after the events, with its SavedModel beside it."""
+    model = after(events, cdlkeras.load(path))
+    model.save(path.with_name("changed.keras"))
+    model.export(path.with_name("served"))
+    return path.with_name("changed.keras")
 
-    for row in (1, 299):
-        found = answers.recommend(user := users[row]["user_id"])
-        ids, scores = ids_of(found), pytest.approx([x.score for x in found], abs=2e-4)
-        assert answers.score(user, ids) == scores
-        assert [x.score for x in answers.recommend(user, only=ids)] == scores
-        assert [x.score for x in indexed.recommend(user)] == scores
-        assert (
-            served["serving_default"](user_id=tf.constant([user]), k=tf.constant(10))[
-                "score"
-            ].numpy()[0]
-            == scores
-        )
-        sparse = dict(zip(users[row]["sparse_indices"], users[row]["sparse_values"], strict=True))
-        assert [
-            np.dot(users[row]["vector"], x["vector"])
-            + np.dot([sparse.get(n, 0) for n in x["sparse_indices"]], x["sparse_values"])
-            for x in (items[int(id[1:])] for id in ids)
-        ] == scores
 
-    # What no like explains is the same for every user.
+def scores_of(entries):
+    return [entry.score for entry in entries]
+
+
+@pytest.mark.parametrize("user", ["u1", "u299"])
+def test_pairs_filters_and_the_index_give_a_lists_scores(changed_path, user):
+    answers = Recommender.load(changed_path)
+    entries = answers.recommend(user)
+    expected = pytest.approx(scores_of(entries), abs=2e-4)
+    assert answers.score(user, ids_of(entries)) == expected
+    assert scores_of(answers.recommend(user, only=ids_of(entries))) == expected
+    answers.build_index(1)
+    assert scores_of(answers.recommend(user)) == expected
+
+
+def test_the_saved_model_gives_the_same_scores(changed_path):
+    answers = Recommender.load(changed_path)
+    served = tf.saved_model.load(str(changed_path.with_name("served"))).signatures
+    k = tf.constant(10)
+    for user in ("u1", "u299"):
+        scores = served["serving_default"](user_id=tf.constant([user]), k=k)["score"].numpy()
+        assert scores[0] == pytest.approx(scores_of(answers.recommend(user)), abs=2e-4)
+    liked = ["b7", "b30", "b7", "b90"]
+    scores = served["recommend_from_likes"](liked_item_id=tf.constant([liked]), k=k)["score"]
+    expected = scores_of(answers.recommend_from_likes(liked))
+    assert scores.numpy()[0] == pytest.approx(expected, abs=2e-4)
+
+
+def test_the_exported_vectors_give_the_same_scores(changed_path, tmp_path):
+    def product(user, item):
+        by_index = dict(zip(user["sparse_indices"], user["sparse_values"], strict=True))
+        shared = [by_index.get(index, 0) for index in item["sparse_indices"]]
+        return np.dot(user["vector"], item["vector"]) + np.dot(shared, item["sparse_values"])
+
+    answers = Recommender.load(changed_path)
+    assert "sparse" in answers.export_vectors(tmp_path)
+    users = pyarrow.parquet.read_table(tmp_path / "users.parquet").to_pylist()
+    item_rows = pyarrow.parquet.read_table(tmp_path / "items.parquet").to_pylist()
+    items = {row["item_id"]: row for row in item_rows}
+    for user in (users[1], users[299]):
+        entries = answers.recommend(user["user_id"])
+        products = [product(user, items[item]) for item in ids_of(entries)]
+        assert products == pytest.approx(scores_of(entries), abs=2e-4)
+
+
+def test_what_no_like_explains_is_the_same_for_every_user(changed_path):
+    answers = Recommender.load(changed_path)
     whys = [answers.explain(user, "b1") for user in ("u1", "u2", "u299")]
     assert [why.remainder for why in whys] == pytest.approx([whys[0].remainder] * 3, abs=2e-4)
     terms = {name for why in whys for reason in why.reasons for name in reason.terms}
     assert terms == {"taste", "latest likes", "neighbours", "trend"}
-    liked = ["b7", "b30", "b7", "b90"]
-    outputs = served["recommend_from_likes"](liked_item_id=tf.constant([liked]), k=tf.constant(10))
-    assert outputs["score"].numpy()[0] == pytest.approx(
-        [x.score for x in answers.recommend_from_likes(liked)], abs=2e-4
-    )
 
 
 def test_the_trend_equals_its_definition(path, events):
-    with told(Recommender.load(path), events).reading() as state:
+    with after(events, Recommender.load(path)).reading() as state:
         (trend,) = state.live.bias_terms
-        (items, values), history = trend.values(), state.history_of(slice(None))
-    times, liked = history.times[history.live], history.pairs.indices[history.live]
-    ages = np.array([np.sum(times > own) for own in times])
-    for half_life, own in zip(trend.context.saved["trend_half_lives"], values, strict=False):
-        expected = [
-            np.log(1 + 3 * np.sum(0.5 ** (ages[liked == item] / half_life))) for item in items
-        ]
-        np.testing.assert_allclose(own, expected, atol=1e-5)
+        items, values_by_half_life = trend.values()
+        history = state.history_of(slice(None))
+    times = history.times[history.live]
+    liked = history.pairs.indices[history.live]
+    ages = np.array([np.sum(times > time) for time in times])  # in likes
+    half_lives = trend.context.saved["trend_half_lives"]
+    for half_life, values in zip(half_lives, values_by_half_life, strict=False):
+        faded_counts = [np.sum(0.5 ** (ages[liked == item] / half_life)) for item in items]
+        np.testing.assert_allclose(values, np.log(1 + 3 * np.array(faded_counts)), atol=1e-5)
 
 
 def test_the_tables_equal_their_definitions():
     rng = np.random.default_rng(0)
-    likes, times = rng.random((30, 12)) < 0.4, rng.integers(1, 6, (30, 12))
+    likes = rng.random((30, 12)) < 0.4
+    times = rng.integers(1, 6, (30, 12))
     words = np.arange(12) % 3  # so that a cosine is 1 or 0
     data = Dataset.from_matrices(likes, np.eye(3)[words], times=times)
     visits = Visits(History.of_likes(data))
@@ -203,8 +223,8 @@ def test_the_tables_equal_their_definitions():
     np.testing.assert_allclose(table(Twins), table(Together) * (words[:, None] == words), atol=1e-5)
 
     following = np.zeros((12, 12))
-    for own, when in zip(likes, times, strict=True):
-        baskets = [np.flatnonzero(own & (when == time)) for time in np.unique(when[own])]
+    for is_liked, when in zip(likes, times, strict=True):
+        baskets = [np.flatnonzero(is_liked & (when == time)) for time in np.unique(when[is_liked])]
         for first, earlier in enumerate(baskets):
             for steps, later in enumerate(baskets[first + 1 :], 1):
                 following[np.ix_(earlier, later)] += 1 / steps / np.sqrt(len(earlier) * len(later))

@@ -37,20 +37,21 @@ def served(trained, tmp_path_factory):
 
 def test_answers_alike_in_a_process_without_cdlkeras(trained, served):
     answers = json.loads(run_python("-c", WITHOUT_CDLKERAS, served)[0])
-    users, likes = answers["serving_default"], answers["recommend_from_likes"]
+    users = answers["serving_default"]
+    likes = answers["recommend_from_likes"]
     assert set(users) == {"item_id", "score"}
-    for row, found in zip((0, 2), trained.recommend(["u3", "u8"], 300), strict=True):
-        padding = 300 - len(found)
-        assert users["item_id"][row] == ids_of(found) + [""] * padding
-        expected = [item.score for item in found] + [-np.inf] * padding
+    for row, entries in zip((0, 2), trained.recommend(["u3", "u8"], 300), strict=True):
+        padding = 300 - len(entries)
+        assert users["item_id"][row] == ids_of(entries) + [""] * padding
+        expected = [item.score for item in entries] + [-np.inf] * padding
         assert users["score"][row] == pytest.approx(expected, abs=1e-5)
     for unknown in (users, likes):
         assert set(unknown["item_id"][1]) == {""}
         assert np.isnan(unknown["score"][1]).all()
 
-    found = trained.recommend_from_likes(["b1", "b9"], 4)
-    assert likes["item_id"][0] == ids_of(found)
-    assert likes["score"][0] == pytest.approx([item.score for item in found], abs=1e-5)
+    entries = trained.recommend_from_likes(["b1", "b9"], 4)
+    assert likes["item_id"][0] == ids_of(entries)
+    assert likes["score"][0] == pytest.approx([item.score for item in entries], abs=1e-5)
     assert likes["known"][0] == [True, True, True, False]
     expected = trained.encode(["rye scones", ""])
     np.testing.assert_allclose(answers["encode_text"]["vector"], expected, atol=1e-6)
@@ -101,21 +102,24 @@ def test_the_batch_signatures_have_a_row_a_request_and_only_finite_numbers(train
         ]
         assert all(spec.shape.rank and spec.shape[0] is None for spec in specs)
 
-    found = users(
+    served_lists = users(
         user_id=tf.constant(["u3", "nobody", "u8", "u9"]), k=tf.constant([2, 5, 10**9, -1])
     )
-    json.dumps(found["score"].numpy().tolist(), allow_nan=False)
+    json.dumps(served_lists["score"].numpy().tolist(), allow_nan=False)
     expected = [trained.recommend("u3", 2), [], trained.recommend("u8", 200), []]
-    for own, items, count in zip(
-        expected, found["item_id"].numpy(), found["count"].numpy(), strict=True
+    for expected_list, items, count in zip(
+        expected, served_lists["item_id"].numpy(), served_lists["count"].numpy(), strict=True
     ):
-        assert ([item.decode() for item in items if item], count) == (ids_of(own), len(own))
-    assert found["known"].numpy().tolist() == [True, False, True, True]
-    found = likes(liked_item_id=tf.constant([["b1", ""], ["?", ""]]), k=tf.constant([3, 3]))
-    assert found["item_id"].numpy()[0].astype(str).tolist() == ids_of(
+        assert ([item.decode() for item in items if item], count) == (
+            ids_of(expected_list),
+            len(expected_list),
+        )
+    assert served_lists["known"].numpy().tolist() == [True, False, True, True]
+    served_lists = likes(liked_item_id=tf.constant([["b1", ""], ["?", ""]]), k=tf.constant([3, 3]))
+    assert served_lists["item_id"].numpy()[0].astype(str).tolist() == ids_of(
         trained.recommend_from_likes("b1", 3)
     )
-    assert found["score"].numpy()[1].tolist() == [0, 0, 0]
+    assert served_lists["score"].numpy()[1].tolist() == [0, 0, 0]
 
 
 def test_a_remote_path_is_written_through_gfile_or_refused(trained, tmp_path, monkeypatch):

@@ -41,10 +41,10 @@ def test_the_answers_are_the_recommenders(client, answers):
     best = answers.recommend("u1", 1)[0]
     expected = {"item_id": best.item_id, "score": pytest.approx(best.score), "title": best.title}
     assert client.get("/users/u1/recommendations?k=1").json()["items"] == [expected]
-    found = client.get(
+    answer = client.get(
         "/users/u1/recommendations?diversity=0.4&exclude=b1&exclude=b2&include_seen=1"
     )
-    assert items(found) == ids_of(
+    assert items(answer) == ids_of(
         answers.recommend("u1", diversity=0.4, exclude=["b1", "b2"], include_seen=True)
     )
     assert items(client.get("/items/b1/similar")) == ids_of(answers.similar_items("b1"))
@@ -187,7 +187,8 @@ def test_training_learns_from_the_journal_and_nothing_is_done_twice(client, serv
 def hammer(client, numbers, acknowledged, stop):
     """Adds items and likes them, checking each answer, until stopped or cut off."""
     while not stop.is_set() and (number := next(numbers)) < 20_000:
-        user, item = f"writer{number % 7}", f"item{number}"
+        user = f"writer{number % 7}"
+        item = f"item{number}"
         try:
             assert client.put(f"/items/{item}", json={"text": "rye"}).is_success
             assert client.post(f"/users/{user}/likes", json={"item_ids": [item]}).is_success
@@ -216,9 +217,11 @@ def lost(client, acknowledged):
 
 
 def test_no_acknowledged_change_is_lost_over_repeated_kills_under_load(start):
-    numbers, acknowledged = itertools.count(), []
+    numbers = itertools.count()
+    acknowledged = []
     for enough in (20, 45, 90, 110):
-        client, stop = start(), threading.Event()
+        client = start()
+        stop = threading.Event()
         assert not lost(client, acknowledged)
         with ThreadPoolExecutor(4) as pool:
             writers = [pool.submit(hammer, client, numbers, acknowledged, stop) for _ in range(4)]
@@ -235,12 +238,14 @@ def test_no_acknowledged_change_is_lost_over_repeated_kills_under_load(start):
 def test_a_new_model_is_swapped_in_under_load_and_a_damaged_one_is_not(
     start, served_path, plain_path
 ):
-    client, stop, acknowledged = start(), threading.Event(), []
+    client = start()
+    stop = threading.Event()
+    acknowledged = []
 
     def serves(path):
         expected = Recommender.load(path).score("u1", "b1")
-        found = client.post("/scores", json={"user_ids": ["u1"], "item_ids": ["b1"]}).json()
-        return found["scores"] == [pytest.approx(expected)]
+        scored = client.post("/scores", json={"user_ids": ["u1"], "item_ids": ["b1"]}).json()
+        return scored["scores"] == [pytest.approx(expected)]
 
     with ThreadPoolExecutor(3) as pool:
         numbers = itertools.count()
@@ -261,7 +266,8 @@ def test_a_new_model_is_swapped_in_under_load_and_a_damaged_one_is_not(
 
 
 def test_requests_that_share_a_batch_get_their_own_answers_and_errors(start, answers):
-    client, users = start(token=""), [f"u{n}" if n % 5 else "nobody" for n in range(100)]
+    client = start(token="")
+    users = [f"u{n}" if n % 5 else "nobody" for n in range(100)]
     with ThreadPoolExecutor(16) as pool:
         replies = pool.map(lambda user: client.get(f"/users/{user}/recommendations?k=3"), users)
     for user, reply in zip(users, replies, strict=True):

@@ -116,7 +116,7 @@ def test_metrics_count_the_lists_that_got_a_like(client):
             for id in (first["list_id"], "made up")
         ),
     )
-    found = metrics(client)
+    counted = metrics(client)
     names = (
         "lists_total",
         "fallbacks_total",
@@ -125,8 +125,8 @@ def test_metrics_count_the_lists_that_got_a_like(client):
         "errors_total",
         "requests_total",
     )
-    assert [found[name] for name in names] == [4, 1, 0.25, 1, 0, 6]
-    assert 0 < found["model_age_seconds"] < 86_400
+    assert [counted[name] for name in names] == [4, 1, 0.25, 1, 0, 6]
+    assert 0 < counted["model_age_seconds"] < 86_400
     assert client.head("/users/u1/recommendations").status_code == 200
 
 
@@ -148,10 +148,11 @@ def test_a_failing_journal_or_watcher_shows_in_readiness(client, served_path, mo
 
 
 def test_the_read_token_cors_and_a_prefix(served_path, caplog):
-    how = {"read_token": "look", "origins": ["https://shop.test"], "prefix": "/recs"}
-    client, reader = in_process(served_path, private=True, **how), {"Authorization": "Bearer look"}
+    access = {"read_token": "look", "origins": ["https://shop.test"], "prefix": "/recs"}
+    client = in_process(served_path, private=True, **access)
+    reader = {"Authorization": "Bearer look"}
     for path in ("/recs/users/u1/likes", "/users/u1/likes", "/metrics"):
-        assert [client.get(path, headers=own).status_code for own in ({}, reader, KEY)] == [
+        assert [client.get(path, headers=headers).status_code for headers in ({}, reader, KEY)] == [
             401,
             200,
             200,
@@ -219,8 +220,9 @@ def test_workers_agree_are_replaced_and_stop_in_time(start):
             if x.status() != "zombie" and "spawn_main" in str(x.cmdline())
         ]
 
-    (killed := workers()[0]).kill()
-    wait_for(lambda: len(own := workers()) == 2 and killed not in own)
+    killed = workers()[0]
+    killed.kill()
+    wait_for(lambda: len(running := workers()) == 2 and killed not in running)
     assert client.get("/users/eve/likes").is_success
     with socket.create_connection(("127.0.0.1", client.base_url.port)) as stalled:
         stalled.sendall(b"POST /scores HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")

@@ -9,7 +9,9 @@ ESCAPED = html.escape(html.escape(MARKUP))  # reading strips tags, and decodes t
 
 
 def test_a_walk_through_the_page(page, start, answers):
-    client, requests, errors = start(), [], []
+    client = start()
+    requests = []
+    errors = []
     client.put("/items/a%2F%3Cb%3E", json={"text": ESCAPED})
     answers.add_items("a/<b>", ESCAPED)
     page.on("request", lambda request: requests.append(request.url))
@@ -17,7 +19,7 @@ def test_a_walk_through_the_page(page, start, answers):
     page.goto(str(client.base_url))
 
     def shows(found):
-        expect(page.locator("#items a")).to_have_text([item.title for item in found])
+        expect(page.locator("#items a")).to_have_text([item.title for item in entries])
 
     def submit(field, value):
         page.fill(field, value)
@@ -31,16 +33,19 @@ def test_a_walk_through_the_page(page, start, answers):
     expect(page.locator("#likes li")).to_have_count(len(answers.explain("u7", "b0").reasons))
 
     submit("#query", "rye")
-    shows(found := answers.recommend_from_text("rye"))
+    entries = answers.recommend_from_text("rye")
+    shows(entries)
     page.locator("#items a").first.click()
-    shows(answers.similar_items(found[0].item_id))
+    shows(answers.similar_items(entries[0].item_id))
     page.click("#visitor")
-    shows(found := answers.recommend("nobody", fallback="popular"))
+    entries = answers.recommend("nobody", fallback="popular")
+    shows(entries)
     liked = []
     for _ in range(2):
-        liked += ids_of(found)[:1]
+        liked += ids_of(entries)[:1]
         page.locator("#items button").first.click()
-        shows(found := answers.recommend_from_likes(liked))
+        entries = answers.recommend_from_likes(liked)
+        shows(entries)
 
     client.post("/users/eve/likes", json={"item_ids": ["a/<b>"]})
     submit("#user", "eve")
@@ -55,7 +60,8 @@ def test_a_walk_through_the_page(page, start, answers):
 
 
 def test_browsing_by_keyboard_health_and_a_phone(page, start, answers):
-    client, item = start("--private", "--prefix", "/recs"), answers.data.content.titles[7]
+    client = start("--private", "--prefix", "/recs")
+    item = answers.data.content.titles[7]
     page.goto(str(client.base_url).rstrip("/"))
     page.fill("#token", TOKEN)
     page.keyboard.press("Enter")

@@ -108,16 +108,17 @@ def test_a_failed_save_leaves_the_old_file_whole(trained, write, monkeypatch):
 
 @pytest.mark.parametrize("name", ["sdae", "paper", "cnn", "rnn", "dense"])
 def test_models_of_format_1_still_open_and_answer_alike(name, tmp_path):
-    path, again = FIXTURES / f"format1-{name}.keras", tmp_path / "again.keras"
+    path = FIXTURES / f"format1-{name}.keras"
+    again = tmp_path / "again.keras"
     expected = json.loads((FIXTURES / "format1-answers.json").read_text())[name]
     answers = cdlkeras.Recommender.load(path)
     answers.save(again)
     models = [cdlkeras.load(path), cdlkeras.load(again)]
     for model in (answers, *models):
-        found = model.recommend("u1", 3)
-        assert ids_of(found) == expected["items"]
-        assert [item.score for item in found] == pytest.approx(expected["scores"], abs=1e-5)
-        assert [item.std for item in found] == pytest.approx(expected["stds"], abs=1e-5)
+        entries = model.recommend("u1", 3)
+        assert ids_of(entries) == expected["items"]
+        assert [item.score for item in entries] == pytest.approx(expected["scores"], abs=1e-5)
+        assert [item.std for item in entries] == pytest.approx(expected["stds"], abs=1e-5)
         assert model.encode(**expected["content"])[0] == pytest.approx(expected["vector"], abs=1e-5)
     for model in models:
         assert int(model.optimizer.iterations) == expected["steps"]
@@ -128,18 +129,21 @@ def test_models_of_format_1_still_open_and_answer_alike(name, tmp_path):
 def test_models_of_format_2_still_open_and_answer_alike(name):
     path = FIXTURES / f"format2-{name}.keras"
     expected = json.loads((FIXTURES / "format2-answers.json").read_text())[name]
-    for model in (cdlkeras.Recommender.load(path), trainable := cdlkeras.load(path)):
+    trainable = cdlkeras.load(path)
+    for model in (cdlkeras.Recommender.load(path), trainable):
         for user, items in expected["lists"].items():
-            found = {item.item_id: item.score for item in model.recommend(user, 100)}
-            assert (list(found), found) == (list(items), pytest.approx(items, abs=1e-4))
+            actual = {item.item_id: item.score for item in model.recommend(user, 100)}
+            assert (list(actual), actual) == (list(items), pytest.approx(items, abs=1e-4))
         assert model.encode(**expected["content"])[0] == pytest.approx(expected["vector"], abs=1e-5)
     assert int(trainable.optimizer.iterations) == expected["steps"]
 
 
 def test_a_large_model_is_mapped_and_changes_leave_its_file_alone(trained, tmp_path, monkeypatch):
     monkeypatch.setattr(weights_file, "MAPPED_FROM_BYTES", 1)
-    trained.save(path := tmp_path / "m.keras")
-    before, answers = path.read_bytes(), cdlkeras.Recommender.load(path)
+    path = tmp_path / "m.keras"
+    trained.save(path)
+    before = path.read_bytes()
+    answers = cdlkeras.Recommender.load(path)
     with answers.reading() as state:
         for array in (state.items.array, state.ranked.array, state.users.history.entries([0])[1]):
             assert not array.flags.writeable
@@ -151,10 +155,10 @@ def test_a_large_model_is_mapped_and_changes_leave_its_file_alone(trained, tmp_p
     answers.update_user("u1", "new")
     answers.remove_users("u2")
     assert path.read_bytes() == before
-    found = answers.recommend("u1")
+    entries = answers.recommend("u1")
     answers.save(path)
-    assert answers.recommend("u1") == found
-    assert ids_of(cdlkeras.Recommender.load(path).recommend("u1")) == ids_of(found)
+    assert answers.recommend("u1") == entries
+    assert ids_of(cdlkeras.Recommender.load(path).recommend("u1")) == ids_of(entries)
 
     path.with_name("bad.keras").write_bytes(
         before[:50_000] + bytes([before[50_000] ^ 1]) + before[50_001:]

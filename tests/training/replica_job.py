@@ -14,7 +14,8 @@ from tests.framework.test_own_models import Parts, assert_belong_together
 from tests.support import catalogue, small_model
 
 folder = Path(sys.argv[1])
-if (strategy := strategy_from_environment()) is None:
+strategy = strategy_from_environment()
+if strategy is None:
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
     strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])

@@ -22,8 +22,8 @@ def test_the_check_can_fail():
     def host_only(x):
         return tf.strings.lower(tf.as_string(sum(x + n for n in range(20))))
 
-    found = ops_without_gpu_kernels(tf.function(host_only).get_concrete_function(tf.ones(2)))
-    assert "StringLower" in {op for op, *_ in found}
+    host_ops = ops_without_gpu_kernels(tf.function(host_only).get_concrete_function(tf.ones(2)))
+    assert "StringLower" in {op for op, *_ in host_ops}
 
     def gather(x):
         return tf.gather(x, tf.cast(sum(tf.size(x) + n for n in range(20)), tf.int64))
@@ -35,7 +35,8 @@ def test_the_check_can_fail():
 
 def test_als_has_gpu_kernels(data):
     rows = batched.group_rows(data.likes * 2, 8)
-    users, items = tf.zeros((300, 8)), sweeps.Side(tf.zeros((200, 8)))
+    users = tf.zeros((300, 8))
+    items = sweeps.Side(tf.zeros((200, 8)))
     shared = sweeps.Strengths.of(1, 0, 1, 1).for_users(items)
     noise = Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
     likes = sweeps.Sweeper(data.likes, 8).by_user.tensor
@@ -60,7 +61,8 @@ def test_the_train_step_has_gpu_kernels(data, arguments, monkeypatch):
         tensors = {model.reads: model.feed().tensors[model.reads]}
         graphs.append(model.encoding.graph.graph_for(tensors, tf.constant(200, tf.int64), False))
 
-    rows, watcher = tf.range(4), keras.callbacks.LambdaCallback(on_train_end=trace)
+    rows = tf.range(4)
+    watcher = keras.callbacks.LambdaCallback(on_train_end=trace)
     model.fit(data, epochs=1, steps_per_epoch=1, verbose=0, callbacks=[watcher])
     step, encode = graphs
     assert ops_without_gpu_kernels(step) | ops_without_gpu_kernels(encode) == set()
@@ -81,7 +83,9 @@ def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch)
 
 @pytest.mark.parametrize("setting", [True, False])
 def test_a_gpus_solver_runs_without_tf32_and_leaves_the_setting_alone(data, setting, monkeypatch):
-    config, during, solve = tf.config.experimental, [], batched.update
+    config = tf.config.experimental
+    during = []
+    solve = batched.update
 
     def watched(*arguments):
         during.append(config.tensor_float_32_execution_enabled())
@@ -91,7 +95,8 @@ def test_a_gpus_solver_runs_without_tf32_and_leaves_the_setting_alone(data, sett
     monkeypatch.setattr(batched, "update", watched)
     config.enable_tensor_float_32_execution(setting)
     try:
-        (model := small_model()).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+        model = small_model()
+        model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
         assert_solved(model)
         assert (set(during), config.tensor_float_32_execution_enabled()) == ({False}, setting)
     finally:

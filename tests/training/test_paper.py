@@ -35,11 +35,13 @@ def back_propagation(model, clean):
     outputs = [clean]
     for matrix, bias in weights:
         outputs.append(1 / (1 + np.exp(-(outputs[-1] @ matrix + bias))))
-    gradients, upstream = [], LAMBDAS["lambda_n"] * (outputs[-1] - clean)
+    gradients = []
+    upstream = LAMBDAS["lambda_n"] * (outputs[-1] - clean)
     for depth in range(len(weights), 0, -1):
         if depth == len(weights) // 2:
             upstream += LAMBDAS["lambda_v"] * (outputs[depth] - model.item_factors.numpy())
-        (matrix, bias), delta = weights[depth - 1], upstream * outputs[depth] * (1 - outputs[depth])
+        matrix, bias = weights[depth - 1]
+        delta = upstream * outputs[depth] * (1 - outputs[depth])
         decay = LAMBDAS["lambda_w"]
         gradients.insert(
             0, [outputs[depth - 1].T @ delta + decay * matrix, delta.sum(0) + decay * bias]
@@ -70,8 +72,8 @@ def test_gradients_equal_the_papers_at_any_batch_size(tiny, depth):
         with tf.GradientTape() as tape:
             batches = tf.reshape(tf.range(12), [-1, batch_size])
             total = sum(batch_size * sum(loss_terms(rows).values()) for rows in batches)
-        found = tape.gradient(total, layers_of(model))
-        for ours, theirs in zip(tf.nest.flatten(found), tf.nest.flatten(expected), strict=True):
+        gradients = tape.gradient(total, layers_of(model))
+        for ours, theirs in zip(tf.nest.flatten(gradients), tf.nest.flatten(expected), strict=True):
             np.testing.assert_allclose(tf.convert_to_tensor(ours), theirs, atol=2e-5, rtol=1e-4)
 
 
@@ -107,10 +109,11 @@ def test_lambda_n_zero_leaves_the_decoder_untrained(tiny):
 @pytest.fixture(scope="module")
 def essays():
     """Items on 12 topics, in a vocabulary that is wider than the decoder's sample."""
-    rng, words = np.random.default_rng(0), 3000
+    rng = np.random.default_rng(0)
+    words = 3000
     topics = 0.3 / (10 + np.arange(words)) + rng.dirichlet(np.full(words, 0.01), 12)
     of = rng.integers(12, size=1300)
-    bag = np.array([rng.multinomial(25, topics[own] / topics[own].sum()) for own in of])
+    bag = np.array([rng.multinomial(25, topics[topic] / topics[topic].sum()) for topic in of])
     return Dataset.from_matrices(sp.eye(50, 1000), bag[:1000]), bag[1000:], of[1000:]
 
 

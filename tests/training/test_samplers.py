@@ -30,7 +30,8 @@ def moments(energy, *axes):
 @pytest.mark.parametrize("temperature", [1.0, 0.2])
 def test_the_weight_sampler_matches_quadrature(temperature):
     """A sigmoid unit's weight and bias, in 400 separate chains, from batches of half the data."""
-    inputs, targets = np.float32([[0, 1], [2, -1]]), np.float32([[0.5, 0.9], [0.7, 0.1]])
+    inputs = np.float32([[0, 1], [2, -1]])
+    targets = np.float32([[0.5, 0.9], [0.7, 0.1]])
     weights = keras.Variable(np.zeros((2, 400, 1), np.float32))
     sampler = Langevin(
         0.05, temperature, 2, prior_precision=1.5, watch_steps=4, adapt_steps=800, seed=0
@@ -62,13 +63,18 @@ def test_the_weight_sampler_matches_quadrature(temperature):
 
 def test_the_layer_sampler_matches_quadrature_of_the_appendixs_conditionals():
     """One word and one unit a layer: X_1, the code X_2, X_3 and X_4, in 3,000 copies of an item."""
-    copies, lambda_s, lambda_v, lambda_n, v = 3000, 6.0, 4.0, 9.0, 1.2
+    copies = 3000
+    lambda_s = 6.0
+    lambda_v = 4.0
+    lambda_n = 9.0
+    v = 1.2
     encoder = SDAEEncoder([1], sigmoid=True)
     model = CDL(1, encoder, preset="paper", lambda_v=lambda_v, lambda_n=lambda_n)
     model.fit(
         Dataset.from_matrices(np.ones((1, copies)), np.ones((copies, 1))), epochs=1, verbose=0
     )
-    w, b = [1.0, 3.0, -2.5, 2.0], [-0.5, -1.0, 1.0, -1.5]
+    w = [1.0, 3.0, -2.5, 2.0]
+    b = [-0.5, -1.0, 1.0, -1.5]
     for layer, pair in ((encoder.words, 0), (encoder.dense[0], 1), (model.decoder.dense[0], 2)):
         layer.set_weights([np.full((1, 1), w[pair]), np.full(1, b[pair])])
     model.decoder.table.assign([[w[3]]])
@@ -97,8 +103,14 @@ def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
     """Ratings are drawn from N(u·v, 1/C), so they are real numbers, which the solver's own input
     (likes) cannot hold. They enter as a shift of the prior mean, which gives the same conditional.
     """
-    rng, users, items, factors = np.random.default_rng(0), 150, 120, 2
-    a, b, lambda_u, lambda_v = 4.0, 0.05, 1.0, 3.0
+    rng = np.random.default_rng(0)
+    users = 150
+    items = 120
+    factors = 2
+    a = 4.0
+    b = 0.05
+    lambda_u = 1.0
+    lambda_v = 3.0
     codes = rng.normal(size=(items, factors))
     true_users = rng.normal(size=(users, factors)) / lambda_u**0.5
     true_scores = true_users @ (codes + rng.normal(size=codes.shape) / lambda_v**0.5).T
@@ -117,7 +129,8 @@ def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
         arguments = (Side(tf.constant(fixed, tf.float32)), tf.constant(prior, tf.float32))
         return sweeper.items(*arguments, strengths, noise).factors.numpy()
 
-    v, scores = codes, []
+    v = codes
+    scores = []
     for step in range(400):
         u = draw(for_users, v, shift @ v / lambda_u, Strengths.of(a, b, 1, lambda_u), [0, step])
         v = draw(for_items, u, codes + shift.T @ u / lambda_v, strengths, [1, step])

@@ -100,7 +100,8 @@ def test_a_start_near_the_peak_costs_one_round_and_a_far_one_is_revisited():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_on_any_surface_the_climb_ends_within_its_limits_and_repeats_no_trial(seed):
-    rng, scores = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    scores = {}
 
     def trial(choice):
         assert choice not in scores

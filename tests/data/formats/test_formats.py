@@ -36,7 +36,8 @@ def as_csv(rows, **options):
 
 
 def as_xlsx(rows):
-    book, data = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    data = io.BytesIO()
     book.active.append(["A cover sheet"])
     sheet = book.create_sheet()
     for row in [["Export"], [], *rows]:
@@ -138,8 +139,8 @@ def test_random_tables_read_back(seed, write):
     tables = [("User-ID", "ISBN"), *sorted(pairs)], [("ISBN", "Book-Title"), *titles.items()]
     paths = [write(f"{n}.csv", as_csv(t, **options).encode(encoding)) for n, t in enumerate(tables)]
     data = Dataset.from_files(*paths)
-    found = zip(*data.likes.nonzero(), strict=True)
-    assert {(data.user_ids[user], data.item_ids[item]) for user, item in found} == pairs
+    cells = zip(*data.likes.nonzero(), strict=True)
+    assert {(data.user_ids[user], data.item_ids[item]) for user, item in cells} == pairs
     assert dict(zip(data.item_ids, data.content.texts, strict=True)) == titles
 
 
@@ -192,7 +193,8 @@ def test_netflix_blocks_in_one_file_or_a_folder(write, tmp_path):
 
 
 def test_citeulike_files_in_any_pairing(write):
-    lists, bag = write("users.dat", "2 0 2\n0 \n1 1"), write("mult.dat", "2 0:1 1:3\n0\n1 1:1")
+    lists = write("users.dat", "2 0 2\n0 \n1 1")
+    bag = write("mult.dat", "2 0:1 1:3\n0\n1 1:1")
     table = write("likes.csv", "user,item\n0,0\n0,2\n2,1\n")
     items = write("items.csv", "item_id,title\n0,owl emu emu emu\n1,\n2,emu\n")
     words = write("vocabulary.dat", "owl\nemu")
@@ -218,7 +220,8 @@ def test_tags_from_a_table_a_column_or_either_kind_of_list(write):
 
 
 def test_vectors_from_npy_or_by_id(tmp_path):
-    likes, items = {"user": [0], "item": ["a"]}, {"item": ["a", "b"], "title": ["x", "y"]}
+    likes = {"user": [0], "item": ["a"]}
+    items = {"item": ["a", "b"], "title": ["x", "y"]}
     np.save(tmp_path / "v.npy", [[1, 2], [3, 4.5]])
     pd.DataFrame({"id": ["b", "a"], "vector": [[3, 4.5], [1, 2]]}).to_parquet(
         tmp_path / "v.parquet"
