@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.als.sweeps import Side, Strengths, Sweeper, jittered
+from cdlkeras.als.sweeps import MANY_LIKES, Side, Strengths, Sweeper, jittered
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.evaluation.metrics import telling_length
@@ -89,8 +89,7 @@ def tune(
             users = split.held_out.shape[0]
             kind = _HELD_OUT[split.kind]
             print(f"Tuning on {kind} likes: {likes:,}, from {users:,} users", flush=True)
-        # The tables need only the likes, and much of a trial fit leaves a core idle.
-        tables = in_background(tables_for, split) if calibrate else None
+        tables = _tables_when_needed(split) if calibrate else None
         trial_fit = _TrialFit(factors, network, split, seed)
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
@@ -102,6 +101,13 @@ def tune(
     if free and verbose:
         _show_choice(choice, free, was_searched=bool(searched), had_split=split is not None)
     return Tuned(NO_WEIGHTS | weights if calibrate else {}, results)
+
+
+def _tables_when_needed(split: ValidationSplit) -> Callable[[], Arrays]:
+    """Return a way to get the live terms' tables, which need only the likes."""
+    if split.past.likes.nnz > MANY_LIKES:
+        return functools.partial(tables_for, split)  # later, so that the two peaks do not add up
+    return in_background(tables_for, split)  # much of a trial fit leaves a core idle
 
 
 def _show_choice(choice: Choice, free: list[str], was_searched: bool, had_split: bool) -> None:
