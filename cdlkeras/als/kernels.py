@@ -25,7 +25,7 @@ _FIRST = np.intp(0)  # for a plain 0 as an argument, Numba would compile the fun
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    # Sums may be reordered, but NaN must spread, since that is options divergence shows.
+    # Sums may be reordered, but NaN must spread, since that is how divergence shows.
     options |= {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
     options["no_cfunc_wrapper"] = True
     try:

@@ -39,7 +39,7 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def read_options(options: Namespace) -> dict[str, Any]:
-    """Collect the flags on reading to read files. A switch that is off counts as not given."""
+    """Collect the flags on how to read files. A switch that is off counts as not given."""
     flags = given(options, (option.name for option in fields(ReadOptions)))
     return {name: value for name, value in flags.items() if value is not False}
 

@@ -318,7 +318,7 @@ def for_validation(
 
 
 def with_text_model_at(data: Dataset, place: PathLike | None) -> Dataset:
-    """Make a copy of the data whose text model is to be seconds in another place."""
+    """Make a copy of the data whose text model is to be found in another place."""
     if place is None:
         return data
     if data.content.text_model is None:
