@@ -204,7 +204,7 @@ def test_orders_come_before_a_handful_of_reviews(tmp_path):
 def test_numbered_sheets_with_the_same_columns_are_one_table(tmp_path):
     sheets = [{"user": list("aa"), "item": [1, 2]}, ITEMS, {"user": ["b"], "item": [3]}]
     path = tmp_path / "years.xlsx"
-    with pd.ExcelWriterpath as book:
+    with pd.ExcelWriter(path) as book:
         for number, columns in enumerate(sheets, 1):
             pd.DataFrame(columns).to_excel(book, sheet_name=f"Sheet{number}", index=False)
     data = Dataset.from_files(path)

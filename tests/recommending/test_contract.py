@@ -43,7 +43,7 @@ def test_the_recommender_the_model_and_the_saved_model_agree(model, answers, tmp
     model.export(tmp_path / "served")
     served = tf.saved_model.load(str(tmp_path / "served")).signatures
 
-    def check(found, outputs):
+    def check(entries, outputs):
         assert [item.decode() for item in outputs["item_id"].numpy()[0]] == ids_of(entries)
         assert outputs["score"].numpy()[0] == pytest.approx([x.score for x in entries], abs=2e-5)
 

@@ -18,7 +18,7 @@ def test_a_walk_through_the_page(page, start, answers):
     page.on("pageerror", lambda error: errors.append(error))
     page.goto(str(client.base_url))
 
-    def shows(found):
+    def shows(entries):
         expect(page.locator("#items a")).to_have_text([item.title for item in entries])
 
     def submit(field, value):
