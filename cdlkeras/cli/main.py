@@ -13,6 +13,7 @@ from cdlkeras.cli.own_code import import_modules
 from cdlkeras.errors import CDLError
 
 _LEARNING = ("demo", "train", "tune")
+_INTERRUPTED = 128 + signal.SIGINT
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +34,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         _tell("interrupted")
-        return 128 + signal.SIGINT
+        if arguments is None and module in _LEARNING:
+            # All files are closed by now. A thread that is still in native code could abort
+            # Python's own shutdown.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        return _INTERRUPTED
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

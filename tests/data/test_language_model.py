@@ -45,8 +45,9 @@ def path(split, tmp_path_factory):
     return path
 
 
-def about(found, *words):
-    return bool(found) and all(any(word in item.title.lower() for word in words) for item in found)
+def are_about(entries, *words):
+    titles = [entry.title.lower() for entry in entries]
+    return bool(titles) and all(any(word in title for word in words) for title in titles)
 
 
 def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
@@ -54,13 +55,13 @@ def test_raw_text_works_everywhere_even_with_no_known_word(path, tmp_path):
     answers = Recommender.load(path)
     model = cdlkeras.load(path)
     for either in (answers, model):
-        assert about(either.recommend_from_text("stargazing", 3), *sky)
+        assert are_about(either.recommend_from_text("stargazing", 3), *sky)
         either.add_items("new", "Jupiter's moons")
-        assert about(either.similar_items("new", 3), *sky)
+        assert are_about(either.similar_items("new", 3), *sky)
     likes = {"user": ["eve"], "item": ["later"]}
     items = {"item": ["later"], "title": ["Supernovas"]}
     model.fit(Dataset.from_files(likes, items), epochs=1, verbose=0)
-    assert about(model.recommend("eve", 3, exclude="new"), *sky)
+    assert are_about(model.recommend("eve", 3, exclude="new"), *sky)
     assert answers.explain("u1", answers.recommend("u1", 1)[0].item_id).words
 
     client = TestClient(
@@ -114,7 +115,7 @@ def test_a_query_in_one_language_finds_items_in_another(split):
     model.fit(split[0], epochs=2, verbose=0)
     chess = ("chess", "checkmates", "gambits", "pawns", "endgames", "openings", "blitz", "tactics")
     for query in ("Schach spielen", "шахматы", "国际象棋"):
-        assert about(model.recommend_from_text(query, 2), *chess)
+        assert are_about(model.recommend_from_text(query, 2), *chess)
 
 
 def test_a_missing_extra_says_what_to_install(data, monkeypatch):
