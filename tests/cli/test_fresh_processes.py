@@ -65,3 +65,8 @@ assert sorted(ours) == sorted("cdlkeras>" + name for name in cdlkeras._SAVED_CLA
 """
     out, _ = run_python("-c", script, *(ROOT / "tests" / "fixtures").glob("format1-*.keras"))
     assert set(out.split()) == {"SDAEEncoder", "CNNEncoder", "RNNEncoder", "DenseEncoder"}
+
+
+def test_the_arguments_are_parsed_before_numpy_chooses_its_threads():
+    script = "import sys, cdlkeras.cli.main; print('numpy' in sys.modules)"
+    assert start_python("-c", script).communicate()[0].strip() == "False"

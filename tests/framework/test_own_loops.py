@@ -1,5 +1,7 @@
 """Steps of one's own on a CDL never leave V stale in silence, and self-tuning takes none."""
 
+import weakref
+
 import keras
 import numpy as np
 import pytest
@@ -102,3 +104,18 @@ def test_self_tuning_leaves_a_backbone_to_its_callbacks(is_built, data):
     moving_mean = at_first_epoch[-2]
     assert not moving_mean.any()
     assert_solved_around_the_network(model)
+
+
+def test_a_view_that_a_callback_took_does_not_keep_an_old_u_alive(data):
+    model = small_model()
+    views = []
+    was_freed = []
+
+    def look(epoch, logs):
+        was_freed.extend(view() is None for view in views)
+        views[:] = [weakref.ref(model.knowledge.learned())]
+
+    model.fit(
+        data, epochs=3, callbacks=[keras.callbacks.LambdaCallback(on_epoch_end=look)], verbose=0
+    )
+    assert was_freed == [True, True]

@@ -3,8 +3,11 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import CDLError, Dataset, Recommender
+from cdlkeras.cli.arguments import build_parser
 from cdlkeras.data.rows import SparseRows
 from cdlkeras.recommending.arranging import interleaved
+from cdlkeras.recommending.controls import CONTROLS
+from cdlkeras.serving.http import schemas
 from tests.support import ids_of
 
 
@@ -125,3 +128,16 @@ def test_sparse_rows_equal_a_dense_matrix_through_many_replacements():
         rows.put(row, sp.csr_array(dense[row]))
     np.testing.assert_array_equal(rows.take(np.arange(50), 40)[0].toarray(), dense)
     assert len(rows._added[0].array) < 7000
+
+
+@pytest.mark.parametrize("name", CONTROLS)
+def test_a_control_that_is_declared_has_a_keyword_a_flag_and_an_http_field(name, answers):
+    default = CONTROLS[name].default
+    assert answers.recommend("u1", **{name: default}) == answers.recommend("u1")
+    assert name in vars(build_parser().parse_args(["recommend", "model.keras", "--all-users"]))
+    assert schemas.Controls().keywords()[name] == default
+
+
+def test_a_misspelt_control_is_refused_with_the_right_names(answers):
+    with pytest.raises(TypeError, match=r"'diversify'.*diversity"):
+        answers.recommend("u1", diversify=0.3)
