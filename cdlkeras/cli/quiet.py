@@ -49,7 +49,9 @@ def one_thread_a_product() -> None:
 
 
 def import_tensorflow() -> None:
-    """Start TensorFlow in silence."""
+    """Start TensorFlow in silence, and have it give back the memory that it frees."""
+    # With oneDNN it would keep a pool as large as the most that it ever held.
+    os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "true")
     with _silenced():
         importlib.import_module("tensorflow").config.list_physical_devices()
 

@@ -182,7 +182,7 @@ def examples_from(
 
     counts_by_batch = []
     scores_by_batch = []
-    values_by_batch = []
+    kept_values = np.empty((len(names), list_count, 0), np.float32)  # [features, lists, columns]
     for numbers, active, base_scores, values in features_of(
         lists, live, names, np.arange(list_count)
     ):
@@ -201,10 +201,12 @@ def examples_from(
         scores = np.hstack([scores_of_negatives, scores_of_likes])
         scores_by_batch.append(np.nan_to_num(scores, neginf=_SCORE_OF_BARRED))
         columns = np.hstack([negatives, liked[numbers]])
-        values_by_batch.append(np.take_along_axis(values, columns[None], axis=2))
+        if not kept_values.size:  # every batch has as many columns as the first
+            kept_values = np.empty((len(names), list_count, columns.shape[1]), np.float32)
+        kept_values[:, numbers] = np.take_along_axis(values, columns[None], axis=2)
 
     loss = SmoothNDCG(lists.held_out, np.concatenate(counts_by_batch))
-    features = dict(zip(weight_names, np.concatenate(values_by_batch, axis=1), strict=True))
+    features = dict(zip(weight_names, kept_values, strict=True))
     return Examples(loss, np.concatenate(scores_by_batch), features, lists.owners)
 
 
