@@ -34,7 +34,7 @@ class Lists:
         history: The likes that each goes by.
         queries: Its vector, whose product with `items` is the base score.
         items: The items' vectors.
-        directions: The items' vectors, as far as a vector term meets them.
+        as_queries: Turns a vector term's vectors into ones that meet `items`, but not their bias.
         held_out: The likes that it should find.
         barred: From some lists, to the items that they may not hold, `[those, items]`.
         owners: Its user.
@@ -44,7 +44,7 @@ class Lists:
     history: History
     queries: np.ndarray
     items: np.ndarray
-    directions: np.ndarray
+    as_queries: Callable[[np.ndarray], np.ndarray]
     held_out: sp.csr_array
     barred: Callable[[np.ndarray], np.ndarray]
     owners: np.ndarray
@@ -114,7 +114,7 @@ def _fill_features(
     for term in live.vector_terms:
         for name, vectors in zip(term.weights, term.vectors(visits), strict=True):
             if name in features:
-                np.matmul(vectors, lists.directions.T, out=features[name])
+                np.matmul(lists.as_queries(vectors), lists.items.T, out=features[name])
 
     fades = {fade for table in live.table_terms for fade, _ in table.shapes}
     like_weights = {fade: visits.faded(fade) for fade in fades}

@@ -95,7 +95,7 @@ class LiveFit:
             history=split.given,
             queries=queries,
             items=items,
-            directions=items[:, :-1],  # without the bias
+            as_queries=lambda vectors: np.pad(vectors, [(0, 0), (0, 1)]),  # the last is the bias
             held_out=split.held_out,
             barred=lambda lists: (split.seen[lists].toarray() > 0) | ~allowed,
             owners=np.arange(len(queries)),
@@ -143,7 +143,7 @@ class LiveFit:
             history=replay.history,
             queries=users / np.float32(calibration.spread),
             items=items,
-            directions=calibration.without_bias(items),
+            as_queries=calibration.without_bias,
             held_out=replay.held_out,
             barred=replay.barred,
             owners=replay.users,
