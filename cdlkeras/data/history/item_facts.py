@@ -48,10 +48,6 @@ class ItemFact(NamedTuple):
     listed: bool | None = None
     embedding: np.ndarray | None = None
 
-    def has_content(self) -> bool:
-        """Tell whether it speaks of more than the item's being listed."""
-        return any(getattr(self, name) is not None for name in CONTENT_FIELDS)
-
 
 def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[ItemFact]:
     """State what some content says of its items, for a model that reads content of this `form`."""
