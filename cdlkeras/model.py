@@ -14,6 +14,7 @@ training lowers
       + λ_n/2 Σ error(f_r, X_c)  +  λ_w/2 |W, b|²         `train_step` moves the network
 
 An epoch is a pass of gradient steps with V held still, and then one exact solve of V and of U.
+In the default preset, f_e also holds a linear map of the item's columns: see `layers/columns.py`.
 `recipe.py` has all that `fit` does around those epochs.
 """
 
@@ -27,7 +28,13 @@ import tensorflow as tf
 from cdlkeras import recipe
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError, require_count
-from cdlkeras.layers.contract import Batch, as_batch, encoder_input, forms_of
+from cdlkeras.layers.contract import (
+    Batch,
+    as_batch,
+    forms_of,
+    inputs_for,
+    without_nan,
+)
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.scaling import VectorScaling
 from cdlkeras.layers.weighting import WordWeighting
@@ -37,7 +44,7 @@ from cdlkeras.model_parts.saving import Saving, open_model
 from cdlkeras.system import PathLike
 from cdlkeras.training import stepping
 from cdlkeras.training.keras_arguments import refuse_unusable
-from cdlkeras.training.network.architecture import CORRUPTIONS, choose_layers
+from cdlkeras.training.network.architecture import choose_layers, corruption_for
 from cdlkeras.training.presets import preset_named
 from cdlkeras.training.stepping import Terms
 
@@ -57,7 +64,8 @@ class CDL(KerasMethods, Saving):
         encoder: `"sdae"`, `"cnn"`, `"rnn"`, `"dense"`, `"joined"`, or any Keras layer:
             see docs/encoders.md.
         preset: `"default"`, or `"paper"` for the paper's model to the letter.
-        reads: `"bag"`, `"tokens"` or `"vectors"`, for an encoder with no `reads` attribute.
+        reads: Such as `"bag"`, `"text"` or `"picture+tokens"`, for an encoder that has neither
+            named inputs nor a `reads` attribute.
         decoder: Replaces the decoder that suits the encoder and preset.
         depth: The number of layers in the SDAE's encoder.
         noise: The share of the input that is masked or deleted in training.
@@ -78,6 +86,10 @@ class CDL(KerasMethods, Saving):
             reads its vectors beside the words. It needs the extra "onnx", or "text".
         query_prefix: What the text model needs before a query, such as `"query: "`.
         passage_prefix: And before an item's text.
+        picture_model: A vision model's name on the hub, or its folder, which embeds the items'
+            pictures. It needs the extra "pictures".
+        use_columns: Add the items' numbers, dates, categories, vectors and features to the
+            encoder's code. By default it is done for our own encoders in the default preset.
 
     Raises:
         CDLError: If a setting is impossible, or two of them conflict.
@@ -114,6 +126,8 @@ class CDL(KerasMethods, Saving):
         text_model: PathLike | None = None,
         query_prefix: str | None = None,
         passage_prefix: str | None = None,
+        picture_model: PathLike | None = None,
+        use_columns: bool | None = None,
         **kwargs: Any,
     ) -> None:
         require_count("seed", seed, minimum=0)
@@ -147,6 +161,8 @@ class CDL(KerasMethods, Saving):
         self.text_model = text_model and os.fspath(text_model)
         self.query_prefix = query_prefix
         self.passage_prefix = passage_prefix
+        self.picture_model = picture_model and os.fspath(picture_model)
+        self.use_columns = use_columns
         self.sizes_itself = (
             factors is None and defaults.grows and getattr(encoder, "factors", 0) is None
         )
@@ -157,7 +173,8 @@ class CDL(KerasMethods, Saving):
             self.weighting = WordWeighting(weighting or defaults.weighting, name="weighting")
         if "vectors" in self.forms:
             self.scaling = VectorScaling(name="scaling")
-        self.corruption = CORRUPTIONS[reads](settings.noise, self.seed, name="corruption")
+        corruption, self.noisy_forms = corruption_for(reads)
+        self.corruption = corruption(settings.noise, self.seed, name="corruption")
         self.encoder = encoder
         self.decoder = decoder
         self._add_factors()  # as `self.latent`
@@ -173,14 +190,14 @@ class CDL(KerasMethods, Saving):
         """Return what turns content, as it was read, into the clean input X_c.
 
         Args:
-            form: `"bag"`, `"vectors"` or `"tokens"`.
+            form: Such as `"bag"`, `"vectors"` or `"tokens"`.
 
         Returns:
-            A layer; for tokens, which are clean already, the identity.
+            A layer for the bag and for the vectors. Other forms only have any NaN set to zero.
         """
         if form == "bag":
             return self.weighting
-        return self.scaling if form == "vectors" else tf.identity
+        return self.scaling if form == "vectors" else without_nan
 
     def code(self, batch: Batch, training: bool = False) -> tf.Tensor:
         """Compute the encoder's output, f_e.
@@ -192,12 +209,17 @@ class CDL(KerasMethods, Saving):
         Returns:
             `[items, factors]`.
         """
-        corrupted = {}
-        for form in forms_of(self.reads):
-            clean = self.cleaner(form)(batch[form])
-            corrupted[form] = self.corruption(clean, training=training)
-        code = self.encoder(encoder_input(corrupted, self.reads), training=training)
-        return tf.cast(code, tf.float32)
+        clean = {form: self.cleaner(form)(batch[form]) for form in forms_of(self.reads)}
+        noisy = {form: self.corruption(clean[form], training=training) for form in self.noisy_forms}
+        code = self.encoder(inputs_for(self.encoder, clean | noisy, self.reads), training=training)
+        code = keras.ops.cast(code, "float32")
+        columns = self.column_encoder
+        if columns is None:
+            return code
+        content = {form: batch[form] for form in columns.forms if form in batch}
+        if "bag" in content:
+            content["bag"] = clean["bag"]
+        return columns(code, content)
 
     def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, ...]:
         """Run both networks.

@@ -2,7 +2,7 @@
 
 1. Put the new likes together with those that the model has.
 2. Build the network for the catalogue, and start its weights from it.
-3. On a first fit, choose b, λ_u, λ_v and the score's weights, by a short trial fit.
+3. On a first fit, choose b, λ_u, λ_v, the columns' weights and the score's, by a short trial fit.
 4. Train: Keras runs the epochs, and `ALSUpdate` solves U and V after each.
 5. Calibrate the score for the final U and V.
 """
@@ -24,26 +24,28 @@ from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, for_validation, with_weights
 from cdlkeras.data.history.merging import merged, with_threshold
-from cdlkeras.data.items import with_embeddings
 from cdlkeras.data.origin import Origin
-from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.adapting import start_layers
-from cdlkeras.model_parts import building, outputs
+from cdlkeras.model_parts import building, content, outputs
 from cdlkeras.scoring import live
 from cdlkeras.scoring.calibration import Scoring
 from cdlkeras.scoring.term import Weights
 from cdlkeras.storage.layout import Draws
 from cdlkeras.training import epochs, memory
 from cdlkeras.training.advice import warn_if_outgrown
+from cdlkeras.training.column_solver import ColumnSolver
 from cdlkeras.training.epochs import Batching, other_train_step, restoring, run_epochs
 from cdlkeras.training.keras_arguments import refuse_unusable
 from cdlkeras.training.network import pretraining
+from cdlkeras.training.network.architecture import is_built_in
+from cdlkeras.training.network.encoding import ITEMS_AT_ONCE
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
 from cdlkeras.training.solver import Solver, weights_beside
 from cdlkeras.training.stepping import Step, centred_layers
 from cdlkeras.training.tuning import rules
+from cdlkeras.training.tuning.encoder_report import EncoderReport
 from cdlkeras.training.tuning.report import Result
 from cdlkeras.training.tuning.trial_fit import Network, tune
 from cdlkeras.training.workers import agree_with_chief, chiefs_numbers, is_chief
@@ -110,6 +112,8 @@ def fit(model: "CDL", new: Dataset, plan: Plan) -> keras.callbacks.History:
     if verbose:
         for result in results:
             result.show()
+        if results:
+            EncoderReport.from_saved(model.data.origin.encoder).show()
     return history
 
 
@@ -200,7 +204,7 @@ def _all_data(model: "CDL", new: Dataset, plan: Plan) -> Dataset:
             warn_if_outgrown(old, new, data)
         origin = replace(data.origin, tuned_on=old.origin.tuned_on or old.likes.nnz)
     else:
-        data = _with_text_vectors(model, new)
+        data = replace(new, content=content.for_first_fit(model, new))
         sizes = {"epochs": plan.epochs, "batch_size": plan.batch_size}
         origin = Origin(
             reading=new.origin.reading,
@@ -211,15 +215,6 @@ def _all_data(model: "CDL", new: Dataset, plan: Plan) -> Dataset:
         )
     origin = replace(origin, trained_at=time.time())
     return replace(data, live=None, ledger=data.ledger.after_fit(), origin=origin)
-
-
-def _with_text_vectors(model: "CDL", data: Dataset) -> Dataset:
-    if not model.text_model or data.content.text_model:
-        return data
-    if not any(data.content.texts or ()):
-        raise CDLError("A text model needs the items' raw text. Give it in a table (--items).")
-    text_model = TextModel.named(model.text_model, model.query_prefix, model.passage_prefix)
-    return replace(data, content=with_embeddings(data.content, text_model, cached=True))
 
 
 @contextmanager
@@ -249,19 +244,22 @@ def _build(model: "CDL", data: Dataset, draws: int) -> None:
     """Check the data against the model and the memory, and build the layers for it."""
     if not data.likes.nnz:
         raise CDLError("There are no likes to train on.")
-    widths = building.widths_of(data.content, model.forms, model.widths)
+    widths = building.widths_of(model, data.content)
     factors = model.settings.factors
     if model.sizes_itself and not model.built:
         factors = rules.factors_for(data, least=factors)
     memory.require_room(data, factors, draws)
     if not model.built:
         with model.distribute_strategy.scope():
-            model.build_for(widths, factors)
+            parts = content.parts_for(model, data)
+            model.build_for(building.Sizes.for_new(model, widths, factors, parts))
 
 
 def _batching(model: "CDL", data: Dataset, plan: Plan, targets: Any) -> Batching:
     items = len(data.item_ids)
     largest = preset_named(model.preset).batch_size
+    for form in {"text", "picture"} & {*model.forms}:  # which a large network may read
+        largest = min(largest, ITEMS_AT_ONCE[form])
     asked_size = plan.batch_size or epochs.usual_batch_size(data.content, largest)
     replicas = model.distribute_strategy.num_replicas_in_sync
     size, count = epochs.even_batches(items, asked_size, replicas)
@@ -316,10 +314,10 @@ def _has_given_weights(model: "CDL") -> bool:
     """Tell whether any trainable weight is the user's, and not one that the catalogue started."""
     for layer in (model.encoder, model.decoder, *building.added_layers(model)):
         has_weights_to_train = bool(layer.trainable_weights) if layer.built else layer.trainable
-        is_built_in = type(layer).__module__.startswith("cdlkeras.")
+
         came_built = layer.built and layer.name not in model.unstarted
         if has_weights_to_train and (
-            came_built or not is_built_in or getattr(layer, "embeddings", None)
+            came_built or not is_built_in(layer) or getattr(layer, "embeddings", None)
         ):
             return True
     return False
@@ -338,6 +336,7 @@ def _choose_settings(
 
     network = Network(
         solver_for=partial(_solver_for, model),
+        column_solver_for=partial(_column_solver_for, model),
         train=train,
         is_sigmoid=getattr(model.encoder, "sigmoid", False),
         features_an_item=model.widths.get("vectors", data.content.bag.nnz / len(data.content)),
@@ -351,7 +350,8 @@ def _choose_settings(
     strategy = model.distribute_strategy
     agree_with_chief(strategy, [model.latent.chosen])
     if choice.results:
-        model.knowledge.note_origin(results=[asdict(result) for result in choice.results])
+        results = [asdict(result) for result in choice.results]
+        model.knowledge.note_origin(results=results, encoder=choice.encoder.saved())
     return chiefs_numbers(strategy, choice.score_weights), choice.results
 
 
@@ -385,6 +385,27 @@ def _solver_for(model: "CDL", data: Dataset, together: bool = True) -> Solver:
     )
 
 
+def _column_solver_for(model: "CDL", data: Dataset) -> ColumnSolver | None:
+    """Make the solver of the model's `ColumnEncoder`, which is frozen with the encoder."""
+    layer = model.column_encoder
+    if layer is None or not (layer.trainable and model.encoder.trainable):
+        return None
+    return ColumnSolver(layer, data, EncoderReport.from_saved(data.origin.encoder).settings)
+
+
+def _column_updates(model: "CDL") -> list[keras.callbacks.Callback]:
+    """Make the callback that solves any `ColumnEncoder` toward V, before V is solved around it."""
+    solver = _column_solver_for(model, model.data)
+    if solver is None:
+        return []
+
+    def solve(epoch: int, logs: Any) -> None:
+        solver.solve(model.latent.targets(solver.rows).numpy())
+        agree_with_chief(model.distribute_strategy, solver.layer.weights)
+
+    return [keras.callbacks.LambdaCallback(on_epoch_end=solve)]
+
+
 def _train(
     model: "CDL",
     update: ALSUpdate,
@@ -401,6 +422,8 @@ def _train(
         epochs.forget_graphs(model)
     update.solver = solver
     steps: Any = nullcontext()
+    # A chain samples the network around the columns as they are.
+    column_updates = [] if isinstance(update, PosteriorSampling) else _column_updates(model)
     try:
         if isinstance(update, PosteriorSampling):
             langevin_step = update.step_for(model, batching.steps)
@@ -411,7 +434,7 @@ def _train(
                 model.latent,
                 batching,
                 last_epoch,
-                [update, *watchers],
+                [*column_updates, update, *watchers],
                 initial_epoch=initial_epoch,
                 verbose=0 if verbose == "auto" else verbose,
             )

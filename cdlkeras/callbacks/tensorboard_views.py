@@ -26,10 +26,10 @@ _MAX_PROJECTED = 10_000
 class TensorBoardViews(keras.callbacks.Callback):
     """Adds CDL's own views to TensorBoard. Use it beside `keras.callbacks.TensorBoard`.
 
-    At the start: the graph of the two networks. After each epoch: histograms of the item offsets'
-    sizes. At the end: the recall@M curve, some users' topics and recommendations, the
-    hyperparameters, and the item vectors for the projector. In a model of your own, list it after
-    `ALSUpdate`.
+    At the start: the graph of the two networks, and the NDCG on the new items that self-tuning
+    held out. After each epoch: histograms of the item offsets' sizes. At the end: the recall@M
+    curve, some users' topics and recommendations, the hyperparameters, and the item vectors for
+    the projector. In a model of your own, list it after `ALSUpdate`.
 
     Args:
         log_dir: The folder that TensorBoard reads.
@@ -61,6 +61,7 @@ class TensorBoardViews(keras.callbacks.Callback):
         self._epoch = 0
         with self._writer.as_default(0):
             _write_graph(self.model)
+            _write_new_items(self._trained.data.origin.encoder)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._epoch = epoch
@@ -159,6 +160,14 @@ def _write_graph(model: keras.Model) -> None:
     # With the summary that Keras writes, the Graphs tab would open on an error.
     graph = keras_model_to_graph_def(layers)
     tf.summary.graph(tf.compat.v1.GraphDef.FromString(graph.SerializeToString()))
+
+
+def _write_new_items(report: dict[str, Any]) -> None:
+    """Write how self-tuning judged the encoder. Later epochs learn from those items too."""
+    for epoch, ndcg in enumerate(report.get("by_epoch", ())):
+        tf.summary.scalar("new items/ndcg by epoch of the trial fit", ndcg, epoch)
+    for name, ndcg in report.get("by_block", {}).items():
+        tf.summary.scalar(f"new items by column/{name}", ndcg)
 
 
 def _write_recall_curve(recommender: Recommender, held_out: Dataset) -> None:

@@ -145,7 +145,7 @@ def explain(options: Namespace) -> None:
     show(f"Score {why.score:.4f}, for the words: {', '.join(why.words) or '(none)'}\n")
     rows = []
     for reason in why.reasons:
-        words = ", ".join(reason.words)
+        words = "; ".join(filter(None, [*reason.columns, ", ".join(reason.words)]))
         rows.append((reason.share, reason.item_id, words, ", ".join(reason.terms), reason.title))
     if abs(why.remainder) >= 5e-5:
         rows.append((why.remainder, "", "", "", "(not from any one like)"))

@@ -89,6 +89,12 @@ def add_item_options(sub: Parser) -> Any:
     group.add_argument("--date-column", metavar="NAME", help="when each item appeared")
     group.add_argument("--text-columns", metavar="NAME", nargs="+")
     group.add_argument("--tag-columns", metavar="NAME", nargs="+")
+    summary = "all columns of numbers or dates to learn from, or none (default: those found)"
+    group.add_argument("--number-columns", metavar="NAME", nargs="+", help=summary)
+    summary = "likewise, those of categories or of lists of them"
+    group.add_argument("--category-columns", metavar="NAME", nargs="+", help=summary)
+    summary = "paths of picture files, relative to the table"
+    group.add_argument("--picture-column", metavar="NAME", help=summary)
     return group
 
 
@@ -135,6 +141,8 @@ def add_model_options(sub: Parser) -> Any:
         "--query-prefix", metavar="TEXT", help='for the text model, such as "query: "'
     )
     group.add_argument("--passage-prefix", metavar="TEXT", help="and before each item's text")
+    summary = "a vision model's name or folder, such as facebook/dinov2-small"
+    group.add_argument("--picture-model", metavar="NAME", help=summary)
     group.add_argument("--embeddings", metavar="FILE", help="GloVe or word2vec, for cnn and rnn")
     group.add_argument("--factors", type=int, metavar="K")
     group.add_argument("--depth", type=int, metavar="N", help="the layers of the sdae encoder")

@@ -16,6 +16,7 @@ _MODEL_FLAGS = (
     "two_step",
     "calibrate",
     "text_model",
+    "picture_model",
     "query_prefix",
     "passage_prefix",
     "seed",
@@ -27,8 +28,6 @@ def model_arguments(options: Namespace) -> dict[str, Any]:
     arguments = given(options, _MODEL_FLAGS)
     if options.vectors:
         arguments.setdefault("encoder", "joined" if options.text_model else "dense")
-        if arguments["encoder"] not in ("dense", "joined"):
-            raise CDLError("--vectors need --encoder dense, or --encoder joined to read words too.")
     if options.embeddings:
         if options.encoder not in ("cnn", "rnn"):
             raise CDLError("--embeddings goes with --encoder cnn or --encoder rnn.")

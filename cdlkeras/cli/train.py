@@ -39,6 +39,7 @@ _TRAINING_FLAGS = (
     "continue_from",
     "embeddings",
     "text_model",
+    "picture_model",
     "query_prefix",
     "passage_prefix",
     "add_counts",

@@ -45,10 +45,11 @@ def read_texts(
     is_known = columns >= 0
     rows = rows[is_known]
     columns = columns[is_known]
+    is_counted = columns < len(vocabulary) - vocabulary.uncounted
     if titles is None:
         titles = [as_title(without_markup(text[:10_000])) for text in texts]
     return Content(
-        bag=_count(rows, columns, (len(texts), len(vocabulary))),
+        bag=_count(rows[is_counted], columns[is_counted], (len(texts), len(vocabulary))),
         vocabulary=vocabulary,
         titles=titles,
         tokens=in_order(rows, columns, len(texts)),
@@ -64,6 +65,14 @@ def _stop_words(
         return frozenset(tokenize(list(given), rules).flatten().to_pylist())
     occurrences = dict(zip(words, counts.sum(axis=0).tolist(), strict=True))
     return stop_lists.for_catalogue(occurrences, rules)
+
+
+def stop_words_in(texts: Sequence[str], rules: int) -> list[str]:
+    """List the stop words that these texts use."""
+    words, rows, word_numbers = numbered_words(texts, rules)
+    counts = _count(rows, word_numbers, (len(texts), len(words)))
+    stop_words = _stop_words(None, words, counts, rules)
+    return sorted(word for word in words if word in stop_words)
 
 
 def as_title(text: str) -> str:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.attributes.attributes import Attributes
+from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import Vocabulary
 from cdlkeras.errors import CDLError
@@ -16,6 +19,7 @@ from cdlkeras.errors import CDLError
 # Sequence encoders read an item's first words only. The bag of words counts them all.
 MAX_TOKENS = 256
 BLANKS = {"titles": "", "texts": "", "labels": (), "categories": ()}  # the lists, an entry an item
+PICTURE_VECTOR = "picture_vector"  # the feature that a picture model makes
 TAG_MARK = "#"  # no word starts with it, so a tag cannot collide with one
 
 
@@ -47,6 +51,9 @@ class Content:
         text_model: What made the last columns of `vectors` from the text, if anything did.
         categories: Those of the labels that came from a text column, and not as tags.
         described: How many items, from the first, the item table listed, if not all.
+        attributes: The item table's numbers, dates, categories and pictures.
+        features: Further arrays by name, each with a row an item. A missing row is all zero.
+        picture_model: What made the feature `PICTURE_VECTOR` from the pictures, if anything did.
     """
 
     bag: sp.csr_array
@@ -62,6 +69,9 @@ class Content:
     text_model: TextModel | None = None
     categories: Sequence[tuple[str, ...]] | None = None
     described: int | None = None
+    attributes: Attributes = field(default_factory=Attributes)
+    features: Mapping[str, np.ndarray] = field(default_factory=dict)
+    picture_model: PictureModel | None = None
 
     @classmethod
     def from_bag(
@@ -102,6 +112,8 @@ class Content:
             tokens=None if self.tokens is None else self.tokens[rows],
             vectors=None if self.vectors is None else self.vectors[rows],
             described=None,
+            attributes=self.attributes.take(wanted),
+            features={name: values[rows] for name, values in self.features.items()},
             **taken,
         )
 
@@ -118,20 +130,78 @@ class Content:
             if getattr(self, name) is not None or any(other.filled(name))
         }
         bag = sp.vstack([self.bag, other.bag], format="csr")
-        return replace(self, bag=bag, tokens=tokens, vectors=vectors, described=None, **lists)
+        more_features = other.features_like(self)
+        return replace(
+            self,
+            bag=bag,
+            tokens=tokens,
+            vectors=vectors,
+            described=None,
+            attributes=self.attributes.followed_by(other.attributes, len(other)),
+            features={
+                name: np.concatenate([values, more_features[name]])
+                for name, values in self.features.items()
+            },
+            **lists,
+        )
+
+    def with_known_columns(self) -> Content:
+        """Drop the cells of the columns that are of no known kind."""
+        attributes = self.attributes
+        if attributes.cells.keys() == attributes.columns.keys():
+            return self
+        return replace(self, attributes=attributes.read_as(attributes.columns, len(self)))
+
+    def features_like(self, known: Content) -> dict[str, np.ndarray]:
+        """Return just the features that `known` has. One that is lacking here is all zero."""
+        features = {}
+        for name, known_values in known.features.items():
+            shape = (len(self), *known_values.shape[1:])
+            values = self.features[name] if name in self.features else np.zeros(shape)
+            require_shape(name, shape[1:], values.shape[1:])
+            features[name] = values.astype(known_values.dtype, copy=False)
+        return features
+
+    @property
+    def given_width(self) -> int:
+        """The width of the vectors, less a text model's part."""
+        width = 0 if self.vectors is None else self.vectors.shape[1]
+        return width - len(self.text_model.probe if self.text_model else ())
+
+    @cached_property
+    def column_matrix(self) -> sp.csr_array:
+        """The numbers, dates and categories, a block for each, `[items, attributes.width]`."""
+        return self.attributes.matrix(len(self))
+
+    @property
+    def pictures(self) -> Sequence[str] | None:
+        """The path of each item's picture, or "". None if there is no column of pictures."""
+        name = self.attributes.picture_column
+        return None if name is None else self.attributes.cells[name]
 
     def filled(self, name: str) -> Sequence[Any]:
         """Return one of the lists in `BLANKS`, or blanks if there is none."""
         return getattr(self, name) or [BLANKS[name]] * len(self)
 
     def has_any(self) -> np.ndarray:
-        """Tell which items have a known word or a vector."""
-        worded = np.diff(self.bag.indptr) > 0
-        return worded if self.vectors is None else worded | self.vectors.any(axis=1)
+        """Tell which items have a known word, or anything else that an encoder can read."""
+        has_any = np.diff(self.bag.indptr) > 0
+        for values in (self.vectors, *self.features.values()):
+            if values is not None:
+                has_any |= values.any(axis=tuple(range(1, values.ndim)))
+        for name in self.attributes.encoded:
+            has_any |= np.array(list(map(bool, self.attributes.cells[name])), bool)
+        return has_any
 
     def document_frequencies(self) -> np.ndarray:
         """Count the items that hold each word."""
         return np.bincount(self.bag.indices, minlength=self.bag.shape[1])
+
+
+def require_shape(feature: str, known: Sequence[int], given: Sequence[int]) -> None:
+    """Raise an error if one item's feature does not have the model's shape."""
+    if tuple(known) != tuple(given):
+        raise CDLError(f"An item's {feature!r} has the shape {[*known]}, not {[*given]}.")
 
 
 def inverse_document_frequencies(frequencies: np.ndarray, items: int) -> np.ndarray:

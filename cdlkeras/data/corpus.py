@@ -56,14 +56,12 @@ class Corpus:
 
     def vector_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and standard deviation of each column of the precomputed vectors."""
-        vectors = self._some_vectors()
-        std = vectors.std(axis=0, dtype=np.float64)
-        return vectors.mean(axis=0, dtype=np.float64), np.where(std > 0, std, 1)
+        return moments(self._some_vectors())
 
     def vector_directions(self, count: int) -> np.ndarray:
         """Find the principal components of the standardised vectors, `[dimensions, count]`."""
         mean, std = self.vector_moments()
-        standard = ((self._some_vectors() - mean) / std).astype(np.float32)
+        standard = np.nan_to_num((self._some_vectors() - mean) / std).astype(np.float32)
         return principal_directions(standard, count, self.seed)
 
     def _some_vectors(self) -> np.ndarray:
@@ -71,6 +69,15 @@ class Corpus:
         assert self.content.vectors is not None
         sample = self.content.vectors[:: 1 + len(self.content) // _MAX_ITEMS]
         return sample[sample.any(axis=1)] if sample.any() else sample
+
+
+def moments(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Measure the mean and the standard deviation of each column's known numbers."""
+    counts = np.maximum((~np.isnan(vectors)).sum(axis=0), 1)
+    mean = np.nansum(vectors, axis=0, dtype=np.float64) / counts
+    deviations = vectors - mean.astype(vectors.dtype)
+    std = np.sqrt(np.nansum(np.square(deviations), axis=0, dtype=np.float64) / counts)
+    return mean, np.where(std > 0, std, 1)
 
 
 def tfidf(bag: sp.csr_array, idf: np.ndarray) -> sp.csr_array:

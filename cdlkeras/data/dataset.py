@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from cdlkeras.data.content import Content, compact
 from cdlkeras.data.facts import Ledger
 from cdlkeras.data.generated import generate
 from cdlkeras.data.ids import Id, Ids
-from cdlkeras.data.items import content_from, with_vectors
+from cdlkeras.data.items import content_from, with_features, with_vectors
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.origin import Origin
 from cdlkeras.data.reading import read_dataset
@@ -194,15 +194,33 @@ class Dataset:
         return replace(data, report=f"A generated catalogue: {data.summary()}")
 
     def with_vectors(self, vectors: Any) -> Dataset:
-        """Give the items precomputed vectors, for the dense or the joined encoder.
+        """Give the items precomputed vectors, such as a model of your own made.
 
         Args:
-            vectors: `[items, dimensions]`, in the order of `item_ids`.
+            vectors: `[items, dimensions]`, in the order of `item_ids`. NaN is an unknown number,
+                and a row of NaN or of zeros is an item without a vector.
 
         Returns:
             A copy of the data.
         """
         return replace(self, content=with_vectors(self.content, vectors))
+
+    def with_features(self, features: Mapping[str, Any]) -> Dataset:
+        """Give the items further arrays, which an encoder reads through inputs of those names.
+
+        Args:
+            features: By name, an array of any shape whose rows are in the order of `item_ids`.
+                A row of NaN or of zeros is an item without that feature.
+
+        Returns:
+            A copy of the data.
+
+        Example:
+            >>> heard = data.with_features({"audio": np.ones((len(data.item_ids), 20, 8))})
+            >>> list(heard.content.features)
+            ['audio']
+        """
+        return replace(self, content=with_features(self.content, features))
 
     @property
     def vocabulary(self) -> Sequence[str]:

@@ -31,6 +31,9 @@ _WHERE_THEY_FIT = (
     "event_column",
     "status_column",
     "date_column",
+    "number_columns",
+    "category_columns",
+    "picture_column",
 )
 
 
@@ -47,6 +50,9 @@ class ReadOptions:
     date_column: str | None = None
     text_columns: Sequence[str] | None = None
     tag_columns: Sequence[str] = ()
+    number_columns: Sequence[str] | None = None
+    category_columns: Sequence[str] | None = None
+    picture_column: str | None = None
     min_rating: float | None = None
     count_repeats: bool = False
     time_format: str | None = None
@@ -115,7 +121,9 @@ class ReadOptions:
         """List every column that an option names."""
         options = [option.name for option in fields(self) if option.name.endswith("_column")]
         given = [getattr(self, option) for option in options]
-        given += [*(self.text_columns or ()), *self.tag_columns]
+        for names in (self.text_columns, self.number_columns, self.category_columns):
+            given += names or ()
+        given += self.tag_columns
         return [name for name in given if name not in (None, NONE)]
 
 

@@ -16,6 +16,7 @@ class Origin:
         first_items: The number of items from which the vocabulary was chosen.
         trained_at: When the last `fit` began.
         results: What self-tuning measured: for each test, its name and each system's metrics.
+        encoder: How self-tuning judged the encoder on new items, and what it chose for it.
     """
 
     reading: dict[str, Any] = field(default_factory=dict)
@@ -25,3 +26,4 @@ class Origin:
     first_items: int = 0
     trained_at: float | None = None
     results: list[dict[str, Any]] = field(default_factory=list)
+    encoder: dict[str, Any] = field(default_factory=dict)

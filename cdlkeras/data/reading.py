@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOp
         pairs.table = None
         return_memory()
         bar.update()
-        catalogue = _read_items(item_source, pairs.item_column, vocabulary, options)
+        folder = _folder_of(interactions if items is None else items)
+        catalogue = _read_items(item_source, pairs.item_column, vocabulary, folder, options)
         is_among_pairs = item_source is not None and item_source.name == pairs.name
         if catalogue and is_among_pairs and items is None:
             catalogue.content = replace(catalogue.content, incidental=True)
@@ -91,7 +93,7 @@ def _items_beside(entries: list[Entry], source: Source, required: bool) -> Sourc
 def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
     """Read items alone, as the fields of a `Dataset` with no users."""
     source = None if items is None else _item_source(items, None, options)
-    catalogue = _read_items(source, options.item_column, vocabulary, options)
+    catalogue = _read_items(source, options.item_column, vocabulary, _folder_of(items), options)
     assert catalogue is not None
     no_pairs = sp.csr_array((0, len(catalogue.ids)), dtype=np.float32)
     return {
@@ -100,12 +102,20 @@ def read_new_items(items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
         "likes": no_pairs,
         "dismissed": no_pairs,
         "content": catalogue.content,
-        "report": _account(catalogue),
+        "report": _account(catalogue.name, catalogue.account()),
+        "origin": Origin(_chosen_columns(None, catalogue)),
     }
 
 
 def _is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
+
+
+def _folder_of(source: Any) -> Path:
+    """Find what paths in a table are relative to. For a frame, that is the working folder."""
+    if not _is_path(source):
+        return Path()
+    return Path(source) if Path(source).is_dir() else Path(source).parent
 
 
 def _item_source(items: Any, pairs: Source | None, options: ReadOptions) -> Source:
@@ -171,7 +181,11 @@ def _holds_pairs(source: Source | None, options: ReadOptions) -> bool:
 
 
 def _read_items(
-    source: Source | None, pair_column: str | None, vocabulary: Any, options: ReadOptions
+    source: Source | None,
+    pair_column: str | None,
+    vocabulary: Any,
+    folder: Path,
+    options: ReadOptions,
 ) -> Items | None:
     """Read the items' words, vectors and tags, from whichever sources there are."""
     if isinstance(vocabulary, str | os.PathLike):
@@ -179,7 +193,7 @@ def _read_items(
     words = None if vocabulary is None else list(vocabulary)
     items = None
     if isinstance(source, Table):
-        items = item_table.items_from_table(source, pair_column, words, options)
+        items = item_table.items_from_table(source, pair_column, words, folder, options)
     elif source is not None:
         if not citeulike.is_bag(source):
             raise CDLError(
@@ -200,17 +214,20 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
     known = Ids(dict.fromkeys(id_list(options.known_items)), "item")
     if items is None:
         ids = Ids(pairs.items.ids, "item")
-        content = no_words(len(ids))
+
     else:
         match_ids(pairs, items, known, options.id_offset)
         ids = items.ids.extended(pairs.items.ids)
-        content = _with_blank_items(items.content, len(ids) - len(items.ids))
+
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
 
-    lines = [_account(pairs)]
+    lines = [_account(pairs.name, pairs.notes)]
+    content = no_words(len(ids))
     if items is not None:
+        items.check_against(np.bincount(read.likes.indices, minlength=len(ids)))
+        content = _with_blank_items(items.content, len(ids) - len(items.ids))
         _note_gaps(items, ids, read.likes, known)
-        lines.append(_account(items))
+        lines.append(_account(items.name, items.account()))
     without_likes = int((np.diff(read.likes.indptr) == 0).sum())
     if without_likes:
         lines.append(f"{without_likes:,} user(s) have no likes")
@@ -247,10 +264,10 @@ def _note_gaps(items: Items, all_ids: Ids, likes: sp.csr_array, known: Ids) -> N
         )
 
 
-def _chosen_columns(pairs: Pairs, items: Items | None) -> dict[str, Any]:
+def _chosen_columns(pairs: Pairs | None, items: Items | None) -> dict[str, Any]:
     """Collect the columns that were chosen, as options. A mere position suits no later file."""
     chosen = {}
-    if pairs.roles:
+    if pairs and pairs.roles:
         for role, column in pairs.roles._asdict().items():
             if not str(column).isdecimal():
                 chosen[f"{role}_column"] = column
@@ -259,8 +276,8 @@ def _chosen_columns(pairs: Pairs, items: Items | None) -> dict[str, Any]:
     return {option: value for option, value in chosen.items() if value}
 
 
-def _account(source: Pairs | Items) -> str:
-    return f"{source.name}: " + "\n  ".join(source.notes)
+def _account(name: str, notes: list[str]) -> str:
+    return f"{name}: " + "\n  ".join(notes)
 
 
 def _with_blank_items(content: Content, count: int) -> Content:

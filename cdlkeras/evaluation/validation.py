@@ -14,6 +14,7 @@ from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.splits import spans
 from cdlkeras.evaluation.held_out import HeldOut
+from cdlkeras.evaluation.new_items import NewItems, items_to_hold_out, new_items_among
 
 Kind = Literal["latest", "last", "random"]
 _RANDOM_SHARE = 0.2
@@ -41,7 +42,10 @@ class ValidationSplit:
         given: Their likes to go by.
         seen: What their lists leave out.
         held_out: Their likes to find.
-        allowed: The items that existed by the end of the log, if dates tell.
+        allowed: The items that existed by the end of the log, if dates tell, and that were
+            not taken out to be `new_items`.
+        log: All likes, but for those of the items that were taken out.
+        new_items: Items of which `past` has no like, to judge the encoder by.
     """
 
     kind: Kind
@@ -53,6 +57,9 @@ class ValidationSplit:
     held_out: sp.csr_array
     allowed: np.ndarray | None
 
+    log: Dataset
+    new_items: NewItems | None = None
+
     def to_find(self, cutoffs: list[int]) -> HeldOut:
         """Return the held-out likes, ready to be measured at these lengths."""
         counts = np.diff(self.held_out.indptr)
@@ -61,7 +68,37 @@ class ValidationSplit:
 
 
 def validation_split(data: Dataset, timed: bool, seed: int) -> ValidationSplit | None:
-    """Hold out likes to tune by. None if too few users have a second like."""
+    """Hold out likes and items to tune by. None if too few users have a second like."""
+    rng = np.random.default_rng([seed, 2])
+    is_late = _first_liked_late(data) if timed else np.zeros(len(data.item_ids), bool)
+    items = items_to_hold_out(data, is_late, rng)
+    # The late items need not be taken out, since the end of the log is held out anyway.
+    is_taken_out = np.zeros(len(data.item_ids), bool)
+    is_taken_out[items] = ~is_late[items]
+    log = with_pairs(data, ~is_taken_out[data.likes.indices]) if is_taken_out.any() else data
+
+    split = _split_of_likes(log, timed, seed)
+    new_items = None
+    if split:
+        unseen = items[split.past.like_counts()[items] == 0]
+        new_items = new_items_among(data.likes, split.past.likes, unseen, rng)
+    if split is None or new_items is None:
+        return split if log is data else _split_of_likes(data, timed, seed)
+    allowed = ~is_taken_out if split.allowed is None else split.allowed & ~is_taken_out
+    return replace(split, allowed=allowed, new_items=new_items)
+
+
+def _first_liked_late(data: Dataset) -> np.ndarray:
+    """Mark the items that have no like before the end of the log, which is held out."""
+    assert data.times is not None
+    times = np.fmax(data.times, -np.inf)
+    is_late = np.ones(len(data.item_ids), bool)
+    end = np.quantile(times, 1 - _LATEST_SHARES[0], method="lower")
+    is_late[data.likes.indices[times <= end]] = False
+    return is_late
+
+
+def _split_of_likes(data: Dataset, timed: bool, seed: int) -> ValidationSplit | None:
     rng = np.random.default_rng([seed, 1])
     latest = _latest(data, rng) if timed else None
     if latest:
@@ -134,7 +171,7 @@ def _split(
     if len(clock) and data.times is not None and data.item_times is not None:
         appeared_later = data.item_times > np.nanmax(data.times)
         allowed = ~appeared_later | (data.like_counts() > 0)
-    return ValidationSplit(kind, past, train, clock, given, seen, held_out, allowed)
+    return ValidationSplit(kind, past, train, clock, given, seen, held_out, allowed, log=data)
 
 
 def _with_fewer_users(data: Dataset, needed: np.ndarray, rng: np.random.Generator) -> Dataset:

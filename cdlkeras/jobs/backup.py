@@ -26,11 +26,12 @@ def key_of(data: Dataset | None, settings: Any) -> str:
     content = data.content
     names = (list(data.user_ids), list(data.item_ids), content.vocabulary, content.titles)
     digest.update(ascii(names).encode())
+    digest.update(ascii(content.attributes).encode())
     arrays = []
     for matrix in (data.likes, data.dismissed, content.bag, content.tokens):
         if matrix is not None:
             arrays += [matrix.data, matrix.indices, matrix.indptr]
-    for array in (*arrays, content.vectors, data.times, data.order):
+    for array in (*arrays, *content.features.values(), content.vectors, data.times, data.order):
         if array is not None:
             digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

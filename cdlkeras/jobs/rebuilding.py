@@ -12,11 +12,32 @@ from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.training.presets import preset_named
 
 
-def unbuilt_like(saved: dict[str, Any], old_data: Dataset, custom_objects: Any) -> CDL:
+def given_encoder(saved: dict[str, Any], saved_encoder: Any) -> keras.layers.Layer | None:
+    """Load a model's encoder with the weights that it was given, if it was given any.
+
+    An older file did not keep them, but those of a frozen layer have never changed.
+    """
+    built = saved.get("build_config") or {}
+    is_ours = (saved["config"]["encoder"].get("registered_name") or "").startswith("cdlkeras>")
+    has_frozen_layers = not is_ours and built.get("frozen", {}).get("layers")
+    if not built.get("keeps_given", has_frozen_layers):
+        return None
+    model = saved_encoder.keras_model()
+    if model.given_weights is not None:
+        model.given_weights.restore()
+    return model.encoder
+
+
+def unbuilt_like(
+    saved: dict[str, Any],
+    old_data: Dataset,
+    custom_objects: Any,
+    encoder: keras.layers.Layer | None = None,
+) -> CDL:
     """Make a model from a saved config, without the sizes that came from its data."""
     config = copy.deepcopy(saved["config"])
     sizes = ["vocabulary_size", "outputs"]
-    if _chose_its_own_factors(config, old_data):
+    if encoder is None and _chose_its_own_factors(config, old_data):
         sizes.append("factors")
         config["factors"] = None
     for layer in (config["encoder"], config["decoder"]):
@@ -24,6 +45,8 @@ def unbuilt_like(saved: dict[str, Any], old_data: Dataset, custom_objects: Any) 
         if "Functional" not in layer["class_name"]:
             layer["config"] |= {size: None for size in sizes if size in layer["config"]}
 
+    if encoder is not None:
+        config["encoder"] = encoder
     try:
         with keras.saving.custom_object_scope(custom_objects or {}):
             model: CDL = _class_of(saved).from_config(config)

@@ -11,13 +11,14 @@ import numpy as np
 from cdlkeras.callbacks import PosteriorSampling
 from cdlkeras.data.dataset import Dataset, with_pairs
 from cdlkeras.data.history.merging import merged
-from cdlkeras.data.history.rereading import reread
+from cdlkeras.data.history.rereading import reread, with_columns_of
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.jobs import comparison
 from cdlkeras.jobs.backup import Backup, key_of
-from cdlkeras.jobs.rebuilding import unbuilt_like
+from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
+from cdlkeras.layers.contract import forms_of
 from cdlkeras.model import CDL
 from cdlkeras.recipe import usual_epochs
 from cdlkeras.recommending.recommender import Recommender
@@ -81,14 +82,17 @@ def retrain(
         # The journal comes first, since an export's rows may have no time to compare.
         data, trained_items = _with_journal(old, journal_of(path, journal), backup)
         if new_data is not None:
-            data = merged(data, new_data, add_counts, trained_items)
-        data = replace(
-            data, content=reread(data, str(path)), added=_just_added(data, trained_items)
-        )
+            data = merged(with_columns_of(data, new_data), new_data, add_counts, trained_items)
+        config = archive.config_of(path)
+        encoder = given_encoder(config, old.intake.encoder)
+        # Given weights belong to the words and categories that they were made for.
+        counts_words = {"bag", "tokens", "columns"} & {*forms_of(config["config"]["reads"])}
+        content = data.content if encoder and counts_words else reread(data, str(path))
+        data = replace(data, content=content, added=_just_added(data, trained_items))
 
         likes = comparison.latest_likes(old_data, data)
         old_gains = comparison.gains(old, likes) if likes else None
-        model = unbuilt_like(archive.config_of(path), old_data, custom_objects)
+        model = unbuilt_like(config, old_data, custom_objects, encoder)
         choices = old_data.origin.training | ({"epochs": epochs} if epochs else {})
         del old, old_data, new_data, state
         model = _trained(model, data, choices, likes, old_gains, backup, verbose, custom_objects)

@@ -1,25 +1,38 @@
 """The forms of content that an encoder can read, and a check that a layer is an encoder."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import keras
 import tensorflow as tf
 
 from cdlkeras.data.content import Content
+from cdlkeras.data.parts import SPARSE_FORMS, values_of
+from cdlkeras.data.pictures.files import USUAL_SHAPE
 from cdlkeras.errors import CDLError
 
-Batch = dict[str, Any]  # some items' content, by form
+Batch = dict[str, Any]  # some items' content, X
+# By form, the number of columns; or for text, a picture or a feature, the shape of one item.
+Widths = Mapping[str, Any]
+
 _SAMPLE_ITEMS = 3
 _DESCRIPTIONS = {
     "bag": "a sparse float32 [items, {}]",
     "tokens": "int32 [items, length], of any length",
     "vectors": "float32 [items, {}]",
+    "columns": "a sparse float32 [items, {}]",
+    "text": "strings [items]",
 }
 _IF_LACKING = {
     "tokens": "This encoder reads words in order, but the items are only a bag of words. "
     "Give the items' raw text in a table, or use the sdae encoder.",
     "vectors": "This encoder reads precomputed vectors, but the items have none. "
     "Give them with vectors= (--vectors), or use a text encoder.",
+    "columns": "This encoder reads numbers, dates and categories, but the items have none.",
+    "text": "This encoder reads raw text, but the items are only a bag of words. Give their text "
+    "in a table.",
+    "picture": "This encoder reads pictures, but the items have none. Name the column of their "
+    "files with picture_column= (--picture-column).",
 }
 
 
@@ -39,47 +52,115 @@ def encoder_input(batch: Batch, reads: str) -> Any:
     return batch[reads] if len(forms) == 1 else {form: batch[form] for form in forms}
 
 
-def width_of(content: Content, form: str) -> int:
-    """Return the number of columns of a form. Content that lacks the form is refused."""
-    values = getattr(content, form)
+def without_nan(values: Any) -> Any:
+    """Set a feature's unknown numbers to zero. Anything else stays as it is."""
+    if isinstance(values, tf.Tensor) and values.dtype.is_floating:
+        return tf.where(tf.math.is_nan(values), tf.zeros_like(values), values)
+    return values
+
+
+def named_inputs(encoder: keras.layers.Layer) -> list[keras.KerasTensor]:
+    """List the `keras.Input`s of a functional or sequential model. A plain layer has none."""
+    return list(getattr(encoder, "inputs", None) or [])
+
+
+def inputs_for(encoder: keras.layers.Layer, batch: Batch, reads: str) -> Any:
+    """Arrange a batch as an encoder takes it: by its inputs' names, if it has named them."""
+    inputs = named_inputs(encoder)
+    forms = forms_of(reads)
+    if len(forms) == len(inputs) == 1:
+        return _shaped_for(inputs[0], batch[reads])
+    if sorted(tensor.name for tensor in inputs) == sorted(forms):
+        return keras.tree.map_structure(
+            lambda tensor: _shaped_for(tensor, batch[tensor.name]), encoder.input
+        )
+    return encoder_input(batch, reads)
+
+
+def _shaped_for(wanted: keras.KerasTensor, values: Any) -> Any:
+    """Give one string or number an item the axis of `keras.Input((1,))`."""
+    lacks_axis = len(values.shape) == 1 and wanted.shape[1:] == (1,)
+    return keras.ops.expand_dims(values, 1) if lacks_axis else values
+
+
+def picture_shape_for(encoder: keras.layers.Layer) -> list[int]:
+    """Find the height, width and channels of an encoder's pictures, or else choose usual ones."""
+    inputs = named_inputs(encoder)
+    shapes = [tensor.shape[1:] for tensor in inputs if tensor.name == "picture" or len(inputs) == 1]
+    shape = shapes[0] if shapes else USUAL_SHAPE
+    if len(shape) != len(USUAL_SHAPE) or shape[-1] not in (None, 1, 3, 4):
+        raise CDLError(
+            "A picture's input needs the shape (height, width, channels), with 1, 3 or 4 "
+            f"channels; got {shape}."
+        )
+    return [size or usual for size, usual in zip(shape, USUAL_SHAPE, strict=True)]
+
+
+def required_values(content: Content, form: str) -> Any:
+    """Return one form of the content. Content that lacks the form is refused."""
+    values = values_of(content, form)
     if values is None:
-        raise CDLError(_IF_LACKING[form])
-    return int(values.shape[1])
+        other = (
+            f"The encoder reads {form!r}, but the items have no feature of that name. Give one "
+            f'with data.with_features({{{form!r}: array}}), or call the input "text" or "picture".'
+        )
+        raise CDLError(_IF_LACKING.get(form, other))
+    return values
 
 
-def input_shape_of(reads: str, widths: dict[str, int]) -> Any:
-    """Return the shape of an encoder's input. Tokens may have any length."""
-    shapes = {form: (None, None if form == "tokens" else widths[form]) for form in forms_of(reads)}
+def width_of(content: Content, form: str) -> Any:
+    """Return a form's entry in `Widths`. A picture's shape is for the encoder to say."""
+    values = required_values(content, form)
+    if form in ("text", "picture"):
+        return []
+    return list(values.shape[1:]) if form in content.features else int(values.shape[1])
+
+
+def item_shape(form: str, widths: Widths) -> tuple[int | None, ...]:
+    """Return the shape of one item in a form. Tokens may have any length."""
+    if form == "tokens":
+        return (None,)
+    return (widths[form],) if isinstance(widths[form], int) else tuple(widths[form])
+
+
+def input_shape_of(reads: str, widths: Widths) -> Any:
+    """Return the shape of an encoder's input."""
+    shapes = {form: (None, *item_shape(form, widths)) for form in forms_of(reads)}
     return encoder_input(shapes, reads)
 
 
-def sample_batch(reads: str, widths: dict[str, int]) -> Batch:
+def sample_batch(reads: str, widths: Widths) -> Batch:
     """Make up the content of a few items, with which layers can be built and checked."""
     batch = {}
     for form in forms_of(reads):
         if form == "tokens":
             batch[form] = tf.constant([[1] * 15 + [0]] * _SAMPLE_ITEMS)
-        elif form == "bag":
+        elif form == "text":
+            batch[form] = tf.constant(["some words"] * _SAMPLE_ITEMS)
+        elif form in SPARSE_FORMS:
             batch[form] = tf.sparse.from_dense(tf.ones((_SAMPLE_ITEMS, widths[form])))
         else:
-            batch[form] = tf.ones((_SAMPLE_ITEMS, widths[form]))
+            batch[form] = tf.ones((_SAMPLE_ITEMS, *item_shape(form, widths)))
     return batch
 
 
-def build_and_check(
-    encoder: keras.layers.Layer, reads: str, widths: dict[str, int], factors: int
-) -> None:
+def build_and_check(encoder: keras.layers.Layer, reads: str, widths: Widths, factors: int) -> None:
     """Build an encoder, and refuse it unless it gives one vector of `factors` for each item."""
     has_own_build = type(encoder).build not in (keras.Layer.build, keras.Model.build)
     try:
         # Built by its first call, a layer would take the sample's length for the only one.
         if has_own_build and not encoder.built:
             encoder.build(input_shape_of(reads, widths))
-        output = encoder(encoder_input(sample_batch(reads, widths), reads), training=False)
+        output = encoder(inputs_for(encoder, sample_batch(reads, widths), reads), training=False)
     except CDLError:
         raise
     except Exception as error:
-        inputs = [_DESCRIPTIONS[form].format(widths.get(form)) for form in forms_of(reads)]
+        inputs = [
+            _DESCRIPTIONS.get(form, f"a {form} of the shape {{}} for each item").format(
+                widths[form]
+            )
+            for form in forms_of(reads)
+        ]
         cause = " ".join(str(error).split())[:300]
         raise CDLError(
             f"With reads={reads!r} the encoder must accept {' and '.join(inputs)}, but it "

@@ -62,7 +62,7 @@ class JoinedEncoder(Encoder):
         mean, std = corpus.vector_moments()
         sample = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
         assert corpus.content.vectors is not None
-        by_vectors = (corpus.content.vectors[sample] - mean) / std @ directions
+        by_vectors = np.nan_to_num((corpus.content.vectors[sample] - mean) / std) @ directions
         by_words = corpus.tfidf()[sample] @ self.word_vectors().numpy()
         left, _, right = np.linalg.svd(by_vectors.T @ by_words)
         self.of_vectors.linear.kernel.assign(directions @ left @ right)

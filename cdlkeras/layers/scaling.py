@@ -14,8 +14,12 @@ from cdlkeras.layers.word_table import unit_length
 class VectorScaling(keras.layers.Layer):
     """Standardises each column over the catalogue, then scales each row to unit length.
 
-    A row of zeros stands for an item without a vector, and stays zero. `adapt` sets the
-    columns' means and standard deviations.
+    A row of zeros stands for an item without a vector, and stays zero. NaN counts as its column's
+    mean. `adapt` sets the columns' means and standard deviations.
+
+    Args:
+        keeps_size: Scale all rows alike, to length 1 on average. A vector of a few numbers, such
+            as a price, says much by its size.
 
     Example:
         >>> VectorScaling()(tf.constant([[3.0, 4.0]])).numpy()
@@ -24,8 +28,9 @@ class VectorScaling(keras.layers.Layer):
 
     reads = "vectors"
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, keeps_size: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
+        self.keeps_size = keeps_size
 
     def build(self, input_shape: Any) -> None:
         shape = input_shape[-1:]
@@ -52,7 +57,12 @@ class VectorScaling(keras.layers.Layer):
             Rows of length 1, or of zeros.
         """
         present = tf.reduce_any(vectors != 0, axis=1, keepdims=True)
-        return tf.where(present, unit_length((vectors - self.mean) / self.std), 0.0)
+        standard = tf.where(tf.math.is_nan(vectors), 0.0, (vectors - self.mean) / self.std)
+        scaled = standard / self.mean.shape[0] ** 0.5 if self.keeps_size else unit_length(standard)
+        return tf.where(present, scaled, 0.0)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"keeps_size": self.keeps_size}

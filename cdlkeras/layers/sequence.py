@@ -71,7 +71,9 @@ class _SequenceEncoder(Encoder):
         Args:
             corpus: The catalogue's statistics.
         """
-        self.idf.assign(corpus.idf())
+        # Stop words are in no bag. They count by their order, and not in the mean.
+        counted = len(corpus.content.vocabulary) - corpus.content.vocabulary.uncounted
+        self.idf.assign(corpus.idf() * (np.arange(self.idf.shape[0]) < counted))
         if self.embeddings is None:
             vectors = corpus.word_vectors(self.words.units)
         else:

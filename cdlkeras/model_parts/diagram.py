@@ -4,27 +4,29 @@ from typing import TYPE_CHECKING, Any
 
 import keras
 
-from cdlkeras.layers.contract import as_batch, encoder_input, forms_of
+from cdlkeras.layers.contract import Widths, encoder_input, forms_of, item_shape
 
 if TYPE_CHECKING:
     from cdlkeras.model import CDL
 
 
-def _built_widths(model: "CDL") -> dict[str, int]:
+def _built_widths(model: "CDL") -> Widths:
     if not model.widths:
         raise AttributeError("The model's size depends on the vocabulary. Call fit first.")
     return model.widths
 
 
-def inputs(model: "CDL") -> Any:
+def _inputs_by_form(model: "CDL") -> dict[str, keras.KerasTensor]:
     widths = _built_widths(model)
-    by_form = {}
-    for form in forms_of(model.reads):
-        if form == "tokens":
-            by_form[form] = keras.Input((None,), dtype="int32", name=form)
-        else:
-            by_form[form] = keras.Input((widths[form],), name=form)
-    return encoder_input(by_form, model.reads)
+    dtypes = {"tokens": "int32", "text": "string"}
+    return {
+        form: keras.Input(item_shape(form, widths), dtype=dtypes.get(form), name=form)
+        for form in forms_of(model.reads)
+    }
+
+
+def inputs(model: "CDL") -> Any:
+    return encoder_input(_inputs_by_form(model), model.reads)
 
 
 def outputs(model: "CDL") -> tuple[keras.KerasTensor, keras.KerasTensor]:
@@ -33,14 +35,21 @@ def outputs(model: "CDL") -> tuple[keras.KerasTensor, keras.KerasTensor]:
     return code, keras.KerasTensor((None, reconstruction_width))
 
 
+def _built_in_code(model: "CDL", by_form: dict[str, keras.KerasTensor]) -> keras.KerasTensor:
+    """Call `CDL.code`. A subclass's own may use TensorFlow's ops, which take no symbols."""
+    ours = next(cls for cls in type(model).__mro__ if cls.__module__ == "cdlkeras.model")
+    return vars(ours)["code"](model, by_form)
+
+
 def functional(model: "CDL") -> keras.Model:
     """Connect the model's own layers as a functional model with its two outputs."""
-    content = inputs(model)
-    corrupted = {}
-    for form, values in as_batch(content, model.reads).items():
-        clean = values if form == "tokens" else model.cleaner(form)(values)
-        corrupted[form] = model.corruption(clean)
-    code = model.encoder(encoder_input(corrupted, model.reads))
+    by_form = _inputs_by_form(model)
+    # Each form's last part ends at the form's width.
+    parts = model.column_encoder.parts if model.column_encoder else ()
+    for form, width in {part.form: part.stop for part in parts}.items():
+        by_form.setdefault(form, keras.Input((width,), name=form))
+    content = by_form if len(by_form) > 1 else by_form[model.reads]
+    code = _built_in_code(model, by_form)
     item_vector = keras.layers.Identity(name="item_vector")(code)
     reconstruction = keras.layers.Identity(name="reconstruction")(model.decoder(code))
     return keras.Model(content, [item_vector, reconstruction], name=model.name)

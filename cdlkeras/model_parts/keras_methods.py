@@ -90,7 +90,7 @@ class KerasMethods(Answering):
         content = self.data.content
         if self._feed is None or self._feed.content is not content:
             with tf.init_scope():
-                self._feed = Feed(content, self.forms)
+                self._feed = self.encoding.feed_of(content, self.forms)
         return self._feed
 
     def drop_feed(self) -> None:
@@ -161,7 +161,7 @@ class KerasMethods(Answering):
         """
         if isinstance(x, Dataset):
             content = in_terms_of(self.data.content, x.content)
-            x = content_batches(content, self.reads, batch_size or 256)
+            x = content_batches(self.encoding.feed_of(content), batch_size or 256)
             batch_size = None
         return super().predict(x, batch_size, *args, **kwargs)
 

@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import keras
 
 from cdlkeras.data.dataset import Dataset, with_text_model_at
+from cdlkeras.data.parts import Part
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.contract import forms_of
+from cdlkeras.layers.columns import ColumnEncoder
+from cdlkeras.layers.contract import Widths, forms_of
 from cdlkeras.layers.factor_store import read_arrays, write_arrays
 from cdlkeras.model_parts import building
 from cdlkeras.model_parts.answering import Answering
+from cdlkeras.model_parts.file_sections import GivenWeights
 from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.serving import saved_model
 from cdlkeras.storage import archive, layout
@@ -31,18 +34,27 @@ class Saving(Answering):
 
     Attributes:
         sizes_itself: Whether `fit` chooses the number of factors.
-        widths: The number of columns of each form of content, once the model is built.
+        sizes: What the layers were built for, once they are.
+        column_encoder: Adds the items' columns to the code, if the model has any to add.
+        given_weights: The encoder's first weights, if it came with any.
         unstarted: The names of the layers that have yet to get their starting weights.
     """
 
     sizes_itself: bool
-    widths: building.Widths = {}  # noqa: RUF012
+    sizes: building.Sizes | None = None
+    column_encoder: ColumnEncoder | None = None
+    given_weights: GivenWeights | None = None
     unstarted: Sequence[str] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Keras notes a layer's arguments for its default config, but not a model's.
         model: Self = keras.layers.Layer.__new__(cls, *args, **kwargs)
         return model
+
+    @property
+    def widths(self) -> Widths:
+        """The number of columns of each form of content, once the model is built."""
+        return self.sizes.widths if self.sizes else {}
 
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write everything to a `.keras` file. An existing file is replaced in one step.
@@ -96,8 +108,8 @@ class Saving(Answering):
 
     def exported_encoder(self) -> saved_model.Encoder:
         """Internal: the function that gives codes, and the variables that it may read."""
-        forms = [form for form in forms_of(self.reads) if form != "tokens"]
-        layers = [self.encoder, *map(self.cleaner, forms)]
+        steps = [self.encoder, *map(self.cleaner, forms_of(self.reads)), self.column_encoder]
+        layers: list[Any] = [layer for layer in steps if isinstance(layer, keras.layers.Layer)]
         if self._overrides("call", "code"):
             layers = [layer for layer in self.layers if layer is not self.latent]
         variables = [variable.value for layer in layers for variable in layer.variables]
@@ -117,6 +129,8 @@ class Saving(Answering):
             "text_model": self.text_model,
             "query_prefix": self.query_prefix,
             "passage_prefix": self.passage_prefix,
+            "picture_model": self.picture_model,
+            "use_columns": self.use_columns,
             "weighting": self.weighting.scheme if hasattr(self, "weighting") else None,
             **asdict(self.settings),
             "encoder": keras.saving.serialize_keras_object(self.encoder),
@@ -149,7 +163,8 @@ class Saving(Answering):
         del config["format_version"]
         del config["depth"]  # the saved layers already have it
         for name in ("encoder", "decoder"):
-            config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
+            if not isinstance(config[name], keras.layers.Layer):
+                config[name] = keras.saving.deserialize_keras_object(config[name], custom_objects)
         return cls(**config)
 
     # Building
@@ -165,26 +180,31 @@ class Saving(Answering):
         """
         if self.reads != self.decoder.reconstructs:
             raise CDLError("The model's size depends on the vocabulary. Call fit first.")
-        self.build_for({self.reads: input_shape[-1]}, self.settings.factors)
+        widths = {self.reads: input_shape[-1]}
+        self.build_for(building.Sizes.for_new(cast("CDL", self), widths, self.settings.factors, ()))
 
-    def build_for(self, widths: building.Widths, factors: int) -> None:
-        """Internal: build every layer for content of these widths, and this number of factors."""
-        self.settings = replace(self.settings, factors=factors)
-        self.latent.factors = factors
-        self.encoding.factors = factors
-        self.knowledge.put_draws(layout.Draws.none(factors))
-        unstarted = building.build_network(cast("CDL", self), widths)
+    def build_for(self, sizes: building.Sizes) -> None:
+        """Internal: build every layer for these sizes."""
+        self.settings = replace(self.settings, factors=sizes.factors)
+        self.latent.factors = sizes.factors
+        self.knowledge.put_draws(layout.Draws.none(sizes.factors))
+        unstarted = building.build_network(cast("CDL", self), sizes)
         self.unstarted = tuple(layer.name for layer in unstarted)
-        self.widths = dict(widths)
+        self.sizes = sizes
+
+        encoding = self.encoding
+        encoding.factors = sizes.factors
+        encoding.forms = list(dict.fromkeys([*encoding.forms, *(p.form for p in sizes.parts)]))
+        encoding.picture_shape = sizes.widths.get("picture", encoding.picture_shape)
 
     def get_build_config(self) -> dict[str, Any] | None:
         """Return the sizes that came from the data, and what is frozen. None if not built."""
-        if not self.built:
+        if self.sizes is None:
             return None
         model = cast("CDL", self)
         return {
-            "widths": self.widths,
-            "factors": self.settings.factors,
+            **asdict(self.sizes),
+            "parts": [list(part) for part in self.sizes.parts],
             "frozen": building.frozen_parts(model),
             "added_layers": [layer.get_build_config() for layer in building.added_layers(model)],
             # Without this, a Recommender may encode text in NumPy.
@@ -199,7 +219,14 @@ class Saving(Answering):
         """
         model = cast("CDL", self)
         factors = config["factors"] if self.sizes_itself else self.settings.factors
-        self.build_for(config["widths"], factors)
+        sizes = building.Sizes(
+            config["widths"],
+            factors,
+            [Part(*fields) for fields in config.get("parts", ())],
+            config.get("keeps_size", False),
+            config.get("keeps_given", False),
+        )
+        self.build_for(sizes)
         # A layer that only `compute_loss` uses has not been built by a call.
         saved_layers = config.get("added_layers", ())
         for layer, layer_config in zip(building.added_layers(model), saved_layers, strict=False):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.content import BLANKS, MAX_TOKENS, Content
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.items import as_label
@@ -27,15 +28,19 @@ class IndexedItems(NamedTuple):
 
 
 class Catalogue:
-    """Holds every item's words, title, text, labels and vector.
+    """Holds every item's words, title, text, labels, cells, vector and features.
 
     Attributes:
         form: Content without items: the vocabulary, and which forms the model reads.
+        cells: By column, each item's.
         edited: The rows that were put, in that order.
     """
 
     def __init__(self, content: Content, reads: str) -> None:
+        content = content.with_known_columns()
         self.form = content.take(np.zeros(0, int))
+        self.cells = {name: list(cells) for name, cells in content.attributes.cells.items()}
+        self._features = {name: Rows(values) for name, values in content.features.items()}
         self._lists = {name: list(content.filled(name)) for name in BLANKS}
         self.titles = self._lists["titles"]
         self.labels = self._lists["labels"]
@@ -43,7 +48,7 @@ class Catalogue:
         self.edited: list[int] = []
         self._indexes: list[IndexedItems] = []
         self._bag = SparseRows.of(content.bag)
-        self._tokens = SparseRows.of(content.tokens) if reads == "tokens" else None
+        self._tokens = SparseRows.of(content.tokens) if "tokens" in reads.split("+") else None
         self._vectors = None if content.vectors is None else Rows(content.vectors)
 
     # Labels
@@ -110,9 +115,17 @@ class Catalogue:
     def largest_number(self) -> float:
         """The largest magnitude in the vectors that the items had at first."""
         vectors = self._vectors.array if self._vectors else np.zeros(0)
-        return float(max(vectors.max(initial=0), -vectors.min(initial=0)))
+        largest = np.fmax.reduce(vectors, axis=None, initial=0)
+        return float(max(largest, -np.fmin.reduce(vectors, axis=None, initial=0)))
 
     # Whole items
+
+    def cells_to_show(self, row: int) -> dict[str, str]:
+        """Return an item's filled cells, without its picture's path on this machine."""
+        hidden = self.form.attributes.picture_column
+        return {
+            name: cells[row] for name, cells in self.cells.items() if cells[row] and name != hidden
+        }
 
     def take(self, rows: np.ndarray) -> Content:
         """Copy out the content of these items."""
@@ -125,6 +138,8 @@ class Catalogue:
             bag=self._bag.take(rows, len(self.form.vocabulary))[0],
             tokens=self._tokens.take(rows, MAX_TOKENS)[0] if self._tokens else None,
             vectors=self._vectors.array[rows] if self._vectors else None,
+            attributes=Attributes(self.cells, self.form.attributes.columns).take(rows.tolist()),
+            features={name: values.array[rows] for name, values in self._features.items()},
             **lists,
         )
 
@@ -135,12 +150,16 @@ class Catalogue:
             self._tokens.put(rows, content.tokens)
         if self._vectors:
             self._vectors.put(rows, 0 if content.vectors is None else content.vectors)
+        for name, features in self._features.items():
+            features.put(rows, content.features[name])
         given = {name: content.filled(name) for name in BLANKS}
         for place in np.argsort(rows, kind="stable").tolist():
             row = int(rows[place])
             self._relabel(row, given["labels"][place])
             for name, values in self._lists.items():
                 values[row : row + 1] = [given[name][place]]
+            for name, cells in self.cells.items():
+                cells[row : row + 1] = [content.attributes.cells[name][place]]
         self.edited += rows.tolist()
         vars(self).pop("tfidf", None)
 

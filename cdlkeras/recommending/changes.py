@@ -3,7 +3,8 @@
 import math
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +18,14 @@ from cdlkeras.data.history.item_facts import ItemFact, facts_in, says_the_same
 from cdlkeras.data.history.merging import after_erasure, with_threshold
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Id, Ids, id_list, is_single, required_ids
-from cdlkeras.data.items import content_from
+from cdlkeras.data.items import (
+    content_from,
+    require_readable,
+    with_cells,
+    with_features,
+    with_local_pictures,
+    with_pictures_for,
+)
 from cdlkeras.data.times import Time
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.controls import Unknown
@@ -187,35 +195,79 @@ def _have_new_text(state: State, facts: list[ItemFact], rows: np.ndarray) -> lis
     return is_new
 
 
-def _is_one_items_tags(tags: Any) -> bool:
-    return tags is not None and all(isinstance(tag, str) for tag in tags)
+def _of_one_item(content: dict[str, Any], form: Content) -> dict[str, Any]:
+    """Put one item's tags, cells and features into lists of one, unless they are already."""
+    content = dict(content)
+    tags = content.get("tags")
+    if tags is not None and all(isinstance(tag, str) for tag in tags):
+        content["tags"] = [tags]
+    if isinstance(content.get("columns"), Mapping):
+        # A list of one value is spelled as that value is.
+        content["columns"] = {name: [value] for name, value in content["columns"].items()}
+    if isinstance(content.get("features"), Mapping):
+        content["features"] = {
+            name: values if _has_row_axis(values, form.features.get(name)) else [values]
+            for name, values in content["features"].items()
+        }
+    return content
 
 
-def given_content(texts: Any, content: dict[str, Any]) -> Content:
-    """Make `Content` of a caller's texts and keywords, for one item or for several."""
+def _has_row_axis(values: Any, known: np.ndarray | None) -> bool:
+    with suppress(ValueError):  # from uneven lists, which are refused later
+        return known is not None and np.ndim(values) == known.ndim
+    return False
+
+
+def given_content(form: Content, texts: Any, content: dict[str, Any], items: int = 0) -> Content:
+    """Make `Content` of a caller's texts and keywords, for one item or for several.
+
+    Args:
+        form: What the model reads.
+        texts: One text, several, or None.
+        content: The keywords of `add_items`.
+        items: How many there are, if only their columns or features could tell.
+    """
     if texts is None and not content:
-        raise CDLError("Give the items' texts, or their bag, tags or vectors.")
+        raise CDLError("Give the items' texts, or their bag, tags, vectors, columns or features.")
     if isinstance(texts, str):
         texts = [texts]
-        if _is_one_items_tags(content.get("tags")):
-            content = content | {"tags": [content["tags"]]}
+        content = _of_one_item(content, form)
+    content = dict(content)
+    columns = _by_name("columns", content.pop("columns", None))
+    features = _by_name("features", content.pop("features", None))
     if texts is not None:
         content = {"vocabulary": ()} | content  # the model's own words are found later
-    tagged_items = 0 if content.get("tags") is None else len(content["tags"])
-    return content_from(texts=texts, items=tagged_items, **content)
+
+    lists = [content.get("tags"), *columns.values(), *features.values()]
+    lengths = [len(values) for values in lists if not is_single(values) and values is not None]
+    given = content_from(texts=texts, items=next(iter(lengths), items), **content)
+    given = with_features(with_cells(given, columns), features)
+    require_readable(form, given)
+    return with_local_pictures(form, given)
 
 
-def given_items(items: Any, texts: Any, content: dict[str, Any]) -> tuple[list[str], Content]:
+def _by_name(keyword: str, given: Any) -> dict[str, Any]:
+    """Read a dict or a frame of columns."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise CDLError(f"Give {keyword} by name, as a dict, not as a {type(given).__name__}.")
+    return dict(given.items())
+
+
+def given_items(
+    form: Content, items: Any, texts: Any, content: dict[str, Any]
+) -> tuple[list[str], Content]:
     """Read the arguments of `add_items` as ids and their content."""
     if isinstance(items, Dataset):
-        return list(items.item_ids), items.content
-    if is_single(items) and texts is None and _is_one_items_tags(content.get("tags")):
-        content = content | {"tags": [content["tags"]]}
+        return list(items.item_ids), with_pictures_for(form, items.content)
+    if is_single(items) and texts is None:
+        content = _of_one_item(content, form)
     ids = Ids(required_ids(items, "item"), "item")
-    given = given_content(texts, content)
+    given = given_content(form, texts, content, len(ids))
     if len(ids) != len(given):
         raise CDLError(f"There are {len(ids):,} item ids, but content for {len(given):,} items.")
-    return list(ids), given
+    return list(ids), with_pictures_for(form, given)
 
 
 def known_among(ids: Ids, given: Id | Iterable[Id], unknown: Unknown) -> list[str]:

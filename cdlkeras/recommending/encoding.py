@@ -12,11 +12,13 @@ import numpy as np
 
 from cdlkeras.data.content import Content
 from cdlkeras.data.corpus import tfidf
+from cdlkeras.data.parts import Part, centred, has_values, raw_matrix
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.archive import Network
 
 _WORDS = "encoder/words/vars/0"
 _IDF = "layers/word_weighting/vars/0"
+_COLUMNS = "column_encoder/vars/{}"
 _inherited_tensorflow = False
 
 
@@ -59,7 +61,7 @@ def no_encoder(content: Content) -> np.ndarray:
 
 
 class SavedEncoder:
-    """The default encoder is one product, which NumPy does. Any other is loaded with Keras."""
+    """The default encoder is a few products, which NumPy does. Any other is loaded with Keras."""
 
     def __init__(self, network: Network, custom_objects: dict[str, Any] | None = None) -> None:
         self._network = network
@@ -70,8 +72,27 @@ class SavedEncoder:
     def __call__(self, content: Content) -> np.ndarray:
         if self._is_one_product():
             weights = self._network.weights
-            return unit_length(tfidf(content.bag, weights[_IDF]) @ weights[_WORDS])
+            codes = unit_length(tfidf(content.bag, weights[_IDF]) @ weights[_WORDS])
+            return self._with_columns(codes, content)
         return np.asarray(self.keras_model().encoding(content))
+
+    def _with_columns(self, codes: np.ndarray, content: Content) -> np.ndarray:
+        """Do what the model's `ColumnEncoder` does, if it has one."""
+        weights = self._network.weights
+        parts = [Part(*fields) for fields in self._network.config["build_config"].get("parts", ())]
+        if not parts:
+            return codes
+        share, bias, *others = (weights[_COLUMNS.format(n)] for n in range(2 + 2 * len(parts)))
+        tables = others[: len(parts)]
+        centres = others[len(parts) :]
+        total = np.zeros_like(codes)
+        has_any = np.zeros(len(codes), bool)
+        for part, table, centre in zip(parts, tables, centres, strict=True):
+            matrix = raw_matrix(content, part, weights[_IDF])
+            has_any |= has_values(matrix)
+            total += (matrix if part.is_sparse else centred(matrix, centre)) @ table
+        total[has_any] += bias
+        return share * codes + (1 - share) * total
 
     def _is_one_product(self) -> bool:
         config = self._network.config["config"]

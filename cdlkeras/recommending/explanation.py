@@ -1,15 +1,19 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.shares import shares_of_likes, trend_scores
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
 
 _ITEMS_A_TOPIC = 20
+_NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them
+_MOST_SHARED = 3  # of one column's categories
 
 
 class _Reason(NamedTuple):
@@ -24,15 +28,17 @@ class Reason(_Reason):
 
     `terms` splits the share among "taste", "latest likes" and "neighbours". What an item has for
     being liked by others just now is a reason too, under its own id, with the one term "trend".
+    `columns` says what else the two items share, as "same developer: Valve" or "like price".
     """
 
     terms: dict[str, float] = {}  # noqa: RUF012
+    columns: Sequence[str] = ()
 
     def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {"terms": self.terms}
+        return super()._asdict() | {"terms": self.terms, "columns": list(self.columns)}
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, terms={self.terms})"
+        return f"{super().__repr__()[:-1]}, terms={self.terms}, columns={list(self.columns)})"
 
 
 class Explanation(NamedTuple):
@@ -92,7 +98,9 @@ def reasons(
                 terms = dict(zip(term_names, by_term, strict=True))
                 common = words.in_common(row, item, word_count)
                 title = state.catalogue.titles[row]
-                item_reasons.append(_reason(state.item_ids[row], title, common, terms))
+                reason = _reason(state.item_ids[row], title, common, terms)
+                reason.columns = columns_in_common(state.catalogue, row, item)
+                item_reasons.append(reason)
             for name, scores in trends.items():
                 if scores[place]:
                     title = f"The {name} among all users"
@@ -108,6 +116,26 @@ def _reason(item: str, title: str, words: list[str], terms: dict[str, float]) ->
     reason = Reason(item, sum(terms.values()), title, words)
     reason.terms = {name: share for name, share in terms.items() if share}
     return reason
+
+
+def columns_in_common(catalogue: Catalogue, first_item: int, second_item: int) -> list[str]:
+    """Name the columns in which two items are alike, among those that the encoder reads."""
+    phrases = []
+    for name, column in catalogue.form.attributes.encoded.items():
+        first = catalogue.cells[name][first_item]
+        second = catalogue.cells[name][second_item]
+        if not (first and second):
+            continue
+        if column.is_ordered:
+            places = column.place_of([column.number(first), column.number(second)])
+            if math.isclose(*places, abs_tol=_NEAR):
+                phrases.append(f"like {name}")
+        else:
+            others = column.values(second)
+            shared = [value for key, value in column.values(first).items() if key in others]
+            if shared:
+                phrases.append(f"same {name}: {', '.join(shared[:_MOST_SHARED])}")
+    return phrases
 
 
 class _ItemWords(dict[int, dict[int, float]]):

@@ -123,8 +123,7 @@ class Insights(SharedState):
 
         Args:
             texts: One text, or several.
-            **content: `bag`, `tags` or `vectors` as for `Dataset.from_matrices`, in place of
-                `texts` or beside them.
+            **content: As for `add_items`, in place of `texts` or beside them.
 
         Returns:
             `[items, factors]`, or `[factors]` for one text.
@@ -133,8 +132,8 @@ class Insights(SharedState):
             >>> model.encode(["a first text", "a second text"]).ndim
             2
         """
-        given = changes.given_content(texts, content)
-        codes = self._encoder(in_terms_of(self._state.catalogue.form, given))
+        form = self._state.catalogue.form
+        codes = self._encoder(in_terms_of(form, changes.given_content(form, texts, content)))
         return codes[0] if isinstance(texts, str) else codes
 
     def export_vectors(self, folder: PathLike) -> str:

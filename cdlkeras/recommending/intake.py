@@ -203,7 +203,7 @@ class Intake:
         facts = state.users.facts_of(np.flatnonzero(state.users.changed.array))
         events = as_events(facts.take(facts.live), state.user_ids, state.item_ids)
         items = [
-            ItemFact(item.id, edit.time, **{name: getattr(item, name)})
+            ItemFact(item.id, edit.time).with_field(name, item.field(name))
             for item in current_facts(state, list(state.edits))
             for name, edit in state.edits[item.id].items()
         ]

@@ -10,6 +10,7 @@ import numpy as np
 from cdlkeras.data.content import Content
 from cdlkeras.data.facts import Edits
 from cdlkeras.data.history.item_facts import ItemFact, content_of, edited, facts_in
+from cdlkeras.data.pictures.files import warn_of_bad_pictures
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.state import State
 
@@ -75,8 +76,7 @@ def prepare_items(
 
 
 def _has_same_content(before: ItemFact, after: ItemFact) -> bool:
-    """Tell whether an edit left every part but the last two, which are no content, untouched."""
-    return all(old is new for old, new in zip(before[:-2], after[:-2], strict=True))
+    return all(before.field(name) is after.field(name) for name in after.content_fields())
 
 
 def _encoded(
@@ -88,11 +88,18 @@ def _encoded(
     if not np.isfinite(codes).all():
         raise CDLError("The model cannot place this content. Check its vector or its counts.")
     if warn:
-        _warn_of_blank_items(ids, content.has_any() & codes.any(axis=1))
+        _warn_of_blank_items(ids, is_understood(state, content) & codes.any(axis=1))
+        if "picture" in state.forms:
+            warn_of_bad_pictures(content.pictures or ())
     rows = state.item_ids.find(ids)
     known_rows = rows[rows >= 0]
     old_codes = encoder(state.catalogue.take(known_rows)) if len(known_rows) else codes[:0]
     return NewContent(ids, content, codes, old_codes)
+
+
+def is_understood(state: State, content: Content) -> np.ndarray:
+    """Tell which items have anything that the encoder knows. One of raw inputs may know all."""
+    return content.has_any() | bool({"text", "picture"} & {*state.forms})
 
 
 def _warn_of_blank_items(ids: list[str], is_understood: np.ndarray) -> None:
@@ -106,7 +113,7 @@ def _warn_of_blank_items(ids: list[str], is_understood: np.ndarray) -> None:
 
 
 def _require_scale(fact: ItemFact, largest_known: float) -> None:
-    largest = float(np.abs(np.asarray(fact.vector, float)).max(initial=0))
+    largest = float(np.fmax.reduce(np.abs(np.asarray(fact.vector, float)), initial=0))
     if largest_known and largest > _MOST_OF_LARGEST * largest_known:
         raise CDLError(
             f"The vector of {examples([fact.id])} holds {largest:.3g}, and those that the model "

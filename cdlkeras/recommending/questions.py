@@ -13,6 +13,7 @@ from cdlkeras.errors import CDLError, examples, require_choice, require_count
 from cdlkeras.recommending import changes, lists, text_search
 from cdlkeras.recommending.batches import FOR_NEW_USERS, UserBatches
 from cdlkeras.recommending.controls import Controls, Items, Unknown, UserControls
+from cdlkeras.recommending.item_changes import is_understood
 from cdlkeras.recommending.request import Request, rows_of
 from cdlkeras.recommending.results import LikelyUser, Recommendation
 from cdlkeras.recommending.shared_state import SharedState
@@ -387,8 +388,8 @@ class Questions(SharedState):
         form = self._state.catalogue.form
         if form.text_model:
             form = replace(form, text_model=form.text_model.for_queries())
-        content = in_terms_of(form, changes.given_content(text, {}))
+        content = in_terms_of(form, changes.given_content(form, text, {}))
         reads_text = self._state.reads != "vectors" or content.text_model
-        if reads_text and not content.has_any().all():
+        if reads_text and not is_understood(self._state, content).all():
             raise CDLError(f"The model knows none of the words in {examples([text])}. Try others.")
         return self._encoder(content)[0]

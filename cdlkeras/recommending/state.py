@@ -56,6 +56,7 @@ class State:
         self.item_version = 0
         self.seed = learned.seed
         self.reads = learned.reads
+        self.forms = learned.reads.split("+")
         self.min_rating = data.min_rating
         self.origin = data.origin
         self.journal = data.journal

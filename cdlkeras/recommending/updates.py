@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Kind
 from cdlkeras.data.formats.frames import is_frame
 from cdlkeras.data.history.item_facts import ItemFact
 from cdlkeras.data.ids import Id, id_text, is_single, required_ids
-from cdlkeras.data.options import later_options
+from cdlkeras.data.items import warn_of_unread_cells
+from cdlkeras.data.options import ReadOptions, later_options
+from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.times import Time
 from cdlkeras.errors import CDLError, UnknownId, examples
 from cdlkeras.recommending import changes
@@ -33,9 +34,12 @@ class Updates(SharedState):
         """Add items with no retraining. Each gets its encoder output, and competes as a new item.
 
         Args:
-            items: The new ids; or a `Dataset` of new items, whose likes are not used.
+            items: The new ids; or a `Dataset` of new items, whose likes are not used; or a frame
+                that is like the model's item table.
             texts: Their raw text.
-            **content: `bag`, `tags` or `vectors`, as for `Dataset.from_matrices`.
+            **content: `bag`, `tags` or `vectors`, as for `Dataset.from_matrices`; `columns`,
+                such as `{"price": [9.5, None], "brand": ["A", "B"]}`; or `features`, as for
+                `Dataset.with_features`. One item's values need no list around them.
 
         Raises:
             CDLError: If an item is already listed. Nothing is then added.
@@ -46,7 +50,7 @@ class Updates(SharedState):
             >>> len(answers.similar_items("sequel", k=3))
             3
         """
-        self._put_items(*changes.given_items(items, texts, content), "add")
+        self._put_items(items, texts, content, "add")
 
     def update_items(
         self, items: Id | Iterable[Id] | Dataset, texts: Texts = None, **content: Any
@@ -62,10 +66,24 @@ class Updates(SharedState):
             >>> answers.recommend("u1", tags="sale", include_seen=True)[0].item_id
             'b1'
         """
-        self._put_items(*changes.given_items(items, texts, content), "update")
+        self._put_items(items, texts, content, "update")
 
-    def _put_items(self, ids: list[str], content: Content, mode: changes.Mode) -> None:
+    def _put_items(
+        self, items: Any, texts: Texts, keywords: dict[str, Any], mode: changes.Mode
+    ) -> None:
+        form = self._state.catalogue.form
+        if is_frame(items):
+            items = self._read_items(items)
+        ids, content = changes.given_items(form, items, texts, keywords)
+        if isinstance(items, Dataset):
+            warn_of_unread_cells(form, content)
         self.intake.make(lambda state: Change(items=changes.item_facts(state, ids, content, mode)))
+
+    def _read_items(self, frame: Any) -> Dataset:
+        with self.reading() as state:
+            options = later_options(state.origin.reading, state.min_rating, ())
+            options["known_columns"] = state.catalogue.form.columns
+        return Dataset(**read_new_items(frame, None, ReadOptions.of(options)))
 
     def update_user(
         self,

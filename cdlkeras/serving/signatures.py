@@ -204,6 +204,8 @@ class Served:
     def _encoding_signatures(self) -> dict[str, tuple[Any, ...]]:
         """Choose the one function that takes what the encoder reads."""
         reads = self.state.reads
+        if reads not in ("bag", "tokens", "vectors", "bag+vectors"):
+            return {}
         form = self.state.catalogue.form
         if reads != "vectors":
             if not form.named:

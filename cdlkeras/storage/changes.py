@@ -71,7 +71,7 @@ class Change:
         items = [fact._replace(embedding=None) for fact in self.items]
         erasures = [(erasure.digest, erasure.time) for erasure in self.erasures]
         parts = (self.events, items, erasures)
-        return json.dumps(parts, separators=(",", ":"), default=np.ndarray.tolist)
+        return json.dumps(parts, separators=(",", ":"), default=lambda array: array.tolist())
 
     @classmethod
     def from_json(cls, text: str) -> "Change":

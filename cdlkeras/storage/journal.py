@@ -20,7 +20,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.storage.changes import Change, Erasure, from_format_1
 from cdlkeras.system import PathLike
 
-_VERSION = 2
+_VERSION = 3
 _PATIENCE = 30  # seconds, for another process to finish
 _TABLES = (
     "CREATE TABLE about (name TEXT NOT NULL, shortened INTEGER NOT NULL)",
@@ -155,8 +155,10 @@ class Journal:
             db.execute("BEGIN IMMEDIATE")
             with db:
                 version = self._version(db)  # another process may have migrated it meanwhile
-                if version < _VERSION:
+                if version < 2:
                     _start(db, migrate=version == 1)
+                elif version == 2:  # whose items had no columns yet
+                    db.execute(f"PRAGMA user_version = {_VERSION}")
                 yield Transaction(db)
 
     def require_writable(self) -> None:

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.attributes.attributes import Attributes
+from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger
 from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.origin import Origin
+from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import REWRITES, Vocabulary
 from cdlkeras.data.times import in_seconds
@@ -27,13 +30,14 @@ from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.term import Weights, plain_item_weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, SAVED
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_1_ASSETS = ("names.json", "arrays.npz")
 Arrays = dict[str, np.ndarray]
 _FORMAT_2_WEIGHTS = (
     "factors factors_by_likes factors_curve unliked_code code code_by_likes code_curve likes "
     "likes_curve unliked new trend_1 trend_2 trend_3 trend_4 youth contrast recency knows_newness"
 )
+_FEATURE = "feature."  # starts the name of each feature's array
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _OPTIONAL = ("times", "item_times", "added", "removed", "order", "live")
 
@@ -86,6 +90,7 @@ def current_config(config: dict[str, Any]) -> dict[str, Any]:
 def dataset_arrays(data: Dataset, reads: str) -> Arrays:
     """Lay out the data as JSON and plain numbers, which hold any id and need no pickle."""
     content = data.content
+    attributes = content.with_known_columns().attributes
     ledger = data.ledger
     names = {
         "user_ids": list(data.user_ids),
@@ -106,14 +111,20 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "erased": list(ledger.erased.items()),
         "absorbed": ledger.absorbed,
         "origin": asdict(data.origin),
+        "uncounted": content.vocabulary.uncounted,
+        "attributes": {name: asdict(column) for name, column in attributes.columns.items()},
+        "cells": attributes.cells,
+        "features": list(content.features),
+        "picture_model": content.picture_model and asdict(content.picture_model),
     }
     arrays = {name: getattr(data, name) for name in _OPTIONAL}
     arrays["names"] = np.frombuffer(json.dumps(names).encode(), np.uint8)
     arrays["vectors"] = content.vectors
+    arrays |= {_FEATURE + name: values for name, values in content.features.items()}
     for name, table in (("facts", ledger.facts), ("last_times", ledger.last_times)):
         arrays |= {f"{name}.{part}": values for part, values in table._asdict().items()}
     matrices = {"likes": data.likes, "dismissed": data.dismissed, "bag": content.bag}
-    if reads == "tokens":
+    if "tokens" in reads.split("+"):
         matrices["tokens"] = content.tokens
     for name, matrix in matrices.items():
         arrays |= {f"{name}.{part}": getattr(matrix, part) for part in _SPARSE_PARTS}
@@ -153,10 +164,12 @@ def _content_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Content:
         raise CDLError(
             "The model splits words by rules that are newer than ours. Upgrade cdlkeras."
         )
-    vocabulary = Vocabulary(names["vocabulary"], rules)
+    vocabulary = Vocabulary(names["vocabulary"], rules, names.get("uncounted", 0))
     bag = _matrix_from(arrays, "bag")
     labels = names["labels"] if "labels" in names else _tags_in(bag, vocabulary)
     categories = names.get("categories")
+    columns = {name: Column(**fields) for name, fields in names.get("attributes", {}).items()}
+    picture_model = names.get("picture_model")
     return Content(
         bag,
         vocabulary,
@@ -169,6 +182,9 @@ def _content_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Content:
         labels=list(map(tuple, labels)) if labels else None,
         texts=names.get("texts"),
         categories=list(map(tuple, categories)) if categories else None,
+        attributes=Attributes(names.get("cells", {}), columns),
+        features={name: arrays[_FEATURE + name] for name in names.get("features", ())},
+        picture_model=PictureModel(**picture_model) if picture_model else None,
     )
 
 

@@ -1,6 +1,6 @@
 """Item content as tensors, from which a graph takes any batch of items."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,30 +8,44 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 from cdlkeras.data.content import Content
-from cdlkeras.layers.contract import Batch, forms_of, width_of
+from cdlkeras.data.parts import SPARSE_FORMS
+from cdlkeras.data.pictures.files import USUAL_SHAPE, picture_batch
+from cdlkeras.layers.contract import Batch, required_values
 
 
 class Feed:
-    """Some forms of the items' content, on the device.
+    """Some forms of the items' content, on the device. Pictures stay on the disk.
 
     Attributes:
         content: What it was made from.
         items: How many items there are.
-        tensors: By form, a dense matrix or the parts of a sparse one.
+        tensors: By form, a dense tensor or the parts of a sparse one.
     """
 
-    def __init__(self, content: Content, forms: Iterable[str]) -> None:
+    def __init__(
+        self, content: Content, forms: Iterable[str], picture_shape: Sequence[int] = USUAL_SHAPE
+    ) -> None:
         self.content = content
         self.items = len(content)
         self.tensors: dict[str, Any] = {}
         for form in forms:
-            width_of(content, form)  # refuses a form that the items lack
-            values = getattr(content, form)
-            is_sparse = sp.issparse(values)
-            self.tensors[form] = _sparse_parts(values) if is_sparse else tf.constant(values)
+            values = required_values(content, form)
+            if form == "picture":
+                # The empty tensor carries the pictures' size into a graph as a static shape.
+                self.tensors[form] = _strings(values), tf.zeros([0, *picture_shape])
+            elif form == "text":
+                self.tensors[form] = _strings(values)
+            elif sp.issparse(values):
+                self.tensors[form] = _sparse_parts(values)
+            else:
+                self.tensors[form] = tf.constant(values)
 
     def take(self, rows: tf.Tensor) -> Batch:
         return take(self.tensors, rows)
+
+
+def _strings(texts: Sequence[str]) -> tf.Tensor:
+    return tf.constant([text.encode(errors="replace") for text in texts], tf.string)
 
 
 def _sparse_parts(matrix: sp.csr_array) -> tuple[tf.Tensor, ...]:
@@ -50,7 +64,10 @@ def take(tensors: dict[str, Any], rows: tf.Tensor) -> Batch:
 
 
 def _take_form(parts: Any, form: str, rows: tf.Tensor) -> Any:
-    if form == "vectors":
+    if form == "picture":
+        paths, no_pictures = parts
+        return _pictures(tf.gather(paths, rows), no_pictures.shape[1:].as_list())
+    if form not in (*SPARSE_FORMS, "tokens"):
         return tf.gather(parts, rows)
     starts, columns, values, no_rows = parts
     entries = tf.ragged.range(tf.gather(starts, rows), tf.gather(starts, rows + 1))
@@ -61,6 +78,13 @@ def _take_form(parts: Any, form: str, rows: tf.Tensor) -> Any:
         longest = tf.maximum(tf.reduce_max(entries.row_lengths()), 1)
         return tf.cast(tf.scatter_nd(indices, values, tf.stack([count, longest])), tf.int32)
     return tf.SparseTensor(indices, values, tf.stack([count, no_rows.shape[1]]))
+
+
+def _pictures(paths: tf.Tensor, shape: list[int]) -> tf.Tensor:
+    def read(encoded_paths: np.ndarray) -> np.ndarray:
+        return picture_batch([path.decode() for path in encoded_paths], shape)
+
+    return tf.ensure_shape(tf.numpy_function(read, [paths], tf.float32), [None, *shape])
 
 
 def _untuned() -> tf.data.Options:
@@ -74,8 +98,7 @@ def row_batches(items: int, batch_size: int) -> tf.data.Dataset:
     return tf.data.Dataset.range(items).batch(batch_size).with_options(_untuned())
 
 
-def content_batches(content: Content, reads: str, batch_size: int) -> tf.data.Dataset:
-    feed = Feed(content, forms_of(reads))
+def content_batches(feed: Feed, batch_size: int) -> tf.data.Dataset:
     batch_of = tf.autograph.experimental.do_not_convert(lambda rows: (feed.take(rows),))
     return row_batches(feed.items, batch_size).map(batch_of)
 

@@ -123,6 +123,11 @@ def _ids_are_titles(table: Table, id_name: str) -> bool:
     return look_of(ids) == "text" and bool(candidates("title", [id_name]) or " " in "".join(ids))
 
 
+def is_title(table: Table, name: str) -> bool:
+    """Tell whether the first text column names each item, and is not a mere category."""
+    return bool(candidates("title", [name])) or _is_varied(table, name)
+
+
 def _is_varied(table: Table, name: str) -> bool:
     cells = table.sample(name)
     return len(set(cells)) > len(cells) / 2

@@ -2,12 +2,15 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.bags import as_title, read_texts
-from cdlkeras.data.columns import item_roles, roles
+from cdlkeras.data.columns import attribute_table, item_roles, roles
+from cdlkeras.data.columns.attribute_roles import without_counts_of_likes
 from cdlkeras.data.columns.values import (
     IdColumn,
     leave_out_rows_without,
@@ -24,6 +27,11 @@ from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
 
+_RECALLED = (
+    *("id_column", "date_column", "tag_columns"),
+    *("number_columns", "category_columns", "picture_column"),
+)
+
 
 @dataclass
 class Items:
@@ -35,6 +43,48 @@ class Items:
     notes: list[str] = field(default_factory=list)
     dates: np.ndarray | None = None
     chosen: dict[str, Any] = field(default_factory=dict)  # columns, by option
+    roles: "ItemColumns | None" = None
+
+    def check_against(self, like_counts: np.ndarray) -> None:
+        """Leave out of learning any column that merely counts the likes."""
+        if self.roles:
+            attributes = without_counts_of_likes(
+                self.content.attributes, like_counts, self.roles.asked_for
+            )
+            self.content = replace(self.content, attributes=attributes)
+
+    def account(self) -> list[str]:
+        """Return the report's lines: how each column was read, and then the notes."""
+        if not self.roles:
+            return self.notes
+        attributes = self.content.attributes
+        left_out = attribute_table.notes_on_left_out(attributes)
+        return [self.roles.note(attributes), *left_out, *self.notes]
+
+
+@dataclass
+class ItemColumns:
+    """The roles of an item table's columns. `asked_for` are those whose kind an option gave."""
+
+    all: list[str]
+    id: str
+    texts: list[str]
+    tags: list[str]
+    date: str | None
+    asked_for: list[str]
+
+    def note(self, attributes: Attributes) -> str:
+        """Say in one line which column is read as what."""
+        used = [self.id, *self.texts, *self.tags, self.date, *attributes.columns]
+        by_role = {
+            "text =": self.texts,
+            "tags =": self.tags,
+            "date =": [self.date] if self.date else [],
+            **attribute_table.columns_by_role(attributes),
+            "not used:": [name for name in self.all if name not in used],
+        }
+        parts = [f"{role} {examples(names, 12)}" for role, names in by_role.items() if names]
+        return "; ".join([f"id = {self.id!r}", *parts])
 
 
 def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
@@ -44,10 +94,14 @@ def items_from_bag(file: TextFile, vocabulary: list[str] | None) -> Items:
 
 
 def items_from_table(
-    table: Table, pair_column: str | None, vocabulary: list[str] | None, options: ReadOptions
+    table: Table,
+    pair_column: str | None,
+    vocabulary: list[str] | None,
+    folder: Path,
+    options: ReadOptions,
 ) -> Items:
     """Choose a table's columns, and read them. Rows that repeat an id are merged."""
-    options = options.for_table(table.columns, ("id_column", "date_column", "tag_columns"))
+    options = options.for_table(table.columns, _RECALLED)
     id_column = item_roles.id_column(table, options.id_column, pair_column)
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
     users = [name for name in candidates("user", list(table.columns)) if name != id_column]
@@ -57,16 +111,31 @@ def items_from_table(
     (ids,) = leave_out_rows_without(table, [id_column], "id", options.skip_bad_rows)
     date_column = item_roles.date_column(table, options.date_column)
 
-    notes = [_roles_note(table, id_column, text_columns, tag_columns, date_column), *table.notes]
+    has_title = text_columns and item_roles.is_title(table, text_columns[0])
+    only_text = text_columns if options.text_columns else text_columns[: bool(has_title)]
+    taken = [id_column, *tag_columns, *only_text]
+    attributes = attribute_table.read_attributes(table, ids, taken, folder, options)
+    # A category stays in the text too, where a search finds it.
+    no_words = [name for name, column in attributes.columns.items() if column.kind != "category"]
+    text_columns = [name for name in text_columns if name not in no_words]
+
+    notes = list(table.notes)
     repeats = len(table) - len(ids.ids)
     if repeats:
         notes.append(f"merged {repeats:,} repeated item row(s), keeping all their text")
+
     content = _text_content(table, ids, text_columns, vocabulary, options)
     content = _with_tag_columns(content, table, ids, tag_columns)
-    items = Items(table.name, Ids(ids.ids, "item"), content, notes)
+    items = Items(table.name, Ids(ids.ids, "item"), replace(content, attributes=attributes), notes)
+    asked_for = list(attribute_table.asked_kinds(table, options))
+    items.roles = ItemColumns(
+        list(table.columns), id_column, text_columns, tag_columns, date_column, asked_for
+    )
+    kinds = {name: column.kind for name, column in attributes.columns.items()}
     items.chosen = {
         "id_column": id_column if table.has_header else None,
         "tag_columns": tag_columns,
+        "kinds": {**options.remembered.get("kinds", {}), **kinds},
     }
     if date_column:
         try:
@@ -76,21 +145,6 @@ def items_from_table(
                 raise
             notes.append(f"dates are not used: {problem}")
     return items
-
-
-def _roles_note(
-    table: Table, id_column: str, texts: list[str], tags: list[str], date: str | None
-) -> str:
-    """Say in one line which column is read as what."""
-    used = [id_column, *texts, *tags, date]
-    columns_by_role = {
-        "text =": texts,
-        "tags =": tags,
-        "date =": [date] if date else [],
-        "not used:": [name for name in table.columns if name not in used],
-    }
-    parts = [f"{role} {examples(names, 12)}" for role, names in columns_by_role.items() if names]
-    return "; ".join([f"id = {id_column!r}", *parts])
 
 
 def _text_content(
@@ -139,6 +193,7 @@ def _earliest_dates(times_by_row: np.ndarray, ids: IdColumn) -> np.ndarray:
 def _about_items(table: Table, user: str, item: str, options: ReadOptions) -> Table:
     """Take from a table of interactions the columns about users and occasions, unless asked for."""
     asked = [*(options.text_columns or ()), *options.tag_columns, options.date_column or NONE]
+    asked += attribute_table.asked_kinds(table, options)
     kept = [roles.named(table, name) for name in asked if name != NONE]
     if options.text_columns and any(name.isdecimal() for name in asked):
         return table  # positions must stay

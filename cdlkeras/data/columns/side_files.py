@@ -81,18 +81,32 @@ def add_vectors(items: Items | None, source: Any, pair_column: str | None) -> It
         items = Items(name, Ids(range(count), "item") if ids is None else ids, no_words(count))
     elif ids is not None:
         rows = ids.find(items.ids)
-        if (rows < 0).any():
-            lacking = examples(items.ids.take(np.flatnonzero(rows < 0)))
-            raise CDLError(f"{name} has no vector for item {lacking}. Give one for every item.")
-        if len(ids) > len(rows):
-            items.notes.append(f"left out {len(ids) - len(rows):,} vector(s) of unknown items")
-        vectors = vectors[rows]
+        matched = int((rows >= 0).sum())
+        if not matched:
+            raise CDLError(
+                f"{name} has a vector for none of the items. Its ids look like {examples(ids)}, "
+                f"and theirs like {examples(items.ids)}."
+            )
+        if len(ids) > matched:
+            items.notes.append(f"left out {len(ids) - matched:,} vector(s) of unknown items")
+        vectors = np.where(rows[:, None] >= 0, vectors[rows], np.nan)
     try:
         items.content = with_vectors(items.content, vectors)
     except CDLError as problem:
         raise CDLError(f"{name}: {problem}") from None
     items.notes.append(f"vectors of {vectors.shape[1]:,} numbers from {name}")
+    _note_missing(items)
     return items
+
+
+def _note_missing(items: Items) -> None:
+    vectors = items.content.vectors
+    assert vectors is not None
+    gaps = {"no vector": ~vectors.any(axis=1), "a gap in their vector": np.isnan(vectors).any(1)}
+    for gap, has_gap in gaps.items():
+        if has_gap.any():
+            ids = examples(items.ids.take(np.flatnonzero(has_gap)))
+            items.notes.append(f"{has_gap.sum():,} item(s) have {gap} ({ids}), and do without")
 
 
 def _read_vectors(source: Any, pair_column: str | None) -> tuple[str, Ids | None, np.ndarray]:
@@ -131,11 +145,14 @@ def _vectors_beside(table: Table, id_column: str) -> np.ndarray:
     if len(list_columns) == 1:
         cells = table.columns[list_columns[0]].combine_chunks()
         lengths = cells.value_lengths().fill_null(0).to_numpy()
-        short_rows = np.flatnonzero(lengths != lengths.max())
+        short_rows = np.flatnonzero((lengths > 0) & (lengths != lengths.max()))
         if len(short_rows):
             problem = f"the vector needs {lengths.max()} numbers, like the others."
             raise table.error(short_rows[0], problem)
-        return cells.flatten().to_numpy(zero_copy_only=False).reshape(len(table), -1)
+        vectors = np.full((len(table), lengths.max()), np.nan)
+        given = cells.flatten().to_numpy(zero_copy_only=False)
+        vectors[lengths > 0] = given.reshape(np.count_nonzero(lengths), lengths.max())
+        return vectors
     # One number makes a column a dimension, so that a bad cell is an error and not a lost column.
     dimensions = [
         name for name in others if look_of(table.sample(name), share=1e-9) in ("number", "nothing")
@@ -144,4 +161,4 @@ def _vectors_beside(table: Table, id_column: str) -> np.ndarray:
         raise CDLError(
             f"{table.name} needs an id column, and one column of vectors or many numbers."
         )
-    return np.column_stack([read_numbers(table, name) for name in dimensions])
+    return np.column_stack([read_numbers(table, name, blanks=True) for name in dimensions])

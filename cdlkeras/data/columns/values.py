@@ -233,14 +233,22 @@ def read_times_by(table: Table, column: str, options: ReadOptions) -> np.ndarray
     return read_times(table, column, options.time_format)
 
 
-def _day_first(table: Table, column: str, cells: Sequence[object]) -> bool:
-    """Tell whether dates start with the day. If that cannot be told, raise an error."""
-    dates = list(filter(None, (_DAY_AND_MONTH.match(cell_text(cell)) for cell in cells)))
+def day_and_month_orders(cells: Sequence[str]) -> tuple[bool, bool]:
+    """Tell whether any of some dates has to start with the day, and any with the month."""
+    dates = list(filter(None, map(_DAY_AND_MONTH.match, cells)))
     day_first = any(int(match[1]) > 12 or match[2] == "." for match in dates)
     month_first = any(int(match[3]) > 12 for match in dates)
-    if dates and day_first == month_first:
+    return day_first, month_first
+
+
+def _day_first(table: Table, column: str, cells: Sequence[object]) -> bool:
+    """Tell whether dates start with the day. If that cannot be told, raise an error."""
+    texts = list(map(cell_text, cells))
+    day_first, month_first = day_and_month_orders(texts)
+    first_date = next(filter(None, map(_DAY_AND_MONTH.match, texts)), None)
+    if first_date and day_first == month_first:
         raise CDLError(
-            f"{table.name}: in the column {column!r}, {dates[0][0]} could start with the day or "
+            f"{table.name}: in the column {column!r}, {first_date[0]} could start with the day or "
             "the month. Say which with --time-format, such as %d/%m/%Y."
         )
     return day_first

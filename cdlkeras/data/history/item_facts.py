@@ -1,25 +1,29 @@
 """What is said of an item, field by field, so that new tags leave its text alone."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.bags import read_texts
-from cdlkeras.data.content import TAG_MARK, Content, compact
+from cdlkeras.data.content import PICTURE_VECTOR, TAG_MARK, Content, compact, require_shape
 from cdlkeras.data.facts import Edit, Edits, digest
 from cdlkeras.data.items import (
     in_terms_of,
     require_named,
     require_width,
     with_entries,
+    with_features,
+    with_pictures_for,
     with_vectors,
 )
 from cdlkeras.data.text.tokenizer import fold
 
-CONTENT_FIELDS = ("text", "tags", "categories", "vector")
+_PLAIN_FIELDS = ("text", "tags", "categories", "vector")
+_GROUPS = ("cells", "features")  # in which each entry is a field of its own, as "cells/price"
 
 
 class Text(NamedTuple):
@@ -47,6 +51,28 @@ class ItemFact(NamedTuple):
     vector: Sequence[float] | None = None
     listed: bool | None = None
     embedding: np.ndarray | None = None
+    cells: Mapping[str, str] | None = None
+    features: Mapping[str, Any] | None = None
+
+    def content_fields(self) -> list[str]:
+        """Name the fields of content that it speaks of."""
+        names = [name for name in _PLAIN_FIELDS if getattr(self, name) is not None]
+        for group in _GROUPS:
+            names += [f"{group}/{key}" for key in getattr(self, group) or ()]
+        return names
+
+    def field(self, name: str) -> Any:
+        """Return one field's value, or None."""
+        group, _, key = name.partition("/")
+        value = getattr(self, group)
+        return (value or {}).get(key) if group in _GROUPS else value
+
+    def with_field(self, name: str, value: Any) -> "ItemFact":
+        """Return a copy with one field set."""
+        group, _, key = name.partition("/")
+        if group in _GROUPS:
+            value = {**(getattr(self, group) or {}), key: value}
+        return self._replace(**{group: value})
 
 
 def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[ItemFact]:
@@ -55,7 +81,11 @@ def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[It
     bag = _bag_in_terms_of(form, content)
     # Without a tag among its words, labels that came with categories say nothing of the tags.
     speaks_of_tags = content.categories is None or any(map(_is_tag, content.vocabulary))
-    given_width = _given_width(content)
+    given_width = content.given_width
+    content = with_pictures_for(form, content)
+    cells = content.attributes.cells
+    columns = [name for name in form.attributes.columns if name in cells]
+    features = [name for name in form.features if name in content.features]
 
     for row, (item, raw, title) in enumerate(zip(ids, texts, content.titles, strict=True)):
         fields: dict[str, Any] = {}
@@ -75,6 +105,16 @@ def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[It
             embedding = content.vectors[row, given_width:]
             fields["vector"] = vector if vector.any() else None
             fields["embedding"] = embedding if len(embedding) and form.text_model else None
+        if columns:
+            fields["cells"] = {name: cells[name][row] for name in columns}
+        if features:
+            # A picture that was taken away takes its vector along.
+            has_no_picture = fields.get("cells", {}).get(form.attributes.picture_column) == ""
+            fields["features"] = {
+                name: content.features[name][row]
+                for name in features
+                if content.features[name][row].any() or (name == PICTURE_VECTOR and has_no_picture)
+            }
         yield ItemFact(item, **fields)
 
 
@@ -85,7 +125,8 @@ def _is_tag(entry: str) -> bool:
 def _bag_in_terms_of(form: Content, content: Content) -> sp.csr_array | None:
     """Return the bag that stands in for missing texts, in the model's columns, if there is one."""
     if not any(content.texts or ()):
-        return in_terms_of(replace(form, text_model=None, vectors=None), content).bag
+        only_words = replace(form, text_model=None, vectors=None, picture_model=None, features={})
+        return in_terms_of(only_words, content).bag
     return content.bag if content.vocabulary == form.vocabulary else None
 
 
@@ -94,12 +135,6 @@ def _word_counts(bag: sp.csr_array, row: int, vocabulary: Sequence[str]) -> dict
     names = [vocabulary[column] for column in bag.indices[entries].tolist()]
     counts = bag.data[entries].tolist()
     return {name: count for name, count in zip(names, counts, strict=True) if not _is_tag(name)}
-
-
-def _given_width(content: Content) -> int:
-    """Return the width of the vectors, less a text model's part."""
-    width = 0 if content.vectors is None else content.vectors.shape[1]
-    return width - len(content.text_model.probe if content.text_model else ())
 
 
 def content_of(facts: Sequence[ItemFact], form: Content) -> Content:
@@ -114,10 +149,32 @@ def content_of(facts: Sequence[ItemFact], form: Content) -> Content:
     categories = [tuple(fact.categories or ()) for fact in facts]
     labels = [tuple(sorted({*(fact.tags or ()), *(fact.categories or ())})) for fact in facts]
     content = replace(content, named=form.named, labels=labels, categories=categories)
+    content = replace(
+        content, attributes=_attributes(facts, form), picture_model=form.picture_model
+    )
+    content = with_features(content, {name: _feature(facts, name, form) for name in form.features})
     if form.vectors is None:
         return content
     content = with_vectors(content, _vectors(facts, raw_texts, form))
     return replace(content, text_model=form.text_model)
+
+
+def _attributes(facts: Sequence[ItemFact], form: Content) -> Attributes:
+    columns = form.attributes.columns
+    cells = {name: [(fact.cells or {}).get(name, "") for fact in facts] for name in columns}
+    return Attributes(cells, columns)
+
+
+def _feature(facts: Sequence[ItemFact], name: str, form: Content) -> np.ndarray:
+    """Stack the items' rows of one feature. An item that has none gets zeros."""
+    known = form.features[name]
+    values = np.zeros((len(facts), *known.shape[1:]), known.dtype)
+    for row, fact in enumerate(facts):
+        given = (fact.features or {}).get(name)
+        if given is not None:
+            require_shape(name, known.shape[1:], np.shape(given))
+            values[row] = given
+    return values
 
 
 def _with_words_and_tags(content: Content, facts: Sequence[ItemFact]) -> Content:
@@ -140,7 +197,7 @@ def _with_words_and_tags(content: Content, facts: Sequence[ItemFact]) -> Content
 def _vectors(facts: Sequence[ItemFact], texts: list[str], form: Content) -> np.ndarray:
     """Put each item's given vector beside its embedding, which is made if it has none."""
     assert form.vectors is not None
-    given_width = _given_width(form)
+    given_width = form.given_width
     vectors = np.zeros((len(facts), form.vectors.shape[1]), np.float32)
     for row, fact in enumerate(facts):
         if fact.vector is not None:
@@ -164,7 +221,7 @@ def _digests(value: Any) -> list[int]:
         return [digest(form) for form in (value.raw, value.title, words) if form]
     if value is None:
         return [digest("")]
-    return [digest("|".join(map(str, np.asarray(value).tolist())))]
+    return [digest("|".join(map(str, np.ravel(value).tolist())))]
 
 
 def says_the_same(old: Any, new: Any) -> bool:
@@ -174,11 +231,11 @@ def says_the_same(old: Any, new: Any) -> bool:
 
 def _with(item: ItemFact, name: str, value: Any) -> ItemFact:
     """Set one field. If that changes nothing, the item itself comes back."""
-    old = getattr(item, name)
+    old = item.field(name)
     is_same = old == value if name in ("text", "listed") else says_the_same(old, value)
     if is_same:
         return item
-    item = item._replace(**{name: value})
+    item = item.with_field(name, value)
     return item._replace(embedding=None) if name == "text" else item
 
 
@@ -186,8 +243,8 @@ def edited(item: ItemFact, edits: Edits, facts: Iterable[ItemFact]) -> tuple[Ite
     """Give each field its latest change. An item that is unchanged comes back itself."""
     edits = dict(edits)
     for fact in facts:
-        for name in (*CONTENT_FIELDS, "listed"):
-            value = getattr(fact, name)
+        for name in (*fact.content_fields(), "listed"):
+            value = fact.field(name)
             if value is None:
                 continue
             edit = edits.get(name) or _before_any_edit(item, name)
@@ -199,16 +256,14 @@ def edited(item: ItemFact, edits: Edits, facts: Iterable[ItemFact]) -> tuple[Ite
 
 def _before_any_edit(item: ItemFact, name: str) -> Edit:
     """Note what the export said of a field, which is what the field still holds."""
-    return Edit(-np.inf, 0 if name == "listed" else _digests(getattr(item, name))[0])
+    return Edit(-np.inf, 0 if name == "listed" else _digests(item.field(name))[0])
 
 
 def restated(item: ItemFact, edits: Edits, row: ItemFact) -> tuple[ItemFact, Edits]:
     """Apply an export's row. It has no time, so it beats an edit only if the export changed."""
     edits = dict(edits)
-    for name in CONTENT_FIELDS:
-        value = getattr(row, name)
-        if value is None:
-            continue
+    for name in row.content_fields():
+        value = row.field(name)
         if name in edits:
             digests = _digests(value)
             if edits[name].exported in digests:

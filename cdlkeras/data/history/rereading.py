@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
@@ -12,9 +14,29 @@ from cdlkeras.errors import CDLError
 _MOST_WITHOUT_TEXT = 0.5
 
 
+def with_columns_of(old: Dataset, new: Dataset) -> Dataset:
+    """Give a model's items, as blanks, the columns and features that only `new` has."""
+    known = old.content
+    columns = {**new.content.attributes.columns, **known.attributes.columns}
+    columns = {name: columns[name] for name in dict.fromkeys([*known.attributes.columns, *columns])}
+    more_features = known.features_like(
+        replace(new.content, features=_only_new(known, new.content))
+    )
+    content = replace(
+        known,
+        attributes=known.attributes.read_as(columns, len(known)),
+        features={**known.features, **more_features},
+    )
+    return replace(old, content=content)
+
+
+def _only_new(known: Content, new: Content) -> dict[str, np.ndarray]:
+    return {name: values for name, values in new.features.items() if name not in known.features}
+
+
 def reread(data: Dataset, name: str) -> Content:
-    """Choose the vocabulary anew. Items that came as a bag of words stay as they are."""
-    content = data.content
+    """Choose the vocabulary, categories and bins anew. A given bag of words stays as it is."""
+    content = replace(data.content, attributes=data.content.attributes.fitted())
     if content.vectors is not None:
         content = with_vectors(content, content.vectors)  # an older model checked them less
     facts = list(facts_in(data.item_ids, content, content))

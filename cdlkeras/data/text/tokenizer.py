@@ -113,11 +113,17 @@ def numbered_words(
 
 
 class Vocabulary(list[str]):
-    """The entries that a bag counts, with the version of the rules that find them in text."""
+    """The entries that a bag counts.
 
-    def __init__(self, entries: Iterable[str] = (), rules: int = 1) -> None:
+    Attributes:
+        rules: The version of the rules that find them in text.
+        uncounted: How many, at the end, are stop words. They are tokens, but no bag holds them.
+    """
+
+    def __init__(self, entries: Iterable[str] = (), rules: int = 1, uncounted: int = 0) -> None:
         super().__init__(entries)
         self.rules = rules
+        self.uncounted = uncounted
 
     @classmethod
     def of(cls, entries: Iterable[str]) -> "Vocabulary":

@@ -7,6 +7,7 @@ from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 
 from cdlkeras.data.columns.events import weight_of
+from cdlkeras.data.content import PICTURE_VECTOR, Content
 from cdlkeras.data.facts import Kind
 from cdlkeras.data.times import moment
 from cdlkeras.errors import CDLError, examples
@@ -82,6 +83,23 @@ class _EventRows:
         return Change(changes.checked(state, events, "error"))
 
 
+def _content_of(given: schemas.ItemContent, form: Content) -> Content:
+    """Read one item. A request never names a file, since that would be one of the server's."""
+    picture_column = form.attributes.picture_column
+    if (given.columns or {}).get(picture_column or ""):
+        raise CDLError(
+            f"{picture_column!r} holds paths of files, which a request cannot give. Send a picture "
+            f"model's vector as the feature {PICTURE_VECTOR!r}, or use `cdlkeras update-items`."
+        )
+    keywords = {
+        "tags": None if given.tags is None else [given.tags],
+        "vectors": None if given.vector is None else [given.vector],
+        "columns": given.columns,
+        "features": given.features,
+    }
+    return changes.given_content(form, given.text or "", keywords)
+
+
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     """Add these routes to the application."""
     tags: Any = ["changes"]
@@ -128,9 +146,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     @app.put("/items/{id:path}", tags=tags)
     def put_item(id: PathId, given: schemas.ItemContent) -> Json:
         """Add an item, or change what is given. `placed` is false if no word is known."""
-        fields = {"tags": given.tags, "vectors": given.vector}
-        others = {name: [value] for name, value in fields.items() if value is not None}
-        content = changes.given_content([given.text or ""], others)
+        with service.answers.reading() as state:
+            content = _content_of(given, state.catalogue.form)
         # New tags alone do not bring a removed item back.
         mode: changes.Mode = "update" if given.text is None else "put"
         with service.changing() as answers:

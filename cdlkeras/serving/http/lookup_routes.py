@@ -87,5 +87,6 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
                 "title": state.catalogue.titles[row],
                 "text": state.catalogue.texts[row],
                 "tags": state.catalogue.labels[row],
+                "columns": state.catalogue.cells_to_show(row),
                 "listed": bool(state.listed.array[row]),
             }

@@ -9,7 +9,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictBool,
     StrictFloat,
+    StrictInt,
     create_model,
     model_validator,
     with_config,
@@ -27,6 +29,7 @@ MAX_ITEMS = 10_000
 MAX_ENTRIES = 100_000  # in all the lists of one reply
 MAX_EXPLAINED = 50
 MAX_TEXT = 100_000
+MAX_COLUMNS = 1000
 
 
 def _from_number(value: Any) -> Any:
@@ -52,6 +55,7 @@ Time = Annotated[
 ListId = Annotated[
     str | None, Field(max_length=100, description="Of the list that showed the item.")
 ]
+Cell = StrictBool | StrictInt | StrictFloat | Annotated[str, Field(max_length=10_000)] | Tags | None
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -181,12 +185,18 @@ class Merge(Strict):
 class ItemContent(Strict):
     text: Text | None = None
     tags: Tags | None = None
-    vector: Annotated[list[float], Field(max_length=MAX_ITEMS)] | None = None
+    vector: Annotated[list[float | None], Field(max_length=MAX_ITEMS)] | None = None
+    columns: Annotated[dict[Id, Cell], Field(max_length=MAX_COLUMNS)] | None = Field(
+        None, description="Numbers, dates and categories by their columns' names. null clears one."
+    )
+    features: Annotated[dict[Id, Any], Field(max_length=MAX_COLUMNS)] | None = Field(
+        None, description="Arrays by name, such as a picture model's `picture_vector`."
+    )
 
     @model_validator(mode="after")
     def _says_something(self) -> Self:
         if not self.model_dump(exclude_none=True):
-            raise ValueError("give text, tags or vector")
+            raise ValueError("give text, tags, vector, columns or features")
         return self
 
 
@@ -208,6 +218,7 @@ class Item(BaseModel):
     title: str
     text: str
     tags: list[str]
+    columns: dict[str, str]
     listed: bool
 
 
@@ -217,6 +228,7 @@ class Reason(BaseModel):
     title: str
     words: list[str]
     terms: dict[str, float]
+    columns: list[str]
 
 
 class Entry(BaseModel):

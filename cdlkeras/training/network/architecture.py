@@ -4,7 +4,10 @@ from typing import Any
 
 import keras
 
+from cdlkeras.data.content import Content
+from cdlkeras.data.parts import Part, parts_of
 from cdlkeras.errors import CDLError, require_choice
+from cdlkeras.layers.contract import forms_of, named_inputs
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
 from cdlkeras.layers.decoders import SigmoidDecoder, SoftmaxDecoder, VectorDecoder
 from cdlkeras.layers.dense import DenseEncoder
@@ -21,14 +24,10 @@ ENCODERS = {
     "dense": DenseEncoder,
     "joined": JoinedEncoder,
 }
-CORRUPTIONS = {
-    "bag": MaskingNoise,
-    "tokens": TokenDeletion,
-    "vectors": MaskingNoise,
-    "bag+vectors": MaskingNoise,
-}
 _HIDDEN_WIDTH = 200
 _SOFTMAX_SAMPLES = 128
+_CHEAP_WORDS = 100_000  # entries of the bag
+_UNNAMED = ("input_layer", "keras_tensor")  # how Keras's own names for inputs start
 
 
 def choose_layers(
@@ -52,14 +51,14 @@ def choose_layers(
         require_choice("encoder, if not a Keras layer,", encoder, tuple(ENCODERS))
         encoder = ENCODERS[encoder](name="encoder")
 
-    reads = reads or getattr(encoder, "reads", None)
-    if reads not in CORRUPTIONS:
+    reads = reads or getattr(encoder, "reads", None) or _names_of_inputs(encoder)
+    if not (isinstance(reads, str) and all(map(str.isidentifier, forms_of(reads)))):
         raise CDLError(
-            "Say which form of content the encoder reads: pass reads='bag', 'tokens', 'vectors' or "
-            "'bag+vectors' "
-            f"to CDL, or give the encoder a `reads` attribute; got {reads!r}."
+            "Say which form of content the encoder reads, such as 'text', 'picture', 'bag' or "
+            "'bag+vectors'. Name its keras.Input so, pass reads= to CDL, or give the encoder a "
+            f"`reads` attribute; got {reads!r}."
         )
-    if has_text_model and "vectors" not in reads:
+    if has_text_model and "vectors" not in forms_of(reads):
         raise CDLError("A text model needs an encoder that reads vectors. Leave out the encoder.")
     if decoder is None:
         decoder = _decoder_for(encoder, reads, preset)
@@ -70,6 +69,36 @@ def choose_layers(
     if settings.pretrain_epochs:
         require_sigmoid_stack(encoder, decoder, "pretrain_epochs")
     return encoder, decoder, reads
+
+
+def _names_of_inputs(encoder: keras.layers.Layer) -> str | None:
+    names = [tensor.name for tensor in named_inputs(encoder)]
+    are_named = names and not any(name.startswith(_UNNAMED) for name in names)
+    return "+".join(names) if are_named else None
+
+
+def corruption_for(reads: str) -> tuple[type[keras.layers.Layer], list[str]]:
+    """Choose the kind of noise, and the forms that get it. Raw inputs get none."""
+    forms = forms_of(reads)
+    if "tokens" in forms:
+        return TokenDeletion, ["tokens"]
+    return MaskingNoise, [form for form in forms if form in ("bag", "vectors")]
+
+
+def is_built_in(layer: keras.layers.Layer) -> bool:
+    """Tell whether a layer's class is one of this package's."""
+    return type(layer).__module__.startswith("cdlkeras.")
+
+
+def parts_to_add(content: Content, with_words: bool, likes: int) -> list[Part]:
+    """Choose what a `ColumnEncoder` reads. With nothing, the model has none.
+
+    With words alone it gains most where items have many likes. Where they have many more words
+    than likes, it would cost much of a fit's time and gain little.
+    """
+    parts = parts_of(content, with_words)
+    has_only_words = all(part.form == "bag" for part in parts)
+    return [] if has_only_words and content.bag.nnz > max(likes, _CHEAP_WORDS) else parts
 
 
 def _shares_words(encoder: Any) -> bool:

@@ -1,6 +1,6 @@
 """The encoder's output for many items at once, in a graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ import tensorflow as tf
 
 from cdlkeras.als.graphs import Share, Traced, concat_map, divided
 from cdlkeras.data.content import Content
+from cdlkeras.data.pictures.files import USUAL_SHAPE
 from cdlkeras.layers.contract import Batch, forms_of
 from cdlkeras.recommending.encoding import require_own_tensorflow
 from cdlkeras.training.feed import Feed, take
 
-_ITEMS_AT_ONCE = 4096
-_SEQUENCES_AT_ONCE = 1024
+_USUALLY_AT_ONCE = 4096
+# Fewer of those forms for which a network's layers take much memory.
+ITEMS_AT_ONCE = {"tokens": 1024, "text": 128, "picture": 32}
 
 
 class Encoding:
@@ -24,6 +26,10 @@ class Encoding:
         reads: The forms of content that it needs.
         factors: The length of a code.
         strategy: Whose replicas can share the work.
+
+    Attributes:
+        forms: All forms that a code depends on, once the model is built.
+        picture_shape: The size at which the encoder reads pictures.
     """
 
     def __init__(
@@ -35,22 +41,27 @@ class Encoding:
     ) -> None:
         self.factors = factors
         self.code_of = code_of
-        self._reads = reads
+        self.forms = forms_of(reads)
+        self.picture_shape: Sequence[int] = USUAL_SHAPE
         self._strategy = strategy
         self.graph = Traced(self._encode)
 
     def __call__(self, content: Content) -> np.ndarray:
         require_own_tensorflow()
-        return np.array(self.of_feed(Feed(content, forms_of(self._reads))))
+        return np.array(self.of_feed(self.feed_of(content)))
+
+    def feed_of(self, content: Content, other_forms: Sequence[str] = ()) -> Feed:
+        """Put on the device what the codes need of some content, and any other forms."""
+        return Feed(content, dict.fromkeys([*self.forms, *other_forms]), self.picture_shape)
 
     def of_feed(self, feed: Feed, together: bool = False) -> tf.Tensor:
         """Encode all of a feed's items. With `together`, every worker must call it."""
-        tensors = {form: feed.tensors[form] for form in forms_of(self._reads)}
+        tensors = {form: feed.tensors[form] for form in self.forms}
         is_divided = together and self._strategy.num_replicas_in_sync > 1
         return self.graph(tensors, tf.constant(feed.items, tf.int64), is_divided)
 
     def _encode(self, tensors: Any, count: tf.Tensor, is_divided: bool) -> tf.Tensor:
-        size = _SEQUENCES_AT_ONCE if self._reads == "tokens" else _ITEMS_AT_ONCE
+        size = min(ITEMS_AT_ONCE.get(form, _USUALLY_AT_ONCE) for form in self.forms)
 
         def encode_part(part: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             start = tf.cast(part, tf.int64) * size

@@ -10,6 +10,7 @@ from cdlkeras.data.clock import popularity
 from cdlkeras.evaluation import baselines, metrics
 from cdlkeras.evaluation.validation import ValidationSplit
 
+_ALL_ITEMS = "all items"
 _MEASURED = {
     "latest": "latest likes, as lists for the time ahead",
     "last": "next likes, each user's last",
@@ -24,19 +25,19 @@ class Result:
 
     measured: str
     metrics: dict[str, dict[str, float]]
+    ranked: str = _ALL_ITEMS
 
     @classmethod
     def of(cls, kind: str, held_out: sp.csr_array, rankings: dict[str, np.ndarray]) -> "Result":
         """Measure each system's lists against the held-out likes."""
-        relevant = np.diff(held_out.indptr)
-        by_system = {}
-        for system, rows in rankings.items():
-            length = rows.shape[1]
-            per_user = metrics.per_user(metrics.hits_in(rows, held_out), relevant, [length])
-            names = (f"ndcg@{length}", f"recall@{length}")
-            by_system[system] = {name: float(per_user[name].mean()) for name in names}
         count = held_out.shape[0] if kind == "stream" else held_out.nnz
-        return cls(f"{count:,} {_MEASURED[kind]}", by_system)
+        return cls(f"{count:,} {_MEASURED[kind]}", _metrics(held_out, rankings))
+
+    @classmethod
+    def of_new_items(cls, held_out: sp.csr_array, rankings: dict[str, np.ndarray]) -> "Result":
+        """Do the same for lists of the held-out items alone."""
+        measured = f"{held_out.nnz:,} likes of {held_out.shape[1]:,} new items"
+        return cls(measured, _metrics(held_out, rankings), ranked="only those items")
 
     @classmethod
     def beside_popularity(cls, split: ValidationSplit, ours: np.ndarray) -> "Result":
@@ -50,14 +51,28 @@ class Result:
 
     def show(self) -> None:
         """Print the figures, and warn if the baseline beat us."""
-        print(f"Held out in tuning, with all items ranked: {self.measured}")
+        print(f"Held out in tuning, with {self.ranked} ranked: {self.measured}")
         for system, values in self.metrics.items():
             figures = "  ".join(f"{name} {value:.3f}" for name, value in values.items())
             print(f"  {system:18}{figures}")
         (_, ours), (baseline, theirs) = self.metrics.items()
-        if next(iter(ours.values())) < next(iter(theirs.values())):
+        is_worse = next(iter(ours.values())) < next(iter(theirs.values()))
+        if is_worse and self.ranked == _ALL_ITEMS:
             warnings.warn(
                 f"On held-out likes, {baseline} did better than the model. Check with `cdlkeras "
                 "inspect` that the right columns are read; more likes or more text would help.",
                 stacklevel=5,
             )
+
+
+def _metrics(
+    held_out: sp.csr_array, rankings: dict[str, np.ndarray]
+) -> dict[str, dict[str, float]]:
+    relevant = np.diff(held_out.indptr)
+    by_system = {}
+    for system, rows in rankings.items():
+        length = rows.shape[1]
+        per_user = metrics.per_user(metrics.hits_in(rows, held_out), relevant, [length])
+        names = (f"ndcg@{length}", f"recall@{length}")
+        by_system[system] = {name: float(per_user[name].mean()) for name in names}
+    return by_system

@@ -25,10 +25,13 @@ from cdlkeras.scoring.taste import evenly
 from cdlkeras.scoring.term import ItemStatistics, Weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, PRIOR, ItemFeatures
 from cdlkeras.system import in_background, progress
+from cdlkeras.training.column_solver import ColumnSolver
 from cdlkeras.training.presets import Settings
 from cdlkeras.training.solver import Solver
 from cdlkeras.training.tuning import rules
 from cdlkeras.training.tuning.coordinate_search import search
+from cdlkeras.training.tuning.encoder_report import EncoderReport
+from cdlkeras.training.tuning.encoder_trial import EncoderTrial
 from cdlkeras.training.tuning.report import Result
 from cdlkeras.training.tuning.rules import Choice
 
@@ -46,12 +49,14 @@ class Network(NamedTuple):
 
     Attributes:
         solver_for: Makes a solver for some likes, around the network's codes.
+        column_solver_for: Makes one for its `ColumnEncoder`, if it has one to solve.
         train: Runs some epochs of gradient steps toward V, with a callback.
         is_sigmoid: Whether it has the paper's layers.
         features_an_item: How many words or numbers it reads of an average item.
     """
 
     solver_for: Callable[[Dataset], Solver]
+    column_solver_for: Callable[[Dataset], ColumnSolver | None]
     train: Callable[[int, keras.callbacks.Callback], None]
     is_sigmoid: bool
     features_an_item: float
@@ -61,6 +66,7 @@ class Tuned(NamedTuple):
     """The score's weights, if it has any, and how the trial fit did, if there was one."""
 
     score_weights: Weights
+    encoder: EncoderReport
     results: list[Result]
 
 
@@ -83,6 +89,7 @@ def tune(
         features = network.features_an_item if settings.popularity is None else np.inf
         weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR
         results: list[Result] = []
+        encoder_report = EncoderReport()
     else:
         if verbose:
             likes = split.held_out.nnz
@@ -94,13 +101,16 @@ def tune(
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
         if tables:
-            weights, results = trial_fit.with_live_terms(trial, weights, tables(), data, length)
+            weights, results = trial_fit.with_live_terms(trial, weights, tables(), length)
         else:
             results = [Result.beside_popularity(split, trial.lists(weights, length, split.seen))]
 
+        results += trial_fit.encoder.results()
+        encoder_report = trial_fit.encoder.report
+
     if free and verbose:
         _show_choice(choice, free, was_searched=bool(searched), had_split=split is not None)
-    return Tuned(NO_WEIGHTS | weights if calibrate else {}, results)
+    return Tuned(NO_WEIGHTS | weights if calibrate else {}, encoder_report, results)
 
 
 def _tables_when_needed(split: ValidationSplit) -> Callable[[], Arrays]:
@@ -138,6 +148,7 @@ class _TrialFit:
         self._validation_users = Sweeper(split.given.pairs, factors.factors)
         self._solver = network.solver_for(split.train)
         self._solver.make_room()
+        self.encoder = EncoderTrial(self._solver, network.column_solver_for(split.train), split)
         self._encode()
 
     def tuned(
@@ -146,6 +157,8 @@ class _TrialFit:
         """Train, search around the `start`, and train one more epoch at the best choice."""
         self._sweep(jittered(self._priors(), self._seed))
         self._train(rules.TRIAL_EPOCHS - 1)
+        if self.encoder.choose_settings(self._items):
+            self._encode()
 
         # Every trial repeats the sweep from here, or it would win by being one sweep further on.
         items_before = self._items
@@ -193,7 +206,9 @@ class _TrialFit:
         """Run epochs with a sweep between each two. They do not count as the model's own."""
 
         def end_epoch(epoch: int, logs: object) -> None:
+            self.encoder.solve_columns()
             self._encode()
+            self.encoder.judge(self._items)
             if epoch + 1 < epochs:
                 self._sweep(self._items)
                 self._factors.epochs_done += 1
@@ -261,14 +276,14 @@ class _TrialFit:
     # The live terms
 
     def with_live_terms(
-        self, trial: Trial, weights: Weights, tables: Arrays, data: Dataset, length: int
+        self, trial: Trial, weights: Weights, tables: Arrays, length: int
     ) -> tuple[Weights, list[Result]]:
         """Learn the live terms' weights too, and measure the whole score beside a baseline."""
         split = self._split
         live_fit = LiveFit(trial, weights, tables, self._seed)
         results = [Result.beside_popularity(split, live_fit.learn_fresh(length))]
 
-        replay = Replay(data, split.clock[-1], self._seed) if split.kind == "latest" else None
+        replay = Replay(split.log, split.clock[-1], self._seed) if split.kind == "latest" else None
         if replay:
             factorization = self._factors.factorization()
             scoring = calibrated(weights, split.train, factorization, self._features, {})

@@ -1,0 +1,1 @@
+"""Items' numbers, dates, categories and pictures: their cells, and what an encoder reads."""

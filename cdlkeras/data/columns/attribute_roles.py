@@ -1,0 +1,175 @@
+"""Decides which columns of the item table hold numbers, dates, categories and pictures."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cdlkeras.data.attributes.attributes import Attributes
+from cdlkeras.data.attributes.cells import amount_in, decimal_mark_in, values_in
+from cdlkeras.data.attributes.column import Column, Kind
+from cdlkeras.data.columns.values import day_and_month_orders
+from cdlkeras.data.formats.names import candidates, look_of, words_of
+from cdlkeras.data.pictures.files import URL
+
+FROM_LIKES = "it follows from the likes, and a new item would have none"
+
+_SAMPLE = 5000
+_MOSTLY = 0.8  # of the filled cells, so that "Coming soon" costs only its own
+_LEAST_REPEATED = 0.1  # of a category column's values
+_LONGEST_CATEGORY = 60
+_LIST_SEPARATORS = ",;>"
+_LEAST_TO_JUDGE = 20  # items, before their values can show an id or a count of likes
+_CODE_DIGITS = 6
+_COUNT_CORRELATION = 0.6
+_ANY_CORRELATION = 0.9
+
+_PICTURE_FILE = re.compile(r".+\.(jpe?g|png|webp|gif|bmp|tiff?|avif)", re.IGNORECASE)
+_CODE_NAME = re.compile(
+    r"\b(id|(?:imdb|tmdb|app|uu|gu|item|product)id|ids|idx|index|key|code|\w*code|sku|ean\d*|upc|gtin\d*|isbn\d*|issn|asin|mpn|zip"
+    r"|ref|reference|serial|unnamed|row)\b|\b(no|nr|number)$"
+)
+_CONTACT_NAME = re.compile(r"\b(\w*phone|tel|fax|mobile|e ?mail|contact)\b")
+_QUANTITY_NAME = re.compile(
+    r"\b(price|cost|msrp|amount|budget|salary|rent|year|weight|size|length|width|height|area"
+    r"|duration|runtime|pages|mileage|age|paid)\b"
+)
+_SUCCESS_NAME = re.compile(
+    r"\b(sales|sold|orders|purchases|revenue|gross|views|clicks|plays|downloads|installs|owners"
+    r"|likes|favou?rites|followers|members|votes?|ratings?|reviews?|stars|popularity|rank"
+    r"|best ?sellers?|updated|modified)\b"
+)
+_NOT_SUCCESS_NAME = re.compile(r"\b(price|tax|age|content|energy|power|parental)\b")
+
+
+def found_column(name: str, cells: Sequence[str]) -> Column | None:
+    """Tell a column's kind from its name and its cells. None if it is of no such kind."""
+    filled = _some_filled(cells)
+    if not filled or _CONTACT_NAME.search(words_of(name)):
+        return None
+    if _share(filled, _is_picture_file) >= _MOSTLY:
+        return Column("picture")
+    if len(set(filled)) == 1 and len(filled) == len(cells):
+        return None
+
+    for kind in ("number", "date"):
+        column = column_of_kind(kind, name, cells)
+        if _share(filled, column.cannot_read) > 1 - _MOSTLY:
+            continue
+        if kind == "number" and _is_code(name, filled):
+            break  # the items that share a code are still a category
+        return replace(column, left_out=FROM_LIKES if _is_named_for_success(name) else "")
+
+    column = column_of_kind("category", name, cells)
+    return column if _holds_categories(name, filled, column) else None
+
+
+def column_of_kind(kind: Kind, name: str, cells: Sequence[str]) -> Column:
+    """Find how a column of a known kind is written."""
+    filled = _some_filled(cells)
+    if kind == "number":
+        amounts = list(filter(None, map(amount_in, filled)))
+        mark = _commonest([decimal_mark_in(amount.digits) for amount in amounts]) or "."
+        unit = _commonest([amount.unit for amount in amounts])
+        return Column(kind, decimal_mark=mark, unit=unit)
+    if kind == "date":
+        day_first, _ = day_and_month_orders(filled)
+        return Column(kind, day_first=day_first)
+    if kind == "category":
+        return Column(kind, separators=_separators(name, filled))
+    return Column(kind)
+
+
+def _some_filled(cells: Sequence[str]) -> list[str]:
+    filled = list(filter(None, cells))
+    return filled[:: 1 + len(filled) // _SAMPLE]
+
+
+def _share(cells: list[str], test: Callable[[str], object]) -> float:
+    return sum(count for cell, count in Counter(cells).items() if test(cell)) / len(cells)
+
+
+def _commonest(values: Sequence[str | None]) -> str:
+    ranked = Counter(filter(None, values)).most_common(1)
+    return ranked[0][0] if ranked else ""
+
+
+def _is_picture_file(cell: str) -> bool:
+    return bool(_PICTURE_FILE.fullmatch(cell)) and not URL.match(cell)
+
+
+def _is_code(name: str, cells: list[str]) -> bool:
+    """Tell whether digits name something, and do not measure it."""
+    words = words_of(name)
+    if _QUANTITY_NAME.search(words) and not words.endswith((" id", "code")):
+        return False
+    if _CODE_NAME.search(words) or not words:
+        return True
+    if _share(cells, re.compile(r"0\d|\+\d").match) > 1 - _MOSTLY:
+        return True
+    whole = [cell.replace(" ", "") for cell in cells if cell.replace(" ", "").isdecimal()]
+    if len(whole) < max(_MOSTLY * len(cells), _LEAST_TO_JUDGE):
+        return False
+    lengths = set(map(len, whole))
+    has_fixed_length = len(lengths) == 1 and min(lengths) >= _CODE_DIGITS
+    is_row_number = len(set(whole)) == len(whole) and sorted(whole, key=int) == whole
+    return (has_fixed_length or is_row_number) and not candidates("date", [name])
+
+
+def _is_named_for_success(name: str) -> bool:
+    words = words_of(name)
+    return bool(_SUCCESS_NAME.search(words) and not _NOT_SUCCESS_NAME.search(words))
+
+
+def _separators(name: str, cells: list[str]) -> str:
+    """Find what sets categories apart. A list has fewer distinct parts than distinct cells."""
+
+    def count_values(separators: str) -> int:
+        return len({value for cell in set(cells) for value in values_in(cell, separators)})
+
+    if candidates("tag", [name]):
+        return "|" + _LIST_SEPARATORS
+    unsplit = count_values("|")
+    return "|" + "".join(mark for mark in _LIST_SEPARATORS if count_values(f"|{mark}") < unsplit)
+
+
+def _holds_categories(name: str, cells: list[str], column: Column) -> bool:
+    """Tell whether a column's values are short, and shared between items."""
+    counts = Counter(value for cell in cells for value in column.values(cell))
+    if not counts or look_of(cells[:200]) in ("link", "mail"):
+        return False
+    if _share(list(counts), lambda value: len(value) <= _LONGEST_CATEGORY) < _MOSTLY:
+        return False
+    repeated = sum(count for count in counts.values() if count > 1) / counts.total()
+    return repeated >= _LEAST_REPEATED or bool(candidates("tag", [name]))
+
+
+def without_counts_of_likes(
+    attributes: Attributes, like_counts: np.ndarray, asked_for: Sequence[str]
+) -> Attributes:
+    """Leave out the numbers that rise and fall with the items' likes, whatever they are called."""
+    columns = dict(attributes.columns)
+    for name, column in attributes.columns.items():
+        is_suspect = column.kind == "number" and not _QUANTITY_NAME.search(words_of(name))
+        if is_suspect and name not in asked_for:
+            numbers = column.numbers(attributes.cells[name])
+            is_known = ~np.isnan(numbers)
+            if _follows(numbers[is_known], like_counts[: len(numbers)][is_known]):
+                columns[name] = replace(column, left_out=FROM_LIKES)
+    return replace(attributes, columns=columns)
+
+
+def _follows(numbers: np.ndarray, like_counts: np.ndarray) -> bool:
+    if len(numbers) < _LEAST_TO_JUDGE or not (np.ptp(numbers) and np.ptp(like_counts)):
+        return False
+    correlation = np.corrcoef(_ranks(numbers), _ranks(like_counts))[0, 1]
+    are_counts = bool(np.all((numbers >= 0) & (numbers % 1 == 0)))
+    return abs(correlation) > _ANY_CORRELATION or (are_counts and correlation > _COUNT_CORRELATION)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Rank values, with ties in the middle. Importing SciPy's own would take a second."""
+    ascending = np.sort(values)
+    return np.searchsorted(ascending, values, "left") + np.searchsorted(ascending, values, "right")

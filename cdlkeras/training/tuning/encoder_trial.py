@@ -1,0 +1,72 @@
+"""The encoder's part in a trial fit: it is judged, and its settings chosen, on held-out items."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cdlkeras.als.sweeps import Side, Sweeper
+from cdlkeras.evaluation.validation import ValidationSplit
+from cdlkeras.training.column_solver import ColumnSolver
+from cdlkeras.training.solver import Solver
+from cdlkeras.training.tuning.column_search import ColumnSearch
+from cdlkeras.training.tuning.encoder_report import EncoderReport, beside_likeness, ndcg_at_random
+from cdlkeras.training.tuning.report import Result
+
+
+class EncoderTrial:
+    """Follows one trial fit. Without held-out items, it only keeps the columns solved.
+
+    Attributes:
+        report: What it has found so far.
+    """
+
+    def __init__(
+        self, solver: Solver, columns: ColumnSolver | None, split: ValidationSplit
+    ) -> None:
+        self._solver = solver
+        self._factors = solver.factors
+        self._columns = columns
+        self._new_items = split.new_items
+        self._content = split.train.content
+        self.report = EncoderReport(columns.settings if columns else None)
+        if self._new_items:
+            self._judges = Sweeper(self._new_items.given, self._factors.factors)
+            self.report.at_random = ndcg_at_random(self._new_items)
+
+    def solve_columns(self) -> None:
+        """Solve the `ColumnEncoder` toward V as it is."""
+        if self._columns:
+            self._columns.solve(self._factors.targets(self._columns.rows).numpy())
+
+    def judge(self, items: Side) -> None:
+        """Note how well the codes, as they are now, place the held-out items."""
+        if self._new_items:
+            self._users = np.asarray(self._judges.users(items, self._factors.strengths()).factors)
+            codes = np.asarray(self._factors.code_tensor())[self._new_items.items]
+            self._scores = self._users @ codes.T
+            self.report.by_epoch.append(self._new_items.ndcg(self._scores))
+
+    def choose_settings(self, items: Side) -> bool:
+        """Search after the last `judge`. Returns whether that has changed the encoder."""
+        columns = self._columns
+        if not (columns and self._new_items):
+            return False
+        with columns.switched_off():
+            network_codes = np.asarray(self._solver.codes())[self._new_items.items]
+        search = ColumnSearch(
+            columns.blocks,
+            columns.rows,
+            np.asarray(items.factors),
+            self._new_items,
+            self._users,
+            network_codes,
+        )
+        columns.settings, self.report.by_block = search.best_from(columns.settings)
+        self.report.settings = columns.settings
+        self.solve_columns()
+        return True
+
+    def results(self) -> Iterator[Result]:
+        """Yield the last judgement beside a baseline's, if there was one."""
+        if self._new_items:
+            yield beside_likeness(self._new_items, self._scores, self._content)
