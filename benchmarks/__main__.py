@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SUITES = (
     "top",
+    "new_items",
     "replay",
     "search",
     "quality",

@@ -52,10 +52,11 @@ def implicit_als(data: Dataset, alpha: float, strength: float) -> Scorer:
     return from_factors(model.user_factors, model.item_factors)
 
 
-def lightfm(data: Dataset, with_ids: bool, epochs: int) -> Scorer:
+def lightfm(data: Dataset, with_ids: bool, epochs: int, features: Any = None) -> Scorer:
     from lightfm import LightFM
 
-    features = Corpus(data.content, 0).tfidf()
+    if features is None:
+        features = Corpus(data.content, 0).tfidf()
     if with_ids:
         features = sp.hstack([features, sp.eye(features.shape[0])])
     features = sp.csr_matrix(features, dtype=np.float32)

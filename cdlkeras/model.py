@@ -212,7 +212,8 @@ class CDL(KerasMethods, Saving):
         clean = {form: self.cleaner(form)(batch[form]) for form in forms_of(self.reads)}
         noisy = {form: self.corruption(clean[form], training=training) for form in self.noisy_forms}
         code = self.encoder(inputs_for(self.encoder, clean | noisy, self.reads), training=training)
-        code = keras.ops.cast(code, "float32")
+        if code.dtype != "float32":  # an encoder of your own, under mixed precision
+            code = keras.ops.cast(code, "float32")
         columns = self.column_encoder
         if columns is None:
             return code

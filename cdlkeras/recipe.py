@@ -349,9 +349,8 @@ def _choose_settings(
 
     strategy = model.distribute_strategy
     agree_with_chief(strategy, [model.latent.chosen])
-    if choice.results:
-        results = [asdict(result) for result in choice.results]
-        model.knowledge.note_origin(results=results, encoder=choice.encoder.saved())
+    results = [asdict(result) for result in choice.results]
+    model.knowledge.note_origin(results=results, encoder=choice.encoder.saved())
     return chiefs_numbers(strategy, choice.score_weights), choice.results
 
 
@@ -393,15 +392,15 @@ def _column_solver_for(model: "CDL", data: Dataset) -> ColumnSolver | None:
     return ColumnSolver(layer, data, EncoderReport.from_saved(data.origin.encoder).settings)
 
 
-def _column_updates(model: "CDL") -> list[keras.callbacks.Callback]:
-    """Make the callback that solves any `ColumnEncoder` toward V, before V is solved around it."""
-    solver = _column_solver_for(model, model.data)
-    if solver is None:
+def _column_updates(model: "CDL", solver: Solver) -> list[keras.callbacks.Callback]:
+    """Make the callback that solves any `ColumnEncoder`, before V is solved around it."""
+    columns = _column_solver_for(model, model.data)
+    if columns is None:
         return []
 
     def solve(epoch: int, logs: Any) -> None:
-        solver.solve(model.latent.targets(solver.rows).numpy())
-        agree_with_chief(model.distribute_strategy, solver.layer.weights)
+        columns.solve(solver.column_targets())
+        agree_with_chief(model.distribute_strategy, columns.layer.weights)
 
     return [keras.callbacks.LambdaCallback(on_epoch_end=solve)]
 
@@ -423,7 +422,7 @@ def _train(
     update.solver = solver
     steps: Any = nullcontext()
     # A chain samples the network around the columns as they are.
-    column_updates = [] if isinstance(update, PosteriorSampling) else _column_updates(model)
+    column_updates = [] if isinstance(update, PosteriorSampling) else _column_updates(model, solver)
     try:
         if isinstance(update, PosteriorSampling):
             langevin_step = update.step_for(model, batching.steps)

@@ -3,6 +3,7 @@
 CI sets CDLKERAS_MAY_LACK to the names of what it could not get. Any other skip then fails.
 """
 
+import importlib.util
 import os
 import shutil
 
@@ -13,6 +14,13 @@ MAY_LACK = "CDLKERAS_MAY_LACK"
 
 def skip_without(name):
     pytest.skip(f"needs {name}")
+
+
+def module(name, package):
+    """Import a module that an extra brings, or skip the test."""
+    if not importlib.util.find_spec(name):
+        skip_without(package)
+    return importlib.import_module(name)
 
 
 def program(name, *other_names):

@@ -12,6 +12,8 @@ from cdlkeras.data.corpus import tfidf
 
 SPARSE_FORMS = ("bag", "columns")
 
+MOST_LOG_GAIN = 2.0  # so that an outlier's appeal cannot put it first in every list
+
 _WIDEST_FEATURE = 4096  # a wider one is raw, like a recording, and needs a network of its own
 
 Matrix: TypeAlias = sp.csr_array | np.ndarray
@@ -90,6 +92,12 @@ def centred(values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """Subtract the catalogue's mean from a dense part. What is missing is taken to be that mean."""
     is_known = values.any(axis=1, keepdims=True) & ~np.isnan(values)
     return np.where(is_known, values - centre, np.float32(0))
+
+
+def with_appeal(outputs: np.ndarray, appeal: float) -> np.ndarray:
+    """Scale the vectors that a linear map gives, `[items, K + 1]`, by its last output."""
+    log_gain = np.clip(appeal * outputs[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN)
+    return outputs[:, :-1] * np.exp(log_gain)
 
 
 def has_values(matrix: Matrix) -> np.ndarray:

@@ -6,17 +6,19 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from cdlkeras.data.parts import Part
+from cdlkeras.data.parts import MOST_LOG_GAIN, Part
 from cdlkeras.layers.sparse_products import as_sparse, sparse_product
 
 
 class ColumnEncoder(keras.layers.Layer):
     """Blends a network's code with a linear map of everything that is known about the item.
 
-        f_e = share · code + (1 - share) · (bias + Σ part · table)
+        (vector, log likes) = bias + Σ part · table
+        f_e = share · code + (1 - share) · vector · exp(appeal · log likes)
 
-    The map has no unit length, so it can say that an item will have wide appeal. No gradient
-    changes it: `training/ridge.py` solves it after each epoch. Until then the share is 1.
+    The map foresees an item's vector, and how many more likes than usual it will get. So unlike a
+    code of unit length, it can say that an item will have wide appeal. No gradient changes it:
+    `training/column_solver.py` solves it after each epoch. Until then the share is 1.
 
     Args:
         parts: What it reads.
@@ -37,11 +39,12 @@ class ColumnEncoder(keras.layers.Layer):
             return self.add_weight(name=name, shape=shape, initializer=start, trainable=False)
 
         # `recommending/encoding.py` finds the weights by this order.
-        factors = code_shape[-1]
+        outputs = code_shape[-1] + 1
         self.share = solved("share", (), "ones")
-        self.bias = solved("bias", (factors,))
+        self.appeal = solved("appeal", ())
+        self.bias = solved("bias", (outputs,))
         self.tables = [
-            solved(f"table_{number}", (part.width, factors))
+            solved(f"table_{number}", (part.width, outputs))
             for number, part in enumerate(self.parts)
         ]
         self.centres = [
@@ -60,7 +63,7 @@ class ColumnEncoder(keras.layers.Layer):
             The codes, `[items, factors]`.
         """
         items = tf.shape(code)[0]
-        total = tf.zeros_like(code)
+        total = tf.zeros([items, self.bias.shape[0]])
         has_any = tf.zeros([items], tf.bool)
         for part, table, centre in zip(self.parts, self.tables, self.centres, strict=True):
             if part.form not in content:
@@ -73,7 +76,10 @@ class ColumnEncoder(keras.layers.Layer):
             total += product
             has_any |= is_present
         total += tf.where(has_any[:, None], self.bias.value, 0.0)
-        return self.share.value * code + (1 - self.share.value) * total
+        log_gain = tf.clip_by_value(
+            self.appeal.value * total[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN
+        )
+        return self.share.value * code + (1 - self.share.value) * total[:, :-1] * tf.exp(log_gain)
 
     def compute_output_spec(self, code: keras.KerasTensor, content: Any) -> keras.KerasTensor:
         return keras.KerasTensor(code.shape, "float32")

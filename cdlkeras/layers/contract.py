@@ -156,9 +156,7 @@ def build_and_check(encoder: keras.layers.Layer, reads: str, widths: Widths, fac
         raise
     except Exception as error:
         inputs = [
-            _DESCRIPTIONS.get(form, f"a {form} of the shape {{}} for each item").format(
-                widths[form]
-            )
+            _DESCRIPTIONS.get(form, f"{form} of the shape {{}} for each item").format(widths[form])
             for form in forms_of(reads)
         ]
         cause = " ".join(str(error).split())[:300]

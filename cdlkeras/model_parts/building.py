@@ -81,7 +81,7 @@ def widths_of(model: "CDL", content: Content) -> Widths:
     return widths
 
 
-def build_network(model: "CDL", sizes: Sizes) -> list[keras.layers.Layer]:
+def build_network(model: "CDL", sizes: Sizes, is_loading: bool) -> list[keras.layers.Layer]:
     """Build every layer, and check the encoder's output.
 
     Returns:
@@ -103,7 +103,9 @@ def build_network(model: "CDL", sizes: Sizes) -> list[keras.layers.Layer]:
             encoder.prepare(factors, widths.get("bag", 0))
         noisy_width = sum(widths[form] for form in model.noisy_forms if form != "tokens")
         model.corruption.build((None, noisy_width or None))
-        build_and_check(encoder, model.reads, widths, factors)
+        # A saved encoder cannot run before Keras has loaded its lookup tables.
+        if not (is_loading and encoder.built):
+            build_and_check(encoder, model.reads, widths, factors)
         build_decoder(decoder, encoder, factors, widths[decoder.reconstructs])
         if sizes.parts:
             model.column_encoder = ColumnEncoder(sizes.parts, name="columns")

@@ -183,12 +183,12 @@ class Saving(Answering):
         widths = {self.reads: input_shape[-1]}
         self.build_for(building.Sizes.for_new(cast("CDL", self), widths, self.settings.factors, ()))
 
-    def build_for(self, sizes: building.Sizes) -> None:
+    def build_for(self, sizes: building.Sizes, is_loading: bool = False) -> None:
         """Internal: build every layer for these sizes."""
         self.settings = replace(self.settings, factors=sizes.factors)
         self.latent.factors = sizes.factors
         self.knowledge.put_draws(layout.Draws.none(sizes.factors))
-        unstarted = building.build_network(cast("CDL", self), sizes)
+        unstarted = building.build_network(cast("CDL", self), sizes, is_loading)
         self.unstarted = tuple(layer.name for layer in unstarted)
         self.sizes = sizes
 
@@ -226,7 +226,7 @@ class Saving(Answering):
             config.get("keeps_size", False),
             config.get("keeps_given", False),
         )
-        self.build_for(sizes)
+        self.build_for(sizes, is_loading=True)
         # A layer that only `compute_loss` uses has not been built by a call.
         saved_layers = config.get("added_layers", ())
         for layer, layer_config in zip(building.added_layers(model), saved_layers, strict=False):

@@ -12,7 +12,7 @@ import numpy as np
 
 from cdlkeras.data.content import Content
 from cdlkeras.data.corpus import tfidf
-from cdlkeras.data.parts import Part, centred, has_values, raw_matrix
+from cdlkeras.data.parts import Part, centred, has_values, raw_matrix, with_appeal
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.archive import Network
 
@@ -82,17 +82,18 @@ class SavedEncoder:
         parts = [Part(*fields) for fields in self._network.config["build_config"].get("parts", ())]
         if not parts:
             return codes
-        share, bias, *others = (weights[_COLUMNS.format(n)] for n in range(2 + 2 * len(parts)))
+        in_order = (weights[_COLUMNS.format(number)] for number in range(3 + 2 * len(parts)))
+        share, appeal, bias, *others = in_order
         tables = others[: len(parts)]
         centres = others[len(parts) :]
-        total = np.zeros_like(codes)
+        total = np.zeros((len(codes), len(bias)), np.float32)
         has_any = np.zeros(len(codes), bool)
         for part, table, centre in zip(parts, tables, centres, strict=True):
             matrix = raw_matrix(content, part, weights[_IDF])
             has_any |= has_values(matrix)
             total += (matrix if part.is_sparse else centred(matrix, centre)) @ table
         total[has_any] += bias
-        return share * codes + (1 - share) * total
+        return share * codes + (1 - share) * with_appeal(total, float(appeal))
 
     def _is_one_product(self) -> bool:
         config = self._network.config["config"]

@@ -20,6 +20,7 @@ from cdlkeras.recommending.tastes import Tastes
 
 _MOST_WORDS = 32
 _MOST_TITLES = 2000
+_ITEMS_FOR_CENTRE = 2000
 _NEARLY_ALL = 0.9  # of the query's weight, so that a word such as "the" may be missing
 _STEP = 0.02  # matches that differ by less are equal
 _APPEAL = 0.9 * _STEP  # so that it never lifts an item over a better match
@@ -99,9 +100,11 @@ class _Search:
             if not (len(self._hits) or self._matches.shares.any()):
                 raise
             return self._likeness_to_best_matches()
-        likeness = codes @ (code / max(np.linalg.norm(code), 1e-12))
-        likeness /= np.maximum(np.sqrt(np.einsum("ik,ik->i", codes, codes)), 1e-12)
-        return likeness
+        centre = np.zeros_like(code)
+        if self._state.origin.encoder.get("settings"):
+            # A `ColumnEncoder` gives all codes much in common, by which popular items would win.
+            centre = codes[:: 1 + len(codes) // _ITEMS_FOR_CENTRE].mean(axis=0)
+        return _cosines_about(centre, codes, code)
 
     def _likeness_to_best_matches(self) -> np.ndarray:
         """Let the best matches stand for a query of which the model knows no word."""
@@ -129,6 +132,14 @@ class _Search:
         if not len(rows):
             return values
         return (values - values.min()) / max(np.ptp(values), 1e-12)
+
+
+def _cosines_about(centre: np.ndarray, codes: np.ndarray, code: np.ndarray) -> np.ndarray:
+    """Measure each code's cosine with one code, as seen from a centre. No code is copied."""
+    direction = (code - centre) / max(np.linalg.norm(code - centre), 1e-12)
+    along, toward_centre = (codes @ np.column_stack([direction, centre])).T
+    squares = np.einsum("ik,ik->i", codes, codes) - 2 * toward_centre + centre @ centre
+    return (along - centre @ direction) / np.sqrt(np.maximum(squares, 1e-24))
 
 
 class _Matches:

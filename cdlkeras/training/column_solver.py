@@ -21,6 +21,7 @@ class ColumnSolver:
         blocks: What the layer reads.
         settings: How it is solved. By default, those that suit the number of blocks.
         rows: The items that it learns from.
+        log_likes: Their ln(1 + likes), less its mean.
     """
 
     def __init__(
@@ -30,11 +31,14 @@ class ColumnSolver:
         self.blocks = Blocks(data.content, layer.parts)
         self.settings = settings or ColumnSettings.usual(len(self.blocks.ranges))
         self.rows = evenly(np.flatnonzero(data.like_counts()), _MOST_ITEMS)
+        log_likes = np.log1p(data.like_counts()[self.rows], dtype=np.float32)
+        self.log_likes = log_likes - log_likes.mean()
         self._design = self.blocks.of(self.rows)
 
-    def solve(self, targets: np.ndarray) -> None:
-        """Solve toward the vectors of `rows`, and put the result in the layer."""
+    def solve(self, vectors: np.ndarray) -> None:
+        """Solve toward every item's vector, and put the result in the layer."""
         layer = self.layer
+        targets = np.column_stack([vectors[self.rows], self.log_likes])
         # The layer's tables hold the scales, so that it has only to subtract the centres.
         scales = np.concatenate(self.blocks.scales)[:, None]
         start = np.concatenate([table.numpy() for table in layer.tables]) / scales
@@ -47,6 +51,7 @@ class ColumnSolver:
             variable.assign(centre)
         layer.bias.assign(bias)
         layer.share.assign(self.settings.share)
+        layer.appeal.assign(self.settings.appeal)
 
     @contextmanager
     def switched_off(self) -> Iterator[None]:

@@ -1,8 +1,8 @@
 """Solves the linear map from an item's columns to its vector, by ridge regression.
 
-With X the items' blocks side by side, each of about unit length, it lowers
+With X the items' blocks side by side, each of about unit length, and Y their targets, it lowers
 
-    |V - bias - X·table|²  +  Σ over the blocks of  strength / weight · |the block's rows of table|²
+    |Y - bias - X·table|²  +  Σ over the blocks of  strength / weight · |the block's rows of table|²
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,8 @@ from cdlkeras.data.content import Content
 from cdlkeras.data.corpus import Corpus, moments
 from cdlkeras.data.parts import Matrix, Part, block_widths, centred, raw_matrix
 
-_STRENGTH_A_BLOCK = 1.5
+_STRENGTH_A_BLOCK = 1.0
+_USUAL_APPEAL = 0.25
 _SHARE_BESIDE_WORDS = 0.5
 _SHARE_BESIDE_COLUMNS = 0.25
 _TOLERANCE = 0.01
@@ -31,11 +32,13 @@ class ColumnSettings:
 
     Attributes:
         share: How much of a code is the network's. The rest is the linear map's.
+        appeal: The power of its foreseen likes by which the map scales an item's vector.
         strength: How firmly the map is held to zero.
         weights: By block, how much less firmly. One that is not named has 1.
     """
 
     share: float
+    appeal: float
     strength: float
     weights: Mapping[str, float] = field(default_factory=dict)
 
@@ -43,11 +46,11 @@ class ColumnSettings:
     def usual(cls, blocks: int) -> "ColumnSettings":
         """Choose where self-tuning starts, and what holds when it cannot run."""
         share = _SHARE_BESIDE_COLUMNS if blocks > 1 else _SHARE_BESIDE_WORDS
-        return cls(share, _STRENGTH_A_BLOCK * blocks)
+        return cls(share, _USUAL_APPEAL, _STRENGTH_A_BLOCK * blocks)
 
 
 class LinearMap(NamedTuple):
-    """A `table`, `[all blocks' width, K]`, and a `bias`, `[K]`."""
+    """A `table`, `[all blocks' width, outputs]`, and a `bias`, `[outputs]`."""
 
     table: np.ndarray
     bias: np.ndarray
@@ -122,7 +125,7 @@ class Design:
     def solve(
         self, targets: np.ndarray, penalties: np.ndarray, start: np.ndarray | None = None
     ) -> LinearMap:
-        """Fit `targets`, `[items, K]`, by conjugate gradients from an earlier table."""
+        """Fit `targets`, `[items, outputs]`, by conjugate gradients from an earlier table."""
         shape = (len(penalties), targets.shape[1])
         squares = [np.asarray((matrix * matrix).sum(axis=0)) for matrix in self.matrices]
         diagonal = (np.concatenate(squares) + penalties)[:, None].astype(np.float32)

@@ -47,7 +47,7 @@ READ = {
     "id-lists-as-text": (8, "text = 'title', 'description'; not used"),
     "isbn-zeros-lost": (8, "leading zeros"),
     "mind-behaviors": (9, "user = '2'"),
-    "nested-json-as-text": (12, "text = 'name', 'categories'; not used"),
+    "nested-json-as-text": (12, "text = 'name', 'categories'; "),
     "one-bad-byte": (12, "replaced 1 damaged character(s), the first on line 5"),
     "one-file-no-header": (12, "id = '2'"),
     "one-file-user-columns-as-text": (12, "text = 'Description'\n"),

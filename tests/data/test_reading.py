@@ -145,8 +145,8 @@ def test_bad_vectors_are_refused(tmp_path, write):
     cases = {
         "not a whole array": tmp_path / "objects.npy",
         r"short.npy: vectors must be \[2,": tmp_path / "short.npy",
-        "row 2: .*'#N/A'": {"id": [1, 2], "x": ["1", "#N/A"], "y": [1, 2]},
-        "no vector for item '2'": {"id": [1], "vector": [[1.0]]},
+        "row 2: .*'high'": {"id": [1, 2], "x": ["1", "high"], "y": [1, 2]},
+        "a vector for none of the items": {"id": [3], "vector": [[1.0]]},
         "row 1: the vector needs 2": {"id": [1, 2], "vector": [[1.0], [1.0, 2.0]]},
     }
     for message, source in cases.items():

@@ -157,7 +157,7 @@ def test_the_validation_split_is_disjoint_and_leaves_each_user_a_like(data):
 def test_users_with_many_likes_need_be_fewer(each, users):
     columns = np.arange(4000 * each) % 500
     likes = sp.csr_array((np.ones(len(columns)), columns, each * np.arange(4001)))
-    part = validation.validation_split(Dataset.from_matrices(likes, bag=sp.eye(500)), False, seed=0)
+    part = validation._split_of_likes(Dataset.from_matrices(likes, bag=sp.eye(500)), False, seed=0)
     assert part.held_out.shape[0] == pytest.approx(users, abs=1)
 
 

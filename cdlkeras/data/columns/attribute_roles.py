@@ -31,6 +31,7 @@ _CODE_NAME = re.compile(
     r"\b(id|(?:imdb|tmdb|app|uu|gu|item|product)id|ids|idx|index|key|code|\w*code|sku|ean\d*|upc|gtin\d*|isbn\d*|issn|asin|mpn|zip"
     r"|ref|reference|serial|unnamed|row)\b|\b(no|nr|number)$"
 )
+_START_OF_A_CODE = re.compile(r"0\d|\+\d[\d ]{7}")  # a padded number, or a country's prefix
 _CONTACT_NAME = re.compile(r"\b(\w*phone|tel|fax|mobile|e ?mail|contact)\b")
 _QUANTITY_NAME = re.compile(
     r"\b(price|cost|msrp|amount|budget|salary|rent|year|weight|size|length|width|height|area"
@@ -103,11 +104,11 @@ def _is_picture_file(cell: str) -> bool:
 def _is_code(name: str, cells: list[str]) -> bool:
     """Tell whether digits name something, and do not measure it."""
     words = words_of(name)
+    if _share(cells, _START_OF_A_CODE.match) > 1 - _MOSTLY:
+        return True
     if _QUANTITY_NAME.search(words) and not words.endswith((" id", "code")):
         return False
     if _CODE_NAME.search(words) or not words:
-        return True
-    if _share(cells, re.compile(r"0\d|\+\d").match) > 1 - _MOSTLY:
         return True
     whole = [cell.replace(" ", "") for cell in cells if cell.replace(" ", "").isdecimal()]
     if len(whole) < max(_MOSTLY * len(cells), _LEAST_TO_JUDGE):

@@ -54,8 +54,8 @@ def choose_layers(
     reads = reads or getattr(encoder, "reads", None) or _names_of_inputs(encoder)
     if not (isinstance(reads, str) and all(map(str.isidentifier, forms_of(reads)))):
         raise CDLError(
-            "Say which form of content the encoder reads, such as 'text', 'picture', 'bag' or "
-            "'bag+vectors'. Name its keras.Input so, pass reads= to CDL, or give the encoder a "
+            "Say which form of content the encoder reads: call its keras.Input 'text' or "
+            "'picture', pass reads='bag', 'tokens' or the like to CDL, or give the encoder a "
             f"`reads` attribute; got {reads!r}."
         )
     if has_text_model and "vectors" not in forms_of(reads):

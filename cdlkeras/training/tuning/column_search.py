@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from cdlkeras.data.corpus import principal_directions
+from cdlkeras.data.parts import with_appeal
 from cdlkeras.evaluation.new_items import NewItems
 from cdlkeras.scoring.taste import evenly
 from cdlkeras.training.ridge import Blocks, ColumnSettings, LinearMap
 
 _SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
+_APPEALS = (0.0, 0.25, 0.5, 1.0)
 _STEP = 3.0
 _MOST_STEPS = 3
 _MOST_SOLVES = 40
@@ -27,7 +29,8 @@ class ColumnSearch:
     Args:
         blocks: What the linear map reads.
         rows: The items that it may learn from.
-        items: V.
+        vectors: Their V.
+        log_likes: Their ln(1 + likes), less its mean.
         new_items: The items that were held out.
         users: U of the users who judge them.
         network_codes: The network's own codes for them.
@@ -37,18 +40,19 @@ class ColumnSearch:
         self,
         blocks: Blocks,
         rows: np.ndarray,
-        items: np.ndarray,
+        vectors: np.ndarray,
+        log_likes: np.ndarray,
         new_items: NewItems,
         users: np.ndarray,
         network_codes: np.ndarray,
     ) -> None:
-        rows = evenly(rows, _MOST_ITEMS)
-        directions = principal_directions(items[rows], min(_DIRECTIONS, items.shape[1]), seed=0)
+        some = evenly(np.arange(len(rows)), _MOST_ITEMS)
+        directions = principal_directions(vectors[some], min(_DIRECTIONS, vectors.shape[1]), seed=0)
         self._blocks = blocks
         self._new_items = new_items
-        self._known = blocks.of(rows)
+        self._known = blocks.of(rows[some])
         self._new = blocks.of(new_items.items)
-        self._targets = items[rows] @ directions
+        self._targets = np.column_stack([vectors[some] @ directions, log_likes[some]])
         self._users = users @ directions
         self._network_scores = users @ network_codes.T
         self._solves = 0
@@ -61,7 +65,9 @@ class ColumnSearch:
         """
         self._best = start
         self._map = self._solved(start)
-        self._credits = self._judged(start.share, self._map)
+        self._credits = self._judged(start, self._map)
+        for appeal in sorted(_APPEALS, key=lambda appeal: abs(appeal - start.appeal)):
+            self._accepts(replace(self._best, appeal=appeal), self._map)
         for step in (_STEP, 1 / _STEP):
             self._climb(self._strengths(step))
         if len(self._blocks.ranges) > 1:
@@ -90,7 +96,7 @@ class ColumnSearch:
 
     def _accepts(self, settings: ColumnSettings, linear_map: LinearMap) -> bool:
         """Take these settings as the best so far, if they clearly are."""
-        credits = self._judged(settings.share, linear_map)
+        credits = self._judged(settings, linear_map)
         gains = credits - self._credits
         is_better = bool(gains.mean() > _STANDARD_ERRORS * gains.std() / len(gains) ** 0.5)
         if is_better:
@@ -103,15 +109,18 @@ class ColumnSearch:
         self._solves += 1
         return self._known.solve(self._targets, self._blocks.penalties(settings), start)
 
-    def _scores(self, linear_map: LinearMap) -> np.ndarray:
-        return self._users @ (self._new.times(linear_map.table) + linear_map.bias).T
+    def _scores(self, linear_map: LinearMap, appeal: float) -> np.ndarray:
+        outputs = self._new.times(linear_map.table) + linear_map.bias
+        return self._users @ with_appeal(outputs, appeal).T
 
-    def _judged(self, share: float, linear_map: LinearMap) -> np.ndarray:
-        scores = share * self._network_scores + (1 - share) * self._scores(linear_map)
+    def _judged(self, settings: ColumnSettings, linear_map: LinearMap) -> np.ndarray:
+        scores = settings.share * self._network_scores
+        scores += (1 - settings.share) * self._scores(linear_map, settings.appeal)
         return self._new_items.credits(scores)
 
     def _ndcg_of_block(self, name: str) -> float:
         rows = self._blocks.ranges[name]
         table = np.zeros_like(self._map.table)
         table[rows] = self._map.table[rows]
-        return self._new_items.ndcg(self._scores(self._map._replace(table=table)))
+        scores = self._scores(self._map._replace(table=table), self._best.appeal)
+        return self._new_items.ndcg(scores)

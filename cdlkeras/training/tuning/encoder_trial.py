@@ -36,7 +36,8 @@ class EncoderTrial:
     def solve_columns(self) -> None:
         """Solve the `ColumnEncoder` toward V as it is."""
         if self._columns:
-            self._columns.solve(self._factors.targets(self._columns.rows).numpy())
+            self._vectors = self._solver.column_targets()
+            self._columns.solve(self._vectors)
 
     def judge(self, items: Side) -> None:
         """Note how well the codes, as they are now, place the held-out items."""
@@ -46,7 +47,7 @@ class EncoderTrial:
             self._scores = self._users @ codes.T
             self.report.by_epoch.append(self._new_items.ndcg(self._scores))
 
-    def choose_settings(self, items: Side) -> bool:
+    def choose_settings(self) -> bool:
         """Search after the last `judge`. Returns whether that has changed the encoder."""
         columns = self._columns
         if not (columns and self._new_items):
@@ -56,14 +57,15 @@ class EncoderTrial:
         search = ColumnSearch(
             columns.blocks,
             columns.rows,
-            np.asarray(items.factors),
+            self._vectors[columns.rows],
+            columns.log_likes,
             self._new_items,
             self._users,
             network_codes,
         )
         columns.settings, self.report.by_block = search.best_from(columns.settings)
         self.report.settings = columns.settings
-        self.solve_columns()
+        columns.solve(self._vectors)
         return True
 
     def results(self) -> Iterator[Result]:

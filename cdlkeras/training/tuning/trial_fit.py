@@ -89,7 +89,8 @@ def tune(
         features = network.features_an_item if settings.popularity is None else np.inf
         weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR
         results: list[Result] = []
-        encoder_report = EncoderReport()
+        columns = network.column_solver_for(data)
+        encoder_report = EncoderReport(columns.settings if columns else None)
     else:
         if verbose:
             likes = split.held_out.nnz
@@ -157,7 +158,7 @@ class _TrialFit:
         """Train, search around the `start`, and train one more epoch at the best choice."""
         self._sweep(jittered(self._priors(), self._seed))
         self._train(rules.TRIAL_EPOCHS - 1)
-        if self.encoder.choose_settings(self._items):
+        if self.encoder.choose_settings():
             self._encode()
 
         # Every trial repeats the sweep from here, or it would win by being one sweep further on.

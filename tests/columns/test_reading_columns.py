@@ -1,0 +1,137 @@
+"""Which columns are numbers, dates and categories, and what their cells say."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cdlkeras import CDLError, Dataset
+from cdlkeras.data.attributes.cells import as_cell, number_in, seconds_in
+from cdlkeras.data.attributes.column import Column
+
+ITEMS = 60
+RNG = np.random.default_rng(0)
+LIKE_COUNTS = RNG.integers(1, 30, ITEMS)
+
+
+def read(options=None, **columns):
+    pairs = [(user, item) for item, count in enumerate(LIKE_COUNTS) for user in range(count)]
+    likes = pd.DataFrame(pairs, columns=["user_id", "item_id"])
+    items = {"item_id": range(ITEMS), "title": [f"lamp x{n}" for n in range(ITEMS)]} | columns
+    return Dataset.from_files(likes, pd.DataFrame(items), **options or {})
+
+
+def kinds(data):
+    return {name: column.kind for name, column in data.content.attributes.encoded.items()}
+
+
+def repeated(*cells):
+    return [cells[n % len(cells)] for n in range(ITEMS)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "mark", "unit", "number"),
+    [
+        ("$1,299.00", ".", "$", 1299),
+        ("USD 1,299", ".", "$", 1299),
+        ("12,50 €", ".", "€", 12.5),
+        ("1.299,00 EUR", ".", "€", 1299),
+        ("1.299", ",", "", 1299),
+        ("1.299", ".", "", 1.299),
+        ("0,125", ".", "", 0.125),
+        ("1\u202f299,5", ",", "", 1299.5),
+        ("1'299.-", ".", "", 1299),
+        ("1,23,456", ".", "", 123456),
+        ("-$5", ".", "$", -5),
+        ("2.5e3", ".", "", 2500),
+        ("120 min", ".", "min", 120),
+        ("Free", ".", "$", 0),
+        ("Free to Play", ".", "", 0),
+    ],
+)
+def test_a_number_as_shops_write_it(cell, mark, unit, number):
+    assert number_in(cell, mark, unit) == number
+
+
+@pytest.mark.parametrize("cell", ["", "soon", "1 kg", "B12", "555-0199", "1.2.3", "1e999", "٣"])
+def test_what_is_no_number_in_grams(cell):
+    assert math.isnan(number_in(cell, ".", "g"))
+
+
+@given(st.floats(-1e20, 1e20), st.sampled_from(".,"))
+@settings(derandomize=True)
+def test_a_callers_float_means_the_same_under_either_decimal_mark(number, mark):
+    assert number_in(as_cell(number), mark) == number
+
+
+def test_dates():
+    third_of_april = seconds_in("2026-04-03")
+    assert seconds_in("Apr 3, 2026") == seconds_in("03/04/2026", day_first=True) == third_of_april
+    assert all(math.isnan(seconds_in(cell)) for cell in ("Coming soon", "May", "12", "99/99/2026"))
+
+
+def test_each_kind_is_found_and_reported():
+    data = read(
+        price=repeated("$1,299.00", "$5.50", "Free", "$7", "$8", "$9", "ask us"),
+        launched=repeated("2020-01-05", "2021-03-04", "", "2019-07-01"),
+        brand=repeated("Alder, Inc.", "Birch", "Cedar"),
+        rooms=repeated("hall; den", "den; loft", "hall", "loft; hall", "den"),
+    )
+    found = {"price": "number", "launched": "date", "brand": "category", "rooms": "category"}
+    assert kinds(data) == found
+    columns = data.content.attributes.columns
+    assert sorted(columns["brand"].categories) == ["alder, inc.", "birch", "cedar"]
+    assert sorted(columns["rooms"].categories) == ["den", "hall", "loft"]
+    assert "numbers = 'price'; dates = 'launched'; categories = 'brand', 'rooms'" in data.report
+    assert "8 cell(s) of 'price' hold no number in $" in data.report
+
+
+def test_ids_codes_and_phone_numbers_are_no_quantities():
+    data = read(
+        supplier_id=repeated(3, 17, 250),
+        ean=RNG.integers(10**12, 10**13, ITEMS),
+        hotline=RNG.integers(10**9, 10**10, ITEMS),
+        seller_phone=repeated("5550100", "5550199"),
+        area=repeated("0049", "0031"),
+        position=np.arange(ITEMS),
+    )
+    assert kinds(data) == {"supplier_id": "category", "area": "category"}
+
+
+def test_what_follows_from_the_likes_is_left_out_unless_it_is_asked_for():
+    columns = {"n": 3 * LIKE_COUNTS + RNG.integers(9, size=ITEMS), "units_sold": repeated(4, 1, 7)}
+    data = read(**columns, sales_price=repeated(4, 1, 7))
+    assert kinds(data) == {"sales_price": "number"}
+    assert data.report.count("is left out of learning, since it follows from the likes") == 2
+    assert kinds(read({"number_columns": ["n"]}, **columns)) == {"n": "number"}
+
+
+def test_options_override():
+    columns = {"size": repeated(38, 40, 42), "grams": repeated(1.5, 2), "brand": repeated("A", "B")}
+    asked = read({"category_columns": ["size"]}, **columns)
+    assert kinds(asked) == {"size": "category", "grams": "number"}
+    assert kinds(read({"number_columns": "none"}, **columns)) == {"brand": "category"}
+    with pytest.raises(CDLError, match="'brand' holds no numbers or dates"):
+        read({"number_columns": ["brand"]}, **columns)
+    with pytest.raises(CDLError, match="cannot be a number and a category"):
+        read({"number_columns": ["size"], "category_columns": ["size"]}, **columns)
+
+
+def test_bins_follow_the_order_and_end_at_the_training_range():
+    column = Column("number").fitted([str(n) for n in range(100)])
+    block = column.block(["-5", "0", "10", "50", "99", "1e9", "", "soon"]).toarray()
+    np.testing.assert_allclose(np.linalg.norm(block, axis=1), [1] * 6 + [0] * 2, atol=1e-6)
+    np.testing.assert_array_equal(block[[0, 5]], block[[1, 4]])
+    assert block[1] @ block[2] > block[1] @ block[3] > block[1] @ block[4]
+
+
+def test_missing_vectors_are_kept_and_reported():
+    vectors = pd.DataFrame({"item_id": range(ITEMS), "a": 1.0, "b": 2.0}).drop(7)
+    vectors.loc[9, "a"] = np.nan
+    data = read({"vectors": vectors})
+    assert "1 item(s) have no vector ('7')" in data.report
+    assert "1 item(s) have a gap in their vector ('9')" in data.report
+    np.testing.assert_array_equal(data.content.vectors[7:10], [[0, 0], [1, 2], [np.nan, 2]])
