@@ -217,7 +217,7 @@ class CDL(KerasMethods, Saving):
         columns = self.column_encoder
         if columns is None:
             return code
-        content = {form: batch[form] for form in columns.forms if form in batch}
+        content = {form: batch[form] for form in (*columns.forms, "is_liked") if form in batch}
         if "bag" in content:
             content["bag"] = clean["bag"]
         return columns(code, content)

@@ -251,7 +251,7 @@ def _build(model: "CDL", data: Dataset, draws: int) -> None:
     memory.require_room(data, factors, draws)
     if not model.built:
         with model.distribute_strategy.scope():
-            parts = content.parts_for(model, data)
+            parts = content.parts_for(model, data.content)
             model.build_for(building.Sizes.for_new(model, widths, factors, parts))
 
 
@@ -373,13 +373,17 @@ def _start_score(model: "CDL", data: Dataset, weights: Weights) -> None:
 
 def _solver_for(model: "CDL", data: Dataset, together: bool = True) -> Solver:
     feed = model.feed()
+
+    def encode(together: bool = False) -> tf.Tensor:
+        return model.encoding.of_feed(feed, model.latent.log_counts > 0, together)
+
     return Solver(
         model.latent,
         data,
-        encode=partial(model.encoding.of_feed, feed),
+        encode=encode,
         network_weights=partial(weights_beside, model, model.latent),
         strategy=model.distribute_strategy if together else None,
-        encode_together=partial(model.encoding.of_feed, feed, together),
+        encode_together=partial(encode, together),
         seed=model.seed,
     )
 
@@ -392,14 +396,14 @@ def _column_solver_for(model: "CDL", data: Dataset) -> ColumnSolver | None:
     return ColumnSolver(layer, data, EncoderReport.from_saved(data.origin.encoder).settings)
 
 
-def _column_updates(model: "CDL", solver: Solver) -> list[keras.callbacks.Callback]:
+def _column_updates(model: "CDL") -> list[keras.callbacks.Callback]:
     """Make the callback that solves any `ColumnEncoder`, before V is solved around it."""
     columns = _column_solver_for(model, model.data)
     if columns is None:
         return []
 
     def solve(epoch: int, logs: Any) -> None:
-        columns.solve(solver.column_targets())
+        columns.solve(model.latent.targets(columns.rows).numpy())
         agree_with_chief(model.distribute_strategy, columns.layer.weights)
 
     return [keras.callbacks.LambdaCallback(on_epoch_end=solve)]
@@ -422,7 +426,7 @@ def _train(
     update.solver = solver
     steps: Any = nullcontext()
     # A chain samples the network around the columns as they are.
-    column_updates = [] if isinstance(update, PosteriorSampling) else _column_updates(model, solver)
+    column_updates = [] if isinstance(update, PosteriorSampling) else _column_updates(model)
     try:
         if isinstance(update, PosteriorSampling):
             langevin_step = update.step_for(model, batching.steps)

@@ -1,6 +1,7 @@
 """The flags that several commands share. This imports nothing slow."""
 
 from argparse import ArgumentParser as Parser
+from argparse import BooleanOptionalAction
 from typing import Any
 
 from cdlkeras.recommending.controls import CONTROLS
@@ -143,6 +144,8 @@ def add_model_options(sub: Parser) -> Any:
     group.add_argument("--passage-prefix", metavar="TEXT", help="and before each item's text")
     summary = "a vision model's name or folder, such as facebook/dinov2-small"
     group.add_argument("--picture-model", metavar="NAME", help=summary)
+    summary = "add a linear map of the items' columns to the encoder (default: if they have any)"
+    group.add_argument("--use-columns", action=BooleanOptionalAction, help=summary)
     group.add_argument("--embeddings", metavar="FILE", help="GloVe or word2vec, for cnn and rnn")
     group.add_argument("--factors", type=int, metavar="K")
     group.add_argument("--depth", type=int, metavar="N", help="the layers of the sdae encoder")

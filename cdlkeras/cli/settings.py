@@ -17,6 +17,7 @@ _MODEL_FLAGS = (
     "calibrate",
     "text_model",
     "picture_model",
+    "use_columns",
     "query_prefix",
     "passage_prefix",
     "seed",

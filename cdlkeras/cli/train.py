@@ -40,6 +40,7 @@ _TRAINING_FLAGS = (
     "embeddings",
     "text_model",
     "picture_model",
+    "use_columns",
     "query_prefix",
     "passage_prefix",
     "add_counts",

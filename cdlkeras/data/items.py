@@ -23,7 +23,18 @@ from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError, examples
 
 _LARGEST = 1e15
-_OTHER_INPUTS = ("bag", "tokens", "vectors", "columns", "text", "picture", "row", "target", "code")
+_OTHER_INPUTS = (
+    "bag",
+    "tokens",
+    "vectors",
+    "columns",
+    "text",
+    "picture",
+    "row",
+    "is_liked",
+    "target",
+    "code",
+)
 
 
 def content_from(

@@ -94,7 +94,7 @@ def centred(values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.where(is_known, values - centre, np.float32(0))
 
 
-def with_appeal(outputs: np.ndarray, appeal: float) -> np.ndarray:
+def with_appeal(outputs: np.ndarray, appeal: float | np.ndarray) -> np.ndarray:
     """Scale the vectors that a linear map gives, `[items, K + 1]`, by its last output."""
     log_gain = np.clip(appeal * outputs[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN)
     return outputs[:, :-1] * np.exp(log_gain)

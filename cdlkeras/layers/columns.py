@@ -17,8 +17,11 @@ class ColumnEncoder(keras.layers.Layer):
         f_e = share · code + (1 - share) · vector · exp(appeal · log likes)
 
     The map foresees an item's vector, and how many more likes than usual it will get. So unlike a
-    code of unit length, it can say that an item will have wide appeal. No gradient changes it:
-    `training/column_solver.py` solves it after each epoch. Until then the share is 1.
+    code of unit length, it can say that a new item will have wide appeal. For an item that has
+    likes the appeal is 0, since they tell that better.
+
+    No gradient changes the map: `training/column_solver.py` solves it after each epoch. Until then
+    the share is 1.
 
     Args:
         parts: What it reads.
@@ -58,6 +61,7 @@ class ColumnEncoder(keras.layers.Layer):
         Args:
             code: The network's, `[items, factors]`.
             content: By form, with the words weighted. A form that is left out counts as missing.
+                Items are new, unless "is_liked" marks them.
 
         Returns:
             The codes, `[items, factors]`.
@@ -79,6 +83,8 @@ class ColumnEncoder(keras.layers.Layer):
         log_gain = tf.clip_by_value(
             self.appeal.value * total[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN
         )
+        if "is_liked" in content:
+            log_gain = tf.where(content["is_liked"][:, None], 0.0, log_gain)
         return self.share.value * code + (1 - self.share.value) * total[:, :-1] * tf.exp(log_gain)
 
     def compute_output_spec(self, code: keras.KerasTensor, content: Any) -> keras.KerasTensor:

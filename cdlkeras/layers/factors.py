@@ -100,6 +100,18 @@ class Factors(FactorStore):
         vectors = tf.gather(tf.convert_to_tensor(self.items.value), row)
         return vectors - self.lift(row) if self.popularity else vectors
 
+    def has_offset(self, row: tf.Tensor) -> tf.Tensor:
+        """Tell which items' likes have moved them from their codes, as the weights now stand.
+
+        Args:
+            row: Each item's place in the data's `item_ids`, `[items]`.
+
+        Returns:
+            `[items]`.
+        """
+        codes = tf.gather(tf.convert_to_tensor(self.codes.value), row)
+        return tf.reduce_any(self.targets(row) != codes, axis=1)
+
     def offset_loss(self, offset: tf.Tensor) -> tf.Tensor:
         """Compute λ_v/2 |offset|², averaged over the items.
 

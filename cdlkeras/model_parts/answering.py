@@ -100,7 +100,7 @@ class Answering(keras.Model):
         """Tell whether the codes have changed, outside a fit, since V was solved around them."""
         if self.is_fitting or not self.latent.network.has_changed():
             return False
-        codes = self.encoding(self.knowledge.data().content)
+        codes = self.encoding(self.knowledge.data().content, self.latent.log_counts > 0)
         if not are_same_codes(codes, self.latent.codes.value):
             return True
         self.latent.network = Fingerprint(weights_beside(self, self.latent))
@@ -164,7 +164,9 @@ class Answering(keras.Model):
     def item_offsets(self) -> np.ndarray:
         """Return what likes have added to each item's encoder output (ε), `[items, factors]`."""
         self._follow_network()
-        return self.item_factors.numpy() - self.encoding(self.data.content)
+        return self.item_factors.numpy() - self.encoding(
+            self.data.content, self.latent.log_counts > 0
+        )
 
     # Answering, which a Recommender does
 

@@ -12,7 +12,7 @@ from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.layers.contract import forms_of
-from cdlkeras.training.network.architecture import is_built_in, parts_to_add
+from cdlkeras.training.network.architecture import is_built_in
 from cdlkeras.training.presets import preset_named
 
 if TYPE_CHECKING:
@@ -72,17 +72,14 @@ def _uses_columns(model: "CDL") -> bool:
     return bool(model.picture_model) or (is_ours and not is_papers and not model.settings.two_step)
 
 
-def parts_for(model: "CDL", data: Dataset) -> list[Part]:
+def parts_for(model: "CDL", content: Content) -> list[Part]:
     """Choose the parts of the model's `ColumnEncoder`, and warn of given arrays that go unread."""
-    content = data.content
     forms = forms_of(model.reads)
     parts = []
-    if _uses_columns(model):
-        has_others = bool(parts_of(content, with_words=False))
+    # A map of the words alone helps new items, but costs known ones a little, so it is asked for.
+    if _uses_columns(model) and (model.use_columns or parts_of(content, with_words=False)):
         reads_tfidf = "bag" in forms and model.weighting.scheme == "tfidf" and content.bag.nnz > 0
-        # Words alone are added only where a trial fit will judge whether that helps.
-        with_words = reads_tfidf and (has_others or model.settings.calibrate)
-        parts = parts_to_add(content, with_words, data.likes.nnz)
+        parts = parts_of(content, with_words=reads_tfidf)
 
     given = [*content.features, *(["vectors"] if content.vectors is not None else [])]
     unread = [name for name in given if name not in (*model.forms, *(p.form for p in parts))]

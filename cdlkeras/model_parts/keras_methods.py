@@ -105,7 +105,8 @@ class KerasMethods(Answering):
             rows: The items' places in `data.item_ids`, `[items]`.
 
         Returns:
-            Their content by form, their "row", and as "target" the vectors to train toward.
+            Their content by form, their "row", whether each "is_liked", and as "target" the
+            vectors to train toward.
 
         Raises:
             CDLError: If the model has never been fitted.
@@ -118,7 +119,11 @@ class KerasMethods(Answering):
         rows = tf.cast(rows, tf.int64)
         with tf.init_scope():
             feed = self.feed()
-        return feed.take(rows) | {"row": rows, "target": self.latent.targets(rows)}
+        return feed.take(rows) | {
+            "row": rows,
+            "is_liked": self.latent.has_offset(rows),
+            "target": self.latent.targets(rows),
+        }
 
     def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Take one gradient step on some items. `update_factors` then brings U and V up to date.

@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
-
-from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.factors import Factors
+from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.scoring.calibration import Scoring, calibrated
 from cdlkeras.scoring.term import ItemStatistics
@@ -41,7 +39,7 @@ class Knowledge:
     def __init__(
         self,
         factors: Factors,
-        encode: Callable[[Content], np.ndarray],
+        encode: Encoder,
         follow_network: Callable[[], None],
         seed: int,
         reads: str,

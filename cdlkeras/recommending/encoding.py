@@ -6,7 +6,7 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -52,7 +52,13 @@ def unit_length(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(squares, np.float32(1e-6)))
 
 
-def no_encoder(content: Content) -> np.ndarray:
+class Encoder(Protocol):
+    """Gives the codes of items, `[items, K]`. They are new, unless `is_liked` marks them."""
+
+    def __call__(self, content: Content, is_liked: np.ndarray | None = None) -> np.ndarray: ...
+
+
+def no_encoder(content: Content, is_liked: np.ndarray | None = None) -> np.ndarray:
     """Stand in for the encoder of a recommender that has none."""
     raise CDLError(
         "This recommender was made from factors, so it has no encoder to place new text. Encode "
@@ -69,14 +75,16 @@ class SavedEncoder:
         self._model: Any = None
         self._loading = threading.Lock()
 
-    def __call__(self, content: Content) -> np.ndarray:
+    def __call__(self, content: Content, is_liked: np.ndarray | None = None) -> np.ndarray:
         if self._is_one_product():
             weights = self._network.weights
             codes = unit_length(tfidf(content.bag, weights[_IDF]) @ weights[_WORDS])
-            return self._with_columns(codes, content)
-        return np.asarray(self.keras_model().encoding(content))
+            return self._with_columns(codes, content, is_liked)
+        return np.asarray(self.keras_model().encoding(content, is_liked))
 
-    def _with_columns(self, codes: np.ndarray, content: Content) -> np.ndarray:
+    def _with_columns(
+        self, codes: np.ndarray, content: Content, is_liked: np.ndarray | None
+    ) -> np.ndarray:
         """Do what the model's `ColumnEncoder` does, if it has one."""
         weights = self._network.weights
         parts = [Part(*fields) for fields in self._network.config["build_config"].get("parts", ())]
@@ -93,7 +101,9 @@ class SavedEncoder:
             has_any |= has_values(matrix)
             total += (matrix if part.is_sparse else centred(matrix, centre)) @ table
         total[has_any] += bias
-        return share * codes + (1 - share) * with_appeal(total, float(appeal))
+        if is_liked is not None:
+            appeal = appeal * ~is_liked[:, None]
+        return share * codes + (1 - share) * with_appeal(total, appeal)
 
     def _is_one_product(self) -> bool:
         config = self._network.config["config"]

@@ -6,10 +6,10 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from cdlkeras.data.content import Content
 from cdlkeras.data.facts import Facts, pair_keys
 from cdlkeras.data.history.item_facts import ItemFact
 from cdlkeras.errors import CDLError, NoTextModel, examples
+from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.item_changes import PreparedItems, current_facts, prepare_items
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
@@ -26,9 +26,7 @@ class Intake:
         left_out: By number, why each entry of it could not be taken in. They stay in the journal.
     """
 
-    def __init__(
-        self, state: State, lock: SharedLock, encoder: Callable[[Content], np.ndarray]
-    ) -> None:
+    def __init__(self, state: State, lock: SharedLock, encoder: Encoder) -> None:
         self._state = state
         self._lock = lock
         self.encoder = encoder

@@ -2,7 +2,6 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from cdlkeras.data.facts import Edits
 from cdlkeras.data.history.item_facts import ItemFact, content_of, edited, facts_in
 from cdlkeras.data.pictures.files import warn_of_bad_pictures
 from cdlkeras.errors import CDLError, examples
+from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.state import State
 
 _MOST_OF_LARGEST = 1000  # an outlier would set the scale of every item's vector at the next fit
@@ -48,7 +48,7 @@ def current_facts(state: State, ids: list[str]) -> list[ItemFact]:
 
 def prepare_items(
     state: State,
-    encoder: Callable[[Content], np.ndarray],
+    encoder: Encoder,
     facts: list[ItemFact],
     warn: bool = False,
 ) -> PreparedItems:
@@ -79,21 +79,22 @@ def _has_same_content(before: ItemFact, after: ItemFact) -> bool:
     return all(before.field(name) is after.field(name) for name in after.content_fields())
 
 
-def _encoded(
-    state: State, encoder: Callable[[Content], np.ndarray], items: list[ItemFact], warn: bool
-) -> NewContent:
+def _encoded(state: State, encoder: Encoder, items: list[ItemFact], warn: bool) -> NewContent:
     ids = [item.id for item in items]
+    rows = state.item_ids.find(ids)
+    is_known = rows >= 0
+    is_liked = is_known & (state.log_counts.array[rows] > 0)
     content = content_of(items, state.catalogue.form)
-    codes = encoder(content)
+    codes = encoder(content, is_liked)
     if not np.isfinite(codes).all():
         raise CDLError("The model cannot place this content. Check its vector or its counts.")
     if warn:
         _warn_of_blank_items(ids, is_understood(state, content) & codes.any(axis=1))
         if "picture" in state.forms:
             warn_of_bad_pictures(content.pictures or ())
-    rows = state.item_ids.find(ids)
-    known_rows = rows[rows >= 0]
-    old_codes = encoder(state.catalogue.take(known_rows)) if len(known_rows) else codes[:0]
+    old_codes = codes[:0]
+    if is_known.any():
+        old_codes = encoder(state.catalogue.take(rows[is_known]), is_liked[is_known])
     return NewContent(ids, content, codes, old_codes)
 
 

@@ -1,14 +1,11 @@
 """What the questions and the changes of a `Recommender` have in common."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
-from cdlkeras.data.content import Content
 from cdlkeras.evaluation.ranking import top_k
 from cdlkeras.recommending import lists
-from cdlkeras.recommending.encoding import no_encoder
+from cdlkeras.recommending.encoding import Encoder, no_encoder
 from cdlkeras.recommending.intake import Intake
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
@@ -22,7 +19,7 @@ class SharedState:
     def __init__(
         self,
         learned: Learned,
-        encoder: Callable[[Content], np.ndarray] = no_encoder,
+        encoder: Encoder = no_encoder,
         network: archive.Network | None = None,
     ) -> None:
         self._state = State(learned)

@@ -234,7 +234,13 @@ def _weigh_new_items(
         neighbours_lift = weights.get(newness.LIFT, 0)
     scores_if_new *= slope
     sampled_share = len(known) / len(factors.items)
-    fair_bias = newness.fair_bias(scores_now, scores_if_new, likes[:, known], sampled_share)
+    fair_bias = newness.fair_bias(
+        scores_now,
+        scores_if_new,
+        likes[:, known],
+        sampled_share,
+        with_past_likes=not newness_was_learned,
+    )
     fair_bias += neighbours_lift
 
     if not len(statistics.clock):

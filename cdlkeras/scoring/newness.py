@@ -25,7 +25,11 @@ def _typical_spread(scores: np.ndarray) -> float:
 
 
 def fair_bias(
-    scores_now: np.ndarray, scores_if_new: np.ndarray, seen: sp.csr_array, share: float
+    scores_now: np.ndarray,
+    scores_if_new: np.ndarray,
+    seen: sp.csr_array,
+    share: float,
+    with_past_likes: bool,
 ) -> float:
     """Find the bias with which items, if they were new, would get as many top places as now.
 
@@ -34,6 +38,8 @@ def fair_bias(
         scores_if_new: The same by content alone, without a bias. They are changed too.
         seen: The pairs that lists leave out.
         share: How much of the catalogue the sample is.
+        with_past_likes: Give them a place for each like that they have had too, up to twice as
+            many, since a new item has yet to meet the users who have found an old one.
     """
     users, items = scores_now.shape
     length = int(np.clip(_FAIR_LENGTH * share, 1, max(items // 10, 1)))
@@ -44,5 +50,8 @@ def fair_bias(
     margins -= np.where(np.isfinite(bars), bars, np.inf)
     # A user has only so many places, however many items would suit them.
     _, best_margins = best(margins, 3 * length)
-    winning_margins = np.sort(best_margins[np.isfinite(best_margins)])[-length * users :]
+    places = length * users
+    if with_past_likes:
+        places += min(seen.nnz, places)
+    winning_margins = np.sort(best_margins[np.isfinite(best_margins)])[-places:]
     return -float(winning_margins[0]) if len(winning_margins) else 0.0

@@ -36,9 +36,9 @@ class ColumnSolver:
         self._design = self.blocks.of(self.rows)
 
     def solve(self, vectors: np.ndarray) -> None:
-        """Solve toward every item's vector, and put the result in the layer."""
+        """Solve toward the vectors of `rows`, and put the result in the layer."""
         layer = self.layer
-        targets = np.column_stack([vectors[self.rows], self.log_likes])
+        targets = np.column_stack([vectors, self.log_likes])
         # The layer's tables hold the scales, so that it has only to subtract the centres.
         scales = np.concatenate(self.blocks.scales)[:, None]
         start = np.concatenate([table.numpy() for table in layer.tables]) / scales

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from cdlkeras.als.sweeps import MANY_LIKES, Side, Sweeper, jittered
@@ -18,7 +17,6 @@ from cdlkeras.training.tuning.rules import starting_choice
 
 Encode = Callable[[], Any]  # gives every item's code, [items, K]
 _FIRST_SWEEPS = 2
-_PRIOR_IN_TARGETS = 0.5
 _SAME_CODE = 1e-5  # two devices' rounding stays below this share of the largest value
 
 
@@ -120,15 +118,6 @@ class Solver:
         solution = self._swept(users, codes, sweeps, self.sweeper)
         self.keep(solution)
         return solution
-
-    def column_targets(self) -> np.ndarray:
-        """Solve the V that a `ColumnEncoder` learns from, `[items, K]`. Every worker must call it.
-
-        Its priors are weakened, or the map would mostly learn its own output again.
-        """
-        priors = _PRIOR_IN_TARGETS * self.factors.code_tensor()
-        items = self.sweeper.items(self.factors.user_side(), priors, self.factors.strengths())
-        return np.asarray(items.factors)
 
     def keep(self, solution: Solution) -> None:
         """Store a solution as the one that belongs to the network as it is."""

@@ -71,7 +71,7 @@ def test_each_weight_is_stored_once_and_no_optimizer(trained, served):
         shape for _, shape in tf.train.list_variables(str(served / "variables" / "variables"))
     ]
     matrices = sorted(shape[0] for shape in shapes if len(shape) == 2)
-    assert matrices == sorted([16, *[len(trained.data.vocabulary)] * 2, 200, 200, 300])
+    assert matrices == sorted([16, len(trained.data.vocabulary), 200, 200, 300])
 
 
 def test_an_export_replaces_an_export_but_never_other_files(trained, served, write):

@@ -4,8 +4,6 @@ from typing import Any
 
 import keras
 
-from cdlkeras.data.content import Content
-from cdlkeras.data.parts import Part, parts_of
 from cdlkeras.errors import CDLError, require_choice
 from cdlkeras.layers.contract import forms_of, named_inputs
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
@@ -26,7 +24,6 @@ ENCODERS = {
 }
 _HIDDEN_WIDTH = 200
 _SOFTMAX_SAMPLES = 128
-_CHEAP_WORDS = 100_000  # entries of the bag
 _UNNAMED = ("input_layer", "keras_tensor")  # how Keras's own names for inputs start
 
 
@@ -88,17 +85,6 @@ def corruption_for(reads: str) -> tuple[type[keras.layers.Layer], list[str]]:
 def is_built_in(layer: keras.layers.Layer) -> bool:
     """Tell whether a layer's class is one of this package's."""
     return type(layer).__module__.startswith("cdlkeras.")
-
-
-def parts_to_add(content: Content, with_words: bool, likes: int) -> list[Part]:
-    """Choose what a `ColumnEncoder` reads. With nothing, the model has none.
-
-    With words alone it gains most where items have many likes. Where they have many more words
-    than likes, it would cost much of a fit's time and gain little.
-    """
-    parts = parts_of(content, with_words)
-    has_only_words = all(part.form == "bag" for part in parts)
-    return [] if has_only_words and content.bag.nnz > max(likes, _CHEAP_WORDS) else parts
 
 
 def _shares_words(encoder: Any) -> bool:

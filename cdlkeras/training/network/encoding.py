@@ -46,17 +46,20 @@ class Encoding:
         self._strategy = strategy
         self.graph = Traced(self._encode)
 
-    def __call__(self, content: Content) -> np.ndarray:
+    def __call__(self, content: Content, is_liked: Any = None) -> np.ndarray:
+        """Encode items, which are new unless `is_liked` says otherwise."""
         require_own_tensorflow()
-        return np.array(self.of_feed(self.feed_of(content)))
+        is_liked = np.zeros(len(content), bool) if is_liked is None else is_liked
+        return np.array(self.of_feed(self.feed_of(content), is_liked))
 
     def feed_of(self, content: Content, other_forms: Sequence[str] = ()) -> Feed:
         """Put on the device what the codes need of some content, and any other forms."""
         return Feed(content, dict.fromkeys([*self.forms, *other_forms]), self.picture_shape)
 
-    def of_feed(self, feed: Feed, together: bool = False) -> tf.Tensor:
+    def of_feed(self, feed: Feed, is_liked: Any, together: bool = False) -> tf.Tensor:
         """Encode all of a feed's items. With `together`, every worker must call it."""
         tensors = {form: feed.tensors[form] for form in self.forms}
+        tensors["is_liked"] = tf.convert_to_tensor(is_liked)
         is_divided = together and self._strategy.num_replicas_in_sync > 1
         return self.graph(tensors, tf.constant(feed.items, tf.int64), is_divided)
 

@@ -36,7 +36,7 @@ class EncoderTrial:
     def solve_columns(self) -> None:
         """Solve the `ColumnEncoder` toward V as it is."""
         if self._columns:
-            self._vectors = self._solver.column_targets()
+            self._vectors = self._factors.targets(self._columns.rows).numpy()
             self._columns.solve(self._vectors)
 
     def judge(self, items: Side) -> None:
@@ -57,7 +57,7 @@ class EncoderTrial:
         search = ColumnSearch(
             columns.blocks,
             columns.rows,
-            self._vectors[columns.rows],
+            self._vectors,
             columns.log_likes,
             self._new_items,
             self._users,
