@@ -18,6 +18,7 @@ SUITES = (
     "uncertainty",
     "speed",
     "live",
+    "export",
     "scale",
     "gpu",
 )
@@ -37,7 +38,11 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
-    if "CDLKERAS_DATA" not in os.environ and set(options.suites or SUITES) - {"gpu", "scale"}:
+    if "CDLKERAS_DATA" not in os.environ and set(options.suites or SUITES) - {
+        "export",
+        "gpu",
+        "scale",
+    }:
         parser.error("set CDLKERAS_DATA to the folder that docs/benchmarks.md describes")
     if not options.resume:
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)

@@ -69,6 +69,24 @@ def plain_path(plain, tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="session")
+def shop():
+    return support.generated_shop()
+
+
+@pytest.fixture(scope="session")
+def shop_model(shop):
+    model = cdlkeras.CDL(24)
+    model.fit(cdlkeras.Dataset.from_files(*shop), verbose=0)
+    return model
+
+
+@pytest.fixture
+def shop_path(shop_model, tmp_path):
+    shop_model.save(tmp_path / "shop.keras")
+    return tmp_path / "shop.keras"
+
+
 @pytest.fixture
 def model(model_path):
     return cdlkeras.load(model_path)

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cdlkeras
 from cdlkeras import CDL, Dataset
@@ -16,6 +17,7 @@ from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
 
 ROOT = Path(__file__).parent.parent
+BRANDS = ["Alder", "Birch", "Cedar", "Elm"]
 TOKEN = "a test token"
 FIXED = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
 
@@ -39,6 +41,27 @@ def stream_of_likes():
             rows.append((f"u{user}", f"b{item}", 1_700_000_000 + time))
     items = {"item": list(catalogue().item_ids), "title": catalogue().content.titles}
     return Dataset.from_files(log_table(rows), items)
+
+
+def generated_shop(items=400, users=500):
+    """Generate a shop whose customers keep to a brand and a price level, which no title tells."""
+    rng = np.random.default_rng(0)
+    brands = rng.integers(len(BRANDS), size=items)
+    prices = rng.uniform(5, 2000, items).round(2)
+    table = pd.DataFrame(
+        {
+            "item_id": [f"p{n}" for n in range(items)],
+            "title": [f"{rng.choice(['red', 'blue', 'tall'])} lamp x{n}" for n in range(items)],
+            "brand": [BRANDS[brand] for brand in brands],
+            "price": [f"${price:,.2f}" for price in prices],
+            "shelf": rng.choice(list("abcdef"), items),
+        }
+    )
+    suits = brands == rng.integers(len(BRANDS), size=(users, 1))
+    suits &= np.abs(prices - rng.uniform(5, 2000, (users, 1))) < 400
+    rows, columns = np.nonzero(suits & (rng.random(suits.shape) < 0.4))
+    likes = pd.DataFrame({"user_id": rows, "item_id": table.item_id.to_numpy()[columns]})
+    return likes, table
 
 
 def log_table(rows):

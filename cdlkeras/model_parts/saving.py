@@ -94,7 +94,7 @@ class Saving(Answering):
             super().save_weights(filepath, *args, **kwargs)
 
     def export(self, filepath: PathLike, format: str = "tf_saved_model", **_: Any) -> None:
-        """Write a SavedModel that serves without cdlkeras: see docs/serving.md.
+        """Write a SavedModel that serves without cdlkeras: see docs/saved-model.md.
 
         Args:
             filepath: A folder that is new, or that holds an earlier export.
@@ -107,13 +107,14 @@ class Saving(Answering):
             saved_model.export(state, self.exported_encoder(), filepath, format)
 
     def exported_encoder(self) -> saved_model.Encoder:
-        """Internal: the function that gives codes, and the variables that it may read."""
+        """Internal: the function that gives codes, and the layers that it may call."""
         steps = [self.encoder, *map(self.cleaner, forms_of(self.reads)), self.column_encoder]
         layers: list[Any] = [layer for layer in steps if isinstance(layer, keras.layers.Layer)]
         if self._overrides("call", "code"):
             layers = [layer for layer in self.layers if layer is not self.latent]
-        variables = [variable.value for layer in layers for variable in layer.variables]
-        return saved_model.Encoder(self.encoding.code_of, variables)
+        nested = [inner for layer in layers for inner in layer._flatten_layers()]
+        encoding = self.encoding
+        return saved_model.Encoder(encoding.code_of, nested, encoding.forms, encoding.picture_shape)
 
     # The config
 

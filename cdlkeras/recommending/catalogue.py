@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.attributes.attributes import Attributes
+from cdlkeras.data.attributes.cells import values_in
 from cdlkeras.data.content import BLANKS, MAX_TOKENS, Content
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.items import as_label
@@ -17,6 +18,11 @@ from cdlkeras.data.text.word_index import WordIndex
 
 _EDITS_BEFORE_REINDEXING = 2000
 _OPPOSITES = {"true": "false", "false": "true", "yes": "no", "no": "yes", "1": "0", "0": "1"}
+
+
+@lru_cache(1 << 16)
+def _category_labels(column: str, separators: str, cell: str) -> tuple[str, ...]:
+    return tuple(as_label(f"{column}={value}") for value in values_in(cell, separators))
 
 
 class IndexedItems(NamedTuple):
@@ -55,12 +61,20 @@ class Catalogue:
 
     @cached_property
     def labelled(self) -> dict[str, set[int]]:
-        """The rows of the items that have each label."""
+        """The rows of the items that have each label. A category is one too, as "brand=acme"."""
         rows = defaultdict(set)
-        for row, labels in enumerate(self.labels):
-            for label in labels:
+        for row in range(len(self.labels)):
+            for label in self.labels_of(row):
                 rows[label].add(row)
         return rows
+
+    def labels_of(self, row: int) -> list[str]:
+        """List an item's labels, and its categories with their columns' names."""
+        labels = list(self.labels[row])
+        for name, column in self.form.attributes.columns.items():
+            if column.kind == "category":
+                labels += _category_labels(name, column.separators, self.cells[name][row])
+        return labels
 
     def label_for(self, tag: str) -> str:
         """Spell a caller's tag as the catalogue spells its labels."""
@@ -155,20 +169,20 @@ class Catalogue:
         given = {name: content.filled(name) for name in BLANKS}
         for place in np.argsort(rows, kind="stable").tolist():
             row = int(rows[place])
-            self._relabel(row, given["labels"][place])
+            old_labels = self.labels_of(row) if row < len(self.labels) else []
             for name, values in self._lists.items():
                 values[row : row + 1] = [given[name][place]]
             for name, cells in self.cells.items():
                 cells[row : row + 1] = [content.attributes.cells[name][place]]
+            self._relabel(row, old_labels)
         self.edited += rows.tolist()
         vars(self).pop("tfidf", None)
 
-    def _relabel(self, row: int, labels: tuple[str, ...]) -> None:
+    def _relabel(self, row: int, old_labels: list[str]) -> None:
         """Keep `labelled` up to date, if it has been made."""
         if "labelled" not in vars(self):
             return
-        if row < len(self.labels):
-            for label in self.labels[row]:
-                self.labelled[label].discard(row)
-        for label in labels:
+        for label in old_labels:
+            self.labelled[label].discard(row)
+        for label in self.labels_of(row):
             self.labelled[label].add(row)

@@ -133,7 +133,7 @@ class Recommender(Questions, Insights, Updates):
         self._network.write(filepath, self.snapshot()[1])
 
     def export(self, filepath: PathLike) -> None:
-        """Write a SavedModel that serves without cdlkeras: see docs/serving.md.
+        """Write a SavedModel that serves without cdlkeras: see docs/saved-model.md.
 
         This starts TensorFlow. Without an encoder, the export has no signature that encodes.
 

@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from cdlkeras.evaluation.ranking import NOTHING
 from cdlkeras.scoring.calibration import Calibration
+from cdlkeras.scoring.term import Column
 from cdlkeras.scoring.visits import FAINT
 
 
@@ -80,6 +81,15 @@ def calibrated(
     return tastes + (calibration.level - along)[:, None] * direction
 
 
+def as_newcomers(calibration: Calibration, codes: tf.Tensor) -> tf.Tensor:
+    """Make the vectors that rank of items that are added later, as `Calibration.items` does."""
+    weights = calibration.newcomer
+    mixed = (weights[Column.FACTORS] + weights[Column.CODE]) * codes
+    along = tf.reduce_sum(mixed * calibration.bias_direction, axis=-1, keepdims=True)
+    bias = calibration.spread * float(weights[Column.BIAS]) + calibration.mean * along
+    return mixed + (bias / calibration.level - along) * calibration.bias_direction
+
+
 class SparseRows(tf.Module):
     """A sparse matrix in variables."""
 
@@ -95,12 +105,10 @@ class SparseRows(tf.Module):
         columns = tf.cast(tf.gather(self.columns, spans.values), tf.int64)
         return spans.value_rowids(), columns, spans.values
 
-    def added_to(
-        self, scores: tf.Tensor, users: tf.Tensor, rows: tf.Tensor, weights: tf.Tensor
-    ) -> tf.Tensor:
-        """Add each of `rows`, times its weight, to the scores of its user."""
+    def weighted(
+        self, users: tf.Tensor, rows: tf.Tensor, weights: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """List the entries of `rows`, weighted: pairs of a user and a column, and their values."""
         sources, columns, places = self.entries(rows)
         values = tf.gather(weights, sources) * tf.gather(self.values, places)
-        return tf.tensor_scatter_nd_add(
-            scores, tf.stack([tf.gather(users, sources), columns], axis=1), values
-        )
+        return tf.stack([tf.gather(users, sources), columns], axis=1), values

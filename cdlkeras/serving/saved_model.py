@@ -2,18 +2,24 @@
 
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import tensorflow as tf
 
 from cdlkeras.errors import CDLError, examples, require_choice
 from cdlkeras.recommending.state import State
-from cdlkeras.serving.signatures import Encoder, Served
+from cdlkeras.serving import warm_up
+from cdlkeras.serving.item_signatures import Encoder as Encoder
+from cdlkeras.serving.item_signatures import ItemSignatures, Signature
+from cdlkeras.serving.signatures import Served
 from cdlkeras.storage.files import is_remote, replacing_folder
 from cdlkeras.system import PathLike
 
-_CONTENTS = ("variables", "assets", "fingerprint.pb", "saved_model.pb")  # in the order to upload
+# In the order to upload.
+_CONTENTS = ("variables", "assets", warm_up.FOLDER, "fingerprint.pb", "saved_model.pb")
 
 
 def export(
@@ -21,17 +27,56 @@ def export(
 ) -> None:
     """Write the SavedModel to a local folder in one step, or to a new folder of a bucket."""
     require_choice("format", format, ("tf_saved_model",))
-    served = Served(state, encoder)
+    served = Served(state)
+    signatures = served.signatures()
+    if encoder:
+        of_items = ItemSignatures(encoder, state.catalogue.form, state.reads)
+        served.kept.of_items = of_items.kept
+        signatures |= of_items.signatures()
 
     def write(path: Path) -> None:
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(served.kept, str(path), served.signatures(), options)
+        with _for_any_device(encoder):
+            traced = {name: _traced(signature) for name, signature in signatures.items()}
+            tf.saved_model.save(served.kept, str(path), traced, options)
+        warm_up.write(path, traced, _samples(state))
 
     if is_remote(folder):
         _upload(write, os.fspath(folder).rstrip("/"))
     else:
         with replacing_folder(folder, _CONTENTS) as draft:
             write(draft)
+
+
+def _traced(signature: Signature) -> Any:
+    function, specs = signature
+
+    def by_name(*tensors: tf.Tensor) -> dict[str, tf.Tensor]:
+        return function(**{spec.name: tensor for spec, tensor in zip(specs, tensors, strict=True)})
+
+    return tf.function(by_name, autograph=False).get_concrete_function(*specs)
+
+
+@contextmanager
+def _for_any_device(encoder: Encoder | None) -> Iterator[None]:
+    """Within the block, recurrent layers use no cuDNN op, which a CPU could not run."""
+    layers = [layer for layer in (encoder.layers if encoder else ()) if hasattr(layer, "use_cudnn")]
+    settings = [layer.use_cudnn for layer in layers]
+    try:
+        for layer in layers:
+            layer.use_cudnn = False
+        yield
+    finally:
+        for layer, setting in zip(layers, settings, strict=True):
+            layer.use_cudnn = setting
+
+
+def _samples(state: State) -> dict[str, str]:
+    """Choose warm-up inputs that take every path. No user is named, since one may be erased."""
+    item = state.item_ids[0]
+    label = next(iter(state.catalogue.labelled), "a tag")
+    items = dict.fromkeys(("item_id", "liked_item_id", "candidate_id", "only", "exclude"), item)
+    return items | {"tags": label, "exclude_tags": label, "text": state.catalogue.titles[0]}
 
 
 def _upload(write: Callable[[Path], None], target: str) -> None:

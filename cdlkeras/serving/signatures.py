@@ -1,34 +1,29 @@
 """The functions of the SavedModel, which give the same lists as `Recommender`."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.data.content import MAX_TOKENS
 from cdlkeras.evaluation.ranking import NOTHING
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.scoring.latest_likes import LatestLikes
 from cdlkeras.scoring.recent_taste import HALF_LIFE, VISIT_GAP
 from cdlkeras.serving import graph_maths
-from cdlkeras.serving.tokenizer import tokenize
+from cdlkeras.serving.filters import Filtering, Filters
+from cdlkeras.serving.item_signatures import Signature
+from cdlkeras.serving.kept import table, variable
 
 _K = tf.TensorSpec([], tf.int32, "k")
 _EACH_K = tf.TensorSpec([None], tf.int32, "k")
 _USERS = tf.TensorSpec([None], tf.string, "user_id")
 _LIKES = tf.TensorSpec([None, None], tf.string, "liked_item_id")
-_TEXT = tf.TensorSpec([None], tf.string, "text")
+_ITEMS = tf.TensorSpec([None], tf.string, "item_id")
+_CANDIDATES = tf.TensorSpec([None, None], tf.string, "candidate_id")
+_FILTERS = [tf.TensorSpec([None, None], tf.string, name) for name in Filters._fields]
 _ONE_ACTIVE_USER = np.ones(1, bool)  # a visitor has just liked something
 Outputs = dict[str, tf.Tensor]
-
-
-class Encoder(NamedTuple):
-    """A function from a batch of content to its codes, and the variables that it may read."""
-
-    code_of: Callable[[dict[str, Any]], tf.Tensor]
-    variables: list[tf.Variable]
 
 
 class _LatestLikesView(NamedTuple):
@@ -42,11 +37,9 @@ class _LatestLikesView(NamedTuple):
 class Served:
     """Builds the graphs. Only `kept` is saved, so no decoder or optimizer comes along."""
 
-    def __init__(self, state: State, encoder: Encoder | None) -> None:
+    def __init__(self, state: State) -> None:
         self.state = state
-        self.encoder = encoder
         self.kept = tf.Module()
-        self.kept.weights = encoder.variables if encoder else []
         self._keep_users()
         self._keep_items()
         self._views = self._latest_likes_views()
@@ -56,8 +49,8 @@ class Served:
         """Put every user who was not removed into variables."""
         user_ids = list(self.state.user_ids)
         tastes = Tastes.known(self.state, self.state.user_ids.find(user_ids))
-        self.kept.user_rows = _table(user_ids, range(len(user_ids)))
-        self.kept.users = _variable(tastes.vectors())
+        self.kept.user_rows = table(user_ids)
+        self.kept.users = variable(tastes.vectors())
         self.kept.seen = graph_maths.SparseRows(tastes.history.pairs, with_values=False)
         self.kept.neighbours = [graph_maths.SparseRows(side) for side in tastes.neighbours() or ()]
 
@@ -66,12 +59,15 @@ class Served:
         state = self.state
         kept = self.kept
         item_ids = state.item_ids[:]
-        kept.item_rows = _table(item_ids, range(len(item_ids)))
-        kept.item_ids = _variable(tf.constant([*item_ids, ""]))  # the last pads a short list
-        kept.barred = _variable(np.where(state.listed.array, 0, -np.inf).astype(np.float32))
-        kept.items = _variable(state.items.array)
-        kept.ranked = _variable(state.trending_items()) if state.calibration else kept.items
-        kept.precision = _variable(state.fold_in.precision)
+        kept.item_rows = table(item_ids)
+        kept.item_ids = variable(tf.constant([*item_ids, ""]))  # the last pads a short list
+        kept.barred = variable(np.where(state.listed.array, 0, -np.inf).astype(np.float32))
+        kept.items = variable(state.items.array)
+        kept.ranked = variable(state.trending_items()) if state.calibration else kept.items
+        kept.lengths = variable(state.lengths.array)
+        kept.lifts = variable(state.lift * state.log_counts.array)
+        kept.filtering = Filtering(state.catalogue, kept.item_rows)
+        kept.precision = variable(state.fold_in.precision)
 
     def _latest_likes_views(self) -> list[_LatestLikesView]:
         live = self.state.live
@@ -84,41 +80,51 @@ class Served:
             for weight, fade, vectors in zip(weights, term.fades, term.sides(), strict=True):
                 if weight:
                     is_kept = vectors is self.state.items.array
-                    variable = self.kept.items if is_kept else _variable(vectors)
-                    views.append(_LatestLikesView(weight, fade, variable))
+                    side = self.kept.items if is_kept else variable(vectors)
+                    views.append(_LatestLikesView(weight, fade, side))
         return views
 
-    def signatures(self) -> dict[str, Any]:
-        """Trace each function, by the name under which it is served."""
-        functions: dict[str, tuple[Any, ...]] = {
-            "serving_default": (self.recommend, _USERS, _K),
-            "recommend_from_likes": (self.recommend_from_likes, _LIKES, _K),
-            "batch_recommend": (self.batch_recommend, _USERS, _EACH_K),
-            "batch_recommend_from_likes": (self.batch_recommend_from_likes, _LIKES, _EACH_K),
-        }
-        if self.encoder:
-            functions |= self._encoding_signatures()
+    def signatures(self) -> dict[str, Signature]:
+        """List the functions, by the name under which each is served."""
+        vectors = tf.TensorSpec([None, None, self.kept.items.shape[1]], tf.float32, "vector")
         return {
-            name: tf.function(function, autograph=False).get_concrete_function(*specs)
-            for name, (function, *specs) in functions.items()
+            "serving_default": (self.recommend, [_USERS, _K]),
+            "recommend_from_likes": (self.recommend_from_likes, [_LIKES, _K]),
+            "batch_recommend": (self.batch_recommend, [_USERS, _EACH_K]),
+            "batch_recommend_from_likes": (self.batch_recommend_from_likes, [_LIKES, _EACH_K]),
+            "recommend_filtered": (self.batch_recommend, [_USERS, _EACH_K, *_FILTERS]),
+            "recommend_from_likes_filtered": (
+                self.batch_recommend_from_likes,
+                [_LIKES, _EACH_K, *_FILTERS],
+            ),
+            "similar_items": (self.similar_items, [_ITEMS, _EACH_K]),
+            "score": (self.score, [_USERS, _ITEMS]),
+            "rank_candidates": (self.rank_candidates, [_USERS, _EACH_K, _CANDIDATES, vectors]),
         }
 
     # Lists
 
-    def recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+    def recommend(self, user_id: tf.Tensor, k: tf.Tensor, **filters: tf.Tensor) -> Outputs:
         """List `k` items for each known user."""
         kept = self.kept
         looked_up = kept.user_rows.lookup(user_id)
         rows = tf.maximum(looked_up, 0)
         scores = tf.matmul(tf.gather(kept.users, rows), kept.ranked, transpose_b=True)
         if kept.neighbours:
-            likes, table = kept.neighbours
-            users, columns, places = likes.entries(rows)
-            scores = table.added_to(scores, users, columns, tf.gather(likes.values, places))
+            scores = tf.tensor_scatter_nd_add(scores, *self._neighbour_scores(rows))
         seen_by, seen_items, _ = kept.seen.entries(rows)
-        return self._lists(scores, tf.stack([seen_by, seen_items], axis=1), k, looked_up >= 0)
+        seen = tf.stack([seen_by, seen_items], axis=1)
+        return self._lists(scores, seen, k, looked_up >= 0, filters)
 
-    def recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+    def _neighbour_scores(self, user_rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """List what the tables add for known users: pairs of a place and an item, and amounts."""
+        likes, neighbours = self.kept.neighbours
+        users, columns, places = likes.entries(user_rows)
+        return neighbours.weighted(users, columns, tf.gather(likes.values, places))
+
+    def recommend_from_likes(
+        self, liked_item_id: tf.Tensor, k: tf.Tensor, **filters: tf.Tensor
+    ) -> Outputs:
         """List `k` items for each visitor, from `[visitors, likes]` ids, oldest first."""
         looked_up = self.kept.item_rows.lookup(liked_item_id)
         is_like, ages = graph_maths.first_places(looked_up)
@@ -130,10 +136,11 @@ class Served:
         liked = tf.gather_nd(looked_up, places)
         for block, weights in enumerate(self._neighbour_weights(is_like, ages)):
             table_rows = liked + block * len(self.state.item_ids)
-            table = self.kept.neighbours[1]
-            scores = table.added_to(scores, visitors, table_rows, tf.gather_nd(weights, places))
+            like_weights = tf.gather_nd(weights, places)
+            added = self.kept.neighbours[1].weighted(visitors, table_rows, like_weights)
+            scores = tf.tensor_scatter_nd_add(scores, *added)
         seen = tf.stack([visitors, liked], axis=1)
-        lists = self._lists(scores, seen, k, tf.reduce_any(is_like, 1))
+        lists = self._lists(scores, seen, k, tf.reduce_any(is_like, 1), filters)
         return lists | {"known": looked_up >= 0}
 
     def _neighbour_weights(self, is_like: tf.Tensor, ages: tf.Tensor) -> list[tf.Tensor]:
@@ -177,77 +184,82 @@ class Served:
             added += view.weight * latest / graph_maths.spreads(calibration, latest)
         return graph_maths.calibrated(calibration, users, recent, added)
 
-    def _lists(self, scores: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor) -> Outputs:
+    def _lists(
+        self, scores: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor, filters: Outputs
+    ) -> Outputs:
         """Name each row's best items. Someone who is not `known` gets blanks and NaN."""
+        if filters:
+            scores = self.kept.filtering.applied(scores, Filters(**filters))
         rows, scores = graph_maths.top_k(scores + self.kept.barred, tf.maximum(k, 0), seen)
         blank_row = self.kept.ranked.shape[0]
         rows = tf.where(known[:, None] & (rows != NOTHING), rows, blank_row)
         scores = tf.where(known[:, None], scores, np.nan)
         return {"item_id": tf.gather(self.kept.item_ids, rows), "score": scores}
 
-    def batch_recommend(self, user_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+    def batch_recommend(self, user_id: tf.Tensor, k: tf.Tensor, **filters: tf.Tensor) -> Outputs:
         """Do as `recommend` does, with a `k` for each user."""
-        lists = self.recommend(user_id, self._longest(k))
+        lists = self.recommend(user_id, self._longest(k), **filters)
         return _finite(lists, k) | {"known": self.kept.user_rows.lookup(user_id) >= 0}
 
-    def batch_recommend_from_likes(self, liked_item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+    def batch_recommend_from_likes(
+        self, liked_item_id: tf.Tensor, k: tf.Tensor, **filters: tf.Tensor
+    ) -> Outputs:
         """Do as `recommend_from_likes` does, with a `k` for each visitor."""
-        lists = self.recommend_from_likes(liked_item_id, self._longest(k))
+        lists = self.recommend_from_likes(liked_item_id, self._longest(k), **filters)
         return _finite(lists, k) | {"known": tf.reduce_any(lists["known"], axis=1)}
+
+    def similar_items(self, item_id: tf.Tensor, k: tf.Tensor) -> Outputs:
+        """List the `k` items nearest to each item, by the cosine that `lists.nearest` takes."""
+        kept = self.kept
+        looked_up = kept.item_rows.lookup(item_id)
+        rows = tf.maximum(looked_up, 0)
+        last_factor = tf.one_hot(kept.items.shape[1] - 1, kept.items.shape[1])
+        queries = tf.gather(kept.items, rows) - tf.gather(kept.lifts, rows)[:, None] * last_factor
+        products = tf.matmul(queries, kept.items, transpose_b=True) - queries[:, -1:] * kept.lifts
+        query_lengths = tf.gather(kept.lengths, rows)
+        cosines = products / tf.maximum(query_lengths[:, None] * kept.lengths, 1e-12)
+        cosines = tf.where(kept.lengths > 0, cosines, -np.inf)
+
+        known = (looked_up >= 0) & (query_lengths > 0)
+        itself = tf.stack([tf.range(tf.size(rows, tf.int64)), rows], axis=1)
+        return _finite(self._lists(cosines, itself, self._longest(k), known, {}), k) | {
+            "known": known
+        }
+
+    def score(self, user_id: tf.Tensor, item_id: tf.Tensor) -> Outputs:
+        """Score pairs, whether seen or not. A pair that is not `known` gets 0."""
+        kept = self.kept
+        users = kept.user_rows.lookup(user_id)
+        items = kept.item_rows.lookup(item_id)
+        known = (users >= 0) & (items >= 0)
+        users = tf.maximum(users, 0)
+        items = tf.maximum(items, 0)
+        scores = tf.reduce_sum(tf.gather(kept.users, users) * tf.gather(kept.ranked, items), axis=1)
+        if kept.neighbours:
+            cells, amounts = self._neighbour_scores(users)
+            pairs, neighbours = tf.unstack(cells, num=2, axis=1)
+            amounts = tf.where(neighbours == tf.gather(items, pairs), amounts, 0.0)
+            scores += tf.math.unsorted_segment_sum(amounts, pairs, tf.size(users))
+        return {"score": tf.where(known, scores, 0.0), "known": known}
+
+    def rank_candidates(
+        self, user_id: tf.Tensor, k: tf.Tensor, candidate_id: tf.Tensor, vector: tf.Tensor
+    ) -> Outputs:
+        """Rank items that the export lacks by their codes, with the scores of items just added."""
+        looked_up = self.kept.user_rows.lookup(user_id)
+        known = looked_up >= 0
+        calibration = self.state.calibration
+        ranked = graph_maths.as_newcomers(calibration, vector) if calibration else vector
+        scores = tf.linalg.matvec(ranked, tf.gather(self.kept.users, tf.maximum(looked_up, 0)))
+        is_candidate = known[:, None] & (candidate_id != "") & tf.math.is_finite(scores)
+        length = tf.clip_by_value(tf.reduce_max(k), 0, tf.shape(scores)[1])
+        scores, places = tf.math.top_k(tf.where(is_candidate, scores, -np.inf), length)
+        lists = {"item_id": tf.gather(candidate_id, places, batch_dims=1), "score": scores}
+        return _finite(lists, k) | {"known": known}
 
     def _longest(self, k: tf.Tensor) -> tf.Tensor:
         """Find the greatest `k`, bounded so that one request cannot take a whole batch's memory."""
         return tf.clip_by_value(tf.reduce_max(k), 0, self.kept.ranked.shape[0])
-
-    # Encoding
-
-    def _encoding_signatures(self) -> dict[str, tuple[Any, ...]]:
-        """Choose the one function that takes what the encoder reads."""
-        reads = self.state.reads
-        if reads not in ("bag", "tokens", "vectors", "bag+vectors"):
-            return {}
-        form = self.state.catalogue.form
-        if reads != "vectors":
-            if not form.named:
-                return {}
-            columns = form.vocabulary.columns
-            self.kept.columns = _table(columns, columns.values())
-        if form.vectors is None or "vectors" not in reads:
-            return {"encode_text": (self.encode_text, _TEXT)}
-        vectors = tf.TensorSpec([None, form.vectors.shape[1]], tf.float32, "content")
-        if reads == "vectors":
-            return {"encode_vectors": (self.encode_vectors, vectors)}
-        return {"encode_text_and_vectors": (self.encode_both, _TEXT, vectors)}
-
-    def encode_text(self, text: tf.Tensor) -> Outputs:
-        return self._code(self._words(text))
-
-    def encode_vectors(self, content: tf.Tensor) -> Outputs:
-        return self._code({"vectors": content})
-
-    def encode_both(self, text: tf.Tensor, content: tf.Tensor) -> Outputs:
-        return self._code(self._words(text) | {"vectors": content})
-
-    def _code(self, batch: dict[str, Any]) -> Outputs:
-        assert self.encoder is not None
-        return {"vector": self.encoder.code_of(batch)}
-
-    def _words(self, text: tf.Tensor) -> dict[str, Any]:
-        """Turn `[texts]` into the tokens or the bag that the encoder reads."""
-        vocabulary = self.state.catalogue.form.vocabulary
-        words = tokenize(text, vocabulary.rules)
-        columns = words.with_values(self.kept.columns.lookup(words.values))
-        columns = tf.ragged.boolean_mask(columns, columns >= 0)
-        if self.state.reads == "tokens":
-            tokens = tf.cast((columns[:, :MAX_TOKENS] + 1).to_tensor(), tf.int32)
-            lacking = tf.maximum(1 - tf.shape(tokens)[1], 0)  # a layer needs at least one step
-            return {"tokens": tf.pad(tokens, [[0, 0], [0, lacking]])}
-        size = len(vocabulary)
-        cells = tf.sort(columns.value_rowids() * size + columns.values)
-        cells, _, counts = tf.unique_with_counts(cells)
-        indices = tf.stack([cells // size, cells % size], axis=1)
-        shape = tf.stack([columns.nrows(), size])
-        return {"bag": tf.SparseTensor(indices, tf.cast(counts, tf.float32), shape)}
 
 
 def _finite(lists: Outputs, k: tf.Tensor) -> Outputs:
@@ -259,14 +271,3 @@ def _finite(lists: Outputs, k: tf.Tensor) -> Outputs:
         "score": tf.where(is_entry, scores, 0.0),
         "count": tf.reduce_sum(tf.cast(is_entry, tf.int32), axis=1),
     }
-
-
-def _variable(value: Any) -> tf.Variable:
-    return tf.Variable(value, trainable=False)
-
-
-def _table(keys: Iterable[str], values: Iterable[int]) -> tf.lookup.StaticHashTable:
-    pairs = tf.lookup.KeyValueTensorInitializer(
-        tf.constant(list(keys), tf.string), tf.constant(list(values), tf.int64)
-    )
-    return tf.lookup.StaticHashTable(pairs, default_value=-1)

@@ -23,9 +23,9 @@ _NUMBERED = 0x2200  # entities by number reach through the alphabets and the pun
 @cache
 def _fold_table() -> tuple[np.ndarray, np.ndarray]:
     """Return all folded forms end to end, and where that of each code point starts."""
-    folded = [FOLDING[codepoint] for codepoint in range(FOLDED_CODEPOINTS)]
-    codepoints = np.array([ord(character) for character in "".join(folded)], np.int32)
-    return codepoints, np.cumsum([0, *map(len, folded)], dtype=np.int32)
+    forms = [FOLDING[codepoint] for codepoint in range(FOLDED_CODEPOINTS)]
+    codepoints = np.array([ord(character) for character in "".join(forms)], np.int32)
+    return codepoints, np.cumsum([0, *map(len, forms)], dtype=np.int32)
 
 
 def _without_markup(texts: tf.Tensor) -> tf.Tensor:
@@ -63,20 +63,26 @@ def tokenize(texts: tf.Tensor, rules: int) -> tf.RaggedTensor:
     """Split `[texts]` into folded words, `[texts, (words)]`."""
     if rules >= FIRST_RULES_WITHOUT_MARKUP:
         texts = _without_markup(texts)
-    texts = _folded(texts)
+    texts = folded(texts)
     for pattern, rewrite in REWRITES[rules]:
         texts = tf.strings.regex_replace(texts, pattern, rewrite)
     return tf.strings.split(texts)
 
 
-def _folded(texts: tf.Tensor) -> tf.Tensor:
+def as_labels(tags: tf.Tensor) -> tf.Tensor:
+    """Fold `[tags]` as `data.items.as_label` does."""
+    stripped = tf.strings.strip(folded(tags))
+    return tf.strings.regex_replace(stripped, r"\s*=\s*", "=", replace_global=False)
+
+
+def folded(texts: tf.Tensor) -> tf.Tensor:
     """Replace each character by its folded form, which may be longer or empty."""
     table, starts = map(tf.constant, _fold_table())
     decoded = tf.strings.unicode_decode(texts, "UTF-8")
     in_table = tf.minimum(decoded.values, FOLDED_CODEPOINTS - 1)
     spans = tf.ragged.range(tf.gather(starts, in_table), tf.gather(starts, in_table + 1))
     original = tf.gather(decoded.values, spans.value_rowids())
-    folded = tf.where(original < FOLDED_CODEPOINTS, tf.gather(table, spans.values), original)
+    replaced = tf.where(original < FOLDED_CODEPOINTS, tf.gather(table, spans.values), original)
     splits = tf.gather(spans.row_splits, decoded.row_splits)
-    by_text = tf.RaggedTensor.from_row_splits(folded, splits, validate=False)
+    by_text = tf.RaggedTensor.from_row_splits(replaced, splits, validate=False)
     return tf.strings.unicode_encode(by_text, "UTF-8")

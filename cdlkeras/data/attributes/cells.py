@@ -17,15 +17,16 @@ AMOUNT = (
     rf"([-−+]?)({CURRENCY})? ?([-−]?)({DIGITS})(e[-+]?\d{{1,3}})?(?:[.,]-)? ?"
     r"([^\d\s.,:/+()-][^\d\s]{0,11})?"
 )
+LONGEST_VALUE = 60
+LARGEST = 1e30
 FREE = r"free(?: (?:to play|to use|demo))?!?|gratis|gratuit|kostenlos"
+COULD_BE_THOUSANDS = r"[1-9]\d{0,2}[.,]\d{3}"
 SAME_CURRENCY = {"usd": "$", "us$": "$", "eur": "€", "gbp": "£", "jpy": "¥", "inr": "₹"}
 
 _AMOUNT = re.compile(AMOUNT, re.ASCII)
 _FREE = re.compile(FREE)
 _YEAR = re.compile(r"(?<!\d)(1\d|2[01])\d\d(?!\d)|^\d\d?([-/.])\d\d?\2\d\d\b")
 _START_OF_A_YEAR = datetime(1970, 1, 1)  # gives a date the parts that it leaves out
-_LONGEST_VALUE = 60
-_LARGEST = 1e30
 
 
 class Amount(NamedTuple):
@@ -54,7 +55,7 @@ def as_cell(value: Any) -> str:
 
 def amount_in(cell: str) -> Amount | None:
     """Split a cell such as "$1,299.00" or "12,50 €" into its parts. None if it is no amount."""
-    if len(cell) > _LONGEST_VALUE:
+    if len(cell) > LONGEST_VALUE:
         return None
     text = " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
     if _FREE.fullmatch(text):
@@ -76,8 +77,7 @@ def decimal_mark_in(digits: str) -> str | None:
     last = marks[-1]
     if marks.count(last) > 1:  # so it sets off thousands
         return "," if last == "." else "."
-    could_be_thousands = re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits)
-    return None if could_be_thousands else last
+    return None if re.fullmatch(COULD_BE_THOUSANDS, digits) else last
 
 
 def number_in(cell: str, decimal_mark: str = ".", unit: str = "") -> float:
@@ -89,12 +89,12 @@ def number_in(cell: str, decimal_mark: str = ".", unit: str = "") -> float:
     whole, _, decimals = amount.digits.partition(mark)
     plain = re.sub(r"\D", "", whole) + "." + re.sub(r"\D", "", decimals)
     number = amount.sign * float(plain + amount.exponent)
-    return number if abs(number) < _LARGEST else math.nan
+    return number if abs(number) < LARGEST else math.nan
 
 
 def seconds_in(cell: str, day_first: bool = False) -> float:
     """Read a date that names its year, as seconds since 1970. Anything else is NaN."""
-    if len(cell) > _LONGEST_VALUE or not _YEAR.search(cell):
+    if len(cell) > LONGEST_VALUE or not _YEAR.search(cell):
         return math.nan
     try:
         moment = _moment_in(cell, day_first)

@@ -1,0 +1,136 @@
+"""The twin of `data.attributes`, in TensorFlow ops: from cells as shops write them, to blocks."""
+
+import re
+
+import numpy as np
+import tensorflow as tf
+
+from cdlkeras.data.attributes import cells
+from cdlkeras.data.attributes.column import BIN_PLACES, BIN_SHARPNESS, Column
+from cdlkeras.serving import kept
+from cdlkeras.serving.tokenizer import folded
+
+_ISO_DATE = (
+    r"([12]\d{3})(?:-(0[1-9]|1[0-2])(?:-(0[1-9]|[12]\d|3[01])"
+    r"(?:[T ]([01]\d|2[0-3]):([0-5]\d).*)?)?)?"
+)
+_FIRST_YEAR = 1000
+_MONTH_STARTS = np.arange("1000-01", "3000-01", dtype="M8[M]").astype("M8[s]").astype(np.float64)
+_NAN = tf.constant(np.nan, tf.float64)
+
+
+class ColumnBlock(tf.Module):
+    """Encodes one column's cells as `Column.block` does."""
+
+    def __init__(self, column: Column) -> None:
+        self._column = column
+        self.categories = kept.table(column.categories)
+
+    def encode(self, texts: tf.Tensor) -> tuple[tf.SparseTensor, tf.Tensor]:
+        """Return the block, `[items, width]`, and which filled cells could not be read."""
+        column = self._column
+        if not column.is_ordered:
+            return self._memberships(texts), tf.zeros_like(texts, tf.bool)
+        texts = tf.strings.strip(texts)
+        numbers = _seconds(texts) if column.kind == "date" else _numbers(texts, column)
+        is_known = ~tf.math.is_nan(numbers)
+        places = _interpolated(tf.where(is_known, numbers, tf.zeros_like(numbers)), column)
+        bins = tf.exp(-tf.square(BIN_SHARPNESS * (places[:, None] - BIN_PLACES)))
+        bins = tf.where(is_known[:, None], tf.math.l2_normalize(bins, axis=1), 0.0)
+        return tf.sparse.from_dense(bins), ~is_known & (texts != "")
+
+    def _memberships(self, texts: tf.Tensor) -> tf.SparseTensor:
+        one_separator = tf.strings.regex_replace(
+            texts, f"[{re.escape(self._column.separators)}]", "|"
+        )
+        values = tf.strings.split(one_separator, "|")
+        positions = values.with_values(self.categories.lookup(_tidied(values.values)))
+        members = counted(tf.ragged.boolean_mask(positions, positions >= 0), self._column.width)
+        rows = members.indices[:, 0]
+        sizes = tf.math.segment_sum(tf.ones_like(members.values), rows)
+        return members.with_values(tf.math.rsqrt(tf.gather(sizes, rows)))
+
+
+def counted(positions: tf.RaggedTensor, width: int) -> tf.SparseTensor:
+    """Count how often each row holds each position, as a sparse `[rows, width]`."""
+    entries, _, counts = tf.unique_with_counts(
+        tf.sort(positions.value_rowids() * width + positions.values)
+    )
+    indices = tf.stack([entries // width, entries % width], axis=1)
+    return tf.SparseTensor(
+        indices, tf.cast(counts, tf.float32), tf.stack([positions.nrows(), width])
+    )
+
+
+def _tidied(texts: tf.Tensor) -> tf.Tensor:
+    return tf.strings.strip(tf.strings.regex_replace(folded(texts), r"\s+", " "))
+
+
+def _group(texts: tf.Tensor, pattern: str, number: int) -> tf.Tensor:
+    """Pick one group out of texts that all match the pattern."""
+    return tf.strings.regex_replace(texts, f"^{pattern}$", rf"\{number}")
+
+
+def _matches(texts: tf.Tensor, pattern: str) -> tf.Tensor:
+    return tf.strings.regex_full_match(texts, pattern)
+
+
+def _numbers(texts: tf.Tensor, column: Column) -> tf.Tensor:
+    """Read amounts as `cells.number_in` does."""
+    texts = _tidied(texts)
+    texts = tf.where(_matches(texts, cells.FREE), "0", texts)
+    is_amount = _matches(texts, cells.AMOUNT) & (
+        tf.strings.length(texts, "UTF8_CHAR") <= cells.LONGEST_VALUE
+    )
+    texts = tf.where(is_amount, texts, "0")
+    outer_sign, currency, inner_sign, digits, exponent, suffix = (
+        _group(texts, cells.AMOUNT, number) for number in range(1, 7)
+    )
+
+    aliases = [name for name, unit in cells.SAME_CURRENCY.items() if unit == column.unit]
+    units = "|".join(map(re.escape, [column.unit, *aliases]))
+    has_our_unit = _matches(tf.where(currency != "", currency, suffix), rf"(?:{units})?\.*")
+
+    size = tf.strings.to_number(_with_point(digits, column.decimal_mark) + exponent, tf.float64)
+    is_negative = (inner_sign != "") | _matches(outer_sign, "[-−]")
+    is_read = is_amount & has_our_unit & (size < cells.LARGEST)
+    return tf.where(is_read, tf.where(is_negative, -size, size), _NAN)
+
+
+def _with_point(digits: tf.Tensor, usual_mark: str) -> tf.Tensor:
+    """Spell digits with a decimal point and nothing else, as `cells.decimal_mark_in` reads them."""
+    ends_with_comma = _matches(digits, r".*,[^.,]*")
+    last_mark_repeats = _matches(digits, r".*\..*\.[^.,]*|.*,.*,[^.,]*")
+    has_decimal_comma = tf.where(
+        _matches(digits, cells.COULD_BE_THOUSANDS),
+        usual_mark == ",",
+        ends_with_comma != last_mark_repeats,
+    )
+    marked = tf.where(
+        has_decimal_comma,
+        tf.strings.regex_replace(digits, ",", "#", replace_global=False),
+        tf.strings.regex_replace(digits, r"\.", "#", replace_global=False),
+    )
+    return "0" + tf.strings.regex_replace(tf.strings.regex_replace(marked, r"[^\d#]", ""), "#", ".")
+
+
+def _seconds(texts: tf.Tensor) -> tf.Tensor:
+    """Read ISO dates to the minute, as UTC. Anything else is NaN."""
+    is_date = _matches(texts, _ISO_DATE)
+    texts = tf.where(is_date, texts, "1970")
+    year, month, day, hour, minute = (
+        tf.strings.to_number("0" + _group(texts, _ISO_DATE, number), tf.int64)
+        for number in range(1, 6)
+    )
+    months = 12 * (year - _FIRST_YEAR) + tf.maximum(month - 1, 0)
+    minutes = (24 * tf.maximum(day - 1, 0) + hour) * 60 + minute
+    seconds = tf.gather(_MONTH_STARTS, months) + tf.cast(60 * minutes, tf.float64)
+    return tf.where(is_date, seconds, _NAN)
+
+
+def _interpolated(numbers: tf.Tensor, column: Column) -> tf.Tensor:
+    """Do what `Column.place_of` does, as a sum of the steps between the knots."""
+    knots = np.array(column.knots)
+    steps = (numbers[:, None] - knots[:-1]) / np.diff(knots)
+    climbed = tf.reduce_sum(tf.clip_by_value(steps, 0, 1) * np.diff(column.places), axis=1)
+    return tf.cast(column.places[0] + climbed, tf.float32)
