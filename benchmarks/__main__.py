@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SUITES = (
     "top",
     "new_items",
+    "shop",
     "replay",
     "search",
     "quality",

@@ -24,11 +24,12 @@ from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, for_validation, with_weights
 from cdlkeras.data.history.merging import merged, with_threshold
+from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.data.origin import Origin
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.adapting import start_layers
 from cdlkeras.model_parts import building, content, outputs
-from cdlkeras.scoring import live
+from cdlkeras.scoring import live, orders
 from cdlkeras.scoring.calibration import Scoring
 from cdlkeras.scoring.term import Weights
 from cdlkeras.storage.layout import Draws
@@ -214,7 +215,7 @@ def _all_data(model: "CDL", new: Dataset, plan: Plan) -> Dataset:
             first_items=len(new.item_ids),
         )
     origin = replace(origin, trained_at=time.time())
-    return replace(data, live=None, ledger=data.ledger.after_fit(), origin=origin)
+    return replace(after_fit(data), origin=origin)
 
 
 @contextmanager
@@ -363,7 +364,9 @@ def _start_score(model: "CDL", data: Dataset, weights: Weights) -> None:
     """Fit the tables of the live terms. The rest of the score follows from U and V when asked."""
     if data.likes.nnz > MANY_LIKES:
         gc.collect()  # frees the trial fit's copy of the likes
-    tables = live.fitted(live.in_use(weights), data)
+    tables = live.fitted(live.in_use(weights), data) | orders.fitted(data)
+    if weights and not any(weights[name] for name in orders.WEIGHTS):  # as an older model has them
+        weights = weights | orders.PRIOR
     scoring = Scoring.before_calibration(weights, clock_for(data), tables)
     model.knowledge.put_scoring(scoring, is_calibrated=False)
 

@@ -3,7 +3,7 @@
 import json
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from cdlkeras.cli.output import say, show, show_table, write_tables
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.recommending.results import Recommendation
+from cdlkeras.recommending.results import LikelyUser, Recommendation, SimilarUser
 from cdlkeras.storage.files import require_writable
 from cdlkeras.system import progress
 
@@ -94,6 +94,16 @@ def similar(options: Namespace) -> None:
     if options.text is not None:
         quiet.start_encoder(model)
     entries = model.similar_items(options.item, options.k, text=options.text, **controls)
+    _write_items(model, entries, options)
+
+
+def goes_with(options: Namespace) -> None:
+    """Write what completes a cart."""
+    model, controls = _open(options)
+    _write_items(model, model.goes_with(options.item, options.k, **controls), options)
+
+
+def _write_items(model: Recommender, entries: list[Recommendation], options: Namespace) -> None:
     table = _table(model, {"": entries}, options.offset)
     write_tables([table.select(["rank", "item_id", "score", "title"])], options.out)
 
@@ -101,13 +111,22 @@ def similar(options: Namespace) -> None:
 def likely_users(options: Namespace) -> None:
     """Write the users who are most likely to want an item."""
     model, _ = _open(options)
-    users = model.likely_users(options.item, options.k)
+    _write_users(model.likely_users(options.item, options.k), options.out)
+
+
+def similar_users(options: Namespace) -> None:
+    """Write the users whose taste is nearest to one user's."""
+    model, _ = _open(options)
+    _write_users(model.similar_users(options.user, options.k), options.out)
+
+
+def _write_users(users: Sequence[LikelyUser | SimilarUser], out: str | None) -> None:
     columns = {
         "rank": np.arange(1, len(users) + 1),
         "user_id": pa.array([user.user_id for user in users], pa.string()),
         "score": np.array([user.score for user in users], np.float32),
     }
-    write_tables([pa.table(columns)], options.out)
+    write_tables([pa.table(columns)], out)
 
 
 def rerank(options: Namespace) -> None:
@@ -170,7 +189,12 @@ def evaluate(options: Namespace) -> None:
     else:
         held_out = read_held_out(options.interactions, options, options.min_rating)
     metrics = model.evaluate(
-        held_out, options.k, details=options.details, replay=options.replay, **controls
+        held_out,
+        options.k,
+        details=options.details,
+        replay=options.replay,
+        next_order=options.next_order,
+        **controls,
     )
     if options.json:
         print(json.dumps(metrics))

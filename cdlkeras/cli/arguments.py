@@ -82,6 +82,16 @@ def _likely_users(sub: Parser) -> None:
     flags.add_list_options(sub, candidates=False)
 
 
+def _goes_with(sub: Parser) -> None:
+    sub.add_argument("--item", metavar="ID", nargs="+", action="extend", required=True)
+    flags.add_list_options(sub)
+
+
+def _similar_users(sub: Parser) -> None:
+    sub.add_argument("--user", metavar="ID", required=True)
+    flags.add_list_options(sub, candidates=False)
+
+
 def _explain(sub: Parser) -> None:
     sub.add_argument("--user", metavar="ID", required=True)
     sub.add_argument("--item", metavar="ID", required=True)
@@ -257,6 +267,8 @@ def _evaluate(sub: Parser) -> None:
     )
     summary = "ask before each held-out visit, and then tell the model of it"
     sub.add_argument("--replay", action="store_true", help=summary)
+    summary = "score each user's first held-out order, repeats included"
+    sub.add_argument("--next-order", action="store_true", help=summary)
     sub.add_argument("--items", metavar="FILE", help="the text of items that join in a replay")
     flags.add_controls(sub)
     flags.add_interaction_options(sub)
@@ -271,6 +283,8 @@ _COMMANDS: tuple[tuple[str, str, Callable[[Parser], None], str], ...] = (
     ("evaluate", "answers", _evaluate, "score a model on held-out likes"),
     ("export", "change", _export, "write a SavedModel, or the vectors"),
     ("similar", "answers", _similar, "find the items nearest to an item or a text"),
+    ("goes-with", "answers", _goes_with, "find what completes a cart"),
+    ("similar-users", "answers", _similar_users, "find the users with the nearest taste"),
     ("likely-users", "answers", _likely_users, "find the users most likely to want an item"),
     ("explain", "answers", _explain, "show why a user gets an item's score"),
     ("topics", "answers", _topics, "show a user's interests as lists of words"),

@@ -41,6 +41,8 @@ def _control(group: Any, name: str) -> None:
         "share": {"type": float, "metavar": "X"},
         "switch": {"action": "store_true"},
         "tags": {"metavar": "TAG", "nargs": "+", "action": "extend"},
+        "items": {"metavar": "ITEM", "nargs": "+", "action": "extend"},
+        "rules": {"metavar": control.spelling, "nargs": "+", "action": "extend"},
         "choice": {"choices": control.choices, "default": control.default},
     }
     group.add_argument(flag(name), help=control.help, **by_kind[control.kind])
@@ -104,7 +106,7 @@ def add_interaction_options(sub: Parser) -> None:
     group = sub.add_argument_group(
         "interactions", "A column is a name, a position from 1, or none."
     )
-    for role in ("user", "item", "rating", "count", "time", "event", "status"):
+    for role in ("user", "item", "rating", "count", "time", "event", "order", "status"):
         group.add_argument(f"--{role}-column", metavar="NAME")
     group.add_argument(
         "--min-rating",

@@ -9,6 +9,8 @@ import numpy as np
 
 from cdlkeras.data.blocks import blocks
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.facts import items_of
+from cdlkeras.data.history.occasions import Occasions
 
 _MARKS = 1025
 _SHARES = np.append(np.linspace(0, 1, _MARKS), 101)  # at each mark, and far beyond the last
@@ -93,7 +95,9 @@ def popularity(data: Dataset, clock: np.ndarray) -> np.ndarray:
 
 
 def ages_of_likes(data: Dataset, clock: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the likes' items and ages, so many at a time as stay in the cache."""
+    """Yield the items and ages of the likes, in blocks that stay in the cache, and of repeats."""
     assert data.times is not None
     for block in blocks(data.likes.nnz, max(_LIKES_AT_ONCE, len(data.item_ids))):
         yield data.likes.indices[block], 1 - places(clock, data.times[block])
+    repeats = Occasions.repeated_in(data)
+    yield items_of(repeats.keys), 1 - places(clock, repeats.times)

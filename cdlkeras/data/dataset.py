@@ -13,14 +13,14 @@ import scipy.sparse as sp
 from cdlkeras.data import splits
 from cdlkeras.data.columns.likes import Guess
 from cdlkeras.data.content import Content, compact
-from cdlkeras.data.facts import Ledger
+from cdlkeras.data.facts import Ledger, pair_keys, places_of
 from cdlkeras.data.generated import generate
 from cdlkeras.data.ids import Id, Ids
 from cdlkeras.data.items import content_from, with_features, with_vectors
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.origin import Origin
 from cdlkeras.data.reading import read_dataset
-from cdlkeras.data.times import in_seconds
+from cdlkeras.data.times import Time, in_seconds, moment
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.system import PathLike, return_memory
 
@@ -46,6 +46,7 @@ class Dataset:
         journal: A journal of format 1, and the last of its changes that these data hold.
         order: Each like's place in its user's order, if the rows were read as `ordered`.
         live: Which likes came after a model's last `fit`.
+        repeated: In the later part of a split by time, which likes the earlier part has too.
         ledger: Internal: the facts behind the likes, so that a later one can win.
         origin: Internal: how the data was read, and a model trained on it.
 
@@ -73,6 +74,7 @@ class Dataset:
     live: np.ndarray | None = None
     ledger: Ledger = field(default_factory=Ledger)
     origin: Origin = field(default_factory=Origin)
+    repeated: np.ndarray | None = None
 
     @classmethod
     def from_files(
@@ -239,6 +241,7 @@ class Dataset:
         *,
         train_per_user: int | None = None,
         by: str = "user",
+        at: Time = None,
     ) -> tuple[Dataset, Dataset]:
         """Divide the likes into a training and a test set. Both keep every user and item.
 
@@ -248,7 +251,9 @@ class Dataset:
             train_per_user: Instead of a share, keep this many likes a user (the paper's P).
             by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
                 out all likes of a share of the items, which become cold. `"time"` holds out the
-                latest likes; with an order and no times, each user's.
+                latest likes; with an order and no times, each user's. The training set is then the
+                data as it stood at the cut, and the test set has the later repeats too.
+            at: Instead of a share, the date or time from which likes are held out.
 
         Returns:
             The training set and the test set.
@@ -260,13 +265,21 @@ class Dataset:
         """
         require_count("seed", seed, minimum=0)
         rng = np.random.default_rng(seed)
+        if at is not None:
+            if by != "time" or test_fraction is not None or train_per_user is not None:
+                raise CDLError('at goes with by="time" alone, in place of a share.')
+            return _cut(self, np.nextafter(moment(at, np.inf), -np.inf))
         if train_per_user is None:
             fraction = 0.2 if test_fraction is None else test_fraction
             require_number("test_fraction", fraction, below=1)
             if by == "time" and self.times is None and self.order is not None:
                 held = splits.fraction_of_each_user(self.likes, fraction, rng, self.order)
+            elif by == "time":
+                return _cut(
+                    self, np.nanquantile(_required_times(self), 1 - fraction, method="lower")
+                )
             else:
-                held = splits.share_by(by, self.likes, self.times, fraction, rng)
+                held = splits.share_by(by, self.likes, fraction, rng)
         elif test_fraction is None and by == "user":
             require_count("train_per_user", train_per_user)
             held = splits.all_but_first(self.likes, train_per_user, rng.random(self.likes.nnz))
@@ -296,6 +309,24 @@ class Dataset:
         return f"<Dataset: {self.summary()}>"
 
 
+def _required_times(data: Dataset) -> np.ndarray:
+    if data.times is None:
+        raise CDLError(
+            "No times were read, so there is no split by time. The data set's report says why; "
+            "name the column with time_column, and its layout with time_format."
+        )
+    return data.times
+
+
+def _cut(data: Dataset, end: float) -> tuple[Dataset, Dataset]:
+    """Split into what came up to a moment, and what came after it."""
+    from cdlkeras.data.history import cutting  # which builds on this module
+
+    _required_times(data)
+    past = cutting.until(data, end)
+    return past, cutting.after(data, past, end)
+
+
 def with_weights(data: Dataset, weights: Any) -> Dataset:
     """Make a copy of the data in which the same likes have other weights."""
     matrix = _weights(weights)
@@ -322,8 +353,23 @@ def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
         times=kept(data.times),
         order=kept(data.order),
         live=kept(data.live),
+        repeated=kept(data.repeated),
         guess=guess,
+        ledger=_ledger_without(data, ~mask),
         report="",
+    )
+
+
+def _ledger_without(data: Dataset, mask: np.ndarray) -> Ledger:
+    """Forget the facts and the repeats of some likes, which could bring those back."""
+    ledger = data.ledger
+    if not (len(ledger.facts.keys) or len(ledger.repeats.keys)):
+        return ledger
+    keys = pair_keys(splits.pair_rows(data.likes)[mask], data.likes.indices[mask])
+    return replace(
+        ledger,
+        facts=ledger.facts.take(places_of(keys, ledger.facts.keys) < 0),
+        repeats=ledger.repeats.take(places_of(keys, ledger.repeats.keys) < 0),
     )
 
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.splits import spans
+
 _ITEM_BITS = 32
 
 
@@ -42,6 +44,13 @@ def places_of(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     if len(keys):
         places[keys[places] != wanted] = -1
     return places
+
+
+def places_of_users(keys: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find some users' places among sorted `keys`, end to end, and how many each user has."""
+    starts = np.searchsorted(keys, pair_keys(users, np.int32(0)))
+    lengths = np.searchsorted(keys, pair_keys(users + 1, np.int32(0))) - starts
+    return spans(starts, lengths), lengths
 
 
 class Facts(NamedTuple):
@@ -103,6 +112,47 @@ class LastTimes(NamedTuple):
         return LastTimes(distinct_keys, all_times[firsts])
 
 
+class Repeats(NamedTuple):
+    """A table's rows of the pairs that it has several times, or has in an undated order.
+
+    They are sorted by pair and then by time.
+
+    Attributes:
+        totals: The pair's weight as it stood after the row. 0 if it was then dismissed.
+        strengths: The weight of the row's own event. 0 if it was no like.
+    """
+
+    keys: np.ndarray = np.zeros(0, np.int64)
+    times: np.ndarray = np.zeros(0)
+    totals: np.ndarray = np.zeros(0, np.float32)
+    strengths: np.ndarray = np.zeros(0, np.float32)
+
+    def take(self, which: np.ndarray) -> "Repeats":
+        """Pick some rows, by a mask or by their places."""
+        return Repeats(*(column[which] for column in self))
+
+    def distinct(self) -> "Repeats":
+        """Keep the last of a pair's rows of one moment."""
+        is_last = np.ones(len(self.keys), bool)
+        is_last[:-1] = (self.keys[1:] != self.keys[:-1]) | (self.times[1:] != self.times[:-1])
+        return self.take(is_last)
+
+    def plus(self, others: "Repeats") -> "Repeats":
+        """Take in the rows of a later export, which may repeat these."""
+        both = Repeats(*map(np.concatenate, zip(self, others, strict=True)))
+        return both.take(np.lexsort((both.times, both.keys))).distinct()
+
+    def bounded(self, most: int) -> "Repeats":
+        """Keep each pair's first row, and its `most` strongest; of equal ones, the latest."""
+        weakest_first = np.lexsort((self.times, self.strengths, self.keys))
+        places = np.arange(len(self.keys))
+        is_kept = np.searchsorted(self.keys, self.keys) == places
+        is_kept[weakest_first[np.searchsorted(self.keys, self.keys, "right") - places <= most]] = (
+            True
+        )
+        return self.take(is_kept)
+
+
 class Edit(NamedTuple):
     """When one field of an item was changed, and a digest of what the last export said of it."""
 
@@ -125,6 +175,7 @@ class Ledger:
 
     Attributes:
         facts: All those of each pair that has more to it than one export's row, sorted.
+        repeats: When the pairs that an export has several times came.
         edits: By item id.
         erased: When each user was erased, by the digest of their id.
         absorbed: A journal's name, and how far it had come when it was last taken in.
@@ -135,6 +186,7 @@ class Ledger:
     edits: Mapping[str, Edits] = field(default_factory=dict)
     erased: Mapping[int, float] = field(default_factory=dict)
     absorbed: tuple[str, int] | None = None
+    repeats: Repeats = field(default_factory=Repeats)
 
     def erasure_times(self, users: Iterable[str]) -> np.ndarray:
         """Look up when each user was erased; -inf for those who never were."""
@@ -150,8 +202,9 @@ class Ledger:
             table = table._replace(keys=pair_keys(new_rows, items_of(table.keys)))
             return table._make(column[new_rows >= 0] for column in table)
 
-        return replace(self, facts=renumbered(self.facts), last_times=renumbered(self.last_times))
-
-    def after_fit(self) -> "Ledger":
-        """Mark every fact as one that a fit has seen."""
-        return replace(self, facts=self.facts._replace(live=np.zeros_like(self.facts.live)))
+        return replace(
+            self,
+            facts=renumbered(self.facts),
+            last_times=renumbered(self.last_times),
+            repeats=renumbered(self.repeats),
+        )

@@ -29,6 +29,7 @@ _WHERE_THEY_FIT = (
     "count_column",
     "time_column",
     "event_column",
+    "order_column",
     "status_column",
     "date_column",
     "number_columns",
@@ -65,6 +66,7 @@ class ReadOptions:
     known_items: Collection[str] = ()
     known_columns: Sequence[str] = ()
     event_column: str | None = None
+    order_column: str | None = None
     events: Mapping[str, float] = field(default_factory=dict)
     unrated: str = "seen"
     id_offset: int | None = None

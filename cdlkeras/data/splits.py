@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.errors import CDLError, require_choice
+from cdlkeras.errors import require_choice
 
 
 def pair_rows(matrix: sp.csr_array) -> np.ndarray:
@@ -49,20 +49,10 @@ def fraction_of_each_user(
     return all_but_first(matrix, np.maximum(counts - held_out, 1), order)
 
 
-def share_by(
-    by: str, matrix: sp.csr_array, times: np.ndarray | None, share: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Hold out a share of each user's pairs, of the items, or of the log's end."""
+def share_by(by: str, matrix: sp.csr_array, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Hold out a share of each user's pairs, or of the items."""
     require_choice("by", by, ("user", "item", "time"))
     if by == "user":
         return fraction_of_each_user(matrix, share, rng)
-    if by == "item":
-        items = matrix.shape[1]
-        return (rng.permutation(items) < max(round(share * items), 1))[matrix.indices]
-    if times is None:
-        raise CDLError(
-            "No times were read, so there is no split by time. The data set's report says why; "
-            "name the column with time_column, and its layout with time_format."
-        )
-    # Pairs with the same time stay together.
-    return times > np.nanquantile(times, 1 - share, method="lower")
+    items = matrix.shape[1]
+    return (rng.permutation(items) < max(round(share * items), 1))[matrix.indices]

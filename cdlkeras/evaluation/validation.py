@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from cdlkeras.data import splits
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, with_pairs
-from cdlkeras.data.facts import Ledger
+from cdlkeras.data.facts import Ledger, users_of
+from cdlkeras.data.history import cutting
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.splits import spans
@@ -45,6 +46,7 @@ class ValidationSplit:
         allowed: The items that existed by the end of the log, if dates tell, and that were
             not taken out to be `new_items`.
         log: All likes, but for those of the items that were taken out.
+        end: When `past` ends, if the kind is "latest".
         new_items: Items of which `past` has no like, to judge the encoder by.
     """
 
@@ -58,6 +60,7 @@ class ValidationSplit:
     allowed: np.ndarray | None
 
     log: Dataset
+    end: float | None = None
     new_items: NewItems | None = None
 
     def to_find(self, cutoffs: list[int]) -> HeldOut:
@@ -112,7 +115,7 @@ def _split_of_likes(data: Dataset, timed: bool, seed: int) -> ValidationSplit | 
         held = splits.fraction_of_each_user(data.likes, _RANDOM_SHARE, rng)
     users = _some_users(data, held, rng)
     held &= np.isin(splits.pair_rows(data.likes), users)
-    return _split(kind, data, ~held, held, users, np.zeros(0), rng)
+    return _split(kind, data, with_pairs(data, ~held), held, users, np.zeros(0), rng)
 
 
 def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
@@ -121,7 +124,8 @@ def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
     times = np.fmax(data.times, -np.inf)
     users = splits.pair_rows(data.likes)
     for share in _LATEST_SHARES:
-        is_later = times > np.quantile(times, 1 - share, method="lower")
+        end = float(np.quantile(times, 1 - share, method="lower"))
+        is_later = times > end
         has_earlier_likes = np.diff(splits.keep_pairs(data.likes, ~is_later).indptr) > 0
         is_of_earlier_user = has_earlier_likes[users]
         held = is_later & is_of_earlier_user
@@ -133,10 +137,12 @@ def _latest(data: Dataset, rng: np.random.Generator) -> ValidationSplit | None:
         order = times + 1e-3 * rng.random(len(times))
         held |= ~is_of_earlier_user & splits.all_but_first(data.likes, halves, order)
     del times, users
-    clock = clock_for(with_pairs(data, ~is_later))
+    past = cutting.until(data, end)
+    clock = clock_for(past)
     if not len(clock):
         return None
-    return _split("latest", data, ~is_later, held, _some_users(data, held, rng), clock, rng)
+    split = _split("latest", data, past, held, _some_users(data, held, rng), clock, rng)
+    return split and replace(split, end=end)
 
 
 def _some_users(data: Dataset, held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -152,21 +158,25 @@ def _some_users(data: Dataset, held: np.ndarray, rng: np.random.Generator) -> np
 def _split(
     kind: Kind,
     data: Dataset,
-    earlier: np.ndarray,
+    past: Dataset,
     held: np.ndarray,
     users: np.ndarray,
     clock: np.ndarray,
     rng: np.random.Generator,
 ) -> ValidationSplit | None:
-    """Make the split from masks of the `earlier` and the `held` likes. None if it is too small."""
+    """Make the split from the `past` and a mask of the `held` likes. None if it is too small."""
     held_out = splits.keep_pairs(data.likes, held)[users]
     if held_out.nnz < _MIN_HELD_OUT or len(users) < _MIN_USERS:
         return None
-    past = with_pairs(data, earlier)
     train = past if past.likes.nnz <= _MAX_PAIRS else _with_fewer_users(past, users, rng)
     places = spans(data.likes.indptr[users], np.diff(data.likes.indptr)[users])
-    given = History.of_likes(data, users).where(~held[places])
-    seen = given.pairs + data.dismissed[users]
+    # Users who came after the past go by their likes that are not held out.
+    earlier = History.of_likes(past, users).entries()
+    others = History.of_likes(data, users).where(~held[places]).entries()
+    is_of_newcomer = np.diff(past.likes.indptr)[users][users_of(others.keys)] == 0
+    entries = earlier.plus(others.take(is_of_newcomer))
+    given = History.from_entries(entries, np.arange(len(users)), len(data.item_ids))
+    seen = given.pairs + past.dismissed[users]
     allowed = None
     if len(clock) and data.times is not None and data.item_times is not None:
         appeared_later = data.item_times > np.nanmax(data.times)

@@ -176,6 +176,8 @@ class Answering(keras.Model):
     recommend_from_likes = _delegated(_RECOMMENDER.recommend_from_likes)
     recommend_from_text = _delegated(_RECOMMENDER.recommend_from_text)
     similar_items = _delegated(_RECOMMENDER.similar_items)
+    goes_with = _delegated(_RECOMMENDER.goes_with)
+    similar_users = _delegated(_RECOMMENDER.similar_users)
     likely_users = _delegated(_RECOMMENDER.likely_users)
     rerank = _delegated(_RECOMMENDER.rerank)
     score = _delegated(_RECOMMENDER.score)
@@ -201,6 +203,7 @@ class Answering(keras.Model):
         max_users: int | None = None,
         details: bool = False,
         replay: bool = False,
+        next_order: bool = False,
         **others: Unpack[_EvaluateKeywords],
     ) -> dict[str, float]:
         """Measure the model's lists against held-out likes, as `Recommender.evaluate` does.
@@ -212,6 +215,7 @@ class Answering(keras.Model):
             max_users: Use a fixed random sample of this many users.
             details: Add baselines, coverage, and the metrics by users' activity.
             replay: Ask before each visit, and then tell a copy of the model of it.
+            next_order: Score each user's first held-out order, repeats included.
             **others: Any list control, and Keras's `verbose`, `batch_size` and `return_dict`.
 
         Returns:
@@ -221,5 +225,12 @@ class Answering(keras.Model):
         controls = {name: keras_arguments.pop(name) for name in CONTROLS if name in others}
         refuse_unusable("evaluate", keras_arguments)
         return self.knowledge.recommender().evaluate(
-            x, k, only=only, max_users=max_users, details=details, replay=replay, **controls
+            x,
+            k,
+            only=only,
+            max_users=max_users,
+            details=details,
+            replay=replay,
+            next_order=next_order,
+            **controls,
         )

@@ -10,13 +10,16 @@ import scipy.sparse as sp
 
 from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.cells import values_in
+from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.content import BLANKS, MAX_TOKENS, Content
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.items import as_label
 from cdlkeras.data.rows import Rows, SparseRows
 from cdlkeras.data.text.word_index import WordIndex
+from cdlkeras.errors import CDLError, examples
 
 _EDITS_BEFORE_REINDEXING = 2000
+_BYTES_OF_MASKS = 1 << 26
 _OPPOSITES = {"true": "false", "false": "true", "yes": "no", "no": "yes", "1": "0", "0": "1"}
 
 
@@ -52,6 +55,8 @@ class Catalogue:
         self.labels = self._lists["labels"]
         self.texts = self._lists["texts"]
         self.edited: list[int] = []
+        self._masks: dict[str, np.ndarray] = {}
+        self._numbers: dict[str, Rows] = {}
         self._indexes: list[IndexedItems] = []
         self._bag = SparseRows.of(content.bag)
         self._tokens = SparseRows.of(content.tokens) if "tokens" in reads.split("+") else None
@@ -74,7 +79,52 @@ class Catalogue:
         for name, column in self.form.attributes.columns.items():
             if column.kind == "category":
                 labels += _category_labels(name, column.separators, self.cells[name][row])
-        return labels
+        return list(dict.fromkeys(labels))
+
+    def mask_of(self, label: str) -> np.ndarray:
+        """Mark the items that have a label. The mask is shared, and must not be changed."""
+        mask = self._masks.get(label)
+        if mask is None:
+            mask = np.zeros(len(self.titles), bool)
+            mask[np.fromiter(self.labelled.get(label, ()), np.int64)] = True
+            if len(self._masks) * len(mask) > _BYTES_OF_MASKS:
+                self._masks = {}
+            if label in self.labelled:
+                self._masks[label] = mask
+        return mask
+
+    def category_named(self, name: str) -> str:
+        """Spell a column of categories or of tags as its labels start, or raise an error."""
+        if as_label(name) not in self._labelled_columns:
+            known = (
+                examples(sorted(self._labelled_columns), 12) if self._labelled_columns else "none"
+            )
+            raise CDLError(
+                f"The items have no column of categories {name!r}. They have {known}. "
+                "Train with --category-columns."
+            )
+        return as_label(name)
+
+    @cached_property
+    def _labelled_columns(self) -> set[str]:
+        columns = self.form.attributes.columns
+        names = {as_label(name) for name in columns if columns[name].kind == "category"}
+        return names | {label.partition("=")[0] for label in self.labelled if "=" in label}
+
+    def numbers_in(self, name: str) -> tuple[Column, np.ndarray]:
+        """Return a column of numbers or dates, and each item's; or raise an error."""
+        columns = self.form.attributes.columns
+        ordered = {as_label(key): key for key, column in columns.items() if column.is_ordered}
+        key = ordered.get(as_label(name))
+        if key is None:
+            known = examples(ordered.values(), 12) if ordered else "none"
+            raise CDLError(
+                f"The items have no column of numbers or dates {name!r}. They have {known}. "
+                "Train with --number-columns."
+            )
+        if key not in self._numbers:
+            self._numbers[key] = Rows(columns[key].numbers(self.cells[key]))
+        return columns[key], self._numbers[key].array
 
     def label_for(self, tag: str) -> str:
         """Spell a caller's tag as the catalogue spells its labels."""
@@ -175,6 +225,12 @@ class Catalogue:
             for name, cells in self.cells.items():
                 cells[row : row + 1] = [content.attributes.cells[name][place]]
             self._relabel(row, old_labels)
+        for name, numbers in self._numbers.items():
+            numbers.put(
+                rows, self.form.attributes.columns[name].numbers(content.attributes.cells[name])
+            )
+        self._masks = {}
+        vars(self).pop("_labelled_columns", None)
         self.edited += rows.tolist()
         vars(self).pop("tfidf", None)
 

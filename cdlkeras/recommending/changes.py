@@ -12,7 +12,14 @@ import numpy as np
 from cdlkeras.data import clock, times
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Kind, digest, users_of
+from cdlkeras.data.facts import (
+    Facts,
+    Kind,
+    Repeats,
+    digest,
+    places_of_users,
+    users_of,
+)
 from cdlkeras.data.history.folding import exported
 from cdlkeras.data.history.item_facts import ItemFact, facts_in, says_the_same
 from cdlkeras.data.history.merging import after_erasure, with_threshold
@@ -26,6 +33,7 @@ from cdlkeras.data.items import (
     with_local_pictures,
     with_pictures_for,
 )
+from cdlkeras.data.orders import order_times
 from cdlkeras.data.times import Time
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.controls import Unknown
@@ -98,7 +106,35 @@ def events_in(state: State, data: Dataset, when: float, add_counts: bool) -> lis
     erased_at = state.users.ledger.erasure_times(data.user_ids)[users_of(entries.keys)]
     entries, is_kept = after_erasure(entries, last_times, erased_at)
     facts = exported(entries.take(is_kept), last_times[is_kept], add_counts)
-    return as_events(facts, data.user_ids, data.item_ids)
+    repeats = data.ledger.repeats
+    repeats = repeats.take(
+        repeats.times > state.users.ledger.erasure_times(data.user_ids)[users_of(repeats.keys)]
+    )
+    return as_events(Facts.joined(facts, _between(repeats)), data.user_ids, data.item_ids)
+
+
+def _between(repeats: Repeats) -> Facts:
+    """State as likes the rows between each pair's first and last, which `exported` states."""
+    is_between = np.zeros(len(repeats.keys), bool)
+    is_between[1:-1] = repeats.keys[:-2] == repeats.keys[2:]
+    rows = repeats.take(is_between & times.is_dated(repeats.times) & (repeats.strengths > 0))
+    return Facts.of(
+        rows.keys, rows.times, Kind.LIKE, np.minimum(rows.strengths, rows.totals), False, True
+    )
+
+
+def in_orders(events: list[Event], order_ids: list[str | None]) -> list[Event]:
+    """Give the dated events of each order one moment, which is what makes them an order."""
+    if not any(order_ids):
+        return events
+    user_numbers = {user: number for number, user in enumerate({event.user for event in events})}
+    numbers = {order: number for number, order in enumerate(sorted(set(filter(None, order_ids))))}
+    moments = order_times(
+        np.array([user_numbers[event.user] for event in events]),
+        np.array([numbers.get(order or "", -1) for order in order_ids]),
+        np.array([event.time for event in events]),
+    )
+    return [event._replace(time=when) for event, when in zip(events, moments.tolist(), strict=True)]
 
 
 def checked(state: State, events: list[Event], unknown: Unknown) -> list[Event]:
@@ -142,6 +178,11 @@ def erasures(state: State, users: Id | Iterable[Id], unknown: Unknown) -> list[E
 def handed_over(state: State, guest: str, user: str) -> Change:
     """Restate all that a guest did as another user's, and erase the guest."""
     facts = state.users.all_facts_of(state.user_ids.rows([guest]), len(state.item_ids))
+    repeats = state.users.ledger.repeats
+    facts = Facts.joined(
+        facts,
+        _between(repeats.take(places_of_users(repeats.keys, state.user_ids.rows([guest]))[0])),
+    )
     kinds = np.where(facts.kinds == Kind.TOTAL, Kind.LIKE, facts.kinds)
     events = as_events(facts._replace(kinds=kinds), state.user_ids, state.item_ids)
     events = [event._replace(user=user, exported=False) for event in events]

@@ -6,8 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.facts import places_of
+from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.splits import keep_pairs, pair_rows
-from cdlkeras.evaluation import baselines
+from cdlkeras.evaluation import baselines, metrics
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.ranking import NOTHING, top_k
 from cdlkeras.recommending import lists
@@ -31,14 +33,19 @@ def evaluate(
     repeats = 0 if request.controls["include_seen"] else held.warn_of_repeats(seen)
     request = request.with_length(held.depth)
     list_tops = []
+    all_lists = []
 
     def rank(part: slice) -> np.ndarray:
         rows = lists.for_users(state, held.users[part], request, False, top_k, None).rows
         list_tops.append(rows[:, : min(held.cutoffs)].copy())
+        if request.controls["include_seen"]:
+            all_lists.append(rows.astype(np.int32))
         return rows
 
     per_user = held.per_user(rank)
     results = held.means(per_user)
+    if all_lists:
+        results |= _repeats_and_first_purchases(held, np.concatenate(all_lists), seen)
     if not details:
         return results
 
@@ -51,6 +58,23 @@ def evaluate(
         for metric, value in held.means(held.per_user(rank_baseline)).items():
             results[f"{name}/{metric}"] = value
     return results | _by_activity(per_user, likes)
+
+
+def _repeats_and_first_purchases(
+    held: HeldOut, rankings: np.ndarray, seen: sp.csr_array
+) -> dict[str, float]:
+    """Measure the same lists against each kind of like, over the users who have that kind."""
+    is_repeat = places_of(keys_of(seen.sorted_indices()), keys_of(held.likes)) >= 0
+    results: dict[str, float] = {}
+    for name, is_of_kind in {"repeats": is_repeat, "first purchases": ~is_repeat}.items():
+        likes = keep_pairs(held.likes, is_of_kind)
+        users = np.flatnonzero(np.diff(likes.indptr))
+        if is_repeat.any() and len(users):
+            hits = metrics.hits_in(rankings[users], likes[users])
+            per_user = metrics.per_user(hits, np.diff(likes.indptr)[users], held.cutoffs)
+            results[f"{name}/users"] = len(users)
+            results |= {f"{name}/{key}": float(values.mean()) for key, values in per_user.items()}
+    return results
 
 
 def _what_was_shown(

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.facts import pair_keys, places_of
 from cdlkeras.recommending.catalogue import Catalogue
+from cdlkeras.recommending.request import Request
 from cdlkeras.recommending.shares import shares_of_likes, trend_scores
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.scoring import buying_again, carts
+from cdlkeras.scoring.additions import BOOST
+
+PIN = "pin"
 
 _ITEMS_A_TOPIC = 20
 _NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them
@@ -28,6 +34,7 @@ class Reason(_Reason):
 
     `terms` splits the share among "taste", "latest likes" and "neighbours". What an item has for
     being liked by others just now is a reason too, under its own id, with the one term "trend".
+    So are "buying again", "cart", "boost" and "pin".
     `columns` says what else the two items share, as "same developer: Valve" or "like price".
     """
 
@@ -59,11 +66,13 @@ class Explanation(NamedTuple):
     remainder: float
 
 
-def explain(state: State, tastes: Tastes, item: int, word_count: int) -> Explanation:
+def explain(
+    state: State, tastes: Tastes, item: int, word_count: int, request: Request
+) -> Explanation:
     """Explain one item's score for the one user of `tastes`."""
     items = np.array([item])
-    item_reasons = reasons(state, tastes, [items], word_count)[0][0]
-    score = float(tastes.scores(np.zeros(1, int), items)[0])
+    item_reasons = reasons(state, tastes, [items], word_count, request)[0][0]
+    score = float(tastes.scores(np.zeros(1, int), items, request)[0])
     remainder = score - sum(reason.share for reason in item_reasons)
 
     tfidf = state.catalogue.tfidf
@@ -79,11 +88,16 @@ def reasons(
     tastes: Tastes,
     items: Sequence[np.ndarray],
     word_count: int,
+    request: Request,
     most: int | None = None,
 ) -> list[list[list[Reason]]]:
-    """Find the `most` largest reasons, for each user and each of their own distinct `items`."""
+    """Find the `most` largest reasons, for each user and each of their own distinct `items`.
+
+    A rule's reason comes first, and does not count among those.
+    """
     words = _ItemWords(state)
     visits = tastes.visits
+    own_reasons = _OwnReasons(state, tastes, request)
     by_user = []
     for user, (term_names, shares) in enumerate(shares_of_likes(state, tastes, items)):
         liked = visits.items[visits.bounds[user] : visits.bounds[user + 1]].tolist()
@@ -106,16 +120,57 @@ def reasons(
                     title = f"The {name} among all users"
                     terms = {name: scores[place]}
                     item_reasons.append(_reason(state.item_ids[item], title, [], terms))
-                    item_reasons.sort(key=lambda reason: -reason.share)
-            by_item.append(item_reasons[:most])
+            item_reasons += own_reasons.of_orders(user, item)
+            item_reasons.sort(key=lambda reason: -reason.share)
+            by_item.append(own_reasons.of_rules(user, item) + item_reasons[:most])
         by_user.append(by_item)
     return by_user
 
 
 def _reason(item: str, title: str, words: list[str], terms: dict[str, float]) -> Reason:
     reason = Reason(item, sum(terms.values()), title, words)
-    reason.terms = {name: share for name, share in terms.items() if share}
+    reason.terms = {name: share for name, share in terms.items() if share or name == PIN}
     return reason
+
+
+class _OwnReasons:
+    """The reasons that come from no one like, and stand under the scored item's own id."""
+
+    def __init__(self, state: State, tastes: Tastes, request: Request) -> None:
+        self._state = state
+        self._tastes = tastes
+        self._again = tastes.again if request.controls["include_seen"] else None
+        self._lifts = tastes.lifts(request)
+        self._pins = request.pins(state)
+
+    def of_orders(self, user: int, item: int) -> list[Reason]:
+        found = self._of_lift(carts.NAME, "It goes with the cart", user, item)
+        if self._again:
+            bought = self._tastes.bought
+            place = places_of(bought.keys, pair_keys(np.array([user]), np.int32(item)))[0]
+            if place >= 0:
+                count = round(float(bought.counts[place]))
+                title = f"Buying again: bought {count} times" if count > 1 else "Buying again"
+                found.append(self._own(item, title, buying_again.NAME, self._again.values[place]))
+        return found
+
+    def of_rules(self, user: int, item: int) -> list[Reason]:
+        found = self._of_lift(BOOST, "A rule boosts or buries it", user, item)
+        if item in self._pins:
+            found.insert(
+                0, self._own(item, f"A rule pins it to place {self._pins[item] + 1}", PIN, 0)
+            )
+        return found
+
+    def _of_lift(self, name: str, title: str, user: int, item: int) -> list[Reason]:
+        if name not in self._lifts:
+            return []
+        items, amounts, units = self._lifts[name]
+        place = places_of(items, np.array([item]))[0]
+        return [self._own(item, title, name, amounts[place] * units[user])] if place >= 0 else []
+
+    def _own(self, item: int, title: str, term: str, share: float) -> Reason:
+        return _reason(self._state.item_ids[item], title, [], {term: float(share)})
 
 
 def columns_in_common(catalogue: Catalogue, first_item: int, second_item: int) -> list[str]:

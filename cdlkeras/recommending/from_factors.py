@@ -1,13 +1,14 @@
 """What a `Recommender` needs, from U and V alone."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.errors import CDLError
+from cdlkeras.scoring import orders
 from cdlkeras.scoring.calibration import uncalibrated
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.taste import evenly
@@ -21,8 +22,8 @@ _USUAL_LAMBDA_U = 1.0
 
 def learned_from_factorization(data: Dataset, factorization: Factorization, a: float) -> Learned:
     """Make a model whose score is u·v, and which has no encoder."""
-    data = replace(data, live=None, ledger=data.ledger.after_fit())
-    scoring = uncalibrated(ItemStatistics(data, clock_for(data)))
+    data = after_fit(data)
+    scoring = uncalibrated(ItemStatistics(data, clock_for(data)), orders.fitted(data))
     draws = Draws.none(factorization.items.shape[1])
     return Learned(data, factorization, scoring, draws, a, seed=0, reads="bag")
 

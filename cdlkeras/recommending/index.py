@@ -1,8 +1,9 @@
 """An approximate search over the items, through faiss, for catalogues too large to read whole."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, top_k
 from cdlkeras.recommending.lists import Search
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
-from cdlkeras.scoring.live import Additions
+from cdlkeras.scoring.additions import BOOST, Additions
 
 _HEAD = 0.005  # the share of the items that is always scored
 _TUNING_USERS = 256
@@ -123,16 +124,21 @@ class Index:
     ) -> Ranked:
         """Do as `top_k` does, and leave it to that where few items are allowed or found."""
         k = min(k, len(candidates))
-        parameters: dict[str, Any] = {"nprobe": self._probes}
-        if allowed is not None:
-            allowed_count = np.count_nonzero(allowed)
-            if allowed_count < _FEW_ALLOWED * len(allowed):
-                return top_k(queries, candidates, k, excluded, allowed, added)
-            bits = np.packbits(allowed, bitorder="little")  # faiss reads it until we return
-            parameters["sel"] = self._faiss.IDSelectorBitmap(len(bits), self._faiss.swig_ptr(bits))
-            # A filter thins every cell, so more of them are needed.
-            parameters["nprobe"] = round(self._probes * len(allowed) / allowed_count)
-        limits = self._faiss.SearchParametersIVF(**parameters)
+        groups = _groups_of_equal_lift(allowed, added, len(candidates))
+        is_small = [
+            group is not None and np.count_nonzero(group) < _FEW_ALLOWED * len(group)
+            for group in groups
+        ]
+        if all(is_small):
+            return top_k(queries, candidates, k, excluded, allowed, added)
+        searches = [
+            self._search_among(group)
+            for group, few in zip(groups, is_small, strict=True)
+            if not few
+        ]
+        few_items = [
+            np.flatnonzero(group) for group in compress(groups, is_small) if group is not None
+        ]
         trending = _trending(added, 2 * k)
 
         rows = np.full((len(queries), k), NOTHING)
@@ -141,8 +147,9 @@ class Index:
             user = np.array([number])
             seen = excluded.indices[excluded.indptr[number] : excluded.indptr[number + 1]]
             count = 2 * k + 16 + len(seen)
-            nearest = self._lists.search(query[None], count, params=limits)[1][0]
-            proposed = np.concatenate([nearest, trending, *_most_added_to(added, user, count)])
+            nearest = [search(query, count) for search in searches]
+            most_added_to = _most_added_to(added, user, count)
+            proposed = np.concatenate([*nearest, *few_items, trending, *most_added_to])
             pool, pool_scores = self._scored(proposed, query, candidates, added, user)
 
             is_denied = np.isin(pool, seen)
@@ -157,6 +164,23 @@ class Index:
                 exact = top_k(query[None], candidates, k, excluded[user], allowed, added, user)
                 rows[number], scores[number] = exact
         return rows, scores
+
+    def _search_among(self, allowed: np.ndarray | None) -> Callable[[np.ndarray, int], np.ndarray]:
+        """Make a function from a query and a count to the nearest of the allowed items."""
+        parameters: dict[str, Any] = {"nprobe": self._probes}
+        bits = None
+        if allowed is not None:
+            bits = np.packbits(allowed, bitorder="little")
+            parameters["sel"] = self._faiss.IDSelectorBitmap(len(bits), self._faiss.swig_ptr(bits))
+            # A filter thins every cell, so more of them are needed.
+            parameters["nprobe"] = round(self._probes * len(allowed) / np.count_nonzero(allowed))
+        limits = self._faiss.SearchParametersIVF(**parameters)
+
+        def search(query: np.ndarray, count: int) -> np.ndarray:
+            _ = bits, parameters  # faiss reads them, but does not keep them alive
+            return self._lists.search(query[None], count, params=limits)[1][0]
+
+        return search
 
     def _scored(
         self,
@@ -178,6 +202,19 @@ class Index:
             scores = scores.take(order, axis=1)
             added.add_to(scores, user, pool)
         return pool, scores
+
+
+def _groups_of_equal_lift(
+    allowed: np.ndarray | None, added: Additions | None, items: int
+) -> list[np.ndarray | None]:
+    """Divide the allowed items by their boost. The index knows their order only within each."""
+    boost = added.lifts.get(BOOST) if added else None
+    if boost is None:
+        return [allowed]
+    amounts = np.zeros(items, np.float32)
+    amounts[boost.items] = boost.amounts
+    is_allowed = True if allowed is None else allowed
+    return [(amounts == amount) & is_allowed for amount in np.union1d(boost.amounts, [0])]
 
 
 def _trending(added: Additions | None, count: int) -> np.ndarray:

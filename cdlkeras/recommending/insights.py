@@ -6,9 +6,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.history import cutting
 from cdlkeras.data.ids import Id
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, require_count
+from cdlkeras.evaluation.held_out import checked_cutoffs
 from cdlkeras.recommending import changes, evaluation, explanation, replay_evaluation, vectors
 from cdlkeras.recommending.controls import Controls
 from cdlkeras.recommending.request import Request
@@ -20,13 +22,16 @@ from cdlkeras.system import PathLike
 class Insights(SharedState):
     """The part of `Recommender` that explains and measures."""
 
-    def explain(self, user: Id, item: Id, words: int = 5) -> explanation.Explanation:
+    def explain(
+        self, user: Id, item: Id, words: int = 5, **controls: Unpack[Controls]
+    ) -> explanation.Explanation:
         """Split a user's score for an item among their likes, and name the words behind it.
 
         Args:
             user: A known user.
             item: A known item.
             words: The most words in each list of words.
+            **controls: A list's `cart`, `boost` or `pin`, to give their reasons too.
 
         Returns:
             The `score`, its `reasons`, the item's telling `words`, and the `remainder`.
@@ -40,7 +45,9 @@ class Insights(SharedState):
         require_count("words", words)
         with self.reading() as state:
             tastes = Tastes.known(state, state.user_ids.rows([user]))
-            return explanation.explain(state, tastes, state.item_ids.rows([item])[0], words)
+            controls["include_seen"] = True  # which is how a liked item comes to have a score
+            row = state.item_ids.rows([item])[0]
+            return explanation.explain(state, tastes, row, words, Request(1, **controls))
 
     def topics(self, user: Id, count: int = 3, words: int = 10) -> list[list[str]]:
         """Describe a user's main interests in words.
@@ -88,6 +95,7 @@ class Insights(SharedState):
         max_users: int | None = None,
         details: bool = False,
         replay: bool = False,
+        next_order: bool = False,
         **controls: Unpack[Controls],
     ) -> dict[str, float]:
         """Measure the lists against held-out likes, with seen items left out.
@@ -101,15 +109,25 @@ class Insights(SharedState):
                 activity: see docs/recommending.md.
             replay: Let the likes come one visit at a time. A copy of the model is asked before
                 each, and is then told of it. Two live baselines stand beside it.
+            next_order: Score only each user's first held-out order, with `include_seen`.
             **controls: As for `recommend`.
 
         Returns:
-            recall@k, precision@k, ndcg@k and map@500, by name.
+            recall@k, precision@k, ndcg@k and map@500, by name. With `include_seen`, the same
+            under "repeats/" and "first purchases/" too.
 
         Example:
             >>> 0 < cdlkeras.Recommender.load(model_path).evaluate(valid, k=10)["recall@10"] <= 1
             True
         """
+        if next_order:
+            checked_cutoffs(x, k, max_users)
+            if replay or (x.times is None and x.order is None):
+                raise CDLError("next_order needs held-out likes with times, and no replay.")
+            x = cutting.next_orders(x)
+            controls["include_seen"] = True
+        elif isinstance(x, Dataset) and not controls.get("include_seen"):
+            x = cutting.without_repeats(x)
         if replay:
             with self.reading() as state:
                 copy = type(self)(state.learned(), self._encoder)

@@ -1,17 +1,21 @@
 """Ranks items for users, for visitors and beside other items. The caller holds the lock."""
 
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.blocks import blocks
 from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.data.text.embedding_cache import unit
 from cdlkeras.evaluation.ranking import NOTHING, Ranked, best, leave_out, products_at, top_k
+from cdlkeras.recommending.cart import cart_scores
 from cdlkeras.recommending.request import Request
-from cdlkeras.recommending.results import LikelyUser, Lists
+from cdlkeras.recommending.results import LikelyUser, Lists, SimilarUser
 from cdlkeras.recommending.state import State
-from cdlkeras.recommending.tastes import Tastes, one_history
-from cdlkeras.scoring.live import Additions
+from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.scoring.additions import Additions
 
 _FLOATS_AT_ONCE = 1 << 23
 
@@ -87,14 +91,41 @@ def for_tastes(
     left_out = _union(tastes.left_out(request.controls["include_seen"]), denied)
     draws = None if thompson is None else thompson.integers(state.draws, size=len(tastes.users))
 
+    items = state.ranked.array
+    added = tastes.additions_for(request)
+
+    @cache
+    def all_scores() -> np.ndarray:
+        scores = np.matmul(tastes.vectors(), items.T, dtype=np.float32, order="C")
+        if added:
+            added.add_to(scores, np.arange(len(scores)))
+        return leave_out(scores, left_out, None)
+
+    # Rules may rank several times, which need not score again if all scores fit at once.
+    keeps_scores = (
+        request.ranks_often and search is top_k and len(tastes.users) * len(items) < _FLOATS_AT_ONCE
+    )
+
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
         if draws is not None:
-            return _rank_by_draws(state, tastes, draws, depth, left_out, allowed)
-        items = state.ranked.array
-        return search(tastes.vectors(), items, depth, left_out, allowed, tastes.additions)
+            return _rank_by_draws(state, tastes, draws, depth, left_out, allowed, added)
+        if keeps_scores:
+            return _best_allowed(all_scores(), allowed, depth)
+        return search(tastes.vectors(), items, depth, left_out, allowed, added)
 
     rows, scores = request.arranged(state, rank, allowed)
     return Lists(rows, scores, _posterior_stds(state, tastes, rows))
+
+
+def _best_allowed(scores: np.ndarray, allowed: np.ndarray | None, depth: int) -> Ranked:
+    """Rank the allowed columns of `[lists, items]`, which is left as it is."""
+    if allowed is None:
+        return best(scores, depth)
+    columns = np.flatnonzero(allowed)
+    if not len(columns):
+        return best(np.full_like(scores, -np.inf), depth)
+    places, best_scores = best(scores.take(columns, axis=1), depth)
+    return np.where(places == NOTHING, NOTHING, columns[places]), best_scores
 
 
 def _rank_by_draws(
@@ -104,6 +135,7 @@ def _rank_by_draws(
     depth: int,
     left_out: sp.csr_array,
     allowed: np.ndarray | None,
+    added: Additions | None,
 ) -> Ranked:
     """Rank for each user by the posterior draw that they were given."""
     lists = Lists.empty(len(draws), min(depth, len(state.item_ids)))
@@ -111,7 +143,7 @@ def _rank_by_draws(
         users = np.flatnonzero(draws == draw)
         queries = tastes.vectors(draw)[users]
         items = state.drawn_items(slice(None), draw)
-        ranked = top_k(queries, items, depth, left_out[users], allowed, tastes.additions, users)
+        ranked = top_k(queries, items, depth, left_out[users], allowed, added, users)
         lists.fill(users, Lists(*ranked))
     return lists.rows, lists.scores
 
@@ -143,7 +175,12 @@ def popular(
     state: State, left_out: sp.csr_array, request: Request, allowed: np.ndarray | None
 ) -> Lists:
     """Rank by the number of likes, with one list for each row of `left_out`."""
-    counts = state.popularity.array.clip(0).astype(np.float32)[:, None]
+    counts = state.popularity.array.clip(0).astype(np.float32)
+    cart = request.cart(state)
+    if len(cart):  # what goes with it comes first
+        items, gains = cart_scores(state, cart)
+        counts[items] = (counts.max() + 1) * (1 + gains)
+    counts = request.boosted(state, counts)[:, None]
     everyone = np.ones((left_out.shape[0], 1), np.float32)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
@@ -162,7 +199,7 @@ def among(
     """Rank distinct, sorted candidates for one user, at a cost that only they decide."""
     left_out = tastes.left_out(request.controls["include_seen"]).indices
     candidates = np.setdiff1d(candidates, left_out, assume_unique=True)
-    scores = tastes.scores(np.zeros_like(candidates), candidates)
+    scores = tastes.scores(np.zeros_like(candidates), candidates, request)
 
     def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
         allowed_scores = scores
@@ -181,28 +218,56 @@ def nearest(state: State, query: np.ndarray, itself: list[int], request: Request
     lifts = state.lift * state.log_counts.array  # which `likeness` takes off the last factor
     products = state.items.array @ query - lifts * query[-1]
     cosines = products / np.maximum(lengths * np.linalg.norm(query), np.float32(1e-12))
+    cosines = request.boosted(state, cosines)
     cosines[lengths == 0] = -np.inf
-    left_out = one_history(state, itself).pairs
+    cosines[itself] = -np.inf
+    return _by_scores(state, cosines, request)
 
-    def rank(allowed: np.ndarray | None, depth: int) -> Ranked:
-        return best(leave_out(cosines[None].copy(), left_out, allowed), depth)
 
+def beside_cart(state: State, request: Request) -> Lists:
+    """Rank the items that go with the request's cart. No other is listed, unless it is pinned."""
+    items, gains = cart_scores(state, request.cart(state))
+    scores = np.zeros(len(state.item_ids), np.float32)
+    scores[items] = gains
+    is_candidate = scores > 0
+    is_candidate[list(request.pins(state))] = True
+    boosted = request.boosted(state, scores, among=items)
+    return _by_scores(state, np.where(is_candidate, boosted, np.float32(-np.inf)), request)
+
+
+def _by_scores(state: State, scores: np.ndarray, request: Request) -> Lists:
+    rank = partial(_best_allowed, scores.astype(np.float32)[None])
     return Lists(*request.arranged(state, rank, request.allowed(state)))
+
+
+def similar_users(state: State, user: int, k: int) -> list[SimilarUser]:
+    """Rank the other users who have a like, by the cosine of their vector with one user's."""
+    query = unit(state.user_vectors(np.array([user]))[0])[0]
+    cosines = np.full(len(state.user_ids), -np.inf, np.float32)
+    for block in blocks(len(cosines), max(_FLOATS_AT_ONCE // len(query), 1)):
+        rows = np.arange(len(cosines))[block]
+        rows = rows[~state.users.without_likes(rows) & (rows != user)]
+        cosines[rows] = unit(state.user_vectors(rows)[0]) @ query
+    best_rows, best_cosines = (values[0].tolist() for values in best(cosines[None], k))
+    return [
+        SimilarUser(state.user_ids[row], cosine)
+        for row, cosine in zip(best_rows, best_cosines, strict=True)
+        if row != NOTHING
+    ]
 
 
 def likely_users(state: State, item: int, k: int) -> list[LikelyUser]:
     """Rank the users who have a like, and have not seen the item, by their score for it."""
     user_count = len(state.user_ids)
     scores = np.full((1, user_count), -np.inf, np.float32)
-    block_size = max(_FLOATS_AT_ONCE // state.items.array.shape[1], 1)
-    for start in range(0, user_count, block_size):
-        rows = np.arange(start, min(start + block_size, user_count))
+    for block in blocks(user_count, max(_FLOATS_AT_ONCE // state.items.array.shape[1], 1)):
+        rows = np.arange(user_count)[block]
         tastes = Tastes.known(state, rows)
         pairs = tastes.history.pairs
         is_candidate = tastes.have_likes()
         is_candidate[pair_rows(pairs)[pairs.indices == item]] = False
         places = np.flatnonzero(is_candidate)
-        scores[0, rows[places]] = tastes.scores(places, np.full_like(places, item))
+        scores[0, rows[places]] = tastes.scores(places, np.full_like(places, item), Request(1))
     best_rows, best_scores = best(scores, k)
     return [
         LikelyUser(state.user_ids[row], score)

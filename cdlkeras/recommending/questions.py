@@ -15,7 +15,7 @@ from cdlkeras.recommending.batches import FOR_NEW_USERS, UserBatches
 from cdlkeras.recommending.controls import Controls, Items, Unknown, UserControls
 from cdlkeras.recommending.item_changes import is_understood
 from cdlkeras.recommending.request import Request, rows_of
-from cdlkeras.recommending.results import LikelyUser, Recommendation
+from cdlkeras.recommending.results import LikelyUser, Recommendation, SimilarUser
 from cdlkeras.recommending.shared_state import SharedState
 from cdlkeras.recommending.tastes import Tastes
 
@@ -63,6 +63,9 @@ class Questions(SharedState):
                 `include_seen` lists liked items again. `new_share`, from 0 to 1, is the share of
                 slots for new items. `diversity`, from 0 to 1, holds back items like those above
                 them. `unknown="ignore"` passes over unknown ids and tags instead of failing.
+                `cart` favours what goes with those items, and leaves them out. The shop's rules
+                are `pin={"b1": 2}`, `boost={"brand=A": 1.0}`, `at_most={"brand": 2}` and
+                `ranges={"price": (10, 50)}`: see docs/shop.md.
 
         Returns:
             A list of `Recommendation` for one id, or a list of such lists for many. A list is
@@ -284,6 +287,59 @@ class Questions(SharedState):
                 return []
             query = self._required_vector(rows[0]) if code is None else code
             return lists.nearest(state, query, rows, request).named(state)[0]
+
+    def goes_with(
+        self,
+        items: Id | Iterable[Id],
+        k: int = 10,
+        *,
+        only: Items = None,
+        exclude: Items = None,
+        **controls: Unpack[Controls],
+    ) -> Recommendations:
+        """List what completes a cart for anyone. For alternatives, use `similar_items`.
+
+        Args:
+            items: The cart, which is left out of the list.
+            k, only, exclude, **controls: As for `recommend`.
+
+        Returns:
+            A list of `Recommendation`, of items that were ordered together with these.
+
+        Raises:
+            CDLError: If an item is unknown, or the model has seen no order of two items.
+        """
+        in_cart = controls.pop("cart", None)
+        controls["cart"] = id_list(items) + ([] if in_cart is None else id_list(in_cart))
+        request = Request(k, only, exclude, **controls)
+        with self.reading() as state:
+            if not state.cart_table:
+                raise CDLError(
+                    "The model has seen no order with two items. Train it, or retrain it, on likes "
+                    "that have times or an order's id (--order-column)."
+                )
+            return lists.beside_cart(state, request).named(state)[0]
+
+    def similar_users(self, user: Id, k: int = 10) -> list[SimilarUser]:
+        """List the users whose taste is nearest to one user's.
+
+        Args:
+            user: A known user. One without likes is like nobody.
+            k: How many users.
+
+        Returns:
+            Pairs of `user_id` and `score`, which is a cosine, best first.
+
+        Example:
+            >>> len(model.similar_users("u1", k=3))
+            3
+        """
+        require_count("k", k)
+        with self.reading() as state:
+            rows = state.user_ids.rows([user])
+            return (
+                [] if state.users.without_likes(rows)[0] else lists.similar_users(state, rows[0], k)
+            )
 
     def likely_users(self, item: Id, k: int = 10) -> list[LikelyUser]:
         """List the users with the highest scores for an item, among those who have not seen it.

@@ -27,6 +27,13 @@ class LikelyUser(NamedTuple):
     score: float
 
 
+class SimilarUser(NamedTuple):
+    """A user, and the cosine of their vector with that of the user who was asked about."""
+
+    user_id: str
+    score: float
+
+
 class Lists(NamedTuple):
     """Item rows with their scores and standard deviations, each `[lists, k]`."""
 

@@ -13,15 +13,17 @@ import numpy as np
 from cdlkeras.data import clock
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset, flags
-from cdlkeras.data.facts import Edits, Facts
+from cdlkeras.data.facts import Edits, Facts, users_of
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.rows import Rows
 from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn
 from cdlkeras.recommending.users import Users
+from cdlkeras.scoring.carts import CartTable
 from cdlkeras.scoring.live import LiveScore, in_use
 from cdlkeras.scoring.live_term import Context
+from cdlkeras.scoring.taste import covariance_of
 from cdlkeras.scoring.term import Column, plain_item_weights
 from cdlkeras.storage.layout import Draws, Learned
 
@@ -48,6 +50,8 @@ class State:
         draws: How many posterior draws there are.
         item_draws: Their deviations from V, `[items, draws, K]`.
         live: The terms of the score that follow events, if it has any.
+        cart_table: What was in one order together.
+        again_rates: How often each item is bought again. Empty if the score does not count that.
     """
 
     def __init__(self, learned: Learned) -> None:
@@ -72,7 +76,13 @@ class State:
         self._hold_users(learned)
         self._hold_catalogue(learned)
         self._hold_item_vectors(learned)
-        self.live = self._live_score(has_later_events=data.live is not None)
+        self.live = self._live_score(
+            has_later_events=data.live is not None or bool(data.ledger.facts.live.any())
+        )
+        self.cart_table = CartTable(learned.scoring.saved)
+        self.again_rates = learned.scoring.saved.get("again_rates", np.zeros(0))
+        if not self.calibration:
+            self.again_rates = np.zeros(0)
 
     def _hold_users(self, learned: Learned) -> None:
         factors = learned.factors
@@ -135,9 +145,11 @@ class State:
         )
         live = LiveScore(terms, context, self.calibration.weights)
         if has_later_events:
-            active = self.history_of(np.flatnonzero(self.users.changed.array))
+            rows = np.flatnonzero(self.users.changed.array)
+            active = self.history_of(rows)
             nobody = active.take(np.zeros(0, int))
             live.update(nobody, active)
+            live.update(nobody, self._repeats_of(rows), are_repeats=True)
         return live
 
     # Items
@@ -156,6 +168,11 @@ class State:
     def lengths(self) -> Rows:
         """The length of each item's `likeness`."""
         return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))
+
+    @cached_property
+    def score_covariance(self) -> np.ndarray:
+        """That of the trained items' vectors that rank, which tells how widely scores spread."""
+        return covariance_of(self.ranked.array, np.arange(len(self.item_ids)) < max(self.swept, 1))
 
     def is_finite(self) -> bool:
         """Check the items and a sample of the users, since one bad vector spreads in a sweep."""
@@ -197,6 +214,11 @@ class State:
     def history_of(self, rows: Any) -> History:
         """Return what these users have liked and disliked."""
         return self.users.history_of(rows, len(self.item_ids))
+
+    def _repeats_of(self, rows: np.ndarray) -> History:
+        """Return the occasions on which these users liked an item again."""
+        repeats = self.users.occasions_of(rows, len(self.item_ids)).again()
+        return repeats.by_row(users_of(repeats.keys), (len(rows), len(self.item_ids)))
 
     def solve(self, history: History) -> tuple[np.ndarray, np.ndarray]:
         """Solve U for these histories, `[users, K]`, and its draws, `[users, draws, K]`."""
@@ -253,13 +275,25 @@ class State:
         self, rows: np.ndarray, facts: Facts, now: float = -np.inf, afresh: bool = False
     ) -> None:
         """Take in facts about these users. See `Users.take_in`."""
+        may_repeat = len(self.clock) and (afresh or self._has_known_pair(rows, facts))
+        repeats_before = self._repeats_of(rows) if may_repeat else None
         before, after = self.users.take_in(rows, facts, len(self.item_ids), now, afresh)
         for row in rows.tolist():
             self._solved.pop(row, None)
         self._update_popularity(before, after)
         if self.live:
             self.live.update(before, after)
+        if repeats_before is not None:
+            repeats_after = self._repeats_of(rows)
+            self._update_popularity(repeats_before, repeats_after)
+            if self.live:
+                self.live.update(repeats_before, repeats_after, are_repeats=True)
         self.version += 1
+
+    def _has_known_pair(self, rows: np.ndarray, facts: Facts) -> bool:
+        """Tell whether any of the facts is of a pair that is known, or that has another."""
+        keys = np.concatenate([self.history_of(rows).entries(rows).keys, facts.keys])
+        return len(np.unique(keys)) < len(keys)
 
     def erase(self, hashed: int, when: float, ids: list[str]) -> None:
         """Forget what these users did until then; and them too, unless they did more."""

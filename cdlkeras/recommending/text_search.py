@@ -39,7 +39,7 @@ def search(
     request: Request,
 ) -> Lists:
     """List the items that answer a query. `encode` is called only if the hits are too few."""
-    rank = _Search(state, query, encode, tastes).rank
+    rank = _Search(state, query, encode, tastes, request).rank
     return Lists(*request.arranged(state, rank, request.allowed(state)))
 
 
@@ -47,9 +47,15 @@ class _Search:
     """One query's hits, which have its id or nearly all its words, and then related items."""
 
     def __init__(
-        self, state: State, query: str, encode: Callable[[str], np.ndarray], tastes: Tastes | None
+        self,
+        state: State,
+        query: str,
+        encode: Callable[[str], np.ndarray],
+        tastes: Tastes | None,
+        request: Request,
     ) -> None:
         self._state = state
+        self._boosts = request.boosts(state)
         self._query = query
         self._encode = encode
         self._tastes = tastes
@@ -118,7 +124,7 @@ class _Search:
         return likeness
 
     def _appeal(self, rows: np.ndarray) -> np.ndarray:
-        """Rate these items from 0 to 1, by the user's taste or else by popularity."""
+        """Rate these items from 0 to 1, by the user's taste or else by popularity, with boosts."""
         tastes = self._tastes
         if tastes:
             items = self._state.ranked.array
@@ -131,6 +137,10 @@ class _Search:
             values = np.log1p(self._state.popularity.array[rows].clip(0))
         if not len(rows):
             return values
+        if self._boosts:
+            amounts = np.zeros(len(self._state.item_ids), np.float32)
+            amounts[self._boosts[0]] = self._boosts[1]
+            values = values + amounts[rows] * (values.std() or 1)
         return (values - values.min()) / max(np.ptp(values), 1e-12)
 
 

@@ -5,8 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Facts, Ledger, digest, items_of, pair_keys, users_of
+from cdlkeras.data.facts import (
+    Facts,
+    Ledger,
+    digest,
+    items_of,
+    pair_keys,
+    places_of_users,
+    users_of,
+)
 from cdlkeras.data.history.folding import all_facts, with_facts
+from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds
 from cdlkeras.data.rows import Rows, SparseRows
@@ -32,7 +41,9 @@ class Users:
         self.ids = ChangingIds(data.user_ids, "user")
         self.history = SparseRows.of(*History.of(data))
         self.erased = dict(data.ledger.erased)
-        self.ledger = Ledger(last_times=data.ledger.last_times, erased=self.erased)
+        self.ledger = Ledger(
+            last_times=data.ledger.last_times, erased=self.erased, repeats=data.ledger.repeats
+        )
         self.changed = Rows(np.bincount(users_of(facts.keys[facts.live]), minlength=count) > 0)
         self._facts = SparseRows(*_by_row(facts, np.arange(count)))
         self._digests = Rows(np.zeros(0, np.int64))
@@ -62,6 +73,17 @@ class Users:
         """Return those, and the facts that the histories themselves stand for."""
         entries = self.history_of(rows, item_count).entries(rows)
         return all_facts(entries, self.facts_of(rows), self.ledger.last_times)
+
+    def occasions_of(self, rows: np.ndarray, item_count: int) -> Occasions:
+        """Return these users' likes with their repeats. A key has the user's place in `rows`."""
+        entries = self.history_of(rows, item_count).entries()
+        lengths, items, *details = self._facts.entries(rows)
+        facts = Facts(pair_keys(np.repeat(np.arange(len(rows)), lengths), items), *details)
+
+        places, lengths = places_of_users(self.ledger.repeats.keys, rows)
+        repeats = self.ledger.repeats.take(places)
+        keys = pair_keys(np.repeat(np.arange(len(rows)), lengths), items_of(repeats.keys))
+        return Occasions.of(entries, facts, repeats._replace(keys=keys))
 
     def latest(self, ids: list[str], horizon: float) -> np.ndarray:
         """Find when each user last did anything, or was erased, up to the `horizon`."""

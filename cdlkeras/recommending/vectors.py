@@ -13,7 +13,7 @@ from cdlkeras.system import PathLike
 
 _FILES = ("users.parquet", "items.parquet")
 _SCORE = "The score is the product of a user's and an item's `vector`"
-_SPARSE = ", plus that of their `sparse_indices` and `sparse_values`, which hold the neighbours"
+_SPARSE = ", plus that of their `sparse_indices` and `sparse_values`, which hold the other terms"
 
 
 def export_vectors(state: State, folder: PathLike) -> str:
@@ -30,7 +30,7 @@ def export_vectors(state: State, folder: PathLike) -> str:
         "vector": _vector_column(state.trending_items()[listed]),
     }
     note = f"{_SCORE}."
-    neighbours = tastes.neighbours()
+    neighbours = _sparse_product(tastes)
     if neighbours:
         user_side, item_side = neighbours
         users |= _sparse_columns(user_side)
@@ -40,6 +40,18 @@ def export_vectors(state: State, folder: PathLike) -> str:
         for name, columns in zip(_FILES, (users, items), strict=True):
             pyarrow.parquet.write_table(pa.table(columns, metadata={"score": note}), draft / name)
     return note
+
+
+def _sparse_product(tastes: Tastes) -> tuple[sp.csr_array, sp.csr_array] | None:
+    """Write what the neighbours and buying again add, as a users' matrix times an items'."""
+    products = list(filter(None, [tastes.neighbours()]))
+    again = tastes.again_matrix()
+    if again is not None:
+        products.append((again, sp.eye_array(again.shape[1], dtype=np.float32, format="csr")))
+    if not products:
+        return None
+    user_sides, item_sides = zip(*products, strict=True)
+    return sp.hstack(user_sides, format="csr"), sp.vstack(item_sides, format="csr")
 
 
 def _vector_column(vectors: np.ndarray) -> Any:

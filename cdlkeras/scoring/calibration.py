@@ -133,10 +133,10 @@ class Scoring:
         return self.calibration.weights if self.calibration else {}
 
 
-def uncalibrated(items: ItemStatistics) -> Scoring:
+def uncalibrated(items: ItemStatistics, saved: Arrays | None = None) -> Scoring:
     """Make the score that is plain u·v."""
     item_weights = plain_item_weights(items.new | items.maybe_new)
-    return Scoring(items.clock, item_weights, None, {}, items.popularity)
+    return Scoring(items.clock, item_weights, None, saved or {}, items.popularity)
 
 
 def mixture(
@@ -156,7 +156,7 @@ def calibrated(
     """Work out the score from `data`'s U and V and the learned weights, if there are any."""
     statistics = features.items
     if not weights:
-        return uncalibrated(statistics)
+        return uncalibrated(statistics, saved)
 
     user_rows = _sample_of_users(data)
     users = factors.users[user_rows]

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import pair_keys
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import spans
 from cdlkeras.scoring.live_term import Arrays, BiasTerm, Context, LiveTerm, TableTerm, VectorTerm
@@ -73,12 +72,13 @@ class LiveScore:
             term.grow(len(self._context.items.array))
         self._forget_biases()
 
-    def update(self, before: History, after: History) -> None:
-        """Take in a change to some users' likes."""
-        if self.terms and (before.live.any() or after.live.any()):
+    def update(self, before: History, after: History, are_repeats: bool = False) -> None:
+        """Take in a change to some users' likes; or to their repeats, which only a bias counts."""
+        terms = self.bias_terms if are_repeats else self.terms
+        if terms and (before.live.any() or after.live.any()):
             visits_before = Visits(before)
             visits_after = Visits(after)
-            for term in self.terms:
+            for term in terms:
                 term.update(visits_before, visits_after)
             self._forget_biases()
 
@@ -201,49 +201,3 @@ def rows_of_likes(
     places = spans(kept_starts[row_of_like], kept_lengths[row_of_like])
     sources = np.repeat(likes, kept_lengths[row_of_like])
     return Entries(sources, columns[is_kept][places], values[is_kept][places])
-
-
-class Additions:
-    """What some users' scores have beyond an inner product: the live bias and the tables.
-
-    Args:
-        live: The terms.
-        visits: The users' likes.
-        unit: What a bias of 1 adds to a score.
-    """
-
-    def __init__(self, live: LiveScore, visits: Visits, unit: float) -> None:
-        self._live = live
-        self._visits = visits
-        self._unit = np.float32(unit)
-        self.bias = None if live.bias is None else live.bias * self._unit
-
-    def pairs(self, users: np.ndarray, only: np.ndarray | None = None) -> Iterator[Entries]:
-        """Yield what the tables add, by place in `users` and item. A pair may come repeatedly."""
-        if not self._live.table_terms:
-            return
-        visits = self._visits
-        if len(users) != visits.users:
-            visits = Visits(visits.history.take(users))
-        for _, (likes, items, values) in self._live.entries(visits, only):
-            yield Entries(visits.owners[likes], items, values * self._unit)
-
-    def add_to(self, scores: np.ndarray, users: np.ndarray, only: np.ndarray | None = None) -> None:
-        """Add to the `scores` of these users, for all items or `only` some. Both lists ascend."""
-        if self.bias is not None:
-            scores += self.bias if only is None else self.bias[only]
-        for rows, items, values in self.pairs(users, only):
-            columns = items if only is None else np.searchsorted(only, items)
-            flat_places = rows.astype(np.int64) * scores.shape[1] + columns
-            np.add.at(scores.reshape(-1), flat_places, values)
-
-    def at(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
-        """Compute what is added for some pairs."""
-        wanted_keys, key_of_pair = np.unique(pair_keys(users, items), return_inverse=True)
-        sums = np.zeros(len(wanted_keys), np.float32)
-        for rows, columns, values in self.pairs(np.arange(self._visits.users), np.unique(items)):
-            keys = pair_keys(rows, columns)
-            places = np.searchsorted(wanted_keys, keys).clip(max=len(wanted_keys) - 1)
-            np.add.at(sums, places, values * (wanted_keys[places] == keys))
-        added = sums[key_of_pair]
-        return added if self.bias is None else added + self.bias[items]

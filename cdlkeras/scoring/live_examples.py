@@ -195,7 +195,7 @@ def examples_from(
         leave_out(base_scores, lists.held_out[numbers], None)
 
         hard = _hard_negatives(base_scores, values, names, live)
-        negatives, counts = _with_random_negatives(hard, base_scores.shape[1], rng)
+        negatives, counts = with_random_negatives(hard, base_scores.shape[1], rng)
         scores_of_negatives = np.take_along_axis(base_scores, negatives, axis=1)
         counts_by_batch.append(counts * np.isfinite(scores_of_negatives))
         scores = np.hstack([scores_of_negatives, scores_of_likes])
@@ -229,7 +229,7 @@ def _hard_negatives(
     return np.sort(np.hstack(tops), axis=1)
 
 
-def _with_random_negatives(
+def with_random_negatives(
     hard: np.ndarray, items: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add random negatives. Returns all, and how many items of the catalogue each stands for."""

@@ -9,6 +9,7 @@ from cdlkeras.scoring import (
     momentum,
     neighbours,
     newness,
+    orders,
     popularity,
     recent_taste,
     taste,
@@ -56,8 +57,10 @@ def _live_weights() -> dict[str, Weight]:
 
 LIVE_WEIGHTS = _live_weights()
 # Every saved number and array. A model that lacks a weight has 0 for it.
-NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, recent_taste.VISIT_GAP, newness.LIFT], 0.0)
-SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()}
+NO_WEIGHTS = dict.fromkeys(
+    [*WEIGHTS, *LIVE_WEIGHTS, *orders.WEIGHTS, recent_taste.VISIT_GAP, newness.LIFT], 0.0
+)
+SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()} | orders.SAVED
 _COLUMN_OF_FEATURE = [term.column for term in _BY_COLUMN for _ in term.weights]
 # Which of the item features go into each column of the item weights.
 FEATURES_OF = [

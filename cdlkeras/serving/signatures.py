@@ -52,6 +52,8 @@ class Served:
         self.kept.user_rows = table(user_ids)
         self.kept.users = variable(tastes.vectors())
         self.kept.seen = graph_maths.SparseRows(tastes.history.pairs, with_values=False)
+        again = tastes.again_matrix()
+        self.kept.again = None if again is None else graph_maths.SparseRows(again)
         self.kept.neighbours = [graph_maths.SparseRows(side) for side in tastes.neighbours() or ()]
 
     def _keep_items(self) -> None:
@@ -235,10 +237,14 @@ class Served:
         users = tf.maximum(users, 0)
         items = tf.maximum(items, 0)
         scores = tf.reduce_sum(tf.gather(kept.users, users) * tf.gather(kept.ranked, items), axis=1)
-        if kept.neighbours:
-            cells, amounts = self._neighbour_scores(users)
-            pairs, neighbours = tf.unstack(cells, num=2, axis=1)
-            amounts = tf.where(neighbours == tf.gather(items, pairs), amounts, 0.0)
+        added = [self._neighbour_scores(users)] if kept.neighbours else []
+        if kept.again:
+            added.append(
+                kept.again.weighted(tf.range(tf.size(users, tf.int64)), users, tf.ones_like(scores))
+            )
+        for cells, amounts in added:
+            pairs, columns = tf.unstack(cells, num=2, axis=1)
+            amounts = tf.where(columns == tf.gather(items, pairs), amounts, 0.0)
             scores += tf.math.unsorted_segment_sum(amounts, pairs, tf.size(users))
         return {"score": tf.where(known, scores, 0.0), "known": known}
 

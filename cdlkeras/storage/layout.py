@@ -16,7 +16,7 @@ from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger
+from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger, Repeats
 from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.origin import Origin
@@ -121,7 +121,12 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
     arrays["names"] = np.frombuffer(json.dumps(names).encode(), np.uint8)
     arrays["vectors"] = content.vectors
     arrays |= {_FEATURE + name: values for name, values in content.features.items()}
-    for name, table in (("facts", ledger.facts), ("last_times", ledger.last_times)):
+    tables: dict[str, Any] = {
+        "facts": ledger.facts,
+        "last_times": ledger.last_times,
+        "repeats": ledger.repeats,
+    }
+    for name, table in tables.items():
         arrays |= {f"{name}.{part}": values for part, values in table._asdict().items()}
     matrices = {"likes": data.likes, "dismissed": data.dismissed, "bag": content.bag}
     if "tokens" in reads.split("+"):
@@ -196,6 +201,13 @@ def _ledger_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Ledger:
     return Ledger(
         facts=Facts(*(arrays[f"facts.{part}"] for part in Facts._fields)),
         last_times=LastTimes(*(arrays[f"last_times.{part}"] for part in LastTimes._fields)),
+        repeats=Repeats(
+            **{
+                part: arrays[f"repeats.{part}"]
+                for part in Repeats._fields
+                if f"repeats.{part}" in arrays
+            }
+        ),
         edits=edits,
         erased=dict(names["erased"]),
         absorbed=tuple(names["absorbed"]) if names["absorbed"] else None,

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from cdlkeras.data.columns import scales
 from cdlkeras.data.columns.pairs import Pairs
-from cdlkeras.data.facts import LastTimes, Ledger, pair_keys
+from cdlkeras.data.columns.repeats import count_weights, repeats_in
+from cdlkeras.data.facts import LastTimes, Ledger, Repeats, pair_keys
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.splits import places_in_rows
 
@@ -46,7 +47,7 @@ class _Grouping:
     def __init__(self, pairs: Pairs, columns: np.ndarray, item_count: int, ordered: bool) -> None:
         keys = pairs.users.codes.astype(np.int64) * item_count
         keys += columns[pairs.items.codes]
-        values = (pairs.ratings, pairs.counts, pairs.times, pairs.weights)
+        values = (pairs.ratings, pairs.counts, pairs.moments, pairs.weights)
         needs_order = ordered or any(column is not None for column in values)
         self.order = np.argsort(keys if needs_order else [], kind="stable").astype(np.int32)
         keys.sort()
@@ -58,6 +59,13 @@ class _Grouping:
     def reduce(self, ufunc: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Reduce a value of each row to one of each pair."""
         return ufunc.reduceat(values[self.order], self.starts)
+
+    def rows_of_repeats(self) -> np.ndarray:
+        """Find all rows of the pairs that have several."""
+        if not self.repeats:
+            return self.order[:0]
+        lengths = np.diff(self.starts, append=np.int32(len(self.order)))
+        return self.order[np.repeat(lengths > 1, lengths)]
 
     def latest_rows(
         self, times: np.ndarray | None, preferred: np.ndarray | None = None
@@ -114,7 +122,12 @@ def to_likes(pairs: Pairs, columns: np.ndarray, item_count: int, options: ReadOp
         pairs.notes.append("each user's rows are oldest first (--ordered)")
         first_rows = by_pair.order[by_pair.starts]
         places = places_in_rows(likes, first_rows[liked]).astype(np.float64)
-    ledger = Ledger(last_times=last_times)
+    repeats = Repeats()
+    if pairs.moments is not None:
+        # Without times, only these rows can say which likes were one order.
+        rows = by_pair.order if pairs.times is None else by_pair.rows_of_repeats()
+        repeats = repeats_in(pairs, rows, columns, min_rating, options.count_repeats)
+    ledger = Ledger(last_times=last_times, repeats=repeats)
     return Likes(likes, dismissed, like_times, min_rating, guess, places, ledger)
 
 
@@ -140,7 +153,7 @@ def _count_weights(pairs: Pairs, by_pair: _Grouping) -> np.ndarray:
     if (totals <= 0).any():
         note += f"; {(totals <= 0).sum():,} of 0 or less are no likes"
     pairs.notes.append(note)
-    return np.where(totals > 1, 1 + np.log(np.maximum(totals, 1)), totals)
+    return count_weights(totals)
 
 
 def _first_and_last_times(

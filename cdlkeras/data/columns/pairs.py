@@ -13,6 +13,7 @@ from cdlkeras.data.columns.roles import PairColumns, id_columns, named, pair_col
 from cdlkeras.data.columns.values import (
     IdColumn,
     leave_out_rows_without,
+    read_ids,
     read_numbers,
     read_times_by,
 )
@@ -20,6 +21,7 @@ from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import NONE, ReadOptions
+from cdlkeras.data.orders import order_marks, order_times
 from cdlkeras.errors import CDLError
 
 _WEIGHTS = "\0weights"
@@ -41,6 +43,12 @@ class Pairs:
     weights: np.ndarray | None = None  # of events
     table: Table | None = None
     roles: Any = None
+    marks: np.ndarray | None = None  # of the rows' orders, where there are no times
+
+    @property
+    def moments(self) -> np.ndarray | None:
+        """What the rows of one order have in common: their time, or else their mark."""
+        return self.marks if self.times is None else self.times
 
 
 def pairs_from_lists(file: TextFile, items: int | None) -> Pairs:
@@ -86,7 +94,19 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
         pairs.counts = _counts(table, roles.count)
     if roles.time:
         pairs.times = _times(table, roles.time, options)
+    if roles.order:
+        _group_orders(pairs, read_ids(table, roles.order, blanks=True, lenient=True))
     return pairs
+
+
+def _group_orders(pairs: Pairs, orders: IdColumn) -> None:
+    """Give the lines of each order one moment."""
+    if pairs.times is None:
+        pairs.marks = order_marks(orders.ids)[orders.codes]
+        return
+    # Numbered by their ids, so that the order of the file's rows makes no difference.
+    numbers = np.argsort(np.argsort(np.array(orders.ids, object))) - ("" in orders.ids)
+    pairs.times = order_times(pairs.users.codes, numbers[orders.codes], pairs.times)
 
 
 def _status_columns(table: Table, roles: PairColumns, options: ReadOptions) -> list[str]:

@@ -32,6 +32,7 @@ class PairColumns(NamedTuple):
     count: str | None  # type: ignore[assignment]
     time: str | None
     event: str | None
+    order: str | None = None
 
 
 def named(table: Table, name: str) -> str:
@@ -90,7 +91,7 @@ def id_columns(table: Table, items: Collection[str], options: ReadOptions) -> tu
 def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> PairColumns:
     """Find the rating, count, time and event: as given, or else by their names and values."""
     roles: dict[str, str | None] = {"user": user, "item": item}
-    for role in ("rating", "count", "time", "event"):
+    for role in ("rating", "count", "time", "event", "order"):
         name = getattr(options, f"{role}_column")
         if name is not None:
             roles[role] = None if name == NONE else named(table, name)
@@ -104,6 +105,8 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
         roles["time"] = max(scores, key=scores.__getitem__, default=None)
     if "event" not in roles:
         roles["event"] = _event_column(table, free())
+    if "order" not in roles:
+        roles["order"] = _order_column(table, free(), user)
     if options.events and not roles["event"]:
         raise missing(table, "event")
     if "rating" not in roles or "count" not in roles:
@@ -115,7 +118,13 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
             count = None
         roles.setdefault("rating", rating)
         roles.setdefault("count", count)
-    return PairColumns(user, item, roles["rating"], roles["count"], roles["time"], roles["event"])
+    return PairColumns(user, item, *(roles[role] for role in PairColumns._fields[2:]))
+
+
+def _order_column(table: Table, free: list[str], user: str) -> str | None:
+    """Find the orders' ids. A column that is so named, but is shared between users, is not them."""
+    names = candidates("order", free) if table.has_header else []
+    return next((name for name in names if share_that_varies(table, user, name) < 0.05), None)
 
 
 def _event_column(table: Table, free: list[str]) -> str | None:

@@ -52,6 +52,10 @@ ROLES = {
     "event": (
         rf"({_USERS})?(event|action|behaviou?r|interaction|activity|reaction|feedback)(type|name|kind)?",
     ),
+    "order": (
+        rf"(order|invoice|transaction|basket|cart|receipt|checkout|purchase|sale){_ID}",
+        r"order|invoice|transaction|basket|cart|receipt",
+    ),
     "status": (r"\w*(status|state)", r"(is|was)?(cancell?ed|refunded|voided|failed)(at|on|date)?"),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
     "date": (
@@ -165,7 +169,7 @@ def name_fit(role: str, name: str) -> float:
 
 def has_role(name: str) -> bool:
     """Tell whether an object's field is worth a column of its own."""
-    roles = ("user", "item", "time", "event", "status")
+    roles = ("user", "item", "time", "event", "order", "status")
     return is_usual(name) or any(name_fit(role, name) for role in roles)
 
 

@@ -57,6 +57,45 @@ def with_facts(
     return entries, facts.take(np.argsort(facts.keys, kind="stable"))
 
 
+def refolded(facts: Facts) -> Entries:
+    """Work out how each pair stands, from facts in any order."""
+    return folded(_distinct(facts))
+
+
+def bounded(facts: Facts, latest: int) -> Facts:
+    """Keep each pair's `latest` sorted facts, and as few older ones as leave it as it stands."""
+    places = np.arange(len(facts.keys))
+    is_old = np.searchsorted(facts.keys, facts.keys, "right") - places > latest
+    if not is_old.any():
+        return facts
+    by_pair = _ByPair(facts.keys)
+    last_undo = by_pair.last_place(facts.kinds >= Kind.UNDO)
+    last_total = by_pair.last_place(facts.kinds == Kind.TOTAL)
+    is_standing = places > last_undo
+    is_counted = is_standing & (places > last_total)
+    is_like = is_counted & (facts.kinds == Kind.LIKE)
+    heaviest = by_pair.of_each_fact(by_pair.reduce(np.maximum, facts.weights, is_like, 0))
+    is_dated_like = is_standing & (facts.times > _UNKNOWN_BELOW)
+    deciding_places = (
+        last_undo,
+        last_total,
+        by_pair.last_place(facts.exported),
+        by_pair.last_place(is_like & (facts.weights == heaviest)),
+        by_pair.of_each_fact(by_pair.reduce(np.minimum, places, is_dated_like, len(places))),
+    )
+    is_kept = ~is_old | np.logical_or.reduce([places == place for place in deciding_places])
+
+    # Each count of a table stays, since only so is it not added again when its file comes twice.
+    adds = is_counted & (facts.kinds == Kind.MORE)
+    has_table_counts = by_pair.last_place(adds & facts.exported) >= 0
+    is_kept |= adds & has_table_counts
+    is_summed = adds & ~is_kept
+    holds_sum = places == by_pair.last_place(is_summed)
+    log_sums = by_pair.reduce(np.logaddexp, _log_count(facts.weights), is_summed, -np.inf)
+    weights = np.where(holds_sum, by_pair.of_each_fact(_weight_of(log_sums)), facts.weights)
+    return facts._replace(weights=weights.astype(np.float32)).take(is_kept | holds_sum)
+
+
 def _last_of_pair(facts: Facts, values: np.ndarray, keys: np.ndarray, absent: float) -> np.ndarray:
     """Look up for each key the value of its last fact, or else `absent`."""
     return np.append(values, absent)[places_of(facts.keys, keys)]
@@ -119,7 +158,11 @@ class _ByPair:
 
     def last_place(self, where: np.ndarray) -> np.ndarray:
         """Find for each fact the place of its pair's last marked fact, or -1."""
-        return self.reduce(np.maximum, self.places, where, -1)[self._pair_of_fact]
+        return self.of_each_fact(self.reduce(np.maximum, self.places, where, -1))
+
+    def of_each_fact(self, values: np.ndarray) -> np.ndarray:
+        """Spread a value of each pair over its facts."""
+        return values[self._pair_of_fact]
 
 
 def folded(facts: Facts) -> Entries:
@@ -160,8 +203,11 @@ def _weights(facts: Facts, by_pair: _ByPair, is_standing: np.ndarray) -> np.ndar
     of_tables = by_pair.reduce(np.logaddexp, log_counts, adds_from_table | is_total, -np.inf)
     of_events = by_pair.reduce(np.logaddexp, log_counts, adds_singly, -np.inf)
     log_sum = np.logaddexp(np.maximum(of_tables, _log_count(weights)), of_events)
-    summed = np.where(log_sum > 0, 1 + log_sum, np.exp(np.minimum(log_sum, 0)))
-    return np.where(np.logical_or.reduceat(adds, by_pair.starts), summed, weights)
+    return np.where(np.logical_or.reduceat(adds, by_pair.starts), _weight_of(log_sum), weights)
+
+
+def _weight_of(log_counts: np.ndarray) -> np.ndarray:
+    return np.where(log_counts > 0, 1 + log_counts, np.exp(np.minimum(log_counts, 0)))
 
 
 def _log_count(weights: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.dataset import Dataset, flags
-from cdlkeras.data.facts import Edits, Ledger, items_of, pair_keys, places_of, users_of
+from cdlkeras.data.facts import Edits, Ledger, Repeats, items_of, pair_keys, places_of, users_of
 from cdlkeras.data.history.folding import exported, with_facts
 from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in, restated
 from cdlkeras.data.history.pairs import Entries, History, keys_of
@@ -33,6 +33,8 @@ def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
     entries = Entries(keys, weights, times, live=np.zeros(len(keys), bool)).sorted()
     user_count, item_count = data.likes.shape
     history = History.from_entries(entries, np.arange(user_count), item_count)
+    # The repeats' weights were those of the old threshold.
+    data = replace(data, ledger=replace(data.ledger, repeats=Repeats()))
     return replace(history.put_in(data), min_rating=min_rating)
 
 
@@ -73,10 +75,23 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
         removed=flags(old.removed, len(items)),
         sampled=new.sampled,
         report="",
-        ledger=replace(ledger, edits=edits),
+        ledger=replace(
+            ledger, edits=edits, repeats=_merged_repeats(old, new, users, new_item_rows)
+        ),
         origin=replace(old.origin, reading=old.origin.reading | new.origin.reading),
     )
     return History.from_entries(entries, np.arange(len(users)), len(items)).put_in(both)
+
+
+def _merged_repeats(old: Dataset, new: Dataset, users: Ids, new_item_rows: np.ndarray) -> Repeats:
+    """Renumber `new`'s repeats for the merged data, less what erased users did, and add them."""
+    repeats = new.ledger.repeats
+    if not len(repeats.keys):
+        return old.ledger.repeats
+    owners = users_of(repeats.keys)
+    keys = pair_keys(users.find(new.user_ids)[owners], new_item_rows[items_of(repeats.keys)])
+    is_kept = repeats.times > old.ledger.erasure_times(new.user_ids)[owners]
+    return old.ledger.repeats.plus(repeats._replace(keys=keys).take(is_kept & (keys >= 0)))
 
 
 def _merged_item_times(

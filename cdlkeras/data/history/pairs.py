@@ -133,6 +133,7 @@ class History(NamedTuple):
             order=order,
             live=live if live.any() else None,
             guess=None,
+            repeated=None,
             ledger=replace(data.ledger, last_times=last_times),
         )
 

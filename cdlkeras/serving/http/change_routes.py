@@ -68,6 +68,7 @@ class _EventRows:
         meanings = {name: _meaning(name, weights) for name in {row.get("event") for row in rows}}
         is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
         events = []
+        order_ids = []
         for number, row in enumerate(rows):
             when = _time_of(row, number, horizon)
             meaning = meanings[row.get("event")]
@@ -77,10 +78,11 @@ class _EventRows:
             elif meaning:
                 kind, weight = meaning
                 events.append(Event(row["user_id"], row["item_id"], when, kind, weight))
+                order_ids.append(row.get("order_id") if kind == Kind.LIKE else None)
                 list_id = row.get("list_id")
                 if list_id and kind == Kind.LIKE:
                     self.liked_lists.add(list_id)
-        return Change(changes.checked(state, events, "error"))
+        return Change(changes.in_orders(changes.checked(state, events, "error"), order_ids))
 
 
 def _content_of(given: schemas.ItemContent, form: Content) -> Content:

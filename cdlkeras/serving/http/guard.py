@@ -17,7 +17,8 @@ _MAX_EVENTS_BYTES = 1 << 23
 _MAX_URL_BYTES = 1 << 15
 # None of these holds anything of the model.
 _PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/readyz", "/docs", "/openapi.json")
-_QUESTIONS = ("/recommendations", "/rerank", "/scores")  # sent by POST, but changing nothing
+# These are sent by POST, but change nothing.
+_QUESTIONS = ("/recommendations", "/goes-with", "/rerank", "/scores")
 _FROM_PROXIES = frozenset(
     (b"forwarded", b"x-forwarded-for", b"x-forwarded-proto", b"x-real-ip", b"via")
 )

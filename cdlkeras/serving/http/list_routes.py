@@ -17,6 +17,7 @@ from cdlkeras.recommending.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.results import Recommendation
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.scoring.additions import BOOST
 from cdlkeras.serving.http import queries, schemas
 from cdlkeras.serving.http.batching import Batcher
 from cdlkeras.serving.http.metrics import Metrics
@@ -24,12 +25,13 @@ from cdlkeras.serving.http.service import Service
 
 _REASONS_AN_ENTRY = 2
 _WORDS_A_REASON = 3
+_RULES = {explanation.PIN, BOOST}
 _USERS_AT_ONCE = 100  # under one hold of the lock
 
 Json = dict[str, Any]
 
 
-class _Asker(NamedTuple):
+class Asker(NamedTuple):
     """A user, and the items to leave out of their list alone."""
 
     user: str
@@ -51,18 +53,24 @@ def _entries(recommendations: list[Recommendation]) -> list[Json]:
     return entries
 
 
-def _add_reasons(state: State, tastes: Tastes, entries_by_user: list[list[Json]]) -> None:
+def _add_reasons(
+    state: State, tastes: Tastes, request: Request, entries_by_user: list[list[Json]]
+) -> None:
     """Give each entry the likes that add most to its score."""
     items = [
         state.item_ids.find([entry["item_id"] for entry in entries]) for entries in entries_by_user
     ]
-    by_user = explanation.reasons(state, tastes, items, _WORDS_A_REASON, _REASONS_AN_ENTRY)
+    by_user = explanation.reasons(state, tastes, items, _WORDS_A_REASON, request, _REASONS_AN_ENTRY)
     for entries, by_entry in zip(entries_by_user, by_user, strict=True):
         for entry, reasons in zip(entries, by_entry, strict=True):
-            entry["reasons"] = [reason._asdict() for reason in reasons if reason.share > 0]
+            entry["reasons"] = [
+                reason._asdict()
+                for reason in reasons
+                if reason.share > 0 or _RULES & reason.terms.keys()
+            ]
 
 
-def _denied(state: State, askers: Sequence[_Asker], unknown: Unknown) -> sp.csr_array | None:
+def _denied(state: State, askers: Sequence[Asker], unknown: Unknown) -> sp.csr_array | None:
     """Gather what each asker excludes, `[askers, items]`."""
     excluded = [item for asker in askers for item in asker.excluded]
     if not excluded:
@@ -74,8 +82,8 @@ def _denied(state: State, askers: Sequence[_Asker], unknown: Unknown) -> sp.csr_
     return sp.csr_array((np.ones(is_known.sum()), pairs), (len(askers), len(state.item_ids)))
 
 
-def _for_users(
-    answers: Recommender, asked: schemas.UserControls, askers: Sequence[_Asker]
+def for_users(
+    answers: Recommender, asked: schemas.UserControls, askers: Sequence[Asker]
 ) -> list[_List]:
     """Make lists in one pass, for users who ask the same but for what they exclude."""
     shared_by_all = asked.keywords()
@@ -94,7 +102,7 @@ def _for_users(
         known = np.flatnonzero(rows >= 0)
         if asked.reasons and len(known):
             tastes = Tastes.known(state, rows[known])
-            _add_reasons(state, tastes, [entries[place] for place in known])
+            _add_reasons(state, tastes, request, [entries[place] for place in known])
     return list(map(_List, entries, is_fallback.tolist()))
 
 
@@ -105,7 +113,9 @@ def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]
         rows = state.item_ids.find(liked)
         rows = rows[rows >= 0]
         if asked.reasons and len(rows):
-            _add_reasons(state, Tastes.from_likes(state, rows), [entries])
+            _add_reasons(
+                state, Tastes.from_likes(state, rows), Request(**asked.keywords()), [entries]
+            )
     return _List(entries, is_fallback=bool(asked.fallback) and not len(rows))
 
 
@@ -125,9 +135,9 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
 
     def answer_batch(_: Any, waiting: list[tuple[str, schemas.UserControls]]) -> list[Response]:
         answers = service.answers
-        askers = [_Asker(user, asked.exclude or ()) for user, asked in waiting]
+        askers = [Asker(user, asked.exclude or ()) for user, asked in waiting]
         _, asked_by_all = waiting[0]
-        return [reply(answers, counted(one)) for one in _for_users(answers, asked_by_all, askers)]
+        return [reply(answers, counted(one)) for one in for_users(answers, asked_by_all, askers)]
 
     batcher = Batcher(answer_batch)
 
@@ -151,10 +161,10 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         """For many users at once, for someone new who liked some items, or as a search."""
         answers = service.answers
         if asked.user_ids is not None:
-            askers = [_Asker(user, asked.exclude or ()) for user in asked.user_ids]
+            askers = [Asker(user, asked.exclude or ()) for user in asked.user_ids]
             made = []
             for start in range(0, len(askers), _USERS_AT_ONCE):
-                made += _for_users(answers, asked, askers[start : start + _USERS_AT_ONCE])
+                made += for_users(answers, asked, askers[start : start + _USERS_AT_ONCE])
             return reply_by_user(answers, asked.user_ids, made)
         if asked.liked is not None:
             return reply(answers, counted(_for_visitor(answers, asked, asked.liked)))
@@ -175,6 +185,14 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         item, asked = queries.parsed(request, schemas.Controls)
         nearest = answers.similar_items(item, **asked.keywords())
         return reply(answers, counted(_List(_entries(nearest))))
+
+    # Not under /items/{id}, where it would hide an item whose id ends so.
+    @app.post("/goes-with", tags=["lists"], response_model=schemas.ItemList)
+    def goes_with(asked: schemas.Cart) -> Any:
+        """What completes a cart, for anyone."""
+        answers = service.answers
+        listed = answers.goes_with(asked.item_ids, **asked.keywords())
+        return reply(answers, counted(_List(_entries(listed))))
 
     @app.post("/rerank", tags=["lists"], response_model=schemas.UserLists)
     def rerank(asked: schemas.Candidates) -> Any:

@@ -59,6 +59,11 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
         with service.answers.reading() as state:
             return _likes(state, id, limit)
 
+    @app.get("/users/{id:path}/similar", tags=tags)
+    def similar_users(id: PathId, k: Limit = 10) -> Json:
+        """The users whose taste is nearest. Scores are cosines."""
+        return {"users": [user._asdict() for user in service.answers.similar_users(id, k)]}
+
     @app.get("/users", tags=tags)
     def users(
         liked: schemas.Id | None = None,

@@ -1,5 +1,6 @@
 """What requests and replies hold, and their limits."""
 
+from functools import partial
 from typing import Annotated, Any, Literal, NotRequired, Self
 from urllib.parse import unquote
 
@@ -19,6 +20,7 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from cdlkeras.data.columns.values import MAX_ID_LENGTH
+from cdlkeras.errors import CDLError
 from cdlkeras.recommending.controls import CONTROLS, Control, Unknown
 
 MAX_K = 1000
@@ -65,7 +67,14 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
-def _field_for(control: Control) -> tuple[Any, Any]:
+def _checked_rules(name: str, rules: Any) -> Any:
+    try:
+        return CONTROLS[name].checked(name, rules)
+    except CDLError as error:
+        raise ValueError(str(error)) from None
+
+
+def _field_for(name: str, control: Control) -> tuple[Any, Any]:
     """Give a list control its type and its limits over HTTP."""
     literal: Any = Literal
     types: dict[str, Any] = {
@@ -73,6 +82,11 @@ def _field_for(control: Control) -> tuple[Any, Any]:
         "share": Share,
         "switch": bool,
         "tags": Tags,
+        "items": Annotated[list[Id], Field(max_length=MAX_K)],
+        "rules": Annotated[
+            Annotated[dict[Id, Any], Field(max_length=100)] | Tags,
+            AfterValidator(partial(_checked_rules, name)),
+        ],
     }
     value_type = literal[control.choices] if control.choices else types[control.kind]
     if control.default is None:
@@ -80,7 +94,9 @@ def _field_for(control: Control) -> tuple[Any, Any]:
     return value_type, Field(control.default, description=control.help)
 
 
-_CONTROL_FIELDS: dict[str, Any] = {name: _field_for(control) for name, control in CONTROLS.items()}
+_CONTROL_FIELDS: dict[str, Any] = {
+    name: _field_for(name, control) for name, control in CONTROLS.items()
+}
 _ListControls: Any = create_model("ListControls", __base__=Strict, **_CONTROL_FIELDS)
 
 
@@ -144,6 +160,10 @@ class Candidates(Controls):
     ]
 
 
+class Cart(Controls):
+    item_ids: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)]
+
+
 class Pairs(Strict):
     user_ids: Ids
     item_ids: Ids
@@ -171,6 +191,7 @@ class Event(TypedDict):
         ]
     ]
     time: NotRequired[Time]
+    order_id: NotRequired[Id | None]
     list_id: NotRequired[ListId]
 
 

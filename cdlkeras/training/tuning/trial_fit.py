@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import keras
@@ -16,6 +17,8 @@ from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.evaluation.validation import ValidationSplit, validation_split
 from cdlkeras.layers.factor_store import Solution
 from cdlkeras.layers.factors import Factors
+from cdlkeras.recommending.state import State
+from cdlkeras.scoring import orders
 from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.learning import Trial, learned_weights
 from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit, tables_for
@@ -24,6 +27,7 @@ from cdlkeras.scoring.replay import Replay
 from cdlkeras.scoring.taste import evenly
 from cdlkeras.scoring.term import ItemStatistics, Weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, PRIOR, ItemFeatures
+from cdlkeras.storage.layout import Draws, Learned
 from cdlkeras.system import in_background, progress
 from cdlkeras.training.column_solver import ColumnSolver
 from cdlkeras.training.presets import Settings
@@ -32,6 +36,7 @@ from cdlkeras.training.tuning import rules
 from cdlkeras.training.tuning.coordinate_search import search
 from cdlkeras.training.tuning.encoder_report import EncoderReport
 from cdlkeras.training.tuning.encoder_trial import EncoderTrial
+from cdlkeras.training.tuning.order_trial import learned_order_weights
 from cdlkeras.training.tuning.report import Result
 from cdlkeras.training.tuning.rules import Choice
 
@@ -87,7 +92,7 @@ def tune(
 
     if split is None:
         features = network.features_an_item if settings.popularity is None else np.inf
-        weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR
+        weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR | orders.PRIOR
         results: list[Result] = []
         columns = network.column_solver_for(data)
         encoder_report = EncoderReport(columns.settings if columns else None)
@@ -294,7 +299,16 @@ class _TrialFit:
             )
             rankings = {"cdlkeras": our_lists, "trending": trending_lists}
             results.append(Result.of("stream", replay.held_out[visits], rankings))
-        return live_fit.weights, results
+        state_of = functools.partial(self._state_of, NO_WEIGHTS | live_fit.weights, tables)
+        return live_fit.weights | learned_order_weights(split, state_of, self._seed), results
+
+    def _state_of(self, weights: Weights, tables: Arrays, data: Dataset, more: Arrays) -> State:
+        """Make the trial fit answer for the users of some data, as a saved model would."""
+        factors = self._factors.factorization()
+        scoring = calibrated(weights, self._split.train, factors, self._features, tables | more)
+        factors = replace(factors, users=self._fold_in(data.likes))
+        no_draws = Draws.none(self._factors.factors)
+        return State(Learned(data, factors, scoring, no_draws, self._factors.a, self._seed, "bag"))
 
     def _fold_in(self, likes: sp.csr_array) -> np.ndarray:
         users = Sweeper(likes, self._factors.factors).users(self._items, self._factors.strengths())
