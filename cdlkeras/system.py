@@ -17,16 +17,35 @@ import psutil
 _Result = TypeVar("_Result")
 PathLike = str | os.PathLike[str]
 PARENT_VARIABLE = "CDLKERAS_PARENT"  # the process that a command is not to outlive
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# For versions 2 and 1 of cgroups: the folder, its limit, its use, and the cache in that use.
+_CONTAINERS = (
+    ("/sys/fs/cgroup", "memory.max", "memory.current", ("inactive_file", "active_file")),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_inactive_file", "total_active_file"),
+    ),
+)
 
 
 def free_bytes() -> int:
     """Return the machine's free memory, or what a container's limit leaves if that is less."""
     free = psutil.virtual_memory().available
-    for limit in _CONTAINER_LIMITS:
+    for folder, limit_file, use_file, cache_names in _CONTAINERS:
         with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return int(free)
+            limit = int(Path(folder, limit_file).read_text())
+            free = min(free, limit - _used_bytes(Path(folder), use_file, cache_names))
+    return max(int(free), 0)
+
+
+def _used_bytes(folder: Path, use_file: str, cache_names: tuple[str, ...]) -> int:
+    """Measure what all of a container's processes hold, less cache that can be dropped."""
+    with suppress(OSError, ValueError):
+        figures = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        cache = sum(int(figures.get(name, 0)) for name in cache_names)
+        return int((folder / use_file).read_text()) - cache
+    return int(psutil.Process().memory_info().rss)
 
 
 def return_memory() -> None:
@@ -61,8 +80,11 @@ def end_with_parent(parent: int) -> None:
     """Have this process end when its parent does, even if that is killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # Not by `os.getppid`, which on Windows goes on naming a parent that has ended.
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()

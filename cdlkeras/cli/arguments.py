@@ -17,6 +17,7 @@ _READING_NEW_TEXT = (
     "update-items",
     "serve",
     "retrain",
+    "rollback",
     "evaluate",
 )
 
@@ -44,6 +45,8 @@ def build_parser() -> Parser:
 def _about_the_model(sub: Parser, command: str) -> None:
     """Add the arguments with which a command opens a model."""
     opens_model = command not in _WITHOUT_MODEL
+    if command == "restore":  # whose source comes first, as for cp
+        sub.add_argument("folder", metavar="FOLDER", help="from `cdlkeras backup`")
     if opens_model:
         sub.add_argument("model", metavar="MODEL", help="a .keras file from `cdlkeras train`")
         summary = "where a server's changes are (default: MODEL.journal), or none"
@@ -193,9 +196,18 @@ def _retrain(sub: Parser) -> None:
     sub.add_argument("--interactions", metavar="FILE", help="further likes, or the whole export")
     sub.add_argument("--out", metavar="MODEL.keras", help="default: MODEL itself")
     sub.add_argument("--epochs", type=int, metavar="N")
+    sub.add_argument("--force", action="store_true", help="take files that do not seem to fit")
     flags.add_counting(sub)
     flags.add_item_options(sub)
     flags.add_interaction_options(sub)
+
+
+def _backup(sub: Parser) -> None:
+    sub.add_argument("folder", metavar="FOLDER", help="a new one, or an earlier backup to replace")
+
+
+def _no_more(_: Parser) -> None:
+    """Add nothing, for a command that needs only its model."""
 
 
 def _train(sub: Parser) -> None:
@@ -279,6 +291,9 @@ _COMMANDS: tuple[tuple[str, str, Callable[[Parser], None], str], ...] = (
     ("demo", "demo", _demo, "train on a generated catalogue, and show the results"),
     ("train", "train", _train, "train a model"),
     ("retrain", "train", _retrain, "train afresh on all that a model and its journal hold"),
+    ("rollback", "recovery", _no_more, "bring back the model from before the last retraining"),
+    ("backup", "recovery", _backup, "copy a model and its journal, even while it is served"),
+    ("restore", "recovery", _no_more, "check a backup, and put it back"),
     ("recommend", "answers", _recommend, "recommend items"),
     ("evaluate", "answers", _evaluate, "score a model on held-out likes"),
     ("export", "change", _export, "write a SavedModel, or the vectors"),

@@ -85,12 +85,17 @@ def _remove(options: Namespace, kind: str) -> None:
     with _changing(options) as model:
         with model.reading() as state:
             known = set(state.user_ids if kind == "user" else state.item_ids)
-        ids = getattr(options, kind) or read_ids(options.file, known, kind, options.unknown)
+        ids = getattr(options, kind) or read_ids(
+            options.file, known, kind, options.unknown, keep_unknown=kind == "user"
+        )
         # In place, the journal is told too, so that an erased user's likes leave it at once.
         model.intake.writable = Path(options.out).resolve() == Path(options.model).resolve()
         remove = model.remove_users if kind == "user" else model.remove_items
         remove(ids, unknown=options.unknown)
     say(f"Removed {len(known.intersection(ids)):,} {kind}(s), and saved {options.out}")
+    strangers = set(ids) - known
+    if strangers and kind == "user":
+        say(f"Recorded the erasure of {len(strangers):,} user(s) that the model has not met.")
 
 
 def remove_items(options: Namespace) -> None:

@@ -112,8 +112,10 @@ def list_controls(options: Namespace, items: Iterable[str]) -> dict[str, Any]:
     return controls
 
 
-def read_ids(path: str, known: Collection[str], kind: str, unknown: str) -> list[str]:
-    """Read a file of ids, one a line."""
+def read_ids(
+    path: str, known: Collection[str], kind: str, unknown: str, keep_unknown: bool = False
+) -> list[str]:
+    """Read a file of ids, one a line. An unknown one that is ignored is left out, unless kept."""
     if Path(path).is_file() and not Path(path).stat().st_size:
         return []
     file = TextFile.read(path)
@@ -129,4 +131,6 @@ def read_ids(path: str, known: Collection[str], kind: str, unknown: str) -> list
                 f"unknown {kind} id {examples([line])}. Known ids look like {examples(known)}. "
                 "Remove the line, or give --unknown ignore.",
             )
+        elif line.strip() and keep_unknown:
+            ids.append(spellings[-1])
     return ids

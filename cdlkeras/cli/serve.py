@@ -40,10 +40,12 @@ def serve(options: Namespace) -> None:
             say(f"Changes go to {options.journal}")
         else:
             say("Changes are off. CDLKERAS_TOKEN turns them on.")
+        if not options.private:  # a proxy's requests may look just like local ones
+            say("Reads need no token. Behind a proxy, start with --private, or anyone can read.")
 
     with listener, ExitStack() as stack:
         if every:
-            stack.enter_context(supervision.retraining(options, every, board))
+            stack.enter_context(supervision.retraining(options, every))
         if options.workers == 1:
             work(options, listener, board, announce)
         else:
@@ -113,6 +115,9 @@ def work(
 
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # A server encodes one item at a time. The GPU's memory is for the retraining beside it.
+    os.environ.setdefault("CUDA_VISIBLE_DEVICES", "-1")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     import_modules(options.imports)
     _start_logging()
     service = Service(

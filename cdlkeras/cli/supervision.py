@@ -21,6 +21,7 @@ import psutil
 from cdlkeras.cli.quiet import BLAS_THREADS, OUR_THREADS
 from cdlkeras.errors import CDLError
 from cdlkeras.serving.http.board import Board
+from cdlkeras.storage.beside import FAILED, RetrainingNote
 from cdlkeras.system import PARENT_VARIABLE, end_with_parent
 
 SECONDS_TO_FINISH = 5  # for the requests that are under way
@@ -119,7 +120,7 @@ def _stop(workers: list[Any]) -> None:
         worker.kill()
 
 
-def _start_retraining(options: Namespace) -> subprocess.Popen[bytes]:
+def _start_retraining(options: Namespace, inherited: dict[str, str]) -> subprocess.Popen[bytes]:
     """Start `cdlkeras retrain`, with all the cores but a low priority."""
     command = [sys.executable, "-m", "cdlkeras", "retrain", os.path.abspath(options.model)]
     command += ["--journal", options.journal if os.path.exists(options.journal) else "none"]
@@ -127,8 +128,8 @@ def _start_retraining(options: Namespace) -> subprocess.Popen[bytes]:
         command += ["--text-model", options.text_model_at]
     command += [f"--import={name}" for name in options.imports or ()]
 
-    thread_limits = {*BLAS_THREADS, OUR_THREADS} if OUR_THREADS in os.environ else ()
-    environment = {name: value for name, value in os.environ.items() if name not in thread_limits}
+    thread_limits = {*BLAS_THREADS, OUR_THREADS} if OUR_THREADS in inherited else ()
+    environment = {name: value for name, value in inherited.items() if name not in thread_limits}
     environment[PARENT_VARIABLE] = str(os.getpid())
     child = subprocess.Popen(command, env=environment)
     with suppress(psutil.Error, ValueError):
@@ -137,18 +138,21 @@ def _start_retraining(options: Namespace) -> subprocess.Popen[bytes]:
 
 
 @contextmanager
-def retraining(options: Namespace, every: float, board: Board) -> Iterator[None]:
+def retraining(options: Namespace, every: float) -> Iterator[None]:
     """Within the block, a child retrains the model whenever its file is `every` seconds old."""
     stop = threading.Event()
+    environment = dict(os.environ)  # before the server hides the GPU from itself
     child: subprocess.Popen[bytes] | None = None
 
     def retrain() -> None:
         nonlocal child
         _log.info("Retraining %s", options.model)
-        child = _start_retraining(options)
+        child = _start_retraining(options, environment)
         status = child.wait()
-        board.retrain_failed.value = bool(status)
         if status and not stop.is_set():
+            note = RetrainingNote(options.model)
+            if note.written() is None:  # it failed before it could say so
+                note.write(FAILED)
             _log.error("Retraining failed with status %s. The old model goes on.", status)
 
     def schedule() -> None:

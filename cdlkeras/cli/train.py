@@ -19,7 +19,7 @@ from cdlkeras.cli.settings import model_arguments
 from cdlkeras.data.dataset import Dataset, for_validation
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.jobs import retraining
-from cdlkeras.jobs.backup import Backup, key_of
+from cdlkeras.jobs.checkpoints import Backup, key_of
 from cdlkeras.model import CDL, load
 from cdlkeras.recipe import usual_epochs
 from cdlkeras.storage.archive import require_model_path
@@ -68,6 +68,7 @@ def retrain(options: Namespace) -> None:
             options.items,
             add_counts=options.add_counts,
             text_model=options.text_model_at,
+            force=options.force,
             **read_options(options),
             **given(options, ("out", "journal", "epochs", "vocabulary")),
         )

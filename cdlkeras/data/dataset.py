@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,9 @@ from cdlkeras.data.reading import read_dataset
 from cdlkeras.data.times import Time, in_seconds, moment
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.system import PathLike, return_memory
+
+if TYPE_CHECKING:
+    from cdlkeras.data.history.pairs import Entries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +49,7 @@ class Dataset:
         journal: A journal of format 1, and the last of its changes that these data hold.
         order: Each like's place in its user's order, if the rows were read as `ordered`.
         live: Which likes came after a model's last `fit`.
-        repeated: In the later part of a split by time, which likes the earlier part has too.
+        repeated: Internal: in the later part of a split by time, the repeats of earlier likes.
         ledger: Internal: the facts behind the likes, so that a later one can win.
         origin: Internal: how the data was read, and a model trained on it.
 
@@ -74,7 +77,7 @@ class Dataset:
     live: np.ndarray | None = None
     ledger: Ledger = field(default_factory=Ledger)
     origin: Origin = field(default_factory=Origin)
-    repeated: np.ndarray | None = None
+    repeated: Entries | None = None
 
     @classmethod
     def from_files(
@@ -100,6 +103,7 @@ class Dataset:
             <Dataset: 2 users, 2 items, 3 likes, 0 words>
         """
         data = cls(**read_dataset(interactions, items, vocabulary, ReadOptions.of(options)))
+        data = _without_strays(data)
         return_memory()
         return replace(data, report=f"{data.report}\n{data.summary()}")
 
@@ -175,7 +179,8 @@ class Dataset:
                 f"{len(item_ids):,} item ids. Give one for each row and each column."
             )
         dismissed = sp.csr_array(matrix.shape, dtype=np.float32)
-        return cls(user_ids, item_ids, matrix, content, dismissed, _times(times, matrix))
+        data = cls(user_ids, item_ids, matrix, content, dismissed, _times(times, matrix))
+        return _without_strays(data)
 
     @classmethod
     def generated(cls, users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
@@ -252,7 +257,7 @@ class Dataset:
             by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
                 out all likes of a share of the items, which become cold. `"time"` holds out the
                 latest likes; with an order and no times, each user's. The training set is then the
-                data as it stood at the cut, and the test set has the later repeats too.
+                data as it stood at the cut. The test set keeps later repeats for `evaluate`.
             at: Instead of a share, the date or time from which likes are held out.
 
         Returns:
@@ -318,13 +323,19 @@ def _required_times(data: Dataset) -> np.ndarray:
     return data.times
 
 
+def _without_strays(data: Dataset) -> Dataset:
+    from cdlkeras.data.history import future  # which builds on this module
+
+    return future.without_strays(data)
+
+
 def _cut(data: Dataset, end: float) -> tuple[Dataset, Dataset]:
     """Split into what came up to a moment, and what came after it."""
     from cdlkeras.data.history import cutting  # which builds on this module
 
     _required_times(data)
     past = cutting.until(data, end)
-    return past, cutting.after(data, past, end)
+    return past, cutting.after(data, end)
 
 
 def with_weights(data: Dataset, weights: Any) -> Dataset:
@@ -353,7 +364,6 @@ def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
         times=kept(data.times),
         order=kept(data.order),
         live=kept(data.live),
-        repeated=kept(data.repeated),
         guess=guess,
         ledger=_ledger_without(data, ~mask),
         report="",

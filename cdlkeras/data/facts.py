@@ -1,7 +1,7 @@
 """What a model remembers beyond the likes as they stand, so that the later fact can win."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ import numpy as np
 from cdlkeras.data.splits import spans
 
 _ITEM_BITS = 32
+# For so many seconds after a sign-in, an event under the guest's id was still on its way.
+_IN_FLIGHT = 60
 
 
 class Kind(IntEnum):
@@ -178,6 +180,7 @@ class Ledger:
         repeats: When the pairs that an export has several times came.
         edits: By item id.
         erased: When each user was erased, by the digest of their id.
+        accounts: By the same digest, whom each guest was merged into.
         absorbed: A journal's name, and how far it had come when it was last taken in.
     """
 
@@ -187,12 +190,35 @@ class Ledger:
     erased: Mapping[int, float] = field(default_factory=dict)
     absorbed: tuple[str, int] | None = None
     repeats: Repeats = field(default_factory=Repeats)
+    accounts: Mapping[int, str] = field(default_factory=dict)
 
     def erasure_times(self, users: Iterable[str]) -> np.ndarray:
         """Look up when each user was erased; -inf for those who never were."""
         if not self.erased:
             return np.array([-np.inf for _ in users])
         return np.array([self.erased.get(digest(user), -np.inf) for user in users])
+
+    def closing_times(self, users: Sequence[str]) -> np.ndarray:
+        """Look up until when an event under each id is not that user's own."""
+        times = self.erasure_times(users)
+        for place in np.flatnonzero(np.isfinite(times)).tolist():
+            if digest(users[place]) in self.accounts:
+                times[place] += _IN_FLIGHT
+        return times
+
+    def account_of(self, hashed: int) -> str | None:
+        """Follow a guest's sign-ins to their account. None if there is none, or it was erased."""
+        while hashed in self.accounts:
+            account = self.accounts[hashed]
+            if self.erased.get(digest(account), -np.inf) <= self.erased[hashed]:
+                return account
+            hashed = digest(account)
+        return None
+
+    def standing_accounts(self) -> dict[int, str]:
+        """Return `accounts` without any id that has been erased since."""
+        followed = {hashed: self.account_of(hashed) for hashed in self.accounts}
+        return {hashed: account for hashed, account in followed.items() if account is not None}
 
     def of_users(self, rows: np.ndarray) -> "Ledger":
         """Keep only these ascending rows, and number them from 0."""

@@ -15,6 +15,7 @@ UNDATED = -(2.0**50)
 UNKNOWN = 2 * UNDATED  # where NaN would not sort: before everything
 _PLAUSIBLE = (1e8, 1e10)  # seconds: from 1973 to 2286
 _MOST_AHEAD = 366 * 86_400
+_MOST_BY_ZONE = 15 * 3600
 
 Time = float | str | date | np.datetime64 | None
 
@@ -31,6 +32,18 @@ def in_seconds(times: np.ndarray) -> np.ndarray:
         for unit in (1e9, 1e6, 1e3):
             times[(times > unit * _PLAUSIBLE[0]) & (times < unit * _PLAUSIBLE[1])] /= unit
     return times
+
+
+def present() -> float:
+    """Return the latest time that a table can mean as now, since it may not say its time zone."""
+    return time.time() + _MOST_BY_ZONE
+
+
+def have_own_unit(times: np.ndarray | None) -> bool:
+    """Tell whether a log's times are mostly in the future, and so are not seconds since 1970."""
+    if times is None:
+        return False
+    return bool(2 * np.count_nonzero(times > present()) > np.count_nonzero(np.isfinite(times)))
 
 
 def horizon(log_end: float) -> float:

@@ -1,7 +1,8 @@
 """Trains afresh on all that a model, its journal and any new files hold."""
 
-import glob
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,23 @@ import numpy as np
 
 from cdlkeras.callbacks import PosteriorSampling
 from cdlkeras.data.dataset import Dataset, with_pairs
+from cdlkeras.data.history.future import without_strays
 from cdlkeras.data.history.merging import merged
 from cdlkeras.data.history.rereading import reread, with_columns_of
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.jobs import comparison
-from cdlkeras.jobs.backup import Backup, key_of
+from cdlkeras.jobs.checkpoints import Backup, key_of
+from cdlkeras.jobs.export_check import WrongExport, require_fitting
 from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
+from cdlkeras.jobs.rolling_back import keep_previous
 from cdlkeras.layers.contract import forms_of
 from cdlkeras.model import CDL
 from cdlkeras.recipe import usual_epochs
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
+from cdlkeras.storage.beside import FAILED, UNFINISHED, RetrainingNote, checkpoints_of
 from cdlkeras.storage.files import locked
 from cdlkeras.storage.journal import Journal, journal_of
 from cdlkeras.system import PathLike
@@ -40,12 +45,14 @@ def retrain(
     custom_objects: dict[str, Any] | None = None,
     text_model: PathLike | None = None,
     verbose: bool = True,
+    force: bool = False,
     **options: Any,
 ) -> CDL:
     """Replace a saved model with one that has a new vocabulary and new tuning, and return that.
 
     It is built as the old one was. A server may take changes meanwhile, and after a kill the same
-    call resumes. It warns if the new model is clearly worse on the latest likes.
+    call resumes. It refuses files that plainly do not fit the model, and warns if the new model is
+    clearly worse on the latest likes. The old model is kept for `cdlkeras rollback`.
 
     Args:
         path: The `.keras` file.
@@ -58,21 +65,24 @@ def retrain(
         custom_objects: Your own classes by name, unless they are registered with Keras.
         text_model: A folder that holds the model's text model.
         verbose: Print what is read, chosen and measured.
+        force: Take the new files even if they do not seem to fit the model.
         **options: For reading the new files. By default, they are read as the first ones were.
 
     Returns:
         The new model, which has been saved.
 
     Raises:
-        CDLError: If the model or a file cannot be read. The old model is then left as it was.
+        CDLError: If a file cannot be read, or does not fit. The old model is then left as it was.
     """
     require_count("epochs", 1 if epochs is None else epochs)
     if out is None:
         out = path
     archive.require_model_path(out)
     archive.require_network(path)
-    with locked(out):
-        old = Recommender.load(path, custom_objects, text_model=text_model)
+    in_place = Path(out).resolve() == Path(path).resolve()
+    loading: dict[str, Any] = {"custom_objects": custom_objects, "text_model": text_model}
+    with locked(out), _noting_failure(out) if in_place else nullcontext():
+        old = Recommender.load(path, **loading)
         with old.reading() as state:
             old_data = state.data()
         new_data = _new_data(old_data, interactions, items, options, verbose)
@@ -81,6 +91,8 @@ def retrain(
 
         # The journal comes first, since an export's rows may have no time to compare.
         data, trained_items = _with_journal(old, journal_of(path, journal), backup)
+        if new_data is not None and not force:
+            require_fitting(data, new_data)
         if new_data is not None:
             data = merged(with_columns_of(data, new_data), new_data, add_counts, trained_items)
         config = archive.config_of(path)
@@ -96,8 +108,27 @@ def retrain(
         choices = old_data.origin.training | ({"epochs": epochs} if epochs else {})
         del old, old_data, new_data, state
         model = _trained(model, data, choices, likes, old_gains, backup, verbose, custom_objects)
-        _save(model, path, out, journal_of(path, journal))
+        if in_place:
+            keep_previous(path, journal_of(path, journal), **loading)
+        _save(model, out, journal_of(path, journal), in_place)
     return model
+
+
+@contextmanager
+def _noting_failure(path: PathLike) -> Iterator[None]:
+    """Leave a note for the model's server unless the block succeeds, even after a kill."""
+    note = RetrainingNote(path)
+    if note.written() is None:
+        note.write(UNFINISHED)
+    try:
+        yield
+    except WrongExport as refusal:
+        note.write(f"The last retraining refused its files: {refusal.reason}.")
+        raise
+    except Exception:
+        note.write(FAILED)
+        raise
+    note.clear()
 
 
 def _with_journal(old: Recommender, journal: Journal | None, backup: Backup) -> tuple[Dataset, int]:
@@ -107,18 +138,18 @@ def _with_journal(old: Recommender, journal: Journal | None, backup: Backup) -> 
         with warnings.catch_warnings(action="ignore"):  # it is read again at the end
             current.intake.follow(journal, until=_read_so_far(backup))
     with current.reading() as state:
-        return state.data(), state.swept
+        return without_strays(state.data()), state.swept
 
 
-def _save(model: CDL, path: PathLike, out: PathLike, journal: Journal | None) -> None:
+def _save(model: CDL, out: PathLike, journal: Journal | None, in_place: bool) -> None:
     """Take in what happened during training, save, and clear away what the file now holds."""
     intake = model.knowledge.recommender().intake
     if journal:
         intake.follow(journal)
     model.save(out)
-    for stale in Path(out).parent.glob(f"{glob.escape(Path(out).stem)}.retrain-*.keras"):
+    for stale in checkpoints_of(out, kinds=("retrain",)):
         stale.unlink()
-    if journal and Path(out).resolve() == Path(path).resolve():
+    if journal and in_place:
         journal.shorten(intake.cursor, intake.left_out)
 
 

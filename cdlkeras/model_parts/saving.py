@@ -19,6 +19,7 @@ from cdlkeras.model_parts import building
 from cdlkeras.model_parts.answering import Answering
 from cdlkeras.model_parts.file_sections import GivenWeights
 from cdlkeras.recommending.encoding import keras_cause
+from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.serving import saved_model
 from cdlkeras.storage import archive, layout
 from cdlkeras.storage.files import replacing
@@ -72,15 +73,18 @@ class Saving(Answering):
             raise CDLError(f"{type(self).__name__}.get_config must extend super().get_config().")
         if not is_chief(self.distribute_strategy):
             return
-        if kwargs or self.knowledge.scoring() is None:
+        is_trained = self.knowledge.scoring() is not None
+        if kwargs or not is_trained:
             with self.knowledge.saving(), replacing(filepath) as draft:
                 super().save(draft, **kwargs)
-            return
-        # Keras would hold two more copies of U and the likes, so it saves only the network.
-        with self.knowledge.saving(apart=True), tempfile.TemporaryDirectory() as folder:
-            network_path = Path(folder, "network.keras")
-            super().save(network_path)
-            archive.read_network(network_path).write(filepath, self.knowledge.learned())
+        else:
+            # Keras would hold two more copies of U and the likes, so it saves only the network.
+            with self.knowledge.saving(apart=True), tempfile.TemporaryDirectory() as folder:
+                network_path = Path(folder, "network.keras")
+                super().save(network_path)
+                archive.read_network(network_path).write(filepath, self.knowledge.learned())
+        if is_trained:
+            erase_beside(filepath, self.data.ledger)
 
     def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
         """Write the weights with the ids, likes and content, so that a new model can answer.

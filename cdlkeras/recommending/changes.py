@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,8 +22,9 @@ from cdlkeras.data.facts import (
     users_of,
 )
 from cdlkeras.data.history.folding import exported
+from cdlkeras.data.history.future import without_future
 from cdlkeras.data.history.item_facts import ItemFact, facts_in, says_the_same
-from cdlkeras.data.history.merging import after_erasure, with_threshold
+from cdlkeras.data.history.merging import after_erasure, warn_of_erased_rows, with_threshold
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Id, Ids, id_list, is_single, required_ids
 from cdlkeras.data.items import (
@@ -44,23 +46,40 @@ from cdlkeras.storage.changes import Change, Erasure, Event, as_events
 # "add" refuses a listed item, "update" keeps what is not given, and "put" also lists it again.
 Mode = Literal["add", "update", "put"]
 _NO_TIME = np.nan
+_CLOCK_DRIFT = 300  # seconds
 
 # Times
 
 
 def horizon(state: State) -> float:
-    """Return the latest time that an event can plausibly have."""
-    return times.horizon(clock.latest(state.clock))
+    """Return the time beyond which an event is refused, as being in the wrong unit."""
+    return times.horizon(now(state))
 
 
 def now(state: State) -> float:
-    """Return the time now, or that of the model's latest like if that is later."""
-    return max(time.time(), clock.latest(state.clock))
+    """Return the time now; or the end of a log that counts in a unit of its own."""
+    return clock.latest(state.clock) if times.have_own_unit(state.clock) else time.time()
+
+
+def on_arrival_if_ahead(state: State, given: list[float]) -> list[float]:
+    """Take away each time that has yet to come, so that its event is dated on arrival."""
+    if times.have_own_unit(state.clock):
+        return given
+    limit = time.time() + _CLOCK_DRIFT
+    ahead = sum(when > limit for when in given)
+    if ahead:
+        warnings.warn(
+            f"{ahead:,} time(s) lie in the future, and are taken as now. Check the sender's clock.",
+            stacklevel=3,
+        )
+    return [_NO_TIME if when > limit else when for when in given]
 
 
 def time_of(state: State, given: Time) -> float:
     """Read a caller's time as seconds since 1970. No time gives NaN."""
-    return _NO_TIME if given is None else times.moment(given, horizon(state))
+    if given is None:
+        return _NO_TIME
+    return on_arrival_if_ahead(state, [times.moment(given, horizon(state))])[0]
 
 
 def _just_after(when: float) -> float:
@@ -93,6 +112,8 @@ def events_of(by_user: Any, kind: Kind, when: float) -> tuple[list[str], list[Ev
 def events_in(state: State, data: Dataset, when: float, add_counts: bool) -> list[Event]:
     """Turn a table's rows into events. A row with no time takes `when`, unless that is NaN."""
     data = with_threshold(data, state.min_rating)
+    if not times.have_own_unit(state.clock) and len(state.clock):
+        data = without_future(data)
     entries = History.of(data).entries()
     last_times = data.ledger.last_times.of(entries.keys)
     if not math.isnan(when):
@@ -103,14 +124,15 @@ def events_in(state: State, data: Dataset, when: float, add_counts: bool) -> lis
     latest = np.fmax.reduce(np.fmax(entries.times, last_times), initial=0)
     times.moment(latest, horizon(state))  # refuses a time far in the future
 
-    erased_at = state.users.ledger.erasure_times(data.user_ids)[users_of(entries.keys)]
-    entries, is_kept = after_erasure(entries, last_times, erased_at)
+    # A merged guest's rows stay here, since `Intake` gives them to the account.
+    ledger = state.users.ledger
+    erased_at = ledger.erasure_times(data.user_ids)
+    erased_at[ledger.closing_times(data.user_ids) > erased_at] = -np.inf
+    entries, is_kept = after_erasure(entries, last_times, erased_at[users_of(entries.keys)])
+    warn_of_erased_rows(~is_kept)
     facts = exported(entries.take(is_kept), last_times[is_kept], add_counts)
-    repeats = data.ledger.repeats
-    repeats = repeats.take(
-        repeats.times > state.users.ledger.erasure_times(data.user_ids)[users_of(repeats.keys)]
-    )
-    return as_events(Facts.joined(facts, _between(repeats)), data.user_ids, data.item_ids)
+    facts = Facts.joined(facts, _between(data.ledger.repeats))
+    return as_events(facts, data.user_ids, data.item_ids)
 
 
 def _between(repeats: Repeats) -> Facts:
@@ -170,23 +192,36 @@ def _with_times(state: State, events: list[Event]) -> list[Event]:
 
 def erasures(state: State, users: Id | Iterable[Id], unknown: Unknown) -> list[Erasure]:
     """Make erasures that are later than anything these users did, even with a stray time."""
-    ids = known_among(state.user_ids, users, unknown)
+    ids = list(dict.fromkeys(id_list(users)))
+    advice = 'To record the erasure all the same, give unknown="ignore" (--unknown ignore).'
+    rows_of(state.user_ids, ids, unknown, advice)
     erased_at = np.maximum(state.users.latest(ids, np.inf), _next_times(state, ids)).tolist()
     return [Erasure(digest(user), when, user) for user, when in zip(ids, erased_at, strict=True)]
 
 
 def handed_over(state: State, guest: str, user: str) -> Change:
-    """Restate all that a guest did as another user's, and erase the guest."""
-    facts = state.users.all_facts_of(state.user_ids.rows([guest]), len(state.item_ids))
+    """Restate all that a guest did as another user's, and erase the guest, even an unknown one."""
+    if guest == user:
+        raise CDLError("A user cannot be merged into themselves. Give two ids.")
+    erasure = erasures(state, guest, "ignore")[0]._replace(account=user)
+    if guest not in state.user_ids:
+        is_retry = state.users.accounts.get(erasure.digest) == user
+        return Change() if is_retry else Change(erasures=[erasure])
+    rows = state.user_ids.rows([guest])
     repeats = state.users.ledger.repeats
-    facts = Facts.joined(
-        facts,
-        _between(repeats.take(places_of_users(repeats.keys, state.user_ids.rows([guest]))[0])),
-    )
-    kinds = np.where(facts.kinds == Kind.TOTAL, Kind.LIKE, facts.kinds)
-    events = as_events(facts._replace(kinds=kinds), state.user_ids, state.item_ids)
-    events = [event._replace(user=user, exported=False) for event in events]
-    return Change(events, erasures=erasures(state, guest, "error"), newcomers=[user])
+    repeats = repeats.take(places_of_users(repeats.keys, rows)[0])
+    facts = Facts.joined(state.users.all_facts_of(rows, len(state.item_ids)), _between(repeats))
+    events = as_events(facts, state.user_ids, state.item_ids)
+    return Change([event.given_to(user) for event in events], erasures=[erasure], newcomers=[user])
+
+
+def handed_over_again(state: State, erasure: Erasure) -> Change:
+    """Repeat a guest's merge on an older model, if that still holds the guest."""
+    guests = state.users.with_digests([erasure.digest])[erasure.digest]
+    is_done = erasure.time <= state.users.erased.get(erasure.digest, -np.inf)
+    if is_done or not guests or erasure.account is None:
+        return Change()
+    return replace(handed_over(state, guests[0], erasure.account), erasures=[erasure])
 
 
 # Items

@@ -122,6 +122,8 @@ class SavedEncoder:
         return self._model
 
     def _load(self) -> Any:
+        if "tensorflow" not in sys.modules:  # which would otherwise take all of a GPU's memory
+            os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
         import keras  # brings TensorFlow
 
         with tempfile.TemporaryDirectory() as folder:

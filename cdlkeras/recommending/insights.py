@@ -124,10 +124,10 @@ class Insights(SharedState):
             checked_cutoffs(x, k, max_users)
             if replay or (x.times is None and x.order is None):
                 raise CDLError("next_order needs held-out likes with times, and no replay.")
-            x = cutting.next_orders(x)
+            x = cutting.next_orders(cutting.with_repeats(x))
             controls["include_seen"] = True
-        elif isinstance(x, Dataset) and not controls.get("include_seen"):
-            x = cutting.without_repeats(x)
+        elif isinstance(x, Dataset) and controls.get("include_seen"):
+            x = cutting.with_repeats(x)
         if replay:
             with self.reading() as state:
                 copy = type(self)(state.learned(), self._encoder)

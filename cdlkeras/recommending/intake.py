@@ -1,19 +1,22 @@
 """The one way in for a change: checked, then written to any journal, and only then to memory."""
 
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from cdlkeras.data.facts import Facts, pair_keys
+from cdlkeras.data.facts import Facts, Kind, pair_keys
 from cdlkeras.data.history.item_facts import ItemFact
 from cdlkeras.errors import CDLError, NoTextModel, examples
 from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.item_changes import PreparedItems, current_facts, prepare_items
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
-from cdlkeras.storage.changes import Change, Erasure, Event, as_events
+from cdlkeras.storage.changes import Change, Event, as_events, erasures_in, with_owners
 from cdlkeras.storage.journal import Cursor, Journal, News, Transaction
 
 
@@ -42,7 +45,7 @@ class Intake:
             journal = self.journal if self.writable else None
             with journal.writing() if journal else nullcontext() as transaction:
                 cursor = self._caught_up(transaction) if transaction else self.cursor
-                change = build(self._state)
+                change = self._with_owners(build(self._state))
                 items = prepare_items(self._state, self.encoder, change.items, warn=True)
                 if transaction and change:
                     cursor = transaction.append(change, cursor)
@@ -51,6 +54,13 @@ class Intake:
                 self._lost = False
             self._apply(change, items, now)
         return change
+
+    def _with_owners(self, change: Change) -> Change:
+        """Keep the ids of erased users and merged guests from being written again."""
+        ledger = self._state.users.ledger
+        has_returned = time.time() > ledger.closing_times(change.newcomers)
+        newcomers = list(compress(change.newcomers, has_returned))
+        return replace(change.after(ledger), newcomers=newcomers)
 
     # Reading a journal
 
@@ -86,7 +96,7 @@ class Intake:
     def _caught_up(self, transaction: Transaction) -> Cursor:
         """Do the same within a transaction, and return where its next entry goes."""
         self._take(transaction.read(self.cursor))
-        lost_changes = self._all_changes() if self._lost else None
+        lost_changes = self.all_changes() if self._lost else None
         if lost_changes:
             warnings.warn("The journal was deleted or replaced. Writing it again.", stacklevel=2)
             return transaction.append(lost_changes, self.cursor)
@@ -161,24 +171,23 @@ class Intake:
         if not (change or change.newcomers or items.edits):
             return
         state = self._state
-        ids_by_erasure = [
-            [erasure.user] if erasure.user else state.users.with_digest(erasure.digest)
-            for erasure in change.erasures
-        ]
+        erased = state.users.erased
+        erasures = [one for one in change.erasures if one.time > erased.get(one.digest, -np.inf)]
+        by_digest = state.users.with_digests([one.digest for one in erasures if not one.user])
         with self._lock.writing():
             if items.content:
                 state.put_items(*items.content)
             if items.edits:
                 state.put_edits(items.edits, items.listed)
-            for erasure, ids in zip(change.erasures, ids_by_erasure, strict=True):
-                known = [user for user in ids if user in state.user_ids]
-                state.erase(erasure.digest, erasure.time, known)
+            for erasure in erasures:
+                ids = [erasure.user] if erasure.user else by_digest[erasure.digest]
+                state.erase(erasure, [user for user in ids if user in state.user_ids])
             if change.events or change.newcomers:
                 self._put_events(change, now)
 
     def _put_events(self, change: Change, now: float) -> None:
         state = self._state
-        events = self._after_erasures(change.events)
+        events = with_owners(change.events, state.users.ledger)
         ids = list(dict.fromkeys([*change.newcomers, *(event.user for event in events)]))
         rows = state.users.rows_for(ids)
         columns = list(zip(*events, strict=True)) if events else [()] * len(Event._fields)
@@ -186,24 +195,18 @@ class Intake:
         keys = pair_keys(state.user_ids.find(users), state.item_ids.find(items))
         state.put_facts(np.sort(rows), Facts.of(keys, *details, True), now)
 
-    def _after_erasures(self, events: list[Event]) -> list[Event]:
-        """Leave out the events from before their user was erased."""
-        users = self._state.users
-        if not users.erased:
-            return events
-        ids = list({event.user for event in events})
-        erased_at = dict(zip(ids, users.ledger.erasure_times(ids).tolist(), strict=True))
-        return [event for event in events if event.time > erased_at[event.user]]
-
-    def _all_changes(self) -> Change:
-        """Restate every change that the state knows of and no fit has seen, and perhaps more."""
+    def all_changes(self, with_trained: bool = False) -> Change:
+        """Restate every change that no fit has seen; `with_trained`, earlier single ones too."""
         state = self._state
-        facts = state.users.facts_of(np.flatnonzero(state.users.changed.array))
-        events = as_events(facts.take(facts.live), state.user_ids, state.item_ids)
+        users = state.users
+        rows = np.arange(len(users.ids)) if with_trained else np.flatnonzero(users.changed.array)
+        facts = users.facts_of(rows)
+        # A fit sums a pair's old counts, which would then be added again.
+        was_told = with_trained & ~facts.exported & (facts.kinds != Kind.MORE)
+        events = as_events(facts.take(facts.live | was_told), state.user_ids, state.item_ids)
         items = [
             ItemFact(item.id, edit.time).with_field(name, item.field(name))
             for item in current_facts(state, list(state.edits))
             for name, edit in state.edits[item.id].items()
         ]
-        erasures = [Erasure(hashed, when) for hashed, when in state.users.erased.items()]
-        return Change(events, items, erasures)
+        return Change(events, items, erasures_in(users.ledger))

@@ -8,6 +8,7 @@ from typing import Any, Self
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.errors import require_share
 from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
+from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.recommending.from_factors import learned_from_vectors
 from cdlkeras.recommending.index import Index
 from cdlkeras.recommending.insights import Insights
@@ -130,7 +131,9 @@ class Recommender(Questions, Insights, Updates):
         """
         archive.require_model_path(filepath, overwrite)
         assert self._network is not None
-        self._network.write(filepath, self.snapshot()[1])
+        learned = self.snapshot()[1]
+        self._network.write(filepath, learned)
+        erase_beside(filepath, learned.data.ledger)
 
     def export(self, filepath: PathLike) -> None:
         """Write a SavedModel that serves without cdlkeras: see docs/saved-model.md.

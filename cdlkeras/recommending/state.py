@@ -25,6 +25,7 @@ from cdlkeras.scoring.live import LiveScore, in_use
 from cdlkeras.scoring.live_term import Context
 from cdlkeras.scoring.taste import covariance_of
 from cdlkeras.scoring.term import Column, plain_item_weights
+from cdlkeras.storage.changes import Erasure
 from cdlkeras.storage.layout import Draws, Learned
 
 _MOST_BY_COLUMNS = 200_000
@@ -295,9 +296,15 @@ class State:
         keys = np.concatenate([self.history_of(rows).entries(rows).keys, facts.keys])
         return len(np.unique(keys)) < len(keys)
 
-    def erase(self, hashed: int, when: float, ids: list[str]) -> None:
+    def erase(self, erasure: Erasure, ids: list[str]) -> None:
         """Forget what these users did until then; and them too, unless they did more."""
-        self.users.erased[hashed] = max(when, self.users.erased.get(hashed, -np.inf))
+        when = erasure.time
+        if when <= self.users.erased.get(erasure.digest, -np.inf):
+            return
+        self.users.erased[erasure.digest] = when
+        self.users.accounts.pop(erasure.digest, None)
+        if erasure.account is not None:
+            self.users.accounts[erasure.digest] = erasure.account
         for user in ids:
             facts = self.users.all_facts_of(self.user_ids.find([user]), len(self.item_ids))
             is_later = facts.times > when

@@ -187,6 +187,8 @@ class Updates(SharedState):
     def merge_users(self, guest: Id, into: Id) -> None:
         """Give all that a guest did to another user, with its times, and erase the guest.
 
+        An event under the guest's id that arrives late goes to that user too.
+
         Args:
             guest: A known user.
             into: A known or new user.
@@ -197,9 +199,13 @@ class Updates(SharedState):
             >>> answers.merge_users("guest", into="u1")
         """
         guest, into = required_ids([guest, into], "user")
-        if guest == into:
-            raise CDLError("A user cannot be merged into themselves. Give two ids.")
-        self.intake.make(lambda state: changes.handed_over(state, guest, into))
+
+        def build(state: State) -> Change:
+            change = changes.handed_over(state, guest, into)
+            state.user_ids.rows([guest])  # refuses an unknown one
+            return change
+
+        self.intake.make(build)
 
     def remove_items(self, items: Id | Iterable[Id], *, unknown: Unknown = "error") -> None:
         """List these items no more, unless they are added again. They can still be liked.
@@ -227,6 +233,6 @@ class Updates(SharedState):
 
         Args:
             users: One id, or many.
-            unknown: `"ignore"` passes over unknown users.
+            unknown: `"ignore"` records the erasure of a user that the model has not met, too.
         """
         self.intake.make(lambda state: Change(erasures=changes.erasures(state, users, unknown)))

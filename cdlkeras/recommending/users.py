@@ -32,7 +32,7 @@ class Users:
 
     Attributes:
         changed: Which rows have had a fact since the last fit.
-        erased: As a `Ledger`'s.
+        erased, accounts: As a `Ledger`'s.
     """
 
     def __init__(self, data: Dataset) -> None:
@@ -41,8 +41,12 @@ class Users:
         self.ids = ChangingIds(data.user_ids, "user")
         self.history = SparseRows.of(*History.of(data))
         self.erased = dict(data.ledger.erased)
+        self.accounts = dict(data.ledger.accounts)
         self.ledger = Ledger(
-            last_times=data.ledger.last_times, erased=self.erased, repeats=data.ledger.repeats
+            last_times=data.ledger.last_times,
+            erased=self.erased,
+            repeats=data.ledger.repeats,
+            accounts=self.accounts,
         )
         self.changed = Rows(np.bincount(users_of(facts.keys[facts.live]), minlength=count) > 0)
         self._facts = SparseRows(*_by_row(facts, np.arange(count)))
@@ -97,12 +101,20 @@ class Users:
             np.maximum.at(latest, np.repeat(known, lengths), plausible)
         return latest
 
-    def with_digest(self, wanted: int) -> list[str]:
-        """Find the users with this digest. Ids are hashed only now, since few models need it."""
-        hashed = len(self._digests.array)
-        self._digests.put(slice(hashed, len(self.ids)), list(map(digest, self.ids[hashed:])))
-        rows = np.flatnonzero(self._digests.array == wanted)
-        return [user for user in self.ids.take(rows) if user]
+    def with_digests(self, wanted: list[int]) -> dict[int, list[str]]:
+        """Find the users with these digests. Ids are hashed only now, since few models need it."""
+        by_digest: dict[int, list[str]] = {hashed: [] for hashed in wanted}
+        if not wanted:
+            return by_digest
+        done = len(self._digests.array)
+        self._digests.put(slice(done, len(self.ids)), list(map(digest, self.ids[done:])))
+        rows = np.flatnonzero(np.isin(self._digests.array, wanted))
+        for hashed, user in zip(
+            self._digests.array[rows].tolist(), self.ids.take(rows), strict=True
+        ):
+            if user:
+                by_digest[hashed].append(user)
+        return by_digest
 
     def rows_for(self, ids: list[str]) -> np.ndarray:
         """Return the rows of distinct users, who are added if new, and are marked as changed."""
@@ -137,5 +149,10 @@ class Users:
 
     def ledger_of(self, rows: np.ndarray) -> Ledger:
         """Copy the ledger, for these ascending rows alone."""
-        whole = replace(self.ledger, facts=self.facts_of(rows), erased=dict(self.erased))
+        whole = replace(
+            self.ledger,
+            facts=self.facts_of(rows),
+            erased=dict(self.erased),
+            accounts=self.ledger.standing_accounts(),
+        )
         return whole.of_users(rows)

@@ -16,7 +16,7 @@ _ISO_DATE = (
 )
 _FIRST_YEAR = 1000
 _MONTH_STARTS = np.arange("1000-01", "3000-01", dtype="M8[M]").astype("M8[s]").astype(np.float64)
-_NAN = tf.constant(np.nan, tf.float64)
+_NAN = np.float64(np.nan)
 
 
 class ColumnBlock(tf.Module):

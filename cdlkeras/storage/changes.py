@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdlkeras.data.facts import Facts, Kind, digest, items_of, users_of
+from cdlkeras.data.facts import Facts, Kind, Ledger, digest, items_of, users_of
 from cdlkeras.data.history.item_facts import ItemFact, Text
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import as_label, content_from
@@ -24,6 +24,11 @@ class Event(NamedTuple):
     weight: float = 1.0
     exported: bool = False
 
+    def given_to(self, account: str) -> "Event":
+        """Restate a guest's event as their account's, whose own total it must not replace."""
+        kind = Kind.LIKE if self.kind == Kind.TOTAL else self.kind
+        return self._replace(user=account, kind=kind, exported=False)
+
 
 def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
     """Give facts their users' and items' ids."""
@@ -34,11 +39,42 @@ def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
 
 
 class Erasure(NamedTuple):
-    """When a user was erased. Their id is known only where it was told, and is never written."""
+    """When a user was erased.
+
+    Attributes:
+        user: Their id, which is known only where it was told, and is never written.
+        account: Whom they were merged into, if they were a guest.
+    """
 
     digest: int
     time: float
     user: str | None = None
+    account: str | None = None
+
+
+def erasures_in(ledger: Ledger) -> list[Erasure]:
+    """Restate all of a ledger's erasures."""
+    return [
+        Erasure(hashed, when, account=ledger.account_of(hashed))
+        for hashed, when in ledger.erased.items()
+    ]
+
+
+def with_owners(events: list[Event], ledger: Ledger) -> list[Event]:
+    """Give a guest's late events to their account, and leave out an erased user's."""
+    if not ledger.erased:
+        return events
+    ids = list({event.user for event in events})
+    closed_at = dict(zip(ids, ledger.closing_times(ids).tolist(), strict=True))
+    owned = []
+    for event in events:
+        if event.time > closed_at[event.user]:
+            owned.append(event)
+            continue
+        account = ledger.account_of(digest(event.user))
+        if account is not None and event.time > ledger.erasure_times([account])[0]:
+            owned.append(event.given_to(account))
+    return owned
 
 
 @dataclass
@@ -66,10 +102,26 @@ class Change:
     def __bool__(self) -> bool:
         return bool(self.events or self.items or self.erasures)
 
+    def user_digests(self) -> set[int]:
+        """Hash every user's id that its entry in a journal spells out."""
+        users = {event.user for event in self.events}
+        users |= {erasure.account for erasure in self.erasures if erasure.account is not None}
+        return set(map(digest, users))
+
+    def after(self, ledger: Ledger) -> "Change":
+        """Return what remains of this change after the ledger's erasures."""
+        erasures = []
+        for erasure in self.erasures:
+            hashed = None if erasure.account is None else digest(erasure.account)
+            if hashed is not None and ledger.erased.get(hashed, -np.inf) > erasure.time:
+                erasure = erasure._replace(account=ledger.account_of(hashed))
+            erasures.append(erasure)
+        return replace(self, events=with_owners(self.events, ledger), erasures=erasures)
+
     def to_json(self) -> str:
         """Spell it as a journal's entry."""
         items = [fact._replace(embedding=None) for fact in self.items]
-        erasures = [(erasure.digest, erasure.time) for erasure in self.erasures]
+        erasures = [erasure._replace(user=None) for erasure in self.erasures]
         parts = (self.events, items, erasures)
         return json.dumps(parts, separators=(",", ":"), default=lambda array: array.tolist())
 

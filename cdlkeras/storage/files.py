@@ -4,12 +4,16 @@ import os
 import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.system import PathLike
+
+_DRAFT_PREFIX = ".cdlkeras-"
+_DRAFT_LOCK = ".writing"
 
 
 def is_remote(path: PathLike) -> bool:
@@ -45,8 +49,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with draft.open("r+b") as written:
             os.fsync(written.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
+            own_like(target, draft)
         draft.replace(target)
+
+
+def own_like(example: PathLike, path: PathLike) -> None:
+    """Give a file another's mode and owner, so that a command under sudo locks nobody out."""
+    status = os.stat(example)
+    with suppress(OSError, AttributeError):  # only root may, and Windows cannot
+        os.chown(path, status.st_uid, status.st_gid)
+    with suppress(PermissionError):  # it is someone else's already
+        shutil.copymode(example, path)
 
 
 @contextmanager
@@ -72,20 +85,73 @@ def replacing_folder(path: PathLike, expected: Collection[str]) -> Iterator[Path
 @contextmanager
 def locked(path: PathLike) -> Iterator[None]:
     """Let one process or thread at a time read a file and write it back."""
+    require_writable(path)
+    with _holding(_lock_of(path), wait=True):
+        yield
+
+
+def is_locked(path: PathLike) -> bool:
+    """Tell whether anyone is within `locked` for this file."""
+    return _is_held(_lock_of(path))
+
+
+def _lock_of(path: PathLike) -> Path:
+    target = Path(path).resolve()
+    return target.with_name(f".{target.name}.lock")
+
+
+@contextmanager
+def _holding(lock: Path, wait: bool) -> Iterator[None]:
+    """Hold a lock's file. Without `wait`, raise an `OSError` if another holds it."""
     from filelock import FileLock  # slow to import
 
-    require_writable(path)
-    target = Path(path).resolve()
-    with FileLock(target.with_name(f".{target.name}.lock")):
-        yield
+    if os.name == "posix" and lock.exists() and not os.access(lock, os.W_OK, effective_ids=True):
+        import fcntl
+
+        # Another account made it. `FileLock` would open it for writing, which a lock needs not.
+        with lock.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            yield
+    else:
+        with FileLock(lock, timeout=-1 if wait else 0, mode=0o644):
+            yield
+
+
+def _is_held(lock: Path) -> bool:
+    try:
+        with _holding(lock, wait=False) if lock.exists() else nullcontext():
+            return False
+    except OSError:
+        return True
 
 
 @contextmanager
 def _draft_beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".cdlkeras-") as scratch:
+    _remove_dead_drafts(target.parent)
+    with (
+        tempfile.TemporaryDirectory(dir=target.parent, prefix=_DRAFT_PREFIX) as scratch,
+        _holding(Path(scratch, _DRAFT_LOCK), wait=True),
+    ):
         yield Path(scratch, target.name), target
+
+
+def _remove_dead_drafts(folder: Path) -> None:
+    """Remove what killed writers left, since it may hold users who are erased later."""
+    for draft in folder.glob(f"{_DRAFT_PREFIX}*/"):
+        try:
+            # A writer takes its lock before it writes anything else.
+            has_content = set(os.listdir(draft)) - {_DRAFT_LOCK}
+            if has_content and not _is_held(draft / _DRAFT_LOCK):
+                shutil.rmtree(draft)
+        except FileNotFoundError:  # its writer has just finished
+            continue
+        except OSError as error:
+            warnings.warn(
+                f"Cannot remove {draft}: {error.strerror}. Unless a command is running, delete it.",
+                stacklevel=2,
+            )
 
 
 def as_cell_text(text: str) -> str:

@@ -4,18 +4,19 @@ Each use opens the file anew and holds it briefly. So it is one file at rest, a 
 a writer for long, and nobody goes on writing to a file that was deleted or replaced.
 """
 
-import json
 import secrets
 import shutil
 import sqlite3
 import tempfile
+import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, MutableMapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
+from cdlkeras.data.facts import Ledger
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.changes import Change, Erasure, from_format_1
 from cdlkeras.system import PathLike
@@ -27,9 +28,16 @@ _TABLES = (
     # The token tells an entry from one that got its number after a restore.
     "CREATE TABLE entries (number INTEGER PRIMARY KEY AUTOINCREMENT, token INTEGER NOT NULL,"
     " change TEXT NOT NULL)",
-    f"PRAGMA user_version = {_VERSION}",
+)
+# Which entries name a user, by the digest of the id, so that an erasure reads only those.
+_MENTIONS = (
+    "CREATE TABLE mentions (user INTEGER, number INTEGER, PRIMARY KEY (user, number)) WITHOUT ROWID"
 )
 _MIGRATED = 0  # the token of an entry of format 1
+_ERASURES_AN_ENTRY = 1000
+# Closing a plain copy of a file drops the locks that this process's writers hold on it.
+_not_copying: MutableMapping[Path, Any] = WeakValueDictionary()
+_registering = threading.Lock()
 
 
 class JournalError(CDLError):
@@ -83,6 +91,8 @@ class Journal:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
+        with _registering:
+            self._turn = _not_copying.setdefault(self.path.resolve(), threading.RLock())
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -107,13 +117,16 @@ class Journal:
             return
         with self._explaining(), closing(_connected(self.path, "ro")) as db:
             version = None
-            # What a killed writer or format 1 left beside the file takes write access to read.
-            with suppress(sqlite3.OperationalError):
+            try:
                 db.execute("BEGIN")
                 version = self._version(db)
+            except sqlite3.OperationalError as error:
+                # What a killed writer or format 1 left beside the file takes write access to read.
+                if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+                    raise
             if version == 0:
                 yield None
-            elif version == _VERSION:
+            elif version is not None and version > 1:
                 yield db
             else:  # it must be recovered or migrated, which is done to a copy
                 with tempfile.TemporaryDirectory() as folder:
@@ -129,9 +142,50 @@ class Journal:
             with closing(_connected(copy, "rwc")) as target:
                 readable.backup(target)
             return
-        for ending in ("-journal", "-wal", ""):
-            with suppress(FileNotFoundError):
-                shutil.copyfile(f"{self.path}{ending}", f"{copy}{ending}")
+        with self._turn:
+            for ending in ("-journal", "-wal", ""):
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(f"{self.path}{ending}", f"{copy}{ending}")
+
+    def copy_to(self, copy: Path) -> None:
+        """Write the journal as it is at one moment to a new file. Writers wait meanwhile."""
+        with self._reading() as db, closing(_connected(copy, "rwc")) as target:
+            if db and db.in_transaction and db.total_changes:
+                db.commit()  # of the recovered copy, which cannot be read from in mid-change
+            if db:
+                db.backup(target)
+
+    def replace_with(self, other: Path) -> None:
+        """Take on another journal's content, whatever a killed writer left beside this one."""
+
+        def write() -> None:
+            with (
+                closing(_connected(other, "ro")) as source,
+                closing(_connected(self.path, "rwc")) as target,
+            ):
+                target.execute("BEGIN IMMEDIATE").execute("COMMIT")
+                source.backup(target)
+
+        with self._explaining(), self._turn:
+            try:
+                write()
+            except sqlite3.DatabaseError as error:
+                if not error.sqlite_errorname.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+                    raise
+                self.delete()
+                write()
+
+    def delete(self) -> None:
+        """Remove the file, and SQLite's own files beside it."""
+        for ending in ("-journal", "-wal", "-shm", ""):
+            Path(f"{self.path}{ending}").unlink(missing_ok=True)
+
+    def require_sound(self) -> None:
+        """Raise a `JournalError` if any page or entry is damaged."""
+        with self._reading() as db:
+            if db and db.execute("PRAGMA integrity_check").fetchone()[0] != "ok":
+                raise sqlite3.DatabaseError("it is damaged")
+        self.read(Cursor())
 
     def read(self, cursor: Cursor) -> News:
         """Read what has been written since the `cursor`."""
@@ -148,7 +202,7 @@ class Journal:
     @contextmanager
     def writing(self) -> Iterator["Transaction"]:
         """Start a transaction. When the block ends, all of it is on the disk, or nothing is."""
-        with self._explaining(), closing(_connected(self.path, "rwc")) as db:
+        with self._explaining(), self._turn, closing(_connected(self.path, "rwc")) as db:
             db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON;")
             if self._version(db) == 1:
                 db.execute("PRAGMA journal_mode = DELETE")
@@ -157,7 +211,8 @@ class Journal:
                 version = self._version(db)  # another process may have migrated it meanwhile
                 if version < 2:
                     _start(db, migrate=version == 1)
-                elif version == 2:  # whose items had no columns yet
+                if version < _VERSION:
+                    _index_users(db)
                     db.execute(f"PRAGMA user_version = {_VERSION}")
                 yield Transaction(db)
 
@@ -174,19 +229,24 @@ class Journal:
             db = transaction.db
             if _unread(db, cursor, limit=0).lost:
                 return
+            # Erasures stay, so that not even a model from an old backup brings a user back.
+            erasures: list[Erasure] = []
+            holders = []
             query = "SELECT number, change FROM entries WHERE number <= ?"
             for number, text in db.execute(query, [cursor.number]).fetchall():
                 if number in kept:
                     continue
-                # Erasures stay, so that not even a model from an old backup brings a user back.
-                has_no_erasure = text.endswith(",[]]")
-                if has_no_erasure:
-                    db.execute("DELETE FROM entries WHERE number = ?", [number])
+                has_erasures = not text.endswith(",[]]")
+                if has_erasures:
+                    erasures += (Erasure(*one[:2]) for one in Change.from_json(text).erasures)
+                    holders.append(number)
                 else:
-                    transaction.rewrite(number, Change(erasures=Change.from_json(text).erasures))
+                    db.execute("DELETE FROM entries WHERE number = ?", [number])
+            transaction.gather(erasures, holders)
+            db.execute("DELETE FROM mentions WHERE number NOT IN (SELECT number FROM entries)")
             db.execute("UPDATE about SET shortened = max(shortened, ?)", [cursor.number])
         # Only the file's size depends on it.
-        with suppress(sqlite3.Error), closing(_connected(self.path, "rw")) as db:
+        with suppress(sqlite3.Error), self._turn, closing(_connected(self.path, "rw")) as db:
             db.execute("VACUUM")
 
 
@@ -202,31 +262,64 @@ class Transaction:
 
     def append(self, change: Change, cursor: Cursor) -> Cursor:
         """Add an entry. The `cursor` has seen everything before it, and is returned after it."""
-        for erasure in change.erasures:
-            if erasure.user is not None:
-                self._scrub(erasure)
+        if change.erasures:
+            self.scrub(_ledger_of(change.erasures))
         token = secrets.randbits(62) + 1
         insert = "INSERT INTO entries VALUES (NULL, ?, ?)"
-        number = self.db.execute(insert, (token, change.to_json())).lastrowid
-        return Cursor(cursor.name, number or 0, token)
+        number = self.db.execute(insert, (token, change.to_json())).lastrowid or 0
+        _note_mentions(self.db, number, change)
+        return Cursor(cursor.name, number, token)
 
     def rewrite(self, number: int, change: Change) -> None:
         """Replace what an entry says."""
-        self.db.execute(
-            "UPDATE entries SET change = ? WHERE number = ?", [change.to_json(), number]
-        )
+        update = "UPDATE entries SET change = ? WHERE number = ?"
+        self.db.execute(update, [change.to_json(), number])
+        _note_mentions(self.db, number, change)
 
-    def _scrub(self, erasure: Erasure) -> None:
-        """Take an erased user's earlier events out of every entry."""
-        query = "SELECT number, change FROM entries WHERE instr(change, ?)"
-        for number, text in self.db.execute(query, [f"[{json.dumps(erasure.user)},"]).fetchall():
-            change = Change.from_json(text)
-            others = [
-                event
-                for event in change.events
-                if event.user != erasure.user or event.time > erasure.time
-            ]
-            self.rewrite(number, replace(change, events=others))
+    def gather(self, erasures: list[Erasure], numbers: list[int]) -> None:
+        """Put erasures into as few of these entries as will do, and delete the others."""
+        size = max(_ERASURES_AN_ENTRY, -(-len(erasures) // max(len(numbers), 1)))
+        for place, number in enumerate(numbers):
+            part = erasures[place * size : (place + 1) * size]
+            if part:
+                self.rewrite(number, Change(erasures=part))
+            else:
+                self.db.execute("DELETE FROM entries WHERE number = ?", [number])
+
+    def scrub(self, ledger: Ledger) -> None:
+        """Take the ledger's erased users out of every entry that names them."""
+        numbers = set()
+        for hashed in ledger.erased:
+            rows = self.db.execute("SELECT number FROM mentions WHERE user = ?", [hashed])
+            numbers |= {number for (number,) in rows}
+        for number in numbers:
+            query = "SELECT change FROM entries WHERE number = ?"
+            change = Change.from_json(self.db.execute(query, [number]).fetchone()[0])
+            remaining = change.after(ledger)
+            if remaining != change:
+                self.rewrite(number, remaining)
+
+
+def _ledger_of(erasures: list[Erasure]) -> Ledger:
+    """Keep each user's latest erasure."""
+    latest = {one.digest: one for one in sorted(erasures, key=lambda one: one.time)}
+    return Ledger(
+        erased={hashed: one.time for hashed, one in latest.items()},
+        accounts={hashed: one.account for hashed, one in latest.items() if one.account},
+    )
+
+
+def _note_mentions(db: sqlite3.Connection, number: int, change: Change) -> None:
+    rows = ((hashed, number) for hashed in sorted(change.user_digests()))
+    db.executemany("INSERT OR IGNORE INTO mentions VALUES (?, ?)", rows)
+
+
+def _index_users(db: sqlite3.Connection) -> None:
+    """Add the table that formats 1 and 2 lack."""
+    db.execute(_MENTIONS)
+    unread = _Unread(Cursor(), 0, False, db.execute("SELECT * FROM entries").fetchall())
+    for number, change in unread.parsed().changes.items():
+        _note_mentions(db, number, change)
 
 
 def _connected(path: Path, mode: str) -> sqlite3.Connection:

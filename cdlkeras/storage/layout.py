@@ -109,6 +109,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "categories": content.categories,
         "edits": ledger.edits,
         "erased": list(ledger.erased.items()),
+        "accounts": list(ledger.accounts.items()),
         "absorbed": ledger.absorbed,
         "origin": asdict(data.origin),
         "uncounted": content.vocabulary.uncounted,
@@ -210,6 +211,7 @@ def _ledger_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Ledger:
         ),
         edits=edits,
         erased=dict(names["erased"]),
+        accounts=dict(names.get("accounts", ())),
         absorbed=tuple(names["absorbed"]) if names["absorbed"] else None,
     )
 

@@ -6,7 +6,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDLError, Recommender
-from cdlkeras.jobs.backup import Backup
+from cdlkeras.jobs.checkpoints import Backup
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import Journal, journal_beside
 from tests.support import ROOT, ids_of, small_model

@@ -192,7 +192,7 @@ def _cast_to_seconds(cells: pa.ChunkedArray) -> np.ndarray | None:
 
 def _time(cell: Any, layout: str | None, day_first: bool) -> float:
     text = cell_text(cell)
-    if is_blank(text):
+    if is_blank(text) or text.casefold().lstrip("+-") in ("infinity", "inf"):
         return math.nan
     try:
         if layout is not None and not isinstance(cell, date):

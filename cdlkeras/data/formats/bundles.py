@@ -11,13 +11,16 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
+from cdlkeras.data.formats.database import is_database
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import Place
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.system import PathLike
 
 _NOT_DATA = re.compile(
-    r"[._].*|(readme|licen[cs]e)\b.*|.*\.(md|pdf|html?|png|jpe?g|crc|sh|pl|py|keras)", re.I
+    r"[._].*|(readme|licen[cs]e)\b.*|.*\.(md|pdf|html?|png|jpe?g|crc|sh|pl|py|keras|journal)"
+    r"|.*-(wal|shm|journal)",  # SQLite's own files
+    re.I,
 )
 _PARTITION = re.compile(r"([^/\\=]+)=([^/\\]*)[/\\]")
 _PART_NUMBER = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+", re.IGNORECASE)
@@ -27,7 +30,7 @@ def located(source: PathLike) -> Place:
     """Find what a path names. A zip that is no workbook is a folder, which a path may lead into."""
     path = Path(source)
     for outer in (path, *path.parents):
-        if not (outer.is_file() and zipfile.is_zipfile(outer)):
+        if not outer.is_file() or is_database(outer) or not zipfile.is_zipfile(outer):
             continue
         try:
             root = zipfile.Path(outer)

@@ -15,6 +15,9 @@ from cdlkeras.data.ids import is_missing
 from cdlkeras.errors import CDLError
 
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_FIRST_SECOND = -62_135_500_000  # early in the year 1
+_LAST_SECOND = 253_402_200_000  # late in the year 9999
 
 
 def is_frame(source: Any) -> bool:
@@ -124,12 +127,31 @@ def _readable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         return pa.chunked_array(chunks, pa.large_string())
     if "view" in str(cells.type):
         cells = cells.cast(_without_views(cells.type))
+    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+        return _without_infinities(cells)
+    if getattr(cells.type, "extension_name", "") == "pandas.period":
+        starts = cells.to_pandas().dt.start_time  # its cells are counts of days, weeks or months
+        return pa.chunked_array([pa.array(starts, from_pandas=True)])
     if isinstance(cells.type, pa.BaseExtensionType):
         return pa.chunked_array([list(map(cell_text, cells.to_pylist()))], pa.string())
     if _holds_raw_bytes(cells):
         hexadecimal = [None if value is None else value.hex() for value in cells.to_pylist()]
         return pa.chunked_array([hexadecimal], pa.string())
     return cells
+
+
+def _without_infinities(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Blank the times that no calendar has, which is how a database's 'infinity' arrives."""
+    if pa.types.is_date32(cells.type):
+        numbers, seconds_each = cells.cast(pa.int32()), 86_400.0
+    else:
+        numbers = cells.cast(pa.int64())
+        seconds_each = _SECONDS_IN[getattr(cells.type, "unit", "ms")]
+    most = min(_LAST_SECOND / seconds_each, 9.2e18)
+    least = max(_FIRST_SECOND / seconds_each, -9.2e18)
+    floats = numbers.cast(pa.float64(), safe=False)
+    is_infinite = pc.or_(pc.greater(floats, most), pc.less(floats, least))
+    return pc.if_else(is_infinite, None, cells) if pc.any(is_infinite).as_py() else cells
 
 
 def _holds_raw_bytes(cells: pa.ChunkedArray) -> bool:

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -197,7 +198,10 @@ def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
     name = str(place)
     mark = b""
     is_plain_file = False  # neither compressed nor in a zip
-    if place.is_file():
+    if isinstance(place, Path) and database.is_database(place):
+        mark = database.MARK
+        is_plain_file = True
+    elif place.is_file():
         with open_bytes(place) as file:
             mark = file.read(16)
             is_plain_file = isinstance(file, io.BufferedReader)
@@ -213,6 +217,8 @@ def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
     if is_workbook:
         readers = sheets_in(name, io.BytesIO(read_bounded(place, lines=False)), options)
     elif mark == database.MARK:
+        if isinstance(place, zipfile.Path) and _has_log_in_zip(place):
+            raise CDLError(f"{name} has further rows in its -wal file. Unpack both, and name it.")
         readers = database.tables_in(name, content())
     else:
         readers = json_lines.tables_in(place, options.encoding) if mark else {}
@@ -226,6 +232,10 @@ def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
         Entry(f"{name}/{table}", partial(read_tidily, read), leads=is_workbook)
         for table, read in readers.items()
     ]
+
+
+def _has_log_in_zip(file: zipfile.Path) -> bool:
+    return any(one.filename == f"{file.at}-wal" and one.file_size for one in file.root.infolist())
 
 
 def _open_text(place: Place, options: ReadOptions, head: bool) -> Source:

@@ -64,8 +64,8 @@ def _with_earlier_standing(past: Dataset, keys: np.ndarray) -> Dataset:
     return History.from_entries(entries, np.arange(users), items).put_in(past)
 
 
-def after(data: Dataset, past: Dataset, end: float) -> Dataset:
-    """Make the likes that came after `end`, among them those that repeat one of the `past`."""
+def after(data: Dataset, end: float) -> Dataset:
+    """Make the likes that came after `end`. Those that repeat an earlier one are `repeated`."""
     assert data.times is not None
     repeats = Occasions.repeated_in(data)
     repeats = repeats.take(repeats.times > end)
@@ -74,19 +74,20 @@ def after(data: Dataset, past: Dataset, end: float) -> Dataset:
     ledger = replace(data.ledger, facts=Facts(), repeats=rows.take(rows.times > end))
     later = replace(with_pairs(data, data.times > end), ledger=ledger)
 
-    entries = History.of(later).entries()
-    repeats = repeats.take(places_of(entries.keys, repeats.keys) < 0)
+    repeats = repeats.take(places_of(History.of(later).entries().keys, repeats.keys) < 0)
     if not len(repeats.keys):
         return later
-    entries = entries.plus(Entries(repeats.keys, repeats.strengths, repeats.times, repeats.live))
+    entries = Entries(repeats.keys, repeats.strengths, repeats.times, repeats.live)
+    return replace(later, repeated=entries)
+
+
+def with_repeats(data: Dataset) -> Dataset:
+    """Count as likes, in the later part of a split by time, those that are `repeated`."""
+    if data.repeated is None:
+        return data
+    entries = History.of(data).entries().plus(data.repeated)
     users, items = data.likes.shape
-    later = History.from_entries(entries, np.arange(users), items).put_in(later)
-    return replace(later, repeated=places_of(keys_of(past.likes), keys_of(later.likes)) >= 0)
-
-
-def without_repeats(data: Dataset) -> Dataset:
-    """Keep, of the later part of a split by time, the pairs that the earlier part lacks."""
-    return data if data.repeated is None else with_pairs(data, ~data.repeated)
+    return History.from_entries(entries, np.arange(users), items).put_in(data)
 
 
 def next_orders(data: Dataset) -> Dataset:

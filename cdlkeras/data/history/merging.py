@@ -8,13 +8,25 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.dataset import Dataset, flags
-from cdlkeras.data.facts import Edits, Ledger, Repeats, items_of, pair_keys, places_of, users_of
+from cdlkeras.data.facts import (
+    Edits,
+    Facts,
+    Kind,
+    Ledger,
+    Repeats,
+    digest,
+    items_of,
+    pair_keys,
+    places_of,
+    users_of,
+)
 from cdlkeras.data.history.folding import exported, with_facts
+from cdlkeras.data.history.future import without_future
 from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in, restated
 from cdlkeras.data.history.pairs import Entries, History, keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.splits import pair_rows
-from cdlkeras.data.times import UNKNOWN, is_dated
+from cdlkeras.data.times import UNKNOWN, have_own_unit, is_dated
 
 
 def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
@@ -55,6 +67,8 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
     if new.content is old.content and new.likes is old.likes and not add_counts:
         return old
     new = with_threshold(new, old.min_rating)
+    if old.times is not None and not have_own_unit(old.times):
+        new = without_future(new)
     items = old.item_ids.extended(new.item_ids)
     new_item_rows = items.find(new.item_ids)
     is_added = flags(old.added, len(items))
@@ -63,6 +77,10 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
 
     users, incoming, last_times = _incoming_entries(old, new, new_item_rows)
     entries, ledger = _merged_entries(old, incoming, last_times, add_counts)
+    if ledger.accounts:
+        users, of_guests = _guests_rows(ledger, new, users, new_item_rows)
+        entries, facts = with_facts(entries, ledger.facts, ledger.last_times, of_guests)
+        ledger = replace(ledger, facts=facts)
     content, edits = _merged_content(old, new, new_item_rows)
     both = replace(
         old,
@@ -90,7 +108,7 @@ def _merged_repeats(old: Dataset, new: Dataset, users: Ids, new_item_rows: np.nd
         return old.ledger.repeats
     owners = users_of(repeats.keys)
     keys = pair_keys(users.find(new.user_ids)[owners], new_item_rows[items_of(repeats.keys)])
-    is_kept = repeats.times > old.ledger.erasure_times(new.user_ids)[owners]
+    is_kept = repeats.times > old.ledger.closing_times(new.user_ids)[owners]
     return old.ledger.repeats.plus(repeats._replace(keys=keys).take(is_kept & (keys >= 0)))
 
 
@@ -120,8 +138,11 @@ def _incoming_entries(
     last_times = new.ledger.last_times.of(entries.keys)
     user_ids = list(new.user_ids)
     if old.ledger.erased:
-        erased_at = old.ledger.erasure_times(user_ids)
-        entries, is_kept = after_erasure(entries, last_times, erased_at[users_of(entries.keys)])
+        erased_at = old.ledger.closing_times(user_ids)
+        owners = users_of(entries.keys)
+        entries, is_kept = after_erasure(entries, last_times, erased_at[owners])
+        is_guest = erased_at > old.ledger.erasure_times(user_ids)
+        warn_of_erased_rows(~is_kept & ~is_guest[owners])
         entries = entries.take(is_kept)
         last_times = last_times[is_kept]
         has_entries = np.bincount(users_of(entries.keys), minlength=len(user_ids)) > 0
@@ -140,19 +161,50 @@ def _incoming_entries(
     return users, entries._replace(keys=keys).take(order), last_times[order]
 
 
+def _guests_rows(
+    ledger: Ledger, new: Dataset, users: Ids, new_item_rows: np.ndarray
+) -> tuple[Ids, Facts]:
+    """State what merged guests did in a table as their accounts' facts. Adds any new account."""
+    entries = History.of(new).entries()
+    closed_at = ledger.closing_times(new.user_ids)
+    guests = np.flatnonzero(closed_at > ledger.erasure_times(new.user_ids))
+    entries = entries.take(np.isin(users_of(entries.keys), guests))
+    facts = exported(entries, new.ledger.last_times.of(entries.keys))
+
+    accounts = [ledger.account_of(digest(guest)) or "" for guest in new.user_ids.take(guests)]
+    places = np.searchsorted(guests, users_of(facts.keys))
+    is_kept = facts.times <= closed_at[guests][places]
+    is_kept &= facts.times > ledger.erasure_times(accounts)[places]
+    is_kept &= np.array(list(map(bool, accounts)), bool)[places]
+    facts = facts.take(is_kept)
+    owners = [accounts[place] for place in places[is_kept].tolist()]
+    users = users.extended(dict.fromkeys(owners))
+    return users, facts._replace(
+        keys=pair_keys(users.find(owners), new_item_rows[items_of(facts.keys)]),
+        # A guest's total must not replace the account's own, nor an undated row beat anything.
+        kinds=np.where(facts.kinds == Kind.TOTAL, np.int8(Kind.LIKE), facts.kinds),
+        exported=is_dated(facts.times),
+    )
+
+
 def after_erasure(
     entries: Entries, last_times: np.ndarray, erased_at: np.ndarray
 ) -> tuple[Entries, np.ndarray]:
     """Return a table's entries as they stand after their users' erasures, and which remain."""
     began_earlier = np.fmax(entries.times, UNKNOWN) <= erased_at
     is_kept = ~began_earlier | (last_times > erased_at)
-    if not is_kept.all():
-        warnings.warn(
-            f"Left out {np.sum(~is_kept):,} pair(s) of erased users that are not dated after the "
-            "erasure. Remove them from your export too.",
-            stacklevel=2,
-        )
     return entries._replace(times=np.where(began_earlier, last_times, entries.times)), is_kept
+
+
+def warn_of_erased_rows(is_left_out: np.ndarray) -> None:
+    """Say how many of a table's pairs were left out, if any were."""
+    count = np.count_nonzero(is_left_out)
+    if count:
+        warnings.warn(
+            f"Left out {count:,} pair(s) of erased users that are not dated after the erasure. "
+            "Remove them from your export too.",
+            stacklevel=3,
+        )
 
 
 def _merged_entries(

@@ -38,6 +38,7 @@ class TextModel:
         revision: The hub's commit.
         length, pooling: How it read a text, which holds wherever it is loaded from.
         query_prefix, passage_prefix: What goes before a query, and before an item's text.
+        prompt: What the model itself puts before every text.
         place: Where to find it now, if not under `name`.
     """
 
@@ -48,13 +49,14 @@ class TextModel:
     pooling: str | None = None
     query_prefix: str = ""
     passage_prefix: str = ""
+    prompt: str = ""
     place: str | None = None
 
     @classmethod
     def named(
         cls, name: PathLike, query_prefix: str | None = None, passage_prefix: str | None = None
     ) -> "TextModel":
-        """Load a model, whose `name` may end in "@revision". The e5 family gets its prefixes."""
+        """Load a model, whose `name` may end in "@revision". It gets the prefixes that it names."""
         folder = Path(name).expanduser()
         wanted_revision = ""
         if folder.is_dir():
@@ -63,12 +65,16 @@ class TextModel:
             name, _, wanted_revision = os.fspath(name).partition("@")
         with _ONE_AT_A_TIME:
             model, probe, revision = _opened(name, wanted_revision or None)
-        is_e5 = _E5.fullmatch(Path(name).name)
+        length, pooling, prompt, _ = model.reading
+        prefixes = {} if prompt else {use: text for use, text in model.prompts.items() if text}
+        if _E5.fullmatch(Path(name).name):  # whose files do not say so
+            prefixes = {"query": "query: ", "passage": "passage: "} | prefixes
         if query_prefix is None:
-            query_prefix = "query: " if is_e5 else ""
+            query_prefix = prefixes.get("query", "")
         if passage_prefix is None:
-            passage_prefix = "passage: " if is_e5 else ""
-        return cls(name, probe.tolist(), revision, *model.reading, query_prefix, passage_prefix)
+            passage_prefix = prefixes.get("document") or prefixes.get("passage", "")
+        reading = (length, pooling, query_prefix, passage_prefix, prompt or "")
+        return cls(name, probe.tolist(), revision, *reading)
 
     def saved(self) -> list[Any]:
         """Return the fields that a file keeps: all but `place`."""
@@ -119,7 +125,8 @@ class TextModel:
         place = self.place or os.environ.get(PLACE_VARIABLE) or self.name
         revision = self.revision if place == self.name else None
         with _ONE_AT_A_TIME:
-            model, probe, _ = _opened(place, revision, Reading(self.length, self.pooling))
+            reading = Reading(self.length, self.pooling, self.prompt, len(self.probe))
+            model, probe, _ = _opened(place, revision, reading)
         if len(probe) != len(self.probe) or probe @ unit(np.array(self.probe)) < 0.999:
             raise NoTextModel(
                 f"This model was trained with the text model {self.name}, and {place} gives other "
@@ -147,5 +154,6 @@ def _opened(
         files = ModelFiles(place, revision)
         model = runtime_for(files, reading, advice)
         _OPENED[key] = (model, _encode(model, [_PROBE])[0], files.revision)
-        _OPENED[place, files.revision, model.reading] = _OPENED[key]
+        as_saved = model.reading._replace(width=len(_OPENED[key][1]))
+        _OPENED[place, files.revision, as_saved] = _OPENED[key]
     return _OPENED[key]

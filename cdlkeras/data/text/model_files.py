@@ -7,6 +7,11 @@ from pathlib import Path
 from typing import Any
 
 
+def _says_absent(response: Any) -> bool:
+    code = response.headers.get("X-Error-Code", "")
+    return bool(response.status_code == 404 or code.endswith("NotFound"))
+
+
 class ModelFiles:
     """Fetches files. `revision` becomes the first one's commit, so that all come from one."""
 
@@ -21,17 +26,35 @@ class ModelFiles:
         if self.is_folder:
             path = Path(self.place, name)
             return path if path.is_file() else None
-        from huggingface_hub import hf_hub_download  # it comes with either extra
+        fetched = self._from_hub(name)
+        if fetched is not None:
+            self.revision = fetched.parents[name.count("/")].name
+        return fetched
 
-        # What is already here needs no network, and does not change under a trained model.
-        for only_local in (True,) if self._only_local else (True, False):
-            with suppress(OSError, ValueError):
-                fetched = hf_hub_download(
-                    self.place, name, revision=self.revision, local_files_only=only_local
-                )
-                self.revision = Path(fetched).parents[name.count("/")].name
-                return Path(fetched)
-        return None
+    def _from_hub(self, name: str) -> Path | None:
+        """Fetch a file. Only the hub's own word that there is none gives None."""
+        import huggingface_hub as hub  # it comes with either extra
+        from huggingface_hub.utils import validate_repo_id
+
+        try:
+            validate_repo_id(self.place)
+        except ValueError:
+            return None
+        # What is already known here needs no network, and does not change under a trained model.
+        cached = hub.try_to_load_from_cache(self.place, name, revision=self.revision)
+        if isinstance(cached, str):
+            return Path(cached)
+        is_known_absent = cached is not None
+        if is_known_absent or self._only_local:
+            return None
+        try:
+            return Path(hub.hf_hub_download(self.place, name, revision=self.revision))
+        except Exception as error:
+            response = getattr(error, "response", None)
+            if response is not None and _says_absent(response):
+                return None
+            cause = " ".join(str(error.__cause__ or error).split())[:100]
+            raise OSError(f"could not fetch {name} of {self.place}; try again ({cause})") from error
 
     def settings(self, name: str) -> Any:
         """Read a JSON file, or {} if there is none."""

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -26,16 +27,26 @@ _TEXTS_AT_ONCE = 32
 
 
 class Reading(NamedTuple):
-    """How many tokens are read, and how their vectors become one. None for the model's own."""
+    """How a text is read. None stands for the model's own way.
+
+    Attributes:
+        length: How many tokens are read.
+        pooling: How their vectors become one.
+        prompt: What the model puts before every text.
+        width: How many of a vector's numbers are kept.
+    """
 
     length: int | None = None
     pooling: str | None = None
+    prompt: str | None = None
+    width: int | None = None
 
 
 class Runtime(Protocol):
     """A loaded model, which turns texts into vectors."""
 
     reading: Reading
+    prompts: dict[str, str]  # by what they are for, such as "query"
 
     def vectors(self, texts: list[str]) -> np.ndarray: ...
 
@@ -83,6 +94,15 @@ def _open_tokenizer(path: Path, max_length: int) -> Any:
     return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
+def _fetch_weights(files: ModelFiles, onnx_file: Path) -> None:
+    """Fetch the file of weights that an ONNX file names, if it names one."""
+    graph = onnx_file.read_bytes()
+    folder = "onnx/" if onnx_file.parent.name == "onnx" else ""
+    # Each such tensor has the key "location", and then a string's tag, length and bytes.
+    for length, rest in set(re.findall(rb"location\x12(.)([\w.-]+)", graph, re.DOTALL)):
+        files.path(folder + rest[: length[0]].decode())
+
+
 class OnnxRuntime:
     """Runs a model's ONNX file, and pools its token vectors."""
 
@@ -93,8 +113,12 @@ class OnnxRuntime:
         if not (path and tokenizer_path):
             raise _Unsuitable("found no onnx/model.onnx and tokenizer.json")
         if path.stat().st_size < 1 << 24:  # a very large model keeps its weights beside it
-            files.path("onnx/model.onnx_data" if path.parent.name == "onnx" else "model.onnx_data")
+            _fetch_weights(files, path)
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         import onnxruntime
+
+        if os.environ["ORT_DISABLE_TELEMETRY"] == "1":  # older releases do not read the variable
+            onnxruntime.disable_telemetry_events()
 
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = usable_cores()
@@ -103,17 +127,22 @@ class OnnxRuntime:
         self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
         outputs = [output.name for output in self._session.get_outputs()]
         self._output = "sentence_embedding" if "sentence_embedding" in outputs else outputs[0]
-        self.reading = reading if all(reading) else self._own_reading(files, reading)
+        self.prompts: dict[str, str] = {}
+        is_given = reading.length and reading.pooling and reading.prompt is not None
+        self.reading = reading if is_given else self._own_reading(files, reading)
         self._tokenizer = _open_tokenizer(tokenizer_path, self.reading.length or _USUAL_LENGTH)
 
     def _own_reading(self, files: ModelFiles, given: Reading) -> Reading:
         """Find how sentence-transformers would read a text, where that is not `given`."""
         original = files.original()
         pooling = "mean"
+        pools_prompt = True
         for module in original.settings("modules.json"):
             kind = module["type"].rpartition(".")[2]
             if kind == "Pooling":
-                pooling = _pooling_in(original.settings(f"{module['path']}/config.json")) or ""
+                pooling_settings = original.settings(f"{module['path']}/config.json")
+                pooling = _pooling_in(pooling_settings) or ""
+                pools_prompt = pooling_settings.get("include_prompt", True)
             known = kind in ("Transformer", "Pooling", "Normalize") and pooling
             if not known and self._output != "sentence_embedding":
                 raise _Unsuitable(f"its ONNX file lacks the model's {kind} step")
@@ -122,13 +151,24 @@ class OnnxRuntime:
             files.settings("config.json").get("max_position_embeddings", _USUAL_LENGTH),
         )
         length = original.settings("sentence_bert_config.json").get("max_seq_length") or min(most)
-        return Reading(given.length or int(length), given.pooling or pooling or "mean")
+        reading = given._replace(
+            length=given.length or int(length), pooling=given.pooling or pooling or "mean"
+        )
+        if given.prompt is not None:
+            return reading
+
+        settings = original.settings("config_sentence_transformers.json")
+        self.prompts = settings.get("prompts") or {}
+        if any(self.prompts.values()) and not pools_prompt:
+            raise _Unsuitable("the model leaves its prompts out of the pooling")
+        prompt = self.prompts.get(settings.get("default_prompt_name"), "")
+        return reading._replace(prompt=prompt, width=settings.get("truncate_dim"))
 
     def vectors(self, texts: list[str]) -> np.ndarray:
+        texts = [(self.reading.prompt or "") + text for text in texts]
         starts = range(0, len(texts), _TEXTS_AT_ONCE)
-        return np.concatenate(
-            [self._pooled(texts[start : start + _TEXTS_AT_ONCE]) for start in starts]
-        )
+        pooled = [self._pooled(texts[start : start + _TEXTS_AT_ONCE]) for start in starts]
+        return np.concatenate(pooled)[:, : self.reading.width]
 
     def _pooled(self, texts: list[str]) -> np.ndarray:
         ids_by_text = [self._tokenizer.encode(text).ids for text in texts]
@@ -184,12 +224,16 @@ class TorchRuntime:
             for step in model
             if type(step).__name__ == "Pooling"
         ]
-        self.reading = Reading(model.max_seq_length, next(iter(poolings), None))
+        self.prompts = dict(model.prompts)
+        prompt = self.prompts.get(model.default_prompt_name, "")
+        self.reading = Reading(model.max_seq_length, next(iter(poolings), None), prompt)
+        self._width = reading.width
         self.save = model.save
         self._model = model
 
     def vectors(self, texts: list[str]) -> np.ndarray:
-        return np.asarray(self._model.encode(texts, show_progress_bar=False), np.float32)
+        vectors = np.asarray(self._model.encode(texts, show_progress_bar=False), np.float32)
+        return vectors[:, : self._width]
 
 
 def runtime_for(files: ModelFiles, reading: Reading, advice: str) -> Runtime:

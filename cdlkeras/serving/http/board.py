@@ -4,7 +4,7 @@ import ctypes
 import os
 import re
 import secrets
-from multiprocessing.sharedctypes import RawArray, RawValue
+from multiprocessing.sharedctypes import RawArray
 
 _SLOTS = 1 << 20
 
@@ -14,12 +14,10 @@ class Board:
 
     Attributes:
         worker: The number of this process.
-        retrain_failed: Whether the last of the server's own retrainings did.
     """
 
     def __init__(self, workers: int = 1) -> None:
         self.worker = 0
-        self.retrain_failed = RawValue(ctypes.c_bool)
         self._changes = RawArray(ctypes.c_int64, workers)
         self._run = secrets.token_hex(4)
         self._liked_lists = RawArray(ctypes.c_uint64, _SLOTS)

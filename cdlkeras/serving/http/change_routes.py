@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
 
 from cdlkeras.data.columns.events import weight_of
 from cdlkeras.data.content import PICTURE_VECTOR, Content
@@ -69,8 +70,9 @@ class _EventRows:
         is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
         events = []
         order_ids = []
-        for number, row in enumerate(rows):
-            when = _time_of(row, number, horizon)
+        given_times = [_time_of(row, number, horizon) for number, row in enumerate(rows)]
+        times = changes.on_arrival_if_ahead(state, given_times)
+        for number, (row, when) in enumerate(zip(rows, times, strict=True)):
             meaning = meanings[row.get("event")]
             if not is_known[number]:
                 detail = f"Unknown item id: {examples([row['item_id']])}."
@@ -141,8 +143,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         with service.changing() as answers:
             with answers.reading() as state:
                 known = id in state.user_ids
-            if known:
-                answers.merge_users(id, given.into)
+            answers.intake.make(lambda state: changes.handed_over(state, id, given.into))
         return _DONE | {"merged": known}
 
     @app.put("/items/{id:path}", tags=tags)
@@ -168,11 +169,16 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         return _DONE
 
     @app.delete("/users/{id:path}", tags=tags)
-    def remove_user(id: PathId) -> Json:
-        """Erase a user's id, likes and vector."""
+    def remove_user(id: PathId) -> Any:
+        """Erase a user's id, likes and vector. An unknown user gives 404, and is recorded too."""
         with service.changing() as answers:
-            answers.remove_users(id)
-        return _DONE
+            with answers.reading() as state:
+                known = id in state.user_ids
+            answers.remove_users(id, unknown="ignore")
+        if known:
+            return _DONE
+        detail = "Unknown user id. The erasure is recorded, so no earlier row will bring them in."
+        return JSONResponse({"detail": detail, "recorded": True}, 404)
 
     @app.post("/reload", tags=tags)
     def reload() -> Json:

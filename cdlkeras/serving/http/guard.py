@@ -1,10 +1,12 @@
 """What every request passes before a route sees it: the token, the host's name, and its size."""
 
+import asyncio
 import hmac
 import ipaddress
 import logging
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 from starlette.responses import JSONResponse, RedirectResponse, Response
@@ -15,6 +17,7 @@ Headers = dict[bytes, bytes]
 _MAX_BODY_BYTES = 1 << 20
 _MAX_EVENTS_BYTES = 1 << 23
 _MAX_URL_BYTES = 1 << 15
+_SECONDS_TO_DRAIN = 5
 # None of these holds anything of the model.
 _PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/readyz", "/docs", "/openapi.json")
 # These are sent by POST, but change nothing.
@@ -83,15 +86,16 @@ class Guard:
             self._warn_of_proxy(scope, headers)
             refusal = _refusal_of_size(scope, headers, most_bytes)
         if refusal:
-            return await refusal(scope, receive, send)
-        if scope["method"] not in ("POST", "PUT"):
+            return await _refuse(refusal, receive, send)
+        has_body = b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
+        if not has_body and scope["method"] not in ("POST", "PUT"):
             return await self._app(scope, receive, send)
 
-        body = await _read_body(receive, most_bytes)
-        if body is None:
-            return None
+        body, is_whole = await _read_body(receive, most_bytes)
         if len(body) > most_bytes:
-            return await _too_large(most_bytes)(scope, receive, send)
+            return await _refuse(_too_large(most_bytes), None if is_whole else receive, send)
+        if not is_whole:  # the client has left
+            return None
 
         async def receive_whole_body() -> Message:
             return {"type": "http.request", "body": body}
@@ -124,7 +128,7 @@ class Guard:
     def _warn_of_proxy(self, scope: Scope, headers: Headers) -> None:
         if not self._may_warn_of_proxy:
             return
-        # Unless told otherwise, nginx adds no header, and speaks HTTP/1.0.
+        # Not every proxy shows itself so, which is why the server also says this as it starts.
         if scope["http_version"] == "1.0" or _FROM_PROXIES & headers.keys():
             self._may_warn_of_proxy = False
             logging.getLogger("cdlkeras").warning(
@@ -149,16 +153,32 @@ def _refusal_of_size(scope: Scope, headers: Headers, most_bytes: int) -> Respons
     return None
 
 
-async def _read_body(receive: Receive, most_bytes: int) -> bytes | None:
-    """Read until the body ends or is too long. None if the client has left."""
+async def _read_body(receive: Receive, most_bytes: int) -> tuple[bytes, bool]:
+    """Read until the body ends, is too long, or the client leaves. Tells whether it ended."""
     body = bytearray()
-    while True:
+    while len(body) <= most_bytes:
         message = await receive()
         if message["type"] == "http.disconnect":
-            return None
+            break
         body += message.get("body", b"")
-        if len(body) > most_bytes or not message.get("more_body"):
-            return bytes(body)
+        if not message.get("more_body"):
+            return bytes(body), True
+    return bytes(body), False
+
+
+async def _refuse(refusal: Response, rest_of_body: Receive | None, send: Send) -> None:
+    """Reply at once, and then read and drop the rest of the request.
+
+    Closing on a sender resets the connection, and a proxy then reports 502 instead of the reply.
+    """
+    start = {"status": refusal.status_code, "headers": refusal.raw_headers}
+    await send({"type": "http.response.start", **start})
+    await send({"type": "http.response.body", "body": refusal.body, "more_body": True})
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_SECONDS_TO_DRAIN):
+            while rest_of_body and (await rest_of_body()).get("more_body"):
+                pass
+    await send({"type": "http.response.body"})
 
 
 def _no_token() -> JSONResponse:

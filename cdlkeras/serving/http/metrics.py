@@ -19,7 +19,7 @@ _GAUGES = {
     "model_age_seconds": "Since the served model was trained.",
     "journal_entries": "Changes in the journal.",
     "ready": "1 if /readyz succeeds.",
-    "retrain_failed": "1 if the last of the server's own retrainings failed.",
+    "retrain_failed": "1 if the last retraining was refused, failed or was killed.",
 }
 
 

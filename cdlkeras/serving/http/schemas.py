@@ -32,6 +32,7 @@ MAX_ENTRIES = 100_000  # in all the lists of one reply
 MAX_EXPLAINED = 50
 MAX_TEXT = 100_000
 MAX_COLUMNS = 1000
+_MAX_FIELDS = 100
 
 
 def _from_number(value: Any) -> Any:
@@ -45,10 +46,26 @@ def _from_path(value: str) -> str:
     return decoded
 
 
+def _at_most(count: int) -> Any:
+    """Limit a list. It is checked up to its first fault, since each fault costs memory."""
+    return Field(max_length=count, fail_fast=True)
+
+
+def _few_keys(count: int, given: Any) -> Any:
+    """Refuse a large object at once, instead of with a fault for each of its keys."""
+    if isinstance(given, dict) and len(given) > count:
+        raise ValueError(f"it has {len(given):,} keys, and may have at most {count:,}")
+    return given
+
+
+def _at_most_keys(count: int) -> Any:
+    return BeforeValidator(partial(_few_keys, count))
+
+
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), BeforeValidator(_from_number)]
 PathId = Annotated[str, AfterValidator(_from_path)]
-Ids = Annotated[list[Id], Field(max_length=MAX_ITEMS)]
-Tags = Annotated[list[Id], Field(max_length=100)]
+Ids = Annotated[list[Id], _at_most(MAX_ITEMS)]
+Tags = Annotated[list[Id], _at_most(100)]
 Text = Annotated[str, Field(max_length=MAX_TEXT)]
 Time = Annotated[
     StrictFloat | Annotated[str, Field(max_length=100)] | None,
@@ -66,6 +83,11 @@ class Strict(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _few_fields(cls, given: Any) -> Any:
+        return _few_keys(_MAX_FIELDS, given)
+
 
 def _checked_rules(name: str, rules: Any) -> Any:
     try:
@@ -82,9 +104,9 @@ def _field_for(name: str, control: Control) -> tuple[Any, Any]:
         "share": Share,
         "switch": bool,
         "tags": Tags,
-        "items": Annotated[list[Id], Field(max_length=MAX_K)],
+        "items": Annotated[list[Id], _at_most(MAX_K)],
         "rules": Annotated[
-            Annotated[dict[Id, Any], Field(max_length=100)] | Tags,
+            Annotated[dict[Id, Any], _at_most_keys(100)] | Tags,
             AfterValidator(partial(_checked_rules, name)),
         ],
     }
@@ -131,8 +153,8 @@ class UserControls(Controls):
 class Question(UserControls):
     """Give one of `user_ids`, `liked` and `query`."""
 
-    user_ids: Annotated[list[Id], Field(max_length=MAX_USERS)] | None = None
-    liked: Annotated[list[Id], Field(max_length=MAX_K)] | None = None
+    user_ids: Annotated[list[Id], _at_most(MAX_USERS)] | None = None
+    liked: Annotated[list[Id], _at_most(MAX_K)] | None = None
     query: Text | None = None
     user_id: Id | None = Field(None, description="Whose taste orders equal matches of the query.")
 
@@ -155,13 +177,11 @@ class Question(UserControls):
 
 class Candidates(Controls):
     k: Annotated[int, Field(ge=1, le=MAX_K)] = MAX_K
-    candidates: Annotated[
-        dict[str, Annotated[list[Id], Field(max_length=MAX_K)]], Field(max_length=MAX_USERS)
-    ]
+    candidates: Annotated[dict[str, Annotated[list[Id], _at_most(MAX_K)]], _at_most_keys(MAX_USERS)]
 
 
 class Cart(Controls):
-    item_ids: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)]
+    item_ids: Annotated[list[Id], Field(min_length=1), _at_most(MAX_K)]
 
 
 class Pairs(Strict):
@@ -171,7 +191,7 @@ class Pairs(Strict):
 
 
 class Likes(Strict):
-    item_ids: Annotated[list[Id], Field(min_length=1, max_length=MAX_K)]
+    item_ids: Annotated[list[Id], Field(min_length=1), _at_most(MAX_K)]
     time: Time = None
     list_id: ListId = None
 
@@ -196,7 +216,7 @@ class Event(TypedDict):
 
 
 class Events(Strict):
-    events: Annotated[list[Event], Field(max_length=MAX_EVENTS)]
+    events: Annotated[list[Annotated[Event, _at_most_keys(_MAX_FIELDS)]], _at_most(MAX_EVENTS)]
 
 
 class Merge(Strict):
@@ -206,11 +226,11 @@ class Merge(Strict):
 class ItemContent(Strict):
     text: Text | None = None
     tags: Tags | None = None
-    vector: Annotated[list[float | None], Field(max_length=MAX_ITEMS)] | None = None
-    columns: Annotated[dict[Id, Cell], Field(max_length=MAX_COLUMNS)] | None = Field(
+    vector: Annotated[list[float | None], _at_most(MAX_ITEMS)] | None = None
+    columns: Annotated[dict[Id, Cell], _at_most_keys(MAX_COLUMNS)] | None = Field(
         None, description="Numbers, dates and categories by their columns' names. null clears one."
     )
-    features: Annotated[dict[Id, Any], Field(max_length=MAX_COLUMNS)] | None = Field(
+    features: Annotated[dict[Id, Any], _at_most_keys(MAX_COLUMNS)] | None = Field(
         None, description="Arrays by name, such as a picture model's `picture_vector`."
     )
 

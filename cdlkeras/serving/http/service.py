@@ -11,6 +11,7 @@ from pathlib import Path
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.serving.http.board import Board
+from cdlkeras.storage.beside import RetrainingNote
 from cdlkeras.storage.journal import Journal, JournalError
 
 _INDEX_FROM_ITEMS = 200_000
@@ -24,6 +25,7 @@ class Service:
     Attributes:
         answers: The model, with every acknowledged change.
         refusal: Why the file now at the model's path is not being served, if it is not.
+        retraining: Says why the last retraining did not succeed, whoever ran it.
         problems: By part, what has failed and not yet recovered.
     """
 
@@ -40,6 +42,7 @@ class Service:
         self.writable = writable
         self.journal = Journal(journal) if journal else None
         self.board = board or Board()
+        self.retraining = RetrainingNote(path)
         self.refusal: str | None = None
         self.problems: dict[str, str] = {}
         self._index = index
@@ -149,7 +152,7 @@ class Service:
             trained_at = state.origin.trained_at
         gauges = {
             "ready": float(not self.problems),
-            "retrain_failed": self.board.retrain_failed.value,
+            "retrain_failed": float(self.retraining.failure() is not None),
         }
         with suppress(OSError):
             gauges["model_age_seconds"] = time.time() - (trained_at or self.path.stat().st_mtime)

@@ -62,6 +62,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         return about_model | {
             "takes_changes": service.writable,
             "refused_file": service.refusal,
+            "retraining_failure": service.retraining.failure(),
             "problems": dict(service.problems),
             "changes_left_out": len(answers.intake.left_out),
             "traffic": metrics.totals(),

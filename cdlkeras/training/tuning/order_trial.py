@@ -53,7 +53,7 @@ def learned_order_weights(
     if split.end is None or not (has_repeats or "cart_starts" in tables):
         return weights
     rng = np.random.default_rng([seed, 6])
-    later = cutting.after(split.log, past, split.end)
+    later = cutting.with_repeats(cutting.after(split.log, split.end))
     next_orders = cutting.next_orders(later).likes
     returns = (np.diff(next_orders.indptr) > 0) & (np.diff(past.likes.indptr) > 0)
     most = int(np.clip(_MOST_SCORES // len(past.item_ids), _LEAST_LISTS, _MOST_LISTS))
