@@ -57,6 +57,7 @@ class Catalogue:
         self.edited: list[int] = []
         self._masks: dict[str, np.ndarray] = {}
         self._numbers: dict[str, Rows] = {}
+        self._places: dict[str, np.ndarray] = {}
         self._indexes: list[IndexedItems] = []
         self._bag = SparseRows.of(content.bag)
         self._tokens = SparseRows.of(content.tokens) if "tokens" in reads.split("+") else None
@@ -125,6 +126,13 @@ class Catalogue:
         if key not in self._numbers:
             self._numbers[key] = Rows(columns[key].numbers(self.cells[key]))
         return columns[key], self._numbers[key].array
+
+    def places_in(self, name: str) -> np.ndarray:
+        """Return each item's place among the training items, in a column of numbers or dates."""
+        if name not in self._places:
+            column, numbers = self.numbers_in(name)
+            self._places[name] = column.place_of(numbers)
+        return self._places[name]
 
     def label_for(self, tag: str) -> str:
         """Spell a caller's tag as the catalogue spells its labels."""
@@ -230,6 +238,7 @@ class Catalogue:
                 rows, self.form.attributes.columns[name].numbers(content.attributes.cells[name])
             )
         self._masks = {}
+        self._places = {}
         vars(self).pop("_labelled_columns", None)
         self.edited += rows.tolist()
         vars(self).pop("tfidf", None)

@@ -1,6 +1,5 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from cdlkeras.recommending.request import Request
 from cdlkeras.recommending.shares import shares_of_likes, trend_scores
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.recommending.wording import Wording
 from cdlkeras.scoring import buying_again, carts
 from cdlkeras.scoring.additions import BOOST
 
@@ -79,7 +79,8 @@ def explain(
     all_scores = state.items.array @ tastes.users[0]
     # Shrunk toward zero, so that a word of this item alone does not win by default.
     word_affinity = (all_scores @ tfidf) / (tfidf.sum(axis=0) + 1)
-    words = _strongest_words(state, tfidf[[item]].toarray()[0] * word_affinity, word_count)
+    weights = tfidf[[item]].toarray()[0] * word_affinity
+    words = Wording(state.catalogue).strongest(weights, [item], word_count)
     return Explanation(score, item_reasons, words, remainder)
 
 
@@ -95,7 +96,7 @@ def reasons(
 
     A rule's reason comes first, and does not count among those.
     """
-    words = _ItemWords(state)
+    wording = Wording(state.catalogue)
     visits = tastes.visits
     own_reasons = _OwnReasons(state, tastes, request)
     by_user = []
@@ -110,7 +111,7 @@ def reasons(
             for like, by_term in zip(largest[place].tolist(), largest_shares[place], strict=True):
                 row = liked[like]
                 terms = dict(zip(term_names, by_term, strict=True))
-                common = words.in_common(row, item, word_count)
+                common = wording.in_common(row, item, word_count)
                 title = state.catalogue.titles[row]
                 reason = _reason(state.item_ids[row], title, common, terms)
                 reason.columns = columns_in_common(state.catalogue, row, item)
@@ -182,8 +183,8 @@ def columns_in_common(catalogue: Catalogue, first_item: int, second_item: int) -
         if not (first and second):
             continue
         if column.is_ordered:
-            places = column.place_of([column.number(first), column.number(second)])
-            if math.isclose(*places, abs_tol=_NEAR):
+            places = catalogue.places_in(name)
+            if abs(places[first_item] - places[second_item]) <= _NEAR:
                 phrases.append(f"like {name}")
         else:
             others = column.values(second)
@@ -191,29 +192,6 @@ def columns_in_common(catalogue: Catalogue, first_item: int, second_item: int) -
             if shared:
                 phrases.append(f"same {name}: {', '.join(shared[:_MOST_SHARED])}")
     return phrases
-
-
-class _ItemWords(dict[int, dict[int, float]]):
-    """Maps an item to its tf-idf weights by column, which are read when first asked for."""
-
-    def __init__(self, state: State) -> None:
-        self._tfidf = state.catalogue.tfidf
-        self._vocabulary = state.catalogue.form.vocabulary
-
-    def __missing__(self, item: int) -> dict[int, float]:
-        entries = slice(self._tfidf.indptr[item], self._tfidf.indptr[item + 1])
-        columns = self._tfidf.indices[entries].tolist()
-        weights = self._tfidf.data[entries].tolist()
-        self[item] = dict(zip(columns, weights, strict=True))
-        return self[item]
-
-    def in_common(self, first_item: int, second_item: int, count: int) -> list[str]:
-        """Return the words that add most to two items' likeness."""
-        first = self[first_item]
-        second = self[second_item]
-        shared = first.keys() & second
-        strongest = sorted((-first[column] * second[column], column) for column in shared)
-        return [self._vocabulary[column] for _, column in strongest[:count]]
 
 
 def topics(state: State, user: np.ndarray, count: int, word_count: int) -> list[list[str]]:
@@ -231,11 +209,9 @@ def topics(state: State, user: np.ndarray, count: int, word_count: int) -> list[
     clusters = [best[labels == label] for label in np.unique(labels)]
     clusters.sort(key=lambda rows: -scores[rows].sum())
     tfidf = state.catalogue.tfidf
-    named = [_strongest_words(state, scores[rows] @ tfidf[rows], word_count) for rows in clusters]
+    wording = Wording(state.catalogue)
+    named = [
+        wording.strongest(scores[rows] @ tfidf[rows], rows.tolist(), word_count)
+        for rows in clusters
+    ]
     return [words for words in named if words]
-
-
-def _strongest_words(state: State, weights: np.ndarray, count: int) -> list[str]:
-    columns = np.flatnonzero(weights > 0)
-    strongest = columns[np.argsort(-weights[columns], kind="stable")[:count]]
-    return [state.catalogue.form.vocabulary[column] for column in strongest]

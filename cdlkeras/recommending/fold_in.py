@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class FoldIn:
         return self.b + (self.a - self.b) * weights
 
     def vector(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
-        """Solve one user's vector, which is the sum of their `parts`."""
+        """Solve one user's vector."""
         liked = liked.astype(np.float64)  # [likes, K]
         confidence = self._confidence(weights)
         excess = confidence - self.b * swept
@@ -47,31 +46,20 @@ class FoldIn:
         system = np.eye(len(liked)) + excess[:, None] * (liked @ whitened.T)
         return np.linalg.solve(system, confidence) @ whitened
 
-    def parts(
-        self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, bounds: np.ndarray
+    def shares(
+        self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, targets: np.ndarray
     ) -> np.ndarray:
-        """Split each user's vector into a part for each of their likes, `[likes, K]`.
-
-        Args:
-            liked: The liked items' vectors, `[likes, K]`, user by user.
-            weights: The likes' weights.
-            swept: Which of the items `precision` covers.
-            bounds: Where each user's likes begin, and then where the last one's end.
-        """
-        liked = liked.astype(np.float64)
-        confidence = self._confidence(weights)
-        excess = confidence - self.b * swept
-        solved = liked @ self.inverse
-        for start, end in pairwise(bounds.tolist()):
-            likes = slice(start, end)
-            vectors = liked[likes]
-            if len(vectors) < liked.shape[1]:
-                system = np.eye(len(vectors)) + solved[likes] @ vectors.T * excess[likes]
-                solved[likes] = np.linalg.inv(system) @ solved[likes]
-            else:
-                system = self.precision + vectors.T * excess[likes] @ vectors
-                solved[likes] = vectors @ np.linalg.inv(system)
-        return (confidence[:, None] * solved).astype(np.float32)
+        """Split one user's products with some `targets` among their likes, `[targets, likes]`."""
+        confidence = self._confidence(weights).astype(np.float32)
+        excess = confidence - np.float32(self.b) * swept
+        # The equation is symmetric, so the few targets can be solved in place of the many likes.
+        if len(liked) >= liked.shape[1]:
+            scaled = liked * np.sqrt(excess)[:, None]
+            solved = np.linalg.solve(self.precision + scaled.T @ scaled, targets.T)
+            return (liked @ solved).T * confidence
+        whitened = liked @ self.rough_inverse
+        system = np.eye(len(liked), dtype=np.float32) + whitened @ liked.T * excess
+        return np.linalg.solve(system, whitened @ targets.T).T * confidence
 
     def deviations(
         self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, normal: np.ndarray

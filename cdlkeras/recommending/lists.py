@@ -42,6 +42,7 @@ def for_users(
     search: Search,
     thompson: np.random.Generator | None,
     denied: sp.csr_array | None = None,
+    tastes: Tastes | None = None,
 ) -> Lists:
     """Rank for users by their rows.
 
@@ -53,6 +54,7 @@ def for_users(
         search: Finds the best items.
         thompson: Picks a posterior draw for each user, if given.
         denied: Further items to leave out of each list, `[users, items]`.
+        tastes: Those of all `rows`, if the caller has them and every user has a like.
     """
     allowed = request.allowed(state)
     is_known = rows >= 0
@@ -65,7 +67,7 @@ def for_users(
 
     personal = np.flatnonzero(~has_no_likes if fallback else is_known)
     if len(personal):
-        tastes = Tastes.known(state, rows[personal])
+        tastes = tastes or Tastes.known(state, rows[personal])
         ranked = for_tastes(state, tastes, request, allowed, search, thompson, denied_to(personal))
         lists.fill(personal, ranked)
     if fallback and has_no_likes.any():

@@ -14,22 +14,20 @@ def shares_of_likes(
     """Yield for each user the terms' names, and the shares: `[their items, their likes, terms]`."""
     visits = tastes.visits
     calibration = state.calibration
-    all_items = np.concatenate(items)
-    item_bounds = np.cumsum([0, *map(len, items)])
-    item_vectors = state.ranked.array[all_items]
+    targets = [state.ranked.array[user_items] for user_items in items]
     if calibration:
-        item_vectors = calibration.without_bias(item_vectors)
-    parts = _parts_of_user_vectors(state, tastes)
-    tables = list(state.live.entries(visits, np.unique(all_items))) if state.live else []
+        targets = list(map(calibration.without_bias, targets))
+    parts = {"taste": _of_taste(state, tastes, targets)} | _of_vector_terms(state, tastes, targets)
+    all_items = np.unique(np.concatenate(items))
+    tables = list(state.live.entries(visits, all_items)) if state.live else []
     names = list(dict.fromkeys([*parts, *(name for name, _ in tables)]))
 
     place_of_item = np.full(len(state.item_ids), -1)  # among the items of the user at hand
     for user, user_items in enumerate(items):
         first, last = visits.bounds[user : user + 2]
         shares = np.zeros((len(user_items), last - first, len(names)))
-        targets = item_vectors[item_bounds[user] : item_bounds[user + 1]]
-        for term, vectors in enumerate(parts.values()):
-            shares[..., term] = targets @ vectors[first:last].T
+        for term, by_user in enumerate(parts.values()):
+            shares[..., term] = by_user[user]
 
         place_of_item[user_items] = np.arange(len(user_items))
         for name, (likes, columns, values) in tables:
@@ -42,29 +40,42 @@ def shares_of_likes(
         yield names, shares
 
 
-def _parts_of_user_vectors(state: State, tastes: Tastes) -> dict[str, np.ndarray]:
-    """Find, by term, each like's part of its user's vector, `[likes, K]`."""
+def _of_taste(state: State, tastes: Tastes, targets: list[np.ndarray]) -> list[np.ndarray]:
+    """Split each user's products of u and of the recent taste, `[their items, their likes]`."""
     visits = tastes.visits
-    calibration = state.calibration
-    liked_vectors = state.items.array[visits.items]
     weights = tastes.history.pairs.data[visits.entries]
-    taste = state.fold_in.parts(liked_vectors, weights, visits.items < state.swept, visits.bounds)
-    if not calibration:
-        return {"taste": taste}
+    gain = recent_gain = np.ones((len(targets), 1))
+    if state.calibration:
+        gain, recent_gain = state.calibration.gains(tastes.users, tastes.recent)
+    by_user = []
+    for user, user_targets in enumerate(targets):
+        likes = slice(*visits.bounds[user : user + 2])
+        items = visits.items[likes]
+        liked = state.items.array[items]
+        is_swept = items < state.swept
+        shares = gain[user] * state.fold_in.shares(liked, weights[likes], is_swept, user_targets)
+        if tastes.faded is not None:
+            products = user_targets @ state.fold_in.rough_inverse @ liked.T
+            shares += recent_gain[user] * tastes.faded.data[visits.entries[likes]] * products
+        by_user.append(shares)
+    return by_user
 
-    gain, recent_gain = calibration.gains(tastes.users, tastes.recent)
-    parts = {"taste": gain[visits.owners] * taste}
-    if tastes.faded is not None:
-        faded = tastes.faded.data[visits.entries, None]
-        recent = recent_gain[visits.owners] * faded * liked_vectors
-        parts["taste"] += recent @ state.fold_in.rough_inverse
-    if state.live:
-        for term in state.live.vector_terms:
-            term_weights = state.live.weights_of(term, visits.active)  # [views, users]
-            if term_weights.any():
-                weighted = term_weights[:, visits.owners, None] * term.parts(visits)
-                parts[term.name] = calibration.spread * np.sum(weighted, axis=0)
-    return parts
+
+def _of_vector_terms(
+    state: State, tastes: Tastes, targets: list[np.ndarray]
+) -> dict[str, list[np.ndarray]]:
+    """Do the same for each live term that adds to the user's vector."""
+    if not (state.live and state.calibration):
+        return {}
+    by_term = {}
+    for term in state.live.vector_terms:
+        weights = state.live.weights_of(term, tastes.visits.active)  # [features, users]
+        if weights.any():
+            by_term[term.name] = [
+                np.tensordot(state.calibration.spread * weights[:, user], shares, 1)
+                for user, shares in enumerate(term.shares(tastes.visits, targets))
+            ]
+    return by_term
 
 
 def trend_scores(state: State, items: np.ndarray) -> dict[str, list[float]]:

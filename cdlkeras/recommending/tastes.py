@@ -110,6 +110,7 @@ class Tastes:
             occasions,
             tastes / state.calibration.spread,
             state.again_rates,
+            state.popularity.array,
             state.clock,
             orders.full_strength(state.origin),
         )

@@ -19,6 +19,7 @@ WEIGHTS = {
     "again": Weight(),
     "again_taste": Weight(bounds=(-1, 1)),
     "again_item": Weight(1.0, bounds=(0, 30)),
+    "again_popular": Weight(),
     "again_user": Weight(),
     "again_count": Weight(1.0),
     "again_share": Weight(),
@@ -56,6 +57,7 @@ def features_of(
     occasions: Occasions,
     tastes: np.ndarray,
     rates: np.ndarray,
+    popularity: np.ndarray,
     clock: np.ndarray,
     full_strength: float,
 ) -> Bought:
@@ -65,6 +67,7 @@ def features_of(
         occasions: All of some users'.
         tastes: Each pair's score without this term, which flatters an item that the user has.
         rates: As from `rates_of`. An item that is not in it has the usual one.
+        popularity: Each item's recent likes. One that nobody buys now is not bought again either.
         clock: That of the training log, or none.
         full_strength: The weight of a purchase. A lighter event counts for less.
     """
@@ -89,6 +92,7 @@ def features_of(
         np.ones(len(keys)),
         tastes,
         np.append(rates, 0)[np.minimum(items, len(rates))],
+        np.log1p(popularity[items].clip(0)),
         user_rates,
         np.log(counts),
         np.log(counts / order_counts),

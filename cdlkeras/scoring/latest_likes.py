@@ -31,16 +31,18 @@ class LatestLikes(VectorTerm):
         sums = self._whitened_sums(visits)
         return sums / spreads(sums, self.context.covariance)
 
-    def parts(self, visits: Visits) -> np.ndarray:
-        inverse = self.context.inverse
-        sizes = spreads(self._whitened_sums(visits), self.context.covariance)
-        parts = np.zeros((len(self.fades), len(visits.items), len(inverse)), np.float32)
-        for feature, (fade, side) in enumerate(zip(self.fades, self.sides(), strict=True)):
-            like_weights = visits.faded(fade)
-            counted = np.flatnonzero(like_weights)
-            weighted = like_weights[counted, None] * side[visits.items[counted]]
-            parts[feature, counted] = weighted @ inverse / sizes[feature, visits.owners[counted]]
-        return parts
+    def shares(self, visits: Visits, targets: list[np.ndarray]) -> list[np.ndarray]:
+        sizes = spreads(
+            self._whitened_sums(visits), self.context.covariance
+        )  # [features, users, 1]
+        like_weights = np.array([visits.faded(fade) for fade in self.fades])  # [features, likes]
+        by_user = []
+        for user, user_targets in enumerate(targets):
+            likes = slice(*visits.bounds[user : user + 2])
+            whitened = user_targets @ self.context.inverse
+            products = np.array([whitened @ side[visits.items[likes]].T for side in self.sides()])
+            by_user.append(products * (like_weights[:, likes] / sizes[:, user])[:, None])
+        return by_user
 
     def _whitened_sums(self, visits: Visits) -> np.ndarray:
         """Compute `[features, users, K]`."""

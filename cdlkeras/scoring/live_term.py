@@ -83,8 +83,8 @@ class VectorTerm(LiveTerm):
         """Compute them, `[features, users, K]`."""
 
     @abstractmethod
-    def parts(self, visits: Visits) -> np.ndarray:
-        """Compute each like's part of those, `[features, likes, K]`."""
+    def shares(self, visits: Visits, targets: list[np.ndarray]) -> list[np.ndarray]:
+        """Split each user's products with their own `targets`: `[features, targets, likes]`."""
 
 
 class BiasTerm(LiveTerm):

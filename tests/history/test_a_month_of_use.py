@@ -4,7 +4,7 @@ import random
 import shutil
 import sqlite3
 from collections import defaultdict
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from unittest import mock
 
@@ -14,6 +14,7 @@ import pytest
 import cdlkeras
 from cdlkeras import Dataset, Recommender
 from cdlkeras.data.history.merging import merged
+from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.recommending.encoding import SavedEncoder
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import archive, journal
@@ -78,10 +79,9 @@ class Shop:
 
     def erase(self):
         user = self.rng.choice(USERS)
-        with suppress(cdlkeras.errors.UnknownId):
-            self.change(lambda answers: answers.remove_users(user))
-            self.erased[user] = self.now
-            assert f'"{user}"'.encode() not in journal_beside(self.path).read_bytes()
+        self.change(lambda answers: answers.remove_users(user, unknown="ignore"))
+        self.erased[user] = self.now
+        assert f'"{user}"'.encode() not in journal_beside(self.path).read_bytes()
 
     def edit(self):
         item = self.rng.choice(ITEMS)
@@ -144,7 +144,7 @@ class Shop:
         if killed_before_saving:
             raise Killed
         factors = replace(learned.factors, users=np.zeros((len(both.user_ids), 16), np.float32))
-        both = replace(both, live=None, ledger=both.ledger.after_fit())
+        both = after_fit(both)
         scoring = replace(learned.scoring, popularity=np.zeros(0))
         new = replace(learned, data=both, factors=factors, scoring=scoring)
         answers = Recommender(new, SavedEncoder(network), network)

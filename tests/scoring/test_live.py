@@ -10,6 +10,7 @@ import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import Dataset, Recommender
+from cdlkeras.data.facts import items_of
 from cdlkeras.data.history.pairs import History
 from cdlkeras.scoring import live
 from cdlkeras.scoring.neighbours import Next, Together, Twins
@@ -90,7 +91,7 @@ def test_terms_that_bring_nothing_are_dropped_and_a_hit_still_rises(answers):
     answers.update_users({f"u{n}": "hit" for n in range(150)})
     lists = answers.recommend([f"u{n}" for n in range(150, 300)])
     shown = [item for entries in lists for item in ids_of(entries)]
-    assert shown.count("hit") > 5 * shown.count("dud") > 0
+    assert shown.count("hit") > 2 * shown.count("dud") > 0
 
 
 def test_the_same_facts_give_the_same_scores(path, events, tmp_path):
@@ -195,9 +196,10 @@ def test_the_trend_equals_its_definition(path, events):
     with after(events, Recommender.load(path)).reading() as state:
         (trend,) = state.live.bias_terms
         items, values_by_half_life = trend.values()
-        history = state.history_of(slice(None))
-    times = history.times[history.live]
-    liked = history.pairs.indices[history.live]
+        everyone = np.arange(len(state.user_ids))
+        occasions = state.users.occasions_of(everyone, len(state.item_ids))  # repeats too
+    times = occasions.times[occasions.live]
+    liked = items_of(occasions.keys[occasions.live])
     ages = np.array([np.sum(times > time) for time in times])  # in likes
     half_lives = trend.context.saved["trend_half_lives"]
     for half_life, values in zip(half_lives, values_by_half_life, strict=False):

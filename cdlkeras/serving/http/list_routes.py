@@ -96,14 +96,17 @@ def for_users(
         rows = rows_of(state.user_ids, users, "ignore" if fallback else unknown, FOR_NEW_USERS)
         denied = _denied(state, askers, unknown)
         draws = thompson_draws(state, asked.thompson, None)
-        ranked = lists.for_users(state, rows, request, fallback, answers.search, draws, denied)
-        entries = list(map(_entries, ranked.named(state)))
-        is_fallback = state.users.without_likes(rows) & fallback
+        has_no_likes = state.users.without_likes(rows)
         known = np.flatnonzero(rows >= 0)
-        if asked.reasons and len(known):
-            tastes = Tastes.known(state, rows[known])
+        tastes = Tastes.known(state, rows[known]) if asked.reasons and len(known) else None
+        of_all = None if has_no_likes.any() else tastes
+        ranked = lists.for_users(
+            state, rows, request, fallback, answers.search, draws, denied, of_all
+        )
+        entries = list(map(_entries, ranked.named(state)))
+        if tastes:
             _add_reasons(state, tastes, request, [entries[place] for place in known])
-    return list(map(_List, entries, is_fallback.tolist()))
+    return list(map(_List, entries, (has_no_likes & fallback).tolist()))
 
 
 def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]) -> _List:

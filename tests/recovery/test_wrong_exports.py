@@ -1,0 +1,98 @@
+"""An export that does not fit is refused, and one that only grew is not."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cdlkeras import Dataset
+from cdlkeras.jobs.export_check import WrongExport, require_fitting
+from cdlkeras.storage.beside import UNFINISHED, RetrainingNote
+from cdlkeras.storage.files import locked
+from tests.recovery.helpers import retrain
+
+
+def shop(users, items, seed, user="u{}", item="b{}"):
+    rng = np.random.default_rng(seed)
+    rows = [(user.format(u), item.format(i)) for u in users for i in rng.choice(items, 8)]
+    titles = [(item.format(i), f"lamp number{i}") for i in items]
+    return (
+        pd.DataFrame(rows, columns=["user_id", "item_id"]),
+        pd.DataFrame(titles, columns=["item_id", "title"]),
+    )
+
+
+def hashed(ids):
+    return ids.map(lambda text: hashlib.sha1(text.encode()).hexdigest())
+
+
+LIKES, ITEMS = shop(range(300), range(100), 0)
+DAY, _ = shop(range(40), range(100), 1)
+MORE_LIKES, MORE_ITEMS = shop(range(300, 3000), range(1000), 2)
+WRONG = {
+    "swapped": (LIKES.assign(user_id=LIKES.item_id, item_id=LIKES.user_id), None),
+    "a day, swapped": (DAY.assign(user_id=DAY.item_id, item_id=DAY.user_id), None),
+    "users in capitals": (DAY.assign(user_id=DAY.user_id.str.upper()), ITEMS),
+    "items with zeros": shop(range(40), range(100), 1, item="b{:04}"),
+    "users hashed": (LIKES.assign(user_id=hashed(LIKES.user_id)), ITEMS),
+    "items hashed": (
+        DAY.assign(item_id=hashed(DAY.item_id)),
+        ITEMS.assign(item_id=hashed(ITEMS.item_id)),
+    ),
+    "items hashed, no table": (DAY.assign(item_id=hashed(DAY.item_id)), None),
+    "another shop": shop(range(50), range(500, 600), 3, "c{}", "p{}"),
+}
+RIGHT = {
+    "the same": (LIKES, ITEMS),
+    "a day": (DAY, None),
+    "ten times as large": (pd.concat([LIKES, MORE_LIKES]), MORE_ITEMS),
+    "only the growth": (MORE_LIKES, MORE_ITEMS),
+    "only new users": shop(range(300, 900), range(100), 4),
+    "only new items": shop(range(300), range(100, 200), 5),
+}
+
+
+@pytest.mark.parametrize("name", WRONG)
+def test_a_wrong_export_is_refused(name):
+    with pytest.raises(WrongExport, match="--force"):
+        require_fitting(Dataset.from_files(LIKES, ITEMS), Dataset.from_files(*WRONG[name]))
+
+
+def test_growth_passes():
+    old = Dataset.from_files(LIKES, ITEMS)
+    assert [require_fitting(old, Dataset.from_files(*files)) for files in RIGHT.values()] == [
+        None
+    ] * 6
+
+
+def test_a_swap_shows_even_where_both_ids_are_small_numbers():
+    likes, items = shop(range(300), range(300), 0, "{}", "{}")
+    swapped = likes.assign(user_id=likes.item_id, item_id=likes.user_id)
+    with pytest.raises(WrongExport, match="swapped"):
+        require_fitting(Dataset.from_files(likes, items), Dataset.from_files(swapped))
+
+
+def test_a_refusal_changes_nothing_and_shows_until_a_retraining_succeeds(
+    path, client, run, tmp_path
+):
+    before = path.read_bytes()
+    WRONG["users in capitals"][0].to_csv(tmp_path / "bad.csv", index=False)
+    error = run("retrain", path, "--interactions", tmp_path / "bad.csv", status=1)
+    assert "spelled otherwise, as 'U0' is 'u0'" in error
+    assert path.read_bytes() == before
+    assert "cdlkeras_retrain_failed 1.0" in client.get("/metrics").text
+    failure = client.get("/model").json()["retraining_failure"]
+    assert "refused its files" in failure
+    assert "u0" not in failure
+
+    assert "U0" in retrain(path, tmp_path / "bad.csv", force=True).data.user_ids
+    assert "cdlkeras_retrain_failed 0.0" in client.get("/metrics").text
+
+
+def test_a_killed_retraining_shows_and_a_running_one_does_not(path):
+    note = RetrainingNote(path)
+    with locked(path):
+        note.write(UNFINISHED)
+        assert note.failure() is None
+    assert note.failure() == UNFINISHED
