@@ -118,6 +118,8 @@ def add_interaction_options(sub: Parser) -> None:
     group.add_argument("--events", metavar="NAME=WEIGHT", nargs="+", action="extend", help=summary)
     summary = "what a row with a blank rating, or 0 or -1 for none, means (default: seen)"
     group.add_argument("--unrated", choices=("like", "seen"), help=summary)
+    summary = "ids that stand for all guests, or for the shop itself; their rows are left out"
+    group.add_argument("--not-users", metavar="ID", nargs="+", action="extend", help=summary)
     group.add_argument("--count-repeats", action="store_true", help="repeats add confidence")
     summary = "each user's rows are oldest first, which stands in for times"
     group.add_argument("--ordered", action="store_true", default=None, help=summary)

@@ -22,6 +22,7 @@ _LASTING = (
     "delimiter",
     "skip_bad_rows",
     "ordered",
+    "not_users",
 )
 _WHERE_THEY_FIT = (
     "time_format",
@@ -75,6 +76,7 @@ class ReadOptions:
     ordered: bool = False
     status_column: str | None = None
     remembered: Mapping[str, Any] = field(default_factory=dict)
+    not_users: Sequence[str] = ()
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":
@@ -141,7 +143,7 @@ def _tidied(name: str, value: Any) -> Any:
     """Bring an option's value to the one form in which it is used."""
     if name.endswith("_column"):
         return str(value)
-    if name.endswith("_columns") or name == "stop_words":
+    if name.endswith("_columns") or name in ("stop_words", "not_users"):
         return [value] if isinstance(value, str) else list(map(str, value))
     if name == "events":
         return _event_weights(value)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.columns import item_roles, item_table, shapes, side_files, tables
+from cdlkeras.data.columns.doubts import doubt_the_match
 from cdlkeras.data.columns.item_table import Items
 from cdlkeras.data.columns.likes import to_likes
 from cdlkeras.data.columns.matching import match_ids
@@ -19,7 +20,7 @@ from cdlkeras.data.content import Content
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates, plain
 from cdlkeras.data.formats.sources import Entry, Source, cannot_tell, entries_in
-from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.data.formats.table import Table, cell_text, warning
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids, id_list
 from cdlkeras.data.items import no_words
@@ -29,6 +30,7 @@ from cdlkeras.errors import CDLError, examples
 from cdlkeras.system import progress, return_memory
 
 Fields = dict[str, Any]
+_NEARLY_ALL = 0.9
 
 
 def read_dataset(interactions: Any, items: Any, vocabulary: Any, options: ReadOptions) -> Fields:
@@ -58,7 +60,7 @@ def _pairs_and_item_source(
     if items is not None and not is_one_file:
         item_source = _item_source(items, source, options)
     elif is_one_file or options.vectors is None:
-        item_source = _items_beside(other_entries, source, required=items is not None)
+        item_source = _items_beside(other_entries, source, options, required=items is not None)
     if item_source is not None and item_source.name == source.name and _is_path(items):
         item_source = None
         is_one_file = True
@@ -78,11 +80,12 @@ def _is_same_source(first: Any, second: Any) -> bool:
     return first is second
 
 
-def _items_beside(entries: list[Entry], source: Source, required: bool) -> Source | None:
+def _items_beside(
+    entries: list[Entry], source: Source, options: ReadOptions, required: bool
+) -> Source | None:
     """Read the item table among the other files of the interactions' folder or archive."""
     try:
-        entry = tables.items_in(entries, source)
-        return entry.whole() if entry else None
+        return tables.items_beside(entries, source, options)
     except CDLError as problem:
         if required or not isinstance(source, Table):
             raise
@@ -151,8 +154,15 @@ def _read_pairs(
     matches = {name: len(ids.intersection(pairs.items.ids)) for name, ids in ids_by_column.items()}
     most = max(matches.values(), default=0)
     best_columns = [name for name, count in matches.items() if count == most]
-    if most and len(best_columns) == 1 and len(matches) > 1:
-        options = replace(options, id_column=best_columns[0])
+    if not (isinstance(items, Table) and most and len(best_columns) == 1):
+        return pairs, options
+    (id_column,) = best_columns
+    if not (options.item_column or reshaped_options.item_column or options.known_items):
+        doubt_the_match(source, pairs.roles.item, pairs.items.ids, items, id_column)
+    is_named_as_id = id_column in item_roles.id_candidates(items)
+    # A column that is not named as an id must hold nearly every liked item.
+    if len(matches) > 1 if is_named_as_id else most >= _NEARLY_ALL * len(pairs.items.ids):
+        options = replace(options, id_column=id_column)
     return pairs, options
 
 
@@ -163,6 +173,8 @@ def _possible_item_ids(items: Table, pairs: Table, options: ReadOptions) -> dict
     if not columns:
         in_pairs = set(map(plain, pairs.columns))
         columns = [column for column in items.columns if plain(column) in in_pairs][:8]
+        flat = [column for column in items.columns if column not in (*items.nested, *columns)]
+        columns += [name for name in flat[:8] if len(items.distinct(name)[0]) == len(items)]
     return {
         column: {clean_id(cell_text(value)) for value in items.distinct(column)[0]}
         for column in columns
@@ -221,6 +233,10 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
 
     read = to_likes(pairs, ids.find(pairs.items.ids), len(ids), options)
 
+    has_dates = pairs.times is not None or (items is not None and items.dates is not None)
+    if options.time_format and not has_dates:
+        idle = "--time-format changes nothing, since no column is read as a time (--time-column)."
+        pairs.notes.append(warning(pairs.name, idle))
     lines = [_account(pairs.name, pairs.notes)]
     content = no_words(len(ids))
     if items is not None:

@@ -14,6 +14,7 @@ COMMAND_BY_MODULE = {
     "inspection": (f"inspect {DATA}", "300 users"),
     "tune": ("tune --interactions likes.csv --items items.csv --folds 1", "folds must be"),
     "change": ("export MODEL served", "Wrote served"),
+    "recovery": ("backup MODEL kept", "Wrote and checked"),
 }
 
 

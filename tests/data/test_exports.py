@@ -1,11 +1,14 @@
 """Made-up files shaped like real exports. Each folder's expected.txt is the right reading."""
 
+import re
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cdlkeras import CDLError, Dataset
+from tests.data.advice import offered_options
 
 EXPORTS = Path(__file__).parent / "exports"
 REFUSED = {
@@ -68,6 +71,30 @@ READ = {
     "two-time-columns": (8, "time = 'unixReviewTime'"),
     "zero-means-unrated": (3, "WARNING: 8 of 12 ratings are 0"),
     "zip-of-one-csv": (12,),
+    "amazon-seller-report": (12, "user = 'buyer-email'", "time = 'purchase-date'"),
+    "customer-list-as-items": (12, "shop.xlsx/Transactions", " 0 words"),
+    "freight-as-rating-warning": (12,),
+    "guests-written-na": (72, "user = 'session_id'"),
+    "item-id-named-index": (12, "id = 'index'"),
+    "merchants-as-items": (12, "item = 'item_id'", "items.csv.gz: id = 'id'"),
+    "one-release-date-unreadable": (12, "1 cell(s) of 'release_date'"),
+    "part-with-several-lists": (12, "joined 2 parts"),
+    "playlist-tracks": (12, "user = 'pid', item = 'tracks.track_uri'"),
+    "playtime-unused": (12, "count = 'playtime_forever'"),
+    "rentals-through-inventory": (12, "'customer_id', item = 'film_id', time = 'rental_date'"),
+    "time-named-t": (12, "time = 't'"),
+    "unregistered-students": (12, "3 cancelled, failed or refunded row(s), by 'date_unreg"),
+    "user-objectid": (12, "user = 'user_objectid'"),
+    "user-then-item-list": (12, "each line is a user and then their items"),
+    "woocommerce-orders": (9, "user = 'Email (Billing)', item = 'SKU'"),
+    "workbook-read-me-sheet": (12, "text = 'Product Name'"),
+}
+SHAPES = {
+    "cancelled-orders": (4, 6),
+    "guests-written-na": (35, 6),
+    "mind-behaviors": (4, 6),
+    "one-release-date-unreadable": (5, 12),
+    "woocommerce-orders": (4, 6),
 }
 OPTIONS = {
     "encoding-for-one-file": {"encoding": "cp1251"},
@@ -80,6 +107,11 @@ TITLES = {
     "one-file-category-only": "books.cooking",
     "one-bad-byte": "Brød café at Home",
     "signed-rating-scale": "Sourdough and rye for the weekend",
+    "customer-list-as-items": "",
+    "one-release-date-unreadable": "Orbit Farm",
+    "playlist-tracks": "Morning Tide",
+    "playtime-unused": "Orbit Farm",
+    "unregistered-students": "Drawing from life",
 }
 JUNK = "span class style br nbsp quot amp 039 b00else000 true false 30 17 norway sampletown buyer"
 
@@ -102,17 +134,36 @@ def test_each_case(case):
         return
     data = read(case)
     likes, *phrases = READ[case]
-    assert (*data.likes.shape, data.likes.nnz) == (
-        4 if case in ("mind-behaviors", "cancelled-orders") else 5,
-        6,
-        likes,
-    )
+    assert (data.likes.shape, data.likes.nnz) == (SHAPES.get(case, (5, 6)), likes)
     assert [words for words in phrases if words not in data.report] == []
     assert data.content.titles[0].casefold() == TITLES.get(case, "Bread at Home").casefold()
     assert not {*JUNK.split()} & {*data.vocabulary}
 
 
+@pytest.mark.parametrize("case", sorted(READ))
+def test_each_flag_that_a_case_is_offered_settles_the_matter(case):
+    try:
+        messages = re.findall("WARNING: .*", read(case, skip_bad_rows=False).report)
+    except CDLError as refusal:
+        messages = [str(refusal)]
+    for message in messages:
+        offers = offered_options(message)
+        assert offers, message
+        for options in offers:
+            assert message not in read(case, **{"skip_bad_rows": False} | options).report
+
+
+@pytest.mark.parametrize("case", sorted(REFUSED))
+def test_a_file_that_no_flag_can_mend_is_offered_none(case):
+    with pytest.raises(CDLError) as refusal:
+        read(case)
+    assert " --" not in str(refusal.value)
+
+
 def test_what_the_cases_ask_for_besides():
+    assert "WARNING" not in read("freight-as-rating-warning").report
+    assert np.isnan(read("one-release-date-unreadable").item_times).sum() == 1
+    assert Dataset.from_files(EXPORTS / "part-with-several-lists/export/orders").likes.nnz == 12
     assert read("encoding-for-one-file").user_ids[0] == "гость1"
     assert read("excel-serial-dates").times[0] == 1_705_276_800
     assert read("recbole-typed-header", user_column="user_id:token").likes.nnz == 8

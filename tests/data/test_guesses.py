@@ -249,7 +249,8 @@ def test_parquet_ids(ids, expected, tmp_path):
 
 
 def test_a_containers_limit_bounds_what_is_read(write, monkeypatch):
-    monkeypatch.setattr(system, "_CONTAINER_LIMITS", [write("memory.max", "1000")])
+    limit = write("memory.max", "1000")
+    monkeypatch.setattr(system, "_CONTAINERS", [(limit.parent, limit.name, "none", ())])
     with pytest.raises(CDLError, match="a third of the free memory"):
         Dataset.from_files(write("likes.csv", LIKES))
 

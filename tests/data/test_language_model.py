@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import sys
 from dataclasses import replace
 
@@ -187,3 +188,25 @@ def test_prefixes_go_before_queries_and_items(split, tmp_path, monkeypatch):
     answers.update_items("new", tags=["sale"])
     answers.recommend_from_text("stars")
     assert embedded == ["p: Moons", "q: stars"]
+
+
+def test_a_models_prompts_and_width_count_through_onnx(tmp_path):
+    plain = TextModel.named(reached(ONNX))
+    files = ModelFiles(ONNX)
+    for folder, default in (("named", None), ("default", "query")):
+        for name in ("onnx/model.onnx", "tokenizer.json"):
+            (tmp_path / folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / folder / name).symlink_to(files.path(name))
+        settings = {"prompts": {"query": "ask: "}, "default_prompt_name": default}
+        settings_file = tmp_path / folder / "config_sentence_transformers.json"
+        settings_file.write_text(json.dumps(settings | {"truncate_dim": 64}))
+    expected = plain.embed(["ask: rye"])[0, :64]
+    expected /= np.linalg.norm(expected)
+    named, default = (TextModel.named(tmp_path / folder) for folder in ("named", "default"))
+    np.testing.assert_allclose(named.for_queries().embed(["rye"])[0], expected, atol=1e-4)
+    np.testing.assert_allclose(default.embed(["rye"])[0], expected, atol=1e-4)
+    assert os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+
+    # A model that was trained before they counted goes on without them.
+    older = plain.at(tmp_path / "default")
+    np.testing.assert_allclose(older.embed(["rye"]), plain.embed(["rye"]), atol=1e-4)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cdlkeras.data.formats.names import candidates, is_blank, words_of
+from cdlkeras.data.formats.names import candidates, is_blank, look_of, words_of
 from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.errors import CDLError, examples
 
@@ -28,6 +28,7 @@ _FOR = re.compile(
 
 _CALLED_OFF = re.compile(
     r"(?<!partially )(?<!not )\b(cancel|fail|refund|void|declin|denied|reject|returned"
+    r"|withdr[ae]w|(un|de|dis)(regist|enrol)|dropped|drop ?out"
     r"|charge ?back|fraud|unavailable|storn|annul|rembours|reembols|отмен)"
 )
 
@@ -92,8 +93,11 @@ def _called_off(table: Table, column: str) -> np.ndarray:
     cells, codes = table.distinct(column)
     texts = [cell_text(cell).casefold() for cell in cells]
     name = words_of(column)
-    if _CALLED_OFF.search(name) and not name.endswith(("status", "state")):
-        is_set = [not is_blank(text) and text not in _NOT_SET for text in texts]
+    # Dates that most rows lack, in a column that is said to be the status, can mean nothing else.
+    holds_some_dates = any(map(is_blank, texts)) and look_of(texts[:1000]) == "date"
+    if not name.endswith(("status", "state")) and (_CALLED_OFF.search(name) or holds_some_dates):
+        has_a_day_0 = "date" in name.split() and any(map(is_blank, texts))
+        is_set = [not is_blank(text) and (has_a_day_0 or text not in _NOT_SET) for text in texts]
         return np.array(is_set)[codes]
     is_off = np.array([bool(_CALLED_OFF.search(words_of(text))) for text in texts])[codes]
 
@@ -109,6 +113,16 @@ def status_columns(table: Table, free: Sequence[str]) -> list[str]:
     """Find the columns that call some rows off, such as an order's and a payment's status."""
     named = [name for name in free if candidates("status", [name])] if table.has_header else []
     return [name for name in named if _called_off(table, name).any()]
+
+
+def warn_if_idle(table: Table, column: str) -> None:
+    """Say so if a column that was given as the status calls no row off."""
+    if not _called_off(table, column).any():
+        table.warn(
+            f"--status-column {column!r} changes nothing: none of its values "
+            f"({examples(dict.fromkeys(table.sample(column)), 5)}) says that a row was called off. "
+            f"To leave out some, give --event-column {column!r} --events VALUE=0."
+        )
 
 
 def leave_out_called_off(table: Table, columns: Sequence[str]) -> None:

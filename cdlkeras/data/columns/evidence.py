@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cdlkeras.data.columns.values import clean_id
-from cdlkeras.data.formats.names import is_no_id, look_of, name_fit, words_of
+from cdlkeras.data.formats.names import (
+    is_blank,
+    look_of,
+    name_fit,
+    named_as_id,
+    named_as_measure,
+    words_of,
+)
 from cdlkeras.data.formats.table import Table
 from cdlkeras.errors import CDLError, examples
 
@@ -51,7 +58,7 @@ def chosen(table: Table, role: str, scores: Scores, flag: str | None = None) -> 
 
 def missing(table: Table, role: str, flag: str | None = None) -> CDLError:
     """Make the error for a role that no column has."""
-    if len(table.columns) == 1:
+    if len(table.columns) == 1 and table.place(0).startswith("line"):
         (column,) = table.columns
         return CDLError(
             f"{table.name} reads as one column, such as {examples(table.sample(column), 1)}. "
@@ -90,7 +97,7 @@ def _follows(table: Table, column: str, other: str) -> bool:
 
 def filled_share(table: Table, column: str) -> float:
     """Measure the share of a column's cells that hold a value."""
-    return float(np.mean([not is_no_id(cell) for cell in table.sample(column, blanks=True)]))
+    return float(np.mean([not is_blank(cell) for cell in table.sample(column, blanks=True)]))
 
 
 def _holds_dates(table: Table, column: str) -> bool:
@@ -132,6 +139,9 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
     ]
     occasions = [name for name in free[:MOST_COLUMNS] if _OCCASION.match(words_of(name))]
     most_distinct = max(column.distinct for column in columns)
+    has_addresses = any(
+        column.filled > 0.9 and look_of(table.sample(column.name)) == "mail" for column in columns
+    )
 
     scores = {}
     for column in columns:
@@ -139,7 +149,8 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
         if any(_outlasts(table, column, rival, occasions) for rival in columns):
             bonus += 0.35
         score = column.fit + bonus
-        if _is_staff(column, columns):
+        shares_names = has_addresses and re.search(r"(?<!user )\bname$", words_of(column.name))
+        if _is_staff(column, columns) or shares_names:
             score *= 0.5
         is_the_shops_own = column.distinct == 1 and most_distinct > 1
         if column.filled < 0.5 or is_the_shops_own:
@@ -167,6 +178,32 @@ def _is_staff(column: _UserColumn, all_columns: Sequence[_UserColumn]) -> bool:
     return column.distinct <= _MOST_STAFF and any(
         other.fit > 0.5 and other.distinct > _CROWD * column.distinct for other in all_columns
     )
+
+
+def may_be_people(table: Table, name: str) -> bool:
+    """Tell whether a column that is not named for users could hold them: its values come again."""
+    other_roles = ("item", "order", "time", "count", "rating", "span", "status", "event")
+    if name in table.nested or any(name_fit(role, name) for role in other_roles):
+        return False
+    cells = table.sample(name)
+    look = look_of(cells)
+    are_amounts = look == "number" and not all(cell.isdecimal() for cell in cells)
+    if named_as_measure(name) or are_amounts or look in ("date", "link", "nothing"):
+        return False
+    values, codes = table.distinct(name, _ROWS_TO_COMPARE)
+    return 1 < len(values) < len(codes)
+
+
+def only_other_id(table: Table, free: Sequence[str], item: str) -> str | None:
+    """Find the user by elimination: the one column of ids that does not go with the item."""
+    names = [
+        name
+        for name in free[:MOST_COLUMNS]
+        if named_as_id(name) or look_of(table.sample(name)) == "mail"
+    ]
+    names = [name for name in names if name != item and may_be_people(table, name)]
+    names = [name for name in names if share_that_varies(table, name, item) != 0]
+    return names[0] if len(names) == 1 else None
 
 
 def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Scores:

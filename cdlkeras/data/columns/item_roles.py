@@ -9,7 +9,14 @@ from cdlkeras.data.columns.events import look_like_events
 from cdlkeras.data.columns.evidence import missing, share_that_varies
 from cdlkeras.data.columns.roles import named, only
 from cdlkeras.data.formats.json_lines import parsed
-from cdlkeras.data.formats.names import candidates, look_of, name_fit, named_as_not_text, plain
+from cdlkeras.data.formats.names import (
+    candidates,
+    look_of,
+    name_fit,
+    named_as_not_text,
+    plain,
+    words_of,
+)
 from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
@@ -74,7 +81,7 @@ def date_column(table: Table, given: str | None) -> str | None:
         return None if given == NONE else named(table, given)
     if table.has_header:
         for name in candidates("date", list(table.columns)):
-            if look_of(table.sample(name)) in ("date", "number"):
+            if look_of(table.sample(name), share=0.5) in ("date", "number"):
                 return name
     return None
 
@@ -111,6 +118,9 @@ def text_columns(
         texts = [name for name in texts if not table.is_constant(name)] or texts[:1]
 
     named_as_title = candidates("title", texts)
+    # Beside "track_id", "track_name" is the title, and "artist_name" is not.
+    id_words = set(words_of(id_name).split())
+    named_as_title.sort(key=lambda name: -len(id_words.intersection(words_of(name).split())))
     if not named_as_title and _ids_are_titles(table, id_name):
         return [id_name, *texts]
     # With no name to go by, a title is the first column that tells items apart.

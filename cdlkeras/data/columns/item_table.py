@@ -13,6 +13,7 @@ from cdlkeras.data.columns import attribute_table, item_roles, roles
 from cdlkeras.data.columns.attribute_roles import without_counts_of_likes
 from cdlkeras.data.columns.values import (
     IdColumn,
+    bad_times_note,
     leave_out_rows_without,
     read_times_by,
 )
@@ -27,6 +28,7 @@ from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
 
+_MOST_BAD_DATES = 0.5  # as a share: a catalogue may be full of "Coming soon"
 _RECALLED = (
     *("id_column", "date_column", "tag_columns"),
     *("number_columns", "category_columns", "picture_column"),
@@ -139,7 +141,11 @@ def items_from_table(
     }
     if date_column:
         try:
-            items.dates = _earliest_dates(read_times_by(table, date_column, options), ids)
+            dates = read_times_by(table, date_column, options, _MOST_BAD_DATES)
+            note = bad_times_note(table, date_column, dates)
+            if note and date_column not in attributes.columns:  # which says so itself
+                notes.append(note)
+            items.dates = _earliest_dates(dates, ids)
         except CDLError as problem:
             if options.date_column:
                 raise

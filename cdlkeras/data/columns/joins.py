@@ -25,15 +25,16 @@ class Join(NamedTuple):
     column: str
     parents: Entry
     key: str
+    is_by_own_id: bool  # and not by another table's, which happens to be unique here
 
 
 def _stem(name: str) -> str:
     return os.path.basename(name).partition(".")[0]
 
 
-def references_to(entry: Entry) -> set[str]:
+def references_to(table_name: str) -> set[str]:
     """List what other tables would call its id: "order_id" or "order" for "shop_orders"."""
-    words = words_of(_stem(entry.name)).split()
+    words = words_of(_stem(table_name)).split()
     endings = ["".join(words[first:]) for first in range(len(words))]
     nouns = {noun for ending in endings for noun in (ending, ending.removesuffix("s"))}
     return {name for noun in nouns for name in (noun, f"{noun}id", f"id{noun}")}
@@ -43,7 +44,7 @@ def links(lines: Entry, parents: Entry) -> list[Join]:
     """Find the joins by a name that both tables have, or one that refers to the parents' id."""
     assert lines.head and parents.head
     keys = [name for name in parents.head.columns if _KEY.search(plain(name))]
-    references = references_to(parents)
+    references = references_to(parents.name)
     named_as_main = [key for key in keys if plain(key) in {"id", *references}]
     main_key = next(iter(named_as_main or keys), None)
     joins = []
@@ -52,7 +53,7 @@ def links(lines: Entry, parents: Entry) -> list[Join]:
             is_same_name = plain(column) == plain(key) != "id"
             refers_to_key = key == main_key and plain(column) in references
             if (is_same_name or refers_to_key) and _is_unique(parents.head, key):
-                joins.append(Join(lines, column, parents, key))
+                joins.append(Join(lines, column, parents, key, is_by_own_id=key == main_key))
     return joins
 
 

@@ -8,24 +8,32 @@ import numpy as np
 import pyarrow as pa
 
 from cdlkeras.data.columns import scales
-from cdlkeras.data.columns.events import leave_out_called_off, read_events, status_columns
+from cdlkeras.data.columns.doubts import crowd_under_one_id, doubt_the_columns
+from cdlkeras.data.columns.events import (
+    leave_out_called_off,
+    read_events,
+    status_columns,
+    warn_if_idle,
+)
 from cdlkeras.data.columns.roles import PairColumns, id_columns, named, pair_columns
 from cdlkeras.data.columns.values import (
     IdColumn,
+    bad_times_note,
     leave_out_rows_without,
     read_ids,
     read_numbers,
     read_times_by,
 )
 from cdlkeras.data.formats import citeulike
+from cdlkeras.data.formats.names import is_blank
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.orders import order_marks, order_times
-from cdlkeras.errors import CDLError
+from cdlkeras.errors import CDLError, examples
 
 _WEIGHTS = "\0weights"
-_NOBODY = ("0", "-1", "guest", "anonymous", "unknown", "none")
+_MOST_BAD_TIMES = 0.2  # as a share. More mean that the layout is wrong.
 
 
 @dataclass
@@ -80,10 +88,10 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
             table.leave_out(np.isinf(numbers), f"row(s) with no number in {column!r}")
     if roles.event:
         _weigh_events(table, roles.event, options)
-    users, liked = leave_out_rows_without(
-        table, [roles.user, roles.item], "user or no item", options.skip_bad_rows
-    )
-    _warn_of_guests(table, users)
+    users, liked = _users_and_items(table, roles, options)
+    doubt_the_columns(table, roles, users, options)
+    if options.min_rating is not None and not (roles.rating or options.known_items):
+        table.notes.append("--min-rating changes nothing, since no column is read as the rating")
 
     pairs = Pairs(table.name, users, liked, roles.item, notes=table.notes, table=table, roles=roles)
     if roles.event:
@@ -99,6 +107,24 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
     return pairs
 
 
+def _users_and_items(table: Table, roles: PairColumns, options: ReadOptions) -> list[IdColumn]:
+    """Read both columns of ids, less the rows that lack one, or whose user is nobody."""
+    columns = [roles.user, roles.item]
+    users, liked = leave_out_rows_without(table, columns, "user or no item", options.skip_bad_rows)
+    nobodies = set(options.not_users)
+    if nobodies and not (nobodies & set(users.ids) or options.remembered):
+        table.warn(f"--not-users changes nothing: {roles.user!r} has no {examples(nobodies)}.")
+    crowd = crowd_under_one_id(users)
+    if crowd is not None and is_blank(crowd):  # such as R's "NA", which alone could be a name
+        nobodies.add(crowd)
+    codes = [code for code, user in enumerate(users.ids) if user in nobodies] if nobodies else []
+    if not codes:
+        return [users, liked]
+    names = examples(users.ids[code] for code in codes)
+    table.leave_out(np.isin(users.codes, codes), f"row(s) whose user is {names}")
+    return [read_ids(table, column) for column in columns]
+
+
 def _group_orders(pairs: Pairs, orders: IdColumn) -> None:
     """Give the lines of each order one moment."""
     if pairs.times is None:
@@ -112,7 +138,12 @@ def _group_orders(pairs: Pairs, orders: IdColumn) -> None:
 def _status_columns(table: Table, roles: PairColumns, options: ReadOptions) -> list[str]:
     if options.status_column is None:
         return status_columns(table, [name for name in table.columns if name not in roles])
-    return [] if options.status_column == NONE else [named(table, options.status_column)]
+    if options.status_column == NONE:
+        return []
+    column = named(table, options.status_column)
+    if options.status_column != options.remembered.get("status_column"):
+        warn_if_idle(table, column)
+    return [column]
 
 
 def _roles_note(table: Table, roles: PairColumns, statuses: list[str]) -> str:
@@ -133,39 +164,27 @@ def _weigh_events(table: Table, column: str, options: ReadOptions) -> None:
 
 def _counts(table: Table, column: str) -> np.ndarray:
     counts = read_numbers(table, column, blanks=True)
-    is_blank = np.isnan(counts)
-    _note_rows(table, is_blank, "blank count(s) are read as 1")
-    counts[is_blank] = 1
+    has_none = np.isnan(counts)
+    _note_rows(table, has_none, "blank count(s) are read as 1")
+    counts[has_none] = 1
     return counts
 
 
 def _times(table: Table, column: str, options: ReadOptions) -> np.ndarray | None:
-    """Read the times. A bad one is an error only if the user asked for this column or format."""
+    """Read the times. Many bad ones are an error only if the user named the column or format."""
     try:
-        times = read_times_by(table, column, options)
+        times = read_times_by(table, column, options, _MOST_BAD_TIMES)
     except CDLError as problem:
         was_named = options.time_column not in (None, options.remembered.get("time_column"))
         if was_named or options.time_format:
             raise
         table.warn(f"times are not used: {problem}")
         return None
-    is_blank = np.isnan(times)
-    _note_rows(table, is_blank, "row(s) have no time")
-    return None if is_blank.all() else times
-
-
-def _warn_of_guests(table: Table, users: IdColumn) -> None:
-    """Warn if a user such as "0" or "guest" has far more rows than any other."""
-    counts = np.bincount(users.codes[:1_000_000])
-    busiest = users.ids[int(counts.argmax())]
-    if busiest.casefold() not in _NOBODY:
-        return
-    next_most = np.sort(counts)[-2:].min()
-    if counts.max() > 5 * max(next_most, 10):
-        table.warn(
-            f"the user {busiest!r} has far more rows than any other. If that stands for all "
-            "guests, make it blank, or give another --user-column."
-        )
+    _note_rows(table, np.isnan(times), "row(s) have no time")
+    note = bad_times_note(table, column, times)
+    if note:
+        table.warn(note)
+    return None if np.isnan(times).all() else times
 
 
 def _note_rows(table: Table, rows: np.ndarray, what: str) -> None:

@@ -10,12 +10,13 @@ from cdlkeras.data.columns.evidence import (
     chosen,
     item_scores,
     missing,
+    only_other_id,
     share_that_varies,
     user_scores,
 )
 from cdlkeras.data.columns.time_evidence import time_scores
 from cdlkeras.data.columns.values import sampled_numbers
-from cdlkeras.data.formats.names import candidates, named_as_not_text, plain
+from cdlkeras.data.formats.names import candidates, named_as_measure, named_as_not_text, plain
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.errors import CDLError, examples
@@ -71,15 +72,26 @@ def id_columns(table: Table, items: Collection[str], options: ReadOptions) -> tu
         user = chosen(table, "user", user_scores(table, free))
     else:
         user = named(table, options.user_column)
-    if user is None:
-        raise missing(table, "user")
 
     item: str | None
     if options.item_column is None:
         free = [name for name in free if name != user]
-        item = chosen(table, "item", item_scores(table, free, items))
+        try:
+            item = chosen(table, "item", item_scores(table, free, items))
+        except CDLError:
+            if user is not None:
+                raise
+            item = None  # the rival may be the user, who is asked for first
     else:
         item = named(table, options.item_column)
+    if user is None:
+        user = only_other_id(table, free, item) if item else None
+        if user is None:
+            raise missing(table, "user")
+        table.warn(
+            f"no column is named as the user, so that is read from {user!r}, the only other id. "
+            f"If so, --user-column {user!r} ends this warning."
+        )
     if item is None:
         raise missing(table, "item")
 
@@ -116,9 +128,24 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
         if needs_rating and not rating:  # a threshold says that the numbers are no counts
             rating = count
             count = None
+        # A model's later files weigh their likes as its first did.
+        if not (rating or count or roles.get("rating") or roles["event"] or options.remembered):
+            count = _time_spent(table, free(), item)
         roles.setdefault("rating", rating)
         roles.setdefault("count", count)
     return PairColumns(user, item, *(roles[role] for role in PairColumns._fields[2:]))
+
+
+def _time_spent(table: Table, free: list[str], item: str) -> str | None:
+    """Find how long each user spent on the item, over the longest period. Not its own length."""
+    names = candidates("span", free) if table.has_header else []
+    samples = {name: sampled_numbers(table, name) for name in names}
+    totals = {
+        name: values.sum()
+        for name, values in samples.items()
+        if len(values) and values.min() >= 0 and share_that_varies(table, name, item) > 0
+    }
+    return max(totals, key=totals.__getitem__, default=None)
 
 
 def _order_column(table: Table, free: list[str], user: str) -> str | None:
@@ -169,6 +196,8 @@ def _rating_by_values(
     table: Table, numbers: dict[str, np.ndarray], ids: tuple[str, str], count: str | None
 ) -> str | None:
     """Find a rating that is not named so. A column that may be one, but is not taken, is named."""
+    is_the_only_number = len(numbers) == 1
+    numbers = {name: values for name, values in numbers.items() if not named_as_measure(name)}
 
     def may_rate(name: str) -> bool:
         if named_as_not_text(name) or name == count:
@@ -184,7 +213,7 @@ def _rating_by_values(
     named_as_response = candidates("response", doubtful)
     if named_as_response:
         return named_as_response[0]
-    if doubtful and len(numbers) == 1 and _looks_like_stars(numbers[doubtful[0]]):
+    if doubtful and is_the_only_number and _looks_like_stars(numbers[doubtful[0]]):
         return doubtful[0]
 
     if not doubtful:

@@ -8,10 +8,13 @@ from itertools import permutations
 import numpy as np
 
 from cdlkeras.data.columns import item_roles, joins
+from cdlkeras.data.columns.doubts import are_small_numbers
+from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.formats.names import candidates, name_fit, plain
 from cdlkeras.data.formats.sources import Entry, Source, cannot_tell
-from cdlkeras.data.formats.table import Table
+from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.data.formats.textfile import format_suffix
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.errors import examples
 
@@ -19,6 +22,8 @@ _OF_INTERACTIONS = re.compile(
     r"rating|interaction|event|like|order|review|purchase|sale|\.data|\.inter", re.I
 )
 _MOST_TABLES = 200
+_DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".parquet", ".json", ".jsonl", ".xls", ".xlsx", ".sqlite")
+_LEAST_OVERLAP = 0.2
 
 
 def _fit(table: Table, role: str, options: ReadOptions) -> float:
@@ -72,14 +77,17 @@ def _best(entries: Sequence[Entry], merits: Sequence[float], what: str) -> Entry
     return rivals[0]
 
 
-def _join_for(entries: Sequence[Entry], options: ReadOptions) -> joins.Join | None:
-    """Find orders, which have the user, and their lines, which have the item; or the reverse."""
+def _joins_for(entries: Sequence[Entry], options: ReadOptions) -> list[joins.Join]:
+    """Find the best joins of orders, which have the user, and lines, which have the item."""
     only_role = {}
+    fits = {}
     for entry in entries:
         if entry.head:
-            roles = [role for role in ("user", "item") if _fit(entry.head, role, options) > 0.5]
+            by_role = {role: _fit(entry.head, role, options) for role in ("user", "item")}
+            roles = [role for role, fit in by_role.items() if fit > 0.5]
             if len(roles) == 1:
                 only_role[entry] = roles[0]
+                fits[entry] = by_role[roles[0]]
     possible = [
         join
         for lines, parents in permutations(list(only_role)[:_MOST_TABLES], 2)
@@ -87,10 +95,35 @@ def _join_for(entries: Sequence[Entry], options: ReadOptions) -> joins.Join | No
         for join in joins.links(lines, parents)
     ]
 
-    def promise(join: joins.Join) -> int:
-        return _is_named_as_interactions(join.lines) + _is_named_as_interactions(join.parents)
+    def promise(join: joins.Join) -> tuple[bool, int, float]:
+        named_so = _is_named_as_interactions(join.lines) + _is_named_as_interactions(join.parents)
+        return join.is_by_own_id, named_so, fits[join.lines] + fits[join.parents]
 
-    return max(possible, key=promise, default=None)
+    most = max(map(promise, possible), default=None)
+    return [join for join in possible if promise(join) == most]
+
+
+def _doubt_the_join(table: Table, chosen: joins.Join, equals: list[joins.Join]) -> None:
+    for rival in equals:
+        if {rival.lines, rival.parents} != {chosen.lines, chosen.parents}:
+            table.warn(
+                f"the interactions could as well be {rival.lines.name} joined with "
+                f"{rival.parents.name}. To read those, give a folder that holds only them and the "
+                "items; or name columns that only they have with --user-column and --item-column."
+            )
+            return
+
+
+def note_unreadable(table: Table, entries: Sequence[Entry]) -> None:
+    """Say which neighbouring tables could not be read, since one may hold the items."""
+    for entry in entries:
+        is_data = entry.key or format_suffix(entry.name) in _DATA_SUFFIXES
+        if entry.head or not (entry.problem and is_data):
+            continue
+        if re.search(r"has no rows|is empty", str(entry.problem)):
+            table.notes.append(f"{os.path.basename(entry.name)} beside it is empty")
+        else:
+            table.warn(f"a table beside it is passed over: {entry.problem}")
 
 
 def interactions_in(entries: Sequence[Entry], options: ReadOptions) -> tuple[Source, list[Entry]]:
@@ -98,11 +131,13 @@ def interactions_in(entries: Sequence[Entry], options: ReadOptions) -> tuple[Sou
     if len(entries) == 1:
         return entries[0].whole(), []
     merits = [_merit_as_interactions(entry, options) for entry in entries]
-    join = _join_for(entries, options)
+    best_joins = _joins_for(entries, options)
+    join = next(iter(best_joins), None)
     if join and _goes_before(join, entries[int(np.argmax(merits))], max(merits)):
         used = [join.lines, join.parents]
         lines = joins.whole_table(join.lines)
         table = joins.joined(lines, join.column, joins.whole_table(join.parents), join.key)
+        _doubt_the_join(table, join, best_joins)
     elif max(merits):
         used = [_best(entries, merits, "the interactions")]
         table = joins.whole_table(used[0])
@@ -115,6 +150,7 @@ def interactions_in(entries: Sequence[Entry], options: ReadOptions) -> tuple[Sou
     if others:
         names = examples((os.path.basename(entry.name) for entry in others), 10)
         table.notes.append(f"beside it are {names}; to read one, name it as {others[0].name}")
+        note_unreadable(table, others)
     return table, others
 
 
@@ -135,6 +171,49 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
     return _best(entries, merits, "the items") if any(merits) else None
 
 
+def items_beside(entries: Sequence[Entry], pairs: Source, options: ReadOptions) -> Source | None:
+    """Read the neighbour that has words about the items, if its ids are indeed theirs."""
+    remaining = list(entries)
+    if isinstance(pairs, Table) and pairs.has_header:
+        given = options.item_column
+        columns = [name for name in pairs.columns if name_fit("item", name) > 0.4]
+        columns = [named(pairs, given)] if given and not pairs.nested else columns
+        if columns and not pairs.nested:
+            remaining = [entry for entry in entries if _may_describe(entry, pairs, columns)]
+    entry = items_in(remaining, pairs)
+    return entry.whole() if entry else None
+
+
+def _may_describe(entry: Entry, pairs: Table, item_columns: list[str]) -> bool:
+    """Tell whether a table's ids are those in one of the item columns, by name or by value."""
+    head = entry.head
+    if not (head and _merit_as_items(entry, item_columns, set())):
+        return False
+    id_columns = item_roles.id_candidates(head)
+    names = joins.references_to(entry.name) | set(map(plain, id_columns))
+    if names & set(map(plain, item_columns)):
+        return True
+    other_columns = set(map(plain, pairs.columns)) - {"id"}
+    if joins.references_to(entry.name) & other_columns:  # as "merchant_id" names merchants.csv
+        return False
+
+    table = joins.whole_table(entry)
+    ids = {_unpadded(cell) for name in id_columns for cell in table.distinct(name)[0]}
+    for column in item_columns:
+        cells = list(map(_unpadded, pairs.sample(column)))
+        if cells and np.mean([cell in ids for cell in cells]) >= _LEAST_OVERLAP:
+            is_named_for_items = any(name_fit("item", name) > 0.4 for name in names)
+            has_titles = candidates("title", list(head.columns)) or not head.has_header
+            is_of_people = len(candidates("personal", list(head.columns))) > 1
+            is_plain = not are_small_numbers(cells) or is_named_for_items
+            return bool(is_plain or (has_titles and not is_of_people))
+    return False
+
+
+def _unpadded(cell: object) -> str:
+    return clean_id(cell_text(cell)).lstrip("0") or "0"
+
+
 def _merit_as_items(entry: Entry, item_columns: list[str], item_ids: set[str]) -> float:
     """Score a table, given the interactions' item columns and some of their values."""
     table = entry.head
@@ -151,7 +230,7 @@ def _merit_as_items(entry: Entry, item_columns: list[str], item_ids: set[str]) -
         return 0
 
     merit = 0.5 + text_roles
-    references = joins.references_to(entry)
+    references = joins.references_to(entry.name)
     shared_names = set(map(plain, item_columns)) & (references | set(map(plain, id_columns)))
     if shared_names:
         merit += 3

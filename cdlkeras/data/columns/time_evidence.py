@@ -9,8 +9,9 @@ import numpy as np
 
 from cdlkeras.data.columns.evidence import MOST_COLUMNS, Scores, filled_share, share_that_varies
 from cdlkeras.data.columns.values import read_times
-from cdlkeras.data.formats.names import candidates, look_of, name_fit, words_of
+from cdlkeras.data.formats.names import candidates, look_of, name_fit, named_as_id, words_of
 from cdlkeras.data.formats.table import Table
+from cdlkeras.data.times import in_seconds, present
 from cdlkeras.errors import CDLError
 
 _ROWS_OF_TIMES = 500
@@ -21,6 +22,8 @@ _NOT_THE_ACT = re.compile(
     r"\b(ship|deliver|dispatch|due|required|estimat|expir|updat|modif|cancel|refund|return|receiv"
     r"|(up)?load|server|ingest|sync|birth|sign ?up|regist|join|first|previous|releas|publi)"
 )
+_YEAR_1995 = 7.9e8
+_FOLLOWS_THE_ACT = re.compile(r"\b(pay|paid|approv|settl|captur|process|fulfil|complet|confirm)")
 _CLOCK = re.compile(r"\d\d?(:\d\d){1,2}(\.\d+)?( ?[ap]m)?", re.IGNORECASE)
 _BARE_CLOCK = re.compile(r"([01]?\d|2[0-3])?[0-5]?\d(?<![6-9]\d)")
 
@@ -55,11 +58,24 @@ def _score_alone(table: Table, name: str, ids: Sequence[str]) -> float | None:
     else:
         # With no name to go by, a date must belong to neither the user nor the item.
         varies = (share_that_varies(table, name, column) > 0 for column in ids)
-        is_possible = look == "date" and is_the_act and all(varies)
+        holds_times = look == "date" or (not named_as_id(name) and _are_since_1970(cells))
+        is_possible = holds_times and is_the_act and all(varies)
     if not is_possible or _are_times_of_day(cells):
         return None
     is_plain = is_the_act and look in ("number", "date")
-    return (1 if is_plain else 0.3) * filled_share(table, name) + 0.01 * fit
+    worth = 0.85 if _FOLLOWS_THE_ACT.search(words_of(name)) else 1
+    if table.has_header and look == "number" and not fit:
+        worth = 0.6
+    return (worth if is_plain else 0.3) * filled_share(table, name) + 0.01 * fit
+
+
+def _are_since_1970(cells: Sequence[str]) -> bool:
+    """Tell whether all cells are seconds or milliseconds, from 1995 to now, and over an hour."""
+    if not (cells and all(re.fullmatch(r"\d{9,13}(\.\d+)?", cell) for cell in cells)):
+        return False
+    seconds = in_seconds(np.array(cells, float))
+    are_plausible = np.mean((seconds > _YEAR_1995) & (seconds < present())) > 0.99
+    return bool(are_plausible and np.ptp(seconds) > 3600)
 
 
 def _whole_digits(number: str) -> int:

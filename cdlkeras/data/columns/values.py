@@ -208,8 +208,13 @@ def _time(cell: Any, layout: str | None, day_first: bool) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarray:
-    """Read seconds since 1970, or the column's own numbers; NaN where a cell is blank."""
+def read_times(
+    table: Table, column: str, layout: str | None = None, most_bad: float = 0
+) -> np.ndarray:
+    """Read seconds since 1970, or the column's own numbers; NaN where a cell is blank.
+
+    Up to the share `most_bad` of the filled cells may be no times. They are infinite.
+    """
     if layout is None and not table.columns[column].null_count:
         seconds = _cast_to_seconds(table.columns[column])
         if seconds is not None:
@@ -217,20 +222,38 @@ def read_times(table: Table, column: str, layout: str | None = None) -> np.ndarr
     distinct = table.distinct(column)
     day_first = layout is None and _day_first(table, column, distinct[0])
     parse = partial(_time, layout=layout, day_first=day_first)
-    parsed, codes = _parse_distinct(table, column, parse, distinct)
+    parsed, codes = _parse_distinct(table, column, parse, distinct, instead=math.inf)
     times = np.array(parsed)
-    if layout is None and look_of(table.sample(column)) == "number":
-        times = _as_seconds(times)
+    if np.isinf(times)[codes].sum() > most_bad * (~np.isnan(times))[codes].sum():
+        _parse_distinct(table, column, parse, distinct)  # names the first bad cell
+    if layout is None and look_of(table.sample(column), 1 - max(most_bad, 0.1)) == "number":
+        times = np.where(
+            np.isinf(times), np.inf, _as_seconds(np.where(np.isinf(times), np.nan, times))
+        )
     return times[codes]
 
 
-def read_times_by(table: Table, column: str, options: ReadOptions) -> np.ndarray:
+def read_times_by(table: Table, column: str, options: ReadOptions, most_bad: float) -> np.ndarray:
     """Read times in the layout that was given; or in a model's own, if that fits."""
     remembered = options.remembered.get("time_format")
     if remembered and not options.time_format:
         with suppress(CDLError):
-            return read_times(table, column, remembered)
-    return read_times(table, column, options.time_format)
+            return read_times(table, column, remembered, most_bad)
+    return read_times(table, column, options.time_format, most_bad)
+
+
+def bad_times_note(table: Table, column: str, times: np.ndarray) -> str | None:
+    """Make each time that could not be read unknown, and word that for the report."""
+    is_bad = np.isinf(times)
+    if not is_bad.any():
+        return None
+    times[is_bad] = np.nan
+    row = int(is_bad.argmax())
+    cell = cell_text(table.columns[column][row].as_py())
+    return (
+        f"{is_bad.sum():,} cell(s) of {column!r} hold no time, and count as unknown "
+        f"(first at {table.place(row)}: {cell[:40]!r})"
+    )
 
 
 def day_and_month_orders(cells: Sequence[str]) -> tuple[bool, bool]:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.bags import MAX_VOCABULARY
 from cdlkeras.data.content import Content
+from cdlkeras.data.formats.item_lists import separator_of
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.errors import CDLError
 
@@ -29,7 +30,9 @@ def is_id_lists(file: TextFile) -> bool:
     counted = sum(line[0] == str(len(line) - 1) for line in fields)
     ragged = len({len(line) for line in fields}) > 1
     if file.suffix == ".dat" and any(" " in line for line in lines):
-        return 2 * len(fields) >= len(lines) and (ragged or counted > 0)
+        # Lines that start with a user's id, and not with a count, are another format.
+        starts_with_users = 2 * counted < len(lines) and separator_of(file) is not None
+        return 2 * len(fields) >= len(lines) and (ragged or counted > 0) and not starts_with_users
     return counted > 0.9 * len(lines)
 
 

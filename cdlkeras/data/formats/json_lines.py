@@ -193,7 +193,7 @@ def read_json(text: TextFile, skip_bad_rows: bool) -> Table:
 
 
 def tables_in(place: Place, encoding: str | None) -> dict[str, Callable[[bool], Table]]:
-    """Return a way to read each list of rows, if the file is one object with several."""
+    """Return a way to read each list of rows, if the file is one object that wraps some."""
     with open_bytes(place) as file:
         start = file.read(1 << 20)
     opens_object = re.match(rb"(\xef\xbb\xbf)?\s*\{", start)
@@ -206,12 +206,14 @@ def tables_in(place: Place, encoding: str | None) -> dict[str, Callable[[bool], 
     except ValueError:
         return {}
     rows_by_table = _tables_of(whole) if isinstance(whole, dict) else {}
-    if not 1 < len(rows_by_table) <= _MOST_TABLES:
+    is_keyed_by_id = len(rows_by_table) == 1 and _rows_of(whole)
+    if is_keyed_by_id or len(rows_by_table) > _MOST_TABLES:
         return {}
 
     def read(key: str, head: bool) -> Table:
         rows = rows_by_table[key][: HEAD_ROWS if head else None]
-        table = _table_from(f"{place}/{key}", _numbered(rows))
+        name = f"{place}/{key}" if len(rows_by_table) > 1 else str(place)
+        table = _table_from(name, _numbered(rows))
         table.notes[:0] = text.notes
         return table
 

@@ -26,10 +26,10 @@ ROLES = {
         rf"({_USERS}){_ID}",
         rf"({_USERS})(name)?|distinctid",
         rf"(customer|user|buyer)?e?mail(address)?|(anonymous|device|cookie|household|card|partner){_ID}",
-        r"(session|visit)(id)?",
+        r"(session|visit|playlist)(id)?|playlistname",
     ),
     "item": (
-        rf"({_ITEMS})s?{_ID}|{_CODES}",
+        rf"(?!postcode)({_ITEMS})s?{_ID}|{_CODES}",
         rf"({_ITEMS})",
         rf"(line|order)?items?{_ID}?|variant{_ID}",
         rf"(line|order)?({_ITEMS})s?(title|name)",
@@ -48,7 +48,10 @@ ROLES = {
         r"(play|click|view|listen|purchase)?counts?|plays|clicks|views|listens|quantity|qty",
         r"weight|confidence|(line|order)?(item)?(quantity|qty)(ordered|purchased)?",
     ),
-    "span": (r"(play|watch|dwell|view|listen|read|total)(ing)?time\w*",),
+    "span": (
+        r"(play|watch|dwell|view|listen|read|total)(ing)?time\w*"
+        r"|(hours|minutes|seconds|ms)(played|watched|listened)",
+    ),
     "event": (
         rf"({_USERS})?(event|action|behaviou?r|interaction|activity|reaction|feedback)(type|name|kind)?",
     ),
@@ -56,7 +59,11 @@ ROLES = {
         rf"(order|invoice|transaction|basket|cart|receipt|checkout|purchase|sale){_ID}",
         r"order|invoice|transaction|basket|cart|receipt",
     ),
-    "status": (r"\w*(status|state)", r"(is|was)?(cancell?ed|refunded|voided|failed)(at|on|date)?"),
+    "status": (
+        r"\w*(status|state)",
+        r"(is|was|date)?(cancel(l?ed|l?ation)?|refunded|voided|failed|withdr(awn|awal|ew)"
+        r"|(un|de|dis)(regist(ered|ration)|enroll?(ed|ment))|dropped(out)?|dropout)(at|on|date|time)?",
+    ),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
     "date": (
         r"(date|time)?(first)?(added|created?|creation|listed|posted|available)"
@@ -81,6 +88,12 @@ _STRICT_PATTERNS = [
 ]
 _USUAL = re.compile("|".join([*ROLES["user"], *_STRICT_PATTERNS, ROLES["time"][0]]))
 _FIT_OF_PATTERNS = (1, 0.7, 0.55, 0.4)
+_OTHER_WORDS_FOR_ID = ("objectid", "oid", "guid", "uid", "uri", "urn", "hash", "ref")
+_BRACKETED = re.compile(r"\s*\(.*\)\s*$")
+_MEASURE = re.compile(
+    r"\b(price|cost|total|amount|discount|tax|fee|freight|shipping|payment|revenue|profit|margin"
+    r"|year|quarter|month|week|weekday|day|dow|hour|age|pos|position|rank|index|size)s?\b"
+)
 _NOT_TEXT_NAME = re.compile(
     r"(^|[\W_])(id|ids|uuid|guid|url|uri|link|href|date|timestamp)($|[\W_])", re.IGNORECASE
 )
@@ -140,7 +153,7 @@ def _whole_spellings(name: str) -> set[str]:
     path, _, field = name.rpartition(".")
     if re.fullmatch(ROLES["personal"][0], plain(path)):
         return {plain(name)}
-    return {plain(name), plain(field)}
+    return {plain(name), plain(field), plain(_BRACKETED.sub("", field))}
 
 
 @lru_cache(4096)
@@ -150,8 +163,11 @@ def name_fit(role: str, name: str) -> float:
     The last word says what the column is, and passing over any other word costs a little.
     """
     words = words_of(_TYPE.sub("", name[:200])).split()
-    if words and re.fullmatch(_ID, words[0]):
+    is_a_count = bool(re.match(r"(num|number|no|nr) .*s$", " ".join(words)))  # as "num_tracks"
+    if words and re.fullmatch(_ID, words[0]) and not is_a_count:
         words = [*words[1:], words[0]]
+    if len(words) > 1 and words[-1] in _OTHER_WORDS_FOR_ID:
+        words[-1] = "id"
     qualifiers = words[-5:-1]
     worth_of_spelling = dict.fromkeys(_whole_spellings(name), 1.0)
     for count in range(len(qualifiers) + 1):
@@ -181,6 +197,23 @@ def is_usual(name: str) -> bool:
 def named_as_not_text(name: str) -> bool:
     """Tell whether a name is that of an id, a link or a date."""
     return bool(_NOT_TEXT_NAME.search(name) or _NOT_TEXT_CAMEL.search(name))
+
+
+def named_as_id(name: str) -> bool:
+    """Tell whether a name is that of some id, of whatever."""
+    words = words_of(name.rpartition(".")[2]).split() or [""]
+    is_short_form = bool(re.fullmatch(r"[a-z]id", words[-1]))  # as "pid"
+    ends = (words[0], words[-1])
+    return is_short_form or words[-1] in _OTHER_WORDS_FOR_ID or any(map(_is_id_word, ends))
+
+
+def _is_id_word(word: str) -> bool:
+    return word in ("id", "uuid", "key", "code")
+
+
+def named_as_measure(name: str) -> bool:
+    """Tell whether a name is that of money, a part of the calendar, or a place in a list."""
+    return bool(_MEASURE.search(words_of(name)))
 
 
 def is_blank(cell: str) -> bool:

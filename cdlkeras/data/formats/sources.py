@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cdlkeras.data.formats import bundles, citeulike, database, json_lines, netflix
+from cdlkeras.data.formats import bundles, citeulike, database, item_lists, json_lines, netflix
 from cdlkeras.data.formats.delimited import read_delimited
 from cdlkeras.data.formats.frames import as_table
 from cdlkeras.data.formats.names import look_of
@@ -48,12 +48,18 @@ class Entry:
     Attributes:
         read: Given True, it may stop early.
         leads: Whether it goes before later ones that suit as well, as a workbook's sheets do.
+        key: Its name within its file, if the file's format names its tables.
+        problem: Why it has no `head`, if it could not be read.
     """
 
-    def __init__(self, name: str, read: Callable[[bool], Source], leads: bool = False) -> None:
+    def __init__(
+        self, name: str, read: Callable[[bool], Source], leads: bool = False, key: str = ""
+    ) -> None:
         self.name = name
         self.read = read
         self.leads = leads
+        self.key = key
+        self.problem: CDLError | None = None
 
     def whole(self) -> Source:
         """Read all of it."""
@@ -62,11 +68,15 @@ class Entry:
     @cached_property
     def head(self) -> Table | None:
         """Its first rows, or None if it is not a table."""
-        try:
-            source = self.read(True)
-        except CDLError:
-            return None
-        return source if isinstance(source, Table) else None
+        for only_head in (True, False):  # a sample may be broken where the whole is not
+            try:
+                source = self.read(only_head)
+            except CDLError as error:
+                self.problem = error
+                continue
+            self.problem = None
+            return source if isinstance(source, Table) else None
+        return None
 
 
 def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
@@ -79,10 +89,16 @@ def entries_in(source: Any, name: str, options: ReadOptions) -> list[Entry]:
         entries = _in_folder(place, options)
     elif not place.exists() and parent.is_file():  # as in shop.db/orders
         in_parent = _in_file(parent, options)
-        entries = [entry for entry in in_parent if entry.name.casefold() == str(place).casefold()]
+        wanted = str(place).casefold()
+        entries = [entry for entry in in_parent if f"{parent / entry.key}".casefold() == wanted]
         if not entries:
-            names = examples((Path(entry.name).name for entry in in_parent), 20)
+            names = examples((entry.key or parent.name for entry in in_parent), 20)
             raise CDLError(f"There is no table {source}. There are {names}.")
+    elif not place.exists() and not place.suffix and parent.is_dir() and parent != Path():
+        # As in export/orders, for a list that each of the folder's files has a part of.
+        in_parent = _in_folder(parent, options)
+        entries = [entry for entry in in_parent if entry.name == str(place)]
+        entries = entries or _tables_in(place, options)
     else:
         entries = _tables_in(place, options)
     if not entries:
@@ -126,7 +142,9 @@ def _tables_in(place: Place, options: ReadOptions) -> list[Entry]:
         return bundles.joined(place, [Path(part.name) for part in parts], tables)
 
     return [
-        Entry(parts[0].name, partial(read, parts), parts[0].leads) if len(parts) > 1 else parts[0]
+        Entry(parts[0].name, partial(read, parts), parts[0].leads, parts[0].key)
+        if len(parts) > 1
+        else parts[0]
         for parts in groups.values()
     ]
 
@@ -140,7 +158,7 @@ def _in_folder(folder: Place, options: ReadOptions) -> list[Entry]:
         groups = [files for files in groups if files[0] not in rating_blocks]
         entries.append(Entry(str(folder), partial(_read_netflix, folder, rating_blocks), True))
     for files in groups:
-        entries += _Parts(folder, files, options).entries()
+        entries += _in_parts(folder, files, options)
     return entries
 
 
@@ -149,48 +167,84 @@ def _read_netflix(folder: Place, files: list[Place], head: bool) -> Table:
     return netflix.read_blocks(str(folder), texts)
 
 
-class _Parts:
-    """Files that are alike. Each holds a part of the same table, or of the same several tables."""
+def _in_parts(folder: Place, files: list[Place], options: ReadOptions) -> list[Entry]:
+    """List the tables of files that are alike. Each holds a part of one table, or of several."""
+    in_first_file = _tables_or_problem(files[0], options)
+    if len(files) == 1 and len(in_first_file) > 1:
+        return in_first_file
+    by_file = [in_first_file, *(_tables_or_problem(file, options) for file in files[1:])]
+    has_one_sheet_each = all(len(entries) == 1 and entries[0].leads for entries in by_file)
+    parts_by_key: dict[str, list[_Part]] = defaultdict(list)
+    for file, entries in zip(files, by_file, strict=True):
+        numbered = [bundles.unnumbered(entry.key).casefold() for entry in entries]
+        for entry, key in zip(entries, numbered, strict=True):
+            if numbered.count(key) > 1:  # "Sheet1" and "Sheet2" with different columns
+                key = entry.key.casefold()
+            parts_by_key["" if has_one_sheet_each else key].append(_Part(file, entry))
 
-    def __init__(self, folder: Place, files: list[Place], options: ReadOptions) -> None:
-        self._folder = folder
-        self._files = files
-        self._options = options
-        self._in_first_file: list[Entry] = []
-        with suppress(CDLError):  # it comes again if this table is wanted
-            self._in_first_file = _tables_in(files[0], options)
+    def read(parts: list[_Part], head: bool) -> Source:
+        if head:
+            return _joined_parts(folder, parts[:1], head)
+        table = _joined_parts(folder, parts, head)
+        holders = [part.file for part in parts]
+        for file, entries in zip(files, by_file, strict=True):
+            if file not in holders and isinstance(table, Table):
+                _note_lack(table, parts[0].entry, file, entries)
+        return table
 
-    def entries(self) -> list[Entry]:
-        if len(self._in_first_file) < 2:
-            return [Entry(str(self._files[0]), partial(self._read, 0))]
-        if len(self._files) == 1:
-            return self._in_first_file
-        return [
-            Entry(entry.name, partial(self._read, number), entry.leads)
-            for number, entry in enumerate(self._in_first_file)
-        ]
+    def entry_of(parts: list[_Part]) -> Entry:
+        first = parts[0].entry
+        name = str(folder / first.key) if len(parts_by_key) > 1 and first.key else first.name
+        return Entry(name, partial(read, parts), first.leads, first.key)
 
-    def _read(self, number: int, head: bool) -> Source:
-        """Join each file's table of this number."""
-        files = self._files[:1] if head else self._files
-        parts = [self._table_of(file, number).read(head) for file in files]
-        id_lists = [part for part in parts if isinstance(part, TextFile)]
-        if not id_lists:
-            return bundles.joined(self._folder, files, parts)
-        if len(files) == 1:
-            return id_lists[0]
-        raise CDLError(
-            f"{id_lists[0].name} holds lists of ids, whose rows are numbered by line, so it cannot "
-            f"be joined with the other {len(files) - 1} file(s) like it in {self._folder}. "
-            "Name one file."
-        )
+    return list(map(entry_of, parts_by_key.values()))
 
-    def _table_of(self, file: Place, number: int) -> Entry:
-        is_open = file is self._files[0] and self._in_first_file
-        tables = self._in_first_file if is_open else _tables_in(file, self._options)
-        if len(tables) <= number:
-            raise CDLError(f"{file} has fewer tables than {self._files[0]}. Name one file.")
-        return tables[number]
+
+class _Part(NamedTuple):
+    file: Place
+    entry: Entry
+
+
+def _tables_or_problem(file: Place, options: ReadOptions) -> list[Entry]:
+    """List a file's tables. A bad file gives one entry, whose error comes if it is wanted."""
+    with suppress(CDLError):
+        entries = _tables_in(file, options)
+        if entries:
+            return entries
+    return [Entry(str(file), lambda head: _tables_in(file, options)[0].read(head))]
+
+
+def _note_lack(table: Table, wanted: Entry, file: Place, in_file: list[Entry]) -> None:
+    """Say that a file adds nothing to a table. If it could not be read, raise its error."""
+    for entry in in_file:
+        if entry.key:
+            continue
+        if entry.head is None and entry.problem:
+            raise entry.problem
+        # An object whose lists are all empty is read as one row, with their keys as its columns.
+        if wanted.key and entry.head and len(entry.head) > 1:
+            raise CDLError(
+                f"{file} has fewer tables than the files like it, and no name for its own. "
+                "Move it away, or name one file."
+            )
+    lack = f"{file.name} has no rows under {wanted.key!r}"
+    if wanted.leads:  # a page of a dump may have none, but a sheet has more likely been renamed
+        table.warn(f"{lack}. If a sheet of another name holds them, rename that.")
+    else:
+        table.notes.append(lack)
+
+
+def _joined_parts(folder: Place, parts: list[_Part], head: bool) -> Source:
+    tables = [part.entry.read(head) for part in parts]
+    id_lists = [table for table in tables if isinstance(table, TextFile)]
+    if not id_lists:
+        return bundles.joined(folder, [part.file for part in parts], tables)
+    if len(parts) == 1:
+        return id_lists[0]
+    raise CDLError(
+        f"{id_lists[0].name} holds lists of ids, whose rows are numbered by line, so it cannot "
+        f"be joined with the other {len(parts) - 1} file(s) like it in {folder}. Name one file."
+    )
 
 
 def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
@@ -228,8 +282,14 @@ def _in_file(place: Place, options: ReadOptions) -> list[Entry]:
     def read_tidily(read: Callable[[bool], Table], head: bool) -> Table:
         return _without_totals(read(head))
 
+    is_only_wrapped = len(readers) == 1 and not is_workbook and mark != database.MARK
     return [
-        Entry(f"{name}/{table}", partial(read_tidily, read), leads=is_workbook)
+        Entry(
+            name if is_only_wrapped else f"{name}/{table}",
+            partial(read_tidily, read),
+            leads=is_workbook,
+            key=table,
+        )
         for table, read in readers.items()
     ]
 
@@ -262,6 +322,9 @@ def _from_text(text: TextFile, options: ReadOptions) -> Table:
         return netflix.read_blocks(text.name, [text])
     if netflix.is_titles(text):
         return netflix.read_titles(text)
+    separator = None if options.delimiter else item_lists.separator_of(text)
+    if separator:
+        return item_lists.read(text, separator)
     table = read_delimited(text, options)
     if table.has_header:
         _drop_repeated_headers(table)

@@ -130,6 +130,17 @@ def _too_long(path: PathLike | Place, line: int) -> CDLError:
     )
 
 
+def _whole_records(lines: bytes) -> bytes:
+    """Cut a sample that ends inside a quoted cell back to before that cell's row."""
+    end = len(lines)
+    quotes = lines.count(b'"')
+    while quotes % 2:
+        start = lines.rfind(b"\n", 0, end - 1) + 1
+        quotes -= lines.count(b'"', start, end)
+        end = start
+    return lines[:end] if end > len(lines) // 4 else lines  # or else the quote is a stray one
+
+
 def read_bounded(path: PathLike | Place, lines: bool = True, most: int | None = None) -> bytes:
     """Read a file, unless it would not fit in memory.
 
@@ -146,7 +157,7 @@ def read_bounded(path: PathLike | Place, lines: bool = True, most: int | None = 
             if not data.tell() and _JSON.match(block):
                 lines = False
             if most and lines and len(block) > most:
-                return block[: block.rfind(b"\n", 0, most) + 1]
+                return _whole_records(block[: block.rfind(b"\n", 0, most) + 1])
             last_break = max(block.rfind(b"\n"), block.rfind(b"\r"))
             line_length = line_length + len(block) if last_break < 0 else len(block) - last_break
             data.write(block)

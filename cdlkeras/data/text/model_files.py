@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 
-def _says_absent(response: Any) -> bool:
+def _says_absent(error: BaseException | None) -> bool:
+    response = getattr(error, "response", None)
+    if response is None:
+        return False
     code = response.headers.get("X-Error-Code", "")
     return bool(response.status_code == 404 or code.endswith("NotFound"))
 
@@ -34,6 +37,7 @@ class ModelFiles:
     def _from_hub(self, name: str) -> Path | None:
         """Fetch a file. Only the hub's own word that there is none gives None."""
         import huggingface_hub as hub  # it comes with either extra
+        from huggingface_hub import constants
         from huggingface_hub.utils import validate_repo_id
 
         try:
@@ -45,16 +49,21 @@ class ModelFiles:
         if isinstance(cached, str):
             return Path(cached)
         is_known_absent = cached is not None
-        if is_known_absent or self._only_local:
+        if is_known_absent or self._only_local or constants.HF_HUB_OFFLINE:
             return None
         try:
             return Path(hub.hf_hub_download(self.place, name, revision=self.revision))
         except Exception as error:
-            response = getattr(error, "response", None)
-            if response is not None and _says_absent(response):
+            if _says_absent(error) or _says_absent(error.__cause__):
                 return None
             cause = " ".join(str(error.__cause__ or error).split())[:100]
             raise OSError(f"could not fetch {name} of {self.place}; try again ({cause})") from error
+
+    def first_of(self, *names: str) -> Path | None:
+        """Find the first of some files that the model has, or any that needs no network."""
+        at_hand = ModelFiles(self.place, self.revision, only_local=True)
+        name = next((name for name in names if at_hand.path(name)), None)
+        return self.path(name) if name else next(filter(None, map(self.path, names)), None)
 
     def settings(self, name: str) -> Any:
         """Read a JSON file, or {} if there is none."""

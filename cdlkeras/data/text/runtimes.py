@@ -108,7 +108,7 @@ class OnnxRuntime:
 
     def __init__(self, files: ModelFiles, reading: Reading) -> None:
         _require(("onnxruntime", "tokenizers", "huggingface_hub"), "onnx")
-        path = next(filter(None, map(files.path, _ONNX_FILES)), None)
+        path = files.first_of(*_ONNX_FILES)
         tokenizer_path = files.path("tokenizer.json") if path else None
         if not (path and tokenizer_path):
             raise _Unsuitable("found no onnx/model.onnx and tokenizer.json")
@@ -209,7 +209,7 @@ class TorchRuntime:
         import transformers
 
         transformers.logging.disable_progress_bar()
-        if not (files.path("modules.json") or files.path("config.json")) and "/" in files.place:
+        if "/" in files.place and not files.first_of("modules.json", "config.json"):
             raise _Unsuitable("found no such model")
         loading = {"revision": files.revision, "trust_remote_code": False}
         try:

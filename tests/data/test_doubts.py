@@ -1,0 +1,121 @@
+"""A reading that does not look like users and items is doubted, and each advice works."""
+
+import json
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cdlkeras import Dataset
+from tests.data.advice import offered_options
+
+RNG = np.random.default_rng(0)
+ROWS = 600
+USERS = [f"c{n}" for n in RNG.integers(150, size=ROWS)]
+ITEMS = RNG.integers(1, 41, ROWS)
+CATALOGUE = {"id": range(1, 41), "title": [f"lamp number{n}" for n in range(40)]}
+DOUBTFUL = {
+    "gives only 2 user": ({"user_id": ITEMS % 2, "item_id": ITEMS[::-1], "holder": USERS}, None),
+    "far more rows than any other": (
+        {"user_id": ["till"] * 200 + USERS[200:], "item_id": ITEMS},
+        None,
+    ),
+    "'item_id' is passed over": (
+        {"user_id": USERS, "item_id": [f"x{n % 77}" for n in range(ROWS)], "seller": ITEMS},
+        CATALOGUE,
+    ),
+    "only because its small numbers": ({"user_id": USERS, "shelf": ITEMS}, CATALOGUE),
+    "the only other id": ({"tenant_id": USERS, "item_id": ITEMS}, None),
+}
+
+
+def read(*sources, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return Dataset.from_files(*sources, **options)
+
+
+def write_tables(folder, **tables):
+    for name, columns in tables.items():
+        pd.DataFrame(columns).to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+@pytest.mark.parametrize("doubt", DOUBTFUL)
+def test_a_doubt_is_raised_and_its_flags_settle_it(doubt):
+    likes, items = DOUBTFUL[doubt]
+    (warning,) = re.findall(f"WARNING: .*{doubt}.*", read(likes, items).report)
+    offers = offered_options(warning)
+    assert offers
+    for options in offers:
+        fits_the_table = options != {"item_column": "item_id"}
+        assert doubt not in read(likes, items if fits_the_table else None, **options).report
+
+
+def test_an_ordinary_table_raises_none():
+    likes = {"user_id": USERS, "item_id": ITEMS, "weekday": RNG.integers(1, 8, ROWS)}
+    assert "WARNING" not in read(likes, CATALOGUE).report
+
+
+def test_a_crowd_called_na_is_left_out_and_one_person_is_not():
+    crowd = read({"user_id": ["NA"] * 200 + USERS[200:], "item_id": ITEMS})
+    assert "left out 200 row(s) whose user is 'NA'" in crowd.report
+    assert "NA" in read({"user_id": ["NA"] * 4 + USERS[4:], "item_id": ITEMS}).user_ids
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"status_column": "shelf"}, {"not_users": "x"}, {"time_format": "%Y"}, {"min_rating": 4}],
+)
+def test_a_flag_that_changes_nothing_says_so(options):
+    likes = {"user_id": USERS, "item_id": ITEMS, "shelf": ["top", "low"] * (ROWS // 2)}
+    assert "changes nothing" in read(likes, **options).report
+
+
+def test_merchants_are_not_the_items_even_when_those_cannot_be_read(tmp_path):
+    sales = {"user_id": USERS, "item_id": ITEMS, "merchant_id": ITEMS % 9 + 1}
+    write_tables(tmp_path, sales=sales, merchants=CATALOGUE)
+    (tmp_path / "items.csv").write_text('id,name\n1,"never closed\n2,b\n')
+    data = read(tmp_path)
+    assert (len(data.item_ids), len(data.vocabulary)) == (40, 0)
+    assert re.search(r"WARNING: a table beside it is passed over: .*items.csv, line 2", data.report)
+
+
+def test_two_joins_that_tie_are_both_named(tmp_path):
+    for kind in ("loan", "hold"):
+        parents = {f"{kind}_id": range(ROWS), "user_id": USERS}
+        lines = {f"{kind}_id": np.arange(ROWS) // 2, "item_id": ITEMS}
+        write_tables(tmp_path, **{f"{kind}s": parents, f"{kind}_lines": lines})
+    assert re.search("WARNING: the interactions could as well be .*loan", read(tmp_path).report)
+
+
+def test_a_page_without_the_list_adds_nothing_and_says_so(tmp_path):
+    pages = [[{"user_id": "a", "item_id": "x"}], [], [{"user_id": "b", "item_id": "y"}]]
+    for number, rows in enumerate(pages):
+        (tmp_path / f"page-{number}.json").write_text(json.dumps({"orders": rows}))
+    data = read(tmp_path)
+    assert data.likes.nnz == 2
+    assert "page-1.json has no rows under 'orders'" in data.report
+
+
+def test_one_bad_time_costs_one_cell():
+    times = ["soon", *(f"2024-03-{1 + n % 28:02}" for n in range(9))]
+    data = read({"user_id": list("abcdefghij"), "item_id": ["x"] * 10, "time": times})
+    assert np.isnan(data.times).tolist() == [True] + [False] * 9
+    assert "WARNING: 1 cell(s) of 'time' hold no time" in data.report
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ","])
+@pytest.mark.parametrize("name", ["train.txt", "train.dat"])
+@pytest.mark.parametrize("lengths", [(1, 9), (6, 7)])
+def test_lines_of_a_user_and_their_items(separator, name, lengths, write):
+    rng = np.random.default_rng(0)
+    lists = {f"{100 + n}": rng.choice(50, rng.integers(*lengths), False) for n in range(60)}
+    lines = [separator.join([user, *map(str, items)]) for user, items in lists.items()]
+    data = read(write(name, "\n".join(lines)))
+    liked = {
+        user: set(map(int, data.item_ids.take(data.likes[[row]].indices)))
+        for row, user in enumerate(data.user_ids)
+    }
+    assert liked == {user: set(items) for user, items in lists.items()}
