@@ -2,9 +2,7 @@
 
 import json
 import os
-import re
 import socket
-import subprocess
 import time
 
 import httpx
@@ -14,9 +12,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import journal_beside
-from tests import needs
+from tests.serving.proxy import nginx_before
 from tests.serving.test_http import KEY, in_process, items, wait_for
-from tests.support import ROOT, TOKEN, ids_of
+from tests.support import TOKEN, ids_of
 
 
 @pytest.fixture
@@ -172,36 +170,15 @@ def test_the_read_token_cors_and_a_prefix(served_path, caplog):
 
 
 def test_the_manuals_nginx_recipe(start, tmp_path):
-    nginx = needs.program("nginx")
     server = start("--private", "--prefix", "/recs")
-    recipe = re.search(
-        r"```nginx\n(.*?)```", (ROOT / "docs" / "going-live.md").read_text(), re.DOTALL
-    )[1]
-    recipe = recipe.replace("127.0.0.1:8000", f"127.0.0.1:{server.base_url.port}")
-    folders = "".join(
-        f"{x}_temp_path {tmp_path};" for x in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    (tmp_path / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {tmp_path}/pid; events {{}}"
-        f"http {{ access_log off; {folders}"
-        f"server {{ listen unix:{tmp_path}/s; {recipe} }} }}"
-    )
-    with subprocess.Popen([nginx, "-e", "stderr", "-c", tmp_path / "nginx.conf"]) as process:
-        try:
-            wait_for((tmp_path / "s").exists)
-            transport = httpx.HTTPTransport(uds=str(tmp_path / "s"))
-            with httpx.Client(
-                transport=transport, base_url="http://localhost/recs", trust_env=False
-            ) as outside:
-                assert outside.get("/users/u1/likes").status_code == 401
-                outside.headers["Authorization"] = f"Bearer {TOKEN}"
-                assert (
-                    send(outside, *[("a/b", "b1", "view", 1705276800)] * 20_000).json()["accepted"]
-                    == 20_000
-                )
-                assert items(outside.get("/users/a%2Fb/likes")) == ["b1"]
-        finally:
-            process.kill()
+    transport = httpx.HTTPTransport(uds=str(tmp_path / "s"))
+    outside = httpx.Client(transport=transport, base_url="http://localhost/recs", trust_env=False)
+    with nginx_before(server.base_url.port, f"unix:{tmp_path}/s", tmp_path), outside:
+        assert outside.get("/users/u1/likes").status_code == 401
+        outside.headers["Authorization"] = f"Bearer {TOKEN}"
+        receipt = send(outside, *[("a/b", "b1", "view", 1705276800)] * 20_000).json()
+        assert receipt["accepted"] == 20_000
+        assert items(outside.get("/users/a%2Fb/likes")) == ["b1"]
 
 
 def test_workers_agree_are_replaced_and_stop_in_time(start):

@@ -1,11 +1,34 @@
-import html
+"""The page, in a real browser."""
 
+import html
+import re
+
+import pytest
 from playwright.sync_api import expect
 
-from tests.support import TOKEN, ids_of
+from tests.serving.proxy import free_port, nginx_before
+from tests.support import TOKEN
 
 MARKUP = '<img src=x onerror="document.title=1"><b>Rye</b> sourdough'
 ESCAPED = html.escape(html.escape(MARKUP))  # reading strips tags, and decodes twice
+PHONE = {"width": 360, "height": 500}
+
+
+def submit(page, field, value):
+    page.fill(field, value)
+    page.press(field, "Enter")
+
+
+def shows(page, entries):
+    expect(page.locator("#items a, #related a")).to_have_text([item.title for item in entries])
+
+
+def row(page, label):
+    return page.locator("tr", has=page.get_by_text(label, exact=True)).locator("td")
+
+
+def scrolled(page):
+    return page.evaluate("scrollY")
 
 
 def test_a_walk_through_the_page(page, start, answers):
@@ -14,90 +37,133 @@ def test_a_walk_through_the_page(page, start, answers):
     errors = []
     client.put("/items/a%2F%3Cb%3E", json={"text": ESCAPED})
     answers.add_items("a/<b>", ESCAPED)
+    client.put("/items/blank", json={"text": "zzyzx"})
+    with pytest.warns(UserWarning, match="no word"):
+        answers.add_items("blank", "zzyzx")
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))
     page.goto(str(client.base_url))
 
-    def shows(entries):
-        expect(page.locator("#items a")).to_have_text([item.title for item in entries])
-
-    def submit(field, value):
-        page.fill(field, value)
-        page.press(field, "Enter")
-
-    shows(answers.recommend("u0"))
-    submit("#user", "u7")
-    shows(answers.recommend("u7"))
+    shows(page, answers.recommend("u0"))
+    submit(page, "#user", " u7 ")
+    shows(page, answers.recommend("u7"))
     expect(page.locator("#items .why").first).to_contain_text("because of")
+    expect(page.locator("#items .score").first).to_contain_text("score ")
     expect(page.locator("#topics li").first).to_contain_text(answers.topics("u7")[0][0])
-    expect(page.locator("#likes li")).to_have_count(len(answers.explain("u7", "b0").reasons))
 
-    submit("#query", "rye")
-    entries = answers.recommend_from_text("rye")
-    shows(entries)
+    submit(page, "#query", "rye")
+    shows(page, answers.recommend_from_text("rye"))
+    page.get_by_text("Show more").click()
+    entries = answers.recommend_from_text("rye", 20)
+    shows(page, entries)
+    expect(page.get_by_text("Related items")).to_be_visible()
+    assert all("rye" in text.lower() for text in page.locator("#items a").all_text_contents())
     page.locator("#items a").first.click()
-    shows(answers.similar_items(entries[0].item_id))
-    page.click("#visitor")
-    entries = answers.recommend("nobody", fallback="popular")
-    shows(entries)
-    liked = []
-    for _ in range(2):
-        liked += ids_of(entries)[:1]
-        page.locator("#items button").first.click()
-        entries = answers.recommend_from_likes(liked)
-        shows(entries)
+    shows(page, answers.similar_items(entries[0].item_id))
 
+    submit(page, "#query", "blank")
+    page.locator("#items a").first.click()
+    expect(page.locator("#first")).to_contain_text("nothing can be said of it")
+    expect(row(page, "id")).to_have_text("blank")
+
+    client.post("/users/eve/likes", json={"item_ids": [f"b{n}" for n in range(70)]})
     client.post("/users/eve/likes", json={"item_ids": ["a/<b>"]})
-    submit("#user", "eve")
-    expect(page.locator("#likes a")).to_have_text([MARKUP])
-    page.locator("#likes a").click()
-    shows(answers.similar_items("a/<b>"))
-    submit("#user", "<i>nobody</i>")
+    submit(page, "#user", "eve")
+    for count in (30, 60):
+        expect(page.locator("#likes li")).to_have_count(count)
+        page.get_by_text("Show more").click()
+    expect(page.locator("#likes li")).to_have_count(71)
+    expect(page.locator("#likes a").first).to_have_text(MARKUP)
+
+    client.post("/users/sour/dislikes", json={"item_ids": ["b1"]})
+    submit(page, "#user", "sour")
+    expect(page.locator("#first")).to_contain_text("no likes yet")
+    submit(page, "#user", "<i>nobody</i>")
     expect(page.locator("#problem")).to_contain_text("Unknown user id: '<i>nobody</i>'")
+    expect(page.locator("#items li")).to_have_count(0)
     assert (page.locator("img, b, i").count(), page.title(), errors) == (0, "cdlkeras", [])
     assert requests
     assert all(url.startswith(str(client.base_url)) for url in requests)
 
 
-def test_browsing_by_keyboard_health_and_a_phone(page, start, answers):
-    client = start("--private", "--prefix", "/recs")
-    item = answers.data.content.titles[7]
-    page.goto(str(client.base_url).rstrip("/"))
-    page.fill("#token", TOKEN)
-    page.keyboard.press("Enter")
-    expect(page.locator("#likes li").first).to_be_visible()
-    expect(page.locator("#likes button")).to_have_count(0)
+def test_the_reader_keeps_their_place_on_a_phone(page, start, answers):
+    page.set_viewport_size(PHONE)
+    page.goto(f"{start().base_url}#query=rye")
+    entries = answers.recommend_from_text("rye")
+    shows(page, entries)
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    last = page.locator("#first li button").last
+    last.scroll_into_view_if_needed()
+    before = scrolled(page)
+    last.dblclick()
+    expect(page.locator("#likes a")).to_have_text([entries[-1].title])
+    expect(last).to_be_focused()
+    expect(last).to_have_text("Unlike")
+    shows(page, entries)
+    assert scrolled(page) == pytest.approx(before, abs=1)
+    assert before > 0
 
-    page.focus("#query")
-    page.keyboard.type("b7\n")
-    expect(page.locator("#items a").first).to_have_text(item)
-    while not page.evaluate("document.activeElement.matches('#items a')"):
-        page.keyboard.press("Tab")
-    page.keyboard.press("Enter")
-    expect(page.locator("#list-title")).to_have_text(f"Similar to {item}")
+    page.locator("#first li a").last.click()
+    expect(page.locator("#list-title")).to_have_text(f"Similar to {entries[-1].title}")
     expect(page.locator("#list-title")).to_be_focused()
-    fans = answers.data.likes[:, [7]].nonzero()[0]
-    expect(page.locator("#fans a")).to_have_text(answers.data.user_ids.take(fans[:5]))
+    assert scrolled(page) == 0
+    page.evaluate("history.back()")
+    shows(page, entries)
+    assert scrolled(page) == pytest.approx(before, abs=1)
 
-    first = answers.similar_items("b7")[0].title
-    for key in ("Tab", "Tab", "Enter"):
-        page.keyboard.press(key)
-    expect(page.locator("#likes a")).to_have_text([first])
-    page.reload()
-    page.fill("#token", TOKEN)
-    held = []
-    page.route("**/recommendations", lambda route: held.append(route), times=1)
-    with page.expect_request("**/recommendations"):
-        page.keyboard.press("Enter")
-    expect(page.locator("#loading")).to_be_visible()
-    held[0].continue_()
-    expect(page.locator("#likes a")).to_have_text([first])
-    expect(page.locator("#likes button")).to_have_text(["Unlike"])
+    page.click("#visitor")
+    entries = answers.recommend_from_likes([entries[-1].item_id])
+    shows(page, entries)
+    seventh = page.locator("#items button").nth(6)
+    seventh.scroll_into_view_if_needed()
+    top = seventh.bounding_box()["y"]
+    seventh.dblclick(delay=100)
+    expect(page.locator("#likes li")).to_have_count(2)
+    expect(page.locator("#items a").nth(6)).to_have_text(entries[6].title)
+    assert seventh.bounding_box()["y"] == pytest.approx(top, abs=1)
+    page.get_by_text("Start afresh").click()
+    shows(page, answers.recommend("nobody", fallback="popular"))
 
-    page.set_viewport_size({"width": 360, "height": 700})
-    assert page.locator("#items").bounding_box()["y"] < page.locator("#likes").bounding_box()["y"]
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+def test_the_token_and_health_behind_nginx(page, start, tmp_path):
+    client = start("--private", "--prefix", "/recs")
+    port = free_port()
+    with nginx_before(client.base_url.port, f"127.0.0.1:{port}", tmp_path):
+        page.goto(f"http://127.0.0.1:{port}/recs")
+        expect(page.locator("#problem")).to_contain_text("needs its token")
+        submit(page, "#token", f"“{TOKEN}”")
+        expect(page.locator("#problem")).to_contain_text("did not accept that token")
+        submit(page, "#token", TOKEN)
+        expect(page.locator("#items li")).to_have_count(10)
+        page.reload()
+        expect(page.locator("#items li")).to_have_count(10)
+
+        page.click("#health")
+        expect(page.locator("#state.good")).to_contain_text("Working")
+        expect(row(page, "Lists")).to_have_text("0")
+        expect(page.locator("#facts")).to_contain_text("Held out in tuning")
+
+        items = ["b1", "b2", "b3", *(f"unknown{n}" for n in range(50))]
+        events = [{"user_id": "eve", "item_id": item} for item in items]
+        client.post("/events", json={"events": events})
+        client.post("/events", json={"events": "none"})
+        client.post("/events", json={"events": []}, headers={"Authorization": "Bearer wrong"})
+        for label, count in {
+            "Events accepted": 3,
+            "Events rejected": 50,
+            "Changes refused": 2,
+        }.items():
+            expect(row(page, label)).to_have_text(str(count))
+        expect(page.locator("#state.warning")).to_contain_text("50 event(s) were rejected")
+
+        client.process.kill()
+        expect(page.locator("#state.failing")).to_contain_text("Not answering")
+
+
+def test_columns_and_a_server_that_takes_no_changes(page, start, served_path, shop_path, shop):
+    shop_path.replace(served_path)
+    page.goto(f"{start(token='').base_url}#item=p3")
+    expect(row(page, "brand")).to_have_text(shop[1].brand[3])
     page.click("#health")
-    for words in ("Working", "Lists that got a like", "Held out in tuning"):
-        expect(page.locator("#facts")).to_contain_text(words)
-    expect(page.locator("#likes li")).to_have_count(10)
+    expect(page.locator("#state.warning")).to_contain_text("takes no changes")
+    expect(page.locator("#second table")).to_contain_text(re.compile("mattered.*brand.*shelf"))

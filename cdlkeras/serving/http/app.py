@@ -13,14 +13,14 @@ from fastapi.openapi.docs import get_swagger_ui_html
 
 from cdlkeras.errors import CDLError, UnknownId
 from cdlkeras.serving.http import change_routes, list_routes, lookup_routes, schemas, status_routes
-from cdlkeras.serving.http.guard import Access, Guard, problem
+from cdlkeras.serving.http.guard import PAGE_FILES, Access, Guard, problem
 from cdlkeras.serving.http.metrics import Metrics
 from cdlkeras.serving.http.observer import Observer
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import JournalError
 from cdlkeras.version import __version__
 
-_PAGE = {"/": "text/html", "/page.js": "text/javascript", "/page.css": "text/css"}
+_MEDIA_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 _PAGE_HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'"
@@ -89,13 +89,14 @@ def create_app(
 
 def _add_pages(app: FastAPI) -> None:
     """Serve the explorer's files, and the routes' documentation."""
-    for path, media_type in _PAGE.items():
-        app.get(path, include_in_schema=False)(_page_file(path[1:] or "index.html", media_type))
+    for path in PAGE_FILES:
+        app.get(path, include_in_schema=False)(_page_file(path[1:] or "index.html"))
     viewer = get_swagger_ui_html(openapi_url="openapi.json", title="cdlkeras").body
     app.get("/docs", include_in_schema=False)(lambda: Response(viewer, media_type="text/html"))
 
 
-def _page_file(name: str, kind: str) -> Callable[[], Response]:
+def _page_file(name: str) -> Callable[[], Response]:
+    kind = _MEDIA_TYPES[name.rpartition(".")[2]]
     content = (files(__package__) / "page" / name).read_bytes()
     return lambda: Response(content, media_type=kind, headers=_PAGE_HEADERS)
 

@@ -18,8 +18,9 @@ _MAX_BODY_BYTES = 1 << 20
 _MAX_EVENTS_BYTES = 1 << 23
 _MAX_URL_BYTES = 1 << 15
 _SECONDS_TO_DRAIN = 5
+PAGE_FILES = ("/", "/page.css", "/page.js", "/health.js", "/parts.js", "/server.js", "/views.js")
 # None of these holds anything of the model.
-_PUBLIC = ("/", "/page.js", "/page.css", "/healthz", "/readyz", "/docs", "/openapi.json")
+_PUBLIC = (*PAGE_FILES, "/healthz", "/readyz", "/docs", "/openapi.json")
 # These are sent by POST, but change nothing.
 _QUESTIONS = ("/recommendations", "/goes-with", "/rerank", "/scores")
 _FROM_PROXIES = frozenset(
@@ -33,6 +34,11 @@ def is_loopback(host: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return False
+
+
+def is_change(scope: Scope) -> bool:
+    """Tell whether a request asks for a change, once the guard has taken off any prefix."""
+    return scope["method"] not in ("GET", "OPTIONS") and scope["path"] not in _QUESTIONS
 
 
 def problem(status: int, message: str) -> JSONResponse:
@@ -107,8 +113,7 @@ class Guard:
         access = self._access
         may_change = _bears(headers, access.token)
         may_read = may_change or _bears(headers, access.read_token)
-        is_change = scope["method"] not in ("GET", "OPTIONS") and scope["path"] not in _QUESTIONS
-        if is_change:
+        if is_change(scope):
             if not access.token:
                 return problem(403, "Changes are off. Start the server with CDLKERAS_TOKEN set.")
             if may_change:

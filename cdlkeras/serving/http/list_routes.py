@@ -20,7 +20,7 @@ from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.scoring.additions import BOOST
 from cdlkeras.serving.http import queries, schemas
 from cdlkeras.serving.http.batching import Batcher
-from cdlkeras.serving.http.metrics import Metrics
+from cdlkeras.serving.http.metrics import IS_FROM_PAGE, Metrics
 from cdlkeras.serving.http.service import Service
 
 _REASONS_AN_ENTRY = 2
@@ -36,6 +36,12 @@ class Asker(NamedTuple):
 
     user: str
     excluded: Sequence[str]
+
+
+class _Waiting(NamedTuple):
+    user: str
+    asked: schemas.UserControls
+    is_from_page: bool
 
 
 class _List(NamedTuple):
@@ -125,8 +131,9 @@ def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     """Add these routes to the application."""
 
-    def counted(made: _List) -> Json:
-        return {"items": made.entries, "list_id": metrics.new_list(made.is_fallback)}
+    def counted(made: _List, is_from_page: bool | None = None) -> Json:
+        is_traffic = not (IS_FROM_PAGE.get() if is_from_page is None else is_from_page)
+        return {"items": made.entries, "list_id": metrics.new_list(made.is_fallback, is_traffic)}
 
     def reply(answers: Recommender, body: Json) -> Response:
         content = to_json(body | {"model_version": answers.version})
@@ -136,11 +143,14 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         by_user = [{"user_id": user, **counted(one)} for user, one in zip(users, made, strict=True)]
         return reply(answers, {"lists": by_user})
 
-    def answer_batch(_: Any, waiting: list[tuple[str, schemas.UserControls]]) -> list[Response]:
+    def answer_batch(_: Any, waiting: list[_Waiting]) -> list[Response]:
         answers = service.answers
-        askers = [Asker(user, asked.exclude or ()) for user, asked in waiting]
-        _, asked_by_all = waiting[0]
-        return [reply(answers, counted(one)) for one in for_users(answers, asked_by_all, askers)]
+        askers = [Asker(one.user, one.asked.exclude or ()) for one in waiting]
+        made = for_users(answers, waiting[0].asked, askers)
+        return [
+            reply(answers, counted(its_list, one.is_from_page))
+            for one, its_list in zip(waiting, made, strict=True)
+        ]
 
     batcher = Batcher(answer_batch)
 
@@ -155,7 +165,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         user, asked = queries.parsed(request, schemas.UserControls)
         # Requests that differ only in what they exclude share a batch.
         question = repr([value for name, value in vars(asked).items() if name != "exclude"])
-        return await batcher.ask(question, (user, asked))
+        return await batcher.ask(question, _Waiting(user, asked, IS_FROM_PAGE.get()))
 
     @app.post(
         "/recommendations", tags=["lists"], response_model=schemas.ItemList | schemas.UserLists

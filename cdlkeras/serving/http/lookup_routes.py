@@ -14,6 +14,7 @@ from cdlkeras.serving.http.schemas import MAX_K, PathId
 from cdlkeras.serving.http.service import Service
 
 Limit = Annotated[int, Query(ge=1, le=MAX_K)]
+Offset = Annotated[int, Query(ge=0, le=1 << 40)]
 Json = dict[str, Any]
 
 
@@ -23,13 +24,13 @@ def named(state: State, rows: np.ndarray) -> list[Json]:
     return [{"item_id": state.item_ids[row], "title": titles[row]} for row in rows.tolist()]
 
 
-def _likes(state: State, user: str, limit: int) -> Json:
+def _likes(state: State, user: str, limit: int, offset: int = 0) -> Json:
     """List a user's latest likes, and count all of them."""
     pairs, times, _ = state.history_of(state.user_ids.rows([user]))
     latest_first = np.argsort(-np.fmax(times, -np.inf), kind="stable")
     is_like = pairs.data[latest_first] > 0
     rows = pairs.indices[latest_first[is_like]]
-    return {"items": named(state, rows[:limit]), "count": len(rows)}
+    return {"items": named(state, rows[offset:][:limit]), "count": len(rows)}
 
 
 def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
@@ -54,10 +55,10 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
         return {"topics": service.answers.topics(id, words=5)}
 
     @app.get("/users/{id:path}/likes", tags=tags)
-    def likes(id: PathId, limit: Limit = 100) -> Json:
+    def likes(id: PathId, limit: Limit = 100, offset: Offset = 0) -> Json:
         """What a user liked, the latest first."""
         with service.answers.reading() as state:
-            return _likes(state, id, limit)
+            return _likes(state, id, limit, offset)
 
     @app.get("/users/{id:path}/similar", tags=tags)
     def similar_users(id: PathId, k: Limit = 10) -> Json:
@@ -68,7 +69,7 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
     def users(
         liked: schemas.Id | None = None,
         limit: Limit = 20,
-        offset: Annotated[int, Query(ge=0, le=1 << 40)] = 0,
+        offset: Offset = 0,
     ) -> Json:
         """All users, or those who `liked` an item, each with their latest likes."""
         with service.answers.reading() as state:

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +14,10 @@ from cdlkeras.serving.http.board import Board
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
-_COUNTERS = ("requests", "errors", "lists", "fallbacks", "lists_liked", "events")
+# Whether the request at hand is the page's own, which is no traffic of the shop's.
+IS_FROM_PAGE = ContextVar("is_from_page", default=False)
+_COUNTERS = ("requests", "errors", "lists", "fallbacks", "lists_liked", "events", "changes_refused")
+_RESULTS = ("accepted", "ignored", "rejected")
 _GAUGES = {
     "lists_liked_ratio": "The share of the lists that an event named with a like, since the start.",
     "model_age_seconds": "Since the served model was trained.",
@@ -42,6 +46,7 @@ class Metrics:
         self._fallbacks = Counter("fallbacks", "Lists that were the popular one.", **common)
         self._liked = Counter("lists_liked", "Lists that an event named with a like.", **common)
         self._events = Counter("events", "Events by what became of them.", ["result"], **common)
+        self._refused = Counter("changes_refused", "Changes that got a 4xx.", ["status"], **common)
         self._series = lru_cache(None)(self._series_of)
         if SHARED_FOLDER in os.environ:
             self._registry = CollectorRegistry()
@@ -58,10 +63,15 @@ class Metrics:
         if status >= 500:
             self._errors.inc()
 
-    def new_list(self, fallback: bool) -> str:
-        """Count a list, and give it an id."""
-        self._lists.inc()
-        if fallback:
+    def refused_change(self, status: int) -> None:
+        """Count a request for a change that was turned down."""
+        self._refused.labels(status).inc()
+
+    def new_list(self, fallback: bool, is_traffic: bool) -> str:
+        """Give a list an id, and count it if it is the shop's."""
+        if is_traffic:
+            self._lists.inc()
+        if is_traffic and fallback:
             self._fallbacks.inc()
         return self._board.new_list_id()
 
@@ -77,7 +87,10 @@ class Metrics:
         for family in self._registry.collect():
             for sample in family.samples:
                 sums[sample.name.removeprefix("cdlkeras_")] += sample.value
+                if sample.name == "cdlkeras_events_total":
+                    sums[sample.labels["result"]] += sample.value
         totals = {name: sums[f"{name}_total"] for name in _COUNTERS}
+        totals |= {f"events_{result}": sums[result] for result in _RESULTS}
         totals["mean_seconds"] = sums["request_seconds_sum"] / max(totals["requests"], 1)
         totals["lists_liked_ratio"] = totals["lists_liked"] / max(totals["lists"], 1)
         return totals | self._gauges()

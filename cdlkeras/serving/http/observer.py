@@ -9,10 +9,11 @@ from datetime import UTC, datetime
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cdlkeras.serving.http.guard import problem
-from cdlkeras.serving.http.metrics import Metrics
+from cdlkeras.serving.http.guard import PAGE_FILES, is_change, problem
+from cdlkeras.serving.http.metrics import IS_FROM_PAGE, Metrics
 from cdlkeras.serving.http.service import Service
 
+_PAGE_HEADER = b"x-cdlkeras-page"
 _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS")
 
 
@@ -33,6 +34,7 @@ class Observer:
         method = scope["method"]
         # In a copy, so that the web server still knows to send no body.
         scope = {**scope, "method": "GET"} if method == "HEAD" else scope
+        IS_FROM_PAGE.set(any(name == _PAGE_HEADER for name, _ in scope["headers"]))
 
         async def send_noting_status(message: Message) -> None:
             nonlocal status
@@ -48,12 +50,18 @@ class Observer:
             if not status:
                 failure = problem(500, "The server failed. Its log has the cause.")
                 await failure(scope, receive, send_noting_status)
-        self._record(method, _route_of(scope), status, time.perf_counter() - start)
+        self._record(scope, method, status, time.perf_counter() - start)
 
-    def _record(self, method: str, route: str, status: int, seconds: float) -> None:
+    def _record(self, scope: Scope, method: str, status: int, seconds: float) -> None:
+        route = _route_of(scope)
         if method not in _METHODS:
             method = "other"
-        self._metrics.request(method, route, status, seconds)
+        is_the_pages = (IS_FROM_PAGE.get() or route in PAGE_FILES) and not is_change(scope)
+        if status >= 500 or not is_the_pages:
+            self._metrics.request(method, route, status, seconds)
+        # What is gone already, or was never there, is as the sender of a DELETE wants it.
+        if is_change(scope) and 400 <= status < 500 and (method, status) != ("DELETE", 404):
+            self._metrics.refused_change(status)
         if self._access_log:
             # The route and not the path, since an erased user's id must not live on in a log.
             now = datetime.now(UTC).isoformat(timespec="milliseconds")

@@ -57,6 +57,9 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
                 "items": len(state.item_ids) - state.unlisted,
                 "some_users": list(islice(state.user_ids, 50)),
                 "validation": state.origin.results,
+                "columns": state.origin.encoder.get("by_block", {}),
+                "columns_at_random": state.origin.encoder.get("at_random"),
+                "has_orders": bool(state.cart_table),
                 "trending": named(state, _trending(state)),
             }
         return about_model | {
