@@ -12,7 +12,7 @@ from benchmarks.harness import publish, publish_setup, remembered, seconds_of
 from cdlkeras import CDL
 from cdlkeras.data.text.language_model import TextModel
 
-PAGE = "encoders.md"
+PAGE = "quality.md"
 
 
 class EpochTimer(keras.callbacks.Callback):
@@ -82,7 +82,7 @@ def run(options: Namespace) -> None:
         ["set", "metric", "words", "with the text model", "items", "embedded a second"],
         rows,
     )
-    publish_setup(PAGE, "encoders", "onnxruntime")
+    publish_setup(PAGE, "encoders", "onnxruntime", name="text-model-setup")
 
     rows = []
     name = "citeulike-a P=10"

@@ -150,10 +150,13 @@ def control_times() -> dict[str, float]:
 def run(options: Namespace) -> None:
     ours = np.mean([shop_result(seed) for seed in range(options.seeds)], axis=0).tolist()
     rows = with_best_in_bold(shop_peer_results() | {"cdlkeras, defaults": ours})
-    publish("shop.md", "orders", ["NDCG@20 among all items", "next order", "rest of a cart"], rows)
+    publish(
+        "quality.md", "orders", ["NDCG@20 among all items", "next order", "rest of a cart"], rows
+    )
     times = control_times()
     plain = times.pop("plain")
     rows = [["plain", f"{1000 * plain:.2f} ms"]]
     rows += [[name, f"{seconds / plain:.1f} times that"] for name, seconds in times.items()]
-    publish("shop.md", "controls", ["one user's top 10", "takes"], rows)
-    publish_setup("shop.md", f"shop --seeds {options.seeds}")
+    publish("speed.md", "controls", ["one user's top 10", "takes"], rows)
+    publish_setup("quality.md", f"shop --seeds {options.seeds}", name="orders-setup")
+    publish_setup("speed.md", "shop", name="controls-setup")

@@ -135,9 +135,7 @@ def run(options: Namespace) -> None:
     ]
     publish(PAGE, "top-details", ["", *tasks.SPLITS], rows)
     rows = [[name, *runs[0]["diverse"]] for name, runs in ours.items() if "diverse" in runs[0]]
-    publish(
-        "recommending.md", "diversity", ["NDCG@10 at `diversity`", *map(str, _DIVERSITIES)], rows
-    )
+    publish(PAGE, "diversity", ["NDCG@10 at `diversity`", *map(str, _DIVERSITIES)], rows)
     publish_setup(
         PAGE,
         f"top --seeds {options.seeds}" + " --keep-peers" * options.keep_peers,

@@ -10,7 +10,7 @@ from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL
 from cdlkeras.callbacks import PosteriorSampling
 
-PAGE = "uncertainty.md"
+PAGE = "quality.md"
 _SETS = ("citeulike-a P=10", "citeulike-t P=10")
 
 
@@ -58,4 +58,4 @@ def run(options: Namespace) -> None:
         ),
     ]
     publish(PAGE, "sampling", ["", *_SETS], rows)
-    publish_setup(PAGE, "uncertainty")
+    publish_setup(PAGE, "uncertainty", name="sampling-setup")

@@ -57,7 +57,7 @@ class CDL(KerasMethods, Saving):
     likes earn. Called on content, the model gives both networks' outputs:
     `(item vector, reconstruction)`. A subclass may override `call` and `compute_loss`.
 
-    Every setting left as None takes the preset's value: see docs/model.md.
+    Every setting left as None takes the preset's value: see docs/method.md.
 
     Args:
         factors: K, the length of user and item vectors. By default, more for dense data.
@@ -81,7 +81,7 @@ class CDL(KerasMethods, Saving):
         seed: Decides the starting weights, the batches and the noise.
         calibrate: Learn how much taste, popularity, time and newness count in a score, as the
             default preset does. Otherwise a score is u·v.
-        weighting: Of word counts: `"tfidf"`, `"tfidf_max"` or `"max"`: see docs/model.md.
+        weighting: Of word counts: `"tfidf"`, `"tfidf_max"` or `"max"`: see docs/method.md.
         text_model: A sentence model's name on the Hugging Face hub, or its folder. The encoder then
             reads its vectors beside the words. It needs the extra "onnx", or "text".
         query_prefix: What the text model needs before a query, such as `"query: "`.

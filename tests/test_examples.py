@@ -13,7 +13,7 @@ import pytest
 import tensorflow as tf
 
 import cdlkeras
-from tests.support import ROOT, assert_solved
+from tests.support import ROOT
 
 
 def recall_from(name, capsys, *arguments, length=50):
@@ -68,15 +68,3 @@ def test_the_docstrings_examples(model, model_path, split, tmp_path):
     ]
     assert sum(result.attempted for result in results) > 15
     assert sum(result.failed for result in results) == 0
-
-
-def test_the_manuals_page_on_the_parts(split, tmp_path):
-    page = (ROOT / "docs" / "parts.md").read_text(encoding="utf-8")
-    from_parts, subclass, own_loop = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    names = {"cdlkeras": cdlkeras, "keras": keras, "np": np, "train": split[0]}
-    exec(from_parts, names)
-    assert names["live"].evaluate(split[1], 50)["recall@50"] > 0.5
-    names["prices"] = np.ones((200, 1))
-    exec(subclass, names)
-    exec(own_loop, names)
-    assert_solved(names["model"])

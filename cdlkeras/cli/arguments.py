@@ -6,6 +6,7 @@ from functools import partial
 
 from cdlkeras.cli import flags
 from cdlkeras.cli.flags import flag
+from cdlkeras.cli.usual_help import USUAL_HELP
 from cdlkeras.version import __version__
 
 TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
@@ -39,7 +40,13 @@ def build_parser() -> Parser:
         sub.set_defaults(handler=f"{module}:{name.replace('-', '_')}")
         _about_the_model(sub, name)
         add_arguments(sub)
+        _add_usual_help(sub)
     return parser
+
+
+def _add_usual_help(sub: Parser) -> None:
+    for action in sub._actions:  # noqa: SLF001, since argparse has no public list of them
+        action.help = action.help or USUAL_HELP[action.dest]
 
 
 def _about_the_model(sub: Parser, command: str) -> None:

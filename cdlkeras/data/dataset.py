@@ -89,7 +89,7 @@ class Dataset:
             interactions: A table with a user and an item column, or a CiteULike users file.
             items: A table of item ids and text, or a CiteULike `mult.dat`. Test data needs none.
             vocabulary: A file with the name of each word of a `mult.dat`, one a line.
-            **options: Which columns to use and how to read them: see docs/data.md.
+            **options: Which columns to use and how to read them: see docs/reference/reading.md.
 
         Returns:
             The data. Its `report` says what was read, merged and left out.

@@ -41,7 +41,7 @@ _WHERE_THEY_FIT = (
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options, checked. docs/data.md explains each."""
+    """The options, checked. docs/reference/reading.md explains each."""
 
     user_column: str | None = None
     item_column: str | None = None

@@ -6,11 +6,10 @@ import shutil
 import tempfile
 import warnings
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from cdlkeras.errors import CDLError
-from cdlkeras.recommending.changes import handed_over_again
+from cdlkeras.recommending.changes import erased_again
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.beside import checkpoints_of, previous_of
@@ -148,11 +147,9 @@ def _erase(model: Path, journal: Journal, erasures: list[Erasure]) -> None:
     restored = Recommender.load(model)
     with warnings.catch_warnings(action="ignore"):  # a server will speak of the same entries
         restored.intake.follow(journal, writable=True)
-    for erasure in sorted(erasures, key=lambda one: one.time):
-        if erasure.account is not None:
-            restored.intake.make(partial(handed_over_again, erasure=erasure))
-    restored.intake.make(lambda _: Change(erasures=erasures))
-    restored.save(model)
+    change = restored.intake.make(lambda state: erased_again(state, erasures))
+    if change:
+        restored.save(model)
 
 
 def _put_back(staged: Path, target: Path, example: Path) -> None:

@@ -25,6 +25,7 @@ from cdlkeras.jobs.rolling_back import keep_previous
 from cdlkeras.layers.contract import forms_of
 from cdlkeras.model import CDL
 from cdlkeras.recipe import usual_epochs
+from cdlkeras.recommending.intake import Progress
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.beside import FAILED, UNFINISHED, RetrainingNote, checkpoints_of
@@ -90,7 +91,7 @@ def retrain(
         backup = Backup(out, key_of(new_data, run), "retrain")
 
         # The journal comes first, since an export's rows may have no time to compare.
-        data, trained_items = _with_journal(old, journal_of(path, journal), backup)
+        data, trained_items, progress = _with_journal(old, journal_of(path, journal), backup)
         if new_data is not None and not force:
             require_fitting(data, new_data)
         if new_data is not None:
@@ -110,7 +111,7 @@ def retrain(
         model = _trained(model, data, choices, likes, old_gains, backup, verbose, custom_objects)
         if in_place:
             keep_previous(path, journal_of(path, journal), **loading)
-        _save(model, out, journal_of(path, journal), in_place)
+        _save(model, out, journal_of(path, journal), progress, in_place)
     return model
 
 
@@ -131,21 +132,26 @@ def _noting_failure(path: PathLike) -> Iterator[None]:
     note.clear()
 
 
-def _with_journal(old: Recommender, journal: Journal | None, backup: Backup) -> tuple[Dataset, int]:
-    """Return a model's data after its journal, and how many of the items a fit has seen."""
+def _with_journal(
+    old: Recommender, journal: Journal | None, backup: Backup
+) -> tuple[Dataset, int, Progress]:
+    """Return a model's data after its journal, how many items a fit has seen, and what was read."""
     current = Recommender(old.snapshot()[1], old.intake.encoder)
     if journal:
         with warnings.catch_warnings(action="ignore"):  # it is read again at the end
             current.intake.follow(journal, until=_read_so_far(backup))
+    progress = Progress(current.intake.cursor, set(current.intake.left_out))
     with current.reading() as state:
-        return without_strays(state.data()), state.swept
+        return without_strays(state.data()), state.swept, progress
 
 
-def _save(model: CDL, out: PathLike, journal: Journal | None, in_place: bool) -> None:
+def _save(
+    model: CDL, out: PathLike, journal: Journal | None, trained: Progress, in_place: bool
+) -> None:
     """Take in what happened during training, save, and clear away what the file now holds."""
     intake = model.knowledge.recommender().intake
     if journal:
-        intake.follow(journal)
+        intake.follow(journal, trained=trained)
     model.save(out)
     for stale in checkpoints_of(out, kinds=("retrain",)):
         stale.unlink()

@@ -108,7 +108,7 @@ def build_network(model: "CDL", sizes: Sizes, is_loading: bool) -> list[keras.la
             build_and_check(encoder, model.reads, widths, factors)
         build_decoder(decoder, encoder, factors, widths[decoder.reconstructs])
         if sizes.parts:
-            model.column_encoder = ColumnEncoder(sizes.parts, name="columns")
+            model.column_encoder = ColumnEncoder(sizes.parts, name="column_encoder")
             model.column_encoder.build((None, factors))
         if sizes.keeps_given:
             model.given_weights = GivenWeights(lambda: encoder.weights, name="given_weights")

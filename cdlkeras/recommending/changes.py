@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -215,13 +214,18 @@ def handed_over(state: State, guest: str, user: str) -> Change:
     return Change([event.given_to(user) for event in events], erasures=[erasure], newcomers=[user])
 
 
-def handed_over_again(state: State, erasure: Erasure) -> Change:
-    """Repeat a guest's merge on an older model, if that still holds the guest."""
-    guests = state.users.with_digests([erasure.digest])[erasure.digest]
-    is_done = erasure.time <= state.users.erased.get(erasure.digest, -np.inf)
-    if is_done or not guests or erasure.account is None:
-        return Change()
-    return replace(handed_over(state, guests[0], erasure.account), erasures=[erasure])
+def erased_again(state: State, erasures: list[Erasure]) -> Change:
+    """Repeat on an older model the erasures that it lacks, with the merges that they ended."""
+    erased = state.users.erased
+    lacking = [one for one in erasures if one.time > erased.get(one.digest, -np.inf)]
+    lacking.sort(key=lambda one: one.time)
+    ids_by_digest = state.users.with_digests([one.digest for one in lacking])
+    events = []
+    for erasure in lacking:
+        for guest in ids_by_digest.pop(erasure.digest, ()):
+            if erasure.account is not None:
+                events += handed_over(state, guest, erasure.account).events
+    return Change(events, erasures=lacking)
 
 
 # Items

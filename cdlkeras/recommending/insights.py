@@ -61,8 +61,8 @@ class Insights(SharedState):
             Lists of words, strongest first.
 
         Example:
-            >>> [len(topic) for topic in model.topics("u1", count=1, words=3)]
-            [3]
+            >>> len(model.topics("u1", count=1, words=3)[0])
+            3
         """
         require_count("count", count)
         require_count("words", words)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
 from cdlkeras.storage.changes import Change, Event, as_events, erasures_in, with_owners
 from cdlkeras.storage.journal import Cursor, Journal, News, Transaction
+
+
+class Progress(NamedTuple):
+    """How far a journal was taken in, and the numbers of the entries that were left out."""
+
+    cursor: Cursor
+    left_out: set[int]
 
 
 class Intake:
@@ -64,8 +72,17 @@ class Intake:
 
     # Reading a journal
 
-    def follow(self, journal: Journal, writable: bool = False, until: int | None = None) -> None:
-        """Take in a journal, up to entry `until`. Its entries may have been taken in before."""
+    def follow(
+        self,
+        journal: Journal,
+        writable: bool = False,
+        until: int | None = None,
+        trained: Progress | None = None,
+    ) -> None:
+        """Take in a journal, up to entry `until`. Its entries may have been taken in before.
+
+        Those that were `trained` on are passed over, or the repeats that a fit forgot would return.
+        """
         self.journal = journal
         self.writable = writable
         with self._lock.turn:
@@ -74,6 +91,9 @@ class Intake:
             if until is not None:
                 earlier = {n: change for n, change in news.changes.items() if n <= until}
                 news = news._replace(changes=earlier, cursor=news.cursor._replace(number=until))
+            if trained and not journal.read(trained.cursor).lost:
+                held = {n for n in news.changes if n <= trained.cursor.number} - trained.left_out
+                news = news._replace(changes=news.changes | dict.fromkeys(held, Change()))
             self._take(news)
         already_held = absorbed_number if absorbed_name == news.cursor.name else 0
         if news.shortened > already_held:

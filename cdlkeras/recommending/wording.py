@@ -36,6 +36,7 @@ class Wording:
         self._tfidf = catalogue.tfidf
         self._vocabulary = catalogue.form.vocabulary
         self._weights: dict[int, dict[int, float]] = {}
+        self._labels: dict[int, tuple[str, ...]] = {}
 
     def in_common(self, first_item: int, second_item: int, count: int) -> list[str]:
         """Return the words that add most to two items' likeness."""
@@ -79,7 +80,14 @@ class Wording:
         if len(text) > 2 * _MOST_CHARACTERS:  # its categories come last
             text = f"{text[:_MOST_CHARACTERS]}\n{text[-_MOST_CHARACTERS:]}"
         word = self._vocabulary[column]
-        return _wholes(text, tuple(self._catalogue.labels[item])).get(fold(word), word)
+        return _wholes(text, self._labels_of(item)).get(fold(word), word)
+
+    def _labels_of(self, item: int) -> tuple[str, ...]:
+        """List an item's tags and categories, without their columns' names."""
+        if item not in self._labels:
+            labels = self._catalogue.labels_of(item)
+            self._labels[item] = tuple(label.partition("=")[2] or label for label in labels)
+        return self._labels[item]
 
     def _first_distinct(self, phrases: Iterable[str], count: int) -> list[str]:
         has_names = self._catalogue.form.named  # or else all words are numbers

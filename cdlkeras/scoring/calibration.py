@@ -2,7 +2,7 @@
 
     score = g(user) · (taste + ρ · recent taste) · (α(item) v + β(item) f_e) + bias(item)
 
-docs/model.md explains each part, under "The calibration".
+docs/method.md explains each part, under "The calibration".
 """
 
 from dataclasses import dataclass, field, replace

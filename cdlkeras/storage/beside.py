@@ -4,6 +4,7 @@ import glob
 from contextlib import suppress
 from pathlib import Path
 
+from cdlkeras.errors import CDLError
 from cdlkeras.storage.files import is_locked, own_like, replacing
 from cdlkeras.system import PathLike
 
@@ -44,7 +45,7 @@ class RetrainingNote:
 
     def write(self, sentence: str) -> None:
         """Replace the sentence. A full disk must not hide the error that is being noted."""
-        with suppress(OSError), replacing(self._path) as draft:
+        with suppress(OSError, CDLError), replacing(self._path) as draft:
             draft.write_text(sentence, "utf-8")
             own_like(self._model, draft)
 

@@ -17,6 +17,10 @@ def code_of(answers, item):
         return state.codes.array[state.item_ids.rows([item])[0]].copy()
 
 
+def test_the_diagram_has_the_columns(shop_model):
+    assert "columns" in [given.name for given in shop_model.as_functional().inputs]
+
+
 def test_the_report_judges_new_items_and_finds_the_columns_that_matter(shop_model):
     origin = shop_model.data.origin
     (result,) = (result for result in origin.results if "new items" in result["measured"])

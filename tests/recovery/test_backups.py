@@ -38,6 +38,15 @@ def test_a_backup_under_load_has_everything_that_was_acknowledged(path, client, 
     assert {"first", *before} <= set(users)
 
 
+def test_a_retrained_model_keeps_few_of_a_days_repeat_views(path, client):
+    views = [{"user_id": "ann", "item_id": "b1", "time": 1_700_200_000 + n} for n in range(500)]
+    client.post("/events", json={"events": views})
+    retrain(path)
+    facts = Recommender.load(path, journal=True).data.ledger.facts
+    assert 0 < len(facts.keys) < 20
+    assert not facts.live.any()
+
+
 def leave_hot_journal(journal, scratch):
     """Leave the files as a writer does that is killed in mid-change."""
     db = sqlite3.connect(journal, isolation_level=None)

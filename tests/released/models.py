@@ -28,6 +28,9 @@ def answers_of(model):
     lists = {user: model.recommend(user, 8) for user in USERS}
     lists["a visitor"] = model.recommend_from_likes(["b3", "b4"], 8)
     lists["like b1"] = model.similar_items("b1", 8)
+    if model.data.content.attributes.columns:
+        lists["a cart"] = model.recommend("u1", 8, cart=["b3"], include_seen=True)
+        lists["a range"] = model.recommend("u1", 8, ranges={"price": (1, 3)}, at_most={"brand": 2})
     return {
         "users": list(model.data.user_ids),
         "items": {name: [item.item_id for item in items] for name, items in lists.items()},
@@ -37,7 +40,7 @@ def answers_of(model):
     }
 
 
-def _timed_log():
+def _timed_log(as_shop=False):
     """Generated likes, in which each reader goes through a series."""
     rng = np.random.default_rng(0)
     rows = []
@@ -49,6 +52,13 @@ def _timed_log():
     likes = dict(zip(("user", "item", "time"), zip(*rows, strict=True), strict=True))
     catalogue = cdlkeras.Dataset.generated(users=10, items=60)
     items = {"item": list(catalogue.item_ids), "title": catalogue.content.titles}
+    if as_shop:
+        items["brand"] = [f"brand {n % 4}" for n in range(60)]
+        items["price"] = [f"${n % 7}.50" for n in range(60)]
+        # Likes of nearby moments become orders, and the first ones are bought again.
+        rows = [(user, item, time // 30_000 * 30_000) for user, item, time in rows]
+        rows += [(user, item, time + 90_000) for user, item, time in rows[::8]]
+        likes = dict(zip(likes, zip(*rows, strict=True), strict=True))
     return cdlkeras.Dataset.from_files(likes, items)
 
 
@@ -62,6 +72,7 @@ def _trained_models():
     sigmoid = cdlkeras.layers.SDAEEncoder(hidden=[6], sigmoid=True)
     cases = {
         "timed": (cdlkeras.CDL(8), _timed_log()),
+        "shop": (cdlkeras.CDL(8), _timed_log(as_shop=True)),
         "sampled": (cdlkeras.CDL(encoder=sigmoid, preset="paper", **FIXED), data),
         "cnn": (cdlkeras.CDL(encoder=cnn, popularity=0.1, **FIXED), data),
         "rnn": (cdlkeras.CDL(encoder=rnn, **FIXED), data),

@@ -9,14 +9,18 @@ import cdlkeras
 from tests.released.models import answers_of
 from tests.support import ROOT, assert_solved
 
-RELEASES = ("0.3.0",)
-MODELS = ("timed", "sampled", "cnn", "rnn", "joined", "sequential")
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASES = ("0.3.0", "0.4.0")
+MODELS = [
+    (release, path.stem)
+    for release in RELEASES
+    for path in sorted((FIXTURES / f"release-{release}").glob("*.keras"))
+]
 
 
-@pytest.fixture(params=RELEASES)
+@pytest.fixture
 def folder(request, tmp_path):
-    original = ROOT / "tests" / "fixtures" / f"release-{request.param}"
-    return shutil.copytree(original, tmp_path / "release")
+    return shutil.copytree(FIXTURES / f"release-{request.param}", tmp_path / "release")
 
 
 def recorded(folder, name):
@@ -31,7 +35,7 @@ def assert_answers(model, expected):
         assert answers[name] == pytest.approx(expected[name], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("folder", "name"), MODELS, indirect=["folder"])
 def test_a_model_answers_as_it_did_also_once_saved_again(folder, name):
     expected = recorded(folder, name)
     recommender = cdlkeras.Recommender.load(folder / f"{name}.keras")
@@ -46,6 +50,7 @@ def test_a_model_answers_as_it_did_also_once_saved_again(folder, name):
     assert_answers(cdlkeras.load(folder / "from-model.keras"), expected)
 
 
+@pytest.mark.parametrize("folder", RELEASES, indirect=True)
 def test_a_model_trains_on(folder):
     model = cdlkeras.load(folder / "timed.keras")
     model.fit(model.data, epochs=1, verbose=0)
@@ -53,6 +58,7 @@ def test_a_model_trains_on(folder):
     assert_solved(model)
 
 
+@pytest.mark.parametrize("folder", RELEASES, indirect=True)
 def test_weights_alone_restore_a_model(folder):
     saved = cdlkeras.load(folder / "timed.keras")
     model = cdlkeras.CDL.from_config(saved.get_config())
@@ -61,6 +67,7 @@ def test_weights_alone_restore_a_model(folder):
     assert_answers(model, recorded(folder, "timed"))
 
 
+@pytest.mark.parametrize("folder", RELEASES, indirect=True)
 def test_the_journal_is_taken_in(folder):
     recommender = cdlkeras.Recommender.load(folder / "timed.keras", journal=True)
     assert_answers(recommender, recorded(folder, "journal"))

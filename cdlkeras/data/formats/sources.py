@@ -186,9 +186,9 @@ def _in_parts(folder: Place, files: list[Place], options: ReadOptions) -> list[E
         if head:
             return _joined_parts(folder, parts[:1], head)
         table = _joined_parts(folder, parts, head)
-        holders = [part.file for part in parts]
+        holders = {str(part.file) for part in parts}
         for file, entries in zip(files, by_file, strict=True):
-            if file not in holders and isinstance(table, Table):
+            if str(file) not in holders and isinstance(table, Table):
                 _note_lack(table, parts[0].entry, file, entries)
         return table
 

@@ -44,6 +44,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
 
     @app.get("/metrics", tags=tags)
     def prometheus() -> Response:
+        """Counters and gauges, in Prometheus's format."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/model", tags=tags)
