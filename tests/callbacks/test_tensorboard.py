@@ -60,7 +60,7 @@ def test_the_same_with_more_layers(arguments, data, tmp_path):
     assert_histograms_are_full_and_single(tmp_path)
     (graph,) = (event.graph_def for event in events(tmp_path) if event.graph_def)
     inputs = {node.name: node.input for node in tf.compat.v1.GraphDef.FromString(graph).node}
-    last = "cdl/encoder" if "preset" in arguments else "cdl/columns"
+    last = "cdl/encoder" if "preset" in arguments else "cdl/column_encoder"
     assert inputs["cdl/decoder"] == inputs["cdl/item_vector"] == [last]
 
 

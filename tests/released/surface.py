@@ -24,9 +24,14 @@ from cdlkeras.serving.http.service import Service
 FIXTURE_MODELS = ("sdae", "dense")
 
 
+def spelled(default):
+    """A function's own `repr` holds its address, which differs in every process."""
+    return default.__qualname__ if inspect.isfunction(default) else repr(default)
+
+
 def parameters(function):
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else spelled(p.default)]
         for p in inspect.signature(function).parameters.values()
         if p.name not in ("self", "cls")
     ]
