@@ -85,7 +85,7 @@ def _items_beside(
 ) -> Source | None:
     """Read the item table among the other files of the interactions' folder or archive."""
     try:
-        return tables.items_beside(entries, source, options)
+        return tables.items_beside(entries, source, options, required)
     except CDLError as problem:
         if required or not isinstance(source, Table):
             raise

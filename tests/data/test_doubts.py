@@ -82,6 +82,28 @@ def test_merchants_are_not_the_items_even_when_those_cannot_be_read(tmp_path):
     assert re.search(r"WARNING: a table beside it is passed over: .*items.csv, line 2", data.report)
 
 
+@pytest.mark.parametrize(
+    ("name", "column", "is_read", "is_doubted"),
+    [
+        ("catalogue", "product_id", True, False),
+        ("customers", "product_id", False, False),
+        ("stores", "product_id", False, True),
+        ("wines", "item_id", True, True),
+    ],
+)
+def test_small_numbers_alone_make_no_item_table(name, column, is_read, is_doubted, tmp_path):
+    data = read(write_tables(tmp_path, sales={"buyer": USERS, column: ITEMS}, **{name: CATALOGUE}))
+    assert (len(data.vocabulary) > 0, "WARNING" in data.report) == (is_read, is_doubted)
+    assert "WARNING" not in read(tmp_path / "sales.csv", tmp_path / f"{name}.csv").report
+
+
+def test_an_address_beats_a_name_whatever_its_column_is_called():
+    names = [f"Buyer {user[:2]}" for user in USERS]
+    addresses = [f"{user}@example.com" for user in USERS]
+    data = read({"customer": names, "contact": addresses, "sku": ITEMS})
+    assert set(data.user_ids) == set(addresses)
+
+
 def test_two_joins_that_tie_are_both_named(tmp_path):
     for kind in ("loan", "hold"):
         parents = {f"{kind}_id": range(ROWS), "user_id": USERS}

@@ -24,6 +24,7 @@ MOST_COLUMNS = 300
 _ROWS_TO_COMPARE = 200_000
 _ROWS_TO_REPEAT = 100
 _CLOSE = 0.12  # a rival within this of the best score gets a warning
+_FIT_OF_AN_ADDRESS = 0.55
 _MOST_STAFF = 30
 _CROWD = 20  # times as many as the staff
 _AMOUNT = re.compile(r"\b(price|cost|total|amount|discount|tax|year|age|position|rank|index)s?$")
@@ -123,9 +124,28 @@ class _UserColumn(NamedTuple):
     filled: float
 
 
+def _holds_names(table: Table, column: str) -> bool:
+    """Tell whether a column holds people's names, which two people may share."""
+    cells = table.sample(column)
+    are_words = look_of(cells) == "text" and 2 * sum(" " in cell for cell in cells) > len(cells)
+    return are_words or bool(re.search(r"(?<!user )\bname$", words_of(column)))
+
+
+def _addresses_beside(table: Table, free: Sequence[str], names: str) -> list[str]:
+    """Find the columns of e-mail addresses that belong to the people in a column of `names`."""
+    return [
+        column
+        for column in free[:MOST_COLUMNS]
+        if look_of(table.sample(column)) == "mail" and _follows(table, names, column)
+    ]
+
+
 def user_scores(table: Table, free: Sequence[str]) -> Scores:
     """Score the columns so that the most lasting id that is mostly filled in comes first."""
     fits = _by_name(table, "user", free)
+    of_names = [name for name in fits if table.has_header and _holds_names(table, name)]
+    if of_names:
+        fits = dict.fromkeys(_addresses_beside(table, free, of_names[0]), _FIT_OF_AN_ADDRESS) | fits
     if len(fits) < 2 or not table.has_header:
         return fits
     columns = [
@@ -149,8 +169,7 @@ def user_scores(table: Table, free: Sequence[str]) -> Scores:
         if any(_outlasts(table, column, rival, occasions) for rival in columns):
             bonus += 0.35
         score = column.fit + bonus
-        shares_names = has_addresses and re.search(r"(?<!user )\bname$", words_of(column.name))
-        if _is_staff(column, columns) or shares_names:
+        if _is_staff(column, columns) or (has_addresses and column.name in of_names):
             score *= 0.5
         is_the_shops_own = column.distinct == 1 and most_distinct > 1
         if column.filled < 0.5 or is_the_shops_own:

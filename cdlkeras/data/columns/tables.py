@@ -11,7 +11,7 @@ from cdlkeras.data.columns import item_roles, joins
 from cdlkeras.data.columns.doubts import are_small_numbers
 from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import clean_id
-from cdlkeras.data.formats.names import candidates, name_fit, plain
+from cdlkeras.data.formats.names import candidates, name_fit, plain, words_of
 from cdlkeras.data.formats.sources import Entry, Source, cannot_tell
 from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.data.formats.textfile import format_suffix
@@ -24,6 +24,8 @@ _OF_INTERACTIONS = re.compile(
 _MOST_TABLES = 200
 _DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".parquet", ".json", ".jsonl", ".xls", ".xlsx", ".sqlite")
 _LEAST_OVERLAP = 0.2
+# A table that is so named is about no other kind of thing.
+_CATALOGUE = re.compile(r"catalog|titles|meta|library|inventory|^sheet", re.IGNORECASE)
 
 
 def _fit(table: Table, role: str, options: ReadOptions) -> float:
@@ -171,43 +173,78 @@ def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
     return _best(entries, merits, "the items") if any(merits) else None
 
 
-def items_beside(entries: Sequence[Entry], pairs: Source, options: ReadOptions) -> Source | None:
+def items_beside(
+    entries: Sequence[Entry], pairs: Source, options: ReadOptions, required: bool
+) -> Source | None:
     """Read the neighbour that has words about the items, if its ids are indeed theirs."""
     remaining = list(entries)
     if isinstance(pairs, Table) and pairs.has_header:
         given = options.item_column
         columns = [name for name in pairs.columns if name_fit("item", name) > 0.4]
         columns = [named(pairs, given)] if given and not pairs.nested else columns
-        if columns and not pairs.nested:
-            remaining = [entry for entry in entries if _may_describe(entry, pairs, columns)]
+        if columns and not pairs.nested and not required:
+            remaining = _first_that_describe(entries, pairs, columns)
     entry = items_in(remaining, pairs)
     return entry.whole() if entry else None
+
+
+def _first_that_describe(
+    entries: Sequence[Entry], pairs: Table, item_columns: list[str]
+) -> list[Entry]:
+    """Try the likeliest tables first, so that the others raise no doubt if one of them fits."""
+    merits = {entry: _merit_as_items(entry, item_columns, set()) for entry in entries}
+    for merit in sorted(set(merits.values()) - {0}, reverse=True):
+        equals = [entry for entry in entries if merits[entry] == merit]
+        fitting = [entry for entry in equals if _may_describe(entry, pairs, item_columns)]
+        if fitting:
+            return fitting
+    return []
 
 
 def _may_describe(entry: Entry, pairs: Table, item_columns: list[str]) -> bool:
     """Tell whether a table's ids are those in one of the item columns, by name or by value."""
     head = entry.head
-    if not (head and _merit_as_items(entry, item_columns, set())):
-        return False
+    assert head is not None
     id_columns = item_roles.id_candidates(head)
-    names = joins.references_to(entry.name) | set(map(plain, id_columns))
+    references = joins.references_to(entry.name)
+    names = references | set(map(plain, id_columns))
     if names & set(map(plain, item_columns)):
         return True
-    other_columns = set(map(plain, pairs.columns)) - {"id"}
-    if joins.references_to(entry.name) & other_columns:  # as "merchant_id" names merchants.csv
+    is_named_by_another_column = references & set(map(plain, pairs.columns)) - {"id"}
+    if is_named_by_another_column or any(name_fit("user", name) for name in references):
         return False
 
+    column = _column_of_its_ids(entry, id_columns, pairs, item_columns)
+    if column is None:
+        return False
+    is_named_for_items = _CATALOGUE.search(os.path.basename(entry.name)) or any(
+        name_fit("item", name) > 0.4 for name in names
+    )
+    if is_named_for_items or not head.has_header or not are_small_numbers(pairs.sample(column)):
+        return True
+    # "item_id" may mean anything, but "product_id" hardly means a row of stores.csv.
+    may_mean_anything = "item" in words_of(column).split()
+    doubt = f"nothing but small numbers says that {entry.name} describes the items in {column!r}"
+    if may_mean_anything:
+        pairs.warn(
+            f"{doubt}. If it does, give --items {entry.name}; if not, --interactions {pairs.name}."
+        )
+    else:
+        pairs.warn(f"{doubt}, so it is not read. If it does, give --items {entry.name}.")
+    return may_mean_anything
+
+
+def _column_of_its_ids(
+    entry: Entry, id_columns: list[str], pairs: Table, item_columns: list[str]
+) -> str | None:
+    """Find an item column of which a fair share of the cells are among a table's ids."""
     table = joins.whole_table(entry)
     ids = {_unpadded(cell) for name in id_columns for cell in table.distinct(name)[0]}
     for column in item_columns:
-        cells = list(map(_unpadded, pairs.sample(column)))
-        if cells and np.mean([cell in ids for cell in cells]) >= _LEAST_OVERLAP:
-            is_named_for_items = any(name_fit("item", name) > 0.4 for name in names)
-            has_titles = candidates("title", list(head.columns)) or not head.has_header
-            is_of_people = len(candidates("personal", list(head.columns))) > 1
-            is_plain = not are_small_numbers(cells) or is_named_for_items
-            return bool(is_plain or (has_titles and not is_of_people))
-    return False
+        matches = [_unpadded(cell) in ids for cell in pairs.sample(column)]
+        if matches and np.mean(matches) >= _LEAST_OVERLAP:
+            return column
+    return None
 
 
 def _unpadded(cell: object) -> str:

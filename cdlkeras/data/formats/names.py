@@ -50,7 +50,7 @@ ROLES = {
     ),
     "span": (
         r"(play|watch|dwell|view|listen|read|total)(ing)?time\w*"
-        r"|(hours|minutes|seconds|ms)(played|watched|listened)",
+        r"|(hours|minutes|seconds|ms)(played|watched|listened|spent)|hours|minutes",
     ),
     "event": (
         rf"({_USERS})?(event|action|behaviou?r|interaction|activity|reaction|feedback)(type|name|kind)?",
