@@ -255,7 +255,7 @@ class Dataset:
             seed: Chooses the split.
             train_per_user: Instead of a share, keep this many likes a user (the paper's P).
             by: `"user"` holds out a share of each user's likes, always leaving one. `"item"` holds
-                out all likes of a share of the items, which become cold. `"time"` holds out the
+                out all likes of a share of the items, which become new. `"time"` holds out the
                 latest likes; with an order and no times, each user's. The training set is then the
                 data as it stood at the cut. The test set keeps later repeats for `evaluate`.
             at: Instead of a share, the date or time from which likes are held out.
@@ -291,7 +291,12 @@ class Dataset:
         else:
             raise CDLError("Give train_per_user alone, without test_fraction or by.")
         data = replace(self, sampled=self.sampled or by != "time")
-        return with_pairs(data, ~held), with_pairs(data, held)
+        train = with_pairs(data, ~held)
+        test = with_pairs(data, held)
+        if by == "item":  # whatever their dates say, these have had no chance
+            is_added = flags(self.added, len(self.item_ids)) | (test.like_counts() > 0)
+            train = replace(train, added=is_added)
+        return train, test
 
     def like_counts(self) -> np.ndarray:
         """Count the users who like each item. Returns `[items]`."""

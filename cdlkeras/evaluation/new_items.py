@@ -16,6 +16,7 @@ _MOST_USERS = 1500
 _LEAST_ITEMS = 30
 _LEAST_LIKES = 100
 _LONGEST_LIST = 20
+_STANDARD_ERRORS = 1.5
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,15 @@ class NewItems:
     def ndcg(self, scores: np.ndarray) -> float:
         """Measure the mean NDCG among these items."""
         return float(self.credits(scores).sum())
+
+
+def is_clear_gain(credits: np.ndarray, before: np.ndarray) -> bool:
+    """Tell whether new `credits` beat the earlier ones by more than luck could explain.
+
+    A few popular items decide much of a gain, so its luck is measured over the items.
+    """
+    gains = credits - before
+    return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / len(gains) ** 0.5)
 
 
 def items_to_hold_out(data: Dataset, is_late: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -26,8 +26,6 @@ def cart_features(state: State, cart: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def cart_scores(state: State, cart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the items that go with a cart, and what each gains, in the unit of a bias."""
     items, features = cart_features(state, cart)
-    learned = state.calibration.weights if state.calibration else {}
-    weights = np.array(
-        [learned.get(name, orders.PRIOR[name]) for name in carts.WEIGHTS], np.float32
-    )
+    learned = state.calibration.weights if state.calibration else orders.PRIOR
+    weights = np.array([learned[name] for name in carts.TABLE_WEIGHTS], np.float32)
     return items, weights @ features

@@ -140,19 +140,26 @@ class _OwnReasons:
     def __init__(self, state: State, tastes: Tastes, request: Request) -> None:
         self._state = state
         self._tastes = tastes
-        self._again = tastes.again if request.controls["include_seen"] else None
+        self._of_liked_items = tastes.of_liked_items(request)
         self._lifts = tastes.lifts(request)
         self._pins = request.pins(state)
 
     def of_orders(self, user: int, item: int) -> list[Reason]:
         found = self._of_lift(carts.NAME, "It goes with the cart", user, item)
-        if self._again:
-            bought = self._tastes.bought
-            place = places_of(bought.keys, pair_keys(np.array([user]), np.int32(item)))[0]
-            if place >= 0:
-                count = round(float(bought.counts[place]))
-                title = f"Buying again: bought {count} times" if count > 1 else "Buying again"
-                found.append(self._own(item, title, buying_again.NAME, self._again.values[place]))
+        if not self._of_liked_items:
+            return found
+        bought = self._tastes.bought
+        place = places_of(bought.keys, pair_keys(np.array([user]), np.int32(item)))[0]
+        if place < 0:
+            return found
+        count = round(float(bought.counts[place]))
+        titles = {
+            buying_again.NAME: "Buying again" + (f": bought {count} times" if count > 1 else ""),
+            carts.NAME: "It was in an earlier order like this cart",
+        }
+        for name, entries in self._of_liked_items.items():
+            if entries.values[place]:
+                found.append(self._own(item, titles[name], name, entries.values[place]))
         return found
 
     def of_rules(self, user: int, item: int) -> list[Reason]:

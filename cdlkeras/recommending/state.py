@@ -208,7 +208,9 @@ class State:
             items = items + deviation
         if self.calibration is None:
             return items
-        return self.calibration.items(items, self.codes.array[rows], self.item_weights.array[rows])
+        was_liked = self.log_counts.array[rows] > 0
+        item_weights = self.item_weights.array[rows]
+        return self.calibration.items(items, self.codes.array[rows], item_weights, was_liked)
 
     # Users
 

@@ -92,14 +92,18 @@ class Tastes:
         return Additions(live, self.visits, calibration.spread)
 
     @cached_property
+    def occasions(self) -> Occasions:
+        """The likes with their repeats."""
+        if self._rows is None:
+            return Occasions.of(self.history.entries(), Facts(), Repeats())
+        return self._state.users.occasions_of(self._rows, len(self._state.item_ids))
+
+    @cached_property
     def bought(self) -> buying_again.Bought:
         """How often and how lately each liked item was bought."""
         state = self._state
         assert state.calibration is not None
-        if self._rows is None:
-            occasions = Occasions.of(self.history.entries(), Facts(), Repeats())
-        else:
-            occasions = state.users.occasions_of(self._rows, len(state.item_ids))
+        occasions = self.occasions
         keys = occasions.keys[occasions.is_first()]
         if not len(keys):
             return buying_again.Bought(keys, np.zeros(0), np.zeros((len(buying_again.WEIGHTS), 0)))
@@ -125,6 +129,26 @@ class Tastes:
         keys, _, features = self.bought
         return Entries(users_of(keys), items_of(keys), calibration.spread * (weights @ features))
 
+    def in_like_orders(self, cart: np.ndarray) -> Entries | None:
+        """Compute what each liked item scores for the user's own orders that are like a cart."""
+        calibration = self._state.calibration
+        if not (calibration and self.again and len(cart)):
+            return None
+        is_in_cart = np.isin(items_of(self.occasions.keys), cart)
+        cart_sizes = np.full(len(self.users), len(cart))
+        likeness = carts.in_like_orders(self.occasions, is_in_cart, cart_sizes)
+        gain = np.float32(calibration.spread * calibration.weights[carts.OWN_ORDERS])
+        return self.again._replace(values=gain * likeness)
+
+    def of_liked_items(self, request: Request | None) -> dict[str, Entries]:
+        """Compute what liked items gain, by term, if the question lets them be listed again."""
+        if request is not None and not request.controls["include_seen"]:
+            return {}
+        by_term = {buying_again.NAME: self.again}
+        if request is not None:
+            by_term[carts.NAME] = self.in_like_orders(request.cart(self._state))
+        return {name: entries for name, entries in by_term.items() if entries}
+
     def lifts(self, request: Request) -> dict[str, Lift]:
         """Compute what a question's cart and boosts add, by the name of each."""
         state = self._state
@@ -144,7 +168,7 @@ class Tastes:
 
     def additions_for(self, request: Request | None = None) -> Additions | None:
         """Return all that is added for a question; or without one, to the score of any pair."""
-        own = self.again if request is None or request.controls["include_seen"] else None
+        own = self.of_liked_items(request)
         lifts = {} if request is None else self.lifts(request)
         if not (own or lifts):
             return self.additions

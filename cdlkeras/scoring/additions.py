@@ -29,14 +29,14 @@ class Additions:
         live: The live terms, if there are any.
         visits: The users' likes.
         unit: What a live term's 1 adds to a score.
-        own: Amounts for pairs of a place among the users and an item.
+        own: By a term's name, amounts for pairs of a place among the users and an item.
         lifts: A cart's and the boosts', by those names.
     """
 
     live: LiveScore | None
     visits: Visits
     unit: float
-    own: Entries | None = None
+    own: Mapping[str, Entries] = field(default_factory=dict)
     lifts: Mapping[str, Lift] = field(default_factory=dict)
 
     @property
@@ -53,10 +53,10 @@ class Additions:
                 visits = Visits(visits.history.take(users))
             for _, (likes, items, values) in self.live.entries(visits, only):
                 yield Entries(visits.owners[likes], items, values * np.float32(self.unit))
-        if self.own:
-            places = places_of(users, self.own.sources)
-            is_asked = (places >= 0) & _among(only, self.own.items)
-            yield Entries(places[is_asked], self.own.items[is_asked], self.own.values[is_asked])
+        for owners, items, values in self.own.values():
+            places = places_of(users, owners)
+            is_asked = (places >= 0) & _among(only, items)
+            yield Entries(places[is_asked], items[is_asked], values[is_asked])
         for items, amounts, units in self.lifts.values():
             is_asked = _among(only, items)
             places = np.repeat(np.arange(len(users)), np.count_nonzero(is_asked))

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 from cdlkeras.data.blocks import cached_blocks
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.pairs import History
-from cdlkeras.scoring import newness, recent_taste
+from cdlkeras.scoring import lookalikes, newness, recent_taste
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.scoring.live_term import Arrays
+from cdlkeras.scoring.lookalikes import Lookalikes
 from cdlkeras.scoring.taste import covariance_of, evenly, spreads
 from cdlkeras.scoring.term import Column, ItemStatistics, Weights, plain_item_weights
 from cdlkeras.scoring.terms import ItemFeatures
@@ -42,6 +43,7 @@ class Calibration:
         newcomer: The item weights of an item that is added later.
         mean: How far users lay along the bias direction, on average.
         level: How far they all lie along it now.
+        lookalikes: What an item without likes has in place of an offset.
     """
 
     weights: Weights
@@ -51,6 +53,7 @@ class Calibration:
     newcomer: np.ndarray
     mean: float = 0.0
     level: float = 1.0
+    lookalikes: Lookalikes = field(default_factory=Lookalikes.none)
 
     @classmethod
     def neutral(cls, weights: Weights, factors: int) -> "Calibration":
@@ -83,9 +86,11 @@ class Calibration:
         shift = self.level - tastes @ self.bias_direction
         return tastes + shift[..., None] * self.bias_direction
 
-    def items(self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def items(
+        self, items: np.ndarray, codes: np.ndarray, weights: np.ndarray, is_liked: np.ndarray
+    ) -> np.ndarray:
         """Compute the items' vectors that rank, from V, f_e and their item weights."""
-        mixed = mixture(items, codes, weights)
+        mixed = mixture(self.lookalikes.placed(items, codes, is_liked), codes, weights)
         along = mixed @ self.bias_direction
         # What the direction used to add to an average user's score joins the bias.
         bias = self.spread * weights[:, Column.BIAS] + self.mean * along
@@ -174,11 +179,15 @@ def calibrated(
 
     item_weights = features.item_weights(weights)
     judges = evenly(np.arange(len(user_rows)), _SAMPLE_USERS_FOR_NEW_ITEMS)
+    regression = lookalikes.Regression(
+        factors.items, factors.codes, factors.log_counts, weights.get(lookalikes.WEIGHT, 0)
+    )
     newcomer = _weigh_new_items(
         item_weights,
         weights,
         factors,
         statistics,
+        regression,
         tastes=tastes[judges] / spread,
         likes=data.likes[user_rows[judges]],
     )
@@ -191,6 +200,7 @@ def calibrated(
         newcomer=newcomer,
         mean=float(np.mean(tastes @ direction)),
         level=max(typical_length, 1e-6),
+        lookalikes=regression.lookalikes,
     )
     return Scoring(statistics.clock, item_weights, calibration, saved, statistics.popularity)
 
@@ -207,6 +217,7 @@ def _weigh_new_items(
     weights: Weights,
     factors: Factorization,
     statistics: ItemStatistics,
+    regression: lookalikes.Regression,
     tastes: np.ndarray,
     likes: sp.csr_array,
 ) -> np.ndarray:
@@ -223,7 +234,7 @@ def _weigh_new_items(
     codes = factors.codes[known]
     scores_now = tastes @ mixture(factors.items[known], codes, item_weights[known]).T
     scores_now += item_weights[known, Column.BIAS]
-    scores_if_new = tastes @ codes.T
+    scores_if_new = tastes @ regression.as_if_new(known).T
 
     newness_was_learned = bool(weights[newness.KNOWN])
     if newness_was_learned:

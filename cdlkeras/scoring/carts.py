@@ -1,7 +1,8 @@
-"""What completes a cart: a sparse table of the items that were in one order together."""
+"""What completes a cart: the items that were in one order with it, anyone's or the user's own."""
 
 import numpy as np
 
+from cdlkeras.data.facts import users_of
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.splits import spans
 from cdlkeras.scoring.live_term import Arrays
@@ -10,13 +11,15 @@ from cdlkeras.scoring.term import Weight
 from cdlkeras.scoring.visits import Visits
 
 NAME = "cart"
+OWN_ORDERS = "cart_own_orders"
 
 # The priors hold where too few users come back to learn from.
-WEIGHTS = {
+TABLE_WEIGHTS = {
     "cart_beside_best": Weight(10.0, firmness=0.01, bounds=(0, 100)),
     "cart_broadly": Weight(firmness=0.01, bounds=(0, 100)),
     "cart_closely": Weight(firmness=0.01, bounds=(0, 100)),
 }
+WEIGHTS = TABLE_WEIGHTS | {OWN_ORDERS: Weight(10.0, firmness=0.01, bounds=(0, 100))}
 SAVED: dict[str, type] = {
     "cart_starts": np.int64,
     "cart_columns": np.int32,
@@ -38,6 +41,29 @@ def table_of(occasions: Occasions, items: int) -> Arrays:
     return dict(zip(SAVED, (meetings.indptr, meetings.indices, cosines), strict=True))
 
 
+def in_like_orders(
+    occasions: Occasions, is_in_cart: np.ndarray, cart_sizes: np.ndarray
+) -> np.ndarray:
+    """Measure how like the user's cart are those of their own orders that each pair was in.
+
+    A customer who has begun their usual order will often finish it.
+
+    Args:
+        occasions: All of some users'.
+        is_in_cart: For each occasion, whether its item is in its user's cart.
+        cart_sizes: For each user, the number of items in their cart.
+
+    Returns:
+        For each pair, the root of the sum of its orders' squared cosines with the cart.
+    """
+    orders = occasions.order_numbers()
+    overlaps = np.bincount(orders, is_in_cart)[orders]
+    sizes = np.bincount(orders)[orders] * cart_sizes[users_of(occasions.keys)]
+    squared_cosines = overlaps**2 / np.maximum(sizes, 1)
+    pairs = np.cumsum(occasions.is_first()) - 1
+    return np.sqrt(np.bincount(pairs, squared_cosines), dtype=np.float32)
+
+
 class CartTable:
     """The saved table. It is false for a model that has seen no orders."""
 
@@ -54,7 +80,7 @@ class CartTable:
         """Describe what goes with some of the `ordered_items`.
 
         Returns:
-            Distinct items, and their features, `[len(WEIGHTS), those]`.
+            Distinct items, and their features, `[len(TABLE_WEIGHTS), those]`.
         """
         entries = spans(self._starts[cart], self._starts[cart + 1] - self._starts[cart])
         cosines = self._cosines[entries]

@@ -138,7 +138,8 @@ class LiveFit:
         )
         users = calibration.users(fold_in(replay.history.pairs), recent)
         item_weights = np.where(replay.late[:, None], calibration.newcomer, scoring.item_weights)
-        items = calibration.items(trial.items, trial.codes, item_weights)
+        is_placed = np.ones(len(trial.items), bool)  # a trial's V has its lookalikes' offsets
+        items = calibration.items(trial.items, trial.codes, item_weights, is_placed)
         return Lists(
             history=replay.history,
             queries=users / np.float32(calibration.spread),

@@ -6,6 +6,7 @@ import numpy as np
 
 from cdlkeras.scoring import (
     latest_likes,
+    lookalikes,
     momentum,
     neighbours,
     newness,
@@ -57,9 +58,8 @@ def _live_weights() -> dict[str, Weight]:
 
 LIVE_WEIGHTS = _live_weights()
 # Every saved number and array. A model that lacks a weight has 0 for it.
-NO_WEIGHTS = dict.fromkeys(
-    [*WEIGHTS, *LIVE_WEIGHTS, *orders.WEIGHTS, recent_taste.VISIT_GAP, newness.LIFT], 0.0
-)
+_OTHER_NUMBERS = (recent_taste.VISIT_GAP, newness.LIFT, lookalikes.WEIGHT)
+NO_WEIGHTS = dict.fromkeys([*WEIGHTS, *LIVE_WEIGHTS, *orders.WEIGHTS, *_OTHER_NUMBERS], 0.0)
 SAVED = {name: kind for term in LIVE_TERMS for name, kind in term.saved.items()} | orders.SAVED
 _COLUMN_OF_FEATURE = [term.column for term in _BY_COLUMN for _ in term.weights]
 # Which of the item features go into each column of the item weights.

@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from cdlkeras.evaluation.ranking import NOTHING
 from cdlkeras.scoring.calibration import Calibration
+from cdlkeras.scoring.lookalikes import SHARPNESS, Lookalikes
 from cdlkeras.scoring.term import Column
 from cdlkeras.scoring.visits import FAINT
 
@@ -81,10 +82,21 @@ def calibrated(
     return tastes + (calibration.level - along)[:, None] * direction
 
 
+def foreseen_offsets(lookalikes: Lookalikes, codes: tf.Tensor) -> tf.Tensor:
+    """Do as `Lookalikes.offsets` does, for codes of shape `[..., K]`."""
+    if not len(lookalikes.anchors):
+        return tf.zeros_like(codes)
+    directions = tf.math.l2_normalize(codes - lookalikes.centre, axis=-1)
+    cosines = tf.matmul(directions, lookalikes.anchors, transpose_b=True)
+    offsets = tf.exp(SHARPNESS * (cosines - 1)) @ lookalikes.coefficients
+    return tf.where(tf.reduce_any(codes != 0, axis=-1, keepdims=True), offsets, 0.0)
+
+
 def as_newcomers(calibration: Calibration, codes: tf.Tensor) -> tf.Tensor:
     """Make the vectors that rank of items that are added later, as `Calibration.items` does."""
     weights = calibration.newcomer
-    mixed = (weights[Column.FACTORS] + weights[Column.CODE]) * codes
+    placed = codes + foreseen_offsets(calibration.lookalikes, codes)
+    mixed = weights[Column.FACTORS] * placed + weights[Column.CODE] * codes
     along = tf.reduce_sum(mixed * calibration.bias_direction, axis=-1, keepdims=True)
     bias = calibration.spread * float(weights[Column.BIAS]) + calibration.mean * along
     return mixed + (bias / calibration.level - along) * calibration.bias_direction

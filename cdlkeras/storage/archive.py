@@ -146,8 +146,9 @@ def _arrays_by_path(learned: Learned) -> Arrays:
     }
     will_be_mapped = factors.items.nbytes >= weights_file.MAPPED_FROM_BYTES / 2
     if scoring.calibration and will_be_mapped:
-        ranked = scoring.calibration.items(factors.items, factors.codes, scoring.item_weights)
-        by_path[_RANKED] = ranked
+        by_path[_RANKED] = scoring.calibration.items(
+            factors.items, factors.codes, scoring.item_weights, factors.log_counts > 0
+        )
     return by_path
 
 

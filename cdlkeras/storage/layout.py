@@ -27,12 +27,14 @@ from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError
 from cdlkeras.scoring.calibration import Calibration, Scoring
 from cdlkeras.scoring.factorization import Factorization
+from cdlkeras.scoring.lookalikes import Lookalikes
 from cdlkeras.scoring.term import Weights, plain_item_weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, SAVED
 
 FORMAT_VERSION = 4
 FORMAT_1_ASSETS = ("names.json", "arrays.npz")
 Arrays = dict[str, np.ndarray]
+_LOOKALIKES = [f"lookalike_{part}" for part in Lookalikes._fields]
 _FORMAT_2_WEIGHTS = (
     "factors factors_by_likes factors_curve unliked_code code code_by_likes code_curve likes "
     "likes_curve unliked new trend_1 trend_2 trend_3 trend_4 youth contrast recency knows_newness"
@@ -288,6 +290,8 @@ def scoring_arrays(scoring: Scoring) -> Arrays:
         "blend_names": np.array(list(" ".join(weights).encode()), np.int32),
     }
     arrays |= _calibration_arrays(scoring.calibration)
+    lookalikes = scoring.calibration.lookalikes if scoring.calibration else Lookalikes.none()
+    arrays |= zip(_LOOKALIKES, lookalikes, strict=True)
     for name, dtype in SAVED.items():
         arrays[name] = scoring.saved.get(name, np.zeros(0, dtype))
     return arrays
@@ -339,6 +343,9 @@ def scoring_from(arrays: Arrays) -> Scoring:
         calibration = Calibration(
             weights, arrays["covariance"], spread, arrays["spare"], arrays["newcomer"], mean, level
         )
+        if _LOOKALIKES[0] in arrays:  # since format 4
+            lookalikes = Lookalikes(*(arrays[name] for name in _LOOKALIKES))
+            calibration = replace(calibration, lookalikes=lookalikes)
     return Scoring(
         np.sort(in_seconds(arrays["clock"])),
         arrays["standing"],

@@ -7,7 +7,7 @@ import numpy as np
 
 from cdlkeras.data.corpus import principal_directions
 from cdlkeras.data.parts import with_appeal
-from cdlkeras.evaluation.new_items import NewItems
+from cdlkeras.evaluation.new_items import NewItems, is_clear_gain
 from cdlkeras.scoring.taste import evenly
 from cdlkeras.training.ridge import Blocks, ColumnSettings, LinearMap
 
@@ -19,8 +19,6 @@ _MOST_SOLVES = 40
 # A trial fits only V's strongest directions, for some of the items.
 _DIRECTIONS = 64
 _MOST_ITEMS = 10_000
-# A few popular items decide much of a gain, so its luck is measured over the items.
-_STANDARD_ERRORS = 1.5
 
 
 class ColumnSearch:
@@ -97,8 +95,7 @@ class ColumnSearch:
     def _accepts(self, settings: ColumnSettings, linear_map: LinearMap) -> bool:
         """Take these settings as the best so far, if they clearly are."""
         credits = self._judged(settings, linear_map)
-        gains = credits - self._credits
-        is_better = bool(gains.mean() > _STANDARD_ERRORS * gains.std() / len(gains) ** 0.5)
+        is_better = is_clear_gain(credits, self._credits)
         if is_better:
             self._best = settings
             self._map = linear_map

@@ -5,12 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from cdlkeras.als.sweeps import Side, Sweeper
+from cdlkeras.evaluation.new_items import is_clear_gain
 from cdlkeras.evaluation.validation import ValidationSplit
+from cdlkeras.scoring.lookalikes import Lookalikes, Regression, anchors_are_enough
 from cdlkeras.training.column_solver import ColumnSolver
 from cdlkeras.training.solver import Solver
 from cdlkeras.training.tuning.column_search import ColumnSearch
 from cdlkeras.training.tuning.encoder_report import EncoderReport, beside_likeness, ndcg_at_random
 from cdlkeras.training.tuning.report import Result
+
+_LOOKALIKE_WEIGHTS = (0.5, 1.0, 0.0)  # the usual one first
 
 
 class EncoderTrial:
@@ -43,9 +47,33 @@ class EncoderTrial:
         """Note how well the codes, as they are now, place the held-out items."""
         if self._new_items:
             self._users = np.asarray(self._judges.users(items, self._factors.strengths()).factors)
-            codes = np.asarray(self._factors.code_tensor())[self._new_items.items]
-            self._scores = self._users @ codes.T
+            self._codes = np.asarray(self._factors.code_tensor())[self._new_items.items]
+            self._scores = self._users @ self._codes.T
             self.report.by_epoch.append(self._new_items.ndcg(self._scores))
+
+    def choose_lookalikes(self, items: Side) -> tuple[float, Lookalikes]:
+        """Find how much the held-out items gain from their lookalikes, after the last sweep.
+
+        Returns:
+            The best weight, which may be 0, and the lookalikes at that weight.
+        """
+        new_items = self._new_items
+        log_counts = self._factors.log_counts
+        if not (new_items and anchors_are_enough(log_counts)):
+            return 0.0, Lookalikes.none()
+        codes = np.asarray(self._factors.code_tensor())
+        lookalikes = Regression(np.asarray(items.factors), codes, log_counts, 1.0).lookalikes
+        added = self._users @ lookalikes.offsets(self._codes).T
+
+        def credits(weight: float) -> np.ndarray:
+            return new_items.credits(self._scores + weight * added)
+
+        best, *others = _LOOKALIKE_WEIGHTS
+        for weight in others:
+            if is_clear_gain(credits(weight), credits(best)):
+                best = weight
+        self._scores += best * added
+        return best, lookalikes._replace(coefficients=best * lookalikes.coefficients)
 
     def choose_settings(self) -> bool:
         """Search after the last `judge`. Returns whether that has changed the encoder."""

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import items_of, users_of
+from cdlkeras.data.facts import items_of, places_of, users_of
 from cdlkeras.data.history import cutting
-from cdlkeras.data.history.occasions import after_fit
-from cdlkeras.data.history.pairs import History
+from cdlkeras.data.history.occasions import Occasions, after_fit
+from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.data.splits import all_but_first, keep_pairs, pair_rows
 from cdlkeras.evaluation.ranking import NOTHING, batches, best, leave_out
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.recommending.cart import cart_features
@@ -77,7 +77,9 @@ def learned_order_weights(
     if state.cart_table and has_cart.sum() >= _LEAST_LISTS:
         in_cart, rest = _halves(next_orders[has_cart], rng)
         scores = leave_out(scores[has_cart], in_cart, None)
-        weights |= _learned(scores, _cart_features(state, in_cart), carts.WEIGHTS, rest, rng)
+        occasions = state.users.occasions_of(np.flatnonzero(has_cart), len(state.item_ids))
+        features = [*_cart_features(state, in_cart), _own_orders_feature(occasions, in_cart)]
+        weights |= _learned(scores, features, carts.WEIGHTS, rest, rng)
     return weights
 
 
@@ -108,11 +110,8 @@ def _again_features(tastes: Tastes) -> Features:
 
 def _halves(lines: sp.csr_array, rng: np.random.Generator) -> tuple[sp.csr_array, sp.csr_array]:
     """Split each order at random, into a cart and the rest."""
-    rows = pair_rows(lines)
-    places = np.empty(lines.nnz, np.int64)
-    places[np.lexsort((rng.random(lines.nnz), rows))] = np.arange(lines.nnz) - lines.indptr[rows]
-    is_in_cart = places < np.diff(lines.indptr)[rows] // 2
-    return keep_pairs(lines, is_in_cart), keep_pairs(lines, ~is_in_cart)
+    is_rest = all_but_first(lines, np.diff(lines.indptr) // 2, rng.random(lines.nnz))
+    return keep_pairs(lines, ~is_rest), keep_pairs(lines, is_rest)
 
 
 def _cart_features(state: State, in_cart: sp.csr_array) -> Features:
@@ -123,6 +122,13 @@ def _cart_features(state: State, in_cart: sp.csr_array) -> Features:
     starts = np.cumsum([0, *(len(items) for items, _ in by_cart)])
     values = np.hstack([features for _, features in by_cart])
     return [sp.csr_array((feature, items, starts), in_cart.shape) for feature in values]
+
+
+def _own_orders_feature(occasions: Occasions, in_cart: sp.csr_array) -> sp.csr_array:
+    is_in_cart = places_of(keys_of(in_cart), occasions.keys) >= 0
+    likeness = carts.in_like_orders(occasions, is_in_cart, np.diff(in_cart.indptr))
+    keys = occasions.keys[occasions.is_first()]
+    return sp.csr_array((likeness, (users_of(keys), items_of(keys))), in_cart.shape)
 
 
 def _add(scores: np.ndarray, weight: float, feature: sp.csr_array) -> None:

@@ -18,7 +18,7 @@ from cdlkeras.evaluation.validation import ValidationSplit, validation_split
 from cdlkeras.layers.factor_store import Solution
 from cdlkeras.layers.factors import Factors
 from cdlkeras.recommending.state import State
-from cdlkeras.scoring import orders
+from cdlkeras.scoring import lookalikes, orders
 from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.learning import Trial, learned_weights
 from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit, tables_for
@@ -187,9 +187,13 @@ class _TrialFit:
         self._train(1)
         self._sweep(self._items)
         trial = self._trial(self._items, best)
-        if calibrate:
-            weights = learned_weights(trial, self._seed, weights)
-        return best, weights, trial
+        if not calibrate:
+            return best, weights, trial
+        lookalike_weight, found = self.encoder.choose_lookalikes(self._items)
+        is_liked = self._factors.log_counts > 0
+        trial = replace(trial, items=found.placed(trial.items, trial.codes, is_liked))
+        weights = learned_weights(trial, self._seed, weights)
+        return best, weights | {lookalikes.WEIGHT: lookalike_weight}, trial
 
     # Training
 
