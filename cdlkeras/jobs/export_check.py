@@ -1,5 +1,6 @@
 """Whether new files plainly do not belong to a model. Growth, however large, passes."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -41,6 +42,7 @@ def require_fitting(old: Dataset, new: Dataset) -> None:
         raise WrongExport("the user and the item columns seem to be swapped")
     _refuse_renamed_items(old, new)
     _refuse_renamed_users(old, new)
+    _refuse_other_affixes(old.user_ids, new.user_ids)
     if has_rows:
         _refuse_strangers(old, new)
 
@@ -84,6 +86,23 @@ def _refuse_renamed_users(old: Dataset, new: Dataset) -> None:
     }
     for sign, keys in signs.items():
         _refuse_renamed("users", sign, old.user_ids, new.user_ids, keys(old), keys(new))
+
+
+def _refuse_other_affixes(old: Ids, new: Ids) -> None:
+    """Refuse users whose ids have all gained or lost the same beginning or ending."""
+    if not len(new) or np.mean(old.find(new) >= 0) > _HARDLY_ANY:
+        return
+    for step, sign in ((1, "with another beginning"), (-1, "with another ending")):
+        old_affix, old_rests = _split_at_common_start([user[::step] for user in old])
+        new_affix, new_rests = _split_at_common_start([user[::step] for user in new])
+        # "shop-u7" may be "u7", and "7" may be too, but "guest7" is someone else.
+        if old_affix.endswith(new_affix) or new_affix.endswith(old_affix):
+            _refuse_renamed("users", sign, old, new, old_rests, new_rests)
+
+
+def _split_at_common_start(ids: list[str]) -> tuple[str, list[str]]:
+    start = os.path.commonprefix(ids).rstrip("0123456789")
+    return start, [one[len(start) :] for one in ids]
 
 
 def _refuse_renamed(

@@ -11,7 +11,6 @@ from cdlkeras.recommending.request import Request
 from cdlkeras.recommending.shares import shares_of_likes, trend_scores
 from cdlkeras.recommending.state import State
 from cdlkeras.recommending.tastes import Tastes
-from cdlkeras.recommending.wording import Wording
 from cdlkeras.scoring import buying_again, carts
 from cdlkeras.scoring.additions import BOOST
 
@@ -80,7 +79,7 @@ def explain(
     # Shrunk toward zero, so that a word of this item alone does not win by default.
     word_affinity = (all_scores @ tfidf) / (tfidf.sum(axis=0) + 1)
     weights = tfidf[[item]].toarray()[0] * word_affinity
-    words = Wording(state.catalogue).strongest(weights, [item], word_count)
+    words = state.wording.strongest(weights, [item], word_count)
     return Explanation(score, item_reasons, words, remainder)
 
 
@@ -96,7 +95,6 @@ def reasons(
 
     A rule's reason comes first, and does not count among those.
     """
-    wording = Wording(state.catalogue)
     visits = tastes.visits
     own_reasons = _OwnReasons(state, tastes, request)
     by_user = []
@@ -111,7 +109,7 @@ def reasons(
             for like, by_term in zip(largest[place].tolist(), largest_shares[place], strict=True):
                 row = liked[like]
                 terms = dict(zip(term_names, by_term, strict=True))
-                common = wording.in_common(row, item, word_count)
+                common = state.wording.in_common(row, item, word_count)
                 title = state.catalogue.titles[row]
                 reason = _reason(state.item_ids[row], title, common, terms)
                 reason.columns = columns_in_common(state.catalogue, row, item)
@@ -216,9 +214,8 @@ def topics(state: State, user: np.ndarray, count: int, word_count: int) -> list[
     clusters = [best[labels == label] for label in np.unique(labels)]
     clusters.sort(key=lambda rows: -scores[rows].sum())
     tfidf = state.catalogue.tfidf
-    wording = Wording(state.catalogue)
     named = [
-        wording.strongest(scores[rows] @ tfidf[rows], rows.tolist(), word_count)
+        state.wording.strongest(scores[rows] @ tfidf[rows], rows.tolist(), word_count)
         for rows in clusters
     ]
     return [words for words in named if words]

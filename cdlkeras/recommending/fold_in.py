@@ -47,9 +47,17 @@ class FoldIn:
         return np.linalg.solve(system, confidence) @ whitened
 
     def shares(
-        self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, targets: np.ndarray
+        self,
+        liked: np.ndarray,
+        whitened: np.ndarray,
+        weights: np.ndarray,
+        swept: np.ndarray,
+        targets: np.ndarray,
     ) -> np.ndarray:
-        """Split one user's products with some `targets` among their likes, `[targets, likes]`."""
+        """Split one user's products with some `targets` among their likes, `[targets, likes]`.
+
+        `whitened` is `liked` times the inverse of `precision`.
+        """
         confidence = self._confidence(weights).astype(np.float32)
         excess = confidence - np.float32(self.b) * swept
         # The equation is symmetric, so the few targets can be solved in place of the many likes.
@@ -57,7 +65,6 @@ class FoldIn:
             scaled = liked * np.sqrt(excess)[:, None]
             solved = np.linalg.solve(self.precision + scaled.T @ scaled, targets.T)
             return (liked @ solved).T * confidence
-        whitened = liked @ self.rough_inverse
         system = np.eye(len(liked), dtype=np.float32) + whitened @ liked.T * excess
         return np.linalg.solve(system, whitened @ targets.T).T * confidence
 

@@ -18,8 +18,7 @@ def shares_of_likes(
     if calibration:
         targets = list(map(calibration.without_bias, targets))
     parts = {"taste": _of_taste(state, tastes, targets)} | _of_vector_terms(state, tastes, targets)
-    all_items = np.unique(np.concatenate(items))
-    tables = list(state.live.entries(visits, all_items)) if state.live else []
+    tables = tastes.additions.tables(np.unique(np.concatenate(items))) if tastes.additions else []
     names = list(dict.fromkeys([*parts, *(name for name, _ in tables)]))
 
     place_of_item = np.full(len(state.item_ids), -1)  # among the items of the user at hand
@@ -52,10 +51,12 @@ def _of_taste(state: State, tastes: Tastes, targets: list[np.ndarray]) -> list[n
         likes = slice(*visits.bounds[user : user + 2])
         items = visits.items[likes]
         liked = state.items.array[items]
+        whitened = state.whitened(items)
         is_swept = items < state.swept
-        shares = gain[user] * state.fold_in.shares(liked, weights[likes], is_swept, user_targets)
+        of_u = state.fold_in.shares(liked, whitened, weights[likes], is_swept, user_targets)
+        shares = gain[user] * of_u
         if tastes.faded is not None:
-            products = user_targets @ state.fold_in.rough_inverse @ liked.T
+            products = user_targets @ whitened.T
             shares += recent_gain[user] * tastes.faded.data[visits.entries[likes]] * products
         by_user.append(shares)
     return by_user

@@ -20,6 +20,7 @@ from cdlkeras.data.rows import Rows
 from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn
 from cdlkeras.recommending.users import Users
+from cdlkeras.recommending.wording import Wording
 from cdlkeras.scoring.carts import CartTable
 from cdlkeras.scoring.live import LiveScore, in_use
 from cdlkeras.scoring.live_term import Context
@@ -29,6 +30,7 @@ from cdlkeras.storage.changes import Erasure
 from cdlkeras.storage.layout import Draws, Learned
 
 _MOST_BY_COLUMNS = 200_000
+_MOST_FLOATS_WHITENED = 1 << 23
 
 
 class State:
@@ -169,6 +171,21 @@ class State:
     def lengths(self) -> Rows:
         """The length of each item's `likeness`."""
         return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))
+
+    def whitened(self, rows: np.ndarray) -> np.ndarray:
+        """Return some of V times the inverse of the users' precision. A small V keeps it all."""
+        if self.items.array.size > _MOST_FLOATS_WHITENED:
+            return self.items.array[rows] @ self.fold_in.rough_inverse
+        return self._all_whitened.array[rows]
+
+    @cached_property
+    def _all_whitened(self) -> Rows:
+        return Rows(self.items.array @ self.fold_in.rough_inverse)
+
+    @cached_property
+    def wording(self) -> Wording:
+        """Finds words for the items as they are now."""
+        return Wording(self.catalogue)
 
     @cached_property
     def score_covariance(self) -> np.ndarray:
@@ -341,7 +358,10 @@ class State:
         self.ranked.put(rows, self._ranking(rows))
         if "lengths" in vars(self):
             self.lengths.put(rows, np.linalg.norm(self.likeness(rows), axis=1))
+        if "_all_whitened" in vars(self):
+            self._all_whitened.put(rows, vectors @ self.fold_in.rough_inverse)
         self.catalogue.put(rows, content)
+        vars(self).pop("wording", None)
         if self.live:
             self.live.grow()
         for item, row in zip(ids, rows.tolist(), strict=True):

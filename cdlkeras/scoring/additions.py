@@ -31,6 +31,7 @@ class Additions:
         unit: What a live term's 1 adds to a score.
         own: By a term's name, amounts for pairs of a place among the users and an item.
         lifts: A cart's and the boosts', by those names.
+        whole_tables: What `tables` gave for all items, which the reasons need after the ranking.
     """
 
     live: LiveScore | None
@@ -38,6 +39,7 @@ class Additions:
     unit: float
     own: Mapping[str, Entries] = field(default_factory=dict)
     lifts: Mapping[str, Lift] = field(default_factory=dict)
+    whole_tables: list[tuple[str, Entries]] = field(default_factory=list)
 
     @property
     def bias(self) -> np.ndarray | None:
@@ -45,13 +47,24 @@ class Additions:
         bias = self.live.bias if self.live else None
         return None if bias is None else bias * np.float32(self.unit)
 
+    def tables(self, items: np.ndarray | None = None) -> list[tuple[str, Entries]]:
+        """List each table's name, and what each like adds to at least these `items`, or to all."""
+        if self.whole_tables or not self.live:
+            return self.whole_tables
+        tables = list(self.live.entries(self.visits, items))
+        if items is None:
+            self.whole_tables.extend(tables)
+        return tables
+
     def pairs(self, users: np.ndarray, only: np.ndarray | None = None) -> Iterator[Entries]:
         """Yield all but the bias, by place in `users` and item. A pair may come repeatedly."""
         if self.live and self.live.table_terms:
-            visits = self.visits
-            if len(users) != visits.users:
-                visits = Visits(visits.history.take(users))
-            for _, (likes, items, values) in self.live.entries(visits, only):
+            is_everyone = len(users) == self.visits.users
+            visits = self.visits if is_everyone else Visits(self.visits.history.take(users))
+            tables = (
+                self.tables() if is_everyone and only is None else self.live.entries(visits, only)
+            )
+            for _, (likes, items, values) in tables:
                 yield Entries(visits.owners[likes], items, values * np.float32(self.unit))
         for owners, items, values in self.own.values():
             places = places_of(users, owners)

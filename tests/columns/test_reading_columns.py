@@ -109,6 +109,34 @@ def test_what_follows_from_the_likes_is_left_out_unless_it_is_asked_for():
     assert kinds(read({"number_columns": ["n"]}, **columns)) == {"n": "number"}
 
 
+def test_numbers_that_stand_for_brands_or_places_are_no_quantities():
+    data = read(
+        brand=repeated(3, 17, 250), plz=repeated(10115, 80331), num_colors=repeated(1, 2, 5)
+    )
+    assert kinds(data) == {"brand": "category", "plz": "category", "num_colors": "number"}
+
+
+def test_many_gaps_cost_only_their_own_cells_and_sizes_stay_categories():
+    data = read(
+        preis=[f"{n},50 €" if n % 3 else "auf Anfrage" for n in range(ITEMS)],
+        released=repeated("TBA", "Mar 4, 2020", "2021-05-06"),
+        first_seen=[20200101 + n % 28 for n in range(ITEMS)],
+        fit=repeated("38", "40", "42", "M", "L"),
+    )
+    found = {"preis": "number", "released": "date", "first_seen": "number", "fit": "category"}
+    assert kinds(data) == found
+    assert "20 cell(s) of 'released' hold no date" in data.report
+
+
+def test_a_category_that_tells_of_sales_is_left_out_of_the_text_too():
+    columns = {"sales_tier": repeated("slow", "brisk"), "rating": repeated("PG", "R")}
+    data = read(**columns)
+    assert kinds(data) == {"rating": "category"}
+    assert "brisk" not in data.vocabulary
+    assert "(--category-columns overrides)" in data.report
+    assert "sales_tier" in kinds(read({"category_columns": "sales_tier"}, **columns))
+
+
 def test_options_override():
     columns = {"size": repeated(38, 40, 42), "grams": repeated(1.5, 2), "brand": repeated("A", "B")}
     asked = read({"category_columns": ["size"]}, **columns)

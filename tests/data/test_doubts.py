@@ -27,7 +27,15 @@ DOUBTFUL = {
         CATALOGUE,
     ),
     "only because its small numbers": ({"user_id": USERS, "shelf": ITEMS}, CATALOGUE),
-    "the only other id": ({"tenant_id": USERS, "item_id": ITEMS}, None),
+    "as the user, so that is read from 'tenant_id'": ({"tenant_id": USERS, "item_id": ITEMS}, None),
+    "as the item, so that is read from 'wine_id'": (
+        {"user_id": USERS, "wine_id": ITEMS, "price": ITEMS / 4},
+        None,
+    ),
+    "has a date in only": (
+        {"user_id": USERS, "item_id": ITEMS, "left_on": ["2024-03-05", "", "", ""] * (ROWS // 4)},
+        None,
+    ),
 }
 
 
@@ -64,9 +72,40 @@ def test_a_crowd_called_na_is_left_out_and_one_person_is_not():
     assert "NA" in read({"user_id": ["NA"] * 4 + USERS[4:], "item_id": ITEMS}).user_ids
 
 
+def test_two_crowds_do_not_hide_each_other():
+    likes = {"user_id": ["WALKIN", "ONLINE"] * 150 + USERS[300:], "item_id": ITEMS}
+    assert "--not-users 'WALKIN' 'ONLINE'" in read(likes).report
+    assert "WARNING" not in read(likes, not_users=["WALKIN", "ONLINE"]).report
+
+
+def test_a_length_of_time_with_a_long_tail_is_the_count_unless_it_is_the_items_own():
+    seconds = np.round(RNG.lognormal(4, 2, ROWS))
+    likes = {"user_id": USERS, "item_id": ITEMS}
+    assert "count = 'watch_seconds'" in read(likes | {"watch_seconds": seconds}).report
+    assert "count =" not in read(likes | {"duration_ms": seconds[ITEMS]}).report
+
+
+def test_of_several_times_on_one_day_the_first_is_the_act():
+    ordered = pd.to_datetime(1_700_000_000 + 86_400 * np.arange(ROWS) - 60_000, unit="s")
+    times = {"charged_at": ordered + pd.Timedelta("1h"), "ordered_at": ordered}
+    assert "time = 'ordered_at'" in read({"user_id": USERS, "item_id": ITEMS} | times).report
+
+
+def test_a_number_that_belongs_to_the_order_is_not_offered_as_a_rating():
+    orders = np.arange(ROWS) // 3
+    likes = {"user_id": orders % 70, "item_id": ITEMS, "order_id": orders, "x": orders // 3 % 6}
+    assert "WARNING" not in read(likes).report
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"status_column": "shelf"}, {"not_users": "x"}, {"time_format": "%Y"}, {"min_rating": 4}],
+    [
+        {"status_column": "shelf"},
+        {"not_users": "x"},
+        {"time_format": "%Y"},
+        {"min_rating": 4},
+        {"unrated": "like"},
+    ],
 )
 def test_a_flag_that_changes_nothing_says_so(options):
     likes = {"user_id": USERS, "item_id": ITEMS, "shelf": ["top", "low"] * (ROWS // 2)}
@@ -141,3 +180,22 @@ def test_lines_of_a_user_and_their_items(separator, name, lengths, write):
         for row, user in enumerate(data.user_ids)
     }
     assert liked == {user: set(items) for user, items in lists.items()}
+
+
+@pytest.mark.parametrize("layout", ["{}\t{}|,", "{}\t{}| ", "{}: {}|, ", "words", "json"])
+def test_other_layouts_of_a_user_and_their_items(layout, write):
+    rng = np.random.default_rng(0)
+    names = (
+        [a + b for a in "abcde" for b in "fghij"]
+        if layout == "words"
+        else list(map(str, range(25)))
+    )
+    lists = {f"u{n}": rng.choice(names, rng.integers(1, 9), False).tolist() for n in range(60)}
+    if layout == "json":
+        path = write("likes.json", json.dumps(lists))
+    else:
+        line, _, mark = ("{} {}| " if layout == "words" else layout).partition("|")
+        lines = [line.format(user, mark.join(items)) for user, items in lists.items()]
+        path = write("likes.txt", "\n".join(lines))
+    data = read(path)
+    assert (len(data.item_ids), data.likes.nnz) == (25, sum(map(len, lists.values())))

@@ -35,6 +35,9 @@ WRONG = {
     "a day, swapped": (DAY.assign(user_id=DAY.item_id, item_id=DAY.user_id), None),
     "users in capitals": (DAY.assign(user_id=DAY.user_id.str.upper()), ITEMS),
     "items with zeros": shop(range(40), range(100), 1, item="b{:04}"),
+    "users with a prefix": (DAY.assign(user_id="shop-" + DAY.user_id), None),
+    "users without theirs": (DAY.assign(user_id=DAY.user_id.str[1:]), None),
+    "users with an ending": (DAY.assign(user_id=DAY.user_id + "@eu"), None),
     "users hashed": (LIKES.assign(user_id=hashed(LIKES.user_id)), ITEMS),
     "items hashed": (
         DAY.assign(item_id=hashed(DAY.item_id)),
@@ -49,6 +52,7 @@ RIGHT = {
     "ten times as large": (pd.concat([LIKES, MORE_LIKES]), MORE_ITEMS),
     "only the growth": (MORE_LIKES, MORE_ITEMS),
     "only new users": shop(range(300, 900), range(100), 4),
+    "only guests": shop(range(300), range(100), 6, user="guest{}"),
     "only new items": shop(range(300), range(100, 200), 5),
 }
 
@@ -59,11 +63,9 @@ def test_a_wrong_export_is_refused(name):
         require_fitting(Dataset.from_files(LIKES, ITEMS), Dataset.from_files(*WRONG[name]))
 
 
-def test_growth_passes():
-    old = Dataset.from_files(LIKES, ITEMS)
-    assert [require_fitting(old, Dataset.from_files(*files)) for files in RIGHT.values()] == [
-        None
-    ] * 6
+@pytest.mark.parametrize("name", RIGHT)
+def test_growth_raises_nothing(name):
+    require_fitting(Dataset.from_files(LIKES, ITEMS), Dataset.from_files(*RIGHT[name]))
 
 
 def test_a_swap_shows_even_where_both_ids_are_small_numbers():

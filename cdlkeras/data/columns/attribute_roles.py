@@ -18,19 +18,27 @@ FROM_LIKES = "it follows from the likes, and a new item would have none"
 
 _SAMPLE = 5000
 _MOSTLY = 0.8  # of the filled cells, so that "Coming soon" costs only its own
+_MANY_VALUES = 12  # more than a set of sizes has, so that half of the cells are enough
 _LEAST_REPEATED = 0.1  # of a category column's values
 _LONGEST_CATEGORY = 60
 _LIST_SEPARATORS = ",;>"
 _LEAST_TO_JUDGE = 20  # items, before their values can show an id or a count of likes
 _CODE_DIGITS = 6
+_NEVER_REPEATED = 100  # so many whole numbers that measure something would have a tie
 _COUNT_CORRELATION = 0.6
 _ANY_CORRELATION = 0.9
 
 _PICTURE_FILE = re.compile(r".+\.(jpe?g|png|webp|gif|bmp|tiff?|avif)", re.IGNORECASE)
 _CODE_NAME = re.compile(
-    r"\b(id|(?:imdb|tmdb|app|uu|gu|item|product)id|ids|idx|index|key|code|\w*code|sku|ean\d*|upc|gtin\d*|isbn\d*|issn|asin|mpn|zip"
-    r"|ref|reference|serial|unnamed|row)\b|\b(no|nr|number)$"
+    r"\b(id|(?:imdb|tmdb|app|uu|gu|item|product)id|ids|idx|index|key|\w*code|sku|ean\d*|upc|gtin\d*"
+    r"|isbn\d*|issn|asin|mpn|zip|postal|plz|ref|reference|serial|unnamed|row)\b|\b(no|nr|num|number)$"
 )
+# A number under such a name stands for one of them.
+_KIND_NAME = re.compile(
+    r"\b(brand|\w*category|genre|type|class|group|department|aisle|model|colou?r|supplier|vendor"
+    r"|seller|merchant|store|manufacturer|publisher|author|region|country|language)$"
+)
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _START_OF_A_CODE = re.compile(r"0\d|\+\d[\d ]{7}")  # a padded number, or a country's prefix
 _CONTACT_NAME = re.compile(r"\b(\w*phone|tel|fax|mobile|e ?mail|contact)\b")
 _QUANTITY_NAME = re.compile(
@@ -38,11 +46,16 @@ _QUANTITY_NAME = re.compile(
     r"|duration|runtime|pages|mileage|age|paid)\b"
 )
 _SUCCESS_NAME = re.compile(
-    r"\b(sales|sold|orders|purchases|revenue|gross|views|clicks|plays|downloads|installs|owners"
-    r"|likes|favou?rites|followers|members|votes?|ratings?|reviews?|stars|popularity|rank"
-    r"|best ?sellers?|updated|modified)\b"
+    r"\b(sales|downloads|installs|owners|popular(ity)?|trending|(best|top) ?sellers?)\b"
 )
-_NOT_SUCCESS_NAME = re.compile(r"\b(price|tax|age|content|energy|power|parental)\b")
+# These tell of success only as numbers or dates: "stars" may be a cast, and a "rating" PG-13.
+_SUCCESS_NAME_OF_A_NUMBER = re.compile(
+    r"\b(sold|orders|purchases|revenue|gross|views|clicks|plays|likes|favou?rites|followers"
+    r"|members|votes?|ratings?|reviews?|stars|rank|updated|modified)\b"
+)
+_NOT_SUCCESS_NAME = re.compile(
+    r"\b(price|tax|age|content|energy|power|parental|channel|region|unit)\b"
+)
 
 
 def found_column(name: str, cells: Sequence[str]) -> Column | None:
@@ -57,14 +70,22 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
 
     for kind in ("number", "date"):
         column = column_of_kind(kind, name, cells)
-        if _share(filled, column.cannot_read) > 1 - _MOSTLY:
+        if not _reads_enough(name, column, filled):
             continue
         if kind == "number" and _is_code(name, filled):
             break  # the items that share a code are still a category
-        return replace(column, left_out=FROM_LIKES if _is_named_for_success(name) else "")
+        return _without_success(name, column)
 
     column = column_of_kind("category", name, cells)
-    return column if _holds_categories(name, filled, column) else None
+    return _without_success(name, column) if _holds_categories(name, filled, column) else None
+
+
+def _reads_enough(name: str, column: Column, cells: list[str]) -> bool:
+    """Tell whether the cells that are no number or date are gaps, such as "Call for price"."""
+    readable = {cell for cell in set(cells) if not column.cannot_read(cell)}
+    share = _share(cells, readable.__contains__)
+    is_named_so = candidates("date", [name]) if column.kind == "date" else "price" in words_of(name)
+    return share >= _MOSTLY or (share > 0.5 and bool(is_named_so or len(readable) > _MANY_VALUES))
 
 
 def column_of_kind(kind: Kind, name: str, cells: Sequence[str]) -> Column:
@@ -110,18 +131,28 @@ def _is_code(name: str, cells: list[str]) -> bool:
         return False
     if _CODE_NAME.search(words) or not words:
         return True
+    if _KIND_NAME.search(words) and all(map(str.isdecimal, cells)):
+        return not re.match(r"(num|number|n|count) ", words)
     whole = [cell.replace(" ", "") for cell in cells if cell.replace(" ", "").isdecimal()]
     if len(whole) < max(_MOSTLY * len(cells), _LEAST_TO_JUDGE):
         return False
     lengths = set(map(len, whole))
     has_fixed_length = len(lengths) == 1 and min(lengths) >= _CODE_DIGITS
-    is_row_number = len(set(whole)) == len(whole) and sorted(whole, key=int) == whole
-    return (has_fixed_length or is_row_number) and not candidates("date", [name])
+    has_no_tie = len(set(whole)) == len(whole)
+    is_an_id = has_no_tie and (len(whole) >= _NEVER_REPEATED or sorted(whole, key=int) == whole)
+    are_dates = candidates("date", [name]) or all(map(_COMPACT_DATE.fullmatch, whole))
+    return (has_fixed_length or is_an_id) and not are_dates
 
 
-def _is_named_for_success(name: str) -> bool:
+def _without_success(name: str, column: Column) -> Column:
+    """Leave a column out of learning if its name says that it follows from the likes."""
     words = words_of(name)
-    return bool(_SUCCESS_NAME.search(words) and not _NOT_SUCCESS_NAME.search(words))
+    is_named_so = _SUCCESS_NAME.search(words) or (
+        column.is_ordered and _SUCCESS_NAME_OF_A_NUMBER.search(words)
+    )
+    if is_named_so and not _NOT_SUCCESS_NAME.search(words):
+        return replace(column, left_out=FROM_LIKES)
+    return column
 
 
 def _separators(name: str, cells: list[str]) -> str:

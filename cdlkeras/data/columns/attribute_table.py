@@ -162,9 +162,10 @@ def columns_by_role(attributes: Attributes) -> dict[str, list[str]]:
 
 
 def notes_on_left_out(attributes: Attributes) -> list[str]:
-    """Say why a column of numbers is not learned from."""
+    """Say why a column is not learned from."""
     return [
-        f"{name!r} is left out of learning, since {column.left_out} (--number-columns overrides)"
+        f"{name!r} is left out of learning, since {column.left_out} "
+        f"(--{_OPTION_OF_KIND[column.kind].replace('_', '-')} overrides)"
         for name, column in attributes.columns.items()
         if column.left_out
     ]

@@ -2,34 +2,43 @@
 
 import numpy as np
 
-from cdlkeras.data.columns.evidence import MOST_COLUMNS, may_be_people, share_that_varies
+from cdlkeras.data.columns.evidence import (
+    MOST_COLUMNS,
+    filled_share,
+    may_be_people,
+    share_that_varies,
+)
 from cdlkeras.data.columns.joins import references_to
 from cdlkeras.data.columns.roles import PairColumns
 from cdlkeras.data.columns.values import IdColumn
-from cdlkeras.data.formats.names import is_blank, name_fit, plain
+from cdlkeras.data.formats.names import is_blank, look_of, name_fit, plain
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import ReadOptions
 
 _NOBODY = ("0", "-1", "guest", "anonymous", "unknown")
-_HANDFUL = 20
+_HANDFUL = 50
+_MOST_CROWDS = 3  # ids that each stand for many, such as "WALKIN" and "ONLINE"
 _CROWD = 50
 _LARGE_SHARE = 0.2
+_FEW_ROWS = 0.5
 _ROWS_TO_LOOK_AT = 1_000_000
 _SMALL_NUMBER_DIGITS = 5
 
 
-def crowd_under_one_id(users: IdColumn) -> str | None:
-    """Find a user with so many more rows than the rest that the id seems to stand for many."""
+def crowds_under_one_id(users: IdColumn) -> list[str]:
+    """Find the users with so many more rows than the rest that each id seems to stand for many."""
     counts = np.bincount(users.codes[:_ROWS_TO_LOOK_AT])
-    busiest = users.ids[int(counts.argmax())]
-    if len(counts) < 2:
-        return None
-    next_most = max(np.sort(counts)[-2], 10)
-    has_large_share = counts.max() >= _LARGE_SHARE * counts.sum()
-    names_nobody = is_blank(busiest) or busiest.casefold() in _NOBODY
-    times_as_many = 2 if names_nobody and has_large_share else 5
-    stands_out = counts.max() > times_as_many * next_most
-    return busiest if stands_out and (has_large_share or names_nobody) else None
+    busiest = np.argsort(-counts, kind="stable")[: _MOST_CROWDS + 1].tolist()
+    # The crowds are the busiest few, down to the last that towers over the user after it.
+    for size in range(len(busiest) - 1, 0, -1):
+        ids = [users.ids[code] for code in busiest[:size]]
+        has_large_share = counts[busiest[:size]].sum() >= _LARGE_SHARE * counts.sum()
+        name_nobody = all(is_blank(one) or one.casefold() in _NOBODY for one in ids)
+        times_as_many = 2 if name_nobody else 5
+        stands_out = counts[busiest[size - 1]] > times_as_many * max(counts[busiest[size]], 10)
+        if stands_out and (has_large_share or name_nobody):
+            return ids
+    return []
 
 
 def doubt_the_columns(
@@ -38,12 +47,13 @@ def doubt_the_columns(
     """Warn of each sign that the user or the item is in another column."""
     unused = [name for name in table.columns if name not in (*roles, *table.nested)]
     unused = [name for name in unused[:MOST_COLUMNS] if name.isprintable()]
-    crowd = crowd_under_one_id(users)
-    if crowd is not None:
-        share = np.mean(users.codes == users.ids.index(crowd))
+    crowds = crowds_under_one_id(users)
+    if crowds:
+        share = np.isin(users.codes, [users.ids.index(crowd) for crowd in crowds]).mean()
         table.warn(
-            f"the user {crowd!r} has far more rows than any other, {share:.0%} of all. If that "
-            f"stands for all guests, or for the shop itself, give --not-users {crowd!r}."
+            f"the user {' or '.join(map(repr, crowds))} has far more rows than any other, "
+            f"{share:.0%} of all. If that stands for all guests, or for the shop itself, give "
+            f"--not-users {' '.join(map(repr, crowds))}."
         )
     if options.user_column is None and len(users.ids) <= _HANDFUL:
         _doubt_a_handful(table, roles, len(users.ids), unused)
@@ -75,6 +85,23 @@ def _doubt_the_item(table: Table, item: str, unused: list[str]) -> None:
             table.warn(
                 f"the item is read from {item!r}, and {name!r} is passed over. If that holds the "
                 f"items, give --item-column {name!r}; if not, --item-column {item!r}."
+            )
+            return
+
+
+def doubt_later_dates(table: Table, roles: PairColumns, statuses: list[str]) -> None:
+    """Warn of an unused date that only some rows have, such as that of a withdrawal."""
+    for name in list(table.columns)[:MOST_COLUMNS]:
+        if name in (*roles, *statuses, *table.nested) or not name.isprintable():
+            continue
+        share = filled_share(table, name)
+        if not (0 < share < _FEW_ROWS and look_of(table.sample(name)) == "date"):
+            continue
+        # A birthday belongs to the user, and the day of a recall to the item.
+        if all(share_that_varies(table, name, column) != 0 for column in (roles.user, roles.item)):
+            table.warn(
+                f"{name!r} has a date in only {share:.0%} of the rows. If those were withdrawn or "
+                f"sent back, give --status-column {name!r}; if not, --status-column none."
             )
             return
 

@@ -213,15 +213,15 @@ def may_be_people(table: Table, name: str) -> bool:
     return 1 < len(values) < len(codes)
 
 
-def only_other_id(table: Table, free: Sequence[str], item: str) -> str | None:
-    """Find the user by elimination: the one column of ids that does not go with the item."""
+def only_other_id(table: Table, free: Sequence[str], known: str) -> str | None:
+    """Find the user or the item by elimination: the one id that does not go with the `known`."""
     names = [
         name
         for name in free[:MOST_COLUMNS]
         if named_as_id(name) or look_of(table.sample(name)) == "mail"
     ]
-    names = [name for name in names if name != item and may_be_people(table, name)]
-    names = [name for name in names if share_that_varies(table, name, item) != 0]
+    names = [name for name in names if name != known and may_be_people(table, name)]
+    names = [name for name in names if share_that_varies(table, name, known) != 0]
     return names[0] if len(names) == 1 else None
 
 

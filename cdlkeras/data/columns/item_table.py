@@ -118,7 +118,11 @@ def items_from_table(
     taken = [id_column, *tag_columns, *only_text]
     attributes = attribute_table.read_attributes(table, ids, taken, folder, options)
     # A category stays in the text too, where a search finds it.
-    no_words = [name for name, column in attributes.columns.items() if column.kind != "category"]
+    no_words = [
+        name
+        for name, column in attributes.columns.items()
+        if column.kind != "category" or column.left_out
+    ]
     text_columns = [name for name in text_columns if name not in no_words]
 
     notes = list(table.notes)

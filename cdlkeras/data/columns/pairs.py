@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from cdlkeras.data.columns import scales
-from cdlkeras.data.columns.doubts import crowd_under_one_id, doubt_the_columns
+from cdlkeras.data.columns.doubts import crowds_under_one_id, doubt_later_dates, doubt_the_columns
 from cdlkeras.data.columns.events import (
     leave_out_called_off,
     read_events,
@@ -90,8 +90,9 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
         _weigh_events(table, roles.event, options)
     users, liked = _users_and_items(table, roles, options)
     doubt_the_columns(table, roles, users, options)
-    if options.min_rating is not None and not (roles.rating or options.known_items):
-        table.notes.append("--min-rating changes nothing, since no column is read as the rating")
+    if options.status_column is None:
+        doubt_later_dates(table, roles, statuses)
+    _note_idle_flags(table, roles, options)
 
     pairs = Pairs(table.name, users, liked, roles.item, notes=table.notes, table=table, roles=roles)
     if roles.event:
@@ -107,6 +108,17 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
     return pairs
 
 
+def _note_idle_flags(table: Table, roles: PairColumns, options: ReadOptions) -> None:
+    """Say which flags about ratings have none to work on. A model's later files inherit them."""
+    is_given = {
+        "--min-rating": options.min_rating is not None,
+        "--unrated": options.unrated == "like",
+    }
+    for flag in is_given:
+        if is_given[flag] and not (roles.rating or options.known_items):
+            table.notes.append(f"{flag} changes nothing, since no column is read as the rating")
+
+
 def _users_and_items(table: Table, roles: PairColumns, options: ReadOptions) -> list[IdColumn]:
     """Read both columns of ids, less the rows that lack one, or whose user is nobody."""
     columns = [roles.user, roles.item]
@@ -114,9 +126,8 @@ def _users_and_items(table: Table, roles: PairColumns, options: ReadOptions) -> 
     nobodies = set(options.not_users)
     if nobodies and not (nobodies & set(users.ids) or options.remembered):
         table.warn(f"--not-users changes nothing: {roles.user!r} has no {examples(nobodies)}.")
-    crowd = crowd_under_one_id(users)
-    if crowd is not None and is_blank(crowd):  # such as R's "NA", which alone could be a name
-        nobodies.add(crowd)
+    # Such as R's "NA", which alone could be a name.
+    nobodies.update(filter(is_blank, crowds_under_one_id(users)))
     codes = [code for code, user in enumerate(users.ids) if user in nobodies] if nobodies else []
     if not codes:
         return [users, liked]

@@ -16,7 +16,13 @@ from cdlkeras.data.columns.evidence import (
 )
 from cdlkeras.data.columns.time_evidence import time_scores
 from cdlkeras.data.columns.values import sampled_numbers
-from cdlkeras.data.formats.names import candidates, named_as_measure, named_as_not_text, plain
+from cdlkeras.data.formats.names import (
+    candidates,
+    named_as_duration,
+    named_as_measure,
+    named_as_not_text,
+    plain,
+)
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.errors import CDLError, examples
@@ -85,19 +91,25 @@ def id_columns(table: Table, items: Collection[str], options: ReadOptions) -> tu
     else:
         item = named(table, options.item_column)
     if user is None:
-        user = only_other_id(table, free, item) if item else None
-        if user is None:
-            raise missing(table, "user")
-        table.warn(
-            f"no column is named as the user, so that is read from {user!r}, the only other id. "
-            f"If so, --user-column {user!r} ends this warning."
-        )
+        user = _by_elimination(table, free, "user", item)
     if item is None:
-        raise missing(table, "item")
+        item = _by_elimination(table, free, "item", user)
 
     if user == item:
         raise CDLError(f"{table.name}: users and items cannot both be in {user!r}.")
     return user, item
+
+
+def _by_elimination(table: Table, free: list[str], role: str, known: str | None) -> str:
+    """Take the only other column of ids for a role that no column is named for."""
+    column = only_other_id(table, free, known) if known else None
+    if column is None:
+        raise missing(table, role)
+    table.warn(
+        f"no column is named as the {role}, so that is read from {column!r}, the only other id. "
+        f"If so, --{role}-column {column!r} ends this warning."
+    )
+    return column
 
 
 def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> PairColumns:
@@ -123,7 +135,8 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
         raise missing(table, "event")
     if "rating" not in roles or "count" not in roles:
         wants_rating = "rating" not in roles
-        rating, count = _rating_and_count(table, free(), (user, item), wants_rating)
+        owners = [name for name in (user, item, roles["order"]) if name]
+        rating, count = _rating_and_count(table, free(), owners, wants_rating)
         needs_rating = wants_rating and options.min_rating is not None and not table.has_header
         if needs_rating and not rating:  # a threshold says that the numbers are no counts
             rating = count
@@ -138,13 +151,16 @@ def pair_columns(table: Table, user: str, item: str, options: ReadOptions) -> Pa
 
 def _time_spent(table: Table, free: list[str], item: str) -> str | None:
     """Find how long each user spent on the item, over the longest period. Not its own length."""
-    names = candidates("span", free) if table.has_header else []
-    samples = {name: sampled_numbers(table, name) for name in names}
-    totals = {
-        name: values.sum()
-        for name, values in samples.items()
-        if len(values) and values.min() >= 0 and share_that_varies(table, name, item) > 0
-    }
+    if not table.has_header:
+        return None
+    plainly_named = candidates("span", free)
+    totals = {}
+    for name in plainly_named or filter(named_as_duration, free):
+        values = sampled_numbers(table, name)
+        if not (len(values) and values.min() >= 0 and share_that_varies(table, name, item) > 0):
+            continue
+        if plainly_named or scales.is_count(values):
+            totals[name] = values.sum()
     return max(totals, key=totals.__getitem__, default=None)
 
 
@@ -171,9 +187,12 @@ def _event_column(table: Table, free: list[str]) -> str | None:
 
 
 def _rating_and_count(
-    table: Table, free: list[str], ids: tuple[str, str], wants_rating: bool
+    table: Table, free: list[str], owners: list[str], wants_rating: bool
 ) -> tuple[str | None, str | None]:
-    """Find the rating's column, if that is wanted, and the count's."""
+    """Find the rating's column, if that is wanted, and the count's.
+
+    `owners` are the columns of the user, the item and any order.
+    """
     count = next(iter(candidates("count", free)), None) if table.has_header else None
     if not wants_rating:
         return None, count
@@ -189,11 +208,11 @@ def _rating_and_count(
             "If it rates, give --rating-column."
         )
         return None, rating
-    return rating or _rating_by_values(table, numbers, ids, count), count
+    return rating or _rating_by_values(table, numbers, owners, count), count
 
 
 def _rating_by_values(
-    table: Table, numbers: dict[str, np.ndarray], ids: tuple[str, str], count: str | None
+    table: Table, numbers: dict[str, np.ndarray], owners: list[str], count: str | None
 ) -> str | None:
     """Find a rating that is not named so. A column that may be one, but is not taken, is named."""
     is_the_only_number = len(numbers) == 1
@@ -206,8 +225,8 @@ def _rating_by_values(
             return False
         if candidates("response", [name]):
             return True
-        # A price belongs to an item and an age to a user, whatever their values.
-        return not any(share_that_varies(table, name, column) == 0 for column in ids)
+        # A price belongs to an item, an age to a user and a weekday to an order.
+        return not any(share_that_varies(table, name, column) == 0 for column in owners)
 
     doubtful = list(filter(may_rate, numbers))
     named_as_response = candidates("response", doubtful)

@@ -58,20 +58,23 @@ def _score_alone(table: Table, name: str, ids: Sequence[str]) -> float | None:
     else:
         # With no name to go by, a date must belong to neither the user nor the item.
         varies = (share_that_varies(table, name, column) > 0 for column in ids)
-        holds_times = look == "date" or (not named_as_id(name) and _are_since_1970(cells))
+        is_id = named_as_id(name) or name_fit("order", name)
+        holds_times = look == "date" or (not is_id and _are_since_1970(cells))
         is_possible = holds_times and is_the_act and all(varies)
-    if not is_possible or _are_times_of_day(cells):
+    filled = filled_share(table, name)
+    is_of_few_rows = filled < 0.5 and fit < 1  # as the day of a withdrawal is
+    if not is_possible or is_of_few_rows or _are_times_of_day(cells):
         return None
     is_plain = is_the_act and look in ("number", "date")
     worth = 0.85 if _FOLLOWS_THE_ACT.search(words_of(name)) else 1
     if table.has_header and look == "number" and not fit:
         worth = 0.6
-    return (worth if is_plain else 0.3) * filled_share(table, name) + 0.01 * fit
+    return (worth if is_plain else 0.3) * filled + 0.01 * fit
 
 
 def _are_since_1970(cells: Sequence[str]) -> bool:
-    """Tell whether all cells are seconds or milliseconds, from 1995 to now, and over an hour."""
-    if not (cells and all(re.fullmatch(r"\d{9,13}(\.\d+)?", cell) for cell in cells)):
+    """Tell whether all cells are seconds or their fractions, from 1995 to now, and over an hour."""
+    if not (cells and all(re.fullmatch(r"\d{9,19}(\.\d+)?", cell) for cell in cells)):
         return False
     seconds = in_seconds(np.array(cells, float))
     are_plausible = np.mean((seconds > _YEAR_1995) & (seconds < present())) > 0.99
@@ -94,15 +97,16 @@ def _are_times_of_day(cells: Sequence[str]) -> bool:
 def _compare_values(table: Table, scores: Scores) -> None:
     """Favour the finest column, of those on the earliest day that is not long before the others."""
     days_by_column = _first_days(table, list(scores))
+    acts = [days for name, days in days_by_column.items() if scores[name] >= 0.5]
     for name, days in days_by_column.items():
-        gaps = [
-            np.floor(days) - np.floor(rival_days)
-            for rival, rival_days in days_by_column.items()
-            if scores[rival] >= 0.5
-        ]
+        gaps = [np.floor(days) - np.floor(rival) for rival in acts]
         comes_later = any(np.mean((gap > 0) & (gap < _DAYS_LONG_BEFORE)) > 0.3 for gap in gaps)
         comes_long_before = any(np.mean(gap <= -_DAYS_LONG_BEFORE) > 0.5 for gap in gaps)
         scores[name] += 0.05 if comes_later or comes_long_before else 0.3
+        # Of those on one day, the first is the act, and the others followed from it.
+        with_hours = (rival for rival in acts if np.mean(rival % 1 > 0) > 0.5)
+        if any(np.mean((days > rival) & (days < rival + 1)) > 0.9 for rival in with_hours):
+            scores[name] -= 0.04
         share_with_hours = np.mean(days % 1 > 0)
         scores[name] += 0.03 * len(np.unique(days)) / len(days) + 0.02 * share_with_hours
 

@@ -10,14 +10,17 @@ from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 
 _ID = re.compile(r"(?=\D*\d)\w[\w-]*", re.ASCII)
-_SEPARATORS = (" ", "\t", ",")
+_WORD = re.compile(r"\w[\w-]*")
+# The last has one mark after the user, and another between the items.
+_SEPARATORS = (" ", "\t", ",", "[ \t,;|]")
 _LINES_TO_JUDGE = 300
 _LEAST_EVEN_WIDTH = 5
 _LEAST_ITEMS = 20
 
 
 def _fields(line: str, separator: str) -> list[str]:
-    user, *items = [field.strip() for field in line.split(separator) if field.strip()]
+    fields = [field.strip() for field in re.split(separator, line)]
+    user, *items = list(filter(None, fields)) or [""]
     return [user.removesuffix(":"), *items]
 
 
@@ -26,12 +29,22 @@ def separator_of(file: TextFile) -> str | None:
     lines = [line for line in file.head()[:_LINES_TO_JUDGE] if line.strip(" \t,")]
     for separator in _SEPARATORS:
         rows = [_fields(line, separator) for line in lines]
-        if len(rows) < 3 or not all(_ID.fullmatch(field) for row in rows for field in row):
+        if len(rows) < 3 or not _are_ids(rows, may_be_words=separator == " "):
             continue
         has_a_line_a_user = len({row[0] for row in rows}) == len(rows)
         if has_a_line_a_user and (_are_ragged(rows) or _are_all_of_one_kind(rows)):
             return separator
     return None
+
+
+def _are_ids(rows: list[list[str]], may_be_words: bool) -> bool:
+    """Tell whether each field has a digit; or is a word, which no line repeats as prose would."""
+    fields = [field for row in rows for field in row]
+    if all(map(_ID.fullmatch, fields)):
+        return True
+    repeats_none = all(len(set(row)) == len(row) for row in rows)
+    are_shared = 2 * len({item for row in rows for item in row[1:]}) < len(fields) - len(rows)
+    return may_be_words and repeats_none and are_shared and all(map(_WORD.fullmatch, fields))
 
 
 def _are_ragged(rows: list[list[str]]) -> bool:
@@ -58,7 +71,7 @@ def read(file: TextFile, separator: str) -> Table:
     lengths = []
     without_items = 0
     for line in file.lines():
-        user, *liked = _fields(line, separator) if line.strip(" \t,") else [""]
+        user, *liked = _fields(line, separator)
         users.append(user)
         items += liked
         lengths.append(len(liked))

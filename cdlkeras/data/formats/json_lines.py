@@ -54,10 +54,22 @@ def parsed(text: str) -> Any:
         raise ValueError(getattr(error, "lineno", 1)) from None
 
 
+def _lists_items_by_user(value: dict[Any, Any]) -> bool:
+    """Tell {"7": [3, 9], "8": [4]} from a table by columns, whose keys are names."""
+    sample = dict(islice(value.items(), 300))
+    if len(sample) < 3 or not all(isinstance(items, list) for items in value.values()):
+        return False
+    are_ids = all(isinstance(item, str) for items in sample.values() for item in items)
+    is_ragged = len(set(map(len, sample.values()))) > 1
+    return are_ids and is_ragged and not any(is_usual(str(key)) for key in sample)
+
+
 def _rows_of(value: Any) -> list[Any]:
-    """Read a list of objects, or objects under their ids, as rows. Anything else has none."""
+    """Read as rows a list of objects, or objects or lists of items under their ids."""
     if lists_objects(value):
         return list(value)
+    if isinstance(value, dict) and _lists_items_by_user(value):
+        return [{"user_id": user, "item_id": item} for user in value for item in value[user]]
     if not isinstance(value, dict) or not all(isinstance(row, dict) for row in value.values()):
         return []
     sample = dict(islice(value.items(), 20))

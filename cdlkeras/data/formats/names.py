@@ -61,7 +61,7 @@ ROLES = {
     ),
     "status": (
         r"\w*(status|state)",
-        r"(is|was|date)?(cancel(l?ed|l?ation)?|refunded|voided|failed|withdr(awn|awal|ew)"
+        r"(is|was|date)?(cancel(l?ed|l?ation)?|refund(ed)?|voided|failed|withdr(awn|awal|ew)"
         r"|(un|de|dis)(regist(ered|ration)|enroll?(ed|ment))|dropped(out)?|dropout)(at|on|date|time)?",
     ),
     "time": (r"timestamp|datetime|time|date|ts|when", r".*(timestamp|date|time)|.*edat"),
@@ -92,8 +92,11 @@ _OTHER_WORDS_FOR_ID = ("objectid", "oid", "guid", "uid", "uri", "urn", "hash", "
 _BRACKETED = re.compile(r"\s*\(.*\)\s*$")
 _MEASURE = re.compile(
     r"\b(price|cost|total|amount|discount|tax|fee|freight|shipping|payment|revenue|profit|margin"
-    r"|year|quarter|month|week|weekday|day|dow|hour|age|pos|position|rank|index|size)s?\b"
+    r"|postage|charge|instal?lment|year|quarter|month|week|\w*day\w*|dow|hour|age|pos|position|rank"
+    r"|index|size)s?\b"
 )
+_DURATION = re.compile(r"\b(duration|dwell|time spent|hours|hrs|minutes|mins|seconds|secs|ms)\b")
+_NOT_OF_USE = re.compile(r"\b(since|until|ago|to|wait\w*|load\w*|deliver\w*|latency|session)\b")
 _NOT_TEXT_NAME = re.compile(
     r"(^|[\W_])(id|ids|uuid|guid|url|uri|link|href|date|timestamp)($|[\W_])", re.IGNORECASE
 )
@@ -214,6 +217,12 @@ def _is_id_word(word: str) -> bool:
 def named_as_measure(name: str) -> bool:
     """Tell whether a name is that of money, a part of the calendar, or a place in a list."""
     return bool(_MEASURE.search(words_of(name)))
+
+
+def named_as_duration(name: str) -> bool:
+    """Tell whether a name is that of a length of time that may have been spent on an item."""
+    words = words_of(name)
+    return bool(_DURATION.search(words) and not _NOT_OF_USE.search(words))
 
 
 def is_blank(cell: str) -> bool:
