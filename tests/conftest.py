@@ -161,12 +161,16 @@ def start(served_path):
 
 @pytest.fixture
 def page():
-    """A tab of a real browser."""
+    """A tab of a real browser: Chromium, or Firefox with CDLKERAS_BROWSER=firefox."""
     from playwright.sync_api import expect, sync_playwright
 
-    chromium = needs.program("chromium", "google-chrome")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        if os.environ.get("CDLKERAS_BROWSER") == "firefox":
+            firefox = needs.program("firefox-esr", "firefox")
+            browser = playwright.firefox.launch(channel="moz-firefox", executable_path=firefox)
+        else:
+            chromium = needs.program("chromium", "google-chrome")
+            browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
         expect.set_options(timeout=30_000)
         yield browser.new_page()
         browser.close()

@@ -31,6 +31,15 @@ def scrolled(page):
     return page.evaluate("scrollY")
 
 
+def double_click(button, delay=0):
+    """Firefox's driver would send two single clicks, so there the second is made up."""
+    if button.page.context.browser.browser_type.name == "firefox":
+        button.click()
+        button.dispatch_event("click", {"detail": 2})
+    else:
+        button.dblclick(delay=delay)
+
+
 def test_a_walk_through_the_page(page, start, answers):
     client = start()
     requests = []
@@ -95,7 +104,7 @@ def test_the_reader_keeps_their_place_on_a_phone(page, start, answers):
     last = page.locator("#first li button").last
     last.scroll_into_view_if_needed()
     before = scrolled(page)
-    last.dblclick()
+    double_click(last)
     expect(page.locator("#likes a")).to_have_text([entries[-1].title])
     expect(last).to_be_focused()
     expect(last).to_have_text("Unlike")
@@ -117,7 +126,7 @@ def test_the_reader_keeps_their_place_on_a_phone(page, start, answers):
     seventh = page.locator("#items button").nth(6)
     seventh.scroll_into_view_if_needed()
     top = seventh.bounding_box()["y"]
-    seventh.dblclick(delay=100)
+    double_click(seventh, delay=100)
     expect(page.locator("#likes li")).to_have_count(2)
     expect(page.locator("#items a").nth(6)).to_have_text(entries[6].title)
     assert seventh.bounding_box()["y"] == pytest.approx(top, abs=1)
@@ -167,3 +176,11 @@ def test_columns_and_a_server_that_takes_no_changes(page, start, served_path, sh
     page.click("#health")
     expect(page.locator("#state.warning")).to_contain_text("takes no changes")
     expect(page.locator("#second table")).to_contain_text(re.compile("mattered.*brand.*shelf"))
+
+
+def test_a_visitor_whose_like_has_gone_from_the_model_still_gets_a_list(page, start, answers):
+    page.goto(str(start().base_url))
+    page.evaluate("""sessionStorage.setItem("liked", '[["gone", "Gone"], ["b1", "One"]]')""")
+    page.reload()
+    page.click("#visitor")
+    shows(page, answers.recommend_from_likes(["b1"]))

@@ -135,7 +135,9 @@ async function item(id, { model }) {
 // `held` is the row that was just liked or unliked. It stays under the pointer while the rest change.
 async function visitor(_, { held }) {
   const latestLikes = [...liked.keys()].slice(-MOST_A_REQUEST);
-  const reply = await ask("recommendations", { liked: latestLikes, reasons: true, fallback: "popular" });
+  // An item that was liked may have gone since, with a rollback.
+  const question = { liked: latestLikes, reasons: true, fallback: "popular", unknown: "ignore" };
+  const reply = await ask("recommendations", question);
   const items = reply.items.filter((entry) => entry.item_id !== held?.item.item_id);
   if (held) items.splice(held.position, 0, held.item);
   const first = [
