@@ -1,9 +1,9 @@
 """Whether new files plainly do not belong to a model. Growth, however large, passes."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from os.path import commonprefix
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,7 +101,7 @@ def _refuse_other_affixes(old: Ids, new: Ids) -> None:
 
 
 def _split_at_common_start(ids: list[str]) -> tuple[str, list[str]]:
-    start = os.path.commonprefix(ids).rstrip("0123456789")
+    start = commonprefix(ids).rstrip("0123456789")  # noqa: RUF071
     return start, [one[len(start) :] for one in ids]
 
 

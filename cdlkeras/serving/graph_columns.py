@@ -12,8 +12,17 @@ from cdlkeras.serving.tokenizer import folded
 
 _ISO_DATE = (
     r"([12]\d{3})(?:-(0[1-9]|1[0-2])(?:-(0[1-9]|[12]\d|3[01])"
-    r"(?:[T ]([01]\d|2[0-3]):([0-5]\d).*)?)?)?"
+    r"(?:[t ]([01]?\d|2[0-3]):([0-5]\d).*)?)?)?"
 )
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# How other spellings become ISO's, once "March" has become "m3".
+_RESPELLINGS = {
+    r"^m(\d+) (\d\d?),? (\d{4})": r"\3-\1-\2",
+    r"^(\d\d?)[- .]+m(\d+)[- ,]+(\d{4})": r"\3-\2-\1",
+    r"^m(\d+),? (\d{4})$": r"\2-\1",
+    r"^(\d{4})[/.](\d\d?)[/.](\d\d?)": r"\1-\2-\3",
+}
+_DAY_AND_MONTH = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
 _FIRST_YEAR = 1000
 _MONTH_STARTS = np.arange("1000-01", "3000-01", dtype="M8[M]").astype("M8[s]").astype(np.float64)
 _NAN = np.float64(np.nan)
@@ -32,7 +41,10 @@ class ColumnBlock(tf.Module):
         if not column.is_ordered:
             return self._memberships(texts), tf.zeros_like(texts, tf.bool)
         texts = tf.strings.strip(texts)
-        numbers = _seconds(texts) if column.kind == "date" else _numbers(texts, column)
+        if column.kind == "date":
+            numbers = _seconds(_as_iso(texts, column.day_first))
+        else:
+            numbers = _numbers(texts, column)
         is_known = ~tf.math.is_nan(numbers)
         places = _interpolated(tf.where(is_known, numbers, tf.zeros_like(numbers)), column)
         bins = tf.exp(-tf.square(BIN_SHARPNESS * (places[:, None] - BIN_PLACES)))
@@ -112,6 +124,17 @@ def _with_point(digits: tf.Tensor, usual_mark: str) -> tf.Tensor:
         tf.strings.regex_replace(digits, r"\.", "#", replace_global=False),
     )
     return "0" + tf.strings.regex_replace(tf.strings.regex_replace(marked, r"[^\d#]", ""), "#", ".")
+
+
+def _as_iso(texts: tf.Tensor, day_first: bool) -> tf.Tensor:
+    """Respell dates such as "Mar 4, 2026", "4 March 2026" and "03/04/2026" as "2026-03-04"."""
+    texts = tf.strings.lower(texts)
+    for number, month in enumerate(_MONTHS, 1):
+        texts = tf.strings.regex_replace(texts, rf"\b{month}[a-z]*\.?", f"m{number}")
+    respellings = _RESPELLINGS | {_DAY_AND_MONTH: r"\3-\2-\1" if day_first else r"\3-\1-\2"}
+    for pattern, respelled in respellings.items():
+        texts = tf.strings.regex_replace(texts, pattern, respelled)
+    return tf.strings.regex_replace(texts, r"-(\d)\b", r"-0\1")
 
 
 def _seconds(texts: tf.Tensor) -> tf.Tensor:

@@ -94,3 +94,8 @@ def test_new_items_are_restated_in_the_known_vocabulary():
     assert restated.tokens.data.tolist() == [2, 3]
     with pytest.raises(CDLError, match="without its vocabulary"):
         in_terms_of(Dataset.from_matrices([[1]], [[1]]).content, new)
+
+
+def test_the_items_that_a_split_holds_out_are_new(data):
+    train, test = data.split(by="item")
+    assert train.item_ids.take(np.flatnonzero(train.added)) == test.liked_items()

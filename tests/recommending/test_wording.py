@@ -1,6 +1,7 @@
 """Reasons and topics are in words that a shopkeeper knows."""
 
 import numpy as np
+import pytest
 
 from cdlkeras import Dataset
 from tests.support import small_model
@@ -24,3 +25,17 @@ def test_a_category_stays_whole_and_scraps_are_left_out():
     for words in (why.words, why.reasons[0].words, model.topics("0")[0]):
         assert "Sci-Fi" in words
         assert set(words) <= {"Sci-Fi", "Action", "Spider-Man"}
+
+
+def test_reasons_follow_an_items_new_text(answers):
+    answers.update_user("ann", "b1")
+    before = answers.explain("ann", "b2")
+    answers.update_items("b2", answers.data.content.texts[1])
+    after = answers.explain("ann", "b2")
+    assert len(after.reasons[0].words) > len(before.reasons[0].words)
+
+    answers.add_items("twin", answers.data.content.texts[1])
+    answers.update_user("bob", "twin")
+    best = answers.recommend("bob", 1)[0]
+    remainder = answers.explain("u1", best.item_id).remainder
+    assert answers.explain("bob", best.item_id).remainder == pytest.approx(remainder, abs=1e-3)

@@ -219,12 +219,16 @@ def test_the_graph_reads_any_number_as_python_does(number_blocks, cells):
         )
 
 
-def test_the_graph_reads_iso_dates():
-    column = Column("date").fitted(["1999-12-31", "2020-02-29", "2020-03-02", "2026-01-01"])
-    cells = ["2020-03-01", "2020-03-01T18:30:00Z", "2020-03", "2010", "1066-10-14", "", "soon"]
+@pytest.mark.parametrize("day_first", [False, True])
+def test_the_graph_reads_dates_as_python_does(day_first):
+    known = ["1999-12-31", "2020-02-29", "2020-03-02", "2020-12-01", "2026-01-01"]
+    column = Column("date", day_first=day_first).fitted(known)
+    cells = ["2020-03-01", "2020-03-01T18:30:00Z", "2020-03", "2010", "1066-10-14", "2020/3/1"]
+    cells += ["Mar 4, 2020", "14 September 2020", "4-Oct-2020", "May 2020", "3/10/2020 9:15"]
+    cells += ["", "soon"]
     block, is_unread = ColumnBlock(column).encode(tf.constant(cells))
     np.testing.assert_allclose(tf.sparse.to_dense(block), column.block(cells).toarray(), atol=1e-5)
-    assert is_unread.numpy().tolist() == [False] * 6 + [True]
+    assert is_unread.numpy().tolist() == [False] * 12 + [True]
 
 
 def test_an_export_beside_a_gpu_has_no_cudnn_op(data, tmp_path, monkeypatch):

@@ -8,8 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdlkeras import CDLError, Dataset
-from cdlkeras.data.facts import Facts, Kind
+from cdlkeras.data.facts import Facts, Kind, pair_keys
 from cdlkeras.data.history import folding
+from cdlkeras.data.history.occasions import Occasions
+from cdlkeras.scoring import carts
 from tests.shop.conftest import DAY, START
 from tests.support import ids_of, small_model
 
@@ -46,6 +48,52 @@ def test_a_phone_gets_its_case_and_its_alternatives_stay_phones(store):
     assert "phone3" not in listed
     store.add_items("phone99", "phone model3")
     assert any(item.startswith("case") for item in ids_of(store.goes_with("phone99", 5)))
+
+
+def test_likeness_to_the_users_own_orders_is_the_root_of_their_squared_cosines():
+    rng = np.random.default_rng(0)
+    orders = {(user, day): {*rng.choice(8, 4)} for user in range(3) for day in range(5)}
+    in_cart = [{0, 1}, {2, 3, 4}, {7}]
+    rows = sorted((user, item, day) for (user, day), items in orders.items() for item in items)
+    users, items, days = map(np.array, zip(*rows, strict=True))
+    occasions = Occasions(pair_keys(users, items), START + days, np.ones(len(rows)), days < 0)
+
+    def squared_cosine(user, order):
+        return len(order & in_cart[user]) ** 2 / len(order) / len(in_cart[user])
+
+    expected = [
+        sum(squared_cosine(user, orders[user, day]) for u, i, day in rows if (u, i) == (user, item))
+        for user, item in sorted({row[:2] for row in rows})
+    ]
+    is_in_cart = np.array([item in in_cart[user] for user, item, _ in rows])
+    likeness = carts.in_like_orders(occasions, is_in_cart, np.array([2, 3, 1]))
+    np.testing.assert_allclose(likeness**2, expected, rtol=1e-5)
+
+
+def test_a_customers_usual_order_is_finished_and_the_reason_says_so():
+    """Each generated customer has two usual orders, of products that go with nothing else."""
+    rng = np.random.default_rng(0)
+    usual = {f"u{user}": rng.choice(80, (2, 4), replace=False) for user in range(200)}
+    rows = [
+        (user, f"p{item}", START + DAY * day + second)
+        for user, both in usual.items()
+        for day, second in zip(range(10), rng.integers(DAY, size=10), strict=True)
+        for item in both[rng.integers(2)]
+    ]
+    items = {"item": [f"p{n}" for n in range(80)], "title": [f"tin x{n}" for n in range(80)]}
+    model = small_model(calibrate=True)
+    orders = pd.DataFrame(rows, columns=["user", "item", "time"])
+    model.fit(Dataset.from_files(orders, items), epochs=2, verbose=0)
+
+    finished = []
+    for user in USERS:
+        first, *rest = (f"p{item}" for item in usual[user][0])
+        listed = model.recommend(user, 3, cart=[first], include_seen=True)
+        finished.append(set(ids_of(listed)) == set(rest))
+    assert np.mean(finished) > 0.9
+    why = model.explain(user, listed[0].item_id, cart=[first], include_seen=True)
+    assert why.score == pytest.approx(listed[0].score, abs=1e-4)
+    assert "It was in an earlier order like this cart" in [reason.title for reason in why.reasons]
 
 
 def test_an_orders_id_is_enough_without_times(tables):
