@@ -128,6 +128,11 @@ def test_many_gaps_cost_only_their_own_cells_and_sizes_stay_categories():
     assert "20 cell(s) of 'released' hold no date" in data.report
 
 
+@pytest.mark.parametrize("options", [{}, {"number_columns": "since"}])
+def test_a_date_with_dots_is_no_number(options):
+    assert kinds(read(options, since=repeated("13.01.2021", "02.11.2019"))) == {"since": "date"}
+
+
 def test_a_category_that_tells_of_sales_is_left_out_of_the_text_too():
     columns = {"sales_tier": repeated("slow", "brisk"), "rating": repeated("PG", "R")}
     data = read(**columns)

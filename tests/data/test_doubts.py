@@ -182,7 +182,9 @@ def test_lines_of_a_user_and_their_items(separator, name, lengths, write):
     assert liked == {user: set(items) for user, items in lists.items()}
 
 
-@pytest.mark.parametrize("layout", ["{}\t{}|,", "{}\t{}| ", "{}: {}|, ", "words", "json"])
+@pytest.mark.parametrize(
+    "layout", ["{}\t{}|,", "{}\t{}| ", '{},"{}"|,', "{}: {}|, ", "words", "json"]
+)
 def test_other_layouts_of_a_user_and_their_items(layout, write):
     rng = np.random.default_rng(0)
     names = (

@@ -68,7 +68,7 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
     if len(set(filled)) == 1 and len(filled) == len(cells):
         return None
 
-    for kind in ("number", "date"):
+    for kind in ordered_kinds(filled):
         column = column_of_kind(kind, name, cells)
         if not _reads_enough(name, column, filled):
             continue
@@ -78,6 +78,11 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
 
     column = column_of_kind("category", name, cells)
     return _without_success(name, column) if _holds_categories(name, filled, column) else None
+
+
+def ordered_kinds(cells: Sequence[str]) -> tuple[Kind, Kind]:
+    """Put the likelier of number and date first: "13.01.2021" could be read as either."""
+    return ("date", "number") if look_of(cells[:200], share=0.5) == "date" else ("number", "date")
 
 
 def _reads_enough(name: str, column: Column, cells: list[str]) -> bool:

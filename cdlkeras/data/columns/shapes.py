@@ -173,6 +173,13 @@ def _lists_items(table: Table, column: str, items: Collection[str], options: Rea
     known = sum(_id_and_label(token, items)[0] in items for token in tokens)
     if is_named_by_user or candidates("items", [column]):
         return known > 0 if items else look_of(tokens) in ("code", "number")
+    if not items:
+        is_second = [column] == list(table.columns)[1:2]
+        may_be_the_item = name_fit("item", column) if table.has_header else is_second
+        lengths = {len(split_ids(cell)) for cell in cells}
+        are_shared = 2 * len(set(tokens)) < len(tokens)
+        is_like_lists = len(lengths) > 2 and are_shared and look_of(tokens) in ("code", "number")
+        return bool(may_be_the_item and is_like_lists)
     return look_of(cells) != "number" and known > 0.8 * len(tokens)
 
 
