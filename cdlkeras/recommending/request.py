@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import Any, Self, Unpack, cast
 
 import numpy as np
 
-from cdlkeras.data.attributes.cells import as_cell
 from cdlkeras.data.ids import Id, Ids, id_list, id_text
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
 from cdlkeras.evaluation.ranking import NOTHING, Ranked
 from cdlkeras.recommending.arranging import diverse_order, interleaved
 from cdlkeras.recommending.controls import CONTROLS, UNKNOWN_CHOICES, Controls, Items, Unknown
 from cdlkeras.recommending.results import Lists
-from cdlkeras.recommending.rules import with_pins, within_limits
+from cdlkeras.recommending.rules import in_range, with_pins, within_limits
 from cdlkeras.recommending.state import State
 
 # Takes a mask of the allowed items (None for all) and a length, and gives the best items.
@@ -124,7 +122,7 @@ class Request:
             masks.append(self._tagged(state, [tag]))
         if controls["cart"]:
             masks.append(~mask_of(self.cart(state)))
-        masks += [_in_range(state, name, *ends) for name, ends in self._ranges.items()]
+        masks += [in_range(state.catalogue, name, *ends) for name, ends in self._ranges.items()]
         return masks
 
     def item_rows(self, state: State, items: list[str]) -> np.ndarray:
@@ -265,20 +263,3 @@ def _entries(ranked: Ranked | None, number: int) -> Ranked:
         return np.zeros(0, np.int64), np.zeros(0, np.float32)
     rows, scores = (values[number] for values in ranked)
     return rows[rows != NOTHING], scores[rows != NOTHING]
-
-
-def _in_range(state: State, name: str, low: Any, high: Any) -> np.ndarray:
-    """Mark the items whose number or date lies in a range, ends included. A blank lies in none."""
-    column, numbers = state.catalogue.numbers_in(name)
-    ends = []
-    for end, if_open in ((low, -np.inf), (high, np.inf)):
-        if end is None:
-            ends.append(if_open)
-        else:
-            ends.append(float(end) if isinstance(end, Real) else column.number(as_cell(end)))
-    if not ends[0] <= ends[1]:
-        raise CDLError(
-            f"The range of {name!r} needs two {column.kind}s, the lower first; "
-            f"got {low!r} and {high!r}."
-        )
-    return (numbers >= ends[0]) & (numbers <= ends[1])

@@ -2,11 +2,14 @@
 
 import shutil
 from collections import Counter
+from datetime import date
 
 import numpy as np
 import pytest
 
-from cdlkeras import CDLError
+from cdlkeras import CDLError, Dataset
+from cdlkeras.recommending.catalogue import Catalogue
+from cdlkeras.recommending.rules import in_range
 from tests.serving.test_http import in_process, items
 from tests.support import ids_of, rows_of
 
@@ -113,3 +116,20 @@ def test_similar_users_are_by_cosine_and_guarded_like_likes(plain, plain_path, t
         assert client.get("/users/u0/similar").status_code == 401
         reply = client.get("/users/u0/similar?k=3", headers={"Authorization": "Bearer secret"})
         assert [user["user_id"] for user in reply.json()["users"]] == nearest
+
+
+@pytest.mark.parametrize(
+    ("ends", "inside"),
+    [
+        ((2024, 2024), [1, 1, 0]),
+        (("2024-03", "2024-03"), [1, 0, 0]),
+        ((None, "2024-03-31"), [1, 0, 0]),
+        ((None, "2024-03-31T12:00"), [0, 0, 0]),
+        ((date(2024, 4, 1), None), [0, 1, 1]),
+    ],
+)
+def test_a_range_of_dates_runs_to_the_end_of_what_it_names(ends, inside):
+    dates = ["2024-03-31 18:00", "2024-04-01", "2025-01-01"]
+    items = {"item": ["a", "b", "c"], "title": ["rye", "oats", "spelt"], "since": dates}
+    content = Dataset.from_files({"user": ["u"], "item": ["a"]}, items).content
+    assert in_range(Catalogue(content, "bag"), "since", *ends).tolist() == inside
