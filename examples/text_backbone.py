@@ -1,4 +1,4 @@
-"""An encoder that reads raw text. A keras-hub text model can stand where these layers do."""
+"""An encoder that reads raw text. docs/encoders.md shows the same with a keras-hub text model."""
 
 import keras
 

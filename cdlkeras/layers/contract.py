@@ -64,8 +64,18 @@ def named_inputs(encoder: keras.layers.Layer) -> list[keras.KerasTensor]:
     return list(getattr(encoder, "inputs", None) or [])
 
 
+def text_preprocessor_of(encoder: keras.layers.Layer) -> keras.layers.Layer | None:
+    """Find the layer that turns text into a keras-hub task's inputs, and that it keeps apart."""
+    preprocessor = getattr(encoder, "preprocessor", None)
+    is_for_text = hasattr(preprocessor, "tokenizer") and named_inputs(encoder)
+    return preprocessor if is_for_text else None
+
+
 def inputs_for(encoder: keras.layers.Layer, batch: Batch, reads: str) -> Any:
     """Arrange a batch as an encoder takes it: by its inputs' names, if it has named them."""
+    preprocessor = text_preprocessor_of(encoder)
+    if preprocessor is not None and reads == "text":
+        return preprocessor(batch["text"])
     inputs = named_inputs(encoder)
     forms = forms_of(reads)
     if len(forms) == len(inputs) == 1:

@@ -140,6 +140,20 @@ def test_a_network_from_keras_applications_and_no_file_through_the_server(
     assert client.get("/items/p7").json()["columns"] == {}
 
 
+def test_a_model_that_keeps_its_tokenizer_apart_gets_the_text_through_it(data):
+    """As keras-hub's tasks do. That library cannot be imported beside the newest Keras."""
+    tokenizer = keras.layers.TextVectorization(output_mode="multi_hot")
+    tokenizer.adapt(list(data.content.texts))
+    ids = keras.Input((tokenizer.vocabulary_size(),), name="token_ids")
+    task = keras.Model(ids, keras.layers.Dense(16)(ids))
+    task.preprocessor = keras.layers.Pipeline([tokenizer])
+    task.preprocessor.tokenizer = tokenizer
+
+    model = small_model(encoder=task)
+    model.fit(data, epochs=1, verbose=0)
+    np.testing.assert_allclose(model.encode(["rye"]), task(tokenizer(["rye"])), atol=1e-6)
+
+
 def test_an_input_that_the_items_lack_is_named(data):
     audio = keras.Input((3,), name="audio")
     model = small_model(encoder=keras.Model(audio, keras.layers.Dense(16)(audio)))

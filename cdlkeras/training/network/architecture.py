@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from cdlkeras.errors import CDLError, require_choice
-from cdlkeras.layers.contract import forms_of, named_inputs
+from cdlkeras.layers.contract import forms_of, named_inputs, text_preprocessor_of
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
 from cdlkeras.layers.decoders import SigmoidDecoder, SoftmaxDecoder, VectorDecoder
 from cdlkeras.layers.dense import DenseEncoder
@@ -69,6 +69,8 @@ def choose_layers(
 
 
 def _names_of_inputs(encoder: keras.layers.Layer) -> str | None:
+    if text_preprocessor_of(encoder) is not None:
+        return "text"
     names = [tensor.name for tensor in named_inputs(encoder)]
     are_named = names and not any(name.startswith(_UNNAMED) for name in names)
     return "+".join(names) if are_named else None
