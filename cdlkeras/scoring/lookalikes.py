@@ -18,6 +18,7 @@ WEIGHT = "lookalikes"  # saved among the score's weights: how much of that offse
 SHARPNESS = 4  # saved models depend on it
 
 _MOST_ANCHORS = 2000
+_LEAST_SHARE_OF_LIKES = 0.75
 _RIDGE = 0.5
 _ITEMS_AT_ONCE = 2048
 
@@ -65,7 +66,7 @@ def anchors_are_enough(log_counts: np.ndarray) -> bool:
     In a longer tail, most new items are near no anchor, and the few that are would be favoured.
     """
     like_counts = np.expm1(np.sort(log_counts))
-    return bool(2 * like_counts[-_MOST_ANCHORS:].sum() > like_counts.sum())
+    return bool(like_counts[-_MOST_ANCHORS:].sum() > _LEAST_SHARE_OF_LIKES * like_counts.sum())
 
 
 class Regression:
