@@ -54,6 +54,8 @@ def backup(path: PathLike, folder: PathLike, journal: PathLike | bool = True) ->
 def restore(folder: PathLike, path: PathLike, journal: PathLike | None = None) -> None:
     """Replace a model and its journal by a backup, once that is checked. Erasures since stay."""
     archive.require_model_path(path)
+    if Path(path).resolve().parent == Path(folder).resolve():
+        raise CDLError(f"{path} would lie in the backup itself. Choose another folder.")
     source = _verified(Path(folder))
     target = Journal(journal or journal_beside(path))
     with locked(path), tempfile.TemporaryDirectory() as scratch:

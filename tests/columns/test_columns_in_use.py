@@ -6,6 +6,8 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDL, CDLError, Dataset, Recommender
+from cdlkeras.data.history.merging import merged
+from cdlkeras.data.history.rereading import with_columns_of
 from cdlkeras.storage.journal import Journal
 from tests.support import assert_solved, run_python, small_model
 
@@ -111,6 +113,20 @@ def test_the_server_and_its_journal_and_a_retraining(shop, shop_path, served_pat
     assert (cells["price"][1], cells["brand"][-1], cells["watts"][1]) == ("", "Alder", "1.5")
     assert "watts" in data.origin.encoder["by_block"]
     assert Journal(f"{served_path}.journal").length() == 0
+
+
+def test_prices_in_a_new_currency_are_followed_or_warned_of(shop, shop_path):
+    likes, items = shop
+    old = Recommender.load(shop_path).data
+    in_euros = items.assign(price=[f"1.{n:03},50 €" for n in range(len(items))])
+    few = Dataset.from_files({"user": ["u"], "item": ["p1"]}, in_euros[:20])
+    with pytest.warns(UserWarning, match=r"'price' needs a number in \$"):
+        merged(with_columns_of(old, few), few)
+
+    whole = Dataset.from_files(likes, in_euros)
+    with pytest.warns(UserWarning, match="'price' is now in €"):
+        attributes = merged(with_columns_of(old, whole), whole).content.attributes
+    assert attributes.columns["price"].number(attributes.cells["price"][7]) == 1007.5
 
 
 def test_a_model_learns_from_columns_alone_and_trains_on(shop):

@@ -88,6 +88,10 @@ def test_a_damaged_backup_replaces_nothing(name, path, client, run, tmp_path):
     assert likes_of(path, "ann") == {"b1", "b2"}
 
 
+def test_a_model_is_not_restored_into_its_own_backup(path, run):
+    assert "in the backup itself" in run("restore", path.parent, path, status=1)
+
+
 def test_a_damaged_model_does_not_replace_a_good_backup(path, run, tmp_path):
     run("backup", path, tmp_path / "backup")
     good = path.read_bytes()

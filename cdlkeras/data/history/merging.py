@@ -25,6 +25,7 @@ from cdlkeras.data.history.future import without_future
 from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in, restated
 from cdlkeras.data.history.pairs import Entries, History, keys_of
 from cdlkeras.data.ids import Ids
+from cdlkeras.data.items import warn_of_unread_cells
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.data.times import UNKNOWN, have_own_unit, is_dated
 
@@ -249,6 +250,16 @@ def _are_the_same(
     return (held.weights == incoming.weights) & (same_times | ~is_dated(incoming.times))
 
 
+def _are_written_otherwise(known: Content, new: Content) -> bool:
+    """Tell whether a table reads one of a model's columns as another kind, or in another unit."""
+    theirs = new.attributes.columns
+    return any(
+        name not in theirs or (theirs[name].kind, theirs[name].unit) != (column.kind, column.unit)
+        for name, column in known.attributes.columns.items()
+        if name in new.attributes.cells
+    )
+
+
 def _merged_content(
     old: Dataset, new: Dataset, new_item_rows: np.ndarray
 ) -> tuple[Content, dict[str, Edits]]:
@@ -257,6 +268,8 @@ def _merged_content(
     edits = dict(old.ledger.edits)
     if new.content is content:
         return content, edits
+    if _are_written_otherwise(content, new.content):  # or else the table's report has said so
+        warn_of_unread_cells(content, new.content)
     old_count = len(old.item_ids)
     known_rows = new_item_rows[new_item_rows < old_count]
     known_items = facts_in(old.item_ids.take(known_rows), content.take(known_rows), content)

@@ -1,9 +1,11 @@
 """A model's items, read again from their text with a vocabulary of their own."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
@@ -15,10 +17,17 @@ _MOST_WITHOUT_TEXT = 0.5
 
 
 def with_columns_of(old: Dataset, new: Dataset) -> Dataset:
-    """Give a model's items, as blanks, the columns and features that only `new` has."""
+    """Give a model's items, as blanks, the columns and features that only `new` has.
+
+    A table of most of the items also says how numbers and dates are written from now on.
+    """
     known = old.content
-    columns = {**new.content.attributes.columns, **known.attributes.columns}
-    columns = {name: columns[name] for name in dict.fromkeys([*known.attributes.columns, *columns])}
+    has_most_items = np.mean(new.item_ids.find(old.item_ids) >= 0) > 0.5
+    columns = dict(known.attributes.columns)
+    for name, column in new.content.attributes.columns.items():
+        before = columns.setdefault(name, column)
+        if has_most_items and column.is_ordered and column.kind == before.kind:
+            columns[name] = _written_as(name, before, column)
     more_features = known.features_like(
         replace(new.content, features=_only_new(known, new.content))
     )
@@ -28,6 +37,18 @@ def with_columns_of(old: Dataset, new: Dataset) -> Dataset:
         features={**known.features, **more_features},
     )
     return replace(old, content=content)
+
+
+def _written_as(name: str, before: Column, now: Column) -> Column:
+    """Take over a column's way of writing, and warn if its unit has changed."""
+    if now.unit and before.unit and now.unit != before.unit:
+        warnings.warn(
+            f"{name!r} is now in {now.unit}. Any item that still has it in {before.unit} counts as "
+            "having none.",
+            stacklevel=3,
+        )
+    unit = now.unit or before.unit
+    return replace(before, decimal_mark=now.decimal_mark, day_first=now.day_first, unit=unit)
 
 
 def _only_new(known: Content, new: Content) -> dict[str, np.ndarray]:
