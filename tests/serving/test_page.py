@@ -112,7 +112,8 @@ def test_the_reader_keeps_their_place_on_a_phone(page, start, answers):
     assert scrolled(page) == pytest.approx(before, abs=1)
     assert before > 0
 
-    page.locator("#first li a").last.click()
+    # A driver may scroll before it clicks, which would move the place that is to be kept.
+    page.locator("#first li a").last.dispatch_event("click")
     expect(page.locator("#list-title")).to_have_text(f"Similar to {entries[-1].title}")
     expect(page.locator("#list-title")).to_be_focused()
     assert scrolled(page) == 0
