@@ -19,6 +19,7 @@ from cdlkeras.serving.http.service import Service
 USERS = ("u1", "u7", "eve")
 FIXED = {"factors": 8, "b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
 VECTOR_WIDTH = 5
+ITEMS_FOR_LOOKALIKES = 450  # enough for self-tuning to hold some out
 
 
 def answers_of(model):
@@ -31,6 +32,8 @@ def answers_of(model):
     if model.data.content.attributes.columns:
         lists["a cart"] = model.recommend("u1", 8, cart=["b3"], include_seen=True)
         lists["a range"] = model.recommend("u1", 8, ranges={"price": (1, 3)}, at_most={"brand": 2})
+    if len(model.data.item_ids) == ITEMS_FOR_LOOKALIKES:
+        lists["without likes"] = model.recommend("u1", 8, exclude=model.data.liked_items())
     return {
         "users": list(model.data.user_ids),
         "items": {name: [item.item_id for item in items] for name, items in lists.items()},
@@ -73,6 +76,7 @@ def _trained_models():
     cases = {
         "timed": (cdlkeras.CDL(8), _timed_log()),
         "shop": (cdlkeras.CDL(8), _timed_log(as_shop=True)),
+        "lookalikes": (cdlkeras.CDL(8), cdlkeras.Dataset.generated(400, ITEMS_FOR_LOOKALIKES)),
         "sampled": (cdlkeras.CDL(encoder=sigmoid, preset="paper", **FIXED), data),
         "cnn": (cdlkeras.CDL(encoder=cnn, popularity=0.1, **FIXED), data),
         "rnn": (cdlkeras.CDL(encoder=rnn, **FIXED), data),
