@@ -85,7 +85,7 @@ class Questions(SharedState):
         with self.reading() as state:
             question = UserBatches(state, id_list(users), request, fallback, thompson, seed)
             for batch in question.batches:
-                by_user += question.rank(batch, self.search).named(state)
+                by_user += question.rank(batch, self.find_best).named(state)
         return by_user[0] if is_single(users) else by_user
 
     def recommend_each(
@@ -123,7 +123,7 @@ class Questions(SharedState):
         def entries() -> Iterator[tuple[str, Recommendations]]:
             for batch in question.batches:
                 with self.reading():
-                    by_user = question.rank(batch, self.search).named(state)
+                    by_user = question.rank(batch, self.find_best).named(state)
                 yield from zip(batch, by_user, strict=True)
 
         return entries()
@@ -159,7 +159,7 @@ class Questions(SharedState):
 
         def table_of(batch: list[str]) -> pa.Table:
             with self.reading():
-                ranked = question.rank(batch, self.search)
+                ranked = question.rank(batch, self.find_best)
                 return ranked.table(state, batch, request.controls["offset"])
 
         return map(table_of, question.batches)
@@ -203,11 +203,11 @@ class Questions(SharedState):
             if len(rows):
                 tastes = Tastes.from_likes(state, rows)
                 allowed = request.allowed(state)
-                ranked = lists.for_tastes(state, tastes, request, allowed, self.search)
+                ranked = lists.for_tastes(state, tastes, request, allowed, self.find_best)
             else:
                 stranger = np.array([-1])
                 ranked = lists.for_users(
-                    state, stranger, request, bool(fallback), self.search, None
+                    state, stranger, request, bool(fallback), self.find_best, None
                 )
             return ranked.named(state)[0]
 

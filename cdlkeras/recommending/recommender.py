@@ -184,5 +184,5 @@ class Recommender(Questions, Insights, Updates):
         require_share("recall", recall)
         with self.reading() as state:
             index = Index(state, recall)
-            self.search = index
+            self.find_best = index
         return index.recall

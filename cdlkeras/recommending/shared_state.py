@@ -28,7 +28,7 @@ class SharedState:
         self._network = network
         self.version = network.version if network else ""  # of the file that was opened
         self.intake = Intake(self._state, self._lock, encoder)
-        self.search: lists.Search = top_k
+        self.find_best: lists.Search = top_k
         self._copy: tuple[int, Learned] | None = None
 
     @contextmanager

@@ -101,6 +101,17 @@ def test_ids_codes_and_phone_numbers_are_no_quantities():
     assert kinds(data) == {"supplier_id": "category", "area": "category"}
 
 
+def test_phone_numbers_are_no_words_but_phones_are_products():
+    data = read(
+        supplier_phone=repeated("+44 20 7946 0123", "(555) 010-0199 ext. 4", ""),
+        contact_email=repeated("sales@example.com", "help@example.com"),
+        compatible_phone=repeated("Alder 15", "Birch 9 Pro"),
+        headphone_weight=repeated("250 g", "31 g"),
+    )
+    assert kinds(data) == {"compatible_phone": "category", "headphone_weight": "number"}
+    assert "not used: 'supplier_phone', 'contact_email'" in data.report
+
+
 def test_what_follows_from_the_likes_is_left_out_unless_it_is_asked_for():
     columns = {"n": 3 * LIKE_COUNTS + RNG.integers(9, size=ITEMS), "units_sold": repeated(4, 1, 7)}
     data = read(**columns, sales_price=repeated(4, 1, 7))

@@ -11,7 +11,7 @@ from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.cells import amount_in, decimal_mark_in, values_in
 from cdlkeras.data.attributes.column import Column, Kind
 from cdlkeras.data.columns.values import day_and_month_orders
-from cdlkeras.data.formats.names import candidates, look_of, words_of
+from cdlkeras.data.formats.names import candidates, holds_phone_numbers, look_of, words_of
 from cdlkeras.data.pictures.files import URL
 
 FROM_LIKES = "it follows from the likes, and a new item would have none"
@@ -40,7 +40,6 @@ _KIND_NAME = re.compile(
 )
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _START_OF_A_CODE = re.compile(r"0\d|\+\d[\d ]{7}")  # a padded number, or a country's prefix
-_CONTACT_NAME = re.compile(r"\b(\w*phone|tel|fax|mobile|e ?mail|contact)\b")
 _QUANTITY_NAME = re.compile(
     r"\b(price|cost|msrp|amount|budget|salary|rent|year|weight|size|length|width|height|area"
     r"|duration|runtime|pages|mileage|age|paid)\b"
@@ -61,7 +60,7 @@ _NOT_SUCCESS_NAME = re.compile(
 def found_column(name: str, cells: Sequence[str]) -> Column | None:
     """Tell a column's kind from its name and its cells. None if it is of no such kind."""
     filled = _some_filled(cells)
-    if not filled or _CONTACT_NAME.search(words_of(name)):
+    if not filled or holds_phone_numbers(name, filled):
         return None
     if _share(filled, _is_picture_file) >= _MOSTLY:
         return Column("picture")

@@ -11,6 +11,7 @@ from cdlkeras.data.columns.roles import named, only
 from cdlkeras.data.formats.json_lines import parsed
 from cdlkeras.data.formats.names import (
     candidates,
+    holds_phone_numbers,
     look_of,
     name_fit,
     named_as_not_text,
@@ -152,6 +153,8 @@ def _holds_words(table: Table, name: str) -> bool:
     if table.holds_number_lists(name):
         return False
     cells = table.sample(name)
+    if holds_phone_numbers(name, cells):
+        return False
     some_cells = cells[:: 1 + len(cells) // 200]
     texts = [without_markup(words_in(cell[:20_000])).strip() for cell in some_cells]
     look = look_of(texts, share=0.6)

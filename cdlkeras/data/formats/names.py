@@ -97,6 +97,8 @@ _MEASURE = re.compile(
 )
 _DURATION = re.compile(r"\b(duration|dwell|time spent|hours|hrs|minutes|mins|seconds|secs|ms)\b")
 _NOT_OF_USE = re.compile(r"\b(since|until|ago|to|wait\w*|load\w*|deliver\w*|latency|session)\b")
+_PHONE_NAME = re.compile(r"\b(\w*phone|tel|fax|mobile|contact)\b")
+_PHONE_NUMBER = re.compile(r"[+(]*(\d[\s()./-]*){7,}((x|ext\.?) ?\d+)?")
 _NOT_TEXT_NAME = re.compile(
     r"(^|[\W_])(id|ids|uuid|guid|url|uri|link|href|date|timestamp)($|[\W_])", re.IGNORECASE
 )
@@ -223,6 +225,14 @@ def named_as_duration(name: str) -> bool:
     """Tell whether a name is that of a length of time that may have been spent on an item."""
     words = words_of(name)
     return bool(_DURATION.search(words) and not _NOT_OF_USE.search(words))
+
+
+def holds_phone_numbers(name: str, cells: Sequence[str]) -> bool:
+    """Judge by the name and the cells together, since a "phone" may be the one that a case fits."""
+    if not _PHONE_NAME.search(words_of(name)):
+        return False
+    filled = [cell for cell in cells if not is_blank(cell)]
+    return sum(bool(_PHONE_NUMBER.fullmatch(cell[:50])) for cell in filled) > len(filled) / 2
 
 
 def is_blank(cell: str) -> bool:

@@ -107,7 +107,7 @@ def for_users(
         tastes = Tastes.known(state, rows[known]) if asked.reasons and len(known) else None
         of_all = None if has_no_likes.any() else tastes
         ranked = lists.for_users(
-            state, rows, request, fallback, answers.search, draws, denied, of_all
+            state, rows, request, fallback, answers.find_best, draws, denied, of_all
         )
         entries = list(map(_entries, ranked.named(state)))
         if tastes:
