@@ -123,7 +123,7 @@ def _folder_of(source: Any) -> Path:
 
 def _item_source(items: Any, pairs: Source | None, options: ReadOptions) -> Source:
     entries = entries_in(items, "the items", options)
-    entry = entries[0] if len(entries) == 1 else tables.items_in(entries, pairs)
+    entry = entries[0] if len(entries) == 1 else tables.items_in(entries, pairs, options)
     if not entry:
         raise cannot_tell("the items", entries)
     return entry.whole()

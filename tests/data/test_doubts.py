@@ -28,6 +28,7 @@ DOUBTFUL = {
     ),
     "only because its small numbers": ({"user_id": USERS, "shelf": ITEMS}, CATALOGUE),
     "as the user, so that is read from 'tenant_id'": ({"tenant_id": USERS, "item_id": ITEMS}, None),
+    "as the user, so that is read from 'Kunde'": ({"Kunde": USERS, "item_id": ITEMS}, None),
     "as the item, so that is read from 'wine_id'": (
         {"user_id": USERS, "wine_id": ITEMS, "price": ITEMS / 4},
         None,
@@ -134,6 +135,33 @@ def test_small_numbers_alone_make_no_item_table(name, column, is_read, is_doubte
     data = read(write_tables(tmp_path, sales={"buyer": USERS, column: ITEMS}, **{name: CATALOGUE}))
     assert (len(data.vocabulary) > 0, "WARNING" in data.report) == (is_read, is_doubted)
     assert "WARNING" not in read(tmp_path / "sales.csv", tmp_path / f"{name}.csv").report
+
+
+@pytest.mark.parametrize(
+    ("column", "key", "options"),
+    [
+        ("dish", "dish", {"item_column": "dish"}),
+        ("dish_id", "id", {"item_column": "dish_id"}),
+        ("dish_code", "dish_code", {}),
+    ],
+)
+def test_the_chosen_items_table_is_found_whatever_they_are_called(column, key, options, tmp_path):
+    write_tables(
+        tmp_path,
+        orders={"user_id": USERS, column: ITEMS},
+        dishes={key: CATALOGUE["id"], "title": CATALOGUE["title"]},
+        couriers={"id": range(1, 41), "name": ["a courier"] * 40},
+    )
+    assert list(read(tmp_path, **options).content.titles) == CATALOGUE["title"]
+
+
+def test_a_column_of_the_same_name_with_other_values_makes_no_item_table(tmp_path):
+    write_tables(
+        tmp_path,
+        orders={"user_id": USERS, "label": [f"lamp {n}" for n in ITEMS]},
+        branches={"label": ["north", "south"], "description": ["by the river", "on the hill"]},
+    )
+    assert "branches.csv: id" not in read(tmp_path, item_column="label").report
 
 
 def test_an_address_beats_a_name_whatever_its_column_is_called():

@@ -215,14 +215,18 @@ def may_be_people(table: Table, name: str) -> bool:
 
 def only_other_id(table: Table, free: Sequence[str], known: str) -> str | None:
     """Find the user or the item by elimination: the one id that does not go with the `known`."""
-    names = [
-        name
-        for name in free[:MOST_COLUMNS]
-        if named_as_id(name) or look_of(table.sample(name)) == "mail"
-    ]
-    names = [name for name in names if name != known and may_be_people(table, name)]
+    names = [name for name in free[:MOST_COLUMNS] if name != known and may_be_people(table, name)]
     names = [name for name in names if share_that_varies(table, name, known) != 0]
-    return names[0] if len(names) == 1 else None
+    plain_ids = [
+        name for name in names if named_as_id(name) or look_of(table.sample(name)) == "mail"
+    ]
+    ids = plain_ids or [name for name in names if _holds_many_codes(table, name)]
+    return ids[0] if len(ids) == 1 else None
+
+
+def _holds_many_codes(table: Table, name: str) -> bool:
+    cells = table.sample(name)
+    return look_of(cells) in ("code", "number") and len(set(cells)) > _MOST_STAFF
 
 
 def item_scores(table: Table, free: Sequence[str], items: Collection[str]) -> Scores:

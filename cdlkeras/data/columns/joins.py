@@ -36,8 +36,13 @@ def references_to(table_name: str) -> set[str]:
     """List what other tables would call its id: "order_id" or "order" for "shop_orders"."""
     words = words_of(_stem(table_name)).split()
     endings = ["".join(words[first:]) for first in range(len(words))]
-    nouns = {noun for ending in endings for noun in (ending, ending.removesuffix("s"))}
+    nouns = {noun for ending in endings for noun in (ending, *_singulars(ending))}
     return {name for noun in nouns for name in (noun, f"{noun}id", f"id{noun}")}
+
+
+def _singulars(plural: str) -> set[str]:
+    """List what a noun may be the plural of. Spelling cannot tell "movies" from "stories"."""
+    return {plural.removesuffix("s"), plural.removesuffix("es"), re.sub("ies$", "y", plural)}
 
 
 def links(lines: Entry, parents: Entry) -> list[Join]:

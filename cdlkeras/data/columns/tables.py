@@ -9,6 +9,7 @@ import numpy as np
 
 from cdlkeras.data.columns import item_roles, joins
 from cdlkeras.data.columns.doubts import are_small_numbers
+from cdlkeras.data.columns.evidence import only_other_id
 from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.formats.names import candidates, name_fit, plain, words_of
@@ -162,12 +163,37 @@ def _goes_before(join: joins.Join, single: Entry, merit: float) -> bool:
     return merit < 4 or not _is_named_as_interactions(single) or is_a_handful
 
 
-def items_in(entries: Sequence[Entry], pairs: Source | None) -> Entry | None:
+def _named_item_columns(pairs: Table, options: ReadOptions) -> list[str]:
+    """List the columns of the interactions that the options, or their names, give as the item."""
+    if options.item_column and not pairs.nested:
+        return [named(pairs, options.item_column)]
+    return [name for name in pairs.columns if name_fit("item", name) > 0.4]
+
+
+def _id_beside_the_user(pairs: Table, options: ReadOptions) -> list[str]:
+    """List the one other column of ids, if there is one, which is then read as the item."""
+    if pairs.nested:  # the item may be inside an object
+        return []
+    if options.user_column:
+        user = named(pairs, options.user_column)
+    else:
+        user = max(pairs.columns, key=lambda name: name_fit("user", name))
+    column = only_other_id(pairs, list(pairs.columns), user)
+    return [column] if column else []
+
+
+def _namesakes(table: Table, item_columns: list[str]) -> list[str]:
+    """List a table's columns that are named as one of the interactions' item columns."""
+    names = set(map(plain, item_columns)) if table.has_header else set()
+    return [name for name in table.columns if plain(name) in names and name not in table.nested]
+
+
+def items_in(entries: Sequence[Entry], pairs: Source | None, options: ReadOptions) -> Entry | None:
     """Find the table that has words about the things that the interactions name."""
     item_columns = []
     item_ids = set()
     if isinstance(pairs, Table):
-        item_columns = [name for name in pairs.columns if name_fit("item", name) > 0.4]
+        item_columns = _named_item_columns(pairs, options) or _id_beside_the_user(pairs, options)
         item_ids = {clean_id(cell) for name in item_columns for cell in pairs.sample(name)}
     merits = [_merit_as_items(entry, item_columns, item_ids) for entry in entries]
     return _best(entries, merits, "the items") if any(merits) else None
@@ -179,12 +205,10 @@ def items_beside(
     """Read the neighbour that has words about the items, if its ids are indeed theirs."""
     remaining = list(entries)
     if isinstance(pairs, Table) and pairs.has_header:
-        given = options.item_column
-        columns = [name for name in pairs.columns if name_fit("item", name) > 0.4]
-        columns = [named(pairs, given)] if given and not pairs.nested else columns
+        columns = _named_item_columns(pairs, options)
         if columns and not pairs.nested and not required:
             remaining = _first_that_describe(entries, pairs, columns)
-    entry = items_in(remaining, pairs)
+    entry = items_in(remaining, pairs, options)
     return entry.whole() if entry else None
 
 
@@ -214,6 +238,9 @@ def _may_describe(entry: Entry, pairs: Table, item_columns: list[str]) -> bool:
     if is_named_by_another_column or any(name_fit("user", name) for name in references):
         return False
 
+    namesakes = _namesakes(head, item_columns)
+    if namesakes and _column_of_its_ids(entry, namesakes, pairs, item_columns):
+        return True
     column = _column_of_its_ids(entry, id_columns, pairs, item_columns)
     if column is None:
         return False
@@ -254,8 +281,10 @@ def _unpadded(cell: object) -> str:
 def _merit_as_items(entry: Entry, item_columns: list[str], item_ids: set[str]) -> float:
     """Score a table, given the interactions' item columns and some of their values."""
     table = entry.head
-    id_columns = item_roles.id_candidates(table) if table else []
-    if not (table and id_columns):
+    if not table:
+        return 0
+    id_columns = item_roles.id_candidates(table) or _namesakes(table, item_columns)
+    if not id_columns:
         return 0
     first_id = id_columns[0]
     cells = table.sample(first_id)

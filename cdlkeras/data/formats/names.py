@@ -92,7 +92,7 @@ _OTHER_WORDS_FOR_ID = ("objectid", "oid", "guid", "uid", "uri", "urn", "hash", "
 _BRACKETED = re.compile(r"\s*\(.*\)\s*$")
 _MEASURE = re.compile(
     r"\b(price|cost|total|amount|discount|tax|fee|freight|shipping|payment|revenue|profit|margin"
-    r"|postage|charge|instal?lment|year|quarter|month|week|\w*day\w*|dow|hour|age|pos|position|rank"
+    r"|postage|charge|tip|instal?lment|year|quarter|month|week|\w*day\w*|dow|hour|age|pos|position|rank"
     r"|index|size)s?\b"
 )
 _DURATION = re.compile(r"\b(duration|dwell|time spent|hours|hrs|minutes|mins|seconds|secs|ms)\b")
