@@ -19,6 +19,9 @@ _LEAST_ROWS = 20  # fewer show nothing plainly, and do little harm
 _LEAST_RENAMED = 5
 _RENAMED_SHARE = 0.2
 _HARDLY_ANY = 0.02
+# Where times are whole days, up to 1/e of strangers share a first like with just one known user.
+_SHARE_BEYOND_CHANCE = 0.6
+_USERS_BEYOND_CHANCE = 50
 _TELLING_LIKES = 3  # so many of the same likes make two ids one user, or one item
 
 Keys = Sequence[Hashable]  # one for each id; a false one says nothing
@@ -42,7 +45,9 @@ def require_fitting(old: Dataset, new: Dataset) -> None:
         raise WrongExport("the user and the item columns seem to be swapped")
     _refuse_renamed_items(old, new)
     _refuse_renamed_users(old, new)
-    _refuse_other_affixes(old.user_ids, new.user_ids)
+    if len(new.user_ids) and np.mean(old.user_ids.find(new.user_ids) >= 0) <= _HARDLY_ANY:
+        _refuse_other_affixes(old.user_ids, new.user_ids)
+        _refuse_same_first_likes(old, new)
     if has_rows:
         _refuse_strangers(old, new)
 
@@ -90,8 +95,6 @@ def _refuse_renamed_users(old: Dataset, new: Dataset) -> None:
 
 def _refuse_other_affixes(old: Ids, new: Ids) -> None:
     """Refuse users whose ids have all gained or lost the same beginning or ending."""
-    if not len(new) or np.mean(old.find(new) >= 0) > _HARDLY_ANY:
-        return
     for step, sign in ((1, "with another beginning"), (-1, "with another ending")):
         old_affix, old_rests = _split_at_common_start([user[::step] for user in old])
         new_affix, new_rests = _split_at_common_start([user[::step] for user in new])
@@ -105,8 +108,41 @@ def _split_at_common_start(ids: list[str]) -> tuple[str, list[str]]:
     return start, [one[len(start) :] for one in ids]
 
 
+def _refuse_same_first_likes(old: Dataset, new: Dataset) -> None:
+    """Refuse users who began as known ones did, as when orders' ids stand in the user's column."""
+    if min(len(old.user_ids), len(new.user_ids)) < _USERS_BEYOND_CHANCE:
+        return
+    old_keys = _first_likes(old, old.item_ids)
+    new_keys = _first_likes(new, old.item_ids)
+    sign = "with the same first like at the same time"
+    _refuse_renamed(
+        "users", sign, old.user_ids, new.user_ids, old_keys, new_keys, _SHARE_BEYOND_CHANCE
+    )
+
+
+def _first_likes(data: Dataset, known_items: Ids) -> Keys:
+    """Give each user the time of their first like of a known item, and that item's row."""
+    keys: list[Hashable] = [None] * len(data.user_ids)
+    if data.times is None:
+        return keys
+    items = known_items.find(data.item_ids)[data.likes.indices]
+    users = pair_rows(data.likes)
+    usable = np.flatnonzero((items >= 0) & np.isfinite(data.times))
+    oldest_first = usable[np.lexsort((items[usable], data.times[usable]))]
+    _, first_places = np.unique(users[oldest_first], return_index=True)
+    for like in oldest_first[first_places].tolist():
+        keys[users[like]] = (float(data.times[like]), int(items[like]))
+    return keys
+
+
 def _refuse_renamed(
-    kind: str, sign: str, old: Ids, new: Ids, old_keys: Keys, new_keys: Keys
+    kind: str,
+    sign: str,
+    old: Ids,
+    new: Ids,
+    old_keys: Keys,
+    new_keys: Keys,
+    least_share: float = _RENAMED_SHARE,
 ) -> None:
     """Refuse if many unknown ids each have the key of one known id that the files lack."""
     is_unknown = old.find(new) < 0
@@ -121,7 +157,7 @@ def _refuse_renamed(
         if key and key in absent and old_counts[key] == new_counts[key] == 1:
             renamed.append((absent[key], new[row]))
     comparable = min(sum(map(bool, old_keys)), sum(map(bool, new_keys)))
-    if len(renamed) >= max(_LEAST_RENAMED, _RENAMED_SHARE * comparable):
+    if len(renamed) >= max(_LEAST_RENAMED, least_share * comparable):
         was, has_become = renamed[0]
         raise WrongExport(
             f"{len(renamed):,} unknown ids are known {kind}, {sign}",

@@ -75,6 +75,27 @@ def test_a_swap_shows_even_where_both_ids_are_small_numbers():
         require_fitting(Dataset.from_files(likes, items), Dataset.from_files(swapped))
 
 
+def orders_over(days, seed, user="u{}"):
+    """Four orders of two lines for each of 300 users, dated by the day."""
+    likes, _ = shop(range(300), range(100), seed, user)
+    day_of_order = np.random.default_rng(seed).integers(days, size=len(likes) // 2)
+    time = 1_700_000_000 + 86_400 * np.repeat(day_of_order, 2)
+    return likes.assign(time=time, order_id=[f"o{row // 2}" for row in range(len(likes))])
+
+
+def test_orders_in_place_of_users_are_refused():
+    orders = orders_over(days=365, seed=0)
+    swapped = orders.assign(user_id=orders.order_id, order_id=orders.user_id)
+    with pytest.raises(WrongExport, match="same first like at the same time"):
+        require_fitting(Dataset.from_files(orders, ITEMS), Dataset.from_files(swapped))
+
+
+@pytest.mark.parametrize("days", [2, 10, 30, 365])
+def test_another_branch_that_sold_on_the_same_days_is_not_refused(days):
+    branch = Dataset.from_files(orders_over(days, seed=1, user="guest{}"))
+    require_fitting(Dataset.from_files(orders_over(days, seed=0), ITEMS), branch)
+
+
 def test_a_refusal_changes_nothing_and_shows_until_a_retraining_succeeds(
     path, client, run, tmp_path
 ):
