@@ -154,6 +154,16 @@ def test_a_model_that_keeps_its_tokenizer_apart_gets_the_text_through_it(data):
     np.testing.assert_allclose(model.encode(["rye"]), task(tokenizer(["rye"])), atol=1e-6)
 
 
+def test_a_value_that_the_encoder_cannot_take_is_refused_plainly(data):
+    shelf = keras.Input((), dtype="int32", name="shelf")
+    model = small_model(encoder=keras.Model(shelf, keras.layers.Embedding(3, 16)(shelf)))
+    shelves = np.arange(len(data.item_ids)) % 3
+    model.fit(data.with_features({"shelf": shelves}), epochs=1, verbose=0)
+    with pytest.raises(CDLError, match=r"these items: indices\[0\] = 7 is not in \[0, 3\)\. Check"):
+        model.add_items("new", "a lamp", features={"shelf": 7})
+    assert "new" not in model.data.item_ids
+
+
 def test_an_input_that_the_items_lack_is_named(data):
     audio = keras.Input((3,), name="audio")
     model = small_model(encoder=keras.Model(audio, keras.layers.Dense(16)(audio)))

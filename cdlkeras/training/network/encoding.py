@@ -9,6 +9,7 @@ import tensorflow as tf
 from cdlkeras.als.graphs import Share, Traced, concat_map, divided
 from cdlkeras.data.content import Content
 from cdlkeras.data.pictures.files import USUAL_SHAPE
+from cdlkeras.errors import CDLError
 from cdlkeras.layers.contract import Batch, forms_of
 from cdlkeras.recommending.encoding import require_own_tensorflow
 from cdlkeras.training.feed import Feed, take
@@ -16,6 +17,12 @@ from cdlkeras.training.feed import Feed, take
 _USUALLY_AT_ONCE = 4096
 # Fewer of those forms for which a network's layers take much memory.
 ITEMS_AT_ONCE = {"tokens": 1024, "text": 128, "picture": 32}
+
+
+def _cause_of(error: tf.errors.OpError) -> str:
+    """Take the op's own complaint, which follows a stack trace and precedes `[[{{node ...}}]]`."""
+    before_node = error.message.split("[[{{")[0]
+    return before_node.strip().rpartition("\n")[2]
 
 
 class Encoding:
@@ -50,7 +57,13 @@ class Encoding:
         """Encode items, which are new unless `is_liked` says otherwise."""
         require_own_tensorflow()
         is_liked = np.zeros(len(content), bool) if is_liked is None else is_liked
-        return np.array(self.of_feed(self.feed_of(content), is_liked))
+        try:
+            return np.array(self.of_feed(self.feed_of(content), is_liked))
+        except tf.errors.InvalidArgumentError as error:
+            raise CDLError(
+                f"The encoder cannot read these items: {_cause_of(error)}. Check their features "
+                "against those that it was trained on."
+            ) from error
 
     def feed_of(self, content: Content, other_forms: Sequence[str] = ()) -> Feed:
         """Put on the device what the codes need of some content, and any other forms."""
