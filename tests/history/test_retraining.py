@@ -98,7 +98,7 @@ def test_it_warns_if_the_new_model_is_clearly_worse(path, split):
     assert model.data.likes.nnz == split[0].likes.nnz + split[1].likes.nnz
     rng = np.random.default_rng(0)
     noise = {
-        "user": rng.integers(40, size=9000),
+        "user": [f"robot{n}" for n in rng.integers(40, size=9000)],
         "item": [f"b{n}" for n in rng.integers(200, size=9000)],
         "plays": [9999] * 9000,
     }
