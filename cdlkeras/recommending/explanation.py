@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdlkeras.data.facts import pair_keys, places_of
-from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.request import Request
 from cdlkeras.recommending.shares import shares_of_likes, trend_scores
 from cdlkeras.recommending.state import State
@@ -17,8 +16,6 @@ from cdlkeras.scoring.additions import BOOST
 PIN = "pin"
 
 _ITEMS_A_TOPIC = 20
-_NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them
-_MOST_SHARED = 3  # of one column's categories
 
 
 class _Reason(NamedTuple):
@@ -112,7 +109,7 @@ def reasons(
                 common = state.wording.in_common(row, item, word_count)
                 title = state.catalogue.titles[row]
                 reason = _reason(state.item_ids[row], title, common, terms)
-                reason.columns = columns_in_common(state.catalogue, row, item)
+                reason.columns = state.wording.columns_in_common(row, item)
                 item_reasons.append(reason)
             for name, scores in trends.items():
                 if scores[place]:
@@ -177,26 +174,6 @@ class _OwnReasons:
 
     def _own(self, item: int, title: str, term: str, share: float) -> Reason:
         return _reason(self._state.item_ids[item], title, [], {term: float(share)})
-
-
-def columns_in_common(catalogue: Catalogue, first_item: int, second_item: int) -> list[str]:
-    """Name the columns in which two items are alike, among those that the encoder reads."""
-    phrases = []
-    for name, column in catalogue.form.attributes.encoded.items():
-        first = catalogue.cells[name][first_item]
-        second = catalogue.cells[name][second_item]
-        if not (first and second):
-            continue
-        if column.is_ordered:
-            places = catalogue.places_in(name)
-            if abs(places[first_item] - places[second_item]) <= _NEAR:
-                phrases.append(f"like {name}")
-        else:
-            others = column.values(second)
-            shared = [value for key, value in column.values(first).items() if key in others]
-            if shared:
-                phrases.append(f"same {name}: {', '.join(shared[:_MOST_SHARED])}")
-    return phrases
 
 
 def topics(state: State, user: np.ndarray, count: int, word_count: int) -> list[list[str]]:

@@ -6,6 +6,16 @@ from functools import cached_property
 import numpy as np
 
 
+def _solve_in_float32(system: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
+    """Solve a system that is never singular. NumPy would do so in float64, at twice the cost."""
+    from scipy.linalg.lapack import sgesv  # slow to import
+
+    if not right_sides.size:
+        return right_sides
+    _, _, solution, _ = sgesv(system, right_sides)
+    return solution
+
+
 @dataclass(frozen=True)
 class FoldIn:
     """Solves a user's vector from the vectors G of their likes, with confidences c:
@@ -63,10 +73,10 @@ class FoldIn:
         # The equation is symmetric, so the few targets can be solved in place of the many likes.
         if len(liked) >= liked.shape[1]:
             scaled = liked * np.sqrt(excess)[:, None]
-            solved = np.linalg.solve(self.precision + scaled.T @ scaled, targets.T)
+            solved = _solve_in_float32(self.precision + scaled.T @ scaled, targets.T)
             return (liked @ solved).T * confidence
         system = np.eye(len(liked), dtype=np.float32) + whitened @ liked.T * excess
-        return np.linalg.solve(system, whitened @ targets.T).T * confidence
+        return _solve_in_float32(system, whitened @ targets.T).T * confidence
 
     def deviations(
         self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray, normal: np.ndarray

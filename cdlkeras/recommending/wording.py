@@ -1,4 +1,4 @@
-"""Turns the vocabulary's entries back into words that a shopkeeper knows, such as "Sci-Fi"."""
+"""Says what items have, and share, in words that a shopkeeper knows, such as "Sci-Fi"."""
 
 import re
 from collections import Counter
@@ -15,6 +15,8 @@ _COMPOUND = re.compile(r"\b[^\W\d_]+(?:[-'’][^\W\d_]+)+")
 _SCRAP = re.compile(r"\d+|[a-z]")  # a number or a letter, which means nothing alone
 _MOST_CHARACTERS = 2000  # of a text, in which to look for spellings
 _MOST_ITEMS_KEPT = 5000
+_NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them
+_MOST_SHARED = 3  # of one column's categories
 
 
 class _ItemWords(NamedTuple):
@@ -23,10 +25,12 @@ class _ItemWords(NamedTuple):
     Attributes:
         weights: Its tf-idf weights, by column.
         wholes: For each word that is part of a category or a compound, that whole as it is spelled.
+        categories: By column, each of its categories, folded, with its spelling.
     """
 
     weights: dict[int, float]
     wholes: dict[str, str]
+    categories: dict[str, dict[str, str]]
 
 
 class Wording:
@@ -36,6 +40,7 @@ class Wording:
         self._catalogue = catalogue
         self._tfidf = catalogue.tfidf
         self._vocabulary = catalogue.form.vocabulary
+        self._columns = catalogue.form.attributes.encoded
         self._kept: dict[int, _ItemWords] = {}
 
     def in_common(self, first_item: int, second_item: int, count: int) -> list[str]:
@@ -59,6 +64,22 @@ class Wording:
 
         return self._first_distinct(phrases(), count)
 
+    def columns_in_common(self, first_item: int, second_item: int) -> list[str]:
+        """Name the columns in which two items are alike, among those that the encoder reads."""
+        first = self._words_of(first_item).categories
+        second = self._words_of(second_item).categories
+        phrases = []
+        for name in self._columns:
+            if name in first:
+                shared = [value for key, value in first[name].items() if key in second[name]]
+                if shared:
+                    phrases.append(f"same {name}: {', '.join(shared[:_MOST_SHARED])}")
+            else:
+                places = self._catalogue.places_in(name)  # NaN for a blank cell
+                if abs(places[first_item] - places[second_item]) <= _NEAR:
+                    phrases.append(f"like {name}")
+        return phrases
+
     def strongest(self, weights: np.ndarray, items: Sequence[int], count: int) -> list[str]:
         """Return the words with the greatest `weights`, as most of these items spell them."""
         columns = np.flatnonzero(weights > 0)
@@ -79,9 +100,16 @@ class Wording:
             entries = slice(self._tfidf.indptr[item], self._tfidf.indptr[item + 1])
             columns = self._tfidf.indices[entries].tolist()
             weights = dict(zip(columns, self._tfidf.data[entries].tolist(), strict=True))
-            words = _ItemWords(weights, self._wholes_of(item))
+            words = _ItemWords(weights, self._wholes_of(item), self._categories_of(item))
             self._kept[item] = words
         return words
+
+    def _categories_of(self, item: int) -> dict[str, dict[str, str]]:
+        return {
+            name: column.values(self._catalogue.cells[name][item])
+            for name, column in self._columns.items()
+            if not column.is_ordered
+        }
 
     def _wholes_of(self, item: int) -> dict[str, str]:
         text = self._catalogue.texts[item]

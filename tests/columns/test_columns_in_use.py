@@ -49,6 +49,10 @@ def test_a_new_item_goes_to_those_who_keep_to_its_brand_and_price(shop, shop_pat
     cheap = (r for r in answers.explain(str(users[0]), "new").reasons if "like price" in r.columns)
     assert next(cheap).item_id in set(theirs.item_id)
 
+    answers.update_items("new", columns={"price": None})
+    reasons = answers.explain(str(users[0]), "new").reasons
+    assert {phrase for reason in reasons for phrase in reason.columns} == {"same brand: Alder"}
+
 
 def test_every_way_to_give_columns_gives_one_code(shop_model, shop_path, run, write):
     text = "red lamp\nAlder"

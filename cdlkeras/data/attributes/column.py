@@ -99,7 +99,8 @@ class Column:
 
     def place_of(self, numbers: Any) -> np.ndarray:
         """Place numbers among the training items', from 0 to 1. One beyond them is at the end."""
-        return np.interp(numbers, self.knots, self.places)
+        places = np.interp(numbers, self.knots, self.places)
+        return np.where(np.isnan(numbers), np.nan, places)  # with one knot, interp fills in NaN
 
     def block(self, cells: Sequence[str]) -> sp.csr_array:
         """Encode cells as `[items, width]`. A row has length 1, or 0 if nothing in it is known."""
