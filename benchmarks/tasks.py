@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras import CDL, Dataset
-from cdlkeras.data.dataset import with_pairs
 from cdlkeras.data.history.merging import merged, renumbered
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
+from cdlkeras.data.records import with_pairs
 from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.ranking import best, leave_out

@@ -11,8 +11,9 @@ import numpy as np
 import tensorflow as tf
 
 from cdlkeras.callbacks.trained_model import TrainedModel
-from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id, id_list
+from cdlkeras.data.records import flags
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage.files import as_cell_text, replacing
 from cdlkeras.system import PathLike

@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data import splits
-from cdlkeras.data.columns.likes import Guess
-from cdlkeras.data.content import Content, compact
-from cdlkeras.data.facts import Ledger, pair_keys, places_of
+from cdlkeras.data.content import compact
 from cdlkeras.data.generated import generate
+from cdlkeras.data.history import cutting
+from cdlkeras.data.history.future import without_strays
 from cdlkeras.data.ids import Id, Ids
 from cdlkeras.data.items import content_from, with_features, with_vectors
 from cdlkeras.data.options import ReadOptions
-from cdlkeras.data.origin import Origin
 from cdlkeras.data.reading import read_dataset
+from cdlkeras.data.records import Records, flags, with_pairs
 from cdlkeras.data.times import Time, in_seconds, moment
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.system import PathLike, return_memory
 
-if TYPE_CHECKING:
-    from cdlkeras.data.history.pairs import Entries
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dataset:
+class Dataset(Records):
     """Users, items, likes and item content. Build one with a `from_...` method.
 
     Attributes:
@@ -59,26 +55,6 @@ class Dataset:
         <Dataset: 2 users, 2 items, 3 likes, 4 words>
     """
 
-    user_ids: Ids
-    item_ids: Ids
-    likes: sp.csr_array
-    content: Content
-    dismissed: sp.csr_array
-    times: np.ndarray | None = None
-    min_rating: float | None = None
-    report: str = ""
-    item_times: np.ndarray | None = None
-    added: np.ndarray | None = None
-    removed: np.ndarray | None = None
-    guess: Guess | None = None
-    sampled: bool = False
-    journal: tuple[str, int] | None = None
-    order: np.ndarray | None = None
-    live: np.ndarray | None = None
-    ledger: Ledger = field(default_factory=Ledger)
-    origin: Origin = field(default_factory=Origin)
-    repeated: Entries | None = None
-
     @classmethod
     def from_files(
         cls, interactions: Any, items: Any = None, vocabulary: Any = None, **options: Any
@@ -103,7 +79,7 @@ class Dataset:
             <Dataset: 2 users, 2 items, 3 likes, 0 words>
         """
         data = cls(**read_dataset(interactions, items, vocabulary, ReadOptions.of(options)))
-        data = _without_strays(data)
+        data = without_strays(data)
         return_memory()
         return replace(data, report=f"{data.report}\n{data.summary()}")
 
@@ -180,7 +156,7 @@ class Dataset:
             )
         dismissed = sp.csr_array(matrix.shape, dtype=np.float32)
         data = cls(user_ids, item_ids, matrix, content, dismissed, _times(times, matrix))
-        return _without_strays(data)
+        return without_strays(data)
 
     @classmethod
     def generated(cls, users: int = 1500, items: int = 1200, seed: int = 0) -> Dataset:
@@ -228,16 +204,6 @@ class Dataset:
             ['audio']
         """
         return replace(self, content=with_features(self.content, features))
-
-    @property
-    def vocabulary(self) -> Sequence[str]:
-        """The name of each column of the bag of words."""
-        return self.content.vocabulary
-
-    @cached_property
-    def seen(self) -> sp.csr_array:
-        """The pairs that recommendations leave out."""
-        return self.likes + self.dismissed if self.dismissed.nnz else self.likes
 
     def split(
         self,
@@ -298,23 +264,6 @@ class Dataset:
             train = replace(train, added=is_added)
         return train, test
 
-    def like_counts(self) -> np.ndarray:
-        """Count the users who like each item. Returns `[items]`."""
-        counts = np.zeros(len(self.item_ids), np.int64)
-        np.add.at(counts, self.likes.indices, 1)  # `bincount` would copy them at twice the width
-        return counts
-
-    def liked_items(self) -> list[str]:
-        """Return the ids of the items that have a like: in a split by item, the cold ones."""
-        return self.item_ids.take(np.flatnonzero(self.like_counts()))
-
-    def summary(self) -> str:
-        """Return one line that counts the users, items, likes and words."""
-        return (
-            f"{len(self.user_ids):,} users, {len(self.item_ids):,} items, "
-            f"{self.likes.nnz:,} likes, {len(self.vocabulary):,} words"
-        )
-
     def __repr__(self) -> str:
         return f"<Dataset: {self.summary()}>"
 
@@ -328,16 +277,8 @@ def _required_times(data: Dataset) -> np.ndarray:
     return data.times
 
 
-def _without_strays(data: Dataset) -> Dataset:
-    from cdlkeras.data.history import future  # which builds on this module
-
-    return future.without_strays(data)
-
-
 def _cut(data: Dataset, end: float) -> tuple[Dataset, Dataset]:
     """Split into what came up to a moment, and what came after it."""
-    from cdlkeras.data.history import cutting  # which builds on this module
-
     _required_times(data)
     past = cutting.until(data, end)
     return past, cutting.after(data, end)
@@ -352,40 +293,6 @@ def with_weights(data: Dataset, weights: Any) -> Dataset:
             "weights must have the shape of data.likes, and an entry for just its likes."
         )
     return replace(data, likes=matrix)
-
-
-def with_pairs(data: Dataset, mask: np.ndarray) -> Dataset:
-    """Keep only some of the likes, by a mask over `data.likes.data`."""
-
-    def kept(values: np.ndarray | None) -> np.ndarray | None:
-        return None if values is None else values[mask]
-
-    guess = data.guess
-    if guess is not None:
-        guess = guess._replace(like_ratings=guess.like_ratings[mask])
-    return replace(
-        data,
-        likes=splits.keep_pairs(data.likes, mask),
-        times=kept(data.times),
-        order=kept(data.order),
-        live=kept(data.live),
-        guess=guess,
-        ledger=_ledger_without(data, ~mask),
-        report="",
-    )
-
-
-def _ledger_without(data: Dataset, mask: np.ndarray) -> Ledger:
-    """Forget the facts and the repeats of some likes, which could bring those back."""
-    ledger = data.ledger
-    if not (len(ledger.facts.keys) or len(ledger.repeats.keys)):
-        return ledger
-    keys = pair_keys(splits.pair_rows(data.likes)[mask], data.likes.indices[mask])
-    return replace(
-        ledger,
-        facts=ledger.facts.take(places_of(keys, ledger.facts.keys) < 0),
-        repeats=ledger.repeats.take(places_of(keys, ledger.repeats.keys) < 0),
-    )
 
 
 def for_validation(
@@ -405,11 +312,6 @@ def with_text_model_at(data: Dataset, place: PathLike | None) -> Dataset:
     return replace(
         data, content=replace(data.content, text_model=data.content.text_model.at(place))
     )
-
-
-def flags(mask: np.ndarray | None, count: int) -> np.ndarray:
-    """Copy `added` or `removed`, filled up to `count` items."""
-    return np.zeros(count, bool) if mask is None else np.pad(mask, (0, count - len(mask)))
 
 
 def _weights(likes: Any) -> sp.csr_array:

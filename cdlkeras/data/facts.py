@@ -165,6 +165,37 @@ class Edit(NamedTuple):
 Edits = dict[str, Edit]  # by field
 
 
+class Entries(NamedTuple):
+    """Likes and dismissals as they stand, by `pair_keys`. A dismissal weighs 0."""
+
+    keys: np.ndarray
+    weights: np.ndarray
+    times: np.ndarray
+    live: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Entries":
+        """Pick some entries, by a mask or by their places."""
+        return Entries(*(column[which] for column in self))
+
+    def sorted(self) -> "Entries":
+        """Put the entries in the order of their keys."""
+        in_order = np.all(self.keys[1:] > self.keys[:-1])
+        return self if in_order else self.take(np.argsort(self.keys, kind="stable"))
+
+    def plus(self, others: "Entries") -> "Entries":
+        """Merge in other entries. Both are sorted, and have no key in common."""
+        if not len(others.keys):
+            return self
+        is_theirs = np.zeros(len(self.keys) + len(others.keys), bool)
+        is_theirs[np.searchsorted(self.keys, others.keys) + np.arange(len(others.keys))] = True
+        is_ours = ~is_theirs
+        both = Entries(*(np.empty(len(is_theirs), column.dtype) for column in self))
+        for column, our_values, their_values in zip(both, self, others, strict=True):
+            column[is_ours] = our_values
+            column[is_theirs] = their_values
+        return both
+
+
 def digest(text: str) -> int:
     """Hash a text to 64 bits. Saved files hold these, so this may not change."""
     hashed = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8, person=b"cdlkeras")

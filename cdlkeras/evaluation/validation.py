@@ -8,11 +8,12 @@ import scipy.sparse as sp
 
 from cdlkeras.data import splits
 from cdlkeras.data.clock import clock_for
-from cdlkeras.data.dataset import Dataset, with_pairs
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Ledger, users_of
 from cdlkeras.data.history import cutting
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Ids
+from cdlkeras.data.records import with_pairs
 from cdlkeras.data.splits import spans
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.new_items import NewItems, items_to_hold_out, new_items_among

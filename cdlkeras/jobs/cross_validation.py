@@ -9,7 +9,8 @@ import keras
 import numpy as np
 
 from cdlkeras.data import splits
-from cdlkeras.data.dataset import Dataset, with_pairs
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.records import with_pairs
 from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.model import CDL

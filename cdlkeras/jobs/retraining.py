@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from cdlkeras.callbacks import PosteriorSampling
-from cdlkeras.data.dataset import Dataset, with_pairs
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.future import without_strays
 from cdlkeras.data.history.merging import merged
 from cdlkeras.data.history.rereading import reread, with_columns_of
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.data.reading import read_new_items
+from cdlkeras.data.records import with_pairs
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.jobs import comparison
 from cdlkeras.jobs.checkpoints import Backup, key_of

@@ -12,10 +12,11 @@ import numpy as np
 
 from cdlkeras.data import clock
 from cdlkeras.data.content import Content
-from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Edits, Facts, users_of
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
+from cdlkeras.data.records import flags
 from cdlkeras.data.rows import Rows
 from cdlkeras.recommending.catalogue import Catalogue
 from cdlkeras.recommending.fold_in import FoldIn

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cdlkeras.data.clock import popularity
-from cdlkeras.data.dataset import Dataset, flags
+from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.records import flags
 
 Weights = dict[str, float]  # what was learned, by name
 _RECENT_DATES = 0.9

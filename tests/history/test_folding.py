@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from cdlkeras import CDLError, Dataset
-from cdlkeras.data.facts import Facts, Kind, LastTimes
+from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes
 from cdlkeras.data.history.folding import with_facts
 from cdlkeras.data.history.merging import merged
-from cdlkeras.data.history.pairs import Entries
 from cdlkeras.data.times import moment
 
 NOTHING = Entries(np.zeros(0, np.int64), np.zeros(0, np.float32), np.zeros(0), np.zeros(0, bool))

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from cdlkeras.data.columns.likes import Guess
-from cdlkeras.data.dataset import Dataset, with_pairs
-from cdlkeras.data.facts import Facts, Kind, LastTimes, places_of
+from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes, places_of
 from cdlkeras.data.history.folding import refolded
 from cdlkeras.data.history.occasions import Occasions
-from cdlkeras.data.history.pairs import Entries, History, keys_of
+from cdlkeras.data.history.pairs import History, keys_of
+from cdlkeras.data.records import Data, with_pairs
 from cdlkeras.data.splits import keep_pairs
 from cdlkeras.data.times import is_dated
 
 
-def until(data: Dataset, end: float) -> Dataset:
+def until(data: Data, end: float) -> Data:
     """Make the data as it stood at `end`: its likes, their weights, and its dislikes."""
     assert data.times is not None
     ledger = data.ledger
@@ -45,7 +45,7 @@ def _of_some_pairs(guess: Guess, likes: np.ndarray, dislikes: np.ndarray) -> Gue
     )
 
 
-def _with_earlier_standing(past: Dataset, keys: np.ndarray) -> Dataset:
+def _with_earlier_standing(past: Data, keys: np.ndarray) -> Data:
     """Work out some pairs again, from the facts and the rows that `past` still has of them."""
     facts = past.ledger.facts
     rows = past.ledger.repeats
@@ -64,7 +64,7 @@ def _with_earlier_standing(past: Dataset, keys: np.ndarray) -> Dataset:
     return History.from_entries(entries, np.arange(users), items).put_in(past)
 
 
-def after(data: Dataset, end: float) -> Dataset:
+def after(data: Data, end: float) -> Data:
     """Make the likes that came after `end`. Those that repeat an earlier one are `repeated`."""
     assert data.times is not None
     repeats = Occasions.repeated_in(data)
@@ -81,7 +81,7 @@ def after(data: Dataset, end: float) -> Dataset:
     return replace(later, repeated=entries)
 
 
-def with_repeats(data: Dataset) -> Dataset:
+def with_repeats(data: Data) -> Data:
     """Count as likes, in the later part of a split by time, those that are `repeated`."""
     if data.repeated is None:
         return data
@@ -90,7 +90,7 @@ def with_repeats(data: Dataset) -> Dataset:
     return History.from_entries(entries, np.arange(users), items).put_in(data)
 
 
-def next_orders(data: Dataset) -> Dataset:
+def next_orders(data: Data) -> Data:
     """Keep each user's likes of their first moment."""
     history = History.of_likes(data)
     lengths = np.diff(data.likes.indptr)

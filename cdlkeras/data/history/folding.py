@@ -5,8 +5,7 @@ docs/history.md gives the rules. Facts are sorted by pair, then by time, and the
 
 import numpy as np
 
-from cdlkeras.data.facts import Facts, Kind, LastTimes, places_of
-from cdlkeras.data.history.pairs import Entries
+from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes, places_of
 from cdlkeras.data.times import UNDATED, UNKNOWN, is_dated
 
 _BETWEEN_PLACES = 1e-6  # seconds, between ordered rows that all arrive at once

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import LastTimes, places_of
 from cdlkeras.data.history.folding import refolded
 from cdlkeras.data.history.pairs import History
+from cdlkeras.data.records import Data
 from cdlkeras.data.times import UNKNOWN, have_own_unit, present
 
 
-def without_strays(data: Dataset) -> Dataset:
+def without_strays(data: Data) -> Data:
     """Do as `without_future` does, unless the whole log counts in a unit of its own."""
     return data if have_own_unit(data.times) else without_future(data)
 
 
-def without_future(data: Dataset) -> Dataset:
+def without_future(data: Data) -> Data:
     """Forget each item's date that has yet to come, and move each such row to the log's start.
 
     There it beats nothing and is in no trend. Dated now, it would be new again every night.
@@ -52,7 +52,7 @@ def without_future(data: Dataset) -> Dataset:
     return _refolded(data) if len(facts.keys) else data
 
 
-def _without_future_items(data: Dataset, limit: float) -> Dataset:
+def _without_future_items(data: Data, limit: float) -> Data:
     dates = data.item_times
     if dates is None or not np.any(dates > limit):
         return data
@@ -61,7 +61,7 @@ def _without_future_items(data: Dataset, limit: float) -> Dataset:
     return replace(data, item_times=np.where(dates > limit, np.nan, dates))
 
 
-def _refolded(data: Dataset) -> Dataset:
+def _refolded(data: Data) -> Data:
     """Work out again how the pairs with facts stand, since their order may have changed."""
     facts = data.ledger.facts
     entries = History.of(data).entries()
@@ -70,6 +70,6 @@ def _refolded(data: Dataset) -> Dataset:
     return History.from_entries(entries, np.arange(user_count), item_count).put_in(data)
 
 
-def _noted(data: Dataset, note: str) -> Dataset:
+def _noted(data: Data, note: str) -> Data:
     warnings.warn(f"{note}. Check the clock that dated them.", stacklevel=2)
     return replace(data, report=f"{data.report}\n{note}".lstrip())

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
-from cdlkeras.data.dataset import Dataset, flags
 from cdlkeras.data.facts import (
     Edits,
+    Entries,
     Facts,
     Kind,
     Ledger,
@@ -23,14 +23,15 @@ from cdlkeras.data.facts import (
 from cdlkeras.data.history.folding import exported, with_facts
 from cdlkeras.data.history.future import without_future
 from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in, restated
-from cdlkeras.data.history.pairs import Entries, History, keys_of
+from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import warn_of_unread_cells
+from cdlkeras.data.records import Data, Records, flags
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.data.times import UNKNOWN, have_own_unit, is_dated
 
 
-def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
+def with_threshold(data: Data, min_rating: float | None) -> Data:
     """Replace a threshold that was guessed from these ratings alone by a model's own."""
     if data.guess is None or min_rating in (None, data.min_rating):
         return data
@@ -51,7 +52,7 @@ def with_threshold(data: Dataset, min_rating: float | None) -> Dataset:
     return replace(history.put_in(data), min_rating=min_rating)
 
 
-def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
+def renumbered(data: Records, matrix: sp.csr_array, users: Ids, items: Ids) -> sp.csr_array:
     """Move one of `data`'s matrices to the rows and columns of ids that include its own."""
     if users == data.user_ids and items == data.item_ids:
         return matrix
@@ -60,7 +61,7 @@ def renumbered(data: Dataset, matrix: sp.csr_array, users: Ids, items: Ids) -> s
     return compact(sp.coo_array((pairs.data, places), shape=(len(users), len(items))))
 
 
-def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 0) -> Dataset:
+def merged(old: Data, new: Records, add_counts: bool = False, trained: int = 0) -> Data:
     """Merge two data sets, in `old`'s rows and vocabulary.
 
     The first `trained` items have been through a fit, and so no longer count as just added.
@@ -102,7 +103,7 @@ def merged(old: Dataset, new: Dataset, add_counts: bool = False, trained: int = 
     return History.from_entries(entries, np.arange(len(users)), len(items)).put_in(both)
 
 
-def _merged_repeats(old: Dataset, new: Dataset, users: Ids, new_item_rows: np.ndarray) -> Repeats:
+def _merged_repeats(old: Records, new: Records, users: Ids, new_item_rows: np.ndarray) -> Repeats:
     """Renumber `new`'s repeats for the merged data, less what erased users did, and add them."""
     repeats = new.ledger.repeats
     if not len(repeats.keys):
@@ -114,7 +115,7 @@ def _merged_repeats(old: Dataset, new: Dataset, users: Ids, new_item_rows: np.nd
 
 
 def _merged_item_times(
-    old: Dataset, new: Dataset, new_item_rows: np.ndarray, item_count: int
+    old: Records, new: Records, new_item_rows: np.ndarray, item_count: int
 ) -> np.ndarray | None:
     if old.item_times is None and new.item_times is None:
         return None
@@ -128,7 +129,7 @@ def _merged_item_times(
 
 
 def _incoming_entries(
-    old: Dataset, new: Dataset, new_item_rows: np.ndarray
+    old: Records, new: Records, new_item_rows: np.ndarray
 ) -> tuple[Ids, Entries, np.ndarray]:
     """Renumber `new`'s entries for the merged data, less what erased users did.
 
@@ -163,7 +164,7 @@ def _incoming_entries(
 
 
 def _guests_rows(
-    ledger: Ledger, new: Dataset, users: Ids, new_item_rows: np.ndarray
+    ledger: Ledger, new: Records, users: Ids, new_item_rows: np.ndarray
 ) -> tuple[Ids, Facts]:
     """State what merged guests did in a table as their accounts' facts. Adds any new account."""
     entries = History.of(new).entries()
@@ -209,7 +210,7 @@ def warn_of_erased_rows(is_left_out: np.ndarray) -> None:
 
 
 def _merged_entries(
-    old: Dataset, incoming: Entries, incoming_last_times: np.ndarray, add_counts: bool
+    old: Records, incoming: Entries, incoming_last_times: np.ndarray, add_counts: bool
 ) -> tuple[Entries, Ledger]:
     """Merge the pairs. Only those on which the two differ become facts, which are costly."""
     entries = History.of(old).entries()
@@ -261,7 +262,7 @@ def _are_written_otherwise(known: Content, new: Content) -> bool:
 
 
 def _merged_content(
-    old: Dataset, new: Dataset, new_item_rows: np.ndarray
+    old: Records, new: Records, new_item_rows: np.ndarray
 ) -> tuple[Content, dict[str, Edits]]:
     """Add the new items' content, and restate the known items'."""
     content = old.content

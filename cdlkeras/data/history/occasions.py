@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Facts, Kind, Repeats, items_of, places_of, users_of
+from cdlkeras.data.facts import Entries, Facts, Kind, Repeats, items_of, places_of, users_of
 from cdlkeras.data.history.folding import bounded
-from cdlkeras.data.history.pairs import Entries, History, keys_of
+from cdlkeras.data.history.pairs import History, keys_of
+from cdlkeras.data.records import Data, Records
 from cdlkeras.data.times import is_dated
 
 REMEMBERED = 16  # of a pair's rows, and of its facts, so that traffic does not grow a model
@@ -51,12 +51,12 @@ class Occasions(NamedTuple):
         return joined.take(is_distinct & (places >= 0) & ~is_too_early & (joined.strengths > 0))
 
     @classmethod
-    def in_data(cls, data: Dataset) -> "Occasions":
+    def in_data(cls, data: Records) -> "Occasions":
         """Gather all of a data set's."""
         return cls.of(History.of_likes(data).entries(), data.ledger.facts, data.ledger.repeats)
 
     @classmethod
-    def repeated_in(cls, data: Dataset) -> "Occasions":
+    def repeated_in(cls, data: Records) -> "Occasions":
         """Gather those of a data set that are not their pair's first. Most pairs cost nothing."""
         ledger = data.ledger
         keys = np.union1d(ledger.facts.keys, ledger.repeats.keys)
@@ -97,7 +97,7 @@ class Occasions(NamedTuple):
         return History(sp.csr_array(entries, shape), self.times[order], self.live[order])
 
 
-def after_fit(data: Dataset) -> Dataset:
+def after_fit(data: Data) -> Data:
     """Mark every like and fact as one that a fit has seen, and forget a pair's oldest repeats."""
     ledger = data.ledger
     facts = bounded(ledger.facts, REMEMBERED)

@@ -6,41 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import items_of, pair_keys
+from cdlkeras.data.facts import Entries, items_of, pair_keys
+from cdlkeras.data.records import Data, Records
 from cdlkeras.data.splits import keep_pairs, spans
 from cdlkeras.data.times import UNDATED, is_dated
-
-
-class Entries(NamedTuple):
-    """The entries of a `History`, by `pair_keys`."""
-
-    keys: np.ndarray
-    weights: np.ndarray
-    times: np.ndarray
-    live: np.ndarray
-
-    def take(self, which: np.ndarray) -> "Entries":
-        """Pick some entries, by a mask or by their places."""
-        return Entries(*(column[which] for column in self))
-
-    def sorted(self) -> "Entries":
-        """Put the entries in the order of their keys."""
-        in_order = np.all(self.keys[1:] > self.keys[:-1])
-        return self if in_order else self.take(np.argsort(self.keys, kind="stable"))
-
-    def plus(self, others: "Entries") -> "Entries":
-        """Merge in other entries. Both are sorted, and have no key in common."""
-        if not len(others.keys):
-            return self
-        is_theirs = np.zeros(len(self.keys) + len(others.keys), bool)
-        is_theirs[np.searchsorted(self.keys, others.keys) + np.arange(len(others.keys))] = True
-        is_ours = ~is_theirs
-        both = Entries(*(np.empty(len(is_theirs), column.dtype) for column in self))
-        for column, our_values, their_values in zip(both, self, others, strict=True):
-            column[is_ours] = our_values
-            column[is_theirs] = their_values
-        return both
 
 
 class History(NamedTuple):
@@ -56,7 +25,7 @@ class History(NamedTuple):
     live: np.ndarray
 
     @classmethod
-    def of(cls, data: Dataset) -> "History":
+    def of(cls, data: Records) -> "History":
         """Gather a data set's likes and dismissals."""
         likes = cls.of_likes(data)
         keys = keys_of(data.dismissed)
@@ -72,7 +41,7 @@ class History(NamedTuple):
         return cls.from_entries(likes.entries().plus(dismissals), np.arange(user_count), item_count)
 
     @classmethod
-    def of_likes(cls, data: Dataset, users: np.ndarray | None = None) -> "History":
+    def of_likes(cls, data: Records, users: np.ndarray | None = None) -> "History":
         """Gather the likes alone, of all users or of some."""
         likes = data.likes
         places: slice | np.ndarray = slice(None)
@@ -108,7 +77,7 @@ class History(NamedTuple):
         places = spans(self.pairs.indptr[users], np.diff(pairs.indptr))
         return History(pairs, self.times[places], self.live[places])
 
-    def put_in(self, data: Dataset) -> Dataset:
+    def put_in(self, data: Data) -> Data:
         """Make a copy of `data` that has these likes and dismissals."""
         is_like = self.pairs.data > 0
         likes, times, live = self if is_like.all() else self.where(is_like)

@@ -8,15 +8,15 @@ import numpy as np
 from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
-from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.item_facts import NO_TEXT, facts_in
 from cdlkeras.data.items import with_tags, with_vectors
+from cdlkeras.data.records import Data, Records
 from cdlkeras.errors import CDLError
 
 _MOST_WITHOUT_TEXT = 0.5
 
 
-def with_columns_of(old: Dataset, new: Dataset) -> Dataset:
+def with_columns_of(old: Data, new: Records) -> Data:
     """Give a model's items, as blanks, the columns and features that only `new` has.
 
     A table of most of the items also says how numbers and dates are written from now on.
@@ -55,7 +55,7 @@ def _only_new(known: Content, new: Content) -> dict[str, np.ndarray]:
     return {name: values for name, values in new.features.items() if name not in known.features}
 
 
-def reread(data: Dataset, name: str) -> Content:
+def reread(data: Records, name: str) -> Content:
     """Choose the vocabulary, categories and bins anew. A given bag of words stays as it is."""
     content = replace(data.content, attributes=data.content.attributes.fitted())
     if content.vectors is not None:
