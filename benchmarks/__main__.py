@@ -4,8 +4,6 @@ import os
 import shutil
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-# The peers bring threads of their own, which a threaded BLAS slows down.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SUITES = (
     "top",
@@ -18,6 +16,7 @@ SUITES = (
     "encoders",
     "uncertainty",
     "speed",
+    "backends",
     "live",
     "export",
     "scale",
@@ -45,6 +44,9 @@ if __name__ == "__main__":
         "scale",
     }:
         parser.error("set CDLKERAS_DATA to the folder that docs/benchmarks.md describes")
+    if options.suites != ["gpu"]:
+        # The peers bring threads of their own, which a threaded BLAS slows down.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not options.resume:
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
     for suite in options.suites or SUITES[:-1]:

@@ -135,12 +135,12 @@ def publish_text(page: str, name: str, text: str) -> None:
 
 
 def publish_setup(page: str, suite: str, *peers: str, name: str = "setup") -> None:
-    import tensorflow as tf
+    from cdlkeras.backends import backend
 
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    gpus = len(tf.config.list_physical_devices("GPU")) or "no"
+    gpus = "a" if backend.has_accelerator() else "no"
     packages = ", ".join(f"{own} {version(own)}" for own in ("tensorflow", "keras", *peers))
     publish_text(
         page,

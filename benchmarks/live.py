@@ -200,7 +200,7 @@ def index_job() -> list[float]:
     data = shapes.with_tastes(users=100_000, items=1_000_000, likes=2_000_000)
     model = CDL(50, **_QUICK)
     model.fit(data, epochs=1, verbose=0)
-    exact = model.knowledge.recommender()
+    exact = model.fitted_state.recommender()
     quick = Recommender(exact.snapshot()[1], model.encoding)
     users = data.user_ids[:300]
     with threadpool_limits(os.cpu_count()):

@@ -4,15 +4,16 @@ import textwrap
 from argparse import Namespace
 from typing import Any
 
+import keras
 import numpy as np
-import tensorflow as tf
 
 from benchmarks import tasks
 from benchmarks.harness import publish, publish_setup, remembered
 from cdlkeras import CDL, Dataset, layers
-from cdlkeras.als.sweeps import Strengths, jittered
+from cdlkeras.als.sweeps import Strengths
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling
 from cdlkeras.layers.factor_store import Solution
+from cdlkeras.training.solver import jittered
 
 PAGE = "paper.md"
 _REPORTED_RECALL = {1: (0.3258, 0.3467, 0.3548), 10: (0.5268, 0.5381, 0.5448)}
@@ -50,8 +51,10 @@ def paper_result(per_user: int, split: int, changes: dict[str, Any]) -> dict[str
 def _explained(model: CDL) -> float:
     """The share of the clean input's variance that the reconstruction explains."""
     counts = model.data.content.bag[::13].toarray()
-    clean = tf.sparse.to_dense(model.weighting(counts)).numpy()
-    return float(1 - np.square(model(counts)[1] - clean).mean() / clean.var(axis=0).mean())
+    clean = keras.ops.convert_to_numpy(model.weighting(counts))
+    return float(
+        1 - np.square(model.predict(counts, verbose=0)[1] - clean).mean() / clean.var(axis=0).mean()
+    )
 
 
 @remembered
@@ -79,8 +82,8 @@ class FixedFactors(ALSUpdate):
 
     def on_train_begin(self, logs: Any = None) -> None:
         sweeper = self.solver.sweeper
-        strengths = Strengths.of(1, 0.01, 1, 1)
-        no_text = tf.zeros(self.model.item_factors.shape)
+        strengths = Strengths(1, 0.01, 1, 1)
+        no_text = sweeper.engine.array(np.zeros(self.model.item_factors.shape))
         users = sweeper.users(jittered(no_text, seed=0), strengths)
         for _ in range(15):
             users, items = sweeper.sweep(users, no_text, strengths)

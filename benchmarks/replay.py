@@ -77,7 +77,7 @@ def replay_result(name: str) -> dict[str, float]:
     past, later = parts_of(name)
     model = CDL()
     model.fit(past, verbose=0)
-    replay = Replay(model.knowledge.recommender(), later, 20, {})
+    replay = Replay(model.fitted_state.recommender(), later, 20, {})
     count = len(replay.items)
     weights = linear.ease_of_likes(past, 200)
     bases: list[tuple[str, System]] = [

@@ -11,6 +11,7 @@ import pyarrow.parquet
 import scipy.sparse as sp
 
 from cdlkeras import Dataset
+from cdlkeras.data.content import compact
 
 _VOCABULARY = 20_000
 
@@ -25,24 +26,35 @@ class Shape(NamedTuple):
 CITEULIKE_T = Shape(7_947, 25_975, 134_860, 19)
 
 
-def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
-    """Distinct pairs in random order, with log-normal activity and popularity; Zipfian words."""
-    rng = np.random.default_rng(0)
+def _draws(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    counts = rng.multinomial(count, weights / weights.sum())
+    return rng.permutation(np.repeat(np.arange(len(weights)), counts))
 
-    def draws(weights: np.ndarray, count: int) -> np.ndarray:
-        counts = rng.multinomial(count, weights / weights.sum())
-        return rng.permutation(np.repeat(np.arange(len(weights)), counts))
 
-    activity = rng.lognormal(0, 1, shape.users)
-    popularity = rng.lognormal(0, 1.8, shape.items)
-    keys = np.arange(shape.users) * shape.items + draws(popularity, shape.users)
-    while (missing := shape.pairs - len(keys)) > 0:
-        more = draws(activity, missing) * shape.items + draws(popularity, missing)
+def _distinct_pairs(users: int, items: int, pairs: int, rng: np.random.Generator) -> np.ndarray:
+    """Number some pairs as user x items + item, with log-normal activity and popularity."""
+    activity = rng.lognormal(0, 1, users)
+    popularity = rng.lognormal(0, 1.8, items)
+    keys = np.arange(users) * items + _draws(popularity, users, rng)
+    while (missing := pairs - len(keys)) > 0:
+        more = _draws(activity, missing, rng) * items + _draws(popularity, missing, rng)
         keys = np.sort(np.concatenate([keys, more]), kind="stable")
         keys = keys[np.diff(keys, prepend=-1) > 0]
-    users, items = np.divmod(rng.permutation(keys), shape.items)
+    return keys
 
-    words = draws(1 / (10 + np.arange(_VOCABULARY)), shape.items * shape.words_an_item)
+
+def with_likes(users: int, items: int, likes: int) -> sp.csr_array:
+    """Exactly so many likes, `[users, items]`."""
+    keys = _distinct_pairs(users, items, likes, np.random.default_rng(0))
+    return compact(sp.coo_array((np.ones(likes), np.divmod(keys, items)), (users, items)))
+
+
+def write_files(shape: Shape, folder: Path) -> tuple[Path, Path]:
+    """Distinct pairs in random order, and Zipfian words."""
+    rng = np.random.default_rng(0)
+    users, items = np.divmod(rng.permutation(_distinct_pairs(*shape[:3], rng)), shape.items)
+
+    words = _draws(1 / (10 + np.arange(_VOCABULARY)), shape.items * shape.words_an_item, rng)
     spelled = pa.array([f"w{n}" for n in range(_VOCABULARY)]).take(words)
     starts = np.arange(0, len(words) + 1, shape.words_an_item, dtype=np.int32)
     titles = pc.binary_join(pa.ListArray.from_arrays(starts, spelled), " ")

@@ -122,7 +122,7 @@ def shop_result(seed: int) -> list[float]:
 @remembered
 def control_times() -> dict[str, float]:
     """Time what the server does for one user's top 10, taking turns between the kinds of list."""
-    answers = trained(seed=0).knowledge.recommender()
+    answers = trained(seed=0).fitted_state.recommender()
     rules = {
         "pin": {answers.data.item_ids[5]: 2},
         "boost": {"shelf=shelf 3": 1.0},

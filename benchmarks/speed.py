@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import keras
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
 from benchmarks import linear, peers, shapes, tasks
+from benchmarks.arithmetic import sweep_flops
 from benchmarks.harness import (
     isolated,
     publish,
@@ -26,7 +27,6 @@ from benchmarks.harness import (
     timed_command,
 )
 from cdlkeras import CDL, Dataset, Recommender
-from cdlkeras.als import compiled
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 
 PAGE = "speed.md"
@@ -88,22 +88,6 @@ def implicit_sweep(likes: sp.csr_array, factors: int) -> Callable[[], None]:
     return sweep
 
 
-def sweep_flops(likes: sp.csr_array, factors: int) -> float:
-    """The CPU solver's arithmetic, without the halves that it skips."""
-    total = 0.0
-    for matrix in (likes, likes.T.tocsr()):
-        rows = compiled.group_rows(matrix, factors)
-        lengths = np.diff(rows.starts).astype(float)
-        sizes = np.minimum(lengths, factors)
-        tabled = np.add.reduceat(rows.columns < rows.tabled, rows.starts[:-1]) * (lengths < factors)
-        products = np.sum(lengths * sizes - tabled**2.0) + rows.tabled**2
-        total += factors * (products + 4 * matrix.nnz) + np.sum(sizes**3) / 3
-        # YᵀY, Z, and the way back; for items also the priors.
-        total += factors**2 * (matrix.shape[1] + len(rows.order) + len(rows.ids))
-    total += factors**2 * len(rows.ids)
-    return total
-
-
 @remembered
 def sweep_result(name: str, factors: int) -> dict[str, float]:
     return timed_sweeps(_data(name).likes, factors)
@@ -111,13 +95,14 @@ def sweep_result(name: str, factors: int) -> dict[str, float]:
 
 def timed_sweeps(likes: sp.csr_array, factors: int) -> dict[str, float]:
     sweeper = Sweeper(likes, factors)
-    strengths = Strengths.of(1, 0.01, 10, 1)
-    users, codes = (tf.random.normal((rows, factors), stddev=0.1) for rows in likes.shape)
-    square = tf.random.normal((2048, 2048))
+    strengths = Strengths(1, 0.01, 10, 1)
+    rng = np.random.default_rng(0)
+    users, codes = (rng.standard_normal((rows, factors), np.float32) / 10 for rows in likes.shape)
+    square = keras.random.normal((2048, 2048))
     rivals = {
-        "ours": lambda: sweeper.sweep(Side(users), codes, strengths)[0].factors.numpy(),
+        "ours": lambda: sweeper.sweep(Side(users), codes, strengths),
         "theirs": implicit_sweep(likes, factors),
-        "product": lambda: tf.matmul(square, square).numpy(),
+        "product": lambda: keras.ops.convert_to_numpy(keras.ops.matmul(square, square)),
     }
     found = race(rivals, rounds=15)
     peak = 2 * 2048**3 / found.pop("product")

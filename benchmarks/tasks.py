@@ -130,7 +130,7 @@ def from_factors(users: np.ndarray, items: np.ndarray) -> Scorer:
 
 
 def from_model(model: CDL) -> Scorer:
-    with model.knowledge.recommender().reading() as state:
+    with model.fitted_state.recommender().reading() as state:
 
         def scorer(rows: np.ndarray) -> np.ndarray:
             tastes = Tastes.known(state, rows)

@@ -75,7 +75,7 @@ def top_result(name: str, seed: int) -> dict[str, Any]:
     task = tasks.load(name)
     result = tasks.score(tasks.from_model(model), task, [20])
     result |= {"settings": model.hyperparameters() | {"factors": model.settings.factors}}
-    with model.knowledge.recommender().reading() as state:
+    with model.fitted_state.recommender().reading() as state:
         users = Tastes.known(state, np.arange(len(state.user_ids))).vectors()
         vectors = tasks.from_factors(users, state.trending_items())
     result["vectors"] = tasks.score(vectors, task, [20])[_metric(name)]

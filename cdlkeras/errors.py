@@ -67,3 +67,14 @@ def require_share(name: str, value: object) -> None:
     """Require a number from 0 to 1."""
     if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
         raise CDLError(f"{name} must be a number from 0 to 1; got {value!r}.")
+
+
+def require_package(name: str, purpose: str) -> None:
+    """Import a package that only some work needs."""
+    try:
+        importlib.import_module(name)
+    except ImportError as error:
+        raise CDLError(
+            f"{purpose} needs {name}, which cannot be imported here. Install it, or take the "
+            "files to a machine that has it."
+        ) from error

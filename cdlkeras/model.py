@@ -11,7 +11,7 @@ training lowers
 
     Σ C/2 (R - u·v)²  +  λ_u/2 Σ|u|²                      `callbacks.ALSUpdate` solves U and V
       + λ_v/2 Σ|v - f_e|²                                 both halves share this term
-      + λ_n/2 Σ error(f_r, X_c)  +  λ_w/2 |W, b|²         `train_step` moves the network
+      + λ_n/2 Σ error(f_r, X_c)  +  λ_w/2 |W, b|²         Keras's own step moves the network
 
 An epoch is a pass of gradient steps with V held still, and then one exact solve of V and of U.
 In the default preset, f_e also holds a linear map of the item's columns: see `layers/columns.py`.
@@ -23,9 +23,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
 from cdlkeras import recipe
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.contract import (
@@ -33,17 +35,18 @@ from cdlkeras.layers.contract import (
     as_batch,
     forms_of,
     inputs_for,
+    readable_by,
     without_nan,
 )
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.scaling import VectorScaling
 from cdlkeras.layers.weighting import WordWeighting
-from cdlkeras.model_parts import outputs
 from cdlkeras.model_parts.keras_methods import KerasMethods
 from cdlkeras.model_parts.saving import Saving, open_model
 from cdlkeras.system import PathLike
 from cdlkeras.training import stepping
 from cdlkeras.training.keras_arguments import refuse_unusable
+from cdlkeras.training.network import outputs
 from cdlkeras.training.network.architecture import choose_layers, corruption_for
 from cdlkeras.training.presets import preset_named
 from cdlkeras.training.stepping import Terms
@@ -181,8 +184,8 @@ class CDL(KerasMethods, Saving):
 
         logged_terms = ("reconstruction_loss", "weight_loss")
         self._means = [keras.metrics.Mean(name=name) for name in logged_terms]
-        # XLA cannot compile sparse ops, and jit_compile="auto" would choose it on a GPU.
-        self.supports_jit = False
+        # Only JAX can compile the sparse ops, and on a GPU jit_compile="auto" would try to.
+        self.supports_jit = backend.is_stateless
 
     # The two networks
 
@@ -199,7 +202,7 @@ class CDL(KerasMethods, Saving):
             return self.weighting
         return self.scaling if form == "vectors" else without_nan
 
-    def code(self, batch: Batch, training: bool = False) -> tf.Tensor:
+    def code(self, batch: Batch, training: bool = False) -> Tensor:
         """Compute the encoder's output, f_e.
 
         Args:
@@ -212,8 +215,8 @@ class CDL(KerasMethods, Saving):
         clean = {form: self.cleaner(form)(batch[form]) for form in forms_of(self.reads)}
         noisy = {form: self.corruption(clean[form], training=training) for form in self.noisy_forms}
         code = self.encoder(inputs_for(self.encoder, clean | noisy, self.reads), training=training)
-        if code.dtype != "float32":  # an encoder of your own, under mixed precision
-            code = keras.ops.cast(code, "float32")
+        if keras.backend.standardize_dtype(code.dtype) != "float32":  # under mixed precision
+            code = ops.cast(code, "float32")
         columns = self.column_encoder
         if columns is None:
             return code
@@ -222,7 +225,7 @@ class CDL(KerasMethods, Saving):
             content["bag"] = clean["bag"]
         return columns(code, content)
 
-    def call(self, content: Any, training: bool = False) -> tuple[tf.Tensor, ...]:
+    def call(self, content: Any, training: bool = False) -> tuple[Tensor, ...]:
         """Run both networks.
 
         Args:
@@ -234,7 +237,8 @@ class CDL(KerasMethods, Saving):
             A subclass may add outputs after these.
         """
         code = self.code(as_batch(content, self.reads), training)
-        # In a training step, the graph leaves this out: the loss needs only a sample of it.
+        if self._reads_only_codes:  # a training step, whose loss needs only a sample of f_r
+            return code, None
         reconstruction = self.decoder(code, training=training)
         return code, outputs.marked_as_decoded(reconstruction)
 
@@ -258,13 +262,14 @@ class CDL(KerasMethods, Saving):
 
         encoder_loss = self.latent.offset_loss(targets - code)
         if self.settings.two_step:
-            encoder_loss = tf.stop_gradient(encoder_loss)
+            encoder_loss = ops.stop_gradient(encoder_loss)
 
-        error = tf.zeros([])
+        error = ops.zeros(())
         if self.settings.lambda_n != 0:
             form = self.decoder.reconstructs
             clean = self.cleaner(form)(batch[form])
-            error = tf.reduce_mean(self.decoder.error(code, clean, training=training))
+            clean = readable_by(self.decoder, clean)
+            error = ops.mean(self.decoder.error(code, clean, training=training))
 
         return {
             "encoder_loss": encoder_loss,
@@ -278,7 +283,7 @@ class CDL(KerasMethods, Saving):
             return self.settings.lambda_n
         return preset_named(self.preset).lambda_n_per_lambda_v * self.latent.strengths().lambda_v
 
-    def weight_loss(self, items: int) -> tf.Tensor:
+    def weight_loss(self, items: int) -> Tensor:
         """Compute the weight decay for each item, plus any loss that a layer has added.
 
         Args:
@@ -287,11 +292,13 @@ class CDL(KerasMethods, Saving):
         Returns:
             A scalar.
         """
-        penalties = [tf.reduce_sum(tf.cast(loss, tf.float32)) for loss in self.losses]
+        penalties = [ops.sum(ops.cast(loss, "float32")) for loss in self.losses]
         decay = self.settings.lambda_w / items
         if decay:
-            penalties += [decay * tf.nn.l2_loss(weight.value) for weight in self.trainable_weights]
-        return tf.add_n([tf.zeros([]), *penalties])
+            penalties += [
+                decay * ops.sum(ops.square(weight)) / 2 for weight in self.trainable_weights
+            ]
+        return sum(penalties, ops.zeros(()))
 
     def compute_loss(
         self,
@@ -300,7 +307,7 @@ class CDL(KerasMethods, Saving):
         y_pred: Any = None,
         sample_weight: Any = None,
         training: bool = True,
-    ) -> tf.Tensor:
+    ) -> Tensor:
         """Compute the loss that a gradient step lowers, and log its terms.
 
         Args:
@@ -315,37 +322,14 @@ class CDL(KerasMethods, Saving):
             A scalar: the sum of `loss_terms`, and of any compiled loss of a subclass's outputs.
         """
         outputs.require_item_batch(x)
-        outputs.warn_if_reconstruction_was_replaced(y_pred)
+        if self._overrides("call"):
+            outputs.warn_if_reconstruction_was_replaced(y_pred)
         batch = x | {"code": y_pred[0]}
-        terms = self.loss_terms(batch, x["target"], len(self.data.item_ids), training)
+        terms = self.loss_terms(batch, x["target"], self.feed().items, training)
         terms |= self._compiled_terms(y, y_pred)
-        stepping.track(terms, self.metrics)
-        return tf.add_n(list(terms.values()))
+        return stepping.total(terms, self.metrics)
 
     # Learning
-
-    def train_step(self, rows: Any) -> Terms:
-        """Take one gradient step on the network, with V held still.
-
-        Args:
-            rows: Some items' places in `data.item_ids`; or those and their targets, as a pair.
-
-        Returns:
-            The logs so far in this epoch.
-        """
-        rows, y, _ = keras.utils.unpack_x_y_sample_weight(rows)
-        x = self.item_batch(rows)
-        with tf.GradientTape() as tape:
-            y_pred = self(x, training=True)
-            loss = self._compute_loss(x=x, y=y, y_pred=y_pred, training=True)
-            scaled_loss = self.optimizer.scale_loss(stepping.replica_share(loss))
-        weights = self.trainable_weights
-        centred = stepping.centred_layers(self.encoder, self.decoder)
-        stepping.descend(self.optimizer, tape.gradient(scaled_loss, weights), weights, centred)
-
-        stepping.track({"loss": loss}, self.metrics)
-        logs = self.compute_metrics(x, outputs.targets_for(y, y_pred), y_pred)
-        return stepping.as_logs(logs, self.distribute_strategy)
 
     def fit(
         self,
@@ -404,7 +388,12 @@ class CDL(KerasMethods, Saving):
             verbose=verbose,
             add_counts=add_counts,
         )
-        return recipe.fit(self, x, plan)
+        state = self.fitted_state
+        with state.training() as earlier:
+            fitted, history = recipe.fit(self, earlier, x, plan, report=state.put)
+            state.put(fitted)
+        state.learned()  # calibrates now, so that the first question is quick
+        return history
 
     def update_factors(self, sweeps: int = 1) -> None:
         """Solve V and U for the network as it is now, as the end of an epoch does.
@@ -424,7 +413,11 @@ class CDL(KerasMethods, Saving):
             >>> model.update_factors()
         """
         require_count("sweeps", sweeps)
-        recipe.update_factors(self, sweeps)
+        if self.is_fitting:
+            raise CDLError("During fit, the ALSUpdate callback brings U and V up to date.")
+        state = self.fitted_state
+        with state.training():
+            state.put(recipe.update_factors(self, state.required(), sweeps))
 
     def hyperparameters(self) -> dict[str, float]:
         """Return the objective's settings as they are in use, the self-tuned ones included."""
@@ -443,7 +436,7 @@ def load(
 ) -> CDL:
     """Open a saved model, as `keras.saving.load_model` does, with clearer errors.
 
-    No code from the file is run. To answer without TensorFlow, use `Recommender.load`.
+    No code from the file is run. To answer without Keras, use `Recommender.load`.
 
     Args:
         path: The `.keras` file.

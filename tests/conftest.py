@@ -10,6 +10,8 @@ import keras
 import pytest
 
 import cdlkeras
+from cdlkeras.als import batched
+from cdlkeras.backends import backend
 from cdlkeras.cli.main import main
 from tests import needs, support
 
@@ -27,6 +29,13 @@ def seeded():
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
     os.environ["CDLKERAS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Takes the paths that an accelerator would take, with batches that suit a CPU."""
+    monkeypatch.setattr(backend, "has_accelerator", lambda: True)
+    monkeypatch.setattr(batched, "_BATCH_FLOATS", 1 << 14)
 
 
 @pytest.fixture(scope="session")

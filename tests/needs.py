@@ -16,10 +16,15 @@ def skip_without(name):
     pytest.skip(f"needs {name}")
 
 
-def module(name, package):
-    """Import a module that an extra brings, or skip the test."""
+def package(name, known_as=None):
+    """Skip the test, unless a package that an extra brings is installed."""
     if not importlib.util.find_spec(name):
-        skip_without(package)
+        skip_without(known_as or name)
+
+
+def module(name, known_as=None):
+    """Import a module that an extra brings, or skip the test."""
+    package(name, known_as)
     return importlib.import_module(name)
 
 

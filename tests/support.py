@@ -8,11 +8,13 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import keras
 import numpy as np
 import pandas as pd
 
 import cdlkeras
 from cdlkeras import CDL, Dataset
+from cdlkeras.backends import backend
 from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
 
@@ -103,6 +105,22 @@ def assert_solved(model):
     expected = user_vectors(model, model.data.likes.toarray())
     np.testing.assert_allclose(model.user_factors.numpy(), expected, atol=2e-5)
     assert not model.item_offsets()[model.data.like_counts() == 0].any()
+
+
+def as_array(values):
+    """A tensor of any backend, which may be sparse, as NumPy's dense array."""
+    return keras.ops.convert_to_numpy(backend.dense(values))
+
+
+def gradients_of(loss, weights):
+    """The gradients of a function of no arguments, for some of Keras's weights."""
+
+    def of_values(values):
+        with keras.StatelessScope(list(zip(weights, values, strict=True))):
+            return loss()
+
+    values = [keras.ops.convert_to_tensor(weight.numpy()) for weight in weights]
+    return list(map(as_array, backend.with_gradients(of_values, values)[1]))
 
 
 def ids_of(entries):

@@ -10,7 +10,6 @@ import keras
 import nbformat
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import cdlkeras
 from tests.support import ROOT
@@ -54,7 +53,6 @@ def test_the_docstrings_examples(model, model_path, split, tmp_path):
         "cdlkeras": cdlkeras,
         "keras": keras,
         "np": np,
-        "tf": tf,
         "tmp_path": tmp_path,
         "model_path": model_path,
         "model": model,
@@ -64,7 +62,7 @@ def test_the_docstrings_examples(model, model_path, split, tmp_path):
     results = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=names)
         for module in pkgutil.walk_packages(cdlkeras.__path__, "cdlkeras.")
-        if module.name != "cdlkeras.__main__"
+        if not module.name.startswith(("cdlkeras.__main__", "cdlkeras.backends."))
     ]
     assert sum(result.attempted for result in results) > 15
     assert sum(result.failed for result in results) == 0

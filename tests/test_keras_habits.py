@@ -9,7 +9,7 @@ import pytest
 import cdlkeras
 from cdlkeras import CDL, CDLError
 from tests import needs
-from tests.support import assert_solved, ids_of, small_model
+from tests.support import as_array, assert_solved, ids_of, small_model
 
 
 def test_usual_arguments_are_taken_and_the_rest_refused_by_name(model, split):
@@ -96,7 +96,7 @@ def test_a_plot_shows_the_two_outputs(trained):
     bag = trained.data.content.bag[:2].toarray()
     drawn = keras.utils.model_to_dot(graph).to_string()
     assert all(name in drawn for name in ("corruption", "encoder", "item_vector", "reconstruction"))
-    np.testing.assert_allclose(graph(bag)[1], trained(bag)[1], atol=1e-6)
+    np.testing.assert_allclose(as_array(graph(bag)[1]), as_array(trained(bag)[1]), atol=1e-6)
 
 
 def averaging():

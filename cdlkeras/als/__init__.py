@@ -1,1 +1,1 @@
-"""The exact solver for U and V: tensors in, tensors out, no Keras."""
+"""The exact solver for U and V: arrays in, arrays out. Only `batched` imports a framework."""

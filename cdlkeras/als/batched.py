@@ -1,210 +1,228 @@
-"""Solves the `equations` in batched TensorFlow ops: on a GPU, or divided among devices."""
+"""Solves the `equations` on an accelerator, in `keras.ops`.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+Rows are grouped on the host, once, into batches of a few fixed shapes. The batches stay on the
+device, and half a sweep only queues work for it: nothing is read back until all rows are solved.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
+from keras import ops
+from scipy.linalg import solve_triangular
 
 from cdlkeras.als.equations import Shared
-from cdlkeras.als.graphs import Share, Traced, concat_map, divided, exact_products, has_gpu
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 
-# Floats gathered at once: small enough to stay in a CPU's cache, large enough to fill a GPU.
-_CPU_BATCH_FLOATS = 1 << 20
-_GPU_BATCH_FLOATS = 1 << 25
-_LEAST_BATCH_SLOTS = 8192  # every batch reads a K x K matrix, which few rows would not repay
-# Rows are padded to widths with few leading binary digits, because oneDNN compiles a kernel for
-# each shape. The coarsest width is taken whose rows fit one batch; the finest pads by 12% at most.
-_WIDTH_DIGITS = (2, 3, 4)
+_BATCH_FLOATS = 1 << 26  # gathered at once: enough to fill a GPU
+_LEAST_WIDTH = 4
+
+
+class Batch(NamedTuple):
+    """Rows with about the same number of likes, padded to one width."""
+
+    ids: Tensor  # [rows]
+    columns: Tensor  # [rows, width]; padding points one past the last column
+    weights: Tensor  # [rows, width]; 0 for padding
 
 
 class Rows(NamedTuple):
-    """The non-empty rows of a sparse matrix, grouped by length into padded batches."""
+    """A sparse matrix's rows, laid out on the devices."""
 
-    # Indices are int64, since TensorFlow keeps int32 tensors, and so their slicing, on the host.
-    ids: tf.Tensor  # [rows] in batch order
-    columns: tf.Tensor  # [slots]; padding points one past the last column
-    weights: tf.Tensor | None  # [slots]; None when every pair weighs 1
-    batches: tf.Tensor  # [batches, 4]: first row, rows, width, first slot
-    chunk: tf.Tensor  # the most slots of one row that are gathered at once
-
-    def batch(self, index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Return a batch's ids, `[rows]`, and its columns and weights, `[rows, width]`."""
-        first_row, count, width, first_slot = tf.unstack(self.batches[index])
-
-        def block(slots: tf.Tensor) -> tf.Tensor:
-            return tf.reshape(slots[first_slot : first_slot + count * width], [count, width])
-
-        weights = tf.ones([count, width]) if self.weights is None else block(self.weights)
-        return self.ids[first_row : first_row + count], block(self.columns), weights
+    batches: dict[str | None, list[Batch]]  # by device
+    places: Tensor  # of each row among all batches' rows; one past them if it has no like
+    has_likes: Tensor  # [rows, 1]
 
 
-def group_rows(matrix: sp.csr_array, factors: int, batch_slots: int | None = None) -> Rows:
-    """Lay out a matrix of pair weights for `update`. Done once for a data set."""
-    floats = _GPU_BATCH_FLOATS if has_gpu() else _CPU_BATCH_FLOATS
-    budget = batch_slots or max(floats // factors, _LEAST_BATCH_SLOTS)
-    lengths = np.diff(matrix.indptr)
-    ids = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
-
-    batches = []
-    first_slots = np.empty(len(ids), np.int64)
-    slots = 0
-    for start, count, width in _batches_of(lengths[ids], budget):
-        batches.append((start, count, width, slots))
-        first_slots[start : start + count] = slots + width * np.arange(count)
-        slots += width * count
-
-    # Each entry moves from its place in the matrix to its slot.
-    shifts = np.zeros(matrix.shape[0], np.int64)
-    shifts[ids] = first_slots - matrix.indptr[ids]
-    positions = np.repeat(shifts, np.diff(matrix.indptr))
-    positions += np.arange(matrix.nnz)
-
-    def padded(values: np.ndarray, padding: int, dtype: type) -> tf.Tensor:
-        result: np.ndarray = np.full(slots, padding, dtype)
-        result[positions] = values
-        return tf.constant(result)
-
-    return Rows(
-        ids=tf.constant(ids, tf.int64),
-        columns=padded(matrix.indices, matrix.shape[1], np.int64),
-        weights=None if np.all(matrix.data == 1) else padded(matrix.data, 1, np.float32),
-        batches=tf.constant(np.reshape(batches, (-1, 4)), tf.int64),
-        chunk=tf.constant(budget, tf.int64),
-    )
+def array(values: Any) -> Tensor:
+    """Give values the form that this solver takes and returns."""
+    if isinstance(values, np.ndarray):
+        return backend.to_tensor(values.astype(np.float32, copy=False))
+    return ops.convert_to_tensor(values, "float32")
 
 
-def _batches_of(lengths: np.ndarray, budget: int) -> Iterator[tuple[int, int, int]]:
-    """Cut rows of ascending `lengths` into batches: the first row, the count and the width."""
-    start = 0
-    while start < len(lengths):
-        for digits in _WIDTH_DIGITS:
-            width = _padded_width(int(lengths[start]), digits)
-            fitting = int(np.searchsorted(lengths, width, side="right")) - start
-            if fitting * width <= budget:
-                break
-        count = min(fitting, max(budget // width, 1))
-        yield start, count, width
-        start += count
+def on_host(values: Tensor) -> np.ndarray:
+    """Wait for a result, and return it as NumPy's array."""
+    return backend.to_array(values)
 
 
-def _padded_width(length: int, digits: int) -> int:
-    """Round a length up to a number with so many leading binary digits."""
-    step = 1 << max(length.bit_length() - digits, 0)
-    return length + -length % step
+def group_rows(matrix: sp.csr_array, factors: int, *devices: str) -> Rows:
+    """Lay out a matrix of pair weights for `update`. Its batches are dealt out to any devices."""
+    groups = list(_groups(np.diff(matrix.indptr), _slots(factors)))
+    batches: dict[str | None, list[Batch]] = {device: [] for device in devices or [None]}
+    places = np.full(matrix.shape[0], -1)
+    rows_so_far = 0
+    for number, device in enumerate(batches):
+        for ids, count, width in groups[number :: len(batches)]:
+            with backend.on_device(device):
+                batches[device].append(_batch(matrix, ids, count, width))
+            places[ids] = rows_so_far + np.arange(len(ids))
+            rows_so_far += count
+    has_likes = places >= 0
+    places[~has_likes] = rows_so_far
+    return Rows(batches, _indices(places), backend.to_tensor(has_likes[:, None]))
 
 
-def gram(factors: tf.Tensor) -> tf.Tensor:
-    """Compute YᵀY."""
-    with exact_products():
-        return tf.matmul(factors, factors, transpose_a=True)
+def _slots(factors: int) -> int:
+    """Return how many likes' vectors are gathered at once, a power of two."""
+    return 1 << max((_BATCH_FLOATS // factors).bit_length() - 1, 0)
 
 
-@Traced
-def update(
-    empty: tf.Tensor,
-    rows: Rows,
-    shared: Shared,
-    prior: tf.Tensor | None,
-    strategy: tf.distribute.Strategy | None,
-) -> tf.Tensor:
-    """Solve every row that has a like around its `prior` mean, and take the rest from `empty`."""
-    ids, solved = divided(strategy, lambda share: _solve(rows, shared, prior, share))
-    # As a scatter, but several times faster on a CPU.
-    stitched = tf.dynamic_stitch(
-        [tf.range(tf.shape(empty)[0]), tf.cast(ids, tf.int32)], [empty, solved]
-    )
-    return tf.ensure_shape(stitched, empty.shape)
+def _groups(lengths: np.ndarray, slots: int) -> Iterator[tuple[np.ndarray, int, int]]:
+    """Yield each batch's rows, and its shape. Each new shape is compiled, so they are coarse."""
+    widths = 1 << np.ceil(np.log2(np.maximum(lengths, _LEAST_WIDTH))).astype(int)
+    for width in np.unique(widths[lengths > 0]).tolist():
+        ids = np.flatnonzero((widths == width) & (lengths > 0))
+        count = max(slots // width, 1)
+        while count >= 4 * len(ids):
+            count //= 4
+        for start in range(0, len(ids), count):
+            yield ids[start : start + count], count, width
 
 
-def _solve(
-    rows: Rows, shared: Shared, prior: tf.Tensor | None, share: Share
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Solve the rows in a `share` of the batches. Returns their ids and their factors."""
-    fixed, _, a, b, regularization = shared
-    factors = fixed.shape[1]
-    inverse = shared.whitening()
-    pulling = regularization * tf.transpose(inverse)
-    whitened = tf.matmul(tf.pad(fixed, [[0, 1], [0, 0]]), inverse, transpose_b=True)
-
-    def solve_batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        ids, columns, weights = rows.batch(index)
-        excess = (a - b) * weights
-        pull = None if prior is None else tf.matmul(tf.gather(prior, ids), pulling)
-        uniform_excess = a - b if rows.weights is None else None
-        solution = tf.cond(
-            tf.shape(columns)[1] < factors,
-            lambda: _solve_short(tf.gather(whitened, columns), excess, b, pull),
-            lambda: _solve_long(whitened, columns, excess, uniform_excess, b, pull, rows.chunk),
-        )
-        return ids, tf.matmul(solution, inverse)
-
-    return concat_map(solve_batch, tf.shape(rows.batches)[0], share, factors)
+def _batch(matrix: sp.csr_array, ids: np.ndarray, count: int, width: int) -> Batch:
+    rows = matrix[ids]
+    lengths = np.pad(np.diff(rows.indptr), (0, count - len(ids)))
+    is_like = np.arange(width) < lengths[:, None]
+    columns = np.full((count, width), matrix.shape[1], backend.index_type)
+    columns[is_like] = rows.indices
+    weights = np.zeros((count, width), np.float32)
+    weights[is_like] = rows.data
+    return Batch(_indices(np.resize(ids, count)), _indices(columns), backend.to_tensor(weights))
 
 
-@Traced
-def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> tf.Tensor:
-    """Sum what the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
-    fixed, _, a, b, _ = shared
-    padded = tf.pad(fixed, [[0, 1], [0, 0]])
+def _indices(values: np.ndarray) -> Tensor:
+    return backend.to_tensor(values.astype(backend.index_type, copy=False))
 
-    def add_batch(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        ids, columns, weights = rows.batch(index)
-        scores = tf.linalg.matvec(tf.gather(padded, columns), tf.gather(solved, ids))
-        change = (b + (a - b) * weights) * tf.square(1 - scores) - b * tf.square(scores)
-        real = tf.where(columns < tf.shape(fixed, tf.int64)[0], change, 0.0)
-        return index + 1, total + tf.cast(tf.reduce_sum(real), tf.float64)
 
-    batches = tf.shape(rows.batches)[0]
-    start = (0, tf.zeros([], tf.float64))
-    return tf.while_loop(lambda i, _: i < batches, add_batch, start, parallel_iterations=4)[1]
+def gram(factors: Tensor) -> np.ndarray:
+    """Compute YᵀY. The host factors it, in double precision, before half a sweep begins."""
+    with backend.exact_products():
+        return on_host(_gram(factors))
+
+
+@backend.jit
+def _gram(factors: Tensor) -> Tensor:
+    return ops.matmul(ops.transpose(factors), factors)
+
+
+def update(rows: Rows, shared: Shared, prior: Tensor | None, empty: Tensor | None) -> Tensor:
+    """Solve each row that has a like around its `prior` mean, and take the rest from `empty`.
+
+    None stands for zeros.
+    """
+    identity = np.eye(len(shared.gram))
+    inverse = array(solve_triangular(shared.lower(), identity, lower=True, check_finite=False))
+    strengths = _strengths(shared)
+    solved = []
+    with backend.exact_products():
+        whitened, pulls = _whitened(shared.fixed, prior, inverse, strengths)
+        for device, batches in rows.batches.items():
+            with backend.on_device(device):
+                tables = _sent_to(device, whitened, pulls, strengths)
+                solved += [_solve_batch(batch, *tables) for batch in batches]
+        return _in_order(solved, rows.places, rows.has_likes, inverse, empty)
+
+
+def _strengths(shared: Shared) -> Tensor:
+    """Return a, b and λ as a tensor, so that new values need no new compilation."""
+    return array(np.array([shared.a, shared.b, shared.regularization]))
+
+
+def _sent_to(device: str | None, *tensors: Tensor | None) -> Sequence[Tensor | None]:
+    """Copy tensors to one of several devices once, and not for each of its batches."""
+    if device is None:
+        return tensors
+    return [None if tensor is None else ops.copy(tensor) for tensor in tensors]
+
+
+@backend.jit
+def _whitened(
+    fixed: Tensor, prior: Tensor | None, inverse: Tensor, strengths: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Compute Z = Y L⁻ᵀ, with a row of zeros for the padding, and each row's p = λ m L⁻ᵀ."""
+    whitening = ops.transpose(inverse)
+    pulls = None if prior is None else ops.matmul(prior, strengths[2] * whitening)
+    return ops.matmul(_with_zero_row(fixed), whitening), pulls
+
+
+def _with_zero_row(table: Tensor) -> Tensor:
+    return ops.pad(table, [[0, 1], [0, 0]])
+
+
+@backend.jit
+def _solve_batch(batch: Batch, whitened: Tensor, pulls: Tensor | None, strengths: Tensor) -> Tensor:
+    """Solve (I + GᵀDG) x = Gᵀc + p for each row. Returns `[rows, K]`."""
+    ids, columns, weights = batch
+    a, b = strengths[0], strengths[1]
+    factors = whitened.shape[1]
+    # The padding's vectors are zero, so its weights need only be above zero.
+    excess = (a - b) * ops.where(weights > 0, weights, 1.0)[..., None]
+    pull = ops.zeros((ids.shape[0], factors)) if pulls is None else ops.take(pulls, ids, axis=0)
+    solve = _solve_short if columns.shape[1] < factors else _solve_long
+    return solve(whitened, columns, excess, b, pull[..., None])[..., 0]
 
 
 def _solve_short(
-    liked: tf.Tensor, excess: tf.Tensor, b: tf.Tensor, pull: tf.Tensor | None = None
-) -> tf.Tensor:
-    """Solve (I + GᵀDG) x = Gᵀc + p through n x n systems. `liked` is G, `[rows, n, K]`."""
-    system = tf.matmul(liked, liked, transpose_b=True)
-    system = tf.linalg.set_diag(system, tf.linalg.diag_part(system) + 1 / excess)
-    residual = (b + excess) / excess
-    if pull is not None:
-        residual -= tf.linalg.matvec(liked, pull)
-    step = tf.matmul(_solve_positive(system, residual)[:, None], liked)[:, 0]
-    return step if pull is None else pull + step
+    whitened: Tensor, columns: Tensor, excess: Tensor, b: Tensor, pull: Tensor
+) -> Tensor:
+    """Solve the n x n system (GGᵀ + D⁻¹) y = D⁻¹c - Gp, and then x = p + Gᵀy."""
+    liked = ops.take(whitened, columns, axis=0)  # G, [rows, n, K]
+    across = ops.swapaxes(liked, 1, 2)
+    systems = ops.matmul(liked, across) + ops.eye(columns.shape[1]) / excess
+    residuals = (b + excess) / excess - ops.matmul(liked, pull)
+    return pull + ops.matmul(across, backend.solve_positive(systems, residuals))
 
 
 def _solve_long(
-    whitened: tf.Tensor,
-    columns: tf.Tensor,
-    excess: tf.Tensor,
-    uniform_excess: tf.Tensor | None,
-    b: tf.Tensor,
-    pull: tf.Tensor | None,
-    chunk: tf.Tensor,
-) -> tf.Tensor:
-    """Solve (I + GᵀDG) x = Gᵀc + p through K x K systems, summing G in chunks."""
-
-    def sums(start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        part = slice(start, start + chunk)
-        liked = tf.gather(whitened, columns[:, part])
-        scaled = liked if uniform_excess is not None else liked * excess[:, part, None]
-        gram = tf.matmul(liked, scaled, transpose_a=True)
-        return gram, tf.matmul(b + excess[:, None, part], liked)[:, 0]
-
-    def add_chunk(start: tf.Tensor, gram: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        more_gram, more_right = sums(start)
-        return start + chunk, gram + more_gram, right + more_right
-
-    width = tf.shape(columns, tf.int64)[1]
-    _, gram, right = tf.while_loop(
-        lambda start, *_: start < width, add_chunk, (chunk, *sums(0 * chunk))
-    )
-    # Dividing the equation by a shared D saves a pass over every matrix.
-    scale = 1.0 if uniform_excess is None else 1 / uniform_excess
-    system = tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) + scale)
-    return _solve_positive(system, scale * (right if pull is None else right + pull))
+    whitened: Tensor, columns: Tensor, excess: Tensor, b: Tensor, pull: Tensor
+) -> Tensor:
+    """Solve the K x K system itself. A row that is longer than a whole batch goes in parts."""
+    factors = whitened.shape[1]
+    slots = _slots(factors)
+    systems = ops.eye(factors)
+    right = pull
+    for start in range(0, columns.shape[1], slots):
+        part = slice(start, start + slots)
+        liked = ops.take(whitened, columns[:, part], axis=0)
+        across = ops.swapaxes(liked, 1, 2)
+        systems = systems + ops.matmul(across, liked * excess[:, part])
+        right = right + ops.matmul(across, b + excess[:, part])
+    return backend.solve_positive(systems, right)
 
 
-def _solve_positive(system: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.cholesky_solve(tf.linalg.cholesky(system), right[..., None])[..., 0]
+@backend.jit
+def _in_order(
+    solved: list[Tensor], places: Tensor, has_likes: Tensor, inverse: Tensor, empty: Tensor | None
+) -> Tensor:
+    """Put the batches' rows back in their places with one gather, and undo the whitening."""
+    zero_row = ops.zeros((1, inverse.shape[0]))
+    factors = ops.matmul(ops.take(ops.concatenate([*solved, zero_row]), places, axis=0), inverse)
+    return factors if empty is None else ops.where(has_likes, factors, empty)
+
+
+def likes_error(rows: Rows, solved: Tensor, shared: Shared) -> float:
+    """Sum what the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
+    errors = []
+    for device, batches in rows.batches.items():
+        with backend.on_device(device):
+            tables = _sent_to(device, solved, _with_zero_row(shared.fixed), _strengths(shared))
+            errors += [_batch_error(batch, *tables) for batch in batches]
+    return sum(float(on_host(error)) for error in errors)
+
+
+@backend.jit
+def _batch_error(batch: Batch, solved: Tensor, fixed: Tensor, strengths: Tensor) -> Tensor:
+    ids, columns, weights = batch
+    a, b = strengths[0], strengths[1]
+    vectors = ops.take(solved, ids, axis=0)[:, None]
+    scores = ops.sum(ops.take(fixed, columns, axis=0) * vectors, axis=2)
+    change = (b + (a - b) * weights) * ops.square(1 - scores) - b * ops.square(scores)
+    return ops.sum(ops.where(weights > 0, change, 0.0))
+
+
+def squared_distance(first: Tensor, second: Tensor) -> float:
+    """Sum the squares of the differences."""
+    return float(on_host(ops.sum(ops.square(first - second))))

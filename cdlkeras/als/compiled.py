@@ -1,6 +1,7 @@
 """Solves the `equations` on a CPU: `kernels`, on parts of the rows side by side."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 
 from cdlkeras.als import kernels
 from cdlkeras.als.equations import Shared
@@ -19,7 +19,7 @@ _PARTS_A_THREAD = 4
 # So that no step copies a large model.
 _LIKES_AT_ONCE = 1 << 19
 _FLOATS_AT_ONCE = 1 << 21
-_ALIGNMENT = 64  # bytes, which TensorFlow needs of memory that it is given
+_ALIGNMENT = 64  # bytes, which a backend needs of memory that it is to share
 # Not by the number of threads, on which a sum's rounding would then depend.
 _ROWS_A_SUM = 1024
 _MOST_SUMS = 32
@@ -30,6 +30,7 @@ _LOOKUP_COST = 128  # as that of a product of two vectors of this length
 class Rows(NamedTuple):
     """The non-empty rows of a sparse matrix, with its columns in order of use."""
 
+    total: int  # of all rows, the empty ones too
     ids: np.ndarray
     order: np.ndarray  # the original number of each column that has a like
     starts: np.ndarray  # these three are a CSR matrix
@@ -84,7 +85,7 @@ def group_rows(matrix: sp.csr_array, factors: int) -> Rows:
 
     starts = np.append(matrix.indptr[ids], matrix.nnz).astype(np.int64)
     tabled = _columns_worth_a_table(products_needed[: len(order)], factors)
-    return Rows(ids, order, starts, columns, weights, tabled)
+    return Rows(matrix.shape[0], ids, order, starts, columns, weights, tabled)
 
 
 def _columns_worth_a_table(products_needed: np.ndarray, factors: int) -> int:
@@ -95,43 +96,60 @@ def _columns_worth_a_table(products_needed: np.ndarray, factors: int) -> int:
     return best_size - best_size % kernels.TILE
 
 
+def array(values: Any) -> np.ndarray:
+    """Give values the form that this solver takes and returns."""
+    return np.asarray(values, np.float32)
+
+
+def on_host(values: np.ndarray) -> np.ndarray:
+    """Return NumPy's array, which this solver's already is."""
+    return values
+
+
 def zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Make zeros that `as_tensor` can take. The system gives no memory to rows never written."""
+    """Make zeros that a backend can share. The system gives no memory to rows never written."""
     count = int(np.prod(shape))
     room = np.zeros(count + _ALIGNMENT, np.float32)
     start = -room.ctypes.data % _ALIGNMENT // room.itemsize
     return room[start : start + count].reshape(shape)
 
 
-def as_tensor(array: np.ndarray) -> tf.Tensor:
-    """Make a tensor without a copy, so the array must not be written to again."""
-    if array.size < _FLOATS_AT_ONCE:
-        return tf.constant(array)
-    return tf.experimental.dlpack.from_dlpack(array.__dlpack__())
+def squared_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Sum the squares of the differences."""
+    difference = first - second
+    return float(np.einsum("ij,ij->i", difference, difference).sum(dtype=float))
 
 
 @kernels.healing
-def gram(factors: tf.Tensor) -> tf.Tensor:
+def gram(factors: np.ndarray) -> np.ndarray:
     """Compute YᵀY."""
-    array = _read_only(factors)
+    factors = _read_only(factors)
     count, size = factors.shape
 
     def gram_of(rows: np.ndarray) -> np.ndarray:
         out = kernels.square(size)
         room = kernels.padded(size, 3 * kernels.BLOCK)
-        kernels.add_gram(out, array, rows, np.ones(len(rows), np.float32), room)
+        kernels.add_gram(out, factors, rows, np.ones(len(rows), np.float32), room)
         return out[:size, :size]
 
     part_count = min(1 + count // _ROWS_A_SUM, _MOST_SUMS)
     parts = np.array_split(np.arange(count, dtype=np.uint32), part_count)
     lower_half = np.tril(sum(_side_by_side(gram_of, parts)))
-    return tf.constant(lower_half + np.tril(lower_half, -1).T)
+    return lower_half + np.tril(lower_half, -1).T
 
 
 @kernels.healing
-def update(solved: np.ndarray, rows: Rows, shared: Shared, prior: tf.Tensor | None) -> None:
-    """Write the rows that have a like into `solved`, each solved around its `prior` mean."""
+def update(
+    rows: Rows, shared: Shared, prior: np.ndarray | None, empty: np.ndarray | None
+) -> np.ndarray:
+    """Solve each row that has a like around its `prior` mean, and take the rest from `empty`.
+
+    None stands for zeros.
+    """
     size = shared.fixed.shape[1]
+    solved = zeros((rows.total, size))
+    if empty is not None:
+        solved[:] = empty
     b = np.float32(shared.b)
     excess = np.float32(shared.a) - b
     regularization = np.float32(shared.regularization)
@@ -163,12 +181,12 @@ def update(solved: np.ndarray, rows: Rows, shared: Shared, prior: tf.Tensor | No
     costs = size + lengths * np.minimum(lengths, size)  # a row's arithmetic, in units of K
     floats = len(lengths) * size + len(rows.columns)
     _side_by_side(solve, _even_parts(costs, least=floats // _FLOATS_AT_ONCE))
+    return solved
 
 
-def likes_error(rows: Rows, solved: tf.Tensor, shared: Shared) -> float:
+def likes_error(rows: Rows, solved: np.ndarray, shared: Shared) -> float:
     """Sum what the likes add to Σ C (R - x·y)², if every pair is first counted as a zero."""
-    a = float(shared.a)
-    b = float(shared.b)
+    _, _, a, b, _ = shared
     lengths = np.diff(rows.starts)
 
     def error_of(part: slice) -> float:
@@ -192,11 +210,11 @@ def pair_products(left: Any, rows: np.ndarray, right: Any, columns: np.ndarray) 
 
 
 def _whitening(shared: Shared) -> np.ndarray:
-    """Compute L⁻¹ as `Shared.whitening` does, in a third of the time."""
+    """Compute L⁻¹, in a third of LAPACK's time."""
     size = shared.fixed.shape[1]
     # Factoring the precision turns an identity below it into L⁻ᵀ.
     stacked = kernels.square(size, more_rows=size)
-    stacked[:size, :size] = np.float32(shared.b) * np.asarray(shared.gram)
+    stacked[:size, :size] = np.float32(shared.b) * shared.gram
     below = stacked[size : 2 * size, :size]
     np.fill_diagonal(below, 1)
     kernels.factor(stacked, np.full(size, shared.regularization, np.float32), size, 2 * size)
@@ -250,13 +268,14 @@ def _side_by_side(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]
 
 
 def _threads() -> int:
-    """Return as many threads as TensorFlow's own ops may use."""
-    asked = tf.config.threading.get_intra_op_parallelism_threads()
+    """Return as many threads as TensorFlow's own ops may use, which by default is all cores."""
+    tf = sys.modules.get("tensorflow")  # whoever has set its threads has imported it
+    asked = tf.config.threading.get_intra_op_parallelism_threads() if tf else 0
     return max(asked or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or usable_cores(), 1)
 
 
 def _read_only(values: Any) -> np.ndarray:
-    """View values as a tensor's are, since Numba would compile again for a writable array."""
-    array = np.asarray(values).view()
-    array.flags.writeable = False
-    return array
+    """View values as read-only, since Numba would compile again for a writable array."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view

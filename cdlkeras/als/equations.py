@@ -10,55 +10,59 @@ each row's matrix becomes I + GᵀDG. A row with no like then needs no solve, on
 n x n solve (Woodbury), and only the rest a K x K one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import tensorflow as tf
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cho_solve
+
+Array = Any  # NumPy's on a CPU, and the backend's tensor on an accelerator
 
 
 class Shared(NamedTuple):
     """What all rows' equations have in common."""
 
-    fixed: tf.Tensor  # Y, the other side's factors, [columns, K]
-    gram: tf.Tensor  # YᵀY
-    a: tf.Tensor  # confidence in a like
-    b: tf.Tensor  # confidence in every other pair
-    regularization: tf.Tensor  # λ, the precision of the prior
+    fixed: Array  # Y, the other side's factors, [columns, K]
+    gram: np.ndarray  # YᵀY
+    a: float  # confidence in a like
+    b: float  # confidence in every other pair
+    regularization: float  # λ, the precision of the prior
 
-    def precision(self) -> tf.Tensor:
+    def precision(self) -> np.ndarray:
         """Compute b YᵀY + λI, in double precision."""
-        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
-        b = tf.cast(self.b, tf.float64)
-        regularization = tf.cast(self.regularization, tf.float64)
-        return b * tf.cast(self.gram, tf.float64) + regularization * identity
+        return self.b * self.gram.astype(np.float64) + self.regularization * np.eye(len(self.gram))
 
-    def whitening(self) -> tf.Tensor:
-        """Compute L⁻¹, where LLᵀ is the precision."""
-        lower = tf.linalg.cholesky(self.precision())
-        identity = tf.eye(self.fixed.shape[1], dtype=tf.float64)
-        return tf.cast(tf.linalg.triangular_solve(lower, identity), tf.float32)
+    def lower(self) -> np.ndarray:
+        """Compute L, where LLᵀ is the precision. It is NaN if training has diverged."""
+        try:
+            return np.linalg.cholesky(self.precision())
+        except np.linalg.LinAlgError:
+            return np.full(self.gram.shape, np.nan)
 
 
 class Noise(NamedTuple):
     """Turns a solve into a draw from the row's Gaussian conditional."""
 
-    temperature: tf.Tensor
-    seed: tf.Tensor  # [2], for stateless random ops
+    temperature: float
+    random: np.random.Generator
 
 
 def shaken(
-    prior: tf.Tensor, likes: tf.SparseTensor, shared: Shared, noise: Noise
-) -> tuple[tf.Tensor, tf.Tensor]:
+    prior: np.ndarray, likes: sp.csr_array, shared: Shared, noise: Noise
+) -> tuple[np.ndarray, np.ndarray]:
     """Return prior means with which a solve is a draw, and the draws of rows with no like.
 
     It takes noise in the right-hand side whose covariance is the matrix on the left.
     """
-    first, second = tf.unstack(tf.random.split(noise.seed))
-    lower = tf.cast(tf.linalg.cholesky(shared.precision()), tf.float32)
-    by_factor = tf.random.stateless_normal(tf.shape(prior), first)
-    by_like = tf.random.stateless_normal(tf.shape(likes.values), second)
-    by_like *= tf.sqrt((shared.a - shared.b) * likes.values)
-    shift = tf.matmul(by_factor, lower, transpose_b=True)
-    shift += tf.sparse.sparse_dense_matmul(likes.with_values(by_like), shared.fixed)
-    pull = shared.regularization * prior + tf.sqrt(noise.temperature) * shift
-    without_likes = tf.transpose(tf.linalg.cholesky_solve(lower, tf.transpose(pull)))
+    lower = shared.lower().astype(np.float32)
+    by_factor = noise.random.standard_normal(prior.shape, np.float32)
+    by_like = noise.random.standard_normal(likes.nnz, np.float32)
+    by_like *= np.sqrt((shared.a - shared.b) * likes.data)
+    shift = by_factor @ lower.T
+    shift += sp.csr_array((by_like, likes.indices, likes.indptr), likes.shape) @ shared.fixed
+    pull = shared.regularization * prior + noise.temperature**0.5 * shift
+
+    has_no_like = np.diff(likes.indptr) == 0
+    without_likes = np.zeros_like(pull)
+    without_likes[has_no_like] = cho_solve((lower, True), pull[has_no_like].T, check_finite=False).T
     return pull / shared.regularization, without_likes

@@ -1,217 +1,197 @@
 """A full sweep of CDL's two closed-form updates, and the objective that it lowers."""
 
-import copy
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 
-from cdlkeras.als import batched
-from cdlkeras.als.equations import Noise, Shared, shaken
-from cdlkeras.als.graphs import Workers, exact_products, has_gpu
+from cdlkeras.als import compiled
+from cdlkeras.als.equations import Array, Noise, Shared, shaken
+from cdlkeras.als.workers import Workers
 from cdlkeras.system import return_memory
-
-if TYPE_CHECKING:
-    from cdlkeras.als import compiled
-
 
 MANY_LIKES = 1_000_000  # from here on, memory matters more than a moment's time
 
+Engine = ModuleType  # `compiled` or `batched`, which have the same functions
+
 
 class Side:
-    """U or V, with the Gram matrix that every use of it needs, computed once."""
+    """U or V as an engine's array, with the Gram matrix that every use of it needs."""
 
-    def __init__(self, factors: tf.Tensor, gram: tf.Tensor | None = None) -> None:
-        self.factors = tf.convert_to_tensor(factors)
+    def __init__(
+        self, factors: Any, engine: Engine = compiled, gram: np.ndarray | None = None
+    ) -> None:
+        self.factors = engine.array(factors)
         self.known_gram = gram
+        self._engine = engine
 
     @property
-    def gram(self) -> tf.Tensor:
-        from cdlkeras.als import compiled  # here and below, so that only training imports Numba
-
+    def gram(self) -> np.ndarray:
         if self.known_gram is None:
-            solver = batched if has_gpu() else compiled
-            self.known_gram = solver.gram(self.factors)
+            self.known_gram = self._engine.gram(self.factors)
         return self.known_gram
 
-
-def jittered(priors: tf.Tensor, seed: int) -> Side:
-    """Make a V to start from. Without the jitter, no sweep could leave the priors' span."""
-    jitter = tf.random.stateless_normal(priors.shape, [seed, 0], stddev=priors.shape[1] ** -0.5)
-    jitter *= 0.2
-    return Side(priors + jitter)
+    def on_host(self) -> np.ndarray:
+        """Return the factors as NumPy's array."""
+        return self._engine.on_host(self.factors)
 
 
 class Strengths(NamedTuple):
-    """The paper's a, b, λ_u and λ_v, as scalar tensors so that new values need no new graph."""
+    """The paper's a, b, λ_u and λ_v. Each is a number, or a scalar tensor."""
 
-    a: tf.Tensor
-    b: tf.Tensor
-    lambda_u: tf.Tensor
-    lambda_v: tf.Tensor
-
-    @classmethod
-    def of(cls, a: float, b: float, lambda_u: float, lambda_v: float) -> "Strengths":
-        """Make them from numbers."""
-        return cls(*(tf.constant(value, tf.float32) for value in (a, b, lambda_u, lambda_v)))
+    a: Any
+    b: Any
+    lambda_u: Any
+    lambda_v: Any
 
     def for_users(self, items: Side) -> Shared:
         """Return what the users' equations share."""
-        return Shared(items.factors, items.gram, self.a, self.b, self.lambda_u)
+        return Shared(items.factors, items.gram, *map(float, (self.a, self.b, self.lambda_u)))
 
     def for_items(self, users: Side) -> Shared:
         """Return what the items' equations share."""
-        return Shared(users.factors, users.gram, self.a, self.b, self.lambda_v)
+        return Shared(users.factors, users.gram, *map(float, (self.a, self.b, self.lambda_v)))
 
 
 class _Half:
-    """The likes of one side's rows, in each form that gets asked for.
-
-    With `workers` on CPUs, it holds and solves only this worker's stretch of the rows.
-    """
+    """The likes of one side's rows. With `workers`, it solves only this worker's stretch."""
 
     def __init__(
-        self, likes: sp.sparray, factors: int, in_ops: bool, workers: Workers | None
+        self,
+        likes: sp.sparray,
+        factors: int,
+        engine: Engine,
+        devices: Sequence[str],
+        workers: Workers | None,
     ) -> None:
         self._likes = likes
         self._factors = factors
-        self._in_ops = in_ops
-        self._workers = workers if workers and likes.shape[0] >= workers.count else None
+        self._engine = engine
+        self._devices = devices
+        self._workers = workers
 
-    def require_sides(self, this: tf.Tensor | None, other: tf.Tensor) -> None:
-        """Check the shapes of both sides, since compiled loops do not check their indices."""
+    def require_sides(self, this: Array | None, other: Array) -> None:
+        """Check the shapes of both sides, since neither engine checks its indices."""
         for side, rows in zip((this, other), self._likes.shape, strict=True):
-            if side is not None:
-                tf.TensorShape([rows, self._factors]).assert_is_compatible_with(side.shape)
+            if side is not None and tuple(side.shape) != (rows, self._factors):
+                raise ValueError(
+                    f"The shape {tuple(side.shape)} is incompatible with {(rows, self._factors)}."
+                )
 
     @cached_property
-    def _edges(self) -> list[int]:
+    def _stretches(self) -> list[slice]:
         assert self._workers
         lengths = self._likes.count_nonzero(axis=1).astype(float)
         size = self._factors
-        return self._workers.edges(lengths * np.minimum(lengths + 16, size) + 4 * size)
+        return self._workers.stretches(lengths * np.minimum(lengths + 16, size) + 4 * size)
 
-    @property
-    def stretch(self) -> slice:
-        """The rows that this worker solves."""
+    def _own(self, rows: Any) -> Any:
+        """Take this worker's stretch of something that has all rows."""
+        if rows is None or not self._workers:
+            return rows
+        return rows[self._stretches[self._workers.number]]
+
+    @cached_property
+    def rows(self) -> Any:
+        """This worker's likes, as the engine lays them out."""
+        likes = self._own(self._likes).tocsr()
+        return self._engine.group_rows(likes, self._factors, *self._devices)
+
+    def update(self, shared: Shared, prior: Array | None, noise: Noise | None) -> Side:
+        """Solve this side around its prior means, or else around zero. With `noise`, draw it."""
+        engine = self._engine
+        self.require_sides(prior, shared.fixed)
+        if self._likes.nnz > MANY_LIKES:
+            return_memory()
+        empty = prior
+        if noise is not None:
+            prior, empty = map(engine.array, self._shaken(shared, prior, noise))
+        solved = engine.update(self.rows, shared, self._own(prior), self._own(empty))
         if not self._workers:
-            return slice(0, self._likes.shape[0])
-        return slice(*self._edges[self._workers.number :][:2])
+            return Side(solved, engine)
+        everyones = compiled.zeros((self._likes.shape[0], self._factors))
+        self._own(everyones)[:] = engine.on_host(solved)
+        self._workers.exchange(everyones, self._stretches)
+        return Side(everyones, engine)
 
-    @cached_property
-    def rows(self) -> "batched.Rows | compiled.Rows":
-        from cdlkeras.als import compiled
+    def _shaken(
+        self, shared: Shared, prior: Array | None, noise: Noise
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Add the noise on the host, where a product over all likes has no limit of size."""
+        on_host = self._engine.on_host
+        shape = (self._likes.shape[0], self._factors)
+        means = np.zeros(shape, np.float32) if prior is None else on_host(prior)
+        return shaken(
+            means, self._likes.tocsr(), shared._replace(fixed=on_host(shared.fixed)), noise
+        )
 
-        group = batched.group_rows if self._in_ops else compiled.group_rows
-        likes = self._likes[self.stretch] if self._workers else self._likes
-        return group(likes.tocsr(), self._factors)
-
-    def update(
-        self,
-        empty: tf.Tensor | None,
-        shared: Shared,
-        prior: tf.Tensor | None,
-        strategy: tf.distribute.Strategy | None,
-    ) -> Side:
-        """Solve this side. A row with no like is taken from `empty`, or else is zero."""
-        from cdlkeras.als import compiled
-
-        rows = self.rows
-        stretch = self.stretch
-        count = self._likes.shape[0]
-        if isinstance(rows, batched.Rows):
-            empty = tf.zeros([count, self._factors]) if empty is None else empty
-            return Side(batched.update(empty, rows, shared, prior, strategy))
-        solved = compiled.zeros((count, self._factors))
-        if empty is not None:
-            solved[stretch] = np.asarray(empty)[stretch]
-        compiled.update(solved[stretch], rows, shared, None if prior is None else prior[stretch])
-        if self._workers:
-            self._workers.exchange(solved, self._edges)
-        return Side(compiled.as_tensor(solved))
-
-    def likes_error(self, solved: tf.Tensor, shared: Shared) -> float:
-        from cdlkeras.als import compiled
-
-        if isinstance(self.rows, batched.Rows):
-            return float(batched.likes_error(self.rows, solved, shared))
-        error = compiled.likes_error(self.rows, np.asarray(solved)[self.stretch], shared)
-        workers = self._workers
-        if not workers:
-            return error
-        errors = np.full(workers.count, error)
-        workers.exchange(errors, list(range(workers.count + 1)))
-        return float(errors.sum())
-
-    @cached_property
-    def tensor(self) -> tf.SparseTensor:
-        pairs = self._likes.tocsr().tocoo()
-        return tf.SparseTensor(np.column_stack(pairs.coords), np.float32(pairs.data), pairs.shape)
+    def likes_error(self, solved: Array, shared: Shared) -> float:
+        error = self._engine.likes_error(self.rows, self._own(solved), shared)
+        return float(self._workers.gather(np.array(error)).sum() if self._workers else error)
 
 
 class Sweeper:
-    """Solves U and V for one matrix of likes, `[users, items]`, on the device."""
+    """Solves U and V for one matrix of likes.
+
+    Args:
+        likes: `[users, items]`.
+        factors: K.
+        engine: Solves the rows, and decides the kind of array.
+        devices: Several accelerators to divide the rows among.
+        workers: Several processes to divide them among. All must then make the same calls.
+    """
 
     def __init__(
-        self, likes: sp.csr_array, factors: int, strategy: tf.distribute.Strategy | None = None
+        self,
+        likes: sp.csr_array,
+        factors: int,
+        engine: Engine = compiled,
+        devices: Sequence[str] = (),
+        workers: Workers | None = None,
     ) -> None:
-        self.strategy = strategy if strategy and strategy.num_replicas_in_sync > 1 else None
+        self.engine = engine
         self._likes = likes
         self._factors = factors
-        self._workers = None if has_gpu() else Workers.of(self.strategy)
-        # Within one process, only TensorFlow's ops can be divided among replicas.
-        in_ops = has_gpu() or bool(self.strategy and not self._workers)
-        self.by_user = _Half(likes, factors, in_ops, self._workers)
-        self.by_item = _Half(likes.T, factors, in_ops, self._workers)
+        self._devices = devices
+        self._workers = workers
+        self.by_user = _Half(likes, factors, engine, devices, workers)
+        self.by_item = _Half(likes.T, factors, engine, devices, workers)
 
     def alone(self) -> "Sweeper":
-        """Make the same, without the other replicas."""
-        if self._workers:
-            return Sweeper(self._likes, self._factors)
-        twin = copy.copy(self)
-        twin.strategy = None
-        return twin
+        """Return the same, without the other workers."""
+        if not self._workers:
+            return self
+        return Sweeper(self._likes, self._factors, self.engine, self._devices)
 
     def users(self, items: Side, strengths: Strengths, noise: Noise | None = None) -> Side:
         """Solve U given V, in which a user with no like gets zero. With `noise`, draw it."""
-        return self._update(self.by_user, strengths.for_users(items), None, noise)
+        return self.by_user.update(strengths.for_users(items), None, noise)
 
     def items(
-        self, users: Side, priors: tf.Tensor, strengths: Strengths, noise: Noise | None = None
+        self, users: Side, priors: Array, strengths: Strengths, noise: Noise | None = None
     ) -> Side:
         """Solve V given U; an item with no like gets its prior mean. With `noise`, draw it."""
-        return self._update(self.by_item, strengths.for_items(users), priors, noise)
+        return self.by_item.update(strengths.for_items(users), self.engine.array(priors), noise)
 
-    @exact_products()
-    def _update(
-        self, half: _Half, shared: Shared, prior: tf.Tensor | None, noise: Noise | None
-    ) -> Side:
-        half.require_sides(prior, shared.fixed)
-        empty = prior
-        if self._likes.nnz > MANY_LIKES:
-            return_memory()
-        if noise is not None:
-            means = tf.zeros([self._likes.shape[0], self._factors]) if prior is None else prior
-            prior, empty = shaken(means, half.tensor, shared, noise)
-        return half.update(empty, shared, prior, self.strategy)
-
-    def sweep(self, users: Side, priors: tf.Tensor, strengths: Strengths) -> tuple[Side, Side]:
+    def sweep(self, users: Side, priors: Array, strengths: Strengths) -> tuple[Side, Side]:
         """Solve V, then U. Ending on U makes fold-in and explanations agree with it."""
         items = self.items(users, priors, strengths)
         return self.users(items, strengths), items
 
-    @exact_products()
     def losses(
-        self, users: Side, items: Side, priors: tf.Tensor, strengths: Strengths
+        self, users: Side, items: Side, priors: Array, strengths: Strengths
     ) -> dict[str, float]:
         """Compute the objective's terms that involve U or V, summed over everything."""
         self.by_user.require_sides(users.factors, items.factors)
-        as_zeros = strengths.b * tf.reduce_sum(users.gram * items.gram)
+        _, b, lambda_u, lambda_v = map(float, strengths)
+        as_zeros = b * float(np.sum(users.gram * items.gram, dtype=float))
         likes = self.by_user.likes_error(users.factors, strengths.for_users(items))
+        offsets = self.engine.squared_distance(items.factors, self.engine.array(priors))
         return {
-            "rating_loss": (float(as_zeros) + likes) / 2,
-            "user_loss": float(strengths.lambda_u * tf.nn.l2_loss(users.factors)),
-            "offset_loss": float(strengths.lambda_v * tf.nn.l2_loss(items.factors - priors)),
+            "rating_loss": (as_zeros + likes) / 2,
+            "user_loss": lambda_u / 2 * float(np.trace(users.gram)),
+            "offset_loss": lambda_v / 2 * offsets,
         }

@@ -8,10 +8,12 @@ from typing import Any
 import keras
 import scipy.sparse as sp
 
+from cdlkeras.backends import backend
 from cdlkeras.data.dataset import Dataset, with_weights
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.factors import factors_of
-from cdlkeras.training.epochs import forget_graphs
+from cdlkeras.layers.loss_layer import carried_means
+from cdlkeras.training.epochs import following_shapes
 from cdlkeras.training.solver import Solver, weights_beside
 
 
@@ -78,8 +80,9 @@ class ALSUpdate(keras.callbacks.Callback):
             factors = factors_of(model, "ALSUpdate")
             data = self.data if self.weights is None else with_weights(self.data, self.weights)
             network_weights = partial(weights_beside, model, factors)
-            strategy = model.distribute_strategy
-            self.solver = Solver(factors, data, self.encode, network_weights, strategy)
+            encode = self.encode
+            replicas = backend.replicas(model)
+            self.solver = Solver(factors, data, lambda _: encode(), network_weights, replicas)
         solver = self._required_solver()
         solver.factors.solver = solver
 
@@ -98,13 +101,16 @@ class ALSUpdate(keras.callbacks.Callback):
 
     def _begin(self) -> None:
         solver = self._required_solver()
-        graph_version = solver.factors.graph_version
-        solver.begin()
-        if solver.factors.graph_version != graph_version:
-            forget_graphs(self.model)
+        with following_shapes(self.model, solver.factors):
+            solver.begin()
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        for mean in carried_means(self.model):
+            mean.reset_state()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
+        logs.update({mean.name: float(mean.result()) for mean in carried_means(self.model)})
         require_finite(logs.get("loss", 0.0), epoch)
         solver = self._required_solver()
         solution = solver.solve(self.sweeps)

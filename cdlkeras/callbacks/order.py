@@ -2,17 +2,19 @@
 
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
 
+from cdlkeras.backends import backend
 from cdlkeras.callbacks.als_update import ALSUpdate
 from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.factor_store import Fingerprint
+from cdlkeras.storage.files import is_remote
 from cdlkeras.training.solver import weights_beside
-from cdlkeras.training.workers import agree_with_chief, from_chief, is_multi_worker
 
 _FILE_WRITERS = (
     keras.callbacks.ModelCheckpoint,
@@ -78,7 +80,8 @@ class _MakeFolder(keras.callbacks.Callback):
 
     def set_model(self, model: keras.Model) -> None:
         super().set_model(model)
-        tf.io.gfile.makedirs(str(self._folder))
+        if not is_remote(self._folder):
+            Path(self._folder).mkdir(parents=True, exist_ok=True)
 
 
 class _EpochLine(keras.callbacks.Callback):
@@ -100,11 +103,11 @@ class _FollowChief(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         model = self.model
-        strategy = model.distribute_strategy
-        if not is_multi_worker(strategy):
+        replicas = backend.replicas(model)
+        if not replicas.workers:
             return
         factors = model.latent
-        counts = [float(model._initial_epoch or 0), float(factors.epochs_done)]
-        model._initial_epoch, factors.epochs_done = map(int, from_chief(strategy, counts))
-        agree_with_chief(strategy, [*model.weights, *model.optimizer.variables])
+        counts = np.array([model._initial_epoch or 0, factors.epochs_done], np.int64)
+        model._initial_epoch, factors.epochs_done = replicas.from_chief(counts).tolist()
+        replicas.agree([*model.weights, *model.optimizer.variables])
         factors.network = Fingerprint(weights_beside(model, factors))

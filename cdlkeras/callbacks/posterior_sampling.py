@@ -1,26 +1,26 @@
 """The paper's Bayesian treatment, in place of the ALS update."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from cdlkeras.als import bridge
 from cdlkeras.als.equations import Noise
-from cdlkeras.als.sweeps import Side
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
 from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.layers.contract import Batch
 from cdlkeras.layers.factor_store import Solution
 from cdlkeras.layers.sigmoid_start import require_sigmoid_stack
 from cdlkeras.storage.layout import Draws
+from cdlkeras.training.network.base import Network
 from cdlkeras.training.sampling.chain import Chain
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
-from cdlkeras.training.stepping import Step, Terms
-
-if TYPE_CHECKING:
-    from cdlkeras.model import CDL
+from cdlkeras.training.stepping import Step, total
 
 DEFAULT_TEMPERATURE = 1e-3
 
@@ -82,7 +82,7 @@ class PosteriorSampling(ALSUpdate):
             raise CDLError("PosteriorSampling replaces the gradient steps, so it needs CDL.fit.")
         super().set_model(model)
 
-    def check(self, model: "CDL", epochs: int | None = None) -> None:
+    def check(self, model: Network, epochs: int | None = None) -> None:
         """Refuse what cannot be sampled, before any time goes on the MAP fit.
 
         Args:
@@ -97,10 +97,10 @@ class PosteriorSampling(ALSUpdate):
             raise CDLError(f"Two draws need {needed} epochs. Leave out epochs, or raise it.")
         if self.lambda_s != math.inf:
             require_sigmoid_stack(model.encoder, model.decoder, "A finite lambda_s")
-            if model.settings.two_step or model.distribute_strategy.num_replicas_in_sync > 1:
+            if model.settings.two_step or backend.replicas(model).count > 1:
                 raise CDLError("A finite lambda_s needs joint training, on one device.")
 
-    def step_for(self, model: "CDL", steps: int) -> Step:
+    def step_for(self, model: Network, steps: int) -> Step:
         """Start the chain at the MAP fit. `fit` calls this.
 
         Args:
@@ -118,9 +118,11 @@ class PosteriorSampling(ALSUpdate):
         self._users = factors.user_side()
         self._chain = Chain(factors.users.numpy(), factors.items.numpy(), self.keep, model.seed)
 
-        with model.distribute_strategy.scope():
+        with backend.replicas(model).scope():
             # The layer holds the posterior means, and the network is pulled toward the last draw.
-            self._targets = tf.Variable(factors.items.value - factors.lift(), trainable=False)
+            self._targets = keras.Variable(
+                factors.items.value - factors.lift(), trainable=False, autocast=False
+            )
             optimizer = Langevin(
                 self.step_size,
                 self.temperature,
@@ -134,18 +136,31 @@ class PosteriorSampling(ALSUpdate):
 
         self._states = None
         if self.lambda_s == math.inf:
-            return Step(optimizer, self._loss_on_clean_input)
-        self._states = states = LayerStates(model, model.feed(), self.lambda_s, self.temperature)
-        return Step(
-            optimizer,
-            loss_terms=lambda rows, _: states.loss_terms(rows, self._targets),
-            before=lambda rows: states.move(rows, self._targets),
-        )
+            return self._step_on_clean_input(model, optimizer)
+        self._states = LayerStates(model, self.lambda_s, self.temperature)
+        return self._step_with_states(model, optimizer, self._states)
 
-    def _loss_on_clean_input(self, rows: tf.Tensor, y: Any) -> Terms:
-        x = self.model.item_batch(rows) | {"target": tf.gather(self._targets, rows)}
-        y_pred = self.model(x, training=False)
-        return {"loss": self.model._compute_loss(x=x, y=y, y_pred=y_pred, training=False)}
+    def _targets_of(self, batch: Batch) -> Tensor:
+        return backend.rows_of(self._targets, batch["row"])
+
+    def _step_on_clean_input(self, model: Network, optimizer: Langevin) -> Step:
+        def call(batch: Batch) -> Any:
+            return type(model).call(model, batch, training=False)
+
+        def loss(batch: Batch, y: Any, y_pred: Any) -> Tensor:
+            x = batch | {"target": self._targets_of(batch)}
+            return keras.Model._compute_loss(model, x, y, y_pred, training=False)
+
+        return Step(optimizer, call, loss, state=[self._targets])
+
+    def _step_with_states(self, model: Network, optimizer: Langevin, states: LayerStates) -> Step:
+        def move(batch: Batch) -> Any:
+            return states.move(batch, self._targets_of(batch))
+
+        def loss(batch: Batch, y: Any, moved: Any) -> Tensor:
+            return total(states.loss_terms(batch, self._targets_of(batch), moved), model.metrics)
+
+        return Step(optimizer, move, loss, state=[self._targets, *states.variables])
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
@@ -159,36 +174,32 @@ class PosteriorSampling(ALSUpdate):
         epochs_after_burn_in = self._epochs_done - self.burn_in
         if epochs_after_burn_in > 0 and epochs_after_burn_in % self.thin == 0:
             self._record(draw, rng)
-        mean_users, mean_items = self._chain.means()
-        solver.keep(Solution(Side(mean_users), Side(mean_items), solver.factors.code_tensor()))
+        mean_users, mean_items = map(bridge.side_of, self._chain.means())
+        solver.keep(Solution(mean_users, mean_items, solver.factors.code_tensor()))
         solver.factors.epochs_done += 1
 
         logs.update(self._chain.diagnostics(), samples=float(self._chain.count))
         if self._states:
             self._states.adapting.assign(float(epochs_after_burn_in < 0))
-            logs["acceptance"] = float(self._states.acceptance)
+            logs["acceptance"] = float(self._states.acceptance.numpy())
 
     def _draw(self, rng: np.random.Generator) -> Solution:
         """Draw V and then U from their Gaussian conditionals."""
         solver = self._required_solver()
         factors = solver.factors
         codes = self._states.codes() if self._states else solver.codes()
-        temperature = tf.constant(self.temperature, tf.float32)
-        item_seed, user_seed = rng.integers(1 << 62, size=(2, 2))
-        item_noise = Noise(temperature, tf.constant(item_seed))
-        user_noise = Noise(temperature, tf.constant(user_seed))
-
+        noise = Noise(self.temperature, rng)
         strengths = factors.strengths()
-        items = solver.sweeper.items(self._users, factors.priors(codes), strengths, item_noise)
-        self._users = solver.sweeper.users(items, strengths, user_noise)
-        self._targets.assign(items.factors - factors.lift())
+        items = solver.sweeper.items(self._users, factors.priors(codes), strengths, noise)
+        self._users = solver.sweeper.users(items, strengths, noise)
+        self._targets.assign(bridge.tensor_of(items.factors) - factors.lift())
         return Solution(self._users, items, codes)
 
     def _record(self, draw: Solution, rng: np.random.Generator) -> None:
         """Add a draw to the chain. Rows with no likes add their exact means, not their noise."""
         solver = self._required_solver()
-        users = draw.users.factors.numpy()
-        items = draw.items.factors.numpy()
+        users = draw.users.on_host()
+        items = draw.items.on_host().copy()
         has_likes = np.diff(solver.data.likes.indptr) > 0
         expected_users = users * has_likes[:, None]
 
@@ -196,14 +207,14 @@ class PosteriorSampling(ALSUpdate):
         # Its conditional would count every user's silence against it.
         cold = np.flatnonzero(solver.data.like_counts() == 0)
         expected_items = items.copy()
-        expected_items[cold] = tf.gather(draw.codes, cold).numpy()
+        expected_items[cold] = bridge.engine().on_host(draw.codes)[cold]
         spread = math.sqrt(self.temperature / float(solver.factors.strengths().lambda_v))
         noise = rng.standard_normal((len(cold), items.shape[1]), np.float32)
         items[cold] = expected_items[cold] + spread * noise
         self._chain.add(users, items, (expected_users, expected_items))
 
     def on_train_end(self, logs: Any = None) -> None:
+        self.draws = Draws.none(self._required_solver().factors.factors)
         if self._chain.count >= 2:
             temperature = np.array(self.temperature, np.float32)
-            draws = Draws(self._chain.deviations(0), self._chain.deviations(1), temperature)
-            self.model.knowledge.put_draws(draws)
+            self.draws = Draws(self._chain.deviations(0), self._chain.deviations(1), temperature)

@@ -1,14 +1,11 @@
 """What TensorBoard shows beyond the logs."""
 
-import json
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from cdlkeras.callbacks.trained_model import TrainedModel
 from cdlkeras.data.dataset import Dataset
@@ -56,13 +53,14 @@ class TensorBoardViews(keras.callbacks.Callback):
         self.users = None if users is None else id_list(users)
 
     def on_train_begin(self, logs: Any = None) -> None:
+        from cdlkeras.callbacks.event_log import EventLog  # slow to import
+
         self._trained = TrainedModel(self.model, "TensorBoardViews")
         self._trained.data.user_ids.rows(self.users or [])  # refuses an unknown user now
-        self._writer = tf.summary.create_file_writer(str(self.log_dir / "cdl"))
+        self._log = EventLog(self.log_dir / "cdl")
         self._epoch = 0
-        with self._writer.as_default(0):
-            _write_graph(self.model)
-            _write_new_items(self._trained.data.origin.encoder)
+        self._log.graph(self.model)
+        self._write_new_items(self._trained.data.origin.encoder)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._epoch = epoch
@@ -70,27 +68,36 @@ class TensorBoardViews(keras.callbacks.Callback):
         sizes = np.linalg.norm(factorization.items - factorization.codes, axis=1)
         likes = self._trained.data.like_counts()
         groups = {"1 to 4 likes": (likes >= 1) & (likes < 5), "5 or more likes": likes >= 5}
-        with self._writer.as_default(epoch):
-            for name, members in groups.items():
-                if members.any():
-                    tf.summary.histogram(f"offset size/{name}", sizes[members])
+        for name, members in groups.items():
+            if members.any():
+                self._log.histogram(f"offset size/{name}", sizes[members], epoch)
 
     def on_train_end(self, logs: Any = None) -> None:
-        from tensorboard.plugins.hparams import api as hparams
-
         recommender = self._trained.recommender()
-        with self._writer.as_default(self._epoch):
-            hparams.hparams(self._hyperparameters())
-            for number, user in enumerate(self.users or self._typical_users(), 1):
-                portrait = self._portrait(recommender, user)
-                tf.summary.text(f"sample user {number}", _verbatim(portrait))
-            if "objective" in (logs or {}):
-                tf.summary.scalar("final/objective", logs["objective"])
-            if self.validation_data is not None:
-                _write_recall_curve(recommender, self.validation_data)
-        self._writer.close()
+        self._log.hyperparameters(self._hyperparameters())
+        for number, user in enumerate(self.users or self._typical_users(), 1):
+            portrait = self._portrait(recommender, user)
+            self._log.text(f"sample user {number}", _verbatim(portrait), self._epoch)
+        if "objective" in (logs or {}):
+            self._log.scalar("final/objective", logs["objective"], self._epoch)
+        if self.validation_data is not None:
+            self._write_recall_curve(recommender, self.validation_data)
+        self._log.close()
         self._write_projector()
         del self._trained
+
+    def _write_new_items(self, report: dict[str, Any]) -> None:
+        """Write how self-tuning judged the encoder. Later epochs learn from those items too."""
+        for epoch, ndcg in enumerate(report.get("by_epoch", ())):
+            self._log.scalar("new items/ndcg by epoch of the trial fit", ndcg, epoch)
+        for name, ndcg in report.get("by_block", {}).items():
+            self._log.scalar(f"new items by column/{name}", ndcg, 0)
+
+    def _write_recall_curve(self, recommender: Recommender, held_out: Dataset) -> None:
+        metrics = recommender.evaluate(held_out, _CURVE, max_users=_MAX_JUDGED_USERS)
+        self._log.scalar("final/recall@300", metrics["recall@300"], self._epoch)
+        for length in _CURVE:
+            self._log.scalar("recall@M (step is M)", metrics[f"recall@{length}"], length)
 
     def _hyperparameters(self) -> dict[str, Any]:
         model = self.model
@@ -144,38 +151,6 @@ class TensorBoardViews(keras.callbacks.Callback):
             tensor_name="items", tensor_path="item_vectors.tsv", metadata_path="item_titles.tsv"
         )
         projector.visualize_embeddings(str(self.log_dir), config)
-
-
-def _write_graph(model: keras.Model) -> None:
-    """Write a node for each layer. A subclassed model of one's own has no such graph."""
-    from tensorboard.plugins.graph.keras_util import keras_model_to_graph_def
-
-    functional = model.as_functional() if hasattr(model, "as_functional") else model
-    if not isinstance(functional, keras.Function | keras.Sequential):
-        return
-    try:
-        layers = json.loads(functional.to_json())
-    except (TypeError, ValueError, NotImplementedError):
-        warnings.warn("TensorBoard gets no graph, since a layer has no get_config.", stacklevel=2)
-        return
-    # With the summary that Keras writes, the Graphs tab would open on an error.
-    graph = keras_model_to_graph_def(layers)
-    tf.summary.graph(tf.compat.v1.GraphDef.FromString(graph.SerializeToString()))
-
-
-def _write_new_items(report: dict[str, Any]) -> None:
-    """Write how self-tuning judged the encoder. Later epochs learn from those items too."""
-    for epoch, ndcg in enumerate(report.get("by_epoch", ())):
-        tf.summary.scalar("new items/ndcg by epoch of the trial fit", ndcg, epoch)
-    for name, ndcg in report.get("by_block", {}).items():
-        tf.summary.scalar(f"new items by column/{name}", ndcg)
-
-
-def _write_recall_curve(recommender: Recommender, held_out: Dataset) -> None:
-    metrics = recommender.evaluate(held_out, _CURVE, max_users=_MAX_JUDGED_USERS)
-    tf.summary.scalar("final/recall@300", metrics["recall@300"])
-    for length in _CURVE:
-        tf.summary.scalar("recall@M (step is M)", metrics[f"recall@{length}"], length)
 
 
 def _one_line(text: str) -> str:

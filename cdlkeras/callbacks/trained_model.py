@@ -18,7 +18,7 @@ class TrainedModel:
 
     def __init__(self, model: keras.Model, needed_by: str) -> None:
         self.factors = factors_of(model, needed_by)
-        self.is_cdl = hasattr(model, "knowledge")
+        self.is_cdl = hasattr(model, "fitted_state")
         self._model = model
         if self.is_cdl:
             self.data = model.data
@@ -33,6 +33,6 @@ class TrainedModel:
     def recommender(self) -> Recommender:
         """Return something to ask, whose U and V belong to the network as it is now."""
         if self.is_cdl:
-            return self._model.knowledge.recommender()
+            return self._model.fitted_state.recommender()
         factorization = self.factors.factorization()
         return Recommender(learned_from_factorization(self.data, factorization, self.factors.a))

@@ -114,6 +114,6 @@ def export(options: Namespace) -> None:
     if options.vectors:
         say(opened(options).export_vectors(options.folder))
     else:
-        quiet.import_tensorflow()
+        quiet.start_backend()
         opened(options).export(options.folder)
     say(f"Wrote {options.folder}")

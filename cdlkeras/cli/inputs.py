@@ -73,7 +73,7 @@ def read_data(options: Namespace) -> Dataset:
         return Dataset.from_files(*paths, **read_options(options))
     if options.items or options.vocabulary:
         raise CDLError("--dataset brings its own items. Leave out --items and --vocabulary.")
-    quiet.import_tensorflow()
+    quiet.import_tensorflow("--dataset")
     places = given(options, ("source", "data_dir"))
     with redirect_stdout(sys.stderr):
         return Dataset.from_tfds(options.dataset, **places, **read_options(options))

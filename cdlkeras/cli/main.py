@@ -1,4 +1,4 @@
-"""Parses the arguments, and only then imports the command, and TensorFlow if it needs that."""
+"""Parses the arguments, and only then imports the command, and Keras if it needs that."""
 
 import importlib
 import os
@@ -24,7 +24,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if module == "serve":
             quiet.one_thread_a_product()
         if module in _LEARNING:
-            quiet.import_tensorflow()
+            quiet.start_backend()
+        if function == "export" and not options.vectors:
+            # Whichever backend trained the model, only TensorFlow writes a SavedModel.
+            os.environ["KERAS_BACKEND"] = "tensorflow"
+            quiet.import_tensorflow("A SavedModel")
         if module != "serve":  # whose workers do it themselves
             import_modules(getattr(options, "imports", None))
         with warnings.catch_warnings():
@@ -57,8 +61,8 @@ def _plain_message(error: Exception) -> str | None:
     if isinstance(error, CDLError | OSError):
         return str(error)
     tf = sys.modules.get("tensorflow")
-    device_is_full = tf and isinstance(error, tf.errors.ResourceExhaustedError)
-    if device_is_full or isinstance(error, MemoryError):
+    backends = sys.modules.get("cdlkeras.backends")
+    if isinstance(error, MemoryError) or (backends and backends.backend.is_out_of_memory(error)):
         return "out of memory. Use fewer factors, a smaller batch size or less data."
     if tf and isinstance(error, tf.errors.OpError) and os.environ.get("TF_CONFIG"):
         return (

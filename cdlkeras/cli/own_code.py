@@ -14,7 +14,7 @@ def import_modules(names: Sequence[str] | None) -> None:
     """Import modules by name or by their `.py` file, so that they register their classes."""
     if not names:
         return
-    quiet.import_tensorflow()
+    quiet.start_backend()
     for name in names:
         is_file = name.endswith(".py")
         folder = str(Path(name).absolute().parent) if is_file else os.getcwd()

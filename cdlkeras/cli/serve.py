@@ -113,7 +113,6 @@ def work(
 
     from cdlkeras.serving.http.app import create_app
 
-    os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # A server encodes one item at a time. The GPU's memory is for the retraining beside it.
     os.environ.setdefault("CUDA_VISIBLE_DEVICES", "-1")

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
 
+from cdlkeras.backends import require_tensorflow
+from cdlkeras.backends.replicas import Replicas
 from cdlkeras.callbacks import PosteriorSampling, RankingEvaluation, TensorBoardViews
 from cdlkeras.cli.arguments import TUNABLE
 from cdlkeras.cli.flags import flag
@@ -21,15 +22,14 @@ from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.jobs import retraining
 from cdlkeras.jobs.checkpoints import Backup, key_of
 from cdlkeras.model import CDL, load
-from cdlkeras.recipe import usual_epochs
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.storage.journal import journal_of
 from cdlkeras.system import PARENT_VARIABLE, end_with_parent
 from cdlkeras.training import memory
+from cdlkeras.training.network.starting import usual_epochs
 from cdlkeras.training.optimizer import FusedAdam
 from cdlkeras.training.presets import preset_named
-from cdlkeras.training.workers import is_chief, strategy_from_environment
 
 _SAMPLING_FLAGS = ("samples", "burn_in", "thin", "temperature", "lambda_s")
 _TRAINING_FLAGS = (
@@ -76,14 +76,14 @@ def retrain(options: Namespace) -> None:
 
 
 def _train(options: Namespace) -> None:
-    strategy = _strategy(options)
-    if is_chief(strategy):
+    replicas = _replicas(options)
+    if replicas.is_chief:
         require_model_path(options.out)
         if options.logdir:
             require_writable(options.logdir, directory=True)
     if options.mixed_precision:
         keras.mixed_precision.set_global_policy(options.mixed_precision)
-    with strategy.scope():
+    with replicas.scope():
         model = _model(options)
     sampler = _sampler(options, model)
     data, held_out = _data(options, model)
@@ -93,8 +93,8 @@ def _train(options: Namespace) -> None:
     last_epoch = model.latent.epochs_done + (options.epochs or usual_epochs(model, data))
     add_counts = options.add_counts
     backup = _backup(options, model, data)
-    with strategy.scope():
-        restored = backup.restore(strategy)
+    with replicas.scope():
+        restored = backup.restore(replicas)
     if restored and restored.latent.epochs_done <= last_epoch:
         model = restored
         data = restored.data
@@ -118,17 +118,24 @@ def _train(options: Namespace) -> None:
             callbacks = [sampler, *_watchers(options, held_out)]
             model.fit(model.data, initial_epoch=last_epoch, callbacks=callbacks, **fitting)
     if not options.continue_from:
-        model.knowledge.note_origin(training=_choices_to_repeat(options))
-    if is_chief(strategy):
+        model.fitted_state.note_origin(training=_choices_to_repeat(options))
+    if replicas.is_chief:
         model.save(options.out)
         backup.path.unlink(missing_ok=True)
         say(f"Saved {options.out}")
 
 
-def _strategy(options: Namespace) -> tf.distribute.Strategy:
+def _replicas(options: Namespace) -> Replicas:
     """Choose where to train: on the workers of TF_CONFIG, on all GPUs, or on one device."""
-    all_gpus = tf.distribute.MirroredStrategy() if options.all_gpus else None
-    return strategy_from_environment() or all_gpus or tf.distribute.get_strategy()
+    if not (options.all_gpus or os.environ.get("TF_CONFIG")):
+        return Replicas()
+    require_tensorflow(
+        "--all-gpus" if options.all_gpus else "TF_CONFIG",
+        "Set KERAS_BACKEND=tensorflow, or train on one device without it.",
+    )
+    from cdlkeras.backends.tf_strategy import replicas_for_command  # brings TensorFlow
+
+    return replicas_for_command(options.all_gpus)
 
 
 def _backup(options: Namespace, model: CDL, data: Dataset) -> Backup:
@@ -175,7 +182,7 @@ def _continued_model(options: Namespace, arguments: dict[str, Any]) -> CDL:
     model = load(options.continue_from, text_model=options.text_model)
     journal = journal_of(options.continue_from, options.journal)
     if journal:
-        model.knowledge.recommender().intake.follow(journal)
+        model.fitted_state.recommender().intake.follow(journal)
         say(f"Took in {journal.path}")
     data = model.data
     remember(options, data.origin.reading, data.min_rating, data.item_ids)

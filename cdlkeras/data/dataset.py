@@ -20,7 +20,7 @@ from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_dataset
 from cdlkeras.data.records import Records, flags, with_pairs
 from cdlkeras.data.times import Time, in_seconds, moment
-from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.errors import CDLError, require_count, require_number, require_package
 from cdlkeras.system import PathLike, return_memory
 
 
@@ -101,7 +101,8 @@ class Dataset(Records):
         Raises:
             CDLError: If the name is unknown, or the files cannot be fetched.
         """
-        from cdlkeras.data.tfds import load  # slow to import, and brings TensorFlow
+        require_package("tensorflow", "from_tfds")
+        from cdlkeras.data.tfds import load  # slow to import
 
         return load(cls, name, data_dir, source, options)
 

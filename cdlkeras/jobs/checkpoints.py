@@ -8,12 +8,11 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from cdlkeras.backends.replicas import Replicas
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.model import CDL, load
 from cdlkeras.system import PathLike
-from cdlkeras.training.workers import from_chief, is_chief, is_multi_worker
 
 _MAX_SHARE_OF_TIME = 0.1
 
@@ -45,18 +44,18 @@ class Backup(keras.callbacks.Callback):
         self.path = Path(out).with_suffix(f".{kind}-{key[:8]}.keras")
         self._due = 0.0
 
-    def restore(self, strategy: tf.distribute.Strategy, custom_objects: Any = None) -> CDL | None:
+    def restore(self, replicas: Replicas, custom_objects: Any = None) -> CDL | None:
         """Load the backed-up model, if there is one. Only the chief's disk is read."""
-        if not is_multi_worker(strategy):
+        if not replicas.workers:
             return load(self.path, custom_objects) if self.path.exists() else None
-        data = self.path.read_bytes() if is_chief(strategy) and self.path.exists() else b""
-        size = int(from_chief(strategy, [np.int64(len(data))])[0])
+        data = self.path.read_bytes() if replicas.is_chief and self.path.exists() else b""
+        size = int(replicas.from_chief(np.array(len(data), np.int64)))
         if not size:
             return None
         words = np.frombuffer(data.ljust(size + -size % 8, b"\0"), np.int64)
         with tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, self.path.name)
-            copy.write_bytes(from_chief(strategy, [words])[0].numpy().tobytes()[:size])
+            copy.write_bytes(replicas.from_chief(words).tobytes()[:size])
             return load(copy, custom_objects)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cdlkeras.backends import backend
 from cdlkeras.callbacks import PosteriorSampling
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.future import without_strays
@@ -25,7 +26,6 @@ from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
 from cdlkeras.jobs.rolling_back import keep_previous
 from cdlkeras.layers.contract import forms_of
 from cdlkeras.model import CDL
-from cdlkeras.recipe import usual_epochs
 from cdlkeras.recommending.intake import Progress
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
@@ -33,6 +33,7 @@ from cdlkeras.storage.beside import FAILED, UNFINISHED, RetrainingNote, checkpoi
 from cdlkeras.storage.files import locked
 from cdlkeras.storage.journal import Journal, journal_of
 from cdlkeras.system import PathLike
+from cdlkeras.training.network.starting import usual_epochs
 
 
 def retrain(
@@ -150,7 +151,7 @@ def _save(
     model: CDL, out: PathLike, journal: Journal | None, trained: Progress, in_place: bool
 ) -> None:
     """Take in what happened during training, save, and clear away what the file now holds."""
-    intake = model.knowledge.recommender().intake
+    intake = model.fitted_state.recommender().intake
     if journal:
         intake.follow(journal, trained=trained)
     model.save(out)
@@ -225,7 +226,7 @@ def _trained(
         is_kept[likes.places] = False
         first_data = with_pairs(data, is_kept)
 
-    restored = backup.restore(model.distribute_strategy, custom_objects)
+    restored = backup.restore(backend.replicas(model), custom_objects)
     # An erasure since then has rewritten the journal, and what was learned goes too.
     if restored and _are_alike(restored.data, first_data):
         model = restored
@@ -239,15 +240,15 @@ def _trained(
         model.fit(first_data, initial_epoch=done, epochs=epochs, callbacks=[backup], **fitting)
 
     if likes:
-        new_gains = comparison.gains(model.knowledge.recommender(), likes)
+        new_gains = comparison.gains(model.fitted_state.recommender(), likes)
         comparison.compare(old_gains, new_gains, verbose)
     if likes and likes.unseen:
         origin = replace(model.data.origin, tuned_on=data.likes.nnz)
-        model.knowledge.put_data(replace(data, content=model.data.content, origin=origin))
+        model.fitted_state.amend(data=replace(data, content=model.data.content, origin=origin))
         model.fit(model.data, initial_epoch=epochs, epochs=epochs + 1, **fitting)
     if choices.get("sampling"):
         model.fit(model.data, callbacks=[PosteriorSampling(**choices["sampling"])], **fitting)
-    model.knowledge.note_origin(training=choices)
+    model.fitted_state.note_origin(training=choices)
     return model
 
 

@@ -33,8 +33,8 @@ def adapt(data: Dataset, *layers: keras.layers.Layer, seed: int = 0) -> None:
     Example:
         >>> encoder = cdlkeras.layers.SDAEEncoder(factors=16)
         >>> adapt(data, encoder)
-        >>> encoder(data.content.bag[:3].toarray()).shape
-        TensorShape([3, 16])
+        >>> tuple(encoder(data.content.bag[:3].toarray()).shape)
+        (3, 16)
     """
     for layer in layers:
         if not hasattr(layer, "initialize"):

@@ -1,13 +1,16 @@
 """Adds all of an item's columns to a network's code."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.parts import MOST_LOG_GAIN, Part
-from cdlkeras.layers.sparse_products import as_sparse, sparse_product
+from cdlkeras.layers.bags import bag_product, row_sums
 
 
 class ColumnEncoder(keras.layers.Layer):
@@ -30,7 +33,7 @@ class ColumnEncoder(keras.layers.Layer):
     def __init__(self, parts: Sequence[Part], **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32", "autocast": False})
         self.parts = tuple(parts)
-        self.supports_jit = False  # XLA cannot compile sparse ops
+        self.supports_jit = backend.is_stateless  # only JAX can compile the sparse ops
 
     @property
     def forms(self) -> list[str]:
@@ -55,7 +58,7 @@ class ColumnEncoder(keras.layers.Layer):
             for number, part in enumerate(self.parts)
         ]
 
-    def call(self, code: tf.Tensor, content: dict[str, Any]) -> tf.Tensor:
+    def call(self, code: Tensor, content: dict[str, Any]) -> Tensor:
         """Encode items. One of which nothing is known keeps the network's code, which is zero.
 
         Args:
@@ -66,26 +69,25 @@ class ColumnEncoder(keras.layers.Layer):
         Returns:
             The codes, `[items, factors]`.
         """
-        items = tf.shape(code)[0]
-        total = tf.zeros([items, self.bias.shape[0]])
-        has_any = tf.zeros([items], tf.bool)
+        items = ops.shape(code)[0]
+        total = ops.zeros((items, self.bias.shape[0]))
+        has_any = ops.zeros((items,), "bool")
         for part, table, centre in zip(self.parts, self.tables, self.centres, strict=True):
             if part.form not in content:
                 continue
+            values = content[part.form]
             if part.is_sparse:
-                product, is_present = _sparse_term(content[part.form], table.value, items)
+                product, is_present = bag_product(values, table.value), row_sums(values) > 0
             else:
-                values = _flattened(content[part.form])[:, part.start : part.stop]
+                values = _flattened(values)[:, part.start : part.stop]
                 product, is_present = _dense_term(values, centre.value, table.value)
-            total += product
-            has_any |= is_present
-        total += tf.where(has_any[:, None], self.bias.value, 0.0)
-        log_gain = tf.clip_by_value(
-            self.appeal.value * total[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN
-        )
+            total = total + product
+            has_any = has_any | is_present
+        total = total + ops.where(has_any[:, None], self.bias.value, 0.0)
+        log_gain = ops.clip(self.appeal.value * total[:, -1:], -MOST_LOG_GAIN, MOST_LOG_GAIN)
         if "is_liked" in content:
-            log_gain = tf.where(content["is_liked"][:, None], 0.0, log_gain)
-        return self.share.value * code + (1 - self.share.value) * total[:, :-1] * tf.exp(log_gain)
+            log_gain = ops.where(content["is_liked"][:, None], 0.0, log_gain)
+        return self.share.value * code + (1 - self.share.value) * total[:, :-1] * ops.exp(log_gain)
 
     def compute_output_spec(self, code: keras.KerasTensor, content: Any) -> keras.KerasTensor:
         return keras.KerasTensor(code.shape, "float32")
@@ -94,22 +96,12 @@ class ColumnEncoder(keras.layers.Layer):
         return super().get_config() | {"parts": [list(part) for part in self.parts]}
 
 
-def _flattened(values: Any) -> tf.Tensor:
-    width = tf.TensorShape(values.shape[1:]).num_elements()
-    return tf.reshape(tf.cast(values, tf.float32), [-1, width])
+def _flattened(values: Tensor) -> Tensor:
+    return ops.reshape(ops.cast(values, "float32"), (-1, math.prod(values.shape[1:])))
 
 
-def _sparse_term(values: Any, table: tf.Tensor, items: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return `values @ table`, and which items have an entry."""
-    values = as_sparse(values)
-    totals = tf.math.unsorted_segment_sum(values.values, values.indices[:, 0], items)
-    return sparse_product(values, table), totals > 0
-
-
-def _dense_term(
-    values: tf.Tensor, centre: tf.Tensor, table: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
+def _dense_term(values: Tensor, centre: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     """Return `(values - centre) @ table` over the known numbers, and which items have any."""
-    is_present = tf.reduce_any(values != 0, axis=1)
-    is_known = is_present[:, None] & ~tf.math.is_nan(values)
-    return tf.matmul(tf.where(is_known, values - centre, 0.0), table), is_present
+    is_present = ops.any(values != 0, axis=1)
+    is_known = is_present[:, None] & ~ops.isnan(values)
+    return ops.matmul(ops.where(is_known, values - centre, 0.0), table), is_present

@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+import scipy.sparse as sp
+from keras import ops
 
+from cdlkeras.backends import backend
 from cdlkeras.data.content import Content
 from cdlkeras.data.parts import SPARSE_FORMS, values_of
 from cdlkeras.data.pictures.files import USUAL_SHAPE
@@ -52,10 +55,23 @@ def encoder_input(batch: Batch, reads: str) -> Any:
     return batch[reads] if len(forms) == 1 else {form: batch[form] for form in forms}
 
 
+def is_built_in(layer: keras.layers.Layer) -> bool:
+    """Tell whether a layer's class is one of this package's."""
+    return type(layer).__module__.startswith("cdlkeras.")
+
+
+def readable_by(layer: keras.layers.Layer, values: Any) -> Any:
+    """Make a sparse matrix dense, if this layer could not be expected to take it."""
+    if not backend.is_sparse(values) or backend.has_sparse_layers or is_built_in(layer):
+        return values
+    return backend.dense(values)
+
+
 def without_nan(values: Any) -> Any:
     """Set a feature's unknown numbers to zero. Anything else stays as it is."""
-    if isinstance(values, tf.Tensor) and values.dtype.is_floating:
-        return tf.where(tf.math.is_nan(values), tf.zeros_like(values), values)
+    is_dense = ops.is_tensor(values) and not backend.is_sparse(values)
+    if is_dense and keras.backend.is_float_dtype(values.dtype):
+        return ops.where(ops.isnan(values), ops.zeros_like(values), values)
     return values
 
 
@@ -78,6 +94,7 @@ def inputs_for(encoder: keras.layers.Layer, batch: Batch, reads: str) -> Any:
         return preprocessor(batch["text"])
     inputs = named_inputs(encoder)
     forms = forms_of(reads)
+    batch = {form: readable_by(encoder, batch[form]) for form in forms}
     if len(forms) == len(inputs) == 1:
         return _shaped_for(inputs[0], batch[reads])
     if sorted(tensor.name for tensor in inputs) == sorted(forms):
@@ -90,7 +107,7 @@ def inputs_for(encoder: keras.layers.Layer, batch: Batch, reads: str) -> Any:
 def _shaped_for(wanted: keras.KerasTensor, values: Any) -> Any:
     """Give one string or number an item the axis of `keras.Input((1,))`."""
     lacks_axis = len(values.shape) == 1 and wanted.shape[1:] == (1,)
-    return keras.ops.expand_dims(values, 1) if lacks_axis else values
+    return ops.expand_dims(values, 1) if lacks_axis else values
 
 
 def picture_shape_for(encoder: keras.layers.Layer) -> list[int]:
@@ -141,17 +158,17 @@ def input_shape_of(reads: str, widths: Widths) -> Any:
 
 def sample_batch(reads: str, widths: Widths) -> Batch:
     """Make up the content of a few items, with which layers can be built and checked."""
-    batch = {}
-    for form in forms_of(reads):
-        if form == "tokens":
-            batch[form] = tf.constant([[1] * 15 + [0]] * _SAMPLE_ITEMS)
-        elif form == "text":
-            batch[form] = tf.constant(["some words"] * _SAMPLE_ITEMS)
-        elif form in SPARSE_FORMS:
-            batch[form] = tf.sparse.from_dense(tf.ones((_SAMPLE_ITEMS, widths[form])))
-        else:
-            batch[form] = tf.ones((_SAMPLE_ITEMS, *item_shape(form, widths)))
-    return batch
+    return {form: backend.to_batch(_sample(form, widths)) for form in forms_of(reads)}
+
+
+def _sample(form: str, widths: Widths) -> np.ndarray | sp.csr_array:
+    if form == "tokens":
+        return np.array([[1] * 15 + [0]] * _SAMPLE_ITEMS, np.int32)
+    if form == "text":
+        return np.array([b"some words"] * _SAMPLE_ITEMS, object)
+    shape: Any = item_shape(form, widths)
+    ones = np.ones((_SAMPLE_ITEMS, *shape), np.float32)
+    return sp.csr_array(ones) if form in SPARSE_FORMS else ones
 
 
 def build_and_check(encoder: keras.layers.Layer, reads: str, widths: Widths, factors: int) -> None:

@@ -1,11 +1,15 @@
 """Noise that turns clean content (X_c) into the network's training input (X_0)."""
 
+import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.errors import require_number
+from cdlkeras.layers.bags import mapped
 from cdlkeras.layers.registry import saveable
 
 
@@ -35,8 +39,8 @@ class _Corruption(keras.layers.Layer):
     def _corrupt(self, inputs: Any) -> Any:
         raise NotImplementedError
 
-    def _survivors(self, values: tf.Tensor) -> tf.Tensor:
-        draws = keras.random.uniform(tf.shape(values), dtype="float32", seed=self.seed_generator)
+    def _survivors(self, values: Tensor) -> Tensor:
+        draws = keras.random.uniform(ops.shape(values), dtype="float32", seed=self.seed_generator)
         return draws >= self.rate
 
     def compute_output_shape(self, input_shape: Any) -> Any:
@@ -60,14 +64,15 @@ class MaskingNoise(_Corruption):
         seed: Makes the noise repeatable.
 
     Example:
-        >>> MaskingNoise(0.3)(tf.ones((2, 5)), training=True).shape
-        TensorShape([2, 5])
+        >>> tuple(MaskingNoise(0.3)(np.ones((2, 5)), training=True).shape)
+        (2, 5)
     """
 
     def _corrupt(self, inputs: Any) -> Any:
-        if isinstance(inputs, tf.SparseTensor):
-            return inputs.with_values(self._corrupt(inputs.values))
-        return inputs * tf.cast(self._survivors(inputs), inputs.dtype)
+        return mapped(inputs, self._masked)
+
+    def _masked(self, values: Tensor) -> Tensor:
+        return values * ops.cast(self._survivors(values), values.dtype)
 
 
 @saveable
@@ -81,11 +86,15 @@ class TokenDeletion(_Corruption):
         seed: Makes the noise repeatable.
 
     Example:
-        >>> TokenDeletion(0.3)(tf.constant([[4, 9, 2, 0]]), training=True).shape
-        TensorShape([1, 4])
+        >>> tuple(TokenDeletion(0.3)(np.array([[4, 9, 2, 0]]), training=True).shape)
+        (1, 4)
     """
 
-    def _corrupt(self, inputs: tf.Tensor) -> tf.Tensor:
-        deleted = tf.logical_not(self._survivors(inputs) & (inputs != 0))
-        order = tf.argsort(tf.cast(deleted, tf.float32), stable=True)
-        return tf.gather(tf.where(deleted, tf.zeros_like(inputs), inputs), order, batch_dims=1)
+    def _corrupt(self, inputs: Tensor) -> Tensor:
+        tokens = ops.cast(inputs, backend.index_type)
+        is_kept = self._survivors(tokens) & (tokens != 0)
+        # Not every backend's sort is stable, so each kept token is sorted by its new place.
+        places = ops.where(is_kept, ops.cumsum(ops.cast(is_kept, "float32"), axis=1), math.inf)
+        order = ops.cast(ops.argsort(places, axis=1), backend.index_type)
+        kept = ops.where(is_kept, tokens, ops.zeros_like(tokens))
+        return ops.cast(ops.take_along_axis(kept, order, axis=1), inputs.dtype)

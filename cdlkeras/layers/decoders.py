@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import CDLError, require_count
+from cdlkeras.layers.bags import divided, row_sums
 from cdlkeras.layers.encoder import build_stack
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.sampled_words import by_frequency, evenly_spaced, sampled_logits
@@ -49,14 +52,14 @@ class _WordDecoder(_Decoder):
         super().__init__(**kwargs)
         require_count("samples", samples)
         self.samples = samples
-        self.supports_jit = False  # XLA cannot compile the sparse ops of `error`
+        self.supports_jit = backend.is_stateless  # only JAX can compile the sparse ops
         self.seed_generator = keras.random.SeedGenerator(0)
 
     def _add_table(self, width: int) -> None:
         shape = (self._required_outputs(), width)
         self.table = self.add_weight(name="table", shape=shape, autocast=False)
 
-    def _draw(self) -> tf.Tensor:
+    def _draw(self) -> Tensor:
         return keras.random.uniform((), dtype="float32", seed=self.seed_generator)
 
     def get_config(self) -> dict[str, Any]:
@@ -74,17 +77,17 @@ class SoftmaxDecoder(_WordDecoder):
         outputs: The size of the vocabulary. `CDL` sets it.
 
     Example:
-        >>> SoftmaxDecoder(outputs=1000)(tf.ones((2, 50))).shape
-        TensorShape([2, 1000])
+        >>> tuple(SoftmaxDecoder(outputs=1000)(np.ones((2, 50))).shape)
+        (2, 1000)
     """
 
     def __init__(self, sharpness: float = 4.0, tied: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.sharpness = sharpness
         self.tied = tied
-        self._word_vectors: Callable[[], tf.Tensor] = self._own_table
+        self._word_vectors: Callable[[], Tensor] = self._own_table
 
-    def _own_table(self) -> tf.Tensor:
+    def _own_table(self) -> Tensor:
         if self.tied:
             raise CDLError(
                 "A tied decoder has no word vectors of its own. In a model of your own, call "
@@ -92,7 +95,7 @@ class SoftmaxDecoder(_WordDecoder):
             )
         return self.table.value
 
-    def tie(self, word_vectors: Callable[[], tf.Tensor]) -> None:
+    def tie(self, word_vectors: Callable[[], Tensor]) -> None:
         """Use an encoder's word vectors, if this decoder is `tied`.
 
         Args:
@@ -114,10 +117,10 @@ class SoftmaxDecoder(_WordDecoder):
         if not self.tied:
             self.table.assign(WORD_LENGTH * corpus.word_vectors(self.table.shape[1]))
 
-    def _scaled(self, code: tf.Tensor) -> tf.Tensor:
-        return tf.cast(code, tf.float32) * (self.sharpness / WORD_LENGTH)
+    def _scaled(self, code: Tensor) -> Tensor:
+        return ops.cast(code, "float32") * (self.sharpness / WORD_LENGTH)
 
-    def call(self, code: tf.Tensor) -> tf.Tensor:
+    def call(self, code: Tensor) -> Tensor:
         """Decode items.
 
         Args:
@@ -126,38 +129,47 @@ class SoftmaxDecoder(_WordDecoder):
         Returns:
             Word probabilities, `[items, vocabulary]`.
         """
-        word_vectors = tf.cast(self._word_vectors(), tf.float32)
-        return tf.nn.softmax(tf.matmul(self._scaled(code), word_vectors, transpose_b=True))
+        return ops.softmax(self._logits(code))
 
-    def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
+    def _logits(self, code: Tensor) -> Tensor:
+        word_vectors = ops.cast(self._word_vectors(), "float32")
+        return ops.matmul(self._scaled(code), ops.transpose(word_vectors))
+
+    def error(self, code: Tensor, clean: Tensor, training: bool = False) -> Tensor:
         """Estimate twice each item's cross-entropy, the counterpart of a squared error.
 
         With word weights x and logits z, that is 2 (log Σ exp z - Σ x z / Σ x).
 
         Args:
             code: `[items, factors]`.
-            clean: The weighted words, `[items, vocabulary]`.
+            clean: The weighted words, `[items, vocabulary]`. If dense, nothing is sampled.
             training: Unused.
 
         Returns:
             `[items]`.
         """
-        hidden = tf.cast(self._scaled(code), self.compute_dtype)
+        if not backend.is_sparse(clean):
+            surprise = -ops.sum(clean * ops.log_softmax(self._logits(code)), axis=1)
+            return 2 * divided(surprise, row_sums(clean))
+
+        hidden = ops.cast(self._scaled(code), self.compute_dtype)
         table = self._word_vectors()
         sample = evenly_spaced(table.shape[0], self.samples, self._draw())
         logits = sampled_logits(hidden, table, None, clean, sample)
 
         # The largest logit is taken out before exp, so that nothing overflows.
-        present_peak = tf.math.unsorted_segment_max(logits.present, logits.rows, tf.shape(code)[0])
-        peak = tf.stop_gradient(tf.maximum(present_peak, tf.reduce_max(logits.sampled, axis=1)))
-        on_present = tf.exp(logits.present - tf.gather(peak, logits.rows))
-        on_sampled = tf.exp(logits.sampled - peak[:, None])
+        present_peak = ops.segment_max(
+            ops.stop_gradient(logits.present), logits.rows, ops.shape(code)[0]
+        )
+        peak = ops.maximum(present_peak, ops.max(ops.stop_gradient(logits.sampled), axis=1))
+        on_present = ops.exp(logits.present - ops.take(peak, logits.rows))
+        on_sampled = ops.exp(logits.sampled - peak[:, None])
         total = logits.sum_present(on_present) + logits.sum_absent(on_sampled, on_present)
-        log_total = peak + tf.math.log(total)
+        log_total = peak + ops.log(total)
 
-        mass = logits.sum_present(clean.values)
-        surprise = mass * log_total - logits.sum_present(clean.values * logits.present)
-        return 2 * tf.math.divide_no_nan(surprise, mass)
+        mass = logits.sum_present(logits.values)
+        surprise = mass * log_total - logits.sum_present(logits.values * logits.present)
+        return 2 * divided(surprise, mass)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"sharpness": self.sharpness, "tied": self.tied}
@@ -176,8 +188,8 @@ class SigmoidDecoder(_WordDecoder):
         outputs: The size of the vocabulary. `CDL` sets it.
 
     Example:
-        >>> SigmoidDecoder(hidden=[200], outputs=1000)(tf.ones((2, 50))).shape
-        TensorShape([2, 1000])
+        >>> tuple(SigmoidDecoder(hidden=[200], outputs=1000)(np.ones((2, 50))).shape)
+        (2, 1000)
     """
 
     def __init__(
@@ -209,12 +221,12 @@ class SigmoidDecoder(_WordDecoder):
         # From 0.5 on every absent word, the first steps would saturate the layers below.
         self.bias.assign(corpus.word_log_odds())
 
-    def _last_hidden(self, code: tf.Tensor, training: bool) -> tf.Tensor:
+    def _last_hidden(self, code: Tensor, training: bool) -> Tensor:
         for layer in self.dense:
             code = self.drop(layer(code), training=training)
         return code
 
-    def call(self, code: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def call(self, code: Tensor, training: bool = False) -> Tensor:
         """Decode items.
 
         Args:
@@ -226,18 +238,18 @@ class SigmoidDecoder(_WordDecoder):
         """
         return self.output_of(self._last_hidden(code, training))
 
-    def output_of(self, hidden: tf.Tensor) -> tf.Tensor:
+    def output_of(self, hidden: Tensor) -> Tensor:
         """Compute the reconstruction from the last hidden layer."""
         hidden = hidden - HALF if self.centred else hidden
-        logits = tf.matmul(tf.cast(hidden, tf.float32), self.table.value, transpose_b=True)
-        return tf.sigmoid(logits + self.bias.value)
+        logits = ops.matmul(ops.cast(hidden, "float32"), ops.transpose(self.table))
+        return ops.sigmoid(logits + self.bias.value)
 
-    def error(self, code: tf.Tensor, clean: tf.SparseTensor, training: bool = False) -> tf.Tensor:
+    def error(self, code: Tensor, clean: Tensor, training: bool = False) -> Tensor:
         """Estimate each item's squared error, without bias.
 
         Args:
             code: `[items, factors]`.
-            clean: The weighted words, `[items, vocabulary]`.
+            clean: The weighted words, `[items, vocabulary]`. If dense, nothing is sampled.
             training: Whether dropout applies.
 
         Returns:
@@ -245,14 +257,16 @@ class SigmoidDecoder(_WordDecoder):
         """
         return self.output_error(self._last_hidden(code, training), clean)
 
-    def output_error(self, hidden: tf.Tensor, clean: tf.SparseTensor) -> tf.Tensor:
+    def output_error(self, hidden: Tensor, clean: Tensor) -> Tensor:
         """Do the same from the last hidden layer."""
+        if not backend.is_sparse(clean):
+            return ops.sum(ops.square(self.output_of(hidden) - clean), axis=1)
         sample = by_frequency(self.table.shape[0], self.samples, self._draw(), clean)
-        hidden = tf.cast(hidden - HALF if self.centred else hidden, self.compute_dtype)
+        hidden = ops.cast(hidden - HALF if self.centred else hidden, self.compute_dtype)
         logits = sampled_logits(hidden, self.table.value, self.bias.value, clean, sample)
-        present = tf.sigmoid(logits.present)
-        on_absent = logits.sum_absent(tf.square(tf.sigmoid(logits.sampled)), tf.square(present))
-        return logits.sum_present(tf.square(present - clean.values)) + on_absent
+        present = ops.sigmoid(logits.present)
+        on_absent = logits.sum_absent(ops.square(ops.sigmoid(logits.sampled)), ops.square(present))
+        return logits.sum_present(ops.square(present - logits.values)) + on_absent
 
     def get_config(self) -> dict[str, Any]:
         layers = {"hidden": list(self.hidden), "dropout": self.dropout, "centred": self.centred}
@@ -267,8 +281,8 @@ class VectorDecoder(_Decoder):
         outputs: The length of the precomputed vectors. `CDL` sets it.
 
     Example:
-        >>> VectorDecoder(outputs=384)(tf.ones((2, 50))).shape
-        TensorShape([2, 384])
+        >>> tuple(VectorDecoder(outputs=384)(np.ones((2, 50))).shape)
+        (2, 384)
     """
 
     reconstructs = "vectors"
@@ -286,7 +300,7 @@ class VectorDecoder(_Decoder):
         """
         self.dense.kernel.assign(corpus.vector_directions(self.dense.kernel.shape[0]).T)
 
-    def call(self, code: tf.Tensor) -> tf.Tensor:
+    def call(self, code: Tensor) -> Tensor:
         """Decode items.
 
         Args:
@@ -295,9 +309,9 @@ class VectorDecoder(_Decoder):
         Returns:
             Vectors, `[items, dimensions]`.
         """
-        return tf.cast(self.dense(code), tf.float32)
+        return ops.cast(self.dense(code), "float32")
 
-    def error(self, code: tf.Tensor, clean: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def error(self, code: Tensor, clean: Tensor, training: bool = False) -> Tensor:
         """Compute each item's squared error.
 
         Args:
@@ -308,4 +322,4 @@ class VectorDecoder(_Decoder):
         Returns:
             `[items]`.
         """
-        return tf.reduce_sum(tf.square(self(code) - clean), axis=1)
+        return ops.sum(ops.square(self(code) - clean), axis=1)

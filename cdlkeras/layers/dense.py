@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
 
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
-from cdlkeras.layers.encoder import Encoder, build_stack
+from cdlkeras.layers.encoder import Encoder, build_stack, gelu
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.word_table import unit_length
 
@@ -23,8 +23,8 @@ class DenseEncoder(Encoder):
         factors: The length of the output. `CDL` sets it.
 
     Example:
-        >>> DenseEncoder(factors=50)(tf.ones((2, 384))).shape
-        TensorShape([2, 50])
+        >>> tuple(DenseEncoder(factors=50)(np.ones((2, 384))).shape)
+        (2, 50)
     """
 
     reads = "vectors"
@@ -38,7 +38,7 @@ class DenseEncoder(Encoder):
         self.linear = keras.layers.Dense(factors, use_bias=False, dtype=self.dtype_policy)
         self.linear.build(input_shape)
         self.branch = [
-            keras.layers.Dense(width, "gelu", dtype=self.dtype_policy) for width in self.hidden
+            keras.layers.Dense(width, gelu, dtype=self.dtype_policy) for width in self.hidden
         ]
         if self.hidden:
             self.branch.append(
@@ -54,7 +54,7 @@ class DenseEncoder(Encoder):
         """
         self.linear.kernel.assign(corpus.vector_directions(self.linear.units))
 
-    def call(self, vectors: tf.Tensor) -> tf.Tensor:
+    def call(self, vectors: Tensor) -> Tensor:
         """Encode items.
 
         Args:

@@ -3,7 +3,9 @@
 from typing import Any
 
 import keras
+from keras import ops
 
+from cdlkeras.backends.base import Tensor
 from cdlkeras.errors import CDLError, require_count
 
 
@@ -50,3 +52,8 @@ def build_stack(layers: list[keras.layers.Layer], shape: Any) -> Any:
         layer.build(shape)
         shape = layer.compute_output_shape(shape)
     return shape
+
+
+def gelu(inputs: Tensor) -> Tensor:
+    """Keras's activation, written with erf. TensorFlow's own uses erfc, which ONNX lacks."""
+    return inputs * (0.5 + 0.5 * ops.erf(inputs * 0.5**0.5))

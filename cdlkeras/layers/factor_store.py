@@ -2,16 +2,21 @@
 
 import zlib
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.als import bridge, compiled
+from cdlkeras.als.equations import Array
 from cdlkeras.als.sweeps import Side, Strengths
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.recommending.encoding import tensorflow_was_inherited
+from cdlkeras.layers.loss_layer import LossLayer
+from cdlkeras.layers.solved_weight import SolvedWeight
+from cdlkeras.recommending.encoding import backend_was_inherited
 from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.storage import layout
 
@@ -21,7 +26,7 @@ class Solution(NamedTuple):
 
     users: Side
     items: Side
-    codes: tf.Tensor
+    codes: Array
 
 
 class AttachedSolver(Protocol):
@@ -43,37 +48,18 @@ class Fingerprint:
         """Hash one value of each row, which a gradient step changes and a question can afford."""
         digest = 0
         for weight in self._weights:
-            values = tf.convert_to_tensor(weight.value)
-            if values.shape.rank > 1:
+            values = weight.value
+            if len(values.shape) > 1:
                 values = values[..., :1]
-            digest = zlib.crc32(np.asarray(values).tobytes(), digest)
+            digest = zlib.crc32(backend.to_array(values).tobytes(), digest)
         return digest
 
     def has_changed(self) -> bool:
-        # A forked process cannot run TensorFlow, and so cannot have trained either.
-        return not tensorflow_was_inherited() and self.digest() != self._taken
+        # A forked process cannot run the backend, and so cannot have trained either.
+        return not backend_was_inherited() and self.digest() != self._taken
 
 
-class _CountingVariable(keras.Variable):
-    """Counts its assignments, so that whatever was derived from it can tell when it is stale."""
-
-    assignments = 0
-
-    def assign(self, value: Any) -> Any:
-        self.assignments += 1
-        return super().assign(value)
-
-
-def _as_initializer(value: Any, shape: Any = None, dtype: Any = None) -> tf.Tensor:
-    return tf.cast(value if tf.is_tensor(value) else tf.constant(value), dtype)
-
-
-def _view(weight: keras.Variable) -> np.ndarray:
-    """Return a read-only view, which a later assignment leaves as it is."""
-    return np.asarray(tf.convert_to_tensor(weight.value))
-
-
-class FactorStore(keras.layers.Layer):
+class FactorStore(LossLayer):
     """The weights of `Factors`, and what it remembers of the sweeps that made them.
 
     Its methods are internal: the solver and the saving hooks call them.
@@ -88,13 +74,8 @@ class FactorStore(keras.layers.Layer):
         graph_version: Grows whenever a graph that was traced before would be out of date.
     """
 
-    users: _CountingVariable
-    items: _CountingVariable
-    codes: _CountingVariable
-    chosen: _CountingVariable
-
     def __init__(self, factors: int, a: float, popularity: float, **kwargs: Any) -> None:
-        super().__init__(**kwargs | {"dtype": "float32", "autocast": False})
+        super().__init__("encoder_loss", **kwargs)
         self.factors = factors
         self.a = a
         self.popularity = popularity
@@ -105,18 +86,17 @@ class FactorStore(keras.layers.Layer):
         self.solver: AttachedSolver | None = None
         self.graph_version = 0
 
-        # Keras locks a layer's weights when it builds it. This one is never built, so never locked.
+        with keras.name_scope(self.name):
+            self.chosen = SolvedWeight("chosen", (3,))
+            self.codes = SolvedWeight("codes", (0, factors))
+            self.items = SolvedWeight("items", (0, factors))
+            self.users = SolvedWeight("users", (0, factors))
         self.built = True
         # A model's summary shows a shape only for layers that have both this and `output_shape`.
         self._build_shapes_dict = {"input_shape": self.output_shape}
-        self._strategy = tf.distribute.get_strategy()
-        self._replaced_assignments = 0
         # Each is what was derived from the weights, with the revision that it holds for.
-        self._user_gram: tuple[int, tf.Tensor | None] = (-1, None)
+        self._user_gram: tuple[int, np.ndarray | None] = (-1, None)
         self._precision: tuple[int, np.ndarray] = (-1, np.zeros(0))
-
-        no_rows = np.zeros((0, factors), np.float32)
-        self._put(users=no_rows, items=no_rows, codes=no_rows, chosen=np.zeros(3, np.float32))
 
     @property
     def output_shape(self) -> tuple[None, int]:
@@ -124,33 +104,12 @@ class FactorStore(keras.layers.Layer):
 
     # Writing
 
-    def _put(self, **values: Any) -> None:
-        """Assign to weights by name. One of another shape is replaced."""
-        for name, value in values.items():
-            weight = getattr(self, name, None)
-            if weight is not None and tuple(weight.shape) == np.shape(value):
-                weight.assign(value)
-            else:
-                self._replace_weight(name, value)
-
-    def _replace_weight(self, name: str, value: Any) -> None:
-        # Workers would be sent the chief's first value, and an empty constant crashes that.
-        is_alone = self._strategy.num_replicas_in_sync == 1
-        initializer = partial(_as_initializer, value) if is_alone else "zeros"
-        with self._strategy.scope(), keras.name_scope(self.name):
-            weight = _CountingVariable(
-                initializer, np.shape(value), "float32", trainable=False, name=name
-            )
-        weight.assign(value)
-
-        old_weight = getattr(self, name, None)
-        if old_weight is not None:
-            self._untrack_variable(old_weight)  # `del` would run the garbage collector
-            self._replaced_assignments += old_weight.assignments
-        setattr(self, name, weight)
-        self._non_trainable_variables.sort(key=lambda variable: variable.name)
-        if name == "items":  # the one that graphs read, and that can change its shape
-            self.graph_version += 1
+    def _put(self, **arrays: Array) -> None:
+        """Assign to weights by name, which take the arrays' shapes."""
+        if "items" in arrays and tuple(arrays["items"].shape) != tuple(self.items.shape):
+            self.graph_version += 1  # V is the one that graphs read
+        for name, array in arrays.items():
+            getattr(self, name).replace(bridge.tensor_of(array))
 
     def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
         """Set the three strengths that a sweep uses."""
@@ -164,15 +123,13 @@ class FactorStore(keras.layers.Layer):
 
     def resize(self, users: int, items: int) -> None:
         """Keep the rows that fit, and fill up with zeros."""
-        from cdlkeras.als import compiled  # so that only training imports Numba
-
         for name, count in {"users": users, "items": items, "codes": items}.items():
             weight = getattr(self, name)
             if tuple(weight.shape) != (count, self.factors):
                 resized = compiled.zeros((count, self.factors))
-                kept = _view(weight)[:count].reshape(-1, self.factors)
+                kept = backend.to_array(weight)[:count].reshape(-1, self.factors)
                 resized[: len(kept)] = kept
-                self._put(**{name: compiled.as_tensor(resized)})
+                self._put(**{name: resized})
 
     def store(self, solution: Solution) -> None:
         """Keep the result of a sweep."""
@@ -185,7 +142,7 @@ class FactorStore(keras.layers.Layer):
     def release_views(self) -> None:
         """Have whatever reads U and V without a copy let go of them, before they are replaced."""
 
-    def store_codes(self, codes: tf.Tensor) -> None:
+    def store_codes(self, codes: Array) -> None:
         """Keep the encoder's output for every item."""
         self._put(codes=codes)
 
@@ -203,30 +160,30 @@ class FactorStore(keras.layers.Layer):
 
     def revision(self) -> int:
         """Return a number that grows with every assignment to a weight."""
-        return self._replaced_assignments + sum(weight.assignments for weight in self.weights)
+        return sum(weight.revision for weight in self.weights)
 
     def strengths(self) -> Strengths:
-        """Return a, b, λ_u and λ_v as tensors."""
-        return Strengths(tf.constant(self.a, tf.float32), *tf.unstack(self.chosen.value))
+        """Return a, and as tensors b, λ_u and λ_v."""
+        return Strengths(self.a, *ops.unstack(self.chosen.value, 3))
 
-    def lift(self, rows: tf.Tensor | None = None) -> tf.Tensor:
+    def lift(self, rows: Tensor | None = None) -> Tensor:
         """Compute what popularity adds to items' priors, `[rows, K]`: only to the last factor."""
-        log_counts = self.log_counts if rows is None else tf.gather(self.log_counts, rows)
-        last_factor = self.popularity * tf.expand_dims(log_counts, 1)
-        return tf.pad(last_factor, [[0, 0], [self.factors - 1, 0]])
+        log_counts = self.log_counts if rows is None else ops.take(self.log_counts, rows)
+        last_factor = self.popularity * ops.expand_dims(log_counts, 1)
+        return ops.pad(last_factor, [[0, 0], [self.factors - 1, 0]])
 
-    def code_tensor(self) -> tf.Tensor:
-        """Return the kept codes, `[items, K]`."""
-        return tf.convert_to_tensor(self.codes.value)
+    def code_tensor(self) -> Array:
+        """Return the kept codes as the solver takes them, `[items, K]`."""
+        return bridge.array_of(self.codes)
 
-    def priors(self, codes: tf.Tensor) -> tf.Tensor:
+    def priors(self, codes: Array) -> Array:
         """Compute the prior means of V from all items' codes."""
-        return codes + self.lift() if self.popularity else codes
+        return codes + bridge.array_of(self.lift()) if self.popularity else codes
 
     def user_side(self) -> Side:
         """Return U, with its Gram matrix if no weight has changed since that was computed."""
         revision, gram = self._user_gram
-        return Side(self.users.value, gram if revision == self.revision() else None)
+        return bridge.side_of(self.users, gram if revision == self.revision() else None)
 
     def _precision_of(self, items: Side) -> np.ndarray:
         return np.asarray(self.strengths().for_users(items).precision(), np.float32)
@@ -235,14 +192,14 @@ class FactorStore(keras.layers.Layer):
         """Return U and V as arrays. Within a fit, they belong to the network as it is now."""
         preview = self.solver.preview() if self.solver else None
         if preview is None:
-            vectors = [_view(weight) for weight in (self.users, self.items, self.codes)]
+            vectors = [backend.to_array(weight) for weight in (self.users, self.items, self.codes)]
             precision = self._stored_precision()
         else:
-            tensors = (preview.users.factors, preview.items.factors, preview.codes)
-            vectors = [np.asarray(tensor) for tensor in tensors]
+            arrays = (preview.users.factors, preview.items.factors, preview.codes)
+            vectors = [bridge.engine().on_host(array) for array in arrays]
             precision = self._precision_of(preview.items)
         users, items, codes = vectors
-        b, lambda_u, lambda_v = _view(self.chosen).tolist()
+        b, lambda_u, lambda_v = backend.to_array(self.chosen).tolist()
         return Factorization(
             users=users,
             items=items,
@@ -260,7 +217,9 @@ class FactorStore(keras.layers.Layer):
     def _stored_precision(self) -> np.ndarray:
         revision, precision = self._precision
         if revision != self.revision():
-            precision = self._precision_of(Side(self.items.value[: self.solved_items]))
+            precision = self._precision_of(
+                bridge.side_of(bridge.array_of(self.items)[: self.solved_items])
+            )
             self._precision = self.revision(), precision
         return precision
 

@@ -3,8 +3,10 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.layers.factor_store import FactorStore
 from cdlkeras.layers.registry import saveable
@@ -54,9 +56,8 @@ class Factors(FactorStore):
         require_strengths(a, b, lambda_u, lambda_v, popularity)
         super().__init__(factors, a, popularity or 0.0, **kwargs)
         self.given = {"b": b, "lambda_u": lambda_u, "lambda_v": lambda_v}
-        self.mean_loss = keras.metrics.Mean(name="encoder_loss")
 
-    def call(self, row: tf.Tensor, code: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def call(self, row: Tensor, code: Tensor, training: bool = False) -> Tensor:
         """Return the offsets, and add their penalty to the loss.
 
         Args:
@@ -71,7 +72,7 @@ class Factors(FactorStore):
             CDLError: If the codes have another length, or training begins without `ALSUpdate`.
         """
         self.compute_output_shape(row.shape, code.shape)
-        code = tf.cast(code, tf.float32)
+        code = ops.cast(code, "float32")
         if self.items.shape[0]:
             offset = self.targets(row) - code
         elif training:
@@ -81,12 +82,10 @@ class Factors(FactorStore):
             )
         else:
             offset = -code
-        loss = self.offset_loss(offset)
-        self.add_loss(loss)
-        self.mean_loss.update_state(loss)
+        self._add_term(self.offset_loss(offset), training)
         return offset
 
-    def targets(self, row: tf.Tensor) -> tf.Tensor:
+    def targets(self, row: Tensor) -> Tensor:
         """Look up what the encoder is trained toward: V, less any lift for popularity.
 
         Args:
@@ -95,12 +94,11 @@ class Factors(FactorStore):
         Returns:
             `[items, factors]`.
         """
-        row = tf.cast(tf.reshape(row, [-1]), tf.int64)
-        # Gathering from the variable itself would make TensorFlow copy V at every later read.
-        vectors = tf.gather(tf.convert_to_tensor(self.items.value), row)
+        row = ops.cast(ops.reshape(row, (-1,)), backend.index_type)
+        vectors = backend.rows_of(self.items, row)
         return vectors - self.lift(row) if self.popularity else vectors
 
-    def has_offset(self, row: tf.Tensor) -> tf.Tensor:
+    def has_offset(self, row: Tensor) -> Tensor:
         """Tell which items' likes have moved them from their codes, as the weights now stand.
 
         Args:
@@ -109,10 +107,10 @@ class Factors(FactorStore):
         Returns:
             `[items]`.
         """
-        codes = tf.gather(tf.convert_to_tensor(self.codes.value), row)
-        return tf.reduce_any(self.targets(row) != codes, axis=1)
+        codes = backend.rows_of(self.codes, row)
+        return ops.any(self.targets(row) != codes, axis=1)
 
-    def offset_loss(self, offset: tf.Tensor) -> tf.Tensor:
+    def offset_loss(self, offset: Tensor) -> Tensor:
         """Compute λ_v/2 |offset|², averaged over the items.
 
         Args:
@@ -121,8 +119,8 @@ class Factors(FactorStore):
         Returns:
             A scalar.
         """
-        squared_lengths = tf.reduce_sum(tf.square(offset), axis=1)
-        return self.strengths().lambda_v / 2 * tf.reduce_mean(squared_lengths)
+        squared_lengths = ops.sum(ops.square(offset), axis=1)
+        return self.strengths().lambda_v / 2 * ops.mean(squared_lengths)
 
     def compute_output_shape(self, row_shape: Any, code_shape: Any) -> Any:
         if len(code_shape) != 2 or code_shape[1] != self.factors:

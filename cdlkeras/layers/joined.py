@@ -5,8 +5,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_number
 from cdlkeras.layers.dense import DenseEncoder
@@ -31,8 +33,9 @@ class JoinedEncoder(Encoder):
         factors: The length of the output. `CDL` sets it.
 
     Example:
-        >>> JoinedEncoder(factors=50)({"bag": tf.ones((2, 99)), "vectors": tf.ones((2, 8))}).shape
-        TensorShape([2, 50])
+        >>> content = {"bag": np.ones((2, 99)), "vectors": np.ones((2, 8))}
+        >>> tuple(JoinedEncoder(factors=50)(content).shape)
+        (2, 50)
     """
 
     reads = "bag+vectors"
@@ -63,15 +66,15 @@ class JoinedEncoder(Encoder):
         sample = slice(None, None, 1 + len(corpus.content) // _ITEMS_TO_ALIGN)
         assert corpus.content.vectors is not None
         by_vectors = np.nan_to_num((corpus.content.vectors[sample] - mean) / std) @ directions
-        by_words = corpus.tfidf()[sample] @ self.word_vectors().numpy()
+        by_words = corpus.tfidf()[sample] @ backend.to_array(self.word_vectors())
         left, _, right = np.linalg.svd(by_vectors.T @ by_words)
         self.of_vectors.linear.kernel.assign(directions @ left @ right)
 
-    def word_vectors(self) -> tf.Tensor:
+    def word_vectors(self) -> Tensor:
         """Return the table that a tied decoder shares."""
         return self.of_words.word_vectors()
 
-    def call(self, inputs: dict[str, Any], training: bool = False) -> tf.Tensor:
+    def call(self, inputs: dict[str, Any], training: bool = False) -> Tensor:
         """Encode items.
 
         Args:
@@ -82,14 +85,14 @@ class JoinedEncoder(Encoder):
             The codes, `[items, factors]`.
         """
         by_words = self.of_words(inputs["bag"], training=training)
-        present = tf.reduce_any(inputs["vectors"] != 0, axis=1, keepdims=True)
-        by_vectors = tf.where(present, self.of_vectors(inputs["vectors"]), 0.0)
+        present = ops.any(inputs["vectors"] != 0, axis=1, keepdims=True)
+        by_vectors = ops.where(present, self.of_vectors(inputs["vectors"]), 0.0)
         if training and self.alone:
             draws = keras.random.uniform(
-                (tf.shape(by_words)[0], 1), dtype="float32", seed=self.seed_generator
+                (ops.shape(by_words)[0], 1), dtype="float32", seed=self.seed_generator
             )
-            by_words *= tf.cast(draws > self.alone / 2, tf.float32)
-            by_vectors *= tf.cast(draws < 1 - self.alone / 2, tf.float32)
+            by_words = by_words * ops.cast(draws > self.alone / 2, "float32")
+            by_vectors = by_vectors * ops.cast(draws < 1 - self.alone / 2, "float32")
         return unit_length(by_words + by_vectors)
 
     def compute_output_shape(self, input_shape: Any) -> Any:

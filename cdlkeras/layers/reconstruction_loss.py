@@ -3,15 +3,17 @@
 from typing import Any, Self
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.errors import require_number
+from cdlkeras.layers.loss_layer import LossLayer
 from cdlkeras.layers.registry import saveable
-from cdlkeras.layers.sparse_products import as_sparse
 
 
 @saveable
-class ReconstructionLoss(keras.layers.Layer):
+class ReconstructionLoss(LossLayer):
     """Trains a decoder toward the clean input, without ever making the whole reconstruction.
 
     Called on items' codes and their clean input, it returns each item's error. It adds
@@ -24,16 +26,15 @@ class ReconstructionLoss(keras.layers.Layer):
 
     Example:
         >>> loss = ReconstructionLoss(cdlkeras.layers.SigmoidDecoder(outputs=1000), lambda_n=5)
-        >>> loss(tf.ones((2, 50)), tf.ones((2, 1000))).shape
-        TensorShape([2])
+        >>> tuple(loss(np.ones((2, 50)), np.ones((2, 1000))).shape)
+        (2,)
     """
 
     def __init__(self, decoder: keras.layers.Layer, lambda_n: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs | {"dtype": "float32", "autocast": False})
+        super().__init__("reconstruction_loss", **kwargs)
         require_number("lambda_n", lambda_n, zero=True)
         self.decoder = decoder
         self.lambda_n = lambda_n
-        self.mean_loss = keras.metrics.Mean(name="reconstruction_loss")
 
     def build(self, code_shape: Any, clean_shape: Any) -> None:
         if not self.decoder.built:
@@ -41,7 +42,7 @@ class ReconstructionLoss(keras.layers.Layer):
                 self.decoder.prepare(clean_shape[-1])
             self.decoder.build(code_shape)
 
-    def call(self, code: tf.Tensor, clean: Any, training: bool = False) -> tf.Tensor:
+    def call(self, code: Tensor, clean: Any, training: bool = False) -> Tensor:
         """Return each item's error, and add their weighted mean to the loss.
 
         Args:
@@ -53,11 +54,9 @@ class ReconstructionLoss(keras.layers.Layer):
             `[items]`.
         """
         if self.decoder.reconstructs == "bag":
-            clean = as_sparse(clean)
+            clean = backend.sparse_if_it_pays(clean)
         errors = self.decoder.error(code, clean, training=training)
-        loss = self.lambda_n / 2 * tf.reduce_mean(errors)
-        self.add_loss(loss)
-        self.mean_loss.update_state(loss)
+        self._add_term(self.lambda_n / 2 * ops.mean(errors), training)
         return errors
 
     def compute_output_shape(self, code_shape: Any, clean_shape: Any) -> Any:

@@ -4,12 +4,6 @@ from typing import TypeVar
 
 import keras
 
-if keras.backend.backend() != "tensorflow":
-    raise ImportError(
-        f"cdlkeras needs Keras's TensorFlow backend, not {keras.backend.backend()}. "
-        "Set KERAS_BACKEND=tensorflow."
-    )
-
 _Class = TypeVar("_Class", bound=type)
 
 

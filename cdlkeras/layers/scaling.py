@@ -3,8 +3,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.word_table import unit_length
@@ -22,7 +23,7 @@ class VectorScaling(keras.layers.Layer):
             as a price, says much by its size.
 
     Example:
-        >>> VectorScaling()(tf.constant([[3.0, 4.0]])).numpy()
+        >>> keras.ops.convert_to_numpy(VectorScaling()(np.array([[3.0, 4.0]])))
         array([[0.6, 0.8]], dtype=float32)
     """
 
@@ -47,7 +48,7 @@ class VectorScaling(keras.layers.Layer):
         self.mean.assign(mean)
         self.std.assign(std)
 
-    def call(self, vectors: tf.Tensor) -> tf.Tensor:
+    def call(self, vectors: Tensor) -> Tensor:
         """Scale vectors.
 
         Args:
@@ -56,10 +57,10 @@ class VectorScaling(keras.layers.Layer):
         Returns:
             Rows of length 1, or of zeros.
         """
-        present = tf.reduce_any(vectors != 0, axis=1, keepdims=True)
-        standard = tf.where(tf.math.is_nan(vectors), 0.0, (vectors - self.mean) / self.std)
+        present = ops.any(vectors != 0, axis=1, keepdims=True)
+        standard = ops.where(ops.isnan(vectors), 0.0, (vectors - self.mean.value) / self.std.value)
         scaled = standard / self.mean.shape[0] ** 0.5 if self.keeps_size else unit_length(standard)
-        return tf.where(present, scaled, 0.0)
+        return ops.where(present, scaled, 0.0)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.errors import require_count, require_number
-from cdlkeras.layers.encoder import Encoder, build_stack
+from cdlkeras.layers.encoder import Encoder, build_stack, gelu
 from cdlkeras.layers.registry import saveable
 from cdlkeras.layers.sigmoid_dense import sigmoid_dense
 from cdlkeras.layers.word_table import WordTable, unit_length
@@ -31,8 +32,8 @@ class SDAEEncoder(Encoder):
         factors: The length of the output. `CDL` sets it.
 
     Example:
-        >>> SDAEEncoder(hidden=[200], sigmoid=True, factors=50)(tf.ones((2, 1000))).shape
-        TensorShape([2, 50])
+        >>> tuple(SDAEEncoder(hidden=[200], sigmoid=True, factors=50)(np.ones((2, 1000))).shape)
+        (2, 50)
     """
 
     reads = "bag"
@@ -63,7 +64,7 @@ class SDAEEncoder(Encoder):
         else:
             self.words = WordTable(factors, name="words")
             self.dense = [
-                keras.layers.Dense(width, "gelu", dtype=self.dtype_policy) for width in self.hidden
+                keras.layers.Dense(width, gelu, dtype=self.dtype_policy) for width in self.hidden
             ]
             if self.hidden:
                 self.dense.append(
@@ -81,11 +82,11 @@ class SDAEEncoder(Encoder):
         if not self.sigmoid:
             self.words.start_from(corpus.word_vectors(self.words.units))
 
-    def word_vectors(self) -> tf.Tensor:
+    def word_vectors(self) -> Tensor:
         """Return the table that a tied decoder shares."""
         return self.words.kernel.value
 
-    def call(self, bag: Any, training: bool = False) -> tf.Tensor:
+    def call(self, bag: Any, training: bool = False) -> Tensor:
         """Encode items.
 
         Args:
@@ -99,15 +100,15 @@ class SDAEEncoder(Encoder):
             hidden = self.stage(0, bag)
             for index in range(1, len(self.dense) + 1):
                 hidden = self.stage(index, self.drop(hidden, training=training))
-            return tf.cast(hidden, tf.float32)
+            return ops.cast(hidden, "float32")
         code = branch = unit_length(self.words(bag))
         if not self.dense:
             return code
         for layer in self.dense:
             branch = layer(self.drop(branch, training=training))
-        return unit_length(code + tf.cast(branch, tf.float32))
+        return unit_length(code + ops.cast(branch, "float32"))
 
-    def stage(self, index: int, inputs: Any) -> tf.Tensor:
+    def stage(self, index: int, inputs: Any) -> Tensor:
         """Run one sigmoid layer alone, for pre-training and sampling.
 
         Args:
@@ -117,7 +118,7 @@ class SDAEEncoder(Encoder):
         Returns:
             Its own output.
         """
-        return self.dense[index - 1](inputs) if index else tf.sigmoid(self.words(inputs))
+        return self.dense[index - 1](inputs) if index else ops.sigmoid(self.words(inputs))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {

@@ -6,8 +6,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.word_vectors import read_word_vectors
 from cdlkeras.errors import require_choice, require_count
@@ -55,14 +57,14 @@ class _SequenceEncoder(Encoder):
         self.correction = keras.layers.Dense(
             factors, kernel_initializer="zeros", name="correction", dtype=self.dtype_policy
         )
-        self.correction.build((None, self._build_reader()))
+        self.correction.build((None, self._build_reader(input_shape[1])))
 
-    def _build_reader(self) -> int:
+    def _build_reader(self, length: int | None) -> int:
         """Build the layers that read order, and return the width of what they make of it."""
         raise NotImplementedError
 
-    def _read(self, words: tf.Tensor, present: tf.Tensor, training: bool) -> tf.Tensor:
-        """Make `[items, features]` of the items' words end to end, and their places."""
+    def _read(self, tokens: Tensor, training: bool) -> Tensor:
+        """Make `[items, features]` of the items' tokens."""
         raise NotImplementedError
 
     def initialize(self, corpus: Corpus) -> None:
@@ -82,14 +84,14 @@ class _SequenceEncoder(Encoder):
         self.words.start_from(vectors)
         # The random half tells apart words that always occur together.
         mixing = np.random.default_rng(corpus.seed).normal(size=(self.words.units, self.width))
-        meaning = WORD_LENGTH * unit_length(vectors @ mixing)
-        self.tokens.assign((self.tokens + meaning) / 2**0.5)
+        meaning = WORD_LENGTH * unit_length((vectors @ mixing).astype(np.float32))
+        self.tokens.assign((self.tokens.value + meaning) / 2**0.5)
 
-    def word_vectors(self) -> tf.Tensor:
+    def word_vectors(self) -> Tensor:
         """Return the table that a tied decoder shares."""
         return self.words.kernel.value
 
-    def call(self, tokens: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def call(self, tokens: Tensor, training: bool = False) -> Tensor:
         """Encode items.
 
         Args:
@@ -99,26 +101,27 @@ class _SequenceEncoder(Encoder):
         Returns:
             The codes, `[items, factors]`.
         """
-        tokens = tf.cast(tokens, tf.int64)
+        tokens = ops.cast(tokens, backend.index_type)
         mean = unit_length(self._weighted_sum(tokens))
 
         first_tokens = tokens[:, : self.max_length]
-        present = first_tokens != 0
-        words = tf.gather_nd(first_tokens, tf.where(present)) - 1
-        vectors = tf.gather(self.tokens.value, words)  # [words of all items, width]
-        scaled = tf.cast(vectors * (self.width**0.5 / WORD_LENGTH), self.compute_dtype)
-        correction = tf.cast(self.correction(self._read(scaled, present, training)), tf.float32)
+        correction = ops.cast(self.correction(self._read(first_tokens, training)), "float32")
 
-        has_words = tf.reduce_any(present, axis=1, keepdims=True)
-        return tf.where(has_words, unit_length(mean + _ORDER_WEIGHT * correction), 0.0)
+        has_words = ops.any(first_tokens != 0, axis=1, keepdims=True)
+        return ops.where(has_words, unit_length(mean + _ORDER_WEIGHT * correction), 0.0)
 
-    def _weighted_sum(self, tokens: tf.Tensor) -> tf.Tensor:
+    def _weighted_sum(self, tokens: Tensor) -> Tensor:
         """Sum each item's word vectors, weighed by idf, `[items, factors]`."""
-        places = tf.where(tokens != 0)
-        words = tf.gather_nd(tokens, places) - 1
-        indices = tf.stack([places[:, 0], words], axis=1)
-        shape = tf.stack([tf.shape(tokens, tf.int64)[0], self.idf.shape[0]])
-        return self.words(tf.SparseTensor(indices, tf.gather(self.idf.value, words), shape))
+        table = self.words.kernel.value * self.idf.value[:, None]
+        if backend.is_stateless:  # where a size cannot follow the number of words
+            return ops.sum(_looked_up(table, tokens), axis=1)
+        rows, words = backend.words_of(tokens)
+        return ops.segment_sum(_looked_up(table, words), rows, ops.shape(tokens)[0])
+
+    def _token_vectors(self, tokens: Tensor) -> Tensor:
+        """Look up what the layers that read order get. Padding is zero."""
+        table = self.tokens.value * (self.width**0.5 / WORD_LENGTH)
+        return ops.cast(_looked_up(table, tokens), self.compute_dtype)
 
     def get_config(self) -> dict[str, Any]:
         # The embeddings file is only a starting point: a saved model must not depend on it.
@@ -126,6 +129,11 @@ class _SequenceEncoder(Encoder):
         return (
             super().get_config() | sizes | {"embeddings": None if self.built else self.embeddings}
         )
+
+
+def _looked_up(table: Tensor, tokens: Tensor) -> Tensor:
+    """Take each token's row of a table, and zeros for padding."""
+    return ops.take(ops.pad(table, [[1, 0], [0, 0]]), tokens, axis=0)
 
 
 @saveable
@@ -142,8 +150,8 @@ class CNNEncoder(_SequenceEncoder):
         vocabulary_size: The largest token. `CDL` sets it.
 
     Example:
-        >>> CNNEncoder(factors=50, vocabulary_size=9)(tf.constant([[4, 9, 2, 0]])).shape
-        TensorShape([1, 50])
+        >>> tuple(CNNEncoder(factors=50, vocabulary_size=9)(np.array([[4, 9, 2, 0]])).shape)
+        (1, 50)
     """
 
     def __init__(
@@ -161,7 +169,7 @@ class CNNEncoder(_SequenceEncoder):
         self.kernel_sizes = tuple(kernel_sizes)
         self.filters = filters
 
-    def _build_reader(self) -> int:
+    def _build_reader(self, length: int | None) -> int:
         self.convolutions = [
             keras.layers.Conv1D(self.filters, size, activation="relu", dtype=self.dtype_policy)
             for size in self.kernel_sizes
@@ -170,17 +178,24 @@ class CNNEncoder(_SequenceEncoder):
             convolution.build((None, None, self.width))
         return self.filters * len(self.kernel_sizes)
 
-    def _read(self, words: tf.Tensor, present: tf.Tensor, training: bool) -> tf.Tensor:
-        # All items lie on one line with gaps of zeros between them, so no work goes on padding.
-        rows = tf.where(present)[:, 0]
-        items = tf.shape(present, tf.int64)[0]
-        count = tf.size(rows, tf.int64)
+    def _read(self, tokens: Tensor, training: bool) -> Tensor:
         gap = max(self.kernel_sizes) - 1
-        places = tf.range(count) + gap * rows
-        length = count + gap * (items + 1) + 1
-        line = tf.scatter_nd(places[:, None], words, tf.stack([length, self.width]))
-        windows = [tf.gather(layer(line[None])[0], places) for layer in self.convolutions]
-        return tf.maximum(tf.math.unsorted_segment_max(tf.concat(windows, 1), rows, items), 0)
+        if backend.is_stateless:  # where a size cannot follow the number of words
+            return self._read_padded(tokens, gap)
+        # All items lie on one line with gaps of zeros between them, so no work goes on padding.
+        rows, words = backend.words_of(tokens)
+        items = ops.shape(tokens)[0]
+        places = ops.cumsum(ops.ones_like(rows)) - 1 + gap * rows
+        length = ops.shape(words)[0] + gap * items
+        line = ops.segment_sum(self._token_vectors(words), places, length)
+        windows = [ops.take(layer(line[None])[0], places, axis=0) for layer in self.convolutions]
+        on_words = ops.where(words[:, None] != 0, ops.concatenate(windows, axis=1), 0)
+        return ops.segment_max(on_words, rows, items)
+
+    def _read_padded(self, tokens: Tensor, gap: int) -> Tensor:
+        vectors = ops.pad(self._token_vectors(tokens), [[0, 0], [0, gap], [0, 0]])
+        windows = [layer(vectors)[:, : tokens.shape[1]] for layer in self.convolutions]
+        return ops.max(ops.where(tokens[..., None] != 0, ops.concatenate(windows, axis=2), 0), 1)
 
     def get_config(self) -> dict[str, Any]:
         sizes = {"kernel_sizes": list(self.kernel_sizes), "filters": self.filters}
@@ -203,8 +218,8 @@ class RNNEncoder(_SequenceEncoder):
         vocabulary_size: The largest token. `CDL` sets it.
 
     Example:
-        >>> RNNEncoder(factors=50, vocabulary_size=9)(tf.constant([[4, 9, 2, 0]])).shape
-        TensorShape([1, 50])
+        >>> tuple(RNNEncoder(factors=50, vocabulary_size=9)(np.array([[4, 9, 2, 0]])).shape)
+        (1, 50)
     """
 
     def __init__(
@@ -222,24 +237,31 @@ class RNNEncoder(_SequenceEncoder):
         self.units = units
         self.cell = cell
 
-    def _build_reader(self) -> int:
+    def _build_reader(self, length: int | None) -> int:
         cell = keras.layers.GRU if self.cell == "gru" else keras.layers.LSTM
         self.recurrent = keras.layers.Bidirectional(
             cell(self.units, dtype=self.dtype_policy), name="recurrent", dtype=self.dtype_policy
         )
+        # `_read` turns the words round itself, since JAX cannot export a backward scan to ONNX.
+        self.recurrent.backward_layer.go_backwards = False
         # They do apply the mask. Without this, Keras warns that they do not pass it on.
-        for layer in (self.recurrent, self.recurrent.forward_layer, self.recurrent.backward_layer):
+        for layer in (self.recurrent.forward_layer, self.recurrent.backward_layer):
             layer.supports_masking = True
-        self.recurrent.build((None, None, self.width))
+        self.recurrent.build((None, length and min(length, self.max_length), self.width))
         return 2 * self.units
 
-    def _read(self, words: tf.Tensor, present: tf.Tensor, training: bool) -> tf.Tensor:
+    def _read(self, tokens: Tensor, training: bool) -> Tensor:
+        places = ops.cumsum(ops.ones_like(tokens), axis=1) - 1
+        lengths = ops.sum(ops.minimum(tokens, 1), axis=1, keepdims=True)
+        backwards = ops.take_along_axis(tokens, ops.maximum(lengths - 1 - places, 0), axis=1)
         # cuDNN refuses an empty sequence, so the first step is never masked.
-        steps = tf.maximum(tf.shape(present, tf.int64)[1], 1)
-        shape = tf.stack([tf.shape(present, tf.int64)[0], steps, self.width])
-        padded = tf.scatter_nd(tf.where(present), words, shape)
-        mask = tf.pad(present[:, 1:], [[0, 0], [1, 0]], constant_values=True)
-        return self.recurrent(padded, mask=mask, training=training)
+        mask = places < ops.maximum(lengths, 1)
+        readers = (self.recurrent.forward_layer, self.recurrent.backward_layer)
+        states = [
+            layer(self._token_vectors(words), mask=mask, training=training)
+            for layer, words in zip(readers, (tokens, backwards), strict=True)
+        ]
+        return ops.concatenate(states, axis=1)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"units": self.units, "cell": self.cell}

@@ -3,7 +3,8 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+
+from cdlkeras.backends.base import Tensor
 
 HALF = 0.5
 
@@ -15,7 +16,7 @@ class CentredDense(keras.layers.Dense):
     weights would move together like a second, far larger bias, and drown what the inputs say.
     """
 
-    def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
+    def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
         return super().call(inputs - HALF)
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 from scipy.special import expit, logsumexp
 
+from cdlkeras.backends import backend
 from cdlkeras.data.corpus import Corpus, principal_directions
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.sigmoid_dense import HALF
@@ -81,15 +81,14 @@ def start_sigmoid_stack(
     # A layer that subtracts a half from its inputs gets it back in its bias.
     for half in (encoder, decoder):
         for kernel, bias, input_axis in fed_by_sigmoids(half) if half.centred else ():
-            bias.assign_add(HALF * tf.reduce_sum(kernel.value, input_axis))
+            bias.assign_add(HALF * kernel.numpy().sum(input_axis))
 
 
 def _weighted(bag: sp.csr_array, weighting: WordWeighting | None) -> sp.csr_array:
     if weighting is None:
         return bag
-    entries = bag.tocoo()
-    counts = tf.SparseTensor(np.column_stack(entries.coords), entries.data, bag.shape)
-    return sp.csr_array((weighting(counts).values.numpy(), bag.indices, bag.indptr), bag.shape)
+    weights = backend.to_array(backend.entries(weighting(backend.to_sparse(bag))).values)
+    return sp.csr_array((weights[: bag.nnz], bag.indices, bag.indptr), bag.shape)
 
 
 def _spread_evenly(below: Any, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:

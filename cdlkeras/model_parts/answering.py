@@ -7,20 +7,20 @@ from typing import Any, TypeVar, Unpack, cast
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from cdlkeras.backends import backend
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.ids import Id
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.contract import Batch
 from cdlkeras.layers.factor_store import Fingerprint
+from cdlkeras.layers.factors import Factors
 from cdlkeras.model_parts.file_sections import Posterior, ScoredFactors
-from cdlkeras.model_parts.knowledge import Knowledge
+from cdlkeras.model_parts.fitted_state import FittedState
 from cdlkeras.recommending.controls import CONTROLS, Controls
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.training.keras_arguments import refuse_unusable
+from cdlkeras.training.network.base import Network
 from cdlkeras.training.network.encoding import Encoding
-from cdlkeras.training.presets import Settings
 from cdlkeras.training.solver import are_same_codes, weights_beside
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -42,29 +42,21 @@ def _delegated(method: _Method, changes: bool = False) -> _Method:
     def delegate(self: "Answering", *args: Any, **kwargs: Any) -> Any:
         if changes and self.is_fitting:
             raise CDLError(f"{method.__name__} cannot be used while the model is training.")
-        return method(self.knowledge.recommender(), *args, **kwargs)
+        return method(self.fitted_state.recommender(), *args, **kwargs)
 
     return cast(_Method, delegate)
 
 
-class Answering(keras.Model):
+class Answering(Network):
     """The part of `CDL` that holds what was learned, and answers from it.
 
     Attributes:
-        latent: The `Factors` layer.
-        knowledge: Owns the data, the score and any posterior.
-        encoding: Computes the codes of many items.
-        is_fitting: Whether a call of `fit` is under way.
+        fitted_state: Owns the data, U and V, the score and any posterior.
     """
-
-    settings: Settings
-    reads: str
-    seed: int
 
     def _add_factors(self) -> None:
         settings = self.settings
-        self.is_fitting = False
-        self.latent = ScoredFactors(
+        factors = ScoredFactors(
             settings.factors,
             a=settings.a,
             b=settings.b,
@@ -73,26 +65,29 @@ class Answering(keras.Model):
             popularity=settings.popularity,
             name="factors",
         )
+        self.latent = factors
         self.encoding = Encoding(
-            self._item_vectors, self.reads, settings.factors, self.distribute_strategy
+            self._item_vectors, self._network_variables, self.reads, settings.factors
         )
-        self.knowledge = Knowledge(
-            self.latent, self.encoding, self._follow_network, self.seed, self.reads
+        self.fitted_state = FittedState(
+            factors, self.encoding, self._follow_network, self.seed, self.reads
         )
-        self.latent.knowledge = self.knowledge
-        self.latent.encoder_weights = lambda: self.encoder.weights
-        self.posterior = Posterior(self.knowledge, name="posterior")
+        factors.fitted_state = self.fitted_state
+        factors.encoder_weights = lambda: self.encoder.weights
+        self.posterior = Posterior(self.fitted_state, lambda: factors.factors, name="posterior")
 
-    def _overrides(self, *methods: str) -> bool:
-        """Tell whether a subclass from outside this package has its own of any of these."""
-        modules = [getattr(type(self), method).__module__ or "" for method in methods]
-        return any(module.partition(".")[0] not in ("cdlkeras", "keras") for module in modules)
+    def _network_variables(self) -> list[keras.Variable]:
+        left_out = {id(weight) for weight in self.latent.weights}
+        return [
+            variable
+            for variable in keras.Model.variables.fget(self)
+            if id(variable) not in left_out
+        ]
 
-    def _item_vectors(self, batch: Batch) -> tf.Tensor:
-        """Compute the first output of `call`, without the decoder where that is possible."""
-        if self._overrides("call"):
-            return tf.cast(self(batch, training=False)[0], tf.float32)
-        return self.code(batch)
+    @property
+    def is_fitting(self) -> bool:
+        """Whether a call of `fit` is under way."""
+        return self.fitted_state.is_training
 
     # U and V
 
@@ -100,8 +95,8 @@ class Answering(keras.Model):
         """Tell whether the codes have changed, outside a fit, since V was solved around them."""
         if self.is_fitting or not self.latent.network.has_changed():
             return False
-        codes = self.encoding(self.knowledge.data().content, self.latent.log_counts > 0)
-        if not are_same_codes(codes, self.latent.codes.value):
+        codes = self.encoding(self.data.content, self.latent.log_counts > 0)
+        if not are_same_codes(codes, self.latent.code_tensor()):
             return True
         self.latent.network = Fingerprint(weights_beside(self, self.latent))
         return False
@@ -110,10 +105,9 @@ class Answering(keras.Model):
         if self._is_behind_network():
             self.update_factors()
 
-    def _up_to_date_factors(self) -> ScoredFactors:
-        self.knowledge.take_back_changes()
+    def _up_to_date_factors(self) -> Factors:
         # Solving here would cost a sweep at each step of a loop that reads V as its target.
-        if tf.executing_eagerly() and not self.is_fitting and self.latent.network.has_changed():
+        if not backend.is_tracing() and not self.is_fitting and self.latent.network.has_changed():
             warnings.warn(
                 "The network has changed since U and V were solved. Call model.update_factors().",
                 stacklevel=3,
@@ -123,7 +117,7 @@ class Answering(keras.Model):
     @property
     def data(self) -> Dataset:
         """Every user, item and like that the model knows."""
-        return self.knowledge.data()
+        return self.fitted_state.required().data
 
     @property
     def user_factors(self) -> keras.Variable:
@@ -134,18 +128,6 @@ class Answering(keras.Model):
     def item_factors(self) -> keras.Variable:
         """V, `[items, factors]`, in the order of `data.item_ids`."""
         return self._up_to_date_factors().items
-
-    @property
-    def weights(self) -> list[keras.Variable]:
-        """Keras's list, in which U and V have taken in any live changes."""
-        self.knowledge.take_back_changes()
-        return list(super().weights)
-
-    @property
-    def variables(self) -> list[keras.Variable]:
-        """Keras's list, in which U and V have taken in any live changes."""
-        self.knowledge.take_back_changes()
-        return list(super().variables)
 
     def get_weights(self) -> list[np.ndarray]:
         """Return the values of the network's weights, and of the U and V that belong to it."""
@@ -224,7 +206,7 @@ class Answering(keras.Model):
         keras_arguments: dict[str, Any] = dict(others)
         controls = {name: keras_arguments.pop(name) for name in CONTROLS if name in others}
         refuse_unusable("evaluate", keras_arguments)
-        return self.knowledge.recommender().evaluate(
+        return self.fitted_state.recommender().evaluate(
             x,
             k,
             only=only,

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import numpy as np
 
 from cdlkeras.layers.factor_store import Fingerprint, read_arrays, write_arrays
 from cdlkeras.layers.factors import Factors
-from cdlkeras.model_parts.knowledge import Knowledge
+from cdlkeras.model_parts.fitted_state import FittedState
 from cdlkeras.storage import layout
 
 
@@ -19,18 +18,20 @@ class ScoredFactors(Factors):
     """A `Factors` layer beside whose U and V the score's arrays are saved.
 
     Attributes:
-        knowledge: Owns those arrays.
+        fitted_state: Owns those arrays.
         encoder_weights: Gives the weights that Keras loads before this layer's.
     """
 
-    knowledge: Knowledge
+    fitted_state: FittedState
     encoder_weights: Callable[[], list[keras.Variable]]
 
+    _carries_mean = False  # `CDL` updates it in `compute_loss`, as any backend allows
+
     def release_views(self) -> None:
-        self.knowledge.release()
+        self.fitted_state.release()
 
     def save_own_variables(self, store: Any) -> None:
-        learned = self.knowledge.to_save()
+        learned = self.fitted_state.to_save()
         if learned is not None:
             write_arrays(store, layout.factor_arrays(learned.factors))
             write_arrays(store, layout.scoring_arrays(learned.scoring))
@@ -38,62 +39,38 @@ class ScoredFactors(Factors):
     def restore_arrays(self, arrays: layout.Arrays) -> None:
         if not len(arrays["items"]):
             return  # an older release saved these for an untrained model too
-        self.knowledge.release()
+        self.fitted_state.release()
         super().restore_arrays(arrays)
         self.network = Fingerprint(self.encoder_weights())
-        self.knowledge.put_scoring(layout.scoring_from(arrays), is_calibrated=True)
-
-
-class GivenWeights(keras.layers.Layer):
-    """Keeps the weights that an encoder came with, from which a retraining starts again.
-
-    Only those that training has changed are saved.
-    """
-
-    def __init__(self, weights: Callable[[], list[keras.Variable]], **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._present_weights = weights
-        self._given = {str(place): np.array(weight) for place, weight in enumerate(weights())}
-        self.built = True
-
-    def restore(self) -> None:
-        """Put the given weights back into the encoder."""
-        weights = self._present_weights()
-        for place, values in self._given.items():
-            weights[int(place)].assign(values)
-
-    def save_own_variables(self, store: Any) -> None:
-        weights = self._present_weights()
-        for place, values in self._given.items():
-            if not np.array_equal(values, weights[int(place)].numpy()):
-                store[place] = values
-
-    def load_own_variables(self, store: Any) -> None:
-        # Keras has loaded the encoder by now.
-        present = {str(place): np.array(w) for place, w in enumerate(self._present_weights())}
-        self._given = present | read_arrays(store)
+        fitted = self.fitted_state.fitted()  # Keras has loaded the data by now
+        if fitted:
+            scoring = layout.scoring_from(arrays)
+            self.fitted_state.put(fitted._replace(scoring=scoring), is_calibrated=True)
 
 
 class Posterior(keras.layers.Layer):
     """Saves and loads the posterior's draws."""
 
-    def __init__(self, knowledge: Knowledge, **kwargs: Any) -> None:
+    def __init__(
+        self, fitted_state: FittedState, factors: Callable[[], int], **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self._knowledge = knowledge
+        self._factors = factors
+        self._fitted_state = fitted_state
         self.built = True
         # A model's summary shows a shape only for layers that have both this and `output_shape`.
         self._build_shapes_dict = {"input_shape": self.output_shape}
 
     @property
     def output_shape(self) -> tuple[None, int]:
-        return None, self._knowledge.draws.items.shape[2]
+        return None, self._factors()
 
     def save_own_variables(self, store: Any) -> None:
-        learned = self._knowledge.to_save()
+        learned = self._fitted_state.to_save()
         if learned is not None:
             write_arrays(store, vars(learned.draws))
 
     def load_own_variables(self, store: Any) -> None:
         arrays = read_arrays(store)
-        if arrays:
-            self._knowledge.put_draws(layout.Draws(**arrays))
+        if arrays and self._fitted_state.can_answer:
+            self._fitted_state.amend(draws=layout.Draws(**arrays))

@@ -1,41 +1,29 @@
 """Methods that people call on any Keras model, as far as they mean something here."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from functools import partial
+from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.contract import Batch
-from cdlkeras.model_parts import diagram, outputs
+from cdlkeras.model_parts import diagram
 from cdlkeras.model_parts.answering import Answering
-from cdlkeras.training.epochs import forget_graphs
-from cdlkeras.training.feed import Feed, content_batches
+from cdlkeras.training.feed import Feed
 from cdlkeras.training.keras_arguments import refuse_unusable
-
-if TYPE_CHECKING:
-    from cdlkeras.model import CDL
+from cdlkeras.training.network import outputs, starting
 
 
 class KerasMethods(Answering):
-    """The part of `CDL` that fits Keras's other habits to a model that trains on item rows.
+    """The part of `CDL` that fits Keras's other habits to a model that trains on item rows."""
 
-    Attributes:
-        forms: The forms of content that the two networks need.
-    """
-
-    forms: list[str]
-    _feed: Feed | None = None
     _compiled_means: Sequence[keras.Metric] = ()
-
-    @property
-    def has_own_objective(self) -> bool:
-        """Whether a subclass has outputs or a loss of its own, for which targets make sense."""
-        return self._overrides("call", "compute_loss", "train_step")
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
         """Set the optimizer. Only a subclass's own outputs can have a loss or metrics.
@@ -63,73 +51,45 @@ class KerasMethods(Answering):
         """Keras's list, and the mean of any compiled loss."""
         return [*super().metrics, *self._compiled_means]
 
+    def get_compile_config(self) -> dict[str, Any]:
+        """Return what `compile` was given, in terms that every backend can read."""
+        return _portable(super().get_compile_config())
+
     def compile_from_config(self, config: dict[str, Any]) -> None:
         """Compile a loaded model, which Keras does not do for a class with its own `compile`."""
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None and self.built:
             self.optimizer.build(self.trainable_variables)
 
-    def _compiled_terms(self, targets: Any, predictions: Any) -> dict[str, tf.Tensor]:
+    def _compiled_terms(self, targets: Any, predictions: Any) -> dict[str, Tensor]:
         """Compute the loss that `compile` was given for a subclass's outputs, if there is one."""
         if getattr(self, "_compile_loss", None) is None:
             return {}
         if targets is None:
             raise CDLError("The compiled loss has no targets. Give them to fit as y=.")
         loss = self._compile_loss(outputs.targets_for(targets, predictions), predictions)
-        # Keras has divided it among the replicas, which `train_step` does to the whole loss.
-        replicas = tf.distribute.get_strategy().num_replicas_in_sync
-        return {"compiled_loss": tf.cast(loss, tf.float32) * replicas}
+        # Keras has divided it among the replicas, which a step does to the whole loss.
+        return {"compiled_loss": ops.cast(loss, "float32") * backend.replicas().count}
 
-    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
-        """Do nothing: all is built, and Keras's own would fail across workers."""
+    def compute_metrics(
+        self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None
+    ) -> dict[str, Any]:
+        """Keras's hook, in which the targets are those of the last outputs."""
+        return super().compute_metrics(x, outputs.targets_for(y, y_pred), y_pred, sample_weight)
 
     # Steps of your own
 
     def feed(self) -> Feed:
-        """Internal: all items' content on the device, which is put there at its first use."""
-        content = self.data.content
-        if self._feed is None or self._feed.content is not content:
-            with tf.init_scope():
-                self._feed = self.encoding.feed_of(content, self.forms)
-        return self._feed
+        """Internal: return the content that batches are taken from, with any live changes."""
+        self.feed_on(self.data.content)
+        return super().feed()
 
-    def drop_feed(self) -> None:
-        """Internal: free that content, and the graph that holds it."""
-        self._feed = None
-        self.train_function = None
-
-    def item_batch(self, rows: Any) -> Batch:
-        """Gather some items as `call` and `compute_loss` take them, for a loop of your own.
-
-        Args:
-            rows: The items' places in `data.item_ids`, `[items]`.
-
-        Returns:
-            Their content by form, their "row", whether each "is_liked", and as "target" the
-            vectors to train toward.
-
-        Raises:
-            CDLError: If the model has never been fitted.
-
-        Example:
-            >>> x = model.item_batch([0, 1, 2])
-            >>> model.compute_loss(x, y_pred=model(x, training=True)).shape
-            TensorShape([])
-        """
-        rows = tf.cast(rows, tf.int64)
-        with tf.init_scope():
-            feed = self.feed()
-        return feed.take(rows) | {
-            "row": rows,
-            "is_liked": self.latent.has_offset(rows),
-            "target": self.latent.targets(rows),
-        }
-
-    def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def train_on_batch(self, x: Any, y: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Take one gradient step on some items. `update_factors` then brings U and V up to date.
 
         Args:
             x: The items' places in `data.item_ids`, `[items]`.
+            y: Those rows of the targets for a subclass's own outputs.
             *args: As for Keras's `train_on_batch`.
             **kwargs: Likewise.
 
@@ -139,7 +99,7 @@ class KerasMethods(Answering):
         Raises:
             CDLError: If `x` is not rows of items, or the model has never been fitted.
         """
-        rows = np.asarray(x)
+        rows = ops.convert_to_numpy(x) if ops.is_tensor(x) else np.asarray(x)
         count = len(self.data.item_ids)
         are_rows = rows.ndim == 1 and rows.dtype.kind in "iu" and len(rows) > 0
         if not (are_rows and rows.min() >= 0 and rows.max() < count):
@@ -148,9 +108,11 @@ class KerasMethods(Answering):
                 "the model holds their content and their vectors. Afterwards, call "
                 "update_factors(). To train on a Dataset, use fit."
             )
-        if self._feed is not self.feed():
-            forget_graphs(self)
-        return super().train_on_batch(rows, *args, **kwargs)
+        self.feed()  # which renews the graph, if the items have changed
+        if self.train_function is None:
+            starting.compile_for(self, y)
+        batch = rows if backend.steps_on_rows else self._content_batch(rows)
+        return super().train_on_batch(batch, y, *args, **kwargs)
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
         """Compute the networks' outputs. For lists of items, see `recommend`.
@@ -166,22 +128,39 @@ class KerasMethods(Answering):
         """
         if isinstance(x, Dataset):
             content = in_terms_of(self.data.content, x.content)
-            x = content_batches(self.encoding.feed_of(content), batch_size or 256)
-            batch_size = None
+            return self._predicted(self.encoding.feed_of(content), batch_size or 256)
         return super().predict(x, batch_size, *args, **kwargs)
+
+    def _predicted(self, feed: Feed, batch_size: int) -> Any:
+        starts = range(batch_size, feed.items, batch_size)
+        batches = np.split(np.arange(feed.items), starts)
+        run = backend.for_inference(partial(self.__call__, training=False), self._network_variables)
+        by_batch = [
+            keras.tree.map_structure(ops.convert_to_numpy, run(feed.take(rows))) for rows in batches
+        ]
+        return keras.tree.map_structure(lambda *parts: np.concatenate(parts), *by_batch)
 
     # Drawing
 
     def as_functional(self) -> keras.Model:
         """Return the same layers as a graph, which `keras.utils.plot_model` can draw."""
-        return diagram.functional(cast("CDL", self))
+        return diagram.functional(self)
 
     @property
     def input(self) -> Any:
         """The symbolic input, as a functional model has one."""
-        return diagram.inputs(cast("CDL", self))
+        return diagram.inputs(self)
 
     @property
     def output(self) -> tuple[keras.KerasTensor, keras.KerasTensor]:
         """The two symbolic outputs."""
-        return diagram.outputs(cast("CDL", self))
+        return diagram.outputs(self)
+
+
+def _portable(config: Any) -> Any:
+    """Name Keras's own optimizer, where a config names the variant of it that PyTorch uses."""
+    if not isinstance(config, dict):
+        return config
+    if str(config.get("module")).startswith("keras.src.backend.torch.optimizers"):
+        config = config | {"module": "keras.optimizers", "registered_name": None}
+    return {name: _portable(value) for name, value in config.items()}

@@ -2,60 +2,37 @@
 
 import inspect
 import tempfile
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self
 
 import keras
 
+from cdlkeras.backends import backend, require_tensorflow
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.data.parts import Part
 from cdlkeras.errors import CDLError
-from cdlkeras.layers.columns import ColumnEncoder
-from cdlkeras.layers.contract import Widths, forms_of
+from cdlkeras.layers.contract import forms_of
 from cdlkeras.layers.factor_store import read_arrays, write_arrays
-from cdlkeras.model_parts import building
 from cdlkeras.model_parts.answering import Answering
-from cdlkeras.model_parts.file_sections import GivenWeights
 from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.recommending.erasing import erase_beside
-from cdlkeras.serving import saved_model
+from cdlkeras.serving.exported import Encoder
 from cdlkeras.storage import archive, layout
 from cdlkeras.storage.files import replacing
 from cdlkeras.system import PathLike
-from cdlkeras.training.workers import is_chief
-
-if TYPE_CHECKING:
-    from cdlkeras.model import CDL
+from cdlkeras.training.network import building
+from cdlkeras.training.network.architecture import require_readable
+from cdlkeras.training.network.base import Sizes
 
 
 class Saving(Answering):
-    """The part of `CDL` that puts the ids, likes and content into the file with the weights.
-
-    Attributes:
-        sizes_itself: Whether `fit` chooses the number of factors.
-        sizes: What the layers were built for, once they are.
-        column_encoder: Adds the items' columns to the code, if the model has any to add.
-        given_weights: The encoder's first weights, if it came with any.
-        unstarted: The names of the layers that have yet to get their starting weights.
-    """
-
-    sizes_itself: bool
-    sizes: building.Sizes | None = None
-    column_encoder: ColumnEncoder | None = None
-    given_weights: GivenWeights | None = None
-    unstarted: Sequence[str] = ()
+    """The part of `CDL` that puts the ids, likes and content into the file with the weights."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Keras notes a layer's arguments for its default config, but not a model's.
         model: Self = keras.layers.Layer.__new__(cls, *args, **kwargs)
         return model
-
-    @property
-    def widths(self) -> Widths:
-        """The number of columns of each form of content, once the model is built."""
-        return self.sizes.widths if self.sizes else {}
 
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write everything to a `.keras` file. An existing file is replaced in one step.
@@ -71,18 +48,18 @@ class Saving(Answering):
         archive.require_model_path(filepath, overwrite)
         if "format_version" not in self.get_config():
             raise CDLError(f"{type(self).__name__}.get_config must extend super().get_config().")
-        if not is_chief(self.distribute_strategy):
+        if not backend.replicas(self).is_chief:
             return
-        is_trained = self.knowledge.scoring() is not None
+        is_trained = self.fitted_state.can_answer
         if kwargs or not is_trained:
-            with self.knowledge.saving(), replacing(filepath) as draft:
+            with self.fitted_state.saving(), replacing(filepath) as draft:
                 super().save(draft, **kwargs)
         else:
             # Keras would hold two more copies of U and the likes, so it saves only the network.
-            with self.knowledge.saving(apart=True), tempfile.TemporaryDirectory() as folder:
+            with self.fitted_state.saving(apart=True), tempfile.TemporaryDirectory() as folder:
                 network_path = Path(folder, "network.keras")
                 super().save(network_path)
-                archive.read_network(network_path).write(filepath, self.knowledge.learned())
+                archive.read_network(network_path).write(filepath, self.fitted_state.learned())
         if is_trained:
             erase_beside(filepath, self.data.ledger)
 
@@ -94,7 +71,7 @@ class Saving(Answering):
             *args: As for Keras's `save_weights`.
             **kwargs: Likewise.
         """
-        with self.knowledge.saving():
+        with self.fitted_state.saving():
             super().save_weights(filepath, *args, **kwargs)
 
     def export(self, filepath: PathLike, format: str = "tf_saved_model", **_: Any) -> None:
@@ -105,20 +82,28 @@ class Saving(Answering):
             format: Only `"tf_saved_model"`.
 
         Raises:
-            CDLError: If the folder holds other files, or cannot be written.
+            CDLError: If the folder holds other files, or cannot be written, or if
+                Keras's backend is not TensorFlow.
         """
-        with self.knowledge.recommender().reading() as state:
-            saved_model.export(state, self.exported_encoder(), filepath, format)
+        encoder = self.exported_encoder()
+        from cdlkeras.serving import saved_model  # brings TensorFlow
 
-    def exported_encoder(self) -> saved_model.Encoder:
+        with self.fitted_state.recommender().reading() as state:
+            saved_model.export(state, encoder, filepath, format)
+
+    def exported_encoder(self) -> Encoder:
         """Internal: the function that gives codes, and the layers that it may call."""
+        require_tensorflow(
+            "A SavedModel",
+            "Save the model, and export that file under TensorFlow, as `cdlkeras export` does.",
+        )
         steps = [self.encoder, *map(self.cleaner, forms_of(self.reads)), self.column_encoder]
         layers: list[Any] = [layer for layer in steps if isinstance(layer, keras.layers.Layer)]
         if self._overrides("call", "code"):
             layers = [layer for layer in self.layers if layer is not self.latent]
         nested = [inner for layer in layers for inner in layer._flatten_layers()]
         encoding = self.encoding
-        return saved_model.Encoder(encoding.code_of, nested, encoding.forms, encoding.picture_shape)
+        return Encoder(encoding.code_of, nested, encoding.forms, encoding.picture_shape)
 
     # The config
 
@@ -165,6 +150,7 @@ class Saving(Answering):
             The model, not yet built.
         """
         config = layout.current_config(config)
+        require_readable(config["reads"])
         del config["format_version"]
         del config["depth"]  # the saved layers already have it
         for name in ("encoder", "decoder"):
@@ -186,32 +172,21 @@ class Saving(Answering):
         if self.reads != self.decoder.reconstructs:
             raise CDLError("The model's size depends on the vocabulary. Call fit first.")
         widths = {self.reads: input_shape[-1]}
-        self.build_for(building.Sizes.for_new(cast("CDL", self), widths, self.settings.factors, ()))
+        self.build_for(building.sizes_for(self, widths, self.settings.factors, ()))
 
-    def build_for(self, sizes: building.Sizes, is_loading: bool = False) -> None:
+    def build_for(self, sizes: Sizes, is_loading: bool = False) -> None:
         """Internal: build every layer for these sizes."""
-        self.settings = replace(self.settings, factors=sizes.factors)
-        self.latent.factors = sizes.factors
-        self.knowledge.put_draws(layout.Draws.none(sizes.factors))
-        unstarted = building.build_network(cast("CDL", self), sizes, is_loading)
-        self.unstarted = tuple(layer.name for layer in unstarted)
-        self.sizes = sizes
-
-        encoding = self.encoding
-        encoding.factors = sizes.factors
-        encoding.forms = list(dict.fromkeys([*encoding.forms, *(p.form for p in sizes.parts)]))
-        encoding.picture_shape = sizes.widths.get("picture", encoding.picture_shape)
+        building.build_network(self, sizes, is_loading)
 
     def get_build_config(self) -> dict[str, Any] | None:
         """Return the sizes that came from the data, and what is frozen. None if not built."""
         if self.sizes is None:
             return None
-        model = cast("CDL", self)
         return {
             **asdict(self.sizes),
             "parts": [list(part) for part in self.sizes.parts],
-            "frozen": building.frozen_parts(model),
-            "added_layers": [layer.get_build_config() for layer in building.added_layers(model)],
+            "frozen": building.frozen_parts(self),
+            "added_layers": [layer.get_build_config() for layer in building.added_layers(self)],
             # Without this, a Recommender may encode text in NumPy.
             "own_codes": self._overrides("call", "code", "cleaner"),
         }
@@ -222,9 +197,8 @@ class Saving(Answering):
         Args:
             config: As from `get_build_config`.
         """
-        model = cast("CDL", self)
         factors = config["factors"] if self.sizes_itself else self.settings.factors
-        sizes = building.Sizes(
+        sizes = Sizes(
             config["widths"],
             factors,
             [Part(*fields) for fields in config.get("parts", ())],
@@ -234,17 +208,17 @@ class Saving(Answering):
         self.build_for(sizes, is_loading=True)
         # A layer that only `compute_loss` uses has not been built by a call.
         saved_layers = config.get("added_layers", ())
-        for layer, layer_config in zip(building.added_layers(model), saved_layers, strict=False):
+        for layer, layer_config in zip(building.added_layers(self), saved_layers, strict=False):
             if layer_config and not layer.built:
                 layer.build_from_config(layer_config)
         if "frozen" in config:
-            building.freeze(model, config["frozen"])
+            building.freeze(self, config["frozen"])
 
     # The data in the file
 
     def save_own_variables(self, store: Any) -> None:
         """Keras's hook, which here writes the ids, likes and content."""
-        learned = self.knowledge.to_save()
+        learned = self.fitted_state.to_save()
         if learned is not None:
             write_arrays(store, layout.dataset_arrays(learned.data, self.reads))
 
@@ -265,7 +239,7 @@ class Saving(Answering):
 
     def _restore(self, data: Dataset) -> None:
         self.unstarted = ()
-        self.knowledge.put_data(data)
+        self.fitted_state.amend(data=data)
 
 
 def open_model(
@@ -280,5 +254,5 @@ def open_model(
     except (TypeError, ValueError, ImportError) as error:
         raise CDLError(f"Cannot open {path}: {keras_cause(error)}") from error
     if text_model is not None:
-        model.knowledge.put_data(with_text_model_at(model.data, text_model))
+        model.fitted_state.amend(data=with_text_model_at(model.data, text_model))
     return model

@@ -19,30 +19,32 @@ from cdlkeras.storage.archive import Network
 _WORDS = "encoder/words/vars/0"
 _IDF = "layers/word_weighting/vars/0"
 _COLUMNS = "column_encoder/vars/{}"
-_inherited_tensorflow = False
+_inherited_backend = False
 
 
 def _note_fork() -> None:
-    global _inherited_tensorflow
+    global _inherited_backend
     context = sys.modules.get("tensorflow.python.eager.context")
-    _inherited_tensorflow = bool(context and context.context_safe())
+    # The other two start threads of their own at their first op.
+    others = sys.modules.keys() & {"cdlkeras.backends.jax", "cdlkeras.backends.torch"}
+    _inherited_backend = bool(others or (context and context.context_safe()))
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def tensorflow_was_inherited() -> bool:
-    """Tell whether this process was forked from one that had started TensorFlow."""
-    return _inherited_tensorflow
+def backend_was_inherited() -> bool:
+    """Tell whether this process was forked from one that had started Keras's backend."""
+    return _inherited_backend
 
 
-def require_own_tensorflow() -> None:
-    """Raise an error where TensorFlow would hang."""
-    if _inherited_tensorflow:
+def require_own_backend() -> None:
+    """Raise an error where the backend would hang."""
+    if _inherited_backend:
         raise CDLError(
-            "TensorFlow was started before this process was forked, and would hang here. Answer "
-            "from cdlkeras.Recommender.load, and do not use TensorFlow before the fork."
+            "Keras's backend was started before this process was forked, and would hang here. "
+            "Answer from cdlkeras.Recommender.load, and do not use Keras before the fork."
         )
 
 
@@ -115,16 +117,17 @@ class SavedEncoder:
 
     def keras_model(self) -> Any:
         """Return the network as a `CDL` without users or items, which is loaded once."""
-        require_own_tensorflow()
+        require_own_backend()
         with self._loading:
             if self._model is None:
                 self._model = self._load()
         return self._model
 
     def _load(self) -> Any:
-        if "tensorflow" not in sys.modules:  # which would otherwise take all of a GPU's memory
+        if "keras" not in sys.modules:  # whose backend would otherwise take a GPU's memory
             os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-        import keras  # brings TensorFlow
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        import keras  # brings the backend
 
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "network.keras")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from cdlkeras.data.dataset import Dataset, with_text_model_at
-from cdlkeras.errors import require_share
+from cdlkeras.errors import require_package, require_share
 from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
 from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.recommending.from_factors import learned_from_vectors
@@ -52,7 +52,7 @@ class Recommender(Questions, Insights, Updates):
                 read: later changes to this object are kept by `save`.
 
         Returns:
-            The model, ready to answer. TensorFlow has not been started.
+            The model, ready to answer. Keras has not been started.
 
         Raises:
             CDLError: If the file is missing, damaged, or from a later release.
@@ -138,7 +138,8 @@ class Recommender(Questions, Insights, Updates):
     def export(self, filepath: PathLike) -> None:
         """Write a SavedModel that serves without cdlkeras: see docs/saved-model.md.
 
-        This starts TensorFlow. Without an encoder, the export has no signature that encodes.
+        This starts TensorFlow, which for a model with an encoder has to be Keras's backend.
+        Without an encoder, the export has no signature that encodes.
 
         Args:
             filepath: A folder that is new, or that holds an earlier export.
@@ -146,11 +147,12 @@ class Recommender(Questions, Insights, Updates):
         Raises:
             CDLError: If the folder holds other files, or cannot be written.
         """
-        from cdlkeras.serving import saved_model  # brings TensorFlow
-
         encoder = None
         if isinstance(self._encoder, SavedEncoder):
             encoder = self._encoder.keras_model().exported_encoder()
+        require_package("tensorflow", "A SavedModel")
+        from cdlkeras.serving import saved_model
+
         with self.reading() as state:
             saved_model.export(state, encoder, filepath)
 

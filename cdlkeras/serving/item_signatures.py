@@ -1,13 +1,14 @@
 """The SavedModel's functions that encode new items, as `Recommender.encode` does."""
 
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import tensorflow as tf
 
 from cdlkeras.data.content import MAX_TOKENS, TAG_MARK, Content
 from cdlkeras.serving import kept
+from cdlkeras.serving.exported import Encoder
 from cdlkeras.serving.graph_columns import ColumnBlock, counted
 from cdlkeras.serving.tokenizer import as_labels, tokenize
 
@@ -16,22 +17,6 @@ Signature = tuple[Callable[..., Tensors], list[tf.TensorSpec]]  # called with it
 
 _TEXT = tf.TensorSpec([None], tf.string, "text")
 _TAGS = tf.TensorSpec([None, None], tf.string, "tags")
-
-
-class Encoder(NamedTuple):
-    """A model's encoder, as an export needs it.
-
-    Attributes:
-        code_of: Gives the codes of a batch of content.
-        layers: Those that it may call, and all inside them.
-        forms: All forms of content that it reads.
-        picture_shape: The size at which it reads any pictures.
-    """
-
-    code_of: Callable[[dict[str, Any]], tf.Tensor]
-    layers: list[Any]
-    forms: Sequence[str]
-    picture_shape: Sequence[int]
 
 
 class ItemSignatures:

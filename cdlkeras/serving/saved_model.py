@@ -12,7 +12,7 @@ import tensorflow as tf
 from cdlkeras.errors import CDLError, examples, require_choice
 from cdlkeras.recommending.state import State
 from cdlkeras.serving import warm_up
-from cdlkeras.serving.item_signatures import Encoder as Encoder
+from cdlkeras.serving.exported import Encoder
 from cdlkeras.serving.item_signatures import ItemSignatures, Signature
 from cdlkeras.serving.signatures import Served
 from cdlkeras.storage.files import is_remote, replacing_folder

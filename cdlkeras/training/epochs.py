@@ -1,39 +1,25 @@
 """Runs epochs of gradient steps: Keras's own loop, over batches of item rows."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, Self
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.batching import Batching
 from cdlkeras.data.content import Content
 from cdlkeras.layers.factors import Factors
-from cdlkeras.training.feed import shuffled_batches
 from cdlkeras.training.interrupts import remembering_interrupts
+from cdlkeras.training.network.base import Network
+from cdlkeras.training.stepping import Step, forget_graphs, replacing
 
 _MIN_STEPS = 13  # in an epoch, however small the catalogue
 _MAX_BATCH_WORDS = 150_000
-
-
-class Batching(NamedTuple):
-    """How an epoch goes through the items.
-
-    Attributes:
-        items: How many there are.
-        size: How many a batch has, over all replicas.
-        steps: How many batches an epoch has.
-        seed: Decides their order and their noise, together with the epoch.
-        targets: For a subclass's own outputs: arrays with a row an item, or None.
-    """
-
-    items: int
-    size: int
-    steps: int
-    seed: int
-    targets: Any = None
 
 
 def usual_batch_size(content: Content, largest: int) -> int:
@@ -50,37 +36,91 @@ def even_batches(items: int, batch_size: int, replicas: int) -> tuple[int, int]:
 
 
 def run_epochs(
-    model: keras.Model,
-    factors: Factors,
+    network: Network,
     batching: Batching,
     epochs: int,
     callbacks: Sequence[keras.callbacks.Callback] = (),
     *,
+    step: Step | None = None,
     initial_epoch: int = 0,
     verbose: int | str = 0,
 ) -> keras.callbacks.History:
-    """Call Keras's `fit`. The epochs that `factors` has seen decide the batches and the noise."""
-    batches = shuffled_batches(*batching, first_epoch=factors.epochs_done)
+    """Call Keras's `fit`, with the network's own step or with another.
+
+    The epochs that the network has seen decide the batches and the noise.
+    """
+    factors = network.latent
     reseeding = keras.callbacks.LambdaCallback(
-        on_epoch_begin=lambda *_: reseed(model, batching.seed, factors.epochs_done)
+        on_epoch_begin=lambda *_: reseed(network, batching.seed, factors.epochs_done)
     )
-    # The batches never end, so a group of steps that overran an epoch would not be cut short.
-    asked = model.steps_per_execution
-    model.steps_per_execution = max(n for n in range(1, asked + 1) if batching.steps % n == 0)
-    try:
-        with remembering_interrupts() as reminder:
+    with ExitStack() as stack:
+        stack.enter_context(
+            replacing(network, steps_per_execution=_steps_at_once(network, batching))
+        )
+        stand_ins = [stack.enter_context(_OtherStep(network, step))] if step else []
+        stack.enter_context(backend.keeping_weights(network))
+        reminder = stack.enter_context(remembering_interrupts())
+        try:
             return keras.Model.fit(
-                model,
-                batches,
+                network,
+                backend.batches_for_fit(batching, factors.epochs_done, network.step_data),
                 epochs=epochs,
                 initial_epoch=initial_epoch,
                 steps_per_epoch=batching.steps,
-                callbacks=[reseeding, *callbacks, reminder],
+                callbacks=[*stand_ins, reseeding, *callbacks, reminder],
                 verbose=verbose,
                 shuffle=False,
             )
-    finally:
-        model.steps_per_execution = asked
+        finally:
+            # BackupAndRestore leaves its epoch behind, and a second fit would start from it.
+            network._initial_epoch = None
+
+
+def _steps_at_once(network: Network, batching: Batching) -> int:
+    """Find a group of steps that never overruns an epoch. JAX cannot stack sparse batches."""
+    asked = 1 if backend.is_stateless else network.steps_per_execution
+    return max(count for count in range(1, asked + 1) if batching.steps % count == 0)
+
+
+class _OtherStep(keras.callbacks.Callback):
+    """Has Keras take another step, within a block.
+
+    The network has that step's parts only during each batch, so other callbacks save its own.
+    """
+
+    def __init__(self, network: Network, step: Step) -> None:
+        super().__init__()
+        self._network = network
+        self._step = step
+        self._for_the_block = ExitStack()
+        self._for_a_batch = ExitStack()
+
+    def __enter__(self) -> Self:
+        network = self._network
+        self._for_the_block.callback(forget_graphs, network)
+        # Not a subclass's step, which would compute its own loss.
+        train_step = partial(Network.train_step, network)
+        self._for_the_block.enter_context(replacing(network, train_step=train_step))
+        self._for_the_block.push(self._for_a_batch)
+        forget_graphs(network)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._for_the_block.close()
+
+    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+        step = self._step
+        stand_ins = {
+            "_other_step": step,
+            "optimizer": step.optimizer,
+            "call": lambda content, **_: step.call(content),
+            "compute_metrics": lambda *_, **__: self._network.get_metrics_result(),
+        }
+        self._for_a_batch.enter_context(replacing(self.model, **stand_ins))
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        _ = self.model  # which under JAX brings the step's variables back from the trainer
+        self._for_a_batch.close()
 
 
 def reseed(model: keras.Model, seed: int, epoch: int) -> None:
@@ -91,31 +131,19 @@ def reseed(model: keras.Model, seed: int, epoch: int) -> None:
             variable.assign(rng.integers(1 << 30, size=2))
 
 
-def forget_graphs(model: keras.Model) -> None:
-    """Have Keras trace its steps again, since what they captured has been replaced."""
-    model.test_function = None
-    model.predict_function = None
-    # Within `fit`, Keras has made this function already, and expects to find one.
-    if model.train_function is not None:
-        model.make_train_function(force=True)
-
-
 @contextmanager
-def other_train_step(model: keras.Model, step: Callable[[Any], Any]) -> Iterator[None]:
-    """Within the block, `fit` takes this step in place of the model's own."""
-    model.train_step = step
-    forget_graphs(model)
-    try:
-        yield
-    finally:
-        del vars(model)["train_step"]
+def following_shapes(model: keras.Model, factors: Factors) -> Iterator[None]:
+    """Have Keras trace its steps again, if the block changes what they read of `factors`."""
+    graph_version = factors.graph_version
+    yield
+    if factors.graph_version != graph_version:
         forget_graphs(model)
 
 
 @contextmanager
 def restoring(variables: Sequence[keras.Variable]) -> Iterator[None]:
     """After the block, the variables have the values that they had before it."""
-    values = [tf.convert_to_tensor(variable.value) for variable in variables]
+    values = [ops.copy(variable.value) for variable in variables]
     try:
         yield
     finally:

@@ -5,9 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+from keras import ops
 
-from cdlkeras.als.sweeps import MANY_LIKES, Side, Sweeper, jittered
+from cdlkeras.als import bridge
+from cdlkeras.als.equations import Array
+from cdlkeras.als.sweeps import MANY_LIKES, Side, Sweeper
+from cdlkeras.backends.replicas import Replicas
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.factor_store import Fingerprint, Solution
@@ -15,7 +19,7 @@ from cdlkeras.layers.factors import Factors
 from cdlkeras.system import return_memory
 from cdlkeras.training.tuning.rules import starting_choice
 
-Encode = Callable[[], Any]  # gives every item's code, [items, K]
+Encode = Callable[[Replicas], Any]  # gives every item's code, [items, K]
 _FIRST_SWEEPS = 2
 _SAME_CODE = 1e-5  # two devices' rounding stays below this share of the largest value
 
@@ -26,10 +30,9 @@ class Solver:
     Args:
         factors: Where U and V are kept.
         data: The likes.
-        encode: Gives the codes of the network as it is.
+        encode: Gives the codes of the network as it is. It may share the work among replicas.
         network_weights: The weights that the codes may depend on.
-        strategy: Divides the rows among its replicas.
-        encode_together: The same as `encode`, if the workers can share that work too.
+        replicas: Among which the rows are divided.
         seed: Decides where V starts.
 
     Attributes:
@@ -42,22 +45,20 @@ class Solver:
         data: Dataset,
         encode: Encode,
         network_weights: Callable[[], Sequence[keras.Variable]],
-        strategy: tf.distribute.Strategy | None = None,
-        encode_together: Encode | None = None,
+        replicas: Replicas,
         seed: int = 0,
     ) -> None:
         self.factors = factors
         self.data = data
         self.follows_network = True
         self._encode = encode
-        self._encode_together = encode_together or encode
         self._network_weights = network_weights
-        self._strategy = strategy
+        self._replicas = replicas
         self._seed = seed
 
     @cached_property
     def sweeper(self) -> Sweeper:
-        sweeper = Sweeper(self.data.likes, self.factors.factors, self._strategy)
+        sweeper = bridge.sweeper_for(self.data.likes, self.factors.factors, self._replicas)
         if self.data.likes.nnz > MANY_LIKES:
             # Grouping the likes needs room for a while, so it comes before U does.
             _ = sweeper.by_item.rows
@@ -74,9 +75,9 @@ class Solver:
         if not solved:
             items = jittered(priors, self._seed)
         elif solved < len(self.data.item_ids):
-            items = Side(tf.concat([factors.items[:solved], priors[solved:]], 0))
+            items = bridge.side_of(ops.concatenate([factors.items[:solved], priors[solved:]]))
         else:
-            items = Side(factors.items.value)
+            items = bridge.side_of(factors.items)
         solution = Solution(self.sweeper.users(items, factors.strengths()), items, codes)
         if not solved:
             solution = self._swept(solution.users, codes, _FIRST_SWEEPS, self.sweeper)
@@ -97,15 +98,14 @@ class Solver:
                 *starting_choice(self.data.likes, factors.factors, factors.a, factors.given)
             )
 
-    def codes(self, alone: bool = False) -> tf.Tensor:
+    def codes(self, alone: bool = False) -> Array:
         """Encode every item. Unless `alone`, every worker must call it."""
-        codes = self._encode() if alone else self._encode_together()
-        codes = tf.cast(tf.convert_to_tensor(codes), tf.float32)
+        codes = bridge.array_of(self._encode(Replicas() if alone else self._replicas))
         expected = [len(self.data.item_ids), self.factors.factors]
-        if codes.shape.as_list() != expected:
+        if list(codes.shape) != expected:
             raise CDLError(
                 f"encode must return {expected}, a code for each of the data's items in their "
-                f"order, but returns {codes.shape.as_list()}."
+                f"order, but returns {list(codes.shape)}."
             )
         return codes
 
@@ -132,7 +132,7 @@ class Solver:
         if not (self.follows_network and self.factors.network.has_changed()):
             return None
         codes = self.codes(alone=True)
-        if are_same_codes(codes, self.factors.codes.value):
+        if are_same_codes(codes, self.factors.code_tensor()):
             return None  # a callback restored the network, U and V together
         return self._swept(self.factors.user_side(), codes, 1, self.sweeper.alone())
 
@@ -148,7 +148,7 @@ class Solver:
         priors = self.factors.priors(solution.codes)
         return self.sweeper.losses(solution.users, solution.items, priors, self.factors.strengths())
 
-    def _swept(self, users: Side, codes: tf.Tensor, sweeps: int, sweeper: Sweeper) -> Solution:
+    def _swept(self, users: Side, codes: Array, sweeps: int, sweeper: Sweeper) -> Solution:
         priors = self.factors.priors(codes)
         strengths = self.factors.strengths()
         for _ in range(sweeps):
@@ -157,14 +157,18 @@ class Solver:
         return Solution(users, items, codes)
 
 
-def are_same_codes(first: tf.Tensor, second: tf.Tensor) -> bool:
-    largest_difference = tf.reduce_max(tf.abs(first - second))
-    return bool(largest_difference <= _SAME_CODE * tf.reduce_max(tf.abs(first)))
+def jittered(priors: Array, seed: int) -> Side:
+    """Make a V to start from. Without the jitter, no sweep could leave the priors' span."""
+    jitter = keras.random.normal(tuple(priors.shape), stddev=priors.shape[1] ** -0.5, seed=seed)
+    return bridge.side_of(priors + 0.2 * bridge.array_of(jitter))
+
+
+def are_same_codes(first: Array, second: Array) -> bool:
+    first, second = (bridge.engine().on_host(bridge.array_of(codes)) for codes in (first, second))
+    return bool(np.abs(first - second).max() <= _SAME_CODE * np.abs(first).max())
 
 
 def weights_beside(model: keras.Model, factors: Factors) -> list[keras.Variable]:
     """List all of a model's weights but those of its `Factors` layer."""
     left_out = {id(weight) for weight in factors.weights}
-    # Not `model.weights`, with which a CDL would first bring U and V up to date.
-    weights = keras.layers.Layer.weights.fget(model)
-    return [weight for weight in weights if id(weight) not in left_out]
+    return [weight for weight in model.weights if id(weight) not in left_out]

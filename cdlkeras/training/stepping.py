@@ -1,16 +1,82 @@
-"""The mechanics of a gradient step, on one device or many."""
+"""What is added to Keras's own gradient step: around its optimizer, or in place of its loss."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from cdlkeras.backends import backend
+from cdlkeras.backends.base import Tensor
+from cdlkeras.layers.contract import Batch
 from cdlkeras.layers.sigmoid_start import FedBySigmoids, fed_by_sigmoids, is_sigmoid_stack
-from cdlkeras.training.workers import is_multi_worker
 
-Terms = dict[str, tf.Tensor]  # of the objective, by their names in the logs
+Terms = dict[str, Tensor]  # of the objective, by their names in the logs
+
+
+@dataclass
+class Step:
+    """A gradient step other than the model's own: a stage of pre-training, or of sampling.
+
+    Attributes:
+        optimizer: Takes the step.
+        call: Stands in for the model's `call`.
+        loss: From a batch, any targets and the result of `call`, to the loss.
+        state: The variables, beside the model's, that those two use.
+        is_centred: Whether the paper's layers step as if their inputs were centred.
+    """
+
+    optimizer: keras.optimizers.Optimizer
+    call: Callable[[Batch], Any]
+    loss: Callable[[Batch, Any, Any], Tensor]
+    state: Sequence[keras.Variable] = ()
+    is_centred: bool = False
+
+
+@contextmanager
+def replacing(owner: Any, **attributes: Any) -> Iterator[None]:
+    """Within the block, an object has other attributes, which Keras does not track."""
+    own = vars(owner)
+    before = {name: own[name] for name in attributes if name in own}
+    own.update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            del own[name]
+        own.update(before)
+
+
+def forget_graphs(model: keras.Model) -> None:
+    """Have Keras trace its steps again, since what they captured has been replaced."""
+    model.test_function = None
+    model.predict_function = None
+    # Within `fit`, Keras has made this function already, and expects to find one.
+    if model.train_function is not None:
+        model.make_train_function(force=True)
+
+
+class SharedBlock:
+    """Keeps some contexts open while any replica is in a block. Their threads take turns."""
+
+    def __init__(self) -> None:
+        self._inside = 0
+        self._contexts = ExitStack()
+
+    @contextmanager
+    def within(self, *makers: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+        """The first to come makes and enters the contexts, and the last to go leaves them."""
+        self._inside += 1
+        try:
+            for make in makers if self._inside == 1 else ():
+                self._contexts.enter_context(make())
+            yield
+        finally:
+            self._inside -= 1
+            if not self._inside:
+                self._contexts.close()
 
 
 def centred_layers(encoder: Any, decoder: Any) -> list[FedBySigmoids]:
@@ -21,84 +87,51 @@ def centred_layers(encoder: Any, decoder: Any) -> list[FedBySigmoids]:
     return [layer for half in plain_halves for layer in fed_by_sigmoids(half)]
 
 
-def replica_share(loss: tf.Tensor) -> tf.Tensor:
-    """Scale a replica's mean loss, since the replicas' gradients are summed."""
-    return loss / tf.distribute.get_strategy().num_replicas_in_sync
+def descending(
+    model: keras.Model, centred: Sequence[FedBySigmoids]
+) -> AbstractContextManager[None]:
+    """Within the block, gradients go through `descend` on their way to the model's optimizer.
+
+    Its `apply` is the one place that the steps of all backends have in common.
+    """
+    optimizer = getattr(model.optimizer, "inner_optimizer", model.optimizer)
+    stock_apply = optimizer.apply
+
+    def apply(gradients: Sequence[Tensor], trainable_variables: Any = None) -> None:
+        descend(stock_apply, gradients, trainable_variables or model.trainable_variables, centred)
+
+    return replacing(optimizer, apply=apply)
 
 
 def descend(
-    optimizer: keras.optimizers.Optimizer,
-    gradients: Sequence[tf.Tensor | None],
+    apply: Callable[[list[Tensor], list[keras.Variable]], None],
+    gradients: Sequence[Tensor | None],
     weights: Sequence[keras.Variable],
     centred: Sequence[FedBySigmoids] = (),
 ) -> None:
-    """Apply gradients. A weight without one is left alone."""
+    """Have an optimizer `apply` gradients. A weight without one is left alone."""
     # Dense, since Keras's optimizers would square a word's repeated slices one by one.
     gradient_of = {
-        id(weight): tf.convert_to_tensor(gradient)
+        id(weight): backend.dense(gradient)
         for gradient, weight in zip(gradients, weights, strict=True)
         if gradient is not None
     }
     weights = [weight for weight in weights if id(weight) in gradient_of]
-    if not weights:
-        return
     centred = [layer for layer in centred if {id(layer.kernel), id(layer.bias)} <= {*gradient_of}]
 
     for kernel, bias, axis in centred:
-        gradient_of[id(kernel)] -= tf.expand_dims(gradient_of[id(bias)], axis) / 2
-    sums_before = [tf.reduce_sum(kernel.value, axis) for kernel, _, axis in centred]
-    optimizer.apply_gradients([(gradient_of[id(weight)], weight) for weight in weights])
+        for_the_half = ops.expand_dims(gradient_of[id(bias)], axis) / 2
+        gradient_of[id(kernel)] = gradient_of[id(kernel)] - for_the_half
+    sums_before = [ops.sum(kernel.value, axis) for kernel, _, axis in centred]
+    apply([gradient_of[id(weight)] for weight in weights], weights)
     # The bias takes back what the kernel's step added for the half.
     for (kernel, bias, axis), sum_before in zip(centred, sums_before, strict=True):
-        change = (tf.reduce_sum(kernel.value, axis) - sum_before) / 2
-        tf.distribute.get_replica_context().merge_call(_subtract, args=(bias.value, change))
+        backend.subtract_in_step(bias, (ops.sum(kernel.value, axis) - sum_before) / 2)
 
 
-def _subtract(strategy: tf.distribute.Strategy, variable: tf.Variable, change: Any) -> None:
-    """Subtract a change that every replica has alike."""
-    variable.assign_sub(strategy.experimental_local_results(change)[0])
-
-
-def track(terms: Terms, metrics: Iterable[keras.Metric]) -> None:
-    """Add each term to the running mean of its name."""
-    metric_named = {metric.name: metric for metric in metrics}
-    for name, value in terms.items():
-        if name in metric_named:
-            metric_named[name].update_state(value)
-
-
-def as_logs(results: Terms, strategy: tf.distribute.Strategy) -> Terms:
-    """Across workers, Keras reduces logs along axis 0, which a scalar does not have."""
-    if not is_multi_worker(strategy):
-        return results
-    return {name: tf.expand_dims(value, 0) for name, value in results.items()}
-
-
-@dataclass
-class Step:
-    """A gradient step other than the model's own: a stage of pre-training, or of sampling.
-
-    Attributes:
-        optimizer: Takes the step.
-        loss_terms: From a batch of item rows and any targets, to the terms of its loss.
-        before: Is called with the rows first.
-        centred: The layers that step as if their inputs were centred.
-    """
-
-    optimizer: keras.optimizers.Optimizer
-    loss_terms: Callable[[tf.Tensor, Any], Terms]
-    before: Callable[[tf.Tensor], None] = lambda rows: None
-    centred: Sequence[FedBySigmoids] = ()
-
-    def take(self, model: keras.Model, batch: Any) -> Terms:
-        """Do what `train_step` does, and return the logs."""
-        rows, targets, _ = keras.utils.unpack_x_y_sample_weight(batch)
-        self.before(rows)
-        with tf.GradientTape() as tape:
-            terms = self.loss_terms(rows, targets)
-            loss = tf.add_n(list(terms.values()))
-            scaled_loss = self.optimizer.scale_loss(replica_share(loss))
-        weights = model.trainable_weights
-        descend(self.optimizer, tape.gradient(scaled_loss, weights), weights, self.centred)
-        track(terms | {"loss": loss}, model.metrics)
-        return as_logs(model.get_metrics_result(), model.distribute_strategy)
+def total(terms: Terms, metrics: Iterable[keras.Metric]) -> Tensor:
+    """Sum the terms, and add each to the running mean of its name."""
+    for metric in metrics:
+        if metric.name in terms:
+            metric.update_state(ops.stop_gradient(terms[metric.name]))
+    return sum(terms.values())

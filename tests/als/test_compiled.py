@@ -4,7 +4,6 @@ import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import tensorflow as tf
 
 from cdlkeras.als import compiled, kernels
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
@@ -29,8 +28,8 @@ def problem(factors, users):
 
 def solved_items(likes, users, priors):
     sweeper = Sweeper(sp.csr_array(likes.T), users.shape[1])
-    solved = sweeper.items(Side(users), tf.constant(priors), Strengths.of(*STRENGTHS))
-    return solved.factors.numpy(), sweeper.by_item.rows
+    solved = sweeper.items(Side(users), priors, Strengths(*STRENGTHS))
+    return solved.factors, sweeper.by_item.rows
 
 
 def assert_exact(factors, users):
@@ -74,7 +73,7 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
 def test_very_sure_likes_of_identical_items_stay_finite():
     items = np.tile(np.random.default_rng(0).normal(size=30), (20, 1)).astype(np.float32)
     likes = sp.csr_array(np.full((1, 20), 1e9, np.float32))
-    user = Sweeper(likes, 30).users(Side(items), Strengths.of(1, 0.01, 1, 1)).factors.numpy()
+    user = Sweeper(likes, 30).users(Side(items), Strengths(1, 0.01, 1, 1)).factors
     np.testing.assert_allclose(items @ user[0], 1, atol=1e-3)
 
 
@@ -116,3 +115,13 @@ def test_a_damaged_cache_is_made_again(tmp_path):
         assert any(file.stat().st_size for file in files)
         for file in files:
             file.write_bytes(b"")
+
+
+def test_it_imports_no_framework():
+    script = (
+        "import sys, numpy as np, scipy.sparse as sp; from cdlkeras.als.sweeps import *;"
+        "users = Sweeper(sp.eye_array(3).tocsr(), 3).users(Side(np.eye(3)), Strengths(1, 0, 1, 1));"
+        "print(users.factors.trace(), {'keras', 'tensorflow', 'jax', 'torch'} & {*sys.modules})"
+    )
+    trace, frameworks = run_python("-c", script)[0].split()
+    assert (float(trace), frameworks) == (pytest.approx(1.5), "set()")

@@ -1,24 +1,26 @@
 """One contract for both solvers."""
 
-from functools import partial
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import tensorflow as tf
 
-from cdlkeras.als import batched, sweeps
+from cdlkeras.als import batched, compiled
 from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
+from cdlkeras.als.workers import Workers
 from tests.support import dense_equation, dense_solve
 
 K = 6
 
 
-@pytest.fixture(params=["compiled", "batched"])
-def solver(request, monkeypatch):
-    monkeypatch.setattr(sweeps, "has_gpu", lambda: request.param == "batched")
-    assert type(Sweeper(sp.eye_array(2).tocsr(), 2).by_user.rows).__module__.endswith(request.param)
+@pytest.fixture(params=[compiled, batched], ids=["compiled", "batched"])
+def engine(request, monkeypatch):
+    # So few slots make several batches of a width, and the longest rows go in parts.
+    monkeypatch.setattr(batched, "_BATCH_FLOATS", 128 * K)
+    return request.param
 
 
 def problem(seed, weighted=False, users=30, items=400):
@@ -44,16 +46,14 @@ def objective(likes, users, items, codes, a, b, lambda_u, lambda_v):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_equals_a_dense_float64_solve(solver, seed, weighted, monkeypatch):
-    # So few slots make the longest rows go in chunks.
-    monkeypatch.setattr(batched, "group_rows", partial(batched.group_rows, batch_slots=16 * seed))
+def test_equals_a_dense_float64_solve(engine, seed, weighted):
     likes, users, codes = problem(seed, weighted)
-    sweeper = Sweeper(sp.csr_array(likes), K)
-    strengths = Strengths.of(2, 0.05, 0.3, 4)
-    solved = sweeper.users(Side(codes), strengths).factors
+    sweeper = Sweeper(sp.csr_array(likes), K, engine)
+    strengths = Strengths(2, 0.05, 0.3, 4)
+    solved = sweeper.users(Side(codes, engine), strengths).on_host()
     np.testing.assert_allclose(solved, dense_solve(likes, codes, 2, 0.05, 0.3), atol=1e-5)
 
-    items = sweeper.items(Side(users), tf.constant(codes), strengths).factors.numpy()
+    items = sweeper.items(Side(users, engine), codes, strengths).on_host()
     liked = likes.any(axis=0)
     expected = dense_solve(likes.T, users, 2, 0.05, 4, codes)
     np.testing.assert_allclose(items[liked], expected[liked], atol=1e-5)
@@ -61,21 +61,21 @@ def test_equals_a_dense_float64_solve(solver, seed, weighted, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_no_update_worsens_the_objective_and_the_logged_one_is_right(solver, seed):
+def test_no_update_worsens_the_objective_and_the_logged_one_is_right(engine, seed):
     likes, users, codes = problem(seed, weighted=seed % 2)
     rng = np.random.default_rng(seed)
     values = (1, rng.choice([0, 0.01, 0.3]), *10 ** rng.uniform(-2, 2, 2))
-    sweeper = Sweeper(sp.csr_array(likes), K)
-    strengths = Strengths.of(*values)
-    users = Side(users)
-    items = Side(codes)
-    prior = tf.constant(codes)
-    trace = [objective(likes, users.factors, items.factors, codes, *values)]
+    sweeper = Sweeper(sp.csr_array(likes), K, engine)
+    strengths = Strengths(*values)
+    users = Side(users, engine)
+    items = Side(codes, engine)
+    prior = codes
+    trace = [objective(likes, users.on_host(), items.on_host(), codes, *values)]
     for _ in range(4):
         items = sweeper.items(users, prior, strengths)
-        trace.append(objective(likes, users.factors, items.factors, codes, *values))
+        trace.append(objective(likes, users.on_host(), items.on_host(), codes, *values))
         users = sweeper.users(items, strengths)
-        trace.append(objective(likes, users.factors, items.factors, codes, *values))
+        trace.append(objective(likes, users.on_host(), items.on_host(), codes, *values))
     assert np.all(np.diff(trace) <= 1e-6 * trace[0])
     assert trace[-1] < trace[0]
     logged = sum(sweeper.losses(users, items, prior, strengths).values())
@@ -83,65 +83,117 @@ def test_no_update_worsens_the_objective_and_the_logged_one_is_right(solver, see
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_any_small_shape_is_solved_even_with_no_like(solver, seed):
+def test_any_small_shape_is_solved_even_with_no_like(engine, seed):
     rng = np.random.default_rng(seed)
     users, items = rng.integers(1, 12, size=2)
     likes = np.float32(rng.random((users, items)) < seed / 11)
     fixed = rng.normal(size=(items, K)).astype(np.float32)
-    solved = Sweeper(sp.csr_array(likes), K).users(Side(fixed), Strengths.of(1, 0.1, 0.5, 1))
-    np.testing.assert_allclose(solved.factors, dense_solve(likes, fixed, 1, 0.1, 0.5), atol=1e-5)
+    solved = Sweeper(sp.csr_array(likes), K, engine).users(
+        Side(fixed, engine), Strengths(1, 0.1, 0.5, 1)
+    )
+    np.testing.assert_allclose(solved.on_host(), dense_solve(likes, fixed, 1, 0.1, 0.5), atol=1e-5)
 
 
-def test_nan_spreads_to_the_result(solver):
+def test_nan_spreads_to_the_result(engine):
     likes, users, codes = problem(0)
     codes[likes[1].argmax(), 0] = np.nan
-    sweeper = Sweeper(sp.csr_array(likes), K)
-    strengths = Strengths.of(1, 0.1, 1, 1)
-    items = sweeper.items(Side(users), tf.constant(codes), strengths)
-    assert np.isnan(items.factors).any()
-    assert np.isnan(sum(sweeper.losses(Side(users), items, tf.constant(codes), strengths).values()))
+    sweeper = Sweeper(sp.csr_array(likes), K, engine)
+    strengths = Strengths(1, 0.1, 1, 1)
+    items = sweeper.items(Side(users, engine), codes, strengths)
+    assert np.isnan(items.on_host()).any()
+    assert np.isnan(sum(sweeper.losses(Side(users, engine), items, codes, strengths).values()))
 
 
-def test_factors_of_another_shape_are_refused():
+def test_factors_of_another_shape_are_refused(engine):
     likes, users, codes = problem(0)
-    sweeper = Sweeper(sp.csr_array(likes), K)
-    strengths = Strengths.of(1, 0.1, 1, 1)
+    sweeper = Sweeper(sp.csr_array(likes), K, engine)
+    strengths = Strengths(1, 0.1, 1, 1)
     with pytest.raises(ValueError, match="incompatible"):
-        sweeper.users(Side(codes[:-1]), strengths)
+        sweeper.users(Side(codes[:-1], engine), strengths)
     with pytest.raises(ValueError, match="incompatible"):
-        sweeper.items(Side(users), tf.constant(codes[:, 1:]), strengths)
+        sweeper.items(Side(users, engine), codes[:, 1:], strengths)
     with pytest.raises(ValueError, match="incompatible"):
-        sweeper.losses(Side(users[1:]), Side(codes), tf.constant(codes), strengths)
+        sweeper.losses(Side(users[1:], engine), Side(codes, engine), codes, strengths)
 
 
-def test_one_graph_serves_every_size_of_data():
-    def graph(users, items):
-        likes, _, codes = problem(0, users=users, items=items)
-        rows = batched.group_rows(sp.csr_array(likes), K)
-        shared = Strengths.of(1, 0.1, 1, 1).for_users(Side(codes))
-        return batched.update.graph_for(tf.zeros((users, K)), rows, shared, None, None)
+def test_the_likes_take_few_shapes_and_little_padding(monkeypatch):
+    monkeypatch.setattr(batched, "_BATCH_FLOATS", 1 << 16)
+    rng = np.random.default_rng(0)
+    likes = sp.csr_array(rng.random((3000, 1000)) < rng.lognormal(-4, 1, (3000, 1)), dtype="f")
+    (batches,) = batched.group_rows(likes, 16).batches.values()
+    shapes = [tuple(batch.columns.shape) for batch in batches]
+    assert len(set(shapes)) <= 9 < len(shapes)  # one for each width, from 4 to 1,024
+    assert sum(rows * width for rows, width in shapes) < 1.8 * likes.nnz
 
-    assert graph(10, 50) is graph(500, 900)
+
+def test_half_a_sweep_reads_nothing_back_and_sends_no_likes(monkeypatch):
+    likes, users, codes = problem(0)
+    sweeper = Sweeper(sp.csr_array(likes), K, batched)
+    strengths = Strengths(1, 0.1, 1, 1)
+    users = Side(users, batched)
+    codes = batched.array(codes)
+    sweeper.items(users, codes, strengths)
+    sent = []
+    to_tensor = batched.backend.to_tensor
+    monkeypatch.setattr(
+        batched.backend, "to_tensor", lambda x: sent.append(x.shape) or to_tensor(x)
+    )
+    monkeypatch.setattr(batched.backend, "to_array", lambda _: pytest.fail("It waited."))
+    sweeper.items(users, codes, strengths)
+    assert sent == [(K, K), (3,)]
+
+
+@pytest.mark.parametrize("total", [2, 3, 40])
+def test_workers_solve_what_one_does(total):
+    likes, users, codes = problem(0, weighted=True)
+    start = (Side(users), codes, Strengths(1, 0.1, 1, 1))
+    barrier = threading.Barrier(total, timeout=60)
+    posted = [None] * total
+
+    def work(number):
+        def gather(array):
+            posted[number] = array
+            barrier.wait()
+            stacked = np.stack(posted)
+            barrier.wait()
+            return stacked
+
+        sweeper = Sweeper(sp.csr_array(likes), K, workers=Workers(number, total, gather))
+        sides = sweeper.sweep(*start)
+        return sides, sweeper.losses(*sides, *start[1:])
+
+    alone = Sweeper(sp.csr_array(likes), K)
+    expected = alone.sweep(*start)
+    with ThreadPoolExecutor(total) as pool:
+        for sides, losses in pool.map(work, range(total)):
+            for ours, theirs in zip(sides, expected, strict=True):
+                np.testing.assert_allclose(ours.factors, theirs.factors, atol=1e-6)
+            assert losses == pytest.approx(alone.losses(*expected, *start[1:]), rel=1e-5)
 
 
 @pytest.mark.parametrize("count", [0, 2, 20], ids=["empty", "short", "long"])
 @pytest.mark.parametrize("side", ["users", "items"])
-def test_draws_have_the_conditional_mean_and_covariance(solver, side, count):
+def test_draws_have_the_conditional_mean_and_covariance(engine, side, count, monkeypatch):
+    monkeypatch.setattr(batched, "_BATCH_FLOATS", 1 << 20)
     rng = np.random.default_rng(0)
     copies = 20_000
     temperature = 0.5
     fixed = rng.normal(size=(40, K)).astype(np.float32)
     weights = np.r_[rng.uniform(0.5, 3, count), np.zeros(40 - count)]
     likes = sp.csr_array(np.tile(weights, (copies, 1)), dtype=np.float32)
-    noise = Noise(tf.constant(temperature), tf.constant([1, 2], tf.int64))
-    strengths = Strengths.of(1, 0.1, 2, 2)
+    noise = Noise(temperature, rng)
+    strengths = Strengths(1, 0.1, 2, 2)
     prior = np.zeros(K, np.float32)
     if side == "users":
-        draws = Sweeper(likes, K).users(Side(fixed), strengths, noise).factors
+        draws = Sweeper(likes, K, engine).users(Side(fixed, engine), strengths, noise).on_host()
     else:
         prior += 0.7
-        codes = tf.constant(np.tile(prior, (copies, 1)))
-        draws = Sweeper(likes.T.tocsr(), K).items(Side(fixed), codes, strengths, noise).factors
+        codes = np.tile(prior, (copies, 1))
+        draws = (
+            Sweeper(likes.T.tocsr(), K, engine)
+            .items(Side(fixed, engine), codes, strengths, noise)
+            .on_host()
+        )
 
     matrix, right = dense_equation(weights, fixed, 1, 0.1, 2, prior)
     white = (draws - np.linalg.solve(matrix, right)) @ np.linalg.cholesky(matrix / temperature)

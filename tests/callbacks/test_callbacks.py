@@ -89,7 +89,8 @@ def test_tensorboard_shows_every_view_and_titles_stay_text(split, tmp_path):
     events.Reload()
     tags = {run: set(contents["tensors"]) for run, contents in events.Runs().items()}
     assert {"epoch_objective", "epoch_rating_loss", "epoch_reconstruction_loss"} <= tags["train"]
-    assert "epoch_recall@300" in tags["validation"]
+    # Without TensorFlow, Keras writes through tensorboardX, which allows no "@".
+    assert {"epoch_recall@300", "epoch_recall_300"} & tags["validation"]
     assert {"offset size/5 or more likes", "_hparams_/session_start_info"} <= tags["cdl"]
     assert events.Tensors("cdl", "recall@M (step is M)")[-1].step == 300
     page = markdown_to_safe_html(

@@ -22,7 +22,7 @@ def test_the_posterior_mean_ranks_as_well_as_map_and_is_diagnosed(sampled, plain
     recalls = [fit.evaluate(split[1], 20)["recall@20"] for fit in (model, plain)]
     assert recalls[0] > 0.95 * recalls[1]
     assert history["samples"][:6] == [0, 0, 0, 1, 1, 2]
-    assert (history["samples"][-1], len(model.knowledge.draws.users)) == (12, 8)
+    assert (history["samples"][-1], len(model.fitted_state.required().draws.users)) == (12, 8)
     assert 0.9 < history["rhat"][-1] < 1.5
     assert history["ess"][-1] > 3
     assert not np.array_equal(
@@ -35,8 +35,8 @@ def test_the_std_is_the_spread_of_the_draws_scores(sampled):
     model = sampled[0]
     item = model.recommend("u2", 1)[0]
     row = model.data.item_ids.rows(item.item_id)[0]
-    users = model.user_factors.numpy()[2] + model.knowledge.learned().draws.users[:, 2]
-    items = model.item_factors.numpy()[row] + model.knowledge.learned().draws.items[:, row]
+    users = model.user_factors.numpy()[2] + model.fitted_state.learned().draws.users[:, 2]
+    items = model.item_factors.numpy()[row] + model.fitted_state.learned().draws.items[:, row]
     assert item.std == pytest.approx(np.sum(users * items, axis=1).std(ddof=1), rel=1e-3)
     assert model.recommend_from_likes("b1", 1)[0].std > 0
 
@@ -55,11 +55,11 @@ def test_rows_without_likes_have_their_priors_spread_but_no_noise_in_their_mean(
     model.fit(replace(data, likes=sp.csr_array(likes)), verbose=0, callbacks=[frozen])
     cold = likes.sum(axis=0) == 0
     assert np.abs(model.item_offsets()[cold]).max() < 1e-4
-    assert model.knowledge.learned().draws.items[:, cold].std(dtype=float) == pytest.approx(
+    assert model.fitted_state.learned().draws.items[:, cold].std(dtype=float) == pytest.approx(
         0.2, rel=0.05
     )
     assert not model.user_factors.numpy()[0].any()
-    assert model.knowledge.learned().draws.users[:, 0].all()
+    assert model.fitted_state.learned().draws.users[:, 0].all()
 
 
 def test_thompson_sampling_explores_repeatably(sampled):

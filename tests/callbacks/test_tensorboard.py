@@ -8,8 +8,10 @@ from collections import Counter
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from playwright.sync_api import expect
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from tensorboard.compat.proto.graph_pb2 import GraphDef
+from tensorboard.util.tensor_util import make_ndarray
 
 from cdlkeras.callbacks import TensorBoardViews
 from tests.support import small_model
@@ -24,8 +26,7 @@ def fit_with_everything(data, folder, **arguments):
 
 
 def events(folder):
-    records = tf.data.TFRecordDataset([str(path) for path in folder.rglob("events*")])
-    return [tf.compat.v1.Event.FromString(record.numpy()) for record in records]
+    return [x for path in folder.rglob("events*") for x in EventFileLoader(str(path)).Load()]
 
 
 def summaries(folder, plugin):
@@ -44,7 +45,7 @@ def assert_histograms_are_full_and_single(folder):
     histograms = summaries(folder, "histograms")
     tags = Counter(value.tag for value in histograms)
     assert max(tags.values()) == 1
-    assert min(tf.make_ndarray(value.tensor)[:, 2].sum() for value in histograms) > 0
+    assert min(make_ndarray(value.tensor)[:, 2].sum() for value in histograms) > 0
     return {tag for tag in tags if tag.startswith("factors/")}
 
 
@@ -59,11 +60,12 @@ def test_the_same_with_more_layers(arguments, data, tmp_path):
     fit_with_everything(data.with_vectors(np.eye(200, 5)), tmp_path, **arguments)
     assert_histograms_are_full_and_single(tmp_path)
     (graph,) = (event.graph_def for event in events(tmp_path) if event.graph_def)
-    inputs = {node.name: node.input for node in tf.compat.v1.GraphDef.FromString(graph).node}
+    inputs = {node.name: node.input for node in GraphDef.FromString(graph).node}
     last = "cdl/encoder" if "preset" in arguments else "cdl/column_encoder"
     assert inputs["cdl/decoder"] == inputs["cdl/item_vector"] == [last]
 
 
+@pytest.mark.tensorflow
 def test_a_browser_shows_the_two_networks(logs, page):
     command = [sys.executable, "-m", "tensorboard.main", "--logdir", logs, "--port", "0"]
     command += ["--host", "127.0.0.1", "--load_fast", "false"]

@@ -78,6 +78,7 @@ def mixed_encoder(texts):
     return keras.Model([text, picture, audio], keras.layers.Dense(16, name="head")(joined))
 
 
+@pytest.mark.tensorflow
 def test_inputs_are_matched_by_name_and_a_retraining_starts_from_the_given_weights(
     gallery, tmp_path, monkeypatch
 ):
@@ -140,6 +141,7 @@ def test_a_network_from_keras_applications_and_no_file_through_the_server(
     assert client.get("/items/p7").json()["columns"] == {}
 
 
+@pytest.mark.tensorflow
 def test_a_model_that_keeps_its_tokenizer_apart_gets_the_text_through_it(data):
     """As keras-hub's tasks do. That library cannot be imported beside the newest Keras."""
     tokenizer = keras.layers.TextVectorization(output_mode="multi_hot")
@@ -159,7 +161,10 @@ def test_a_value_that_the_encoder_cannot_take_is_refused_plainly(data):
     model = small_model(encoder=keras.Model(shelf, keras.layers.Embedding(3, 16)(shelf)))
     shelves = np.arange(len(data.item_ids)) % 3
     model.fit(data.with_features({"shelf": shelves}), epochs=1, verbose=0)
-    with pytest.raises(CDLError, match=r"these items: indices\[0\] = 7 is not in \[0, 3\)\. Check"):
+    cause = r"(indices\[0\] = 7 is not in \[0, 3\)|index out of range in self)"
+    # JAX raises nothing, and gives NaN.
+    complaint = "cannot place" if keras.backend.backend() == "jax" else rf"items: {cause}\. Check"
+    with pytest.raises(CDLError, match=complaint):
         model.add_items("new", "a lamp", features={"shelf": 7})
     assert "new" not in model.data.item_ids
 

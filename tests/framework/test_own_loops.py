@@ -5,11 +5,10 @@ import weakref
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import CDL, CDLError, Recommender
-from tests.support import assert_solved, small_model
+from tests.support import as_array, assert_solved, small_model
 
 
 def assert_solved_around_the_network(model):
@@ -21,7 +20,7 @@ def assert_solved_around_the_network(model):
 def test_train_on_batch_and_update_factors(model):
     def clean_loss():
         x = model.item_batch(np.arange(200))
-        return float(model.loss_terms(x, x["target"], 200, training=False)["encoder_loss"])
+        return as_array(model.loss_terms(x, x["target"], 200, training=False)["encoder_loss"])
 
     loss_before = clean_loss()
     for _ in range(20):
@@ -52,7 +51,10 @@ def test_an_untrained_model_names_fit():
             call()
 
 
+@pytest.mark.tensorflow
 def test_after_a_loop_of_your_own_asking_and_saving_solve_by_themselves(model, tmp_path):
+    import tensorflow as tf
+
     optimizer = keras.optimizers.SGD(0.05)
     optimizer.build(model.trainable_weights)
 
@@ -72,6 +74,30 @@ def test_after_a_loop_of_your_own_asking_and_saving_solve_by_themselves(model, t
     model.save(tmp_path / "model.keras")
     assert_solved_around_the_network(cdlkeras.load(tmp_path / "model.keras"))
     assert Recommender.load(tmp_path / "model.keras").recommend("u1") == model.recommend("u1")
+
+
+def test_listing_the_weights_writes_nothing_and_they_show_live_changes(model, model_path):
+    weights = model.weights
+    model.add_items("loaf", "rye")
+    model.update_user("baker", "loaf")
+    assert all(a is b for a, b in zip(model.weights, weights, strict=True))
+    assert model.variables
+    assert model.latent.revision() == cdlkeras.load(model_path).latent.revision()
+
+    assert [w.shape[0] for w in weights if w.name in ("items", "users")] == [201, 301]
+    for weight, values in zip(weights, model.get_weights(), strict=True):
+        np.testing.assert_array_equal(weight.numpy(), values)
+
+
+def test_an_assignment_reaches_the_answers_and_spares_what_was_handed_out(plain_path):
+    model = cdlkeras.load(plain_path)
+    model.update_user("baker", "b1")
+    before = model.score("u1", "b1")
+    users = model.fitted_state.learned().factors.users
+    copy = users.copy()
+    model.user_factors.assign(2 * copy)
+    assert model.score("u1", "b1") == pytest.approx(2 * before, rel=1e-5)
+    np.testing.assert_array_equal(users, copy)
 
 
 def test_weights_that_are_set_together_are_left_as_they_are(model):
@@ -113,7 +139,7 @@ def test_a_view_that_a_callback_took_does_not_keep_an_old_u_alive(data):
 
     def look(epoch, logs):
         was_freed.extend(view() is None for view in views)
-        views[:] = [weakref.ref(model.knowledge.learned())]
+        views[:] = [weakref.ref(model.fitted_state.learned())]
 
     model.fit(
         data, epochs=3, callbacks=[keras.callbacks.LambdaCallback(on_epoch_end=look)], verbose=0

@@ -1,14 +1,15 @@
 """The parts in plain Keras models, trained by Keras's own `fit`."""
 
+from itertools import cycle
+
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import CDLError, Recommender, layers
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling, RankingEvaluation, TensorBoardViews
-from tests.support import dense_solve, popularity_metrics
+from tests.support import as_array, dense_solve, popularity_metrics
 
 STRENGTHS = {"b": 0.01, "lambda_u": 3.0, "lambda_v": 1.0}
 
@@ -39,7 +40,7 @@ class Parts:
 
 def assert_belong_together(factors, codes, data):
     """V was solved around these codes, and U from V."""
-    np.testing.assert_allclose(factors.codes.numpy(), codes, atol=1e-5)
+    np.testing.assert_allclose(factors.codes.numpy(), as_array(codes), atol=1e-5)
     b, lambda_u, _ = factors.chosen.numpy()
     expected = dense_solve(data.likes.toarray(), factors.items.numpy(), 1, b, lambda_u)
     np.testing.assert_allclose(factors.users.numpy(), expected, atol=1e-4)
@@ -70,17 +71,33 @@ def test_the_layer_returns_the_offset_and_adds_its_penalty(fitted):
     rows = np.array([5, 2, 7])
     codes = np.float32(np.random.default_rng(0).normal(size=(3, 16)))
     expected = fitted.factors.items.numpy()[rows] - codes
-    np.testing.assert_allclose(fitted.factors(rows, codes), expected, atol=1e-6)
+    np.testing.assert_allclose(as_array(fitted.factors(rows, codes)), expected, atol=1e-6)
     lambda_v = fitted.factors.chosen.numpy()[2]
     (loss,) = fitted.factors.losses
-    assert float(loss) == pytest.approx(lambda_v / 2 * np.square(expected).sum(axis=1).mean())
+    assert float(as_array(loss)) == pytest.approx(
+        lambda_v / 2 * np.square(expected).sum(axis=1).mean()
+    )
+
+
+def test_the_logs_hold_each_epochs_own_mean_of_each_term(split):
+    inputs = [np.arange(200), split[0].content.bag.toarray()]
+    row, bag = keras.Input((), dtype="int32"), keras.Input(inputs[1].shape[1:])
+    encoder = layers.SDAEEncoder(factors=16)
+    error = layers.ReconstructionLoss(layers.SoftmaxDecoder(), lambda_n=0.1)(encoder(bag), bag)
+    model = keras.Model([row, bag], [layers.Factors(16)(row, encoder(bag)), error])
+    model.compile(keras.optimizers.Adam(0.01))
+    update = ALSUpdate(data=split[0], encode=lambda: encoder(inputs[1]))
+    few = [[x[:40] for x in inputs], [np.zeros((40, 16)), np.zeros(40)]]
+    logs = model.fit(inputs, None, 40, 3, 0, [update], validation_data=few).history
+    terms = np.add(logs["encoder_loss"], logs["reconstruction_loss"])
+    np.testing.assert_allclose(terms, logs["loss"], rtol=1e-4)
 
 
 def test_it_saves_loads_and_trains_on(fitted, split, tmp_path):
     fitted.model.save(tmp_path / "own.keras")
     loaded = keras.saving.load_model(tmp_path / "own.keras")
     inputs = [np.arange(200), fitted.bags]
-    np.testing.assert_array_equal(loaded(inputs)[0], fitted.model(inputs)[0])
+    np.testing.assert_array_equal(as_array(loaded(inputs)[0]), as_array(fitted.model(inputs)[0]))
 
     encoder = loaded.get_layer(fitted.encoder.name)
     factors = loaded.get_layer(fitted.factors.name)
@@ -141,23 +158,29 @@ class Subclassed(keras.Model):
         return self.factors(inputs["row"], self.encoder(inputs["bag"]))
 
 
-def test_a_subclassed_model_on_tf_data(split, tmp_path):
+def test_a_subclassed_model_on_a_pipeline(split, tmp_path):
     inputs = {"row": np.arange(200), "bag": split[0].content.bag.toarray()}
     model = Subclassed()
     model.compile(keras.optimizers.Adam(0.01, use_ema=True, ema_momentum=0.5))
     update = ALSUpdate(data=split[0], encode=lambda: model.encoder(inputs["bag"]))
-    batches = tf.data.Dataset.from_tensor_slices(inputs).batch(32)
-    model.fit(batches, epochs=2, callbacks=[update], verbose=0, shuffle=False)
+    if keras.backend.backend() == "tensorflow":
+        import tensorflow as tf
+
+        batches = tf.data.Dataset.from_tensor_slices(inputs).batch(40).repeat()
+    else:
+        parts = np.arange(200).reshape(5, 40)
+        batches = (({name: x[rows] for name, x in inputs.items()},) for rows in cycle(parts))
+    model.fit(batches, epochs=2, steps_per_epoch=5, callbacks=[update], verbose=0, shuffle=False)
     assert_belong_together(model.factors, model.encoder(inputs["bag"]), split[0])
     model.save(tmp_path / "subclassed.keras")
     loaded = keras.saving.load_model(tmp_path / "subclassed.keras")
-    np.testing.assert_array_equal(loaded(inputs), model(inputs))
+    np.testing.assert_array_equal(as_array(loaded(inputs)), as_array(model(inputs)))
 
 
 def words_network(content):
     weighting = layers.WordWeighting()
     encoder = layers.SDAEEncoder(factors=16)
-    bag = keras.Input(content.bag.shape[1:], sparse=True)
+    bag = keras.Input(content.bag.shape[1:], sparse=keras.backend.backend() != "torch")
     clean = weighting(bag)
     code = encoder(layers.MaskingNoise()(clean))
     return bag, content.bag, clean, code, (weighting, encoder, layers.SoftmaxDecoder())
@@ -224,6 +247,7 @@ def test_every_layer_trains_and_is_saved_in_a_functional_model(name, split, tmp_
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.tensorflow
 def test_sparse_layers_keep_xla_off():
     bag = keras.Input((9,))
     model = keras.Model(bag, layers.SDAEEncoder(factors=4)(bag))
@@ -242,7 +266,7 @@ def test_what_is_missing_is_named(split):
         ([ALSUpdate(data=split[0], encode=lambda: np.zeros((3, 16)))], r"return \[200, 16\]"),
     ]:
         with pytest.raises(CDLError, match=message):
-            parts.fit(callbacks)
+            Parts(split[0]).fit(callbacks)
     plain = keras.Sequential([keras.layers.Dense(1)])
     plain.compile("adam", "mse")
     with pytest.raises(CDLError, match="has 0"):

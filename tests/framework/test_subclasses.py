@@ -6,12 +6,11 @@ import zipfile
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import CDL, CDLError, Recommender
 from cdlkeras.callbacks import PosteriorSampling
-from tests.support import FIXED, assert_solved, ids_of, small_model
+from tests.support import FIXED, as_array, assert_solved, ids_of, small_model
 
 SMALL = {"factors": 16, "calibrate": False} | FIXED
 
@@ -55,14 +54,16 @@ def projected(data):
 def test_overrides_of_call_and_compute_loss_count(projected):
     model, logs = projected
     assert min(logs["loss"] + logs["objective"]) > 1000
-    assert float(model.critic.bias[0]) > 0
+    assert model.critic.bias.numpy()[0] > 0
     bags = model.data.content.bag.toarray()
     cold = model.data.like_counts() == 0
-    np.testing.assert_allclose(model.item_factors.numpy()[cold], model(bags)[0][cold], atol=1e-5)
+    np.testing.assert_allclose(
+        model.item_factors.numpy()[cold], as_array(model(bags)[0])[cold], atol=1e-5
+    )
     assert_solved(model)
 
 
-def test_a_subclass_saves_loads_exports_and_retrains(projected, tmp_path):
+def test_a_subclass_saves_loads_and_retrains(projected, tmp_path):
     model, _ = projected
     path = tmp_path / "model.keras"
     model.save(path)
@@ -74,11 +75,19 @@ def test_a_subclass_saves_loads_exports_and_retrains(projected, tmp_path):
     live = Recommender.load(path)
     assert live.recommend("u1") == model.recommend("u1")
     np.testing.assert_allclose(live.encode("rye"), model.encode("rye"), atol=1e-6)
-    live.export(tmp_path / "served")
+    assert type(cdlkeras.retrain(path, epochs=1, verbose=False)) is Projected
+
+
+@pytest.mark.tensorflow
+def test_a_subclass_exports(projected, tmp_path):
+    import tensorflow as tf
+
+    model, _ = projected
+    model.save(tmp_path / "model.keras")
+    Recommender.load(tmp_path / "model.keras").export(tmp_path / "served")
     encode_text = tf.saved_model.load(str(tmp_path / "served")).signatures["encode_text"]
     served = encode_text(text=tf.constant(["rye"]))["vector"][0]
     np.testing.assert_allclose(served, model.encode("rye"), atol=1e-6)
-    assert type(cdlkeras.retrain(path, epochs=1, verbose=False)) is Projected
 
 
 def test_sampling_goes_through_the_overrides_too(projected, tmp_path):
@@ -108,24 +117,27 @@ def test_an_extra_output_takes_a_compiled_loss_and_metric(data, tmp_path):
 
 
 def test_an_encoders_metric_and_loss_are_logged(data):
+    has_metric = keras.backend.backend() != "jax"  # where Keras allows none in `call`
+
     class Watched(keras.layers.Dense):
         def __init__(self):
             super().__init__(16)
             self.size = keras.metrics.Mean(name="code_size")
 
         def call(self, bag):
-            self.size.update_state(7.0)
-            self.add_loss(tf.constant(1000.0))
+            if has_metric:
+                self.size.update_state(7.0)
+            self.add_loss(keras.ops.convert_to_tensor(1000.0))
             return super().call(bag)
 
     logs = small_model(encoder=Watched(), reads="bag").fit(data, epochs=1, verbose=0).history
-    assert (logs["code_size"], logs["weight_loss"]) == ([7], [1000])
+    assert (logs["code_size"], logs["weight_loss"]) == ([7 * has_metric], [1000])
 
 
 def test_an_override_of_loss_terms_still_counts(data):
     class Penalised(CDL):
         def loss_terms(self, batch, targets, items, training=True):
-            return super().loss_terms(batch, targets, items, training) | {"fine": tf.constant(9.0)}
+            return super().loss_terms(batch, targets, items, training) | {"fine": 9.0}
 
     assert Penalised(**SMALL).fit(data, epochs=1, verbose=0).history["loss"][0] > 9
 

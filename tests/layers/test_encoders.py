@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import CDL, CDLError, Dataset, layers
@@ -69,7 +68,14 @@ def test_contract(name, awkward, tmp_path):
     model.save(tmp_path / "model.keras")
     loaded = cdlkeras.load(tmp_path / "model.keras")
     np.testing.assert_allclose(loaded.encode(TEXTS, **content), codes, atol=1e-5)
-    loaded.export(tmp_path / "served")
+    if keras.backend.backend() == "tensorflow":
+        assert_exports(loaded, name, vectors, codes, tmp_path)
+
+
+def assert_exports(model, name, vectors, codes, tmp_path):
+    import tensorflow as tf
+
+    model.export(tmp_path / "served")
     served = tf.saved_model.load(str(tmp_path / "served"))
     if name == "dense":
         encoded = served.signatures["encode_vectors"](content=vectors)

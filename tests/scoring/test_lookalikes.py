@@ -73,7 +73,7 @@ def series_model():
 
 
 def test_a_sequel_goes_to_its_series_readers_after_saving_and_exporting_too(series_model, tmp_path):
-    assert series_model.knowledge.learned().scoring.weights[lookalikes.WEIGHT] > 0
+    assert series_model.fitted_state.learned().scoring.weights[lookalikes.WEIGHT] > 0
     series_model.save(tmp_path / "model.keras")
     answers = Recommender.load(tmp_path / "model.keras")
     answers.export(tmp_path / "served")

@@ -135,7 +135,7 @@ def test_next_orders_are_scored_with_repeats_and_first_purchases_apart(tables):
     train, test = Dataset.from_files(*tables).split(by="time", at=START + 80 * DAY)
     model = small_model(calibrate=True)
     model.fit(train, epochs=2, verbose=0)
-    metrics = model.knowledge.recommender().evaluate(test, 5, next_order=True)
+    metrics = model.fitted_state.recommender().evaluate(test, 5, next_order=True)
     assert metrics["repeats/recall@5"] > 0.7 > metrics["first purchases/recall@5"] > 0
 
 

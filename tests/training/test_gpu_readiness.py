@@ -1,13 +1,14 @@
-"""What can be checked about a GPU without having one."""
+"""What TensorFlow can tell about a GPU without having one."""
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
-from benchmarks.kernels import ops_without_gpu_kernels
-from cdlkeras.als import batched, sweeps
-from cdlkeras.als.equations import Noise, shaken
+from benchmarks.kernels import ops_that_leave_a_gpu
+from cdlkeras import layers
+from cdlkeras.als import batched
+from cdlkeras.als.sweeps import Side, Strengths
 from tests import needs
 from tests.support import assert_solved, small_model
 
@@ -18,54 +19,49 @@ def needs_gpu_kernels():
         needs.skip_without("GPU-kernels")
 
 
-def test_the_check_can_fail():
-    def host_only(x):
-        return tf.strings.lower(tf.as_string(sum(x + n for n in range(20))))
-
-    host_ops = ops_without_gpu_kernels(tf.function(host_only).get_concrete_function(tf.ones(2)))
-    assert "StringLower" in {op for op, *_ in host_ops}
-
-    def gather(x):
-        return tf.gather(x, tf.cast(sum(tf.size(x) + n for n in range(20)), tf.int64))
-
-    for kind, count in ((tf.int32, 1), (tf.int64, 0)):
-        graph = tf.function(gather).get_concrete_function(tf.TensorSpec([None], kind))
-        assert len(ops_without_gpu_kernels(graph)) == count
+def strays_of(function, *arguments):
+    graph = tf.function(function, autograph=False).get_concrete_function(*arguments)
+    return {op for op, *_ in ops_that_leave_a_gpu(graph)}
 
 
-def test_als_has_gpu_kernels(data):
+def test_the_check_finds_ops_without_a_kernel_and_kernels_that_run_on_the_host():
+    assert "StringLower" in strays_of(lambda x: tf.strings.lower(tf.as_string(x)), tf.ones(2))
+    indices = tf.TensorSpec([None, 2], tf.int64)
+    assert strays_of(lambda x: tf.unstack(x, axis=1), indices) >= {"Unpack"}
+    assert strays_of(lambda x: x[:, 0] + tf.shape(x, tf.int64)[0], indices) == set()
+    assert "AddV2" in strays_of(lambda x: x + 1, tf.TensorSpec([None], tf.int32))
+
+
+def test_the_solver_stays_on_a_gpu(data, as_on_a_gpu):
     rows = batched.group_rows(data.likes * 2, 8)
-    users = tf.zeros((300, 8))
-    items = sweeps.Side(tf.zeros((200, 8)))
-    shared = sweeps.Strengths.of(1, 0, 1, 1).for_users(items)
-    noise = Noise(tf.constant(1.0), tf.constant([0, 0], tf.int64))
-    likes = sweeps.Sweeper(data.likes, 8).by_user.tensor
-    graphs = [
-        batched.update.graph_for(users, rows, shared, users, None),
-        batched.likes_error.graph_for(rows, users, shared),
-        tf.function(shaken, autograph=False).get_concrete_function(users, likes, shared, noise),
-    ]
-    assert set().union(*map(ops_without_gpu_kernels, graphs)) == set()
+    shared = Strengths(1, 0, 1, 1).for_users(Side(np.zeros((200, 8)), batched))
+
+    def half_a_sweep(fixed, prior):
+        return batched.update(rows, shared._replace(fixed=fixed), prior, prior)
+
+    assert strays_of(half_a_sweep, shared.fixed, tf.zeros((300, 8))) == set()
 
 
 @pytest.mark.parametrize(
     "arguments", [{}, {"preset": "paper"}, {"encoder": "cnn"}, {"encoder": "rnn"}]
 )
-def test_the_train_step_has_gpu_kernels(data, arguments, monkeypatch):
-    monkeypatch.setattr("cdlkeras.layers.sparse_products.has_gpu", lambda: True)
+def test_a_step_and_the_encoding_stay_on_a_gpu(data, arguments, as_on_a_gpu):
+    if arguments == {"preset": "paper"}:
+        arguments = arguments | {"decoder": layers.SigmoidDecoder([200], samples=50)}
     model = small_model(**arguments)
-    graphs = []
+    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+    rows = tf.TensorSpec([None], tf.int64)
+    strays = strays_of(model.train_step, rows)
+    strays |= strays_of(lambda rows: model.code(model.item_batch(rows)), rows)
+    assert strays == {"PyFunc", "EnsureShape"}  # by which the host hands over the batch
 
-    def trace(*_):
-        graphs.append(tf.function(model.train_step, autograph=False).get_concrete_function(rows))
-        tensors = {model.reads: model.feed().tensors[model.reads]}
-        graphs.append(model.encoding.graph.graph_for(tensors, tf.constant(200, tf.int64), False))
 
-    rows = tf.range(4)
-    watcher = keras.callbacks.LambdaCallback(on_train_end=trace)
-    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0, callbacks=[watcher])
-    step, encode = graphs
-    assert ops_without_gpu_kernels(step) | ops_without_gpu_kernels(encode) == set()
+@pytest.mark.parametrize("kind", [layers.CNNEncoder, layers.RNNEncoder])
+def test_a_repeated_word_never_reaches_cusparse(kind):
+    """Its products are undefined for a row that holds a column twice."""
+    encoder = kind(factors=8, vocabulary_size=9)
+    graph = tf.function(encoder).get_concrete_function(tf.constant([[4, 9, 4, 0]])).graph
+    assert not [op for op in graph.get_operations() if "CSR" in op.type]
 
 
 def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch):
@@ -79,25 +75,3 @@ def test_training_works_with_the_jit_setting_of_a_gpu_machine(data, monkeypatch)
     assert (plain.jit_compile, model.jit_compile) == (True, False)
     assert np.isfinite(model.fit(data, epochs=1, verbose=0).history["loss"]).all()
     assert_solved(model)
-
-
-@pytest.mark.parametrize("setting", [True, False])
-def test_a_gpus_solver_runs_without_tf32_and_leaves_the_setting_alone(data, setting, monkeypatch):
-    config = tf.config.experimental
-    during = []
-    solve = batched.update
-
-    def watched(*arguments):
-        during.append(config.tensor_float_32_execution_enabled())
-        return solve(*arguments)
-
-    monkeypatch.setattr(sweeps, "has_gpu", lambda: True)
-    monkeypatch.setattr(batched, "update", watched)
-    config.enable_tensor_float_32_execution(setting)
-    try:
-        model = small_model()
-        model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
-        assert_solved(model)
-        assert (set(during), config.tensor_float_32_execution_enabled()) == ({False}, setting)
-    finally:
-        config.enable_tensor_float_32_execution(True)

@@ -1,16 +1,15 @@
 """The paper preset against the paper's own formulas."""
 
+from functools import partial
+
 import keras
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import tensorflow as tf
 
 from cdlkeras import CDL, CDLError, Dataset, layers
-from cdlkeras.layers.sigmoid_start import FedBySigmoids
-from cdlkeras.training.feed import Feed
-from cdlkeras.training.stepping import descend
 from cdlkeras.training.tuning.rules import starting_choice
+from tests.support import as_array, gradients_of
 
 LAMBDAS = {"lambda_u": 0.5, "lambda_v": 3.0, "lambda_n": 7.0, "lambda_w": 0.2}
 
@@ -64,17 +63,15 @@ def test_gradients_equal_the_papers_at_any_batch_size(tiny, depth):
     counts = tiny.content.bag.toarray()
     expected = back_propagation(model, counts / counts.max(axis=1, keepdims=True))
 
-    def loss_terms(rows):
-        targets = tf.gather(model.item_factors.value, rows)
-        return model.loss_terms(Feed(tiny.content, ["bag"]).take(rows), targets, 12, training=False)
+    def total(batch_size):
+        batches = map(model.item_batch, np.arange(12).reshape(-1, batch_size))
+        terms = (model.loss_terms(x, x["target"], 12, training=False) for x in batches)
+        return sum(batch_size * sum(by_name.values()) for by_name in terms)
 
     for batch_size in (12, 3):
-        with tf.GradientTape() as tape:
-            batches = tf.reshape(tf.range(12), [-1, batch_size])
-            total = sum(batch_size * sum(loss_terms(rows).values()) for rows in batches)
-        gradients = tape.gradient(total, layers_of(model))
-        for ours, theirs in zip(tf.nest.flatten(gradients), tf.nest.flatten(expected), strict=True):
-            np.testing.assert_allclose(tf.convert_to_tensor(ours), theirs, atol=2e-5, rtol=1e-4)
+        gradients = gradients_of(partial(total, batch_size), keras.tree.flatten(layers_of(model)))
+        for ours, theirs in zip(gradients, keras.tree.flatten(expected), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=2e-5, rtol=1e-4)
 
 
 def test_the_presets_figures_are_the_papers():
@@ -123,10 +120,9 @@ def test_the_autoencoder_learns(essays, arguments):
     model = CDL(preset="paper", **arguments)
     errors = model.fit(train, verbose=0).history["reconstruction_loss"]
     clean, known = (
-        tf.sparse.to_dense(model.weighting(np.float32(x))).numpy()
-        for x in (held_out, train.content.bag.toarray())
+        as_array(model.weighting(np.float32(x))) for x in (held_out, train.content.bag.toarray())
     )
-    codes, rebuilt = (x.numpy() for x in model(np.float32(held_out)))
+    codes, rebuilt = map(as_array, model(np.float32(held_out)))
     by_frequency = np.square(clean - known.mean(axis=0)).sum()
     assert np.square(clean - rebuilt).sum() < 0.93 * by_frequency
     assert errors[-1] < errors[0]
@@ -136,23 +132,21 @@ def test_the_autoencoder_learns(essays, arguments):
     assert np.linalg.norm(codes - codes.mean(axis=0), axis=1).mean() > 0.5
 
 
-def test_a_centred_step_is_a_plain_one_in_centred_coordinates():
-    rng = np.random.default_rng(0)
-    inputs, kernel, bias = (np.float32(rng.random(shape)) for shape in ((5, 3), (3, 2), (2,)))
-    weights = [keras.Variable(kernel), keras.Variable(bias)]
-    centred = [tf.Variable(kernel), tf.Variable(bias + kernel.sum(axis=0) / 2)]
-    with tf.GradientTape(persistent=True) as tape:
-        ours = tf.nn.l2_loss(tf.matmul(inputs, weights[0].value) + weights[1].value)
-        theirs = tf.nn.l2_loss(tf.matmul(inputs - 0.5, centred[0]) + centred[1])
-    layer = FedBySigmoids(*weights, input_axis=0)
-    descend(keras.optimizers.SGD(0.1), tape.gradient(ours, weights), weights, [layer])
-    kernel, bias = (
-        x - 0.1 * g for x, g in zip(centred, tape.gradient(theirs, centred), strict=True)
-    )
-    expected = (inputs - 0.5) @ kernel + bias
-    np.testing.assert_allclose(
-        inputs @ weights[0].numpy() + weights[1].numpy(), expected, atol=1e-5
-    )
+@pytest.mark.parametrize("loss_scaling", [False, True])
+def test_a_centred_step_is_a_plain_one_in_centred_coordinates(tiny, loss_scaling):
+    """The same network, with its biases kept in either way, takes the same steps."""
+
+    def reconstruction(centred):
+        encoder = layers.SDAEEncoder([6], sigmoid=True, dropout=0, centred=centred)
+        decoder = layers.SigmoidDecoder([6], dropout=0, centred=centred)
+        model = CDL(4, encoder, preset="paper", decoder=decoder, noise=0, lambda_w=0)
+        optimizer = keras.optimizers.Adam(0.05)
+        model.compile(keras.optimizers.LossScaleOptimizer(optimizer) if loss_scaling else optimizer)
+        losses = model.fit(tiny, epochs=2, batch_size=6, verbose=0).history["loss"]
+        assert losses[1] < 0.99 * losses[0]
+        return model.predict(tiny, verbose=0)[1]
+
+    np.testing.assert_allclose(reconstruction(False), reconstruction(True), atol=1e-3)
 
 
 def test_centred_layers_start_as_the_same_function(tiny):
@@ -160,7 +154,7 @@ def test_centred_layers_start_as_the_same_function(tiny):
         encoder = layers.SDAEEncoder([6], sigmoid=True, centred=centred, factors=4)
         decoder = layers.SigmoidDecoder([6], centred=centred)
         layers.adapt(tiny, encoder, decoder)
-        return decoder(encoder(tiny.content.bag.toarray()))
+        return as_array(decoder(encoder(tiny.content.bag.toarray())))
 
     np.testing.assert_allclose(reconstruction(True), reconstruction(False), atol=1e-4)
 

@@ -12,7 +12,6 @@ from cdlkeras import CDL, Dataset
 from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.layers import SDAEEncoder
-from cdlkeras.training.feed import Feed
 from cdlkeras.training.sampling.chain import Chain, effective_size, split_rhat
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
@@ -80,8 +79,10 @@ def test_the_layer_sampler_matches_quadrature_of_the_appendixs_conditionals():
     model.decoder.table.assign([[w[3]]])
     model.decoder.bias.assign([b[3]])
 
-    states = LayerStates(model, Feed(model.data.content, ["bag"]), lambda_s, temperature=1.0)
-    move = tf.function(lambda: states.move(tf.range(copies), tf.fill((copies, 1), v)))
+    states = LayerStates(model, lambda_s, temperature=1.0)
+    move = tf.function(
+        lambda: states.move(model.item_batch(tf.range(copies)), tf.fill((copies, 1), v))
+    )
     draws = []
     for step in range(200):
         states.adapting.assign(float(step < 50))
@@ -96,7 +97,7 @@ def test_the_layer_sampler_matches_quadrature_of_the_appendixs_conditionals():
     means, stds = moments(energy, *[np.linspace(-2, 3, 41)] * 4)
     np.testing.assert_allclose(draws.mean(axis=1), means[:3], atol=0.01)
     np.testing.assert_allclose(draws.std(axis=1), stds[:3], rtol=0.02)
-    assert float(states.acceptance) == pytest.approx(0.574, abs=0.1)
+    assert states.acceptance.numpy() == pytest.approx(0.574, abs=0.1)
 
 
 def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
@@ -120,20 +121,18 @@ def test_intervals_have_their_nominal_coverage_on_data_drawn_from_the_model():
     ratings = true_scores + rng.normal(size=pattern.shape) / confidence**0.5
     shift = confidence * (ratings - pattern)
 
-    strengths = Strengths.of(a, b, lambda_u, lambda_v)
+    strengths = Strengths(a, b, lambda_u, lambda_v)
     for_items = Sweeper(sp.csr_array(pattern, dtype=np.float32), factors)
     for_users = Sweeper(sp.csr_array(pattern.T, dtype=np.float32), factors)
 
-    def draw(sweeper, fixed, prior, strengths, seed):
-        noise = Noise(tf.constant(1.0), tf.constant(seed, tf.int64))
-        arguments = (Side(tf.constant(fixed, tf.float32)), tf.constant(prior, tf.float32))
-        return sweeper.items(*arguments, strengths, noise).factors.numpy()
+    def draw(sweeper, fixed, prior, strengths):
+        return sweeper.items(Side(fixed), prior, strengths, Noise(1.0, rng)).factors
 
     v = codes
     scores = []
-    for step in range(400):
-        u = draw(for_users, v, shift @ v / lambda_u, Strengths.of(a, b, 1, lambda_u), [0, step])
-        v = draw(for_items, u, codes + shift.T @ u / lambda_v, strengths, [1, step])
+    for _ in range(400):
+        u = draw(for_users, v, shift @ v / lambda_u, Strengths(a, b, 1, lambda_u))
+        v = draw(for_items, u, codes + shift.T @ u / lambda_v, strengths)
         scores.append(u @ v.T)
     for level in (0.5, 0.9):
         low, high = np.quantile(scores[50:], [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from cdlkeras import CDL, CDLError, Dataset, layers, tune
 from cdlkeras.evaluation import validation
 from cdlkeras.jobs import cross_validation
-from cdlkeras.recipe import usual_epochs
+from cdlkeras.training.network.starting import usual_epochs
 from cdlkeras.training.tuning import coordinate_search, rules
 
 

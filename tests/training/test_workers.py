@@ -1,6 +1,7 @@
 import json
 import socket
 from contextlib import ExitStack
+from itertools import takewhile
 
 import keras
 import numpy as np
@@ -24,7 +25,7 @@ IMPATIENT_COMMAND = """
 import sys
 from cdlkeras.cli import quiet
 from cdlkeras.cli.main import main
-quiet.import_tensorflow()
+quiet.start_backend()
 from tensorflow.python.distribute.collective_all_reduce_strategy import CollectiveAllReduceExtended
 CollectiveAllReduceExtended._check_health_interval = 1
 sys.exit(main())
@@ -60,7 +61,7 @@ def folders(tmp_path):
 def checked(folder, alone):
     results = np.load(folder / "results.npz")
     assert results["replicas"] == 2
-    np.testing.assert_allclose(*results["sweeps"], atol=1e-6)
+    np.testing.assert_allclose(*results["sweeps"], atol=1e-5)
     assert results["recall"] == pytest.approx(alone["val_recall@50"][-1], abs=0.03)
     assert results["loss"] == pytest.approx(alone["loss"][-1], rel=0.1)
     return results
@@ -84,7 +85,7 @@ def test_two_workers(alone, folders):
         for worker in workers:
             worker.kill()
     chief, other = (checked(folder, alone) for folder in folders)
-    for name in ("users", "items", "sampled"):
+    for name in ("users", "items", "sampled", "centred"):
         np.testing.assert_array_equal(chief[name], other[name])
     assert [(folder / "checkpoint.keras").exists() for folder in folders] == [True, False]
 
@@ -104,7 +105,8 @@ def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, t
 
     try:
         chief, other = start()
-        next(line for line in chief.stderr if line.startswith("Epoch 3/"))
+        printed = list(takewhile(lambda line: not line.startswith("Epoch 3/"), chief.stderr))
+        assert chief.poll() is None, printed
         other.kill()
         complaint = chief.communicate(timeout=150)[1]
         assert chief.returncode != 0

@@ -4,6 +4,7 @@ from typing import Any
 
 import keras
 
+from cdlkeras.backends import require_tensorflow
 from cdlkeras.errors import CDLError, require_choice
 from cdlkeras.layers.contract import forms_of, named_inputs, text_preprocessor_of
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
@@ -55,6 +56,7 @@ def choose_layers(
             "'picture', pass reads='bag', 'tokens' or the like to CDL, or give the encoder a "
             f"`reads` attribute; got {reads!r}."
         )
+    require_readable(reads)
     if has_text_model and "vectors" not in forms_of(reads):
         raise CDLError("A text model needs an encoder that reads vectors. Leave out the encoder.")
     if decoder is None:
@@ -66,6 +68,16 @@ def choose_layers(
     if settings.pretrain_epochs:
         require_sigmoid_stack(encoder, decoder, "pretrain_epochs")
     return encoder, decoder, reads
+
+
+def require_readable(reads: str) -> None:
+    """Refuse an encoder of raw text, under a backend that has no strings."""
+    if "text" in forms_of(reads):
+        require_tensorflow(
+            "An encoder that reads raw text",
+            "Set KERAS_BACKEND=tensorflow, or give the encoder tokens, as reads='tokens' or as a "
+            "feature from data.with_features.",
+        )
 
 
 def _names_of_inputs(encoder: keras.layers.Layer) -> str | None:
@@ -82,11 +94,6 @@ def corruption_for(reads: str) -> tuple[type[keras.layers.Layer], list[str]]:
     if "tokens" in forms:
         return TokenDeletion, ["tokens"]
     return MaskingNoise, [form for form in forms if form in ("bag", "vectors")]
-
-
-def is_built_in(layer: keras.layers.Layer) -> bool:
-    """Tell whether a layer's class is one of this package's."""
-    return type(layer).__module__.startswith("cdlkeras.")
 
 
 def _shares_words(encoder: Any) -> bool:

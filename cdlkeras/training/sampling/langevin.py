@@ -3,7 +3,10 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+from keras import ops
+
+from cdlkeras.backends.base import Tensor
 
 _MEMORY = 0.99
 # With no weight decay, no step's noise exceeds this share of a weight's typical size.
@@ -45,6 +48,7 @@ class Langevin(keras.optimizers.Optimizer):
         self.watch_steps = watch_steps
         self.adapt_steps = adapt_steps
         self.seed = seed
+        self._seed_type = keras.random.SeedGenerator(0).state.dtype
 
     def build(self, variables: list[Any]) -> None:
         super().build(variables)
@@ -55,17 +59,33 @@ class Langevin(keras.optimizers.Optimizer):
         typical = max(float((weight.numpy() ** 2).mean()) ** 0.5, 1e-3)
         return self.step_size * self.temperature / (_MAX_RELATIVE_NOISE * typical) ** 2
 
-    def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
+    def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
         index = self._get_variable_index(variable)
-        step = tf.cast(self.iterations, tf.int64)
-        gradient *= self.scale
-        rate = tf.maximum(1 / tf.cast(step + 1, tf.float32), 1 - _MEMORY)
-        rate *= tf.cast(step < self.adapt_steps, tf.float32)
-        square = self._squares[index] + rate * (tf.square(gradient) - self._squares[index])
+        step = self.iterations.value
+        gradient = gradient * self.scale
+        rate = ops.maximum(1 / ops.cast(step + 1, "float32"), 1 - _MEMORY)
+        rate = rate * ops.cast(step < self.adapt_steps, "float32")
+        square = self._squares[index].value
+        square = square + rate * (ops.square(gradient) - square)
         self.assign(self._squares[index], square)
 
-        size = learning_rate * tf.cast(step >= self.watch_steps, tf.float32)
-        size /= square / self.temperature + self._floors[index]
-        seed = tf.stack([tf.constant(self.seed * 1009 + index, tf.int64), step])
-        noise = tf.sqrt(size * self.temperature) * tf.random.stateless_normal(variable.shape, seed)
-        self.assign_add(variable, noise - size / 2 * gradient)
+        size = learning_rate * ops.cast(step >= self.watch_steps, "float32")
+        size = size / (square / self.temperature + self._floors[index])
+        noise = keras.random.normal(tuple(variable.shape), seed=self._seed_for(index, step))
+        self.assign_add(variable, ops.sqrt(size * self.temperature) * noise - size / 2 * gradient)
+
+    def _seed_for(self, index: int, step: Tensor) -> keras.random.SeedGenerator:
+        """Give each weight its own stretch of seeds, one a step."""
+        start = int(np.random.default_rng([self.seed, index]).integers(1 << 30))
+        seed = ops.pad(ops.reshape(step + start, (1,)), [[0, 1]])
+        return _GivenSeed(ops.cast(seed, self._seed_type))
+
+
+class _GivenSeed(keras.random.SeedGenerator):
+    """Keras's random ops take a tensor as their seed only from a generator."""
+
+    def __init__(self, seed: Tensor) -> None:
+        self._seed = seed
+
+    def next(self, ordered: bool = True) -> Tensor:
+        return self._seed

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdlkeras.als.sweeps import Side, Sweeper
+from cdlkeras.als import bridge
+from cdlkeras.als.sweeps import Side
+from cdlkeras.backends import backend
 from cdlkeras.evaluation.new_items import is_clear_gain
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.scoring.lookalikes import Lookalikes, Regression, anchors_are_enough
@@ -34,20 +36,20 @@ class EncoderTrial:
         self._content = split.train.content
         self.report = EncoderReport(columns.settings if columns else None)
         if self._new_items:
-            self._judges = Sweeper(self._new_items.given, self._factors.factors)
+            self._judges = bridge.sweeper_for(self._new_items.given, self._factors.factors)
             self.report.at_random = ndcg_at_random(self._new_items)
 
     def solve_columns(self) -> None:
         """Solve the `ColumnEncoder` toward V as it is."""
         if self._columns:
-            self._vectors = self._factors.targets(self._columns.rows).numpy()
+            self._vectors = backend.to_array(self._factors.targets(self._columns.rows))
             self._columns.solve(self._vectors)
 
     def judge(self, items: Side) -> None:
         """Note how well the codes, as they are now, place the held-out items."""
         if self._new_items:
-            self._users = np.asarray(self._judges.users(items, self._factors.strengths()).factors)
-            self._codes = np.asarray(self._factors.code_tensor())[self._new_items.items]
+            self._users = self._judges.users(items, self._factors.strengths()).on_host()
+            self._codes = backend.to_array(self._factors.codes)[self._new_items.items]
             self._scores = self._users @ self._codes.T
             self.report.by_epoch.append(self._new_items.ndcg(self._scores))
 
@@ -61,8 +63,8 @@ class EncoderTrial:
         log_counts = self._factors.log_counts
         if not (new_items and anchors_are_enough(log_counts)):
             return 0.0, Lookalikes.none()
-        codes = np.asarray(self._factors.code_tensor())
-        lookalikes = Regression(np.asarray(items.factors), codes, log_counts, 1.0).lookalikes
+        codes = backend.to_array(self._factors.codes)
+        lookalikes = Regression(items.on_host(), codes, log_counts, 1.0).lookalikes
         added = self._users @ lookalikes.offsets(self._codes).T
 
         def credits(weight: float) -> np.ndarray:
@@ -81,7 +83,7 @@ class EncoderTrial:
         if not (columns and self._new_items):
             return False
         with columns.switched_off():
-            network_codes = np.asarray(self._solver.codes())[self._new_items.items]
+            network_codes = bridge.engine().on_host(self._solver.codes())[self._new_items.items]
         search = ColumnSearch(
             columns.blocks,
             columns.rows,

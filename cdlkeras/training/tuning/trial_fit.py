@@ -8,15 +8,17 @@ from typing import NamedTuple
 import keras
 import numpy as np
 import scipy.sparse as sp
-import tensorflow as tf
 
-from cdlkeras.als.sweeps import MANY_LIKES, Side, Strengths, Sweeper, jittered
+from cdlkeras.als import bridge
+from cdlkeras.als.equations import Array
+from cdlkeras.als.sweeps import MANY_LIKES, Side, Strengths
+from cdlkeras.backends import backend
+from cdlkeras.backends.batching import Batching
 from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.evaluation.validation import ValidationSplit, validation_split
 from cdlkeras.layers.factor_store import Solution
-from cdlkeras.layers.factors import Factors
 from cdlkeras.recommending.state import State
 from cdlkeras.scoring import lookalikes, orders
 from cdlkeras.scoring.calibration import calibrated
@@ -29,9 +31,10 @@ from cdlkeras.scoring.term import ItemStatistics, Weights
 from cdlkeras.scoring.terms import NO_WEIGHTS, PRIOR, ItemFeatures
 from cdlkeras.storage.layout import Draws, Learned
 from cdlkeras.system import in_background, progress
-from cdlkeras.training.column_solver import ColumnSolver
-from cdlkeras.training.presets import Settings
-from cdlkeras.training.solver import Solver
+from cdlkeras.training.epochs import restoring, run_epochs
+from cdlkeras.training.network.base import Network
+from cdlkeras.training.network.solving import column_solver_for, solver_for
+from cdlkeras.training.solver import jittered
 from cdlkeras.training.tuning import rules
 from cdlkeras.training.tuning.coordinate_search import search
 from cdlkeras.training.tuning.encoder_report import EncoderReport
@@ -49,24 +52,6 @@ _PLAIN_WEIGHTS = PRIOR | {"code": 0.0, "likes": 0.0, "contrast": 1.0}  # which r
 _HELD_OUT = {"latest": "the latest", "last": "users' last", "random": "random"}
 
 
-class Network(NamedTuple):
-    """All that a trial fit needs of the network.
-
-    Attributes:
-        solver_for: Makes a solver for some likes, around the network's codes.
-        column_solver_for: Makes one for its `ColumnEncoder`, if it has one to solve.
-        train: Runs some epochs of gradient steps toward V, with a callback.
-        is_sigmoid: Whether it has the paper's layers.
-        features_an_item: How many words or numbers it reads of an average item.
-    """
-
-    solver_for: Callable[[Dataset], Solver]
-    column_solver_for: Callable[[Dataset], ColumnSolver | None]
-    train: Callable[[int, keras.callbacks.Callback], None]
-    is_sigmoid: bool
-    features_an_item: float
-
-
 class Tuned(NamedTuple):
     """The score's weights, if it has any, and how the trial fit did, if there was one."""
 
@@ -74,27 +59,36 @@ class Tuned(NamedTuple):
     encoder: EncoderReport
     results: list[Result]
 
+    def show(self) -> None:
+        """Print how the trial fit did."""
+        for result in self.results:
+            result.show()
+        if self.results:
+            self.encoder.show()
 
-def tune(
-    factors: Factors, network: Network, data: Dataset, settings: Settings, seed: int, verbose: bool
-) -> Tuned:
-    """Set the strengths of `factors`, and learn the score's weights."""
+
+def tune(network: Network, data: Dataset, batching: Batching, verbose: bool) -> Tuned:
+    """Set the strengths of the network's `Factors`, and learn the score's weights."""
+    factors = network.latent
+    settings = network.settings
+    is_sigmoid = getattr(network.encoder, "sigmoid", False)
     free = rules.free_names(settings)
     # The sigmoid codes are poor at first, so a short fit would learn to ignore them.
-    searched = [] if network.is_sigmoid else free
+    searched = [] if is_sigmoid else free
     calibrate = settings.calibrate and settings.factors >= _MIN_FACTORS_TO_CALIBRATE
     timed = len(clock_for(data)) > 0
-    split = validation_split(data, timed, seed) if searched or calibrate else None
+    split = validation_split(data, timed, network.seed) if searched or calibrate else None
     choice = rules.starting_choice(
-        data.likes, settings.factors, settings.a, factors.given, bool(split), network.is_sigmoid
+        data.likes, settings.factors, settings.a, factors.given, bool(split), is_sigmoid
     )
     factors.choose(*choice)
 
     if split is None:
-        features = network.features_an_item if settings.popularity is None else np.inf
+        features_an_item = network.widths.get("vectors", data.content.bag.nnz / len(data.content))
+        features = features_an_item if settings.popularity is None else np.inf
         weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR | orders.PRIOR
         results: list[Result] = []
-        columns = network.column_solver_for(data)
+        columns = column_solver_for(network, data)
         encoder_report = EncoderReport(columns.settings if columns else None)
     else:
         if verbose:
@@ -103,7 +97,7 @@ def tune(
             kind = _HELD_OUT[split.kind]
             print(f"Tuning on {kind} likes: {likes:,}, from {users:,} users", flush=True)
         tables = _tables_when_needed(split) if calibrate else None
-        trial_fit = _TrialFit(factors, network, split, seed)
+        trial_fit = _TrialFit(network, batching, split)
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
         if tables:
@@ -143,18 +137,17 @@ class _TrialFit:
     Its sweeps end on V, which is all that the network and the validation users need.
     """
 
-    def __init__(
-        self, factors: Factors, network: Network, split: ValidationSplit, seed: int
-    ) -> None:
-        self._factors = factors
+    def __init__(self, network: Network, batching: Batching, split: ValidationSplit) -> None:
         self._network = network
+        self._factors = network.latent
+        self._batching = batching
         self._split = split
-        self._seed = seed
+        self._seed = network.seed
         self._features = ItemFeatures(ItemStatistics(split.past, split.clock))
-        self._validation_users = Sweeper(split.given.pairs, factors.factors)
-        self._solver = network.solver_for(split.train)
+        self._validation_users = bridge.sweeper_for(split.given.pairs, self._factors.factors)
+        self._solver = solver_for(network, split.train)
         self._solver.make_room()
-        self.encoder = EncoderTrial(self._solver, network.column_solver_for(split.train), split)
+        self.encoder = EncoderTrial(self._solver, column_solver_for(network, split.train), split)
         self._encode()
 
     def tuned(
@@ -200,7 +193,7 @@ class _TrialFit:
     def _encode(self) -> None:
         self._factors.store_codes(self._solver.codes())
 
-    def _priors(self) -> tf.Tensor:
+    def _priors(self) -> Array:
         return self._factors.priors(self._factors.code_tensor())
 
     def _sweep(self, items: Side) -> Side:
@@ -223,8 +216,11 @@ class _TrialFit:
                 self._sweep(self._items)
                 self._factors.epochs_done += 1
 
+        callback = keras.callbacks.LambdaCallback(on_epoch_end=end_epoch)
         try:
-            self._network.train(epochs, keras.callbacks.LambdaCallback(on_epoch_end=end_epoch))
+            # The optimizer starts again afterwards, and so does any schedule that it has.
+            with restoring(self._network.optimizer.variables):
+                run_epochs(self._network, self._batching, epochs, [callback])
         finally:
             self._factors.epochs_done = 0
 
@@ -252,14 +248,14 @@ class _TrialFit:
         def users_at(choice: Choice) -> Side:
             if choice == start:
                 return first_users
-            return sweeper.users(items_before, Strengths.of(a, *choice))
+            return sweeper.users(items_before, Strengths(a, *choice))
 
         def scores_at(choice: Choice) -> np.ndarray:
             bar.update()
             if choice == start:
                 return first_scores
             users = users_at(choice._replace(lambda_v=start.lambda_v))  # U does not depend on λ_v
-            items = sweeper.items(users, self._priors(), Strengths.of(a, *choice))
+            items = sweeper.items(users, self._priors(), Strengths(a, *choice))
             return self._scores(self._trial(items, choice), weights)
 
         firm_lambda_u = rules.firm_lambda_u(self._split.train.likes) * a
@@ -267,14 +263,14 @@ class _TrialFit:
             return search(scores_at, start, free, a, firm_lambda_u)
 
     def _trial(self, items: Side, choice: Choice) -> Trial:
-        strengths = Strengths.of(self._factors.a, *choice)
+        strengths = Strengths(self._factors.a, *choice)
         return Trial(
             self._split,
             self._features,
-            users=np.asarray(self._validation_users.users(items, strengths).factors),
-            items=np.asarray(items.factors),
-            codes=np.asarray(self._factors.code_tensor()),
-            precision=np.asarray(strengths.for_users(items).precision()),
+            users=self._validation_users.users(items, strengths).on_host(),
+            items=items.on_host(),
+            codes=backend.to_array(self._factors.codes),
+            precision=strengths.for_users(items).precision(),
         )
 
     def _scores(self, trial: Trial, weights: Weights) -> np.ndarray:
@@ -315,5 +311,5 @@ class _TrialFit:
         return State(Learned(data, factors, scoring, no_draws, self._factors.a, self._seed, "bag"))
 
     def _fold_in(self, likes: sp.csr_array) -> np.ndarray:
-        users = Sweeper(likes, self._factors.factors).users(self._items, self._factors.strengths())
-        return np.asarray(users.factors)
+        sweeper = bridge.sweeper_for(likes, self._factors.factors)
+        return sweeper.users(self._items, self._factors.strengths()).on_host()

@@ -2,19 +2,21 @@
 
 import warnings
 from typing import Any
+from weakref import WeakValueDictionary
 
+import keras
 import numpy as np
-import tensorflow as tf
 
 from cdlkeras.data.ids import Ids
 from cdlkeras.errors import CDLError, examples
 
-_DECODED = "_cdlkeras_decoded"
+# By their ids, since not every backend's tensors can be given an attribute.
+_decoded: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 def marked_as_decoded(reconstruction: Any) -> Any:
-    """Mark the decoder's output, as Keras marks a tensor with its mask."""
-    setattr(reconstruction, _DECODED, True)
+    """Remember the decoder's output, for as long as it lives."""
+    _decoded[id(reconstruction)] = reconstruction
     return reconstruction
 
 
@@ -25,7 +27,7 @@ def warn_if_reconstruction_was_replaced(outputs: Any) -> None:
             "call must return the item vector and the reconstruction, and then any outputs of "
             "your own, as a tuple."
         )
-    if not getattr(outputs[1], _DECODED, False):
+    if _decoded.get(id(outputs[1])) is not outputs[1]:
         warnings.warn(
             "Your call returns a reconstruction of its own, but the λ_n term is still the "
             "decoder's error for the item vector. Give CDL a decoder=, or add a loss for that "
@@ -43,7 +45,7 @@ def require_item_batch(batch: Any) -> None:
 
 
 def targets_by_item(targets: Any, given_for: Ids, items: Ids) -> Any:
-    """Put `fit`'s `y` in the order of the model's items: one tensor, or a tuple of several."""
+    """Put `fit`'s `y` in the order of the model's items: one array, or a tuple of several."""
     if targets is None:
         return None
     rows = given_for.find(items)
@@ -51,11 +53,11 @@ def targets_by_item(targets: Any, given_for: Ids, items: Ids) -> Any:
         lacking = examples(items.take(np.flatnonzero(rows < 0)))
         raise CDLError(f"y has no row for the model's item {lacking}. Fit on data that lists all.")
 
-    def in_order(target: Any) -> tf.Tensor:
+    def in_order(target: Any) -> np.ndarray:
         array = np.asarray(target)
         if array.shape[:1] != (len(given_for),):
             raise CDLError(f"y must be an array with {len(given_for):,} rows, or a list of those.")
-        return tf.constant(array[rows], tf.float32 if array.dtype.kind == "f" else None)
+        return array[rows].astype(np.float32) if array.dtype.kind == "f" else array[rows]
 
     is_several = isinstance(targets, tuple | list) and len(targets) != len(given_for)
     if is_several:
@@ -67,5 +69,5 @@ def targets_for(targets: Any, outputs: Any) -> Any:
     """Line up targets with the last outputs. Each earlier output stands for its own."""
     if targets is None:
         return None
-    targets = tf.nest.flatten(targets)
+    targets = keras.tree.flatten(targets)
     return type(outputs)([*outputs[: len(outputs) - len(targets)], *targets])

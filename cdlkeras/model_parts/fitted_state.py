@@ -4,25 +4,28 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
-from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.factors import Factors
 from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.scoring.calibration import Scoring, calibrated
+from cdlkeras.scoring.calibration import calibrated
 from cdlkeras.scoring.term import ItemStatistics
 from cdlkeras.scoring.terms import ItemFeatures
 from cdlkeras.storage import layout
 from cdlkeras.storage.layout import Draws, Learned
+from cdlkeras.training.fitted import Fitted
+
+_UNTRAINED = "The model has not been trained. Call fit first."
 
 
-class Knowledge:
-    """Holds the data, the score and any posterior, each once, and lends them to a `Recommender`.
+class FittedState:
+    """Holds what the recipe returned or a file held, and answers from it through a `Recommender`.
 
-    U and V have to be Keras weights, so they lie in the `Factors` layer, and the recommender reads
-    them there without a copy. A live change makes the recommender's rows the newer ones. They are
-    taken back only when someone looks at the weights, so a like never costs a copy of the model.
+    U and V have to be Keras weights too. Those weights show this object's rows: the recommender
+    reads them without a copy, and after a live change they show its newer ones, from the moment
+    that a value or a shape is asked for. So a like never costs a copy of the model.
 
     Args:
         factors: The model's layer.
@@ -32,7 +35,7 @@ class Knowledge:
         reads: The form of content that its encoder reads.
 
     Attributes:
-        draws: The posterior's, or none.
+        is_training: Whether the recipe is at work.
         is_saved_apart: True while `CDL.save` has Keras write the network alone.
     """
 
@@ -50,44 +53,46 @@ class Knowledge:
         self._seed = seed
         self._reads = reads
         self._lock = threading.RLock()
+        self._fitted: Fitted | None = None
+        self.is_training = False
         self.is_saved_apart = False
 
-        self._data: Dataset | None = None
-        self._scoring: Scoring | None = None
-        self.draws = Draws.none(factors.factors)
-
-        # All below is derived from the above, and from the weights as they were at `_stamp`.
+        # All below is derived from `_fitted`, and from the weights as they were at `_stamp`.
         self._stamp: tuple[int, int] | None = None
         self._features: ItemFeatures | None = None
         self._learned: Learned | None = None
         self._recommender: Recommender | None = None
-        self._changes_taken_back = 0
+        self._changes_folded_in = 0
+
+        for weight in (factors.users, factors.items, factors.codes):
+            weight.follow_owner = self._fold_in_changes
 
     # Reading
 
+    def fitted(self) -> Fitted | None:
+        """Return the data, the score and the draws, live changes included. None before a fit."""
+        self._fold_in_changes()
+        return self._fitted
+
+    def required(self) -> Fitted:
+        """Do the same, and refuse a model that has not been trained."""
+        fitted = self.fitted()
+        if fitted is None:
+            raise CDLError(_UNTRAINED)
+        return fitted
+
     @property
-    def has_data(self) -> bool:
-        return self._data is not None
-
-    def data(self) -> Dataset:
-        """Return every user, item and like, live changes included."""
-        self.take_back_changes()
-        if self._data is None:
-            raise CDLError("The model has not been trained. Call fit first.")
-        return self._data
-
-    def scoring(self) -> Scoring | None:
-        """Return the score as it was last worked out. None before the first fit has chosen it."""
-        self.take_back_changes()
-        return self._scoring
+    def can_answer(self) -> bool:
+        """Whether a fit has come as far as choosing the score."""
+        return self._fitted is not None and self._fitted.scoring is not None
 
     def learned(self) -> Learned:
         """Return all that answering needs. Its parts belong together, and to the network."""
         with self._lock:
             self._drop_what_is_stale()
-            data = self.data()
+            fitted = self.required()
             if self._learned is None:
-                self._learned = self._assembled(data)
+                self._learned = self._assembled(fitted)
             return self._learned
 
     def recommender(self) -> Recommender:
@@ -96,7 +101,7 @@ class Knowledge:
             self._drop_what_is_stale()
             if self._recommender is None:
                 self._recommender = Recommender(self.learned(), self._encode)
-                self._changes_taken_back = 0
+                self._changes_folded_in = 0
             return self._recommender
 
     def _present_stamp(self) -> tuple[int, int]:
@@ -107,76 +112,77 @@ class Knowledge:
     def _drop_what_is_stale(self) -> None:
         self._follow_network()
         if self._stamp != self._present_stamp():
-            self.take_back_changes()
-            self._learned = None
-            self._recommender = None
+            self.release()
 
-    def _assembled(self, data: Dataset) -> Learned:
-        if self._scoring is None:
-            raise CDLError("The model has not been trained. Call fit first.")
+    def _assembled(self, fitted: Fitted) -> Learned:
+        data, scoring, draws = fitted
+        if scoring is None:
+            raise CDLError(_UNTRAINED)
         factorization = self._factors.factorization()
         stamp = self._present_stamp()
         if stamp != self._stamp:
             if self._features is None:
-                self._features = ItemFeatures(ItemStatistics(data, self._scoring.clock))
-            chosen = self._scoring
-            scoring = calibrated(chosen.weights, data, factorization, self._features, chosen.saved)
-            self._scoring = layout.as_saved(scoring)
+                self._features = ItemFeatures(ItemStatistics(data, scoring.clock))
+            scoring = calibrated(
+                scoring.weights, data, factorization, self._features, scoring.saved
+            )
+            scoring = layout.as_saved(scoring)
+            self._fitted = fitted._replace(scoring=scoring)
             self._stamp = stamp
         a = self._factors.a
-        return Learned(data, factorization, self._scoring, self.draws, a, self._seed, self._reads)
+        return Learned(data, factorization, scoring, draws, a, self._seed, self._reads)
 
-    # Writing
-
-    def take_back_changes(self) -> None:
-        """Take over the result of the recommender's live changes, if there are new ones."""
+    def _fold_in_changes(self) -> None:
+        """Catch up with the recommender's live changes, if there are new ones."""
         with self._lock:
             if self._recommender is None:
                 return
             with self._recommender.reading() as state:
-                if state.version == self._changes_taken_back:
+                if state.version == self._changes_folded_in:
                     return
-            self._changes_taken_back, learned = self._recommender.snapshot()
+            self._changes_folded_in, learned = self._recommender.snapshot()
             self._factors.restore(learned.factors)
-            self._data = learned.data
-            self._scoring = learned.scoring
-            self.draws = learned.draws
+            self._fitted = Fitted(learned.data, learned.scoring, learned.draws)
             self._features = None
             self._learned = learned
             self._stamp = self._present_stamp()
 
-    def put_data(self, data: Dataset) -> None:
-        """Replace the data. If its likes are other ones, `put_scoring` has to follow."""
-        with self._lock:
-            self._data = data
-            self._features = None
-            self._learned = None
-            self._recommender = None
+    # Writing
 
-    def note_origin(self, **notes: object) -> None:
-        """Change what the model remembers of how it was trained."""
-        data = self.data()
-        self.put_data(replace(data, origin=replace(data.origin, **notes)))  # type: ignore[arg-type]
+    @contextmanager
+    def training(self) -> Iterator[Fitted | None]:
+        """Hand all that was learned so far to the recipe, which then calls `put`."""
+        earlier = self.fitted()
+        self.is_training = True
+        try:
+            yield earlier
+        finally:
+            self.is_training = False
 
-    def put_scoring(self, scoring: Scoring, *, is_calibrated: bool) -> None:
-        """Replace the score. Unless it `is_calibrated` for the weights, that is done when asked."""
+    def put(self, fitted: Fitted, *, is_calibrated: bool = False) -> None:
+        """Replace it all. Unless the score `is_calibrated` for U and V, that is done when asked."""
         with self._lock:
-            self._scoring = scoring
+            self._fitted = fitted
             self._stamp = self._present_stamp() if is_calibrated else None
             self._features = None
             self._learned = None
             self._recommender = None
 
-    def put_draws(self, draws: Draws) -> None:
+    def amend(self, **parts: Any) -> None:
+        """Replace the data or the draws, by ones that leave the score as it is."""
         with self._lock:
-            self.draws = draws
-            self._learned = None
-            self._recommender = None
+            fitted = self.fitted() or Fitted(parts["data"], None, Draws.none(self._factors.factors))
+            self.put(fitted._replace(**parts), is_calibrated=self._stamp == self._present_stamp())
+
+    def note_origin(self, **notes: Any) -> None:
+        """Change what the model remembers of how it was trained."""
+        data = self.required().data
+        self.amend(data=replace(data, origin=replace(data.origin, **notes)))
 
     def release(self) -> None:
         """Let go of all views of U and V, which would outlive a sweep and double their memory."""
         with self._lock:
-            self.take_back_changes()
+            self._fold_in_changes()
             self._learned = None
             self._recommender = None
 
@@ -184,7 +190,7 @@ class Knowledge:
     def saving(self, apart: bool = False) -> Iterator[None]:
         """Keep other threads' changes out of the weights while a file is written."""
         with self._lock:
-            frozen = self.learned() if self._scoring is not None else None
+            frozen = self.learned() if self.can_answer else None
             recommender = self._recommender
             self._recommender = None
             self.is_saved_apart = apart
@@ -197,4 +203,4 @@ class Knowledge:
 
     def to_save(self) -> Learned | None:
         """Return what Keras's hooks should write, if anything."""
-        return None if self.is_saved_apart or self._scoring is None else self.learned()
+        return self.learned() if self.can_answer and not self.is_saved_apart else None

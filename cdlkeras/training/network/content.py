@@ -1,7 +1,6 @@
 """Gets a catalogue ready for a model's first fit, and chooses what of it the model reads."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
@@ -11,17 +10,14 @@ from cdlkeras.data.pictures.files import warn_of_bad_pictures
 from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.errors import CDLError, examples
-from cdlkeras.layers.contract import forms_of
-from cdlkeras.training.network.architecture import is_built_in
+from cdlkeras.layers.contract import forms_of, is_built_in
+from cdlkeras.training.network.base import Network
 from cdlkeras.training.presets import preset_named
-
-if TYPE_CHECKING:
-    from cdlkeras.model import CDL
 
 _COUNTED_WORDS = {"bag", "tokens"}
 
 
-def for_first_fit(model: "CDL", data: Dataset) -> Content:
+def for_first_fit(model: Network, data: Dataset) -> Content:
     """Add what pre-trained models make of the items, and keep only the cells that are read."""
     content = data.content.with_known_columns()
     forms = forms_of(model.reads)
@@ -42,7 +38,7 @@ def for_first_fit(model: "CDL", data: Dataset) -> Content:
     return content
 
 
-def _with_text_vectors(model: "CDL", content: Content) -> Content:
+def _with_text_vectors(model: Network, content: Content) -> Content:
     assert model.text_model
     if not any(content.texts or ()):
         raise CDLError("A text model needs the items' raw text. Give it in a table (--items).")
@@ -50,7 +46,7 @@ def _with_text_vectors(model: "CDL", content: Content) -> Content:
     return with_embeddings(content, text_model, cached=True)
 
 
-def _with_picture_vectors(model: "CDL", content: Content) -> Content:
+def _with_picture_vectors(model: Network, content: Content) -> Content:
     assert model.picture_model
     column = content.attributes.picture_column
     if column is None:
@@ -62,7 +58,7 @@ def _with_picture_vectors(model: "CDL", content: Content) -> Content:
     return with_picture_vectors(content, picture_model, column)
 
 
-def _uses_columns(model: "CDL") -> bool:
+def _uses_columns(model: Network) -> bool:
     """Tell whether the code gets a linear part. The paper's layers, and a user's, stay alone."""
     if model.use_columns is not None:
         return bool(model.use_columns)
@@ -72,7 +68,7 @@ def _uses_columns(model: "CDL") -> bool:
     return bool(model.picture_model) or (is_ours and not is_papers and not model.settings.two_step)
 
 
-def parts_for(model: "CDL", content: Content) -> list[Part]:
+def parts_for(model: Network, content: Content) -> list[Part]:
     """Choose the parts of the model's `ColumnEncoder`, and warn of given arrays that go unread."""
     forms = forms_of(model.reads)
     parts = []

@@ -3,12 +3,14 @@
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+from keras import ops
 
+from cdlkeras.backends import backend
 from cdlkeras.data.content import Content
 from cdlkeras.data.parts import Part, parts_of
 from cdlkeras.errors import CDLError
@@ -18,15 +20,13 @@ from cdlkeras.layers.contract import (
     Widths,
     build_and_check,
     forms_of,
+    is_built_in,
     picture_shape_for,
     sample_batch,
     width_of,
 )
-from cdlkeras.model_parts.file_sections import GivenWeights
-from cdlkeras.training.network.architecture import is_built_in
-
-if TYPE_CHECKING:
-    from cdlkeras.model import CDL
+from cdlkeras.layers.given_weights import GivenWeights
+from cdlkeras.training.network.base import Network, Sizes
 
 Frozen = dict[str, list[int]]  # the positions of the "layers" and "weights" that are not trainable
 
@@ -34,35 +34,16 @@ Frozen = dict[str, list[int]]  # the positions of the "layers" and "weights" tha
 _FEW_NUMBERS = 8  # in a vector, whose size then says much
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """All that a model's layers take from its data, and from the encoder that it was given.
-
-    Attributes:
-        widths: Of the forms that the two networks need.
-        factors: K.
-        parts: What a `ColumnEncoder` adds to the code, if the model has one.
-        keeps_size: Whether vectors are not scaled to unit length.
-        keeps_given: Whether the encoder's first weights are kept for a retraining.
-    """
-
-    widths: Widths
-    factors: int
-    parts: Sequence[Part] = ()
-    keeps_size: bool = False
-    keeps_given: bool = False
-
-    @classmethod
-    def for_new(cls, model: "CDL", widths: Widths, factors: int, parts: Sequence[Part]) -> "Sizes":
-        """Complete the sizes of a model that is built for the first time."""
-        encoder = model.encoder
-        reads_raw_inputs = not {*forms_of(model.reads)} & {"bag", "tokens", "columns"}
-        keeps_given = bool(encoder.weights) or (reads_raw_inputs and not is_built_in(encoder))
-        keeps_size = widths.get("vectors", _FEW_NUMBERS) < _FEW_NUMBERS
-        return cls(widths, factors, parts, keeps_size, keeps_given)
+def sizes_for(model: Network, widths: Widths, factors: int, parts: Sequence[Part]) -> Sizes:
+    """Complete the sizes of a model that is built for the first time."""
+    encoder = model.encoder
+    reads_raw_inputs = not {*forms_of(model.reads)} & {"bag", "tokens", "columns"}
+    keeps_given = bool(encoder.weights) or (reads_raw_inputs and not is_built_in(encoder))
+    keeps_size = widths.get("vectors", _FEW_NUMBERS) < _FEW_NUMBERS
+    return Sizes(widths, factors, parts, keeps_size, keeps_given)
 
 
-def widths_of(model: "CDL", content: Content) -> Widths:
+def widths_of(model: Network, content: Content) -> Widths:
     """Measure content, and refuse it if the model is built and cannot read it."""
     widths = {form: width_of(content, form) for form in model.forms}
     if "picture" in widths:
@@ -81,7 +62,20 @@ def widths_of(model: "CDL", content: Content) -> Widths:
     return widths
 
 
-def build_network(model: "CDL", sizes: Sizes, is_loading: bool) -> list[keras.layers.Layer]:
+def build_network(model: Network, sizes: Sizes, is_loading: bool) -> None:
+    """Give a model its sizes, and build every layer for them."""
+    model.settings = replace(model.settings, factors=sizes.factors)
+    model.latent.factors = sizes.factors
+    model.unstarted = tuple(layer.name for layer in _build_layers(model, sizes, is_loading))
+    model.sizes = sizes
+
+    encoding = model.encoding
+    encoding.factors = sizes.factors
+    encoding.forms = list(dict.fromkeys([*encoding.forms, *(part.form for part in sizes.parts)]))
+    encoding.picture_shape = sizes.widths.get("picture", encoding.picture_shape)
+
+
+def _build_layers(model: Network, sizes: Sizes, is_loading: bool) -> list[keras.layers.Layer]:
     """Build every layer, and check the encoder's output.
 
     Returns:
@@ -108,10 +102,12 @@ def build_network(model: "CDL", sizes: Sizes, is_loading: bool) -> list[keras.la
             build_and_check(encoder, model.reads, widths, factors)
         build_decoder(decoder, encoder, factors, widths[decoder.reconstructs])
         if sizes.parts:
-            model.column_encoder = ColumnEncoder(sizes.parts, name="column_encoder")
-            model.column_encoder.build((None, factors))
+            columns = ColumnEncoder(sizes.parts, name="column_encoder")
+            columns.build((None, factors))
+            _attach(model, "column_encoder", columns)
         if sizes.keeps_given:
-            model.given_weights = GivenWeights(lambda: encoder.weights, name="given_weights")
+            given = GivenWeights(lambda: encoder.weights, name="given_weights")
+            _attach(model, "given_weights", given)
         model.built = True
         if has_unbuilt_layers(model):
             model(sample_batch(model.reads, widths))  # builds those that a subclass has added
@@ -124,22 +120,35 @@ def build_network(model: "CDL", sizes: Sizes, is_loading: bool) -> list[keras.la
     return unstarted
 
 
-def build_layers_of_loss(model: "CDL", targets: Any) -> None:
-    """Build the layers that a subclass uses only in its loss, by computing that for one item."""
-    rows = tf.zeros([1], tf.int64)
-    x = model.feed().take(rows) | {"row": rows, "target": tf.zeros([1, model.settings.factors])}
+def _attach(model: Network, name: str, layer: keras.layers.Layer) -> None:
+    setattr(model, name, layer)
+    # PyTorch keeps a layer apart, where the class's None of the same name would hide it.
+    model.__dict__[name] = layer
+
+
+def build_loss(model: Network, targets: Any) -> None:
+    """Build what only a subclass's loss and metrics use, by computing those for one item."""
+    # JAX cannot make a compiled loss's or metric's variables within a step.
+    if not (has_unbuilt_layers(model) or (backend.is_stateless and model.has_own_objective)):
+        return
+    rows = np.zeros(1, backend.index_type)
+    x = model.feed().take(rows) | {"row": backend.to_batch(rows)}
+    x["target"] = ops.zeros((1, model.settings.factors))
     y = None
     if targets is not None:
-        y = tf.nest.map_structure(lambda target: tf.gather(target, rows), targets)
+        y = keras.tree.map_structure(lambda target: ops.convert_to_tensor(target[:1]), targets)
     with _seeded(model.seed):
-        model._compute_loss(x=x, y=y, y_pred=model(x), training=False)
+        y_pred = model(x)
+        model._compute_loss(x, y, y_pred, training=False)
+        if backend.is_stateless:
+            model.compute_metrics(x, y, y_pred)
 
 
 def has_unbuilt_layers(model: keras.Model) -> bool:
     return not all(layer.built for layer in model.layers)
 
 
-def added_layers(model: "CDL") -> list[keras.layers.Layer]:
+def added_layers(model: Network) -> list[keras.layers.Layer]:
     """List the layers that a subclass has added, and those inside them."""
     # A subclass makes its layers after `CDL` has made the last of its own.
     first_added = model.layers.index(model.posterior) + 1
@@ -151,7 +160,7 @@ def added_layers(model: "CDL") -> list[keras.layers.Layer]:
     return [inner for layer in added for inner in layer._flatten_layers()]
 
 
-def frozen_parts(model: "CDL") -> Frozen:
+def frozen_parts(model: Network) -> Frozen:
     """Find the network's layers and weights that are not trainable."""
     return {
         kind: [position for position, part in enumerate(parts) if not part.trainable]
@@ -159,14 +168,14 @@ def frozen_parts(model: "CDL") -> Frozen:
     }
 
 
-def freeze(model: "CDL", frozen: Frozen) -> None:
+def freeze(model: Network, frozen: Frozen) -> None:
     # A layer passes its setting down, and comes before those inside it.
     for kind, parts in _parts_of(model).items():
         for position, part in enumerate(parts):
             part.trainable = position not in frozen[kind]
 
 
-def _parts_of(model: "CDL") -> dict[str, list[Any]]:
+def _parts_of(model: Network) -> dict[str, list[Any]]:
     layers = [*model.encoder._flatten_layers(), *model.decoder._flatten_layers()]
     weights = [*model.encoder.weights, *model.decoder.weights]
     return {"layers": layers + added_layers(model), "weights": weights}
