@@ -46,6 +46,7 @@ nav:
       - encoders.md
       - parts.md
       - uncertainty.md
+      - backends.md
       - scaling.md
   - Reference:
       - reference/python.md

@@ -1,4 +1,4 @@
-"""Collaborative Deep Learning for Keras 3 and TensorFlow."""
+"""Collaborative Deep Learning for Keras 3, on TensorFlow, JAX or PyTorch."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -28,7 +28,7 @@ __all__ = [
     "tune",
 ]
 
-# Each name is imported at its first use, so that answering never waits for TensorFlow.
+# Each name is imported at its first use, so that answering never waits for Keras.
 _HOMES = {
     "CDL": "model",
     "Dataset": "data.dataset",

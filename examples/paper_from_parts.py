@@ -18,7 +18,9 @@ if len(sys.argv) > 1:
     test = cdlkeras.Dataset.from_files(folder / "cf-test-10-users.dat")
 else:
     train, test = cdlkeras.Dataset.generated().split(test_fraction=0.2)
-bags = train.content.bag  # word counts, a sparse [items, vocabulary]
+# Word counts, [items, vocabulary]. Only under TensorFlow does Keras's fit do well on sparse ones.
+is_sparse = keras.backend.backend() == "tensorflow"
+bags = train.content.bag if is_sparse else train.content.bag.toarray()
 items, vocabulary_size = bags.shape
 keras.utils.set_random_seed(0)
 
@@ -30,7 +32,7 @@ layers.adapt(train, weighting, encoder, decoder)
 
 # Two networks that share the encoder: one is pulled toward V, and one toward the clean words.
 row = keras.Input((), dtype="int32", name="row")
-bag = keras.Input((vocabulary_size,), sparse=True, name="bag")
+bag = keras.Input((vocabulary_size,), sparse=is_sparse, name="bag")
 clean = weighting(bag)
 code = encoder(layers.MaskingNoise(0.3)(clean))
 offset = factors(row, code)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cdlkeras import CDL, CDLError, Dataset, callbacks
 from cdlkeras.training import memory
-from tests.support import assert_solved, ids_of, popularity_metrics, small_model
+from tests.support import as_array, assert_solved, ids_of, popularity_metrics, small_model
 
 
 def test_beats_popularity_by_far(trained, split):
@@ -19,7 +19,7 @@ def test_beats_popularity_by_far(trained, split):
 
 def test_is_a_keras_model_with_two_outputs_and_u_and_v_as_weights(trained):
     bag = trained.data.content.bag[:3].toarray()
-    code, reconstruction = trained(bag)
+    code, reconstruction = map(as_array, trained(bag))
     assert (code.shape, reconstruction.shape) == ((3, 16), bag.shape)
     np.testing.assert_allclose(code, trained.encode(bag=bag), atol=1e-6)
     np.testing.assert_allclose(trained.predict(bag, verbose=0)[1], reconstruction, atol=1e-6)

@@ -97,6 +97,10 @@ class Backend(ABC):
         """Tell whether a function is being compiled, so that weights have no values to read."""
         return False
 
+    def outside_graphs(self) -> AbstractContextManager[Any]:
+        """Within the block, work is done at once, even while a function is being traced."""
+        return nullcontext()
+
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Compile a function of tensors that reads no variable."""
         return function
@@ -120,6 +124,10 @@ class Backend(ABC):
     ) -> Any:
         """Make the endless batches that Keras's `fit` takes. `step_data` fills in some rows."""
         return (step_data(rows) for rows in batching.rows_from(first_epoch))
+
+    def batches_for_predict(self, take: Callable[[Any], Any], items: int, size: int) -> Any:
+        """Make what Keras's `predict` takes: all items in their order, some at a time."""
+        return ((take(rows),) for rows in np.split(np.arange(items), range(size, items, size)))
 
     def for_rows(self, take: Callable[[np.ndarray], dict[str, Any]], rows: Any) -> dict[str, Any]:
         """Have the host `take` some rows of each form of content, and put them on the device."""

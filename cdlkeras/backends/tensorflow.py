@@ -72,6 +72,9 @@ class TensorFlow(Backend):
     def is_tracing(self) -> bool:
         return not tf.executing_eagerly()
 
+    def outside_graphs(self) -> AbstractContextManager[Any]:
+        return tf.init_scope()
+
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         # Autograph would only add tracing time: there is no Python control flow on tensors.
         graphs = tf.function(function, autograph=False)
@@ -118,12 +121,14 @@ class TensorFlow(Backend):
         batches = tf.data.Dataset.counter(first_epoch).flat_map(epoch_batches)
         if targets is not None:
             batches = batches.map(with_targets)
-        options = tf.data.Options()
-        # There is nothing to tune, and the tuner's thread can take seconds to close.
-        options.autotune.enabled = False
-        sharding = tf.data.experimental.AutoShardPolicy.DATA
-        options.experimental_distribute.auto_shard_policy = sharding
-        return batches.with_options(options)
+        return batches.with_options(_pipeline_options())
+
+    def batches_for_predict(
+        self, take: Callable[[Any], Any], items: int, size: int
+    ) -> tf.data.Dataset:
+        batch_of = tf.autograph.experimental.do_not_convert(lambda rows: (take(rows),))
+        rows = tf.data.Dataset.range(items).batch(size)
+        return rows.map(batch_of).with_options(_pipeline_options())
 
     def for_rows(self, take: Callable[[np.ndarray], dict[str, Any]], rows: Any) -> dict[str, Any]:
         if tf.executing_eagerly():
@@ -232,6 +237,14 @@ class TensorFlow(Backend):
             return tf.ensure_shape(values, [None]), gradient
 
         return products(left, tf.convert_to_tensor(right))
+
+
+def _pipeline_options() -> tf.data.Options:
+    options = tf.data.Options()
+    # There is nothing to tune, and the tuner's thread can take seconds to close.
+    options.autotune.enabled = False
+    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
+    return options
 
 
 def _times(sparse: tf.SparseTensor, dense: tf.Tensor, transpose: bool = False) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""The commands that ask a model something. They need no TensorFlow."""
+"""The commands that ask a model something. They need no Keras."""
 
 import json
 from argparse import Namespace

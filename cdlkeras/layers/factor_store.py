@@ -108,8 +108,9 @@ class FactorStore(LossLayer):
         """Assign to weights by name, which take the arrays' shapes."""
         if "items" in arrays and tuple(arrays["items"].shape) != tuple(self.items.shape):
             self.graph_version += 1  # V is the one that graphs read
-        for name, array in arrays.items():
-            getattr(self, name).replace(bridge.tensor_of(array))
+        with backend.outside_graphs():  # a step may be the first to ask for a live change
+            for name, array in arrays.items():
+                getattr(self, name).replace(bridge.tensor_of(array))
 
     def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
         """Set the three strengths that a sweep uses."""

@@ -34,7 +34,7 @@ def outputs(model: Network) -> tuple[keras.KerasTensor, keras.KerasTensor]:
 
 
 def _built_in_code(model: Network, by_form: dict[str, keras.KerasTensor]) -> keras.KerasTensor:
-    """Call `CDL.code`. A subclass's own may use TensorFlow's ops, which take no symbols."""
+    """Call `CDL.code`. A subclass's own may use a backend's ops, which take no symbols."""
     ours = next(cls for cls in type(model).__mro__ if cls.__module__ == "cdlkeras.model")
     return vars(ours)["code"](model, by_form)
 

@@ -1,7 +1,6 @@
 """Methods that people call on any Keras model, as far as they mean something here."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import keras
@@ -128,17 +127,10 @@ class KerasMethods(Answering):
         """
         if isinstance(x, Dataset):
             content = in_terms_of(self.data.content, x.content)
-            return self._predicted(self.encoding.feed_of(content), batch_size or 256)
+            feed = self.encoding.feed_of(content)
+            x = backend.batches_for_predict(feed.take, feed.items, batch_size or 256)
+            batch_size = None
         return super().predict(x, batch_size, *args, **kwargs)
-
-    def _predicted(self, feed: Feed, batch_size: int) -> Any:
-        starts = range(batch_size, feed.items, batch_size)
-        batches = np.split(np.arange(feed.items), starts)
-        run = backend.for_inference(partial(self.__call__, training=False), self._network_variables)
-        by_batch = [
-            keras.tree.map_structure(ops.convert_to_numpy, run(feed.take(rows))) for rows in batches
-        ]
-        return keras.tree.map_structure(lambda *parts: np.concatenate(parts), *by_batch)
 
     # Drawing
 

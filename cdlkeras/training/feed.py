@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.backends import backend
-from cdlkeras.data.content import Content
+from cdlkeras.data.content import Content, compact
 from cdlkeras.data.pictures.files import USUAL_SHAPE, picture_batch
 from cdlkeras.layers.contract import Batch, required_values
 
@@ -42,7 +42,10 @@ class Feed:
             return picture_batch([values[row] for row in rows], self._picture_shape)
         if form == "text":
             return np.array([values[row].encode(errors="replace") for row in rows], object)
-        return _padded(values[rows]) if form == "tokens" else values[rows]
+        if form == "tokens":
+            return _padded(values[rows])
+        # The sparse kernels want each row's columns in order, and each only once.
+        return compact(values[rows]) if sp.issparse(values) else values[rows]
 
 
 def _padded(tokens: sp.csr_array) -> np.ndarray:

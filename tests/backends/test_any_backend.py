@@ -65,6 +65,22 @@ def test_the_solver_runs_without_tf32_and_leaves_the_setting_alone(monkeypatch, 
     assert (during, tf32_is_on()) == ([False] * 4, True)
 
 
+def test_half_a_sweep_needs_no_value_from_the_device(data, as_on_a_gpu):
+    """It runs on tensors that have only a shape. Reading one would raise an error."""
+    shared = Strengths(1, 0.1, 1, 1).for_users(Side(np.zeros((200, 64))))
+
+    def half_a_sweep(fixed, prior):
+        rows = batched.group_rows(data.likes, 64)
+        return batched.update(rows, shared._replace(fixed=fixed), prior, prior)
+
+    if NAME == "torch":
+        with keras.device("meta"):
+            solved = half_a_sweep(keras.ops.zeros((200, 64)), keras.ops.zeros((300, 64)))
+    else:
+        solved = backend.jit(half_a_sweep)(keras.ops.zeros((200, 64)), keras.ops.zeros((300, 64)))
+    assert tuple(solved.shape) == (300, 64)
+
+
 def test_a_draw_needs_no_sparse_product_on_the_device(monkeypatch):
     """A GPU refuses one of more than 2^31 likes x factors."""
     monkeypatch.setattr(backend, "to_sparse", lambda _: pytest.fail("It made a sparse tensor."))

@@ -65,6 +65,7 @@ def test_after_a_loop_of_your_own_asking_and_saving_solve_by_themselves(model, t
             loss = model.compute_loss(x, y_pred=model(x, training=True))
         optimizer.apply(tape.gradient(loss, model.trainable_weights))
 
+    model.add_items("loaf", "rye")  # which the step is the first to see
     before = model.score("u1", "b1")
     step(tf.range(2))
     assert model.score("u1", "b1") != before

@@ -1,1 +1,1 @@
-"""`cdlkeras serve`: a thin layer over `Recommender`. It needs no TensorFlow."""
+"""`cdlkeras serve`: a thin layer over `Recommender`. It needs no Keras."""
