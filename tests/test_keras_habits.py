@@ -18,6 +18,7 @@ def test_usual_arguments_are_taken_and_the_rest_refused_by_name(model, split):
     codes, reconstructions = model.predict(train, verbose=0)
     np.testing.assert_allclose(codes, model.encode(train.content.titles), atol=1e-6)
     assert reconstructions.shape == train.content.bag.shape
+    assert len(model.predict(train, batch_size=10, steps=2, verbose=0)[0]) == 20
     assert model.fit(train, epochs=1, verbose=0, shuffle=True, y=None).epoch == [0]
     for name, call in {
         "shuffle": lambda: model.fit(train, shuffle=False),

@@ -14,6 +14,8 @@ from jax.experimental.sparse import BCOO
 from cdlkeras.backends import jax_sparse
 from cdlkeras.backends.base import Backend, Entries
 
+_LEAST_ENTRIES = 1024  # which cost next to nothing, so that all small batches have one shape
+
 
 class Jax(Backend):
     """Its sparse matrices are padded, so that batches have few shapes."""
@@ -93,7 +95,7 @@ class Jax(Backend):
         return isinstance(values, BCOO)
 
     def to_sparse(self, matrix: sp.csr_array) -> BCOO:
-        size = self.padded_size(max(matrix.nnz, 1))
+        size = self.padded_size(max(matrix.nnz, _LEAST_ENTRIES))
         indices = np.full((size, 2), matrix.shape, np.int32)  # JAX's padding lies out of bounds
         indices[: matrix.nnz] = np.column_stack(matrix.tocoo().coords)
         values = np.pad(matrix.data, (0, size - matrix.nnz))

@@ -252,14 +252,19 @@ class RNNEncoder(_SequenceEncoder):
 
     def _read(self, tokens: Tensor, training: bool) -> Tensor:
         places = ops.cumsum(ops.ones_like(tokens), axis=1) - 1
-        lengths = ops.sum(ops.minimum(tokens, 1), axis=1, keepdims=True)
-        backwards = ops.take_along_axis(tokens, ops.maximum(lengths - 1 - places, 0), axis=1)
         # cuDNN refuses an empty sequence, so the first step is never masked.
-        mask = places < ops.maximum(lengths, 1)
-        readers = (self.recurrent.forward_layer, self.recurrent.backward_layer)
+        is_read = (tokens != 0) | (places == 0)
+        last = ops.max(places * ops.minimum(tokens, 1), axis=1, keepdims=True)
+        mirrored = ops.where(places <= last, last - places, places)
+        backwards = ops.take_along_axis(tokens, mirrored, axis=1)
+        is_read_backwards = (backwards != 0) | (mirrored == 0)
+
+        def state(layer: keras.layers.Layer, words: Tensor, mask: Tensor) -> Tensor:
+            return layer(self._token_vectors(words), mask=mask, training=training)
+
         states = [
-            layer(self._token_vectors(words), mask=mask, training=training)
-            for layer, words in zip(readers, (tokens, backwards), strict=True)
+            state(self.recurrent.forward_layer, tokens, is_read),
+            state(self.recurrent.backward_layer, backwards, is_read_backwards),
         ]
         return ops.concatenate(states, axis=1)
 

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from functools import partial
 
 import keras
 import numpy as np
@@ -150,6 +151,49 @@ def test_a_reconstruction_that_the_loss_would_not_see_is_warned_of(data):
 
     with pytest.warns(UserWarning, match="reconstruction of its own"):
         Halved(**SMALL).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+
+
+def test_a_step_that_was_written_for_tensorflow_runs_or_says_what_differs(data):
+    class OwnStep(CDL):
+        def train_step(self, rows):
+            x = self.item_batch(rows)
+            return {"loss": self.compute_loss(x, y_pred=self(x, training=True))}
+
+    fit = partial(OwnStep(**SMALL).fit, data, epochs=1, steps_per_epoch=1, verbose=0)
+    if keras.backend.backend() == "tensorflow":
+        assert fit().history["loss"][0] > 0
+    else:
+        with pytest.raises(CDLError, match=r"Under JAX|Only under TensorFlow"):
+            fit()
+
+
+def test_a_decoder_of_your_own_needs_no_build(data):
+    class Decoder(keras.layers.Layer):
+        reconstructs = "bag"
+
+        def __init__(self):
+            super().__init__()
+            self.dense = keras.layers.Dense(len(data.vocabulary), kernel_initializer="zeros")
+
+        def call(self, code):
+            return self.dense(code)
+
+        def error(self, code, clean, training=False):
+            clean = keras.ops.convert_to_tensor(clean, sparse=False)
+            return keras.ops.sum(keras.ops.square(self(code) - clean), axis=1)
+
+    model = small_model(decoder=Decoder())
+    model.fit(data, epochs=1, steps_per_epoch=1, verbose=0)
+    assert model.decoder.dense.kernel.numpy().any()
+
+
+def test_a_step_that_fails_at_once_leaves_the_weights(model, monkeypatch):
+    before = model.encoder.get_weights()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(CDL, "weight_loss", lambda *_: 1 / 0)
+        model.fit(model.data, epochs=1, verbose=0)
+    np.testing.assert_array_equal(model.encoder.get_weights(), before)
+    assert len(model.recommend("u1")) == 10
 
 
 def test_a_file_cannot_have_a_module_imported(model_path, write, tmp_path, monkeypatch):

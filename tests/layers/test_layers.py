@@ -151,6 +151,22 @@ def test_padding_and_neighbours_never_change_a_vector_but_order_does(encoder):
     assert np.abs(batch[3] - alone).max() > 1e-3
 
 
+def test_words_are_read_backwards_as_kerass_bidirectional_reads_them():
+    encoder = layers.RNNEncoder(3, width=4, factors=8, vocabulary_size=20)
+    encoder.build((None, None))
+    stock = keras.layers.Bidirectional(keras.layers.GRU(3))
+    stock.build((None, None, 4))
+    stock.set_weights([RNG.normal(size=weight.shape) for weight in stock.weights])
+    encoder.recurrent.set_weights(stock.get_weights())
+    tokens = np.array([[3, 7, 5, 1], [3, 7, 0, 0], [0, 0, 4, 2], [6, 0, 9, 0], [0, 0, 0, 0]])
+    mask = ops.convert_to_tensor((tokens != 0) | (np.arange(4) == 0))
+    tokens = ops.convert_to_tensor(tokens)
+    expected = stock(encoder._token_vectors(tokens), mask=mask)
+    np.testing.assert_allclose(
+        as_array(encoder._read(tokens, False)), as_array(expected), atol=1e-5
+    )
+
+
 @pytest.mark.parametrize("cell", ["gru", "lstm"])
 def test_the_recurrent_cells_meet_cudnns_conditions(cell):
     encoder = layers.RNNEncoder(cell=cell, factors=8, vocabulary_size=20)

@@ -15,6 +15,7 @@ from cdlkeras.backends.base import Tensor
 from cdlkeras.data.content import Content
 from cdlkeras.data.parts import Part
 from cdlkeras.data.records import flags
+from cdlkeras.errors import CDLError
 from cdlkeras.layers.columns import ColumnEncoder
 from cdlkeras.layers.contract import Batch, Widths
 from cdlkeras.layers.factors import Factors
@@ -129,13 +130,19 @@ class Network(keras.Model):
             vectors to train toward.
 
         Raises:
-            CDLError: If the model has never been fitted.
+            CDLError: If these are not rows, or the model has never been fitted.
 
         Example:
             >>> x = model.item_batch([0, 1, 2])
             >>> tuple(model.compute_loss(x, y_pred=model(x, training=True)).shape)
             ()
         """
+        if isinstance(rows, tuple) and not all(map(np.isscalar, rows)):
+            raise CDLError(
+                "item_batch takes items' rows. In a train_step of your own, first unpack what it "
+                "is given with keras.utils.unpack_x_y_sample_weight. Only under TensorFlow is x "
+                "then the rows: see docs/backends.md."
+            )
         return self._with_targets(self._content_batch(rows))
 
     def _content_batch(self, rows: Any) -> Batch:

@@ -101,6 +101,8 @@ def _build_layers(model: Network, sizes: Sizes, is_loading: bool) -> list[keras.
         if not (is_loading and encoder.built):
             build_and_check(encoder, model.reads, widths, factors)
         build_decoder(decoder, encoder, factors, widths[decoder.reconstructs])
+        if not all(layer.built for layer in decoder._flatten_layers()):
+            decoder(ops.zeros((1, factors)))  # one of your own, which has no `build` for them
         if sizes.parts:
             columns = ColumnEncoder(sizes.parts, name="column_encoder")
             columns.build((None, factors))

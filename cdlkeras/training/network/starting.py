@@ -1,5 +1,6 @@
 """Gets a network ready for its first gradient step."""
 
+from inspect import Parameter, signature
 from typing import Any
 
 from cdlkeras.backends import backend
@@ -50,6 +51,14 @@ def batching_for(
 def compile_for(network: Network, targets: Any) -> None:
     """Make all of a step's variables now, so that callbacks can restore them."""
     preset = preset_named(network.preset)
+    step_arguments = signature(network.train_step).parameters.values()
+    if backend.is_stateless and [x.kind for x in step_arguments] == [
+        Parameter.POSITIONAL_OR_KEYWORD
+    ]:
+        raise CDLError(
+            "Under JAX, Keras calls train_step(state, data), and yours takes one argument. Put "
+            "your loss in compute_loss, which works under every backend."
+        )
     with backend.replicas(network).scope():
         if not network.compiled:
             network.compile(FusedAdam(preset.learning_rate, beta_1=preset.momentum))
