@@ -295,9 +295,7 @@ class CDL(KerasMethods, Saving):
         penalties = [ops.sum(ops.cast(loss, "float32")) for loss in self.losses]
         decay = self.settings.lambda_w / items
         if decay:
-            penalties += [
-                decay * ops.sum(ops.square(weight)) / 2 for weight in self.trainable_weights
-            ]
+            penalties += [decay * backend.half_squared_norm(x) for x in self.trainable_weights]
         return sum(penalties, ops.zeros(()))
 
     def compute_loss(

@@ -154,6 +154,10 @@ class Backend(ABC):
 
     # Linear algebra
 
+    def half_squared_norm(self, weight: keras.Variable) -> Tensor:
+        """Compute |W|² / 2."""
+        return ops.sum(ops.square(weight)) / 2
+
     @abstractmethod
     def solve_positive(self, systems: Tensor, right: Tensor) -> Tensor:
         """Solve positive definite `[count, n, n]` systems for `[count, n, 1]`.

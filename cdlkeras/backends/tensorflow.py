@@ -173,6 +173,9 @@ class TensorFlow(Backend):
 
     # Linear algebra
 
+    def half_squared_norm(self, weight: keras.Variable) -> tf.Tensor:
+        return tf.nn.l2_loss(weight.value)
+
     def solve_positive(self, systems: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
         return tf.linalg.cholesky_solve(tf.linalg.cholesky(systems), right)
 
