@@ -21,6 +21,7 @@ SUITES = (
     "export",
     "scale",
     "gpu",
+    "release",
 )
 
 if __name__ == "__main__":
@@ -35,6 +36,7 @@ if __name__ == "__main__":
     parser.add_argument("--slow-epochs", type=int, default=5, help="for Cornac's CDL and CTR")
     parser.add_argument("--keep-peers", action="store_true", help="do not run the slow peers again")
     parser.add_argument("--text-model", default="Xenova/all-MiniLM-L6-v2")
+    parser.add_argument("--against", default="HEAD", help="the commit that `release` compares with")
     options = parser.parse_args()
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
@@ -49,5 +51,5 @@ if __name__ == "__main__":
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not options.resume:
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
-    for suite in options.suites or SUITES[:-1]:
+    for suite in options.suites or SUITES[:-2]:
         importlib.import_module(f"benchmarks.{suite}").run(options)

@@ -30,14 +30,20 @@ from benchmarks.harness import (
     start_command,
 )
 from cdlkeras import CDL, Dataset, Recommender
-from cdlkeras.scoring import live
-from cdlkeras.scoring.terms import LIVE_TERMS, LIVE_WEIGHTS
+from cdlkeras.features import registry
+from cdlkeras.features.contexts import CONTEXTS, weight_name
+from cdlkeras.ranking.scoring import Scoring
 from cdlkeras.storage import archive
 from cdlkeras.storage.changes import Change, Event
 from cdlkeras.storage.journal import Cursor, Journal, journal_beside
+from cdlkeras.vectors.item_features import PRIOR
 
 PAGE = "speed.md"
 _QUICK = {"b": 0.01, "lambda_u": 3, "lambda_v": 1}
+# The costliest that a score can be.
+_EVERY_WEIGHT = {
+    weight_name(feature.name, context): 0.1 for feature in registry.LEARNED for context in CONTEXTS
+}
 _CONNECTIONS = 32
 _SECONDS = 4
 _WRITES_A_SECOND = 50
@@ -47,23 +53,18 @@ def _milliseconds(call: Callable[[int], Any], count: int = 100) -> float:
     return 1000 * float(np.median([seconds_of(lambda n=n: call(n)) for n in range(count)]))
 
 
-def _with_every_term(path: Path) -> None:
-    """The costliest that a score can be."""
+def _with_weights(path: Path, weights: dict[str, float]) -> Recommender:
+    """Open a model with these weights beside the base score, whatever it has learned."""
     learned, network = archive.read(path)
-    calibration = learned.scoring.calibration
-    calibration = replace(
-        calibration, weights=calibration.weights | dict.fromkeys(LIVE_WEIGHTS, 0.1)
+    weights = PRIOR | weights
+    scoring = replace(
+        learned.scoring,
+        calibration=replace(learned.scoring.calibration, weights=weights),
+        saved=Scoring.before_calibration(weights, learned.data).saved,
     )
-    saved = live.fitted(list(LIVE_TERMS), learned.data)
-    scoring = replace(learned.scoring, calibration=calibration, saved=saved)
-    network.write(path, replace(learned, scoring=scoring))
-
-
-def _without_live_terms(path: Path) -> Recommender:
-    answers = Recommender.load(path)
-    with answers.reading() as state:
-        state.live = None
-    return answers
+    copy = path.with_name(f"{len(weights)}.keras")
+    network.write(copy, replace(learned, scoring=scoring))
+    return Recommender.load(copy)
 
 
 @remembered
@@ -72,9 +73,8 @@ def change_result(size: int) -> list[float]:
         data = Dataset.from_files(*shapes.write_log(size, size, 10 * size, Path(folder)))
         (model := CDL(200, **_QUICK)).fit(data, epochs=1, steps_per_epoch=1, verbose=0)
         model.save(path := Path(folder, "model.keras"))
-        _with_every_term(path)
-        answers = Recommender.load(path)
-        plain = _without_live_terms(path)
+        answers = _with_weights(path, _EVERY_WEIGHT)
+        plain = _with_weights(path, {})
     users = data.user_ids
     items = data.item_ids.take(np.random.default_rng(0).choice(data.likes.indices, 900))
     like = _milliseconds(lambda n: answers.update_user(users[n], items[n]), 900)
@@ -235,7 +235,7 @@ def index_result() -> list[float]:
 
 def run(options: Namespace) -> None:
     rows = [[f"{size:,}", *(f"{x:.2f}" for x in change_result(size))] for size in (5000, 100_000)]
-    header = ["users, and items", "a like", "a new item", "a top 10", "over one without live terms"]
+    header = ["users, and items", "a like", "a new item", "a top 10", "over one by the base score"]
     publish(PAGE, "changes", header, rows)
 
     found = {name: http_result(name) for name in ("citeulike-t P=10", "retail-by-time")}

@@ -17,7 +17,7 @@ from cdlkeras.evaluation.streaming import HALF_LIVES, System, Visit, WithTrend
 from cdlkeras.recommending.replay_evaluation import Replay
 
 PAGE = "quality.md"
-LOGS = ("travel", "courses", "movielens", "retail")
+LOGS = ("travel", "courses", "movielens", "retail", "movietweetings")
 _VISITS = 4000
 
 

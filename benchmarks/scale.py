@@ -65,7 +65,7 @@ def training_result(log: Log) -> dict[str, float]:
         # A page that two processes share counts half for each.
         found["served"] = sum(own.memory_full_info().pss for own in server.children()) / 1e9
     with Recommender.load(out).reading() as state:
-        found |= memory.Size.of(state.data(), state.items.array.shape[1])._asdict()
+        found |= memory.Size.of(state.data(), state.items.width)._asdict()
     return found | {"file": out.stat().st_size / 1e9}
 
 

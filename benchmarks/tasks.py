@@ -17,8 +17,8 @@ from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.records import with_pairs
 from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.held_out import HeldOut
-from cdlkeras.evaluation.ranking import best, leave_out
-from cdlkeras.recommending.tastes import Tastes
+from cdlkeras.evaluation.top_k import best, leave_out
+from cdlkeras.recommending.pipeline import queries
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # user rows -> [users, items]
 CUTOFFS = (10, 20, 50, 300)
@@ -131,15 +131,7 @@ def from_factors(users: np.ndarray, items: np.ndarray) -> Scorer:
 
 def from_model(model: CDL) -> Scorer:
     with model.fitted_state.recommender().reading() as state:
-
-        def scorer(rows: np.ndarray) -> np.ndarray:
-            tastes = Tastes.known(state, rows)
-            scores = tastes.vectors() @ state.ranked.array.T
-            if tastes.additions:
-                tastes.additions.add_to(scores, np.arange(len(rows)))
-            return scores
-
-        return scorer
+        return lambda rows: queries.of_users(state, rows).of_items()
 
 
 def score(scorer: Scorer, task: Task, cutoffs: Sequence[int] = CUTOFFS) -> dict[str, float]:

@@ -1,15 +1,17 @@
 """The top of the list, from the whole catalogue, beside the peers that do best there."""
 
+import tempfile
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow.parquet
 
 from benchmarks import linear, peers, tasks
 from benchmarks.harness import publish, publish_setup, published, remembered, with_best_in_bold
 from cdlkeras import CDL
-from cdlkeras.recommending.tastes import Tastes
 
 PAGE = "quality.md"
 _PEERS = {
@@ -69,15 +71,22 @@ def trained(name: str, **arguments: Any) -> CDL:
     return model
 
 
+def _exported_vectors(model: CDL) -> list[np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        model.export_vectors(folder)
+        tables = [
+            pyarrow.parquet.read_table(Path(folder, f"{x}.parquet")) for x in ("users", "items")
+        ]
+    return [np.stack(table["vector"].to_numpy()) for table in tables]
+
+
 @remembered
 def top_result(name: str, seed: int) -> dict[str, Any]:
     model = trained(name, seed=seed)
     task = tasks.load(name)
     result = tasks.score(tasks.from_model(model), task, [20])
     result |= {"settings": model.hyperparameters() | {"factors": model.settings.factors}}
-    with model.fitted_state.recommender().reading() as state:
-        users = Tastes.known(state, np.arange(len(state.user_ids))).vectors()
-        vectors = tasks.from_factors(users, state.trending_items())
+    vectors = tasks.from_factors(*_exported_vectors(model))
     result["vectors"] = tasks.score(vectors, task, [20])[_metric(name)]
     test = replace(tasks.files_of(name, "test"), times=None)
     details = model.evaluate(test, 20, details=True, max_users=1000)

@@ -19,17 +19,16 @@ import numpy as np
 from cdlkeras.als.sweeps import MANY_LIKES
 from cdlkeras.backends import backend
 from cdlkeras.backends.batching import Batching
+from cdlkeras.backends.replicas import Replicas
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling, RankingEvaluation
 from cdlkeras.callbacks.order import ordered_callbacks
-from cdlkeras.data.clock import clock_for
 from cdlkeras.data.dataset import Dataset, for_validation, with_weights
 from cdlkeras.data.history.merging import merged, with_threshold
 from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.data.origin import Origin
 from cdlkeras.errors import CDLError, require_count
-from cdlkeras.scoring import live, orders
-from cdlkeras.scoring.calibration import Scoring
-from cdlkeras.scoring.term import Weights
+from cdlkeras.features import buying_again, carts
+from cdlkeras.ranking.scoring import ALL_NAMES, ORDERS_PRIOR, Scoring
 from cdlkeras.storage.layout import Draws
 from cdlkeras.training.advice import warn_if_outgrown
 from cdlkeras.training.epochs import following_shapes, restoring, run_epochs
@@ -40,6 +39,7 @@ from cdlkeras.training.network.base import Network
 from cdlkeras.training.network.solving import column_updates, solver_for
 from cdlkeras.training.solver import weights_beside
 from cdlkeras.training.tuning.trial_fit import Tuned, tune
+from cdlkeras.vectors.item_features import Weights
 
 # Is told what has been learned so far, so that a callback can ask the model, or save it.
 Report = Callable[[Fitted], None]
@@ -228,13 +228,16 @@ def _start(network: Network, data: Dataset, batching: Batching, verbose: bool) -
 
     replicas = backend.replicas(network)
     replicas.agree([factors.chosen])
-    # In single precision, like a saved model's.
-    values = np.array(list(tuned.score_weights.values()), np.float32)
-    if len(values):
-        values = replicas.from_chief(values)
-    return tuned._replace(
-        score_weights=dict(zip(tuned.score_weights, values.tolist(), strict=True))
-    )
+    return tuned._replace(score_weights=_as_the_chief_has(tuned.score_weights, replicas))
+
+
+def _as_the_chief_has(weights: Weights, replicas: Replicas) -> Weights:
+    """Give all workers the same weights, in single precision like a saved model's."""
+    if not weights:
+        return weights
+    values = np.array([weights.get(name, 0) for name in ALL_NAMES], np.float32)
+    shared = zip(ALL_NAMES, replicas.from_chief(values).tolist(), strict=True)
+    return {name: value for name, value in shared if value or name == "contrast"}
 
 
 def _with_report(data: Dataset, tuned: Tuned) -> Dataset:
@@ -249,13 +252,13 @@ def _score_weights(fitted: Fitted) -> Weights:
 
 
 def _scoring(data: Dataset, weights: Weights) -> Scoring:
-    """Fit the tables of the live terms. The rest of the score follows from U and V when asked."""
+    """Fit what the features read. The rest of the score follows from U and V when asked."""
     if data.likes.nnz > MANY_LIKES:
         gc.collect()  # frees the trial fit's copy of the likes
-    tables = live.fitted(live.in_use(weights), data) | orders.fitted(data)
-    if weights and not any(weights[name] for name in orders.WEIGHTS):  # as an older model has them
-        weights = weights | orders.PRIOR
-    return Scoring.before_calibration(weights, clock_for(data), tables)
+    of_orders = (*buying_again.FEATURES, *carts.FEATURES)
+    if weights and not any(weights.get(one.name) for one in of_orders):  # as in formats 2 and 3
+        weights = weights | ORDERS_PRIOR
+    return Scoring.before_calibration(weights, data)
 
 
 # 4. The epochs

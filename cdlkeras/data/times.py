@@ -46,6 +46,11 @@ def have_own_unit(times: np.ndarray | None) -> bool:
     return bool(2 * np.count_nonzero(times > present()) > np.count_nonzero(np.isfinite(times)))
 
 
+def are_seconds(times: np.ndarray) -> bool:
+    """Tell whether a log's times are mostly seconds since 1970, and so say what day it was."""
+    return bool(_PLAUSIBLE[0] < np.nanmedian(times) <= present())
+
+
 def horizon(log_end: float) -> float:
     """Return the latest time that a fact may have. A log may count in a unit of its own."""
     return max(time.time(), log_end) + _MOST_AHEAD

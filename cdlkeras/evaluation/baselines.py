@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.evaluation.ranking import batches, best, leave_out
+from cdlkeras.evaluation.top_k import batches, best, leave_out
 
 Scorer = Callable[[sp.csr_array], np.ndarray]  # some users' likes -> their scores, [users, items]
 

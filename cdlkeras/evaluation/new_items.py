@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.evaluation.metrics import hits_in
-from cdlkeras.evaluation.ranking import best
+from cdlkeras.evaluation.top_k import best
 
 _SHARE = 0.1
 _MOST_ITEMS = 600

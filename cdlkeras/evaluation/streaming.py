@@ -11,7 +11,7 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.evaluation import metrics
-from cdlkeras.evaluation.ranking import NOTHING, best
+from cdlkeras.evaluation.top_k import NOTHING, best
 
 HALF_LIVES = (0.0005, 0.005, 0.05)  # as shares of the training log
 _WINDOW = 10

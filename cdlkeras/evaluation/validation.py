@@ -41,6 +41,7 @@ class ValidationSplit:
         past: The data without the held-out likes.
         train: The same to train on; of a large set, only some users.
         clock: That of `past`. Empty if the kind is not "latest".
+        users: The validation users' rows.
         given: Their likes to go by.
         seen: What their lists leave out.
         held_out: Their likes to find.
@@ -55,6 +56,7 @@ class ValidationSplit:
     past: Dataset
     train: Dataset
     clock: np.ndarray
+    users: np.ndarray
     given: History
     seen: sp.csr_array
     held_out: sp.csr_array
@@ -182,7 +184,9 @@ def _split(
     if len(clock) and data.times is not None and data.item_times is not None:
         appeared_later = data.item_times > np.nanmax(data.times)
         allowed = ~appeared_later | (data.like_counts() > 0)
-    return ValidationSplit(kind, past, train, clock, given, seen, held_out, allowed, log=data)
+    return ValidationSplit(
+        kind, past, train, clock, users, given, seen, held_out, allowed, log=data
+    )
 
 
 def _with_fewer_users(data: Dataset, needed: np.ndarray, rng: np.random.Generator) -> Dataset:

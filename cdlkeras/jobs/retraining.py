@@ -144,7 +144,7 @@ def _with_journal(
             current.intake.follow(journal, until=_read_so_far(backup))
     progress = Progress(current.intake.cursor, set(current.intake.left_out))
     with current.reading() as state:
-        return without_strays(state.data()), state.swept, progress
+        return without_strays(state.data()), state.items.swept, progress
 
 
 def _save(

@@ -17,8 +17,8 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.layers.loss_layer import LossLayer
 from cdlkeras.layers.solved_weight import SolvedWeight
 from cdlkeras.recommending.encoding import backend_was_inherited
-from cdlkeras.scoring.factorization import Factorization
 from cdlkeras.storage import layout
+from cdlkeras.vectors.factorization import Factorization
 
 
 class Solution(NamedTuple):

@@ -54,6 +54,8 @@ class ReconstructionLoss(LossLayer):
             `[items]`.
         """
         if self.decoder.reconstructs == "bag":
+            if not backend.is_sparse(clean):
+                clean = ops.cast(clean, "float32")
             clean = backend.sparse_if_it_pays(clean)
         errors = self.decoder.error(code, clean, training=training)
         self._add_term(self.lambda_n / 2 * ops.mean(errors), training)

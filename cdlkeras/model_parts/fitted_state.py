@@ -10,12 +10,10 @@ from cdlkeras.errors import CDLError
 from cdlkeras.layers.factors import Factors
 from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.scoring.calibration import calibrated
-from cdlkeras.scoring.term import ItemStatistics
-from cdlkeras.scoring.terms import ItemFeatures
 from cdlkeras.storage import layout
 from cdlkeras.storage.layout import Draws, Learned
 from cdlkeras.training.fitted import Fitted
+from cdlkeras.vectors.item_features import ItemStatistics
 
 _UNTRAINED = "The model has not been trained. Call fit first."
 
@@ -59,10 +57,11 @@ class FittedState:
 
         # All below is derived from `_fitted`, and from the weights as they were at `_stamp`.
         self._stamp: tuple[int, int] | None = None
-        self._features: ItemFeatures | None = None
+        self._statistics: ItemStatistics | None = None
         self._learned: Learned | None = None
         self._recommender: Recommender | None = None
         self._changes_folded_in = 0
+        self._is_folding_in = False
 
         for weight in (factors.users, factors.items, factors.codes):
             weight.follow_owner = self._fold_in_changes
@@ -121,11 +120,9 @@ class FittedState:
         factorization = self._factors.factorization()
         stamp = self._present_stamp()
         if stamp != self._stamp:
-            if self._features is None:
-                self._features = ItemFeatures(ItemStatistics(data, scoring.clock))
-            scoring = calibrated(
-                scoring.weights, data, factorization, self._features, scoring.saved
-            )
+            if self._statistics is None:
+                self._statistics = ItemStatistics(data, scoring.clock)
+            scoring = scoring.calibrated(data.likes, factorization, self._statistics)
             scoring = layout.as_saved(scoring)
             self._fitted = fitted._replace(scoring=scoring)
             self._stamp = stamp
@@ -135,15 +132,20 @@ class FittedState:
     def _fold_in_changes(self) -> None:
         """Catch up with the recommender's live changes, if there are new ones."""
         with self._lock:
-            if self._recommender is None:
+            if self._recommender is None or self._is_folding_in:
                 return
             with self._recommender.reading() as state:
                 if state.version == self._changes_folded_in:
                     return
             self._changes_folded_in, learned = self._recommender.snapshot()
-            self._factors.restore(learned.factors)
+            # Writing a weight asks for its shape, which must not fetch another thread's change.
+            self._is_folding_in = True
+            try:
+                self._factors.restore(learned.factors)
+            finally:
+                self._is_folding_in = False
             self._fitted = Fitted(learned.data, learned.scoring, learned.draws)
-            self._features = None
+            self._statistics = None
             self._learned = learned
             self._stamp = self._present_stamp()
 
@@ -164,7 +166,7 @@ class FittedState:
         with self._lock:
             self._fitted = fitted
             self._stamp = self._present_stamp() if is_calibrated else None
-            self._features = None
+            self._statistics = None
             self._learned = None
             self._recommender = None
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from cdlkeras.data.ids import Id, id_list
 from cdlkeras.errors import examples, require_choice
-from cdlkeras.recommending import lists
-from cdlkeras.recommending.request import Request, rows_of, thompson_draws
+from cdlkeras.recommending.pipeline import lists
+from cdlkeras.recommending.pipeline.candidates import Search
+from cdlkeras.recommending.pipeline.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.results import Lists
 from cdlkeras.recommending.state import State
 
@@ -58,7 +59,7 @@ class UserBatches:
                 stacklevel=4,
             )
 
-    def rank(self, batch: list[str], search: lists.Search) -> Lists:
+    def rank(self, batch: list[str], search: Search) -> Lists:
         """Make the lists of one batch."""
         rows = self._state.user_ids.find(batch)
         return lists.for_users(

@@ -38,7 +38,7 @@ from cdlkeras.data.orders import order_times
 from cdlkeras.data.times import Time
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.controls import Unknown
-from cdlkeras.recommending.request import rows_of
+from cdlkeras.recommending.pipeline.request import rows_of
 from cdlkeras.recommending.state import State
 from cdlkeras.storage.changes import Change, Erasure, Event, as_events
 

@@ -11,9 +11,9 @@ from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation import baselines, metrics
 from cdlkeras.evaluation.held_out import HeldOut
-from cdlkeras.evaluation.ranking import NOTHING, top_k
-from cdlkeras.recommending import lists
-from cdlkeras.recommending.request import Request
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.recommending.pipeline import lists
+from cdlkeras.recommending.pipeline.request import Request
 from cdlkeras.recommending.state import State
 
 _ACTIVITY = {"0 to 2 likes": 0, "3 to 9 likes": 3, "10 to 49 likes": 10, "50 or more likes": 50}
@@ -36,7 +36,7 @@ def evaluate(
     all_lists = []
 
     def rank(part: slice) -> np.ndarray:
-        rows = lists.for_users(state, held.users[part], request, False, top_k, None).rows
+        rows = lists.for_users(state, held.users[part], request).rows
         list_tops.append(rows[:, : min(held.cutoffs)].copy())
         if request.controls["include_seen"]:
             all_lists.append(rows.astype(np.int32))
@@ -86,8 +86,8 @@ def _what_was_shown(
     candidates = len(state.item_ids) if allowed is None else int(allowed.sum())
     return {
         f"coverage@{length}": len(np.unique(shown)) / max(candidates, 1),
-        f"new_share@{length}": float(state.is_new[shown].sum() / max(len(shown), 1)),
-        "new_share_of_likes": float(state.is_new[held.likes.indices].sum() / held.total),
+        f"new_share@{length}": float(state.items.is_new[shown].sum() / max(len(shown), 1)),
+        "new_share_of_likes": float(state.items.is_new[held.likes.indices].sum() / held.total),
     }
 
 

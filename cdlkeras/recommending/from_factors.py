@@ -4,16 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cdlkeras.data.clock import clock_for
+from cdlkeras.data.blocks import evenly
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.errors import CDLError
-from cdlkeras.scoring import orders
-from cdlkeras.scoring.calibration import uncalibrated
-from cdlkeras.scoring.factorization import Factorization
-from cdlkeras.scoring.taste import evenly
-from cdlkeras.scoring.term import ItemStatistics
+from cdlkeras.ranking.scoring import Scoring
 from cdlkeras.storage.layout import Draws, Learned
+from cdlkeras.vectors.factorization import Factorization
+from cdlkeras.vectors.item_features import ItemStatistics
 
 _SAMPLE_USERS = 200
 _USUAL_B = 0.01
@@ -23,7 +21,8 @@ _USUAL_LAMBDA_U = 1.0
 def learned_from_factorization(data: Dataset, factorization: Factorization, a: float) -> Learned:
     """Make a model whose score is u·v, and which has no encoder."""
     data = after_fit(data)
-    scoring = uncalibrated(ItemStatistics(data, clock_for(data)), orders.fitted(data))
+    scoring = Scoring.before_calibration({}, data)
+    scoring = scoring.calibrated(data.likes, factorization, ItemStatistics(data, scoring.clock))
     draws = Draws.none(factorization.items.shape[1])
     return Learned(data, factorization, scoring, draws, a, seed=0, reads="bag")
 

@@ -11,11 +11,11 @@ from cdlkeras.data.ids import Id
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.evaluation.held_out import checked_cutoffs
-from cdlkeras.recommending import changes, evaluation, explanation, replay_evaluation, vectors
+from cdlkeras.recommending import changes, evaluation, replay_evaluation, vector_export
 from cdlkeras.recommending.controls import Controls
-from cdlkeras.recommending.request import Request
+from cdlkeras.recommending.pipeline import explanation, queries
+from cdlkeras.recommending.pipeline.request import Request
 from cdlkeras.recommending.shared_state import SharedState
-from cdlkeras.recommending.tastes import Tastes
 from cdlkeras.system import PathLike
 
 
@@ -44,10 +44,12 @@ class Insights(SharedState):
         """
         require_count("words", words)
         with self.reading() as state:
-            tastes = Tastes.known(state, state.user_ids.rows([user]))
+            user_rows = state.user_ids.rows([user])
             controls["include_seen"] = True  # which is how a liked item comes to have a score
             row = state.item_ids.rows([item])[0]
-            return explanation.explain(state, tastes, row, words, Request(1, **controls))
+            request = Request(1, **controls)
+            scores = queries.of_users(state, user_rows, request)
+            return explanation.explain(state, scores, row, words, request)
 
     def topics(self, user: Id, count: int = 3, words: int = 10) -> list[list[str]]:
         """Describe a user's main interests in words.
@@ -84,7 +86,9 @@ class Insights(SharedState):
                 raise CDLError("The model has no posterior. Fit it with PosteriorSampling first.")
             variances = state.item_draws.array.var(axis=1, ddof=1, dtype=np.float32)
             with np.errstate(divide="ignore"):
-                return np.sqrt(variances.sum(axis=1)) / np.linalg.norm(state.items.array, axis=1)
+                return np.sqrt(variances.sum(axis=1)) / np.linalg.norm(
+                    state.items.factors.array, axis=1
+                )
 
     def evaluate(
         self,
@@ -157,7 +161,7 @@ class Insights(SharedState):
     def export_vectors(self, folder: PathLike) -> str:
         """Write `users.parquet` and `items.parquet`, of ids and vectors, for a vector database.
 
-        A model with neighbours adds sparse columns.
+        What is no product of two vectors goes into sparse columns.
 
         Args:
             folder: One that is new, or that holds an earlier export.
@@ -166,4 +170,4 @@ class Insights(SharedState):
             A sentence that says how the columns make the score.
         """
         with self.reading() as state:
-            return vectors.export_vectors(state, folder)
+            return vector_export.export_vectors(state, folder)

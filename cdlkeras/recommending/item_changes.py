@@ -83,7 +83,7 @@ def _encoded(state: State, encoder: Encoder, items: list[ItemFact], warn: bool) 
     ids = [item.id for item in items]
     rows = state.item_ids.find(ids)
     is_known = rows >= 0
-    is_liked = is_known & (state.log_counts.array[rows] > 0)
+    is_liked = is_known & (state.items.log_counts.array[rows] > 0)
     content = content_of(items, state.catalogue.form)
     codes = encoder(content, is_liked)
     if not np.isfinite(codes).all():

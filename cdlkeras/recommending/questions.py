@@ -10,14 +10,14 @@ import pyarrow as pa
 from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
-from cdlkeras.recommending import changes, lists, text_search
+from cdlkeras.recommending import changes, scoring_users, text_search
 from cdlkeras.recommending.batches import FOR_NEW_USERS, UserBatches
 from cdlkeras.recommending.controls import Controls, Items, Unknown, UserControls
 from cdlkeras.recommending.item_changes import is_understood
-from cdlkeras.recommending.request import Request, rows_of
+from cdlkeras.recommending.pipeline import lists, queries
+from cdlkeras.recommending.pipeline.request import Request, rows_of
 from cdlkeras.recommending.results import LikelyUser, Recommendation, SimilarUser
 from cdlkeras.recommending.shared_state import SharedState
-from cdlkeras.recommending.tastes import Tastes
 
 Recommendations = list[Recommendation]
 
@@ -54,8 +54,8 @@ class Questions(SharedState):
             k: The length of each list.
             only: Allow only these items.
             exclude: Deny these items.
-            fallback: `"popular"` gives the most liked items (lately, with times) to users who are
-                unknown or have no likes, with their numbers of likes as scores.
+            fallback: `"popular"` gives users who are unknown or have no likes the list for new
+                users. With times it is learned. Otherwise it has the most liked items.
             thompson: Rank by a random posterior draw for each user, to explore.
             seed: Makes `thompson` repeatable.
             **controls: `offset` skips so many entries, for paging. `tags` allows and `exclude_tags`
@@ -179,7 +179,7 @@ class Questions(SharedState):
         Args:
             liked: The items that they have just liked, oldest first.
             fallback: With `"popular"`, unknown items are passed over, and no likes at all give the
-                most liked items.
+                list for new users.
             k, only, exclude, **controls: As for `recommend`.
 
         Returns:
@@ -201,14 +201,11 @@ class Questions(SharedState):
                 raise CDLError("Give at least one liked item, or ask for the popularity fallback.")
             rows = rows[rows >= 0]
             if len(rows):
-                tastes = Tastes.from_likes(state, rows)
-                allowed = request.allowed(state)
-                ranked = lists.for_tastes(state, tastes, request, allowed, self.find_best)
+                scores = queries.of_visitor(state, rows, request)
+                ranked = lists.for_query(state, scores, request, self.find_best)
             else:
                 stranger = np.array([-1])
-                ranked = lists.for_users(
-                    state, stranger, request, bool(fallback), self.find_best, None
-                )
+                ranked = lists.for_users(state, stranger, request, bool(fallback))
             return ranked.named(state)[0]
 
     def recommend_from_text(
@@ -245,8 +242,8 @@ class Questions(SharedState):
         with self.reading() as state:
             rows = rows_of(state.user_ids, users, request.controls["unknown"])
             rows = rows[~state.users.without_likes(rows)]
-            tastes = Tastes.known(state, rows) if len(rows) else None
-            ranked = text_search.search(state, text, self._encode_query, tastes, request)
+            scores = queries.of_users(state, rows) if len(rows) else None
+            ranked = text_search.search(state, text, self._encode_query, scores, request)
             return ranked.named(state)[0]
 
     def similar_items(
@@ -313,7 +310,7 @@ class Questions(SharedState):
         controls["cart"] = id_list(items) + ([] if in_cart is None else id_list(in_cart))
         request = Request(k, only, exclude, **controls)
         with self.reading() as state:
-            if not state.cart_table:
+            if not state.has_orders:
                 raise CDLError(
                     "The model has seen no order with two items. Train it, or retrain it, on likes "
                     "that have times or an order's id (--order-column)."
@@ -338,7 +335,9 @@ class Questions(SharedState):
         with self.reading() as state:
             rows = state.user_ids.rows([user])
             return (
-                [] if state.users.without_likes(rows)[0] else lists.similar_users(state, rows[0], k)
+                []
+                if state.users.without_likes(rows)[0]
+                else scoring_users.similar_users(state, rows[0], k)
             )
 
     def likely_users(self, item: Id, k: int = 10) -> list[LikelyUser]:
@@ -359,7 +358,7 @@ class Questions(SharedState):
         with self.reading() as state:
             row = state.item_ids.rows([item])[0]
             self._required_vector(row)
-            return lists.likely_users(state, row, k)
+            return scoring_users.likely_users(state, row, k)
 
     def rerank(
         self,
@@ -385,15 +384,15 @@ class Questions(SharedState):
         users = id_list(candidates)
         by_user: dict[str, Recommendations] = {user: [] for user in users}
         with self.reading() as state:
-            allowed = request.allowed(state)
+            request.allowed(state)  # so that an unknown tag shows, whoever the users are
             rows = rows_of(state.user_ids, users, request.controls["unknown"], FOR_NEW_USERS)
             for user, row, items in zip(users, rows, candidates.values(), strict=True):
                 item_rows = np.unique(request.item_rows(state, id_list(items)))
                 if row < 0 or not len(item_rows):
                     continue
-                tastes = Tastes.known(state, row[None])
-                sized = request.with_length(k or len(item_rows))
-                ranked = lists.among(state, tastes, item_rows, sized, allowed)
+                ranked = lists.among(
+                    state, row, item_rows, request.with_length(k or len(item_rows))
+                )
                 by_user[user] = ranked.named(state)[0]
         return by_user
 
@@ -426,12 +425,12 @@ class Questions(SharedState):
                     f"There are {len(user_rows):,} users and {len(item_rows):,} items. Give one of "
                     "each for every pair."
                 )
-            scores = lists.scores_of(state, *np.broadcast_arrays(user_rows, item_rows))
+            scores = scoring_users.scores_of(state, *np.broadcast_arrays(user_rows, item_rows))
         return float(scores[0]) if is_single(users) and is_single(items) else scores
 
     def _required_vector(self, row: int) -> np.ndarray:
         """Return an item's vector, or raise an error if the model has nothing to go by."""
-        vector = self._state.likeness(row)
+        vector = self._state.items.likeness(row)
         if not vector.any():
             raise CDLError(
                 f"Item {examples([self._state.item_ids[row]])} has no likes and no word that the "

@@ -10,8 +10,8 @@ from cdlkeras.errors import require_package, require_share
 from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
 from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.recommending.from_factors import learned_from_vectors
-from cdlkeras.recommending.index import Index
 from cdlkeras.recommending.insights import Insights
+from cdlkeras.recommending.pipeline.index import Index
 from cdlkeras.recommending.questions import Questions
 from cdlkeras.recommending.updates import Updates
 from cdlkeras.storage import archive

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cdlkeras.evaluation.ranking import NOTHING
+from cdlkeras.evaluation.top_k import NOTHING
 from cdlkeras.recommending.state import State
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cdlkeras.evaluation.ranking import top_k
-from cdlkeras.recommending import lists
 from cdlkeras.recommending.encoding import Encoder, no_encoder
 from cdlkeras.recommending.intake import Intake
 from cdlkeras.recommending.lock import SharedLock
+from cdlkeras.recommending.pipeline.candidates import Search, all_items
 from cdlkeras.recommending.state import State
 from cdlkeras.storage import archive
 from cdlkeras.storage.layout import Learned
@@ -28,7 +27,7 @@ class SharedState:
         self._network = network
         self.version = network.version if network else ""  # of the file that was opened
         self.intake = Intake(self._state, self._lock, encoder)
-        self.find_best: lists.Search = top_k
+        self.find_best: Search = all_items
         self._copy: tuple[int, Learned] | None = None
 
     @contextmanager

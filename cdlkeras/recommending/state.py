@@ -18,20 +18,16 @@ from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.records import flags
 from cdlkeras.data.rows import Rows
+from cdlkeras.features.buying_again import full_strength
+from cdlkeras.features.carts import OrderedTogether
+from cdlkeras.features.store import FeatureStore
+from cdlkeras.ranking.item_scores import ItemScores
 from cdlkeras.recommending.catalogue import Catalogue
-from cdlkeras.recommending.fold_in import FoldIn
 from cdlkeras.recommending.users import Users
 from cdlkeras.recommending.wording import Wording
-from cdlkeras.scoring.carts import CartTable
-from cdlkeras.scoring.live import LiveScore, in_use
-from cdlkeras.scoring.live_term import Context
-from cdlkeras.scoring.taste import covariance_of
-from cdlkeras.scoring.term import Column, plain_item_weights
 from cdlkeras.storage.changes import Erasure
 from cdlkeras.storage.layout import Draws, Learned
-
-_MOST_BY_COLUMNS = 200_000
-_MOST_FLOATS_WHITENED = 1 << 23
+from cdlkeras.vectors.item_vectors import ItemVectors
 
 
 class State:
@@ -42,20 +38,15 @@ class State:
         item_version: Counts the changes of item vectors.
         users: Their histories and facts.
         catalogue: The items' content.
-        items: V.
-        codes: The encoder's output.
-        ranked: The item vectors that rank: V and the codes, mixed by the calibration.
-        item_weights: What the calibration needs of each item.
-        log_counts: log(1 + likes) at the last sweep, which `lift` times adds to V's last factor.
+        items: Their vectors.
         popularity: Each item's number of likes; recent ones, if the likes have times.
         added: Whether each item came after the fit.
         listed: Whether each item may be in a list. `unlisted` counts those that may not.
-        swept: How many items the last sweep solved. They are the first.
         draws: How many posterior draws there are.
         item_draws: Their deviations from V, `[items, draws, K]`.
-        live: The terms of the score that follow events, if it has any.
-        cart_table: What was in one order together.
-        again_rates: How often each item is bought again. Empty if the score does not count that.
+        store: What the features read.
+        ranker: Their weights.
+        item_scores: The sums of those that depend on the item alone.
     """
 
     def __init__(self, learned: Learned) -> None:
@@ -73,26 +64,18 @@ class State:
 
         self._scoring = learned.scoring
         self.clock = learned.scoring.clock
-        self.calibration = learned.scoring.calibration
         self.draws = len(learned.draws.users)
         self.temperature = learned.draws.temperature
 
         self._hold_users(learned)
         self._hold_catalogue(learned)
         self._hold_item_vectors(learned)
-        self.live = self._live_score(
-            has_later_events=data.live is not None or bool(data.ledger.facts.live.any())
-        )
-        self.cart_table = CartTable(learned.scoring.saved)
-        self.again_rates = learned.scoring.saved.get("again_rates", np.zeros(0))
-        if not self.calibration:
-            self.again_rates = np.zeros(0)
+        self._hold_features(learned)
 
     def _hold_users(self, learned: Learned) -> None:
         factors = learned.factors
         self.users = Users(learned.data)
         self.user_ids = self.users.ids
-        self.fold_in = FoldIn(factors.precision, learned.a, factors.b)
         self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0))
         self._user_draws = learned.draws.users.swapaxes(0, 1)  # [users, draws, K]
         self._solved: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # changed users, once asked for
@@ -114,121 +97,47 @@ class State:
         self._half_life = clock.popular_half_life(data.likes.nnz)
 
     def _hold_item_vectors(self, learned: Learned) -> None:
-        factors = learned.factors
-        self.swept = factors.solved_items
-        self.lift = factors.lift
-        self.items = Rows(factors.items)
-        self.codes = Rows(factors.codes)
-        self.log_counts = Rows(factors.log_counts)
-        self.item_weights = Rows(learned.scoring.item_weights)
-        self.item_draws = Rows(learned.draws.items.swapaxes(0, 1))
-        if not self.calibration:
-            self.ranked = self.items
-        elif learned.ranked is not None:
-            self.ranked = Rows(learned.ranked)
-        elif len(factors.items) < _MOST_BY_COLUMNS:
-            # A few queries multiply faster by columns. An index, which more items get, reads rows.
-            self.ranked = Rows(np.asfortranarray(self._ranking(slice(None))))
-        else:
-            self.ranked = Rows(self._ranking(slice(None)))
-
-    def _live_score(self, has_later_events: bool) -> LiveScore | None:
-        """Start the live terms that the model uses, and tell them of events since the fit."""
-        if not self.calibration:
-            return None
-        terms = in_use(self.calibration.weights)
-        if not terms:
-            return None
-        context = Context(
-            self.items,
-            self.codes,
-            self.fold_in.rough_inverse,
-            self.calibration.covariance,
-            self.clock,
-            self._scoring.saved,
+        scoring = learned.scoring
+        self.items = ItemVectors(
+            learned.factors, learned.a, scoring.calibration, scoring.item_weights, learned.ranked
         )
-        live = LiveScore(terms, context, self.calibration.weights)
-        if has_later_events:
-            rows = np.flatnonzero(self.users.changed.array)
-            active = self.history_of(rows)
-            nobody = active.take(np.zeros(0, int))
-            live.update(nobody, active)
-            live.update(nobody, self._repeats_of(rows), are_repeats=True)
-        return live
+        self.item_draws = Rows(learned.draws.items.swapaxes(0, 1))
+
+    def _hold_features(self, learned: Learned) -> None:
+        """Start the features that the model uses, and tell them of the events since the fit."""
+        self.ranker = learned.scoring.ranker()
+        sources = learned.scoring.sources()
+        strength = full_strength(self.origin)
+        self.store = FeatureStore(self.items, sources, self.clock, self.popularity, strength)
+        self.item_scores = ItemScores(self.ranker, self.store)
+        rows = np.flatnonzero(self.users.changed.array)
+        if len(rows):
+            changed = self.history_of(rows)
+            nobody = changed.take(np.zeros(0, int))
+            self.store.update(nobody, changed)
+            self.store.update(nobody, self._repeats_of(rows), are_repeats=True)
 
     # Items
 
     @property
-    def is_new(self) -> np.ndarray:
-        """A mask of the items that compete as new ones."""
-        return self.item_weights.array[:, Column.IS_NEW] > 0
-
-    @property
-    def has_recent_taste(self) -> bool:
-        """Whether recent likes count apart. That takes a clock, which a later fit may not have."""
-        return bool(self.calibration and self.calibration.weights["recency"] and len(self.clock))
-
-    @cached_property
-    def lengths(self) -> Rows:
-        """The length of each item's `likeness`."""
-        return Rows(np.linalg.norm(self.likeness(slice(None)), axis=1))
-
-    def whitened(self, rows: np.ndarray) -> np.ndarray:
-        """Return some of V times the inverse of the users' precision. A small V keeps it all."""
-        if self.items.array.size > _MOST_FLOATS_WHITENED:
-            return self.items.array[rows] @ self.fold_in.rough_inverse
-        return self._all_whitened.array[rows]
-
-    @cached_property
-    def _all_whitened(self) -> Rows:
-        return Rows(self.items.array @ self.fold_in.rough_inverse)
+    def has_orders(self) -> bool:
+        """Whether the model has seen an order of two items."""
+        return bool(self.store.source(OrderedTogether))
 
     @cached_property
     def wording(self) -> Wording:
         """Finds words for the items as they are now."""
         return Wording(self.catalogue)
 
-    @cached_property
-    def score_covariance(self) -> np.ndarray:
-        """That of the trained items' vectors that rank, which tells how widely scores spread."""
-        return covariance_of(self.ranked.array, np.arange(len(self.item_ids)) < max(self.swept, 1))
-
     def is_finite(self) -> bool:
         """Check the items and a sample of the users, since one bad vector spreads in a sweep."""
         users = self._factors.users
         some_users = users[:: 1 + len(users) // 100_000]
-        return bool(np.isfinite(self.ranked.array.sum() + some_users.sum()))
-
-    def likeness(self, rows: Any) -> np.ndarray:
-        """Return V without its lift, since being popular is no likeness."""
-        vectors = self.items.array[rows]
-        if self.lift:
-            vectors = vectors.copy()
-            vectors[..., -1] -= self.lift * self.log_counts.array[rows]
-        return vectors
-
-    def trending_items(self) -> np.ndarray:
-        """Return the vectors that rank, with the live bias in them as it is now."""
-        calibration = self.calibration
-        bias = self.live.bias if self.live else None
-        if calibration is None or bias is None:
-            return self.ranked.array
-        scaled_bias = bias * (calibration.spread / calibration.level)
-        return self.ranked.array + np.outer(scaled_bias, calibration.bias_direction)
+        return bool(np.isfinite(self.items.ranked.array.sum() + some_users.sum()))
 
     def drawn_items(self, rows: Any, draw: int) -> np.ndarray:
         """Return the vectors that rank in one posterior draw."""
-        return self._ranking(rows, self.item_draws.array[rows, draw])
-
-    def _ranking(self, rows: Any, deviation: np.ndarray | None = None) -> np.ndarray:
-        items = self.items.array[rows]
-        if deviation is not None:
-            items = items + deviation
-        if self.calibration is None:
-            return items
-        was_liked = self.log_counts.array[rows] > 0
-        item_weights = self.item_weights.array[rows]
-        return self.calibration.items(items, self.codes.array[rows], item_weights, was_liked)
+        return self.items.ranking(rows, self.item_draws.array[rows, draw])
 
     # Users
 
@@ -244,7 +153,7 @@ class State:
     def solve(self, history: History) -> tuple[np.ndarray, np.ndarray]:
         """Solve U for these histories, `[users, K]`, and its draws, `[users, draws, K]`."""
         pairs = history.pairs
-        factors = self.items.array.shape[1]
+        factors = self.items.width
         users = np.zeros((pairs.shape[0], factors), np.float32)
         draws = np.zeros((len(users), self.draws, factors), np.float32)
         for user in range(len(users)):
@@ -252,12 +161,12 @@ class State:
             is_like = pairs.data[entries] > 0
             liked = pairs.indices[entries][is_like]
             weights = pairs.data[entries][is_like]
-            vectors = self.items.array[liked]
-            is_swept = liked < self.swept
-            users[user] = self.fold_in.vector(vectors, weights, is_swept)
+            vectors = self.items.factors.array[liked]
+            is_swept = liked < self.items.swept
+            users[user] = self.items.fold_in.vector(vectors, weights, is_swept)
             if self.draws:
                 normal = self.noise(draws.shape[1:], 0)
-                draws[user] = self.fold_in.deviations(vectors, weights, is_swept, normal)
+                draws[user] = self.items.fold_in.deviations(vectors, weights, is_swept, normal)
         return users, draws
 
     def noise(self, shape: tuple[int, ...], key: int) -> np.ndarray:
@@ -301,14 +210,9 @@ class State:
         before, after = self.users.take_in(rows, facts, len(self.item_ids), now, afresh)
         for row in rows.tolist():
             self._solved.pop(row, None)
-        self._update_popularity(before, after)
-        if self.live:
-            self.live.update(before, after)
+        self._follow(before, after, are_repeats=False)
         if repeats_before is not None:
-            repeats_after = self._repeats_of(rows)
-            self._update_popularity(repeats_before, repeats_after)
-            if self.live:
-                self.live.update(repeats_before, repeats_after, are_repeats=True)
+            self._follow(repeats_before, self._repeats_of(rows), are_repeats=True)
         self.version += 1
 
     def _has_known_pair(self, rows: np.ndarray, facts: Facts) -> bool:
@@ -334,12 +238,13 @@ class State:
                 self.user_ids.discard(user)
         self.version += 1
 
-    def _update_popularity(self, before: History, after: History) -> None:
+    def _follow(self, before: History, after: History, are_repeats: bool) -> None:
         """Take off the likes of the histories `before`, and count those of `after`."""
         times = np.append(before.times, after.times)
         items = np.append(before.pairs.indices, after.pairs.indices)
         signs = np.append(-np.sign(before.pairs.data), np.sign(after.pairs.data))
         self.popularity.add(items, signs * clock.recent_weights(self.clock, times, self._half_life))
+        self.item_scores.forget(self.store.update(before, after, are_repeats))
 
     def put_items(
         self, ids: list[str], content: Content, codes: np.ndarray, old_codes: np.ndarray
@@ -351,20 +256,11 @@ class State:
         rows[~is_known] = new_rows
         self._start_items(new_rows)
 
-        # A known item keeps the offset that its likes gave it.
-        vectors = codes.copy()
-        vectors[is_known] += self.items.array[rows[is_known]] - old_codes
-        self.items.put(rows, vectors)
-        self.codes.put(rows, codes)
-        self.ranked.put(rows, self._ranking(rows))
-        if "lengths" in vars(self):
-            self.lengths.put(rows, np.linalg.norm(self.likeness(rows), axis=1))
-        if "_all_whitened" in vars(self):
-            self._all_whitened.put(rows, vectors @ self.fold_in.rough_inverse)
+        self.items.put(rows, codes, old_codes)
+        self.store.grow()
+        self.item_scores.forget(rows)
         self.catalogue.put(rows, content)
         vars(self).pop("wording", None)
-        if self.live:
-            self.live.grow()
         for item, row in zip(ids, rows.tolist(), strict=True):
             self.item_ids.put(item, row)
         if is_known.any():
@@ -374,15 +270,12 @@ class State:
 
     def _start_items(self, rows: np.ndarray) -> None:
         """Give new rows what an item has before anyone has liked it."""
-        weights = self.calibration.newcomer if self.calibration else plain_item_weights(np.ones(1))
-        self.item_weights.put(rows, weights)
         self.added.put(rows, True)
         self.listed.put(rows, True)
         self.dates.put(rows, np.nan)
-        self.log_counts.put(rows, 0)
         self.popularity.put(rows, 0)
         if self.draws:
-            shape = (len(rows), self.draws, self.items.array.shape[1])
+            shape = (len(rows), self.draws, self.items.width)
             prior_draws = self.noise(shape, len(self.item_ids)) / self._factors.lambda_v**0.5
             self.item_draws.put(rows, prior_draws)
 
@@ -430,13 +323,13 @@ class State:
         factors = replace(
             self._factors,
             users=users,
-            items=self.items.array.copy(),
-            codes=self.codes.array.copy(),
-            log_counts=self.log_counts.array.copy(),
+            items=self.items.factors.array.copy(),
+            codes=self.items.codes.array.copy(),
+            log_counts=self.items.log_counts.array.copy(),
         )
         scoring = replace(
             self._scoring,
-            item_weights=self.item_weights.array.copy(),
+            item_weights=self.items.weights.array.copy(),
             popularity=self.popularity.array.copy(),
         )
         draws = Draws(
@@ -444,4 +337,6 @@ class State:
             self.item_draws.array.swapaxes(0, 1).copy(),
             self.temperature,
         )
-        return Learned(self.data(), factors, scoring, draws, self.fold_in.a, self.seed, self.reads)
+        return Learned(
+            self.data(), factors, scoring, draws, self.items.fold_in.a, self.seed, self.reads
+        )

@@ -11,12 +11,13 @@ import numpy as np
 
 from cdlkeras.data.text.word_index import words_of
 from cdlkeras.errors import CDLError
-from cdlkeras.evaluation.ranking import NOTHING, Ranked, best
+from cdlkeras.evaluation.top_k import NOTHING, Ranked, best
+from cdlkeras.ranking.scores import Scores
 from cdlkeras.recommending.catalogue import Catalogue, IndexedItems
-from cdlkeras.recommending.request import Request
+from cdlkeras.recommending.pipeline.request import Request
+from cdlkeras.recommending.pipeline.reranking import reranked
 from cdlkeras.recommending.results import Lists
 from cdlkeras.recommending.state import State
-from cdlkeras.recommending.tastes import Tastes
 
 _MOST_WORDS = 32
 _MOST_TITLES = 2000
@@ -35,12 +36,12 @@ def search(
     state: State,
     query: str,
     encode: Callable[[str], np.ndarray],
-    tastes: Tastes | None,
+    of_user: Scores | None,
     request: Request,
 ) -> Lists:
     """List the items that answer a query. `encode` is called only if the hits are too few."""
-    rank = _Search(state, query, encode, tastes, request).rank
-    return Lists(*request.arranged(state, rank, request.allowed(state)))
+    rank = _Search(state, query, encode, of_user, request).rank
+    return reranked(state, request, rank, list_count=1)
 
 
 class _Search:
@@ -51,14 +52,14 @@ class _Search:
         state: State,
         query: str,
         encode: Callable[[str], np.ndarray],
-        tastes: Tastes | None,
+        of_user: Scores | None,
         request: Request,
     ) -> None:
         self._state = state
         self._boosts = request.boosts(state)
         self._query = query
         self._encode = encode
-        self._tastes = tastes
+        self._of_user = of_user
         has_text_model = bool(state.catalogue.form.text_model)
         self._matches = _Matches(state.catalogue, words_of(query), has_text_model)
 
@@ -78,12 +79,12 @@ class _Search:
         scores[np.isin(hits, by_id)] = _SCORE_OF_ID
         return (scores + _APPEAL * self._appeal(hits)).astype(np.float32)
 
-    def rank(self, allowed: np.ndarray | None, depth: int) -> Ranked:
+    def rank(self, lists: np.ndarray, depth: int, allowed: np.ndarray | None) -> Ranked:
         """Rank the hits alone if there are enough of them, and otherwise all items."""
         allowed = np.ones(len(self._state.item_ids), bool) if allowed is None else allowed.copy()
-        if self._tastes:
-            disliked = self._tastes.left_out(include_seen=True).indices
-            allowed[disliked] = False
+        if self._of_user:
+            pairs = self._of_user.query.history.pairs
+            allowed[pairs.indices[pairs.data == 0]] = False  # dislikes
         is_allowed_hit = allowed[self._hits]
         if np.count_nonzero(is_allowed_hit) < depth:
             return best(np.where(allowed, self._all_scores, np.float32(-np.inf))[None], depth)
@@ -99,7 +100,7 @@ class _Search:
 
     def _likeness(self) -> np.ndarray:
         """Measure the cosine of each item's code with the query's."""
-        codes = self._state.codes.array
+        codes = self._state.items.codes.array
         try:
             code = self._encode(self._query)
         except CDLError:
@@ -118,21 +119,15 @@ class _Search:
             best_matches = self._hits[np.argsort(-self._hit_scores)[:10]]
         else:
             best_matches = np.argsort(-self._matches.quality)[:10]
-        codes = self._state.codes.array
+        codes = self._state.items.codes.array
         likeness = codes @ codes[best_matches].mean(axis=0)
         likeness /= max(np.abs(likeness).max(), 1e-12)
         return likeness
 
     def _appeal(self, rows: np.ndarray) -> np.ndarray:
         """Rate these items from 0 to 1, by the user's taste or else by popularity, with boosts."""
-        tastes = self._tastes
-        if tastes:
-            items = self._state.ranked.array
-            if len(rows) < len(items):
-                items = items[rows]
-            values = items @ tastes.vectors()[0]
-            if tastes.additions:
-                tastes.additions.add_to(values[None], np.zeros(1, int), rows)
+        if self._of_user:
+            values = self._of_user.of_items(rows)[0]
         else:
             values = np.log1p(self._state.popularity.array[rows].clip(0))
         if not len(rows):

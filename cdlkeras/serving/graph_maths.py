@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from cdlkeras.evaluation.ranking import NOTHING
-from cdlkeras.scoring.calibration import Calibration
-from cdlkeras.scoring.lookalikes import SHARPNESS, Lookalikes
-from cdlkeras.scoring.term import Column
-from cdlkeras.scoring.visits import FAINT
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.features.visits import FAINT
+from cdlkeras.vectors.calibration import Calibration
+from cdlkeras.vectors.item_features import ItemWeight
+from cdlkeras.vectors.lookalikes import SHARPNESS, Lookalikes
 
 
 def top_k(scores: tf.Tensor, k: tf.Tensor, excluded: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -65,23 +65,6 @@ def spreads(calibration: Calibration, vectors: tf.Tensor) -> tf.Tensor:
     return tf.sqrt(tf.maximum(variances, 1e-20))
 
 
-def calibrated(
-    calibration: Calibration, users: tf.Tensor, recent: tf.Tensor | None, added: tf.Tensor | float
-) -> tf.Tensor:
-    """Make the user vectors that rank, as `Calibration.users` does."""
-    weights = calibration.weights
-    user_spreads = spreads(calibration, users)
-    tastes = users / user_spreads
-    if recent is not None:
-        tastes += weights["recency"] * recent / spreads(calibration, recent)
-    tastes *= calibration.spread * (user_spreads / calibration.spread) ** weights["contrast"]
-    tastes += calibration.spread * added
-    # Every user has the same length along the direction that carries the items' bias.
-    direction = calibration.bias_direction
-    along = tf.linalg.matvec(tastes, direction)
-    return tastes + (calibration.level - along)[:, None] * direction
-
-
 def foreseen_offsets(lookalikes: Lookalikes, codes: tf.Tensor) -> tf.Tensor:
     """Do as `Lookalikes.offsets` does, for codes of shape `[..., K]`."""
     if not len(lookalikes.anchors):
@@ -96,9 +79,9 @@ def as_newcomers(calibration: Calibration, codes: tf.Tensor) -> tf.Tensor:
     """Make the vectors that rank of items that are added later, as `Calibration.items` does."""
     weights = calibration.newcomer
     placed = codes + foreseen_offsets(calibration.lookalikes, codes)
-    mixed = weights[Column.FACTORS] * placed + weights[Column.CODE] * codes
+    mixed = weights[ItemWeight.FACTORS] * placed + weights[ItemWeight.CODE] * codes
     along = tf.reduce_sum(mixed * calibration.bias_direction, axis=-1, keepdims=True)
-    bias = calibration.spread * float(weights[Column.BIAS]) + calibration.mean * along
+    bias = calibration.spread * float(weights[ItemWeight.BIAS]) + calibration.mean * along
     return mixed + (bias / calibration.level - along) * calibration.bias_direction
 
 

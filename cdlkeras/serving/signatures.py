@@ -1,17 +1,17 @@
 """The functions of the SavedModel, which give the same lists as `Recommender`."""
 
-from typing import NamedTuple
-
 import numpy as np
 import tensorflow as tf
 
-from cdlkeras.evaluation.ranking import NOTHING
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.features.popularity import NO_LIKES
+from cdlkeras.ranking import products
+from cdlkeras.recommending.pipeline import queries
+from cdlkeras.recommending.pipeline.request import Request
 from cdlkeras.recommending.state import State
-from cdlkeras.recommending.tastes import Tastes
-from cdlkeras.scoring.latest_likes import LatestLikes
-from cdlkeras.scoring.recent_taste import HALF_LIFE, VISIT_GAP
 from cdlkeras.serving import graph_maths
 from cdlkeras.serving.filters import Filtering, Filters
+from cdlkeras.serving.graph_visitors import Visitors
 from cdlkeras.serving.item_signatures import Signature
 from cdlkeras.serving.kept import table, variable
 
@@ -22,16 +22,7 @@ _LIKES = tf.TensorSpec([None, None], tf.string, "liked_item_id")
 _ITEMS = tf.TensorSpec([None], tf.string, "item_id")
 _CANDIDATES = tf.TensorSpec([None, None], tf.string, "candidate_id")
 _FILTERS = [tf.TensorSpec([None, None], tf.string, name) for name in Filters._fields]
-_ONE_ACTIVE_USER = np.ones(1, bool)  # a visitor has just liked something
 Outputs = dict[str, tf.Tensor]
-
-
-class _LatestLikesView(NamedTuple):
-    """One way in which a visitor's latest likes add to their vector."""
-
-    weight: float
-    fade: float
-    item_vectors: tf.Variable
 
 
 class Served:
@@ -42,19 +33,26 @@ class Served:
         self.kept = tf.Module()
         self._keep_users()
         self._keep_items()
-        self._views = self._latest_likes_views()
-        self.kept.sides = [view.item_vectors for view in self._views]
+        self.kept.visitors = Visitors(state, self.kept.items)
 
     def _keep_users(self) -> None:
         """Put every user who was not removed into variables."""
+        kept = self.kept
         user_ids = list(self.state.user_ids)
-        tastes = Tastes.known(self.state, self.state.user_ids.find(user_ids))
-        self.kept.user_rows = table(user_ids)
-        self.kept.users = variable(tastes.vectors())
-        self.kept.seen = graph_maths.SparseRows(tastes.history.pairs, with_values=False)
-        again = tastes.again_matrix()
-        self.kept.again = None if again is None else graph_maths.SparseRows(again)
-        self.kept.neighbours = [graph_maths.SparseRows(side) for side in tastes.neighbours() or ()]
+        rows = self.state.user_ids.find(user_ids)
+        scores = queries.of_users(self.state, rows, Request(1, include_seen=True))
+        kept.user_rows = table(user_ids)
+        kept.users = variable(scores.vectors)
+        kept.contexts = variable(scores.item_contexts)
+        kept.newness = variable(
+            scores.unit * scores.weights.get(NO_LIKES, np.zeros(len(rows), "f"))
+        )
+        kept.seen = graph_maths.SparseRows(scores.query.history.pairs, with_values=False)
+        again = products.of_pairs(scores)
+        kept.again = None if again is None else graph_maths.SparseRows(again)
+        kept.neighbours = [
+            graph_maths.SparseRows(side) for side in products.of_tables(scores) or ()
+        ]
 
     def _keep_items(self) -> None:
         """Put every item into variables. A removed one is never listed, but can be liked."""
@@ -64,27 +62,12 @@ class Served:
         kept.item_rows = table(item_ids)
         kept.item_ids = variable(tf.constant([*item_ids, ""]))  # the last pads a short list
         kept.barred = variable(np.where(state.listed.array, 0, -np.inf).astype(np.float32))
-        kept.items = variable(state.items.array)
-        kept.ranked = variable(state.trending_items()) if state.calibration else kept.items
-        kept.lengths = variable(state.lengths.array)
-        kept.lifts = variable(state.lift * state.log_counts.array)
+        kept.items = variable(state.items.factors.array)
+        kept.ranked = variable(state.items.ranked.array) if state.items.calibration else kept.items
+        kept.item_scores = variable(np.ascontiguousarray(state.item_scores.table()))
+        kept.lengths = variable(state.items.lengths.array)
+        kept.lifts = variable(state.items.lift * state.items.log_counts.array)
         kept.filtering = Filtering(state.catalogue, kept.item_rows)
-        kept.precision = variable(state.fold_in.precision)
-
-    def _latest_likes_views(self) -> list[_LatestLikesView]:
-        live = self.state.live
-        if not live:
-            return []
-        views = []
-        for term in live.vector_terms:
-            assert isinstance(term, LatestLikes), f"{term.name} has no twin here"
-            weights = live.weights_of(term, _ONE_ACTIVE_USER)[:, 0]
-            for weight, fade, vectors in zip(weights, term.fades, term.sides(), strict=True):
-                if weight:
-                    is_kept = vectors is self.state.items.array
-                    side = self.kept.items if is_kept else variable(vectors)
-                    views.append(_LatestLikesView(weight, fade, side))
-        return views
 
     def signatures(self) -> dict[str, Signature]:
         """List the functions, by the name under which each is served."""
@@ -111,12 +94,19 @@ class Served:
         kept = self.kept
         looked_up = kept.user_rows.lookup(user_id)
         rows = tf.maximum(looked_up, 0)
-        scores = tf.matmul(tf.gather(kept.users, rows), kept.ranked, transpose_b=True)
+        scores = self._dense_scores(tf.gather(kept.users, rows), tf.gather(kept.contexts, rows))
         if kept.neighbours:
             scores = tf.tensor_scatter_nd_add(scores, *self._neighbour_scores(rows))
         seen_by, seen_items, _ = kept.seen.entries(rows)
         seen = tf.stack([seen_by, seen_items], axis=1)
         return self._lists(scores, seen, k, looked_up >= 0, filters)
+
+    def _dense_scores(self, vectors: tf.Tensor, contexts: tf.Tensor) -> tf.Tensor:
+        """Compute the vectors' products and the item features, `[users, items]`."""
+        scores = tf.matmul(vectors, self.kept.ranked, transpose_b=True)
+        if self.state.ranker.item_contexts:
+            scores += tf.matmul(contexts, self.kept.item_scores)
+        return scores
 
     def _neighbour_scores(self, user_rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """List what the tables add for known users: pairs of a place and an item, and amounts."""
@@ -130,13 +120,13 @@ class Served:
         """List `k` items for each visitor, from `[visitors, likes]` ids, oldest first."""
         looked_up = self.kept.item_rows.lookup(liked_item_id)
         is_like, ages = graph_maths.first_places(looked_up)
-        vectors = self._visitor_vectors(tf.maximum(looked_up, 0), is_like, ages)
-        scores = tf.matmul(vectors, self.kept.ranked, transpose_b=True)
+        sides = self.kept.visitors.sides(tf.maximum(looked_up, 0), is_like, ages)
+        scores = self._dense_scores(sides.vectors, sides.item_contexts)
 
         places = tf.where(is_like)
         visitors = places[:, 0]
         liked = tf.gather_nd(looked_up, places)
-        for block, weights in enumerate(self._neighbour_weights(is_like, ages)):
+        for block, weights in enumerate(sides.like_weights):
             table_rows = liked + block * len(self.state.item_ids)
             like_weights = tf.gather_nd(weights, places)
             added = self.kept.neighbours[1].weighted(visitors, table_rows, like_weights)
@@ -144,47 +134,6 @@ class Served:
         seen = tf.stack([visitors, liked], axis=1)
         lists = self._lists(scores, seen, k, tf.reduce_any(is_like, 1), filters)
         return lists | {"known": looked_up >= 0}
-
-    def _neighbour_weights(self, is_like: tf.Tensor, ages: tf.Tensor) -> list[tf.Tensor]:
-        """Weigh the likes for each block of the neighbours' table, `[visitors, likes]`."""
-        live = self.state.live
-        if not live:
-            return []
-        by_block = []
-        for term, block_power in live.blocks():
-            weights = live.weights_of(term, _ONE_ACTIVE_USER)[:, 0]
-            parts = [
-                weight * graph_maths.faded(is_like, ages, fade)
-                for (fade, power), weight in zip(term.shapes, weights, strict=True)
-                if power == block_power
-            ]
-            by_block.append(tf.add_n(parts))
-        return by_block
-
-    def _visitor_vectors(self, rows: tf.Tensor, is_like: tf.Tensor, ages: tf.Tensor) -> tf.Tensor:
-        """Solve the vectors that rank, `[visitors, K]`, from three `[visitors, likes]` tensors."""
-        fold_in = self.state.fold_in
-        calibration = self.state.calibration
-        weights = tf.cast(is_like, tf.float32)
-        liked = tf.gather(self.kept.items, rows)
-        counted = fold_in.b * tf.cast(is_like & (rows < self.state.swept), tf.float32)
-        users = graph_maths.fold_in(self.kept.precision, liked, fold_in.a * weights, counted)
-        if not calibration:
-            return users
-
-        def whitened_sum(weights: tf.Tensor, vectors: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_sum(weights[..., None] * vectors, 1) @ fold_in.rough_inverse
-
-        recent = None
-        if self.state.has_recent_taste:
-            halvings = ages * (calibration.weights[VISIT_GAP] / HALF_LIFE)
-            recent = whitened_sum(weights * tf.pow(0.5, tf.minimum(halvings, 40)), liked)
-        added = 0.0
-        for view in self._views:
-            faded = graph_maths.faded(is_like, ages, view.fade)
-            latest = whitened_sum(faded, tf.gather(view.item_vectors, rows))
-            added += view.weight * latest / graph_maths.spreads(calibration, latest)
-        return graph_maths.calibrated(calibration, users, recent, added)
 
     def _lists(
         self, scores: tf.Tensor, seen: tf.Tensor, k: tf.Tensor, known: tf.Tensor, filters: Outputs
@@ -237,6 +186,8 @@ class Served:
         users = tf.maximum(users, 0)
         items = tf.maximum(items, 0)
         scores = tf.reduce_sum(tf.gather(kept.users, users) * tf.gather(kept.ranked, items), axis=1)
+        of_items = tf.transpose(tf.gather(kept.item_scores, items, axis=1))
+        scores += tf.reduce_sum(tf.gather(kept.contexts, users) * of_items, axis=1)
         added = [self._neighbour_scores(users)] if kept.neighbours else []
         if kept.again:
             added.append(
@@ -254,9 +205,11 @@ class Served:
         """Rank items that the export lacks by their codes, with the scores of items just added."""
         looked_up = self.kept.user_rows.lookup(user_id)
         known = looked_up >= 0
-        calibration = self.state.calibration
+        calibration = self.state.items.calibration
         ranked = graph_maths.as_newcomers(calibration, vector) if calibration else vector
-        scores = tf.linalg.matvec(ranked, tf.gather(self.kept.users, tf.maximum(looked_up, 0)))
+        users = tf.maximum(looked_up, 0)
+        scores = tf.linalg.matvec(ranked, tf.gather(self.kept.users, users))
+        scores += tf.gather(self.kept.newness, users)[:, None]
         is_candidate = known[:, None] & (candidate_id != "") & tf.math.is_finite(scores)
         length = tf.clip_by_value(tf.reduce_max(k), 0, tf.shape(scores)[1])
         scores, places = tf.math.top_k(tf.where(is_candidate, scores, -np.inf), length)

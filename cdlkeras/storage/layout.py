@@ -25,13 +25,14 @@ from cdlkeras.data.text.language_model import TextModel
 from cdlkeras.data.text.tokenizer import REWRITES, Vocabulary
 from cdlkeras.data.times import in_seconds
 from cdlkeras.errors import CDLError
-from cdlkeras.scoring.calibration import Calibration, Scoring
-from cdlkeras.scoring.factorization import Factorization
-from cdlkeras.scoring.lookalikes import Lookalikes
-from cdlkeras.scoring.term import Weights, plain_item_weights
-from cdlkeras.scoring.terms import NO_WEIGHTS, SAVED
+from cdlkeras.features.registry import ARRAYS
+from cdlkeras.ranking.scoring import Scoring
+from cdlkeras.vectors.calibration import Calibration
+from cdlkeras.vectors.factorization import Factorization
+from cdlkeras.vectors.item_features import Weights, plain_item_weights
+from cdlkeras.vectors.lookalikes import Lookalikes
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_1_ASSETS = ("names.json", "arrays.npz")
 Arrays = dict[str, np.ndarray]
 _LOOKALIKES = [f"lookalike_{part}" for part in Lookalikes._fields]
@@ -292,7 +293,7 @@ def scoring_arrays(scoring: Scoring) -> Arrays:
     arrays |= _calibration_arrays(scoring.calibration)
     lookalikes = scoring.calibration.lookalikes if scoring.calibration else Lookalikes.none()
     arrays |= zip(_LOOKALIKES, lookalikes, strict=True)
-    for name, dtype in SAVED.items():
+    for name, dtype in ARRAYS.items():
         arrays[name] = scoring.saved.get(name, np.zeros(0, dtype))
     return arrays
 
@@ -304,7 +305,7 @@ def _calibration_arrays(calibration: Calibration | None) -> Arrays:
     scales = [
         calibration.spread,
         calibration.weights["contrast"],
-        calibration.weights["recency"],
+        calibration.weights.get("recency", 0),
         calibration.mean,
         calibration.level,
     ]
@@ -322,12 +323,12 @@ def as_saved(scoring: Scoring) -> Scoring:
 
 
 def weights_from(arrays: Arrays) -> Weights:
-    """Read the score's weights. A term that is newer than the file has the weight 0."""
+    """Read the score's weights. One that the file lacks is 0."""
     values = arrays.get("blend", np.zeros(0))
     if not len(values):
         return {}
     names = "".join(map(chr, arrays.get("blend_names", ()))) or _FORMAT_2_WEIGHTS
-    return NO_WEIGHTS | dict(zip(names.split(), values.tolist(), strict=True))
+    return dict(zip(names.split(), values.tolist(), strict=True))
 
 
 def scoring_from(arrays: Arrays) -> Scoring:
@@ -350,6 +351,6 @@ def scoring_from(arrays: Arrays) -> Scoring:
         np.sort(in_seconds(arrays["clock"])),
         arrays["standing"],
         calibration,
-        {name: arrays[name] for name in SAVED if name in arrays},
+        {name: arrays[name] for name in ARRAYS if name in arrays},
         arrays.get("recent_likes", np.zeros(0)),
     )

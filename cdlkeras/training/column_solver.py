@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from cdlkeras.data.blocks import evenly
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.layers.columns import ColumnEncoder
-from cdlkeras.scoring.taste import evenly
 from cdlkeras.training.ridge import Blocks, ColumnSettings
 
 _MOST_ITEMS = 50_000

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.scoring.calibration import Scoring
+from cdlkeras.ranking.scoring import Scoring
 from cdlkeras.storage.layout import Draws
 
 

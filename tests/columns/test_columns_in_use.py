@@ -16,7 +16,7 @@ CHEAP_ALDER = {"brand": "Alder", "price": "$100"}
 
 def code_of(answers, item):
     with answers.reading() as state:
-        return state.codes.array[state.item_ids.rows([item])[0]].copy()
+        return state.items.codes.array[state.item_ids.rows([item])[0]].copy()
 
 
 def test_the_diagram_has_the_columns(shop_model):

@@ -5,7 +5,6 @@ import scipy.sparse as sp
 from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.cli.arguments import build_parser
 from cdlkeras.data.rows import SparseRows
-from cdlkeras.recommending.arranging import interleaved
 from cdlkeras.recommending.controls import CONTROLS
 from cdlkeras.serving.http import schemas
 from tests.support import ids_of
@@ -85,7 +84,7 @@ def test_diversity_keeps_editions_of_one_book_from_filling_a_list(plain_path):
     answers.add_items([f"edition{n}" for n in range(10)], ["Rye and sourdough"] * 10)
 
     ranked = ids_of(answers.recommend("baker", 200))
-    ahead = ranked[: ranked.index("edition0")]
+    ahead = ranked[: min(ranked.index(f"edition{n}") for n in range(10))]
 
     def editions(**controls):
         entries = answers.recommend("baker", exclude=ahead, **controls)
@@ -107,9 +106,10 @@ def test_a_share_of_new_items_holds_for_every_head_of_a_list(answers, share):
         assert np.all(np.diff(np.array([item.score for item in entries])[kind]) <= 0)
 
 
-def test_when_one_kind_runs_out_the_other_fills_in():
-    old, new = (np.array([rows]) for rows in ([1, 2, 3, 4], [9, -1, -1, -1]))
-    assert interleaved((old, 1.0 * old), (new, 1.0 * new), 0.5, 4)[0].tolist() == [[9, 1, 2, 3]]
+def test_when_one_kind_runs_out_the_other_fills_in(answers):
+    answers.add_items("fresh", "rye")
+    old = ids_of(answers.recommend("u1", 3, new_share=0))
+    assert ids_of(answers.recommend("u1", 4, new_share=0.5)) == ["fresh", *old]
 
 
 @pytest.mark.parametrize("control", [{"diversity": 2}, {"new_share": -1}, {"unknown": "skip"}])

@@ -11,7 +11,8 @@ from cdlkeras import CDLError, Dataset
 from cdlkeras.data.facts import Facts, Kind, pair_keys
 from cdlkeras.data.history import folding
 from cdlkeras.data.history.occasions import Occasions
-from cdlkeras.scoring import carts
+from cdlkeras.features import carts
+from cdlkeras.features.query import Query
 from tests.shop.conftest import DAY, START
 from tests.support import ids_of, small_model
 
@@ -50,7 +51,7 @@ def test_a_phone_gets_its_case_and_its_alternatives_stay_phones(store):
     assert any(item.startswith("case") for item in ids_of(store.goes_with("phone99", 5)))
 
 
-def test_likeness_to_the_users_own_orders_is_the_root_of_their_squared_cosines():
+def test_likeness_to_the_users_own_orders_is_the_root_of_their_squared_cosines(store):
     rng = np.random.default_rng(0)
     orders = {(user, day): {*rng.choice(8, 4)} for user in range(3) for day in range(5)}
     in_cart = [{0, 1}, {2, 3, 4}, {7}]
@@ -65,8 +66,16 @@ def test_likeness_to_the_users_own_orders_is_the_root_of_their_squared_cosines()
         sum(squared_cosine(user, orders[user, day]) for u, i, day in rows if (u, i) == (user, item))
         for user, item in sorted({row[:2] for row in rows})
     ]
-    is_in_cart = np.array([item in in_cart[user] for user, item, _ in rows])
-    likeness = carts.in_like_orders(occasions, is_in_cart, np.array([2, 3, 1]))
+    with store.reading() as state:
+        query = Query(
+            state.store,
+            state.history_of(np.arange(3)),
+            np.zeros((3, 1)),
+            carts=[np.array(sorted(cart)) for cart in in_cart],
+            include_seen=True,
+            occasions=lambda: occasions,
+        )
+        likeness = carts.OF_OWN_ORDERS.value(carts.OF_OWN_ORDERS.pairs(query))
     np.testing.assert_allclose(likeness**2, expected, rtol=1e-5)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from cdlkeras import CDLError, Dataset
 from cdlkeras.recommending.catalogue import Catalogue
-from cdlkeras.recommending.rules import in_range
+from cdlkeras.recommending.pipeline.ranges import in_range
 from tests.serving.test_http import in_process, items
 from tests.support import ids_of, rows_of
 

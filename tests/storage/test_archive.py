@@ -145,9 +145,13 @@ def test_a_large_model_is_mapped_and_changes_leave_its_file_alone(trained, tmp_p
     before = path.read_bytes()
     answers = cdlkeras.Recommender.load(path)
     with answers.reading() as state:
-        for array in (state.items.array, state.ranked.array, state.users.history.entries([0])[1]):
+        for array in (
+            state.items.factors.array,
+            state.items.ranked.array,
+            state.users.history.entries([0])[1],
+        ):
             assert not array.flags.writeable
-        assert not state.ranked.array.ctypes.data % 64
+        assert not state.items.ranked.array.ctypes.data % 64
     expected = {item.item_id: item.score for item in trained.recommend("u1")}
     for model in (answers, cdlkeras.load(path)):
         assert {x.item_id: x.score for x in model.recommend("u1")} == pytest.approx(expected)

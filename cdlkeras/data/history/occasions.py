@@ -51,9 +51,20 @@ class Occasions(NamedTuple):
         return joined.take(is_distinct & (places >= 0) & ~is_too_early & (joined.strengths > 0))
 
     @classmethod
+    def none(cls) -> "Occasions":
+        """Make an empty list of them."""
+        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.float32), np.zeros(0, bool))
+
+    @classmethod
     def in_data(cls, data: Records) -> "Occasions":
         """Gather all of a data set's."""
         return cls.of(History.of_likes(data).entries(), data.ledger.facts, data.ledger.repeats)
+
+    @classmethod
+    def of_users(cls, data: Records, users: np.ndarray) -> "Occasions":
+        """Gather some ascending users'. A key has the user's place among them."""
+        ledger = data.ledger.of_users(users)
+        return cls.of(History.of_likes(data, users).entries(), ledger.facts, ledger.repeats)
 
     @classmethod
     def repeated_in(cls, data: Records) -> "Occasions":

@@ -158,7 +158,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
                 lambda state: Change(items=changes.item_facts(state, [id], content, mode))
             )
         with answers.reading() as state:
-            code = state.codes.array[state.item_ids.find([id])]
+            code = state.items.codes.array[state.item_ids.find([id])]
         return _DONE | {"placed": bool(code.any())}
 
     @app.delete("/items/{id:path}", tags=tags)

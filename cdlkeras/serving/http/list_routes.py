@@ -9,15 +9,15 @@ from fastapi import FastAPI, Response
 from fastapi import Request as HttpRequest
 from pydantic_core import to_json
 
-from cdlkeras.recommending import explanation, lists
+from cdlkeras.ranking.scores import Scores
 from cdlkeras.recommending.batches import FOR_NEW_USERS
 from cdlkeras.recommending.controls import Unknown
+from cdlkeras.recommending.pipeline import explanation, lists
+from cdlkeras.recommending.pipeline.queries import of_users, of_visitor
+from cdlkeras.recommending.pipeline.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.recommender import Recommender
-from cdlkeras.recommending.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.results import Recommendation
 from cdlkeras.recommending.state import State
-from cdlkeras.recommending.tastes import Tastes
-from cdlkeras.scoring.additions import BOOST
 from cdlkeras.serving.http import queries, schemas
 from cdlkeras.serving.http.batching import Batcher
 from cdlkeras.serving.http.metrics import IS_FROM_PAGE, Metrics
@@ -25,7 +25,7 @@ from cdlkeras.serving.http.service import Service
 
 _REASONS_AN_ENTRY = 2
 _WORDS_A_REASON = 3
-_RULES = {explanation.PIN, BOOST}
+_RULES = {explanation.PIN, explanation.BOOST}
 _USERS_AT_ONCE = 100  # under one hold of the lock
 
 Json = dict[str, Any]
@@ -60,13 +60,13 @@ def _entries(recommendations: list[Recommendation]) -> list[Json]:
 
 
 def _add_reasons(
-    state: State, tastes: Tastes, request: Request, entries_by_user: list[list[Json]]
+    state: State, scores: Scores, request: Request, entries_by_user: list[list[Json]]
 ) -> None:
     """Give each entry the likes that add most to its score."""
     items = [
         state.item_ids.find([entry["item_id"] for entry in entries]) for entries in entries_by_user
     ]
-    by_user = explanation.reasons(state, tastes, items, _WORDS_A_REASON, request, _REASONS_AN_ENTRY)
+    by_user = explanation.reasons(state, scores, items, _WORDS_A_REASON, request, _REASONS_AN_ENTRY)
     for entries, by_entry in zip(entries_by_user, by_user, strict=True):
         for entry, reasons in zip(entries, by_entry, strict=True):
             entry["reasons"] = [
@@ -104,14 +104,14 @@ def for_users(
         draws = thompson_draws(state, asked.thompson, None)
         has_no_likes = state.users.without_likes(rows)
         known = np.flatnonzero(rows >= 0)
-        tastes = Tastes.known(state, rows[known]) if asked.reasons and len(known) else None
-        of_all = None if has_no_likes.any() else tastes
+        scores = of_users(state, rows[known], request) if asked.reasons and len(known) else None
+        of_all = None if has_no_likes.any() else scores
         ranked = lists.for_users(
             state, rows, request, fallback, answers.find_best, draws, denied, of_all
         )
         entries = list(map(_entries, ranked.named(state)))
-        if tastes:
-            _add_reasons(state, tastes, request, [entries[place] for place in known])
+        if scores:
+            _add_reasons(state, scores, request, [entries[place] for place in known])
     return list(map(_List, entries, (has_no_likes & fallback).tolist()))
 
 
@@ -122,9 +122,8 @@ def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]
         rows = state.item_ids.find(liked)
         rows = rows[rows >= 0]
         if asked.reasons and len(rows):
-            _add_reasons(
-                state, Tastes.from_likes(state, rows), Request(**asked.keywords()), [entries]
-            )
+            request = Request(**asked.keywords())
+            _add_reasons(state, of_visitor(state, rows, request), request, [entries])
     return _List(entries, is_fallback=bool(asked.fallback) and not len(rows))
 
 

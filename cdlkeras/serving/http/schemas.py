@@ -106,7 +106,8 @@ def _field_for(name: str, control: Control) -> tuple[Any, Any]:
         "tags": Tags,
         "items": Annotated[list[Id], _at_most(MAX_K)],
         "rules": Annotated[
-            Annotated[dict[Id, Any], _at_most_keys(100)] | Tags,
+            dict[Id, Any] | Tags,
+            _at_most_keys(100),
             AfterValidator(partial(_checked_rules, name)),
         ],
     }

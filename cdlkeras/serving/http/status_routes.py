@@ -8,7 +8,10 @@ from fastapi import FastAPI, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from cdlkeras.evaluation.ranking import NOTHING, best
+from cdlkeras.evaluation.top_k import NOTHING, best
+from cdlkeras.features.activity import RECENT, Activity
+from cdlkeras.features.counted_trend import CountedTrend
+from cdlkeras.ranking.item_scores import items_now
 from cdlkeras.recommending.state import State
 from cdlkeras.serving.http.lookup_routes import named
 from cdlkeras.serving.http.metrics import Metrics
@@ -16,9 +19,16 @@ from cdlkeras.serving.http.service import Service
 
 
 def _trending(state: State) -> np.ndarray:
-    """Find the ten listed items with the greatest live bias, or else with the most likes."""
-    bias = state.live.bias if state.live else None
-    trend = state.popularity.array if bias is None else bias
+    """Find the ten listed items that were liked most in the last days, or else of all."""
+    items = items_now(state.store, np.arange(len(state.item_ids)))
+    trend = state.popularity.array
+    if state.store.has(Activity):
+        lately = items.activity.likes(RECENT)
+    elif state.store.has(CountedTrend):
+        lately = state.item_scores.table().sum(axis=0)
+    else:
+        lately = trend
+    trend = lately if lately.any() else trend
     scores = np.where(state.listed.array & (trend > 0), trend, -np.inf).astype(np.float32)
     rows = best(scores[None], 10)[0][0]
     return rows[rows != NOTHING]
@@ -60,7 +70,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
                 "validation": state.origin.results,
                 "columns": state.origin.encoder.get("by_block", {}),
                 "columns_at_random": state.origin.encoder.get("at_random"),
-                "has_orders": bool(state.cart_table),
+                "has_orders": state.has_orders,
                 "trending": named(state, _trending(state)),
             }
         return about_model | {

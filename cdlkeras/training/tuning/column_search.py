@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdlkeras.data.blocks import evenly
 from cdlkeras.data.corpus import principal_directions
 from cdlkeras.data.parts import with_appeal
 from cdlkeras.evaluation.new_items import NewItems, is_clear_gain
-from cdlkeras.scoring.taste import evenly
 from cdlkeras.training.ridge import Blocks, ColumnSettings, LinearMap
 
 _SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)

@@ -9,12 +9,12 @@ from cdlkeras.als.sweeps import Side
 from cdlkeras.backends import backend
 from cdlkeras.evaluation.new_items import is_clear_gain
 from cdlkeras.evaluation.validation import ValidationSplit
-from cdlkeras.scoring.lookalikes import Lookalikes, Regression, anchors_are_enough
 from cdlkeras.training.column_solver import ColumnSolver
 from cdlkeras.training.solver import Solver
 from cdlkeras.training.tuning.column_search import ColumnSearch
 from cdlkeras.training.tuning.encoder_report import EncoderReport, beside_likeness, ndcg_at_random
 from cdlkeras.training.tuning.report import Result
+from cdlkeras.vectors.lookalikes import Lookalikes, Regression, anchors_are_enough
 
 _LOOKALIKE_WEIGHTS = (0.5, 1.0, 0.0)  # the usual one first
 

@@ -9,8 +9,16 @@ import scipy.sparse as sp
 from cdlkeras.data.clock import popularity
 from cdlkeras.evaluation import baselines, metrics
 from cdlkeras.evaluation.validation import ValidationSplit
+from cdlkeras.features import trend
+from cdlkeras.ranking.ranker import Ranker
+from cdlkeras.ranking.training.lists import Scored
+from cdlkeras.ranking.training.stream import Stream
+from cdlkeras.ranking.training.trainer import LEAST_LISTS
+from cdlkeras.ranking.training.trial import Trial
+from cdlkeras.vectors.item_features import Weights
 
 _ALL_ITEMS = "all items"
+_REPORTED_VISITS = 200
 _MEASURED = {
     "latest": "latest likes, as lists for the time ahead",
     "last": "next likes, each user's last",
@@ -63,6 +71,26 @@ class Result:
                 "inspect` that the right columns are read; more likes or more text would help.",
                 stacklevel=5,
             )
+
+
+def results_of(weights: Weights, trial: Trial, stream: Stream | None, length: int) -> list[Result]:
+    """Measure the ranker's lists for the time ahead, and for the stream's visits."""
+    ranker = Ranker(weights)
+    ahead = [Scored(lists, ranker).top(length) for lists in trial.lists_ahead(1, only_liked=False)]
+    results = [Result.beside_popularity(trial.split, np.concatenate(ahead))]
+    if stream is None or len(stream) < LEAST_LISTS:
+        return results
+
+    trending = Ranker({feature.name: 1.0 for feature in trend.COUNTS}, has_base=False)
+    rankers = {"cdlkeras": ranker, "trending": trending}
+    wanted = []
+    tops: dict[str, list[np.ndarray]] = {system: [] for system in rankers}
+    for lists in stream.lists(step=-(-len(stream) // _REPORTED_VISITS)):
+        wanted.append(lists.wanted)
+        for system, its_ranker in rankers.items():
+            tops[system].append(Scored(lists, its_ranker).top(length))
+    rankings = {system: np.concatenate(parts) for system, parts in tops.items()}
+    return [*results, Result.of("stream", sp.vstack(wanted, format="csr"), rankings)]
 
 
 def _metrics(

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.scoring.term import Weights
-from cdlkeras.scoring.terms import PRIOR
+from cdlkeras.ranking.scoring import PRIOR
 from cdlkeras.training.presets import Preset, Settings
+from cdlkeras.vectors.item_features import Weights
 
 STEP = 10**0.5  # between the values that self-tuning tries
 TRIAL_EPOCHS = 4

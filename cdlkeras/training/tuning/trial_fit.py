@@ -19,17 +19,10 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.evaluation.metrics import telling_length
 from cdlkeras.evaluation.validation import ValidationSplit, validation_split
 from cdlkeras.layers.factor_store import Solution
-from cdlkeras.recommending.state import State
-from cdlkeras.scoring import lookalikes, orders
-from cdlkeras.scoring.calibration import calibrated
-from cdlkeras.scoring.learning import Trial, learned_weights
-from cdlkeras.scoring.live_fitting import LIVE_PRIOR, LiveFit, tables_for
-from cdlkeras.scoring.live_term import Arrays
-from cdlkeras.scoring.replay import Replay
-from cdlkeras.scoring.taste import evenly
-from cdlkeras.scoring.term import ItemStatistics, Weights
-from cdlkeras.scoring.terms import NO_WEIGHTS, PRIOR, ItemFeatures
-from cdlkeras.storage.layout import Draws, Learned
+from cdlkeras.ranking.training.base_score import BaseTrial
+from cdlkeras.ranking.training.stages import learned_weights
+from cdlkeras.ranking.training.stream import Stream
+from cdlkeras.ranking.training.trial import Past, Trial
 from cdlkeras.system import in_background, progress
 from cdlkeras.training.epochs import restoring, run_epochs
 from cdlkeras.training.network.base import Network
@@ -39,11 +32,11 @@ from cdlkeras.training.tuning import rules
 from cdlkeras.training.tuning.coordinate_search import search
 from cdlkeras.training.tuning.encoder_report import EncoderReport
 from cdlkeras.training.tuning.encoder_trial import EncoderTrial
-from cdlkeras.training.tuning.order_trial import learned_order_weights
-from cdlkeras.training.tuning.report import Result
+from cdlkeras.training.tuning.report import Result, results_of
 from cdlkeras.training.tuning.rules import Choice
+from cdlkeras.vectors import lookalikes
+from cdlkeras.vectors.item_features import PRIOR, ItemStatistics, Weights
 
-_REPORTED_VISITS = 200
 _MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 # Two lengths of list. By long ones alone, a trial misses what a low b costs at the top.
 _SHORT = 20
@@ -86,7 +79,7 @@ def tune(network: Network, data: Dataset, batching: Batching, verbose: bool) -> 
     if split is None:
         features_an_item = network.widths.get("vectors", data.content.bag.nnz / len(data.content))
         features = features_an_item if settings.popularity is None else np.inf
-        weights = rules.unlearned_weights(data.likes, features, timed) | LIVE_PRIOR | orders.PRIOR
+        weights = rules.unlearned_weights(data.likes, features, timed)
         results: list[Result] = []
         columns = column_solver_for(network, data)
         encoder_report = EncoderReport(columns.settings if columns else None)
@@ -96,28 +89,28 @@ def tune(network: Network, data: Dataset, batching: Batching, verbose: bool) -> 
             users = split.held_out.shape[0]
             kind = _HELD_OUT[split.kind]
             print(f"Tuning on {kind} likes: {likes:,}, from {users:,} users", flush=True)
-        tables = _tables_when_needed(split) if calibrate else None
+        past = _past_when_needed(split) if calibrate else None
         trial_fit = _TrialFit(network, batching, split)
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
-        if tables:
-            weights, results = trial_fit.with_live_terms(trial, weights, tables(), length)
+        if past:
+            weights, results = trial_fit.with_ranker(weights, past(), length)
         else:
-            results = [Result.beside_popularity(split, trial.lists(weights, length, split.seen))]
+            results = [Result.beside_popularity(split, trial.lists(weights, length))]
 
         results += trial_fit.encoder.results()
         encoder_report = trial_fit.encoder.report
 
     if free and verbose:
         _show_choice(choice, free, was_searched=bool(searched), had_split=split is not None)
-    return Tuned(NO_WEIGHTS | weights if calibrate else {}, encoder_report, results)
+    return Tuned(weights if calibrate else {}, encoder_report, results)
 
 
-def _tables_when_needed(split: ValidationSplit) -> Callable[[], Arrays]:
-    """Return a way to get the live terms' tables, which need only the likes."""
+def _past_when_needed(split: ValidationSplit) -> Callable[[], Past]:
+    """Return a way to get what the features read, which needs only the likes."""
     if split.past.likes.nnz > MANY_LIKES:
-        return functools.partial(tables_for, split)  # later, so that the two peaks do not add up
-    return in_background(tables_for, split)  # much of a trial fit leaves a core idle
+        return functools.partial(Past, split)  # later, so that the two peaks do not add up
+    return in_background(Past, split)  # much of a trial fit leaves a core idle
 
 
 def _show_choice(choice: Choice, free: list[str], was_searched: bool, had_split: bool) -> None:
@@ -143,7 +136,7 @@ class _TrialFit:
         self._batching = batching
         self._split = split
         self._seed = network.seed
-        self._features = ItemFeatures(ItemStatistics(split.past, split.clock))
+        self._statistics = ItemStatistics(split.past, split.clock)
         self._validation_users = bridge.sweeper_for(split.given.pairs, self._factors.factors)
         self._solver = solver_for(network, split.train)
         self._solver.make_room()
@@ -152,7 +145,7 @@ class _TrialFit:
 
     def tuned(
         self, start: Choice, free: list[str], calibrate: bool, show_progress: bool
-    ) -> tuple[Choice, Weights, Trial]:
+    ) -> tuple[Choice, Weights, BaseTrial]:
         """Train, search around the `start`, and train one more epoch at the best choice."""
         self._sweep(jittered(self._priors(), self._seed))
         self._train(rules.TRIAL_EPOCHS - 1)
@@ -163,7 +156,7 @@ class _TrialFit:
         items_before = self._items
         users = self._sweep(items_before)
         trial = self._trial(self._items, start)
-        weights = learned_weights(trial, self._seed) if calibrate else _PLAIN_WEIGHTS
+        weights = trial.learned(self._seed) if calibrate else _PLAIN_WEIGHTS
         best = start
         if free:
             first_scores = self._scores(trial, weights)
@@ -185,7 +178,7 @@ class _TrialFit:
         lookalike_weight, found = self.encoder.choose_lookalikes(self._items)
         is_liked = self._factors.log_counts > 0
         trial = replace(trial, items=found.placed(trial.items, trial.codes, is_liked))
-        weights = learned_weights(trial, self._seed, weights)
+        weights = trial.learned(self._seed, weights)
         return best, weights | {lookalikes.WEIGHT: lookalike_weight}, trial
 
     # Training
@@ -262,54 +255,40 @@ class _TrialFit:
         with progress("Tuning", None, " trials", show_progress) as bar:
             return search(scores_at, start, free, a, firm_lambda_u)
 
-    def _trial(self, items: Side, choice: Choice) -> Trial:
+    def _trial(self, items: Side, choice: Choice) -> BaseTrial:
         strengths = Strengths(self._factors.a, *choice)
-        return Trial(
+        return BaseTrial(
             self._split,
-            self._features,
+            self._statistics,
             users=self._validation_users.users(items, strengths).on_host(),
             items=items.on_host(),
             codes=backend.to_array(self._factors.codes),
-            precision=strengths.for_users(items).precision(),
         )
 
-    def _scores(self, trial: Trial, weights: Weights) -> np.ndarray:
+    def _scores(self, trial: BaseTrial, weights: Weights) -> np.ndarray:
         """Judge a trial: a score for each validation user."""
-        lists = trial.lists(weights, _LONG, self._split.seen)
+        lists = trial.lists(weights, _LONG)
         metrics = self._split.to_find([_SHORT, _LONG]).per_user(lambda part: lists[part])
         return metrics[f"ndcg@{_SHORT}"] + metrics[f"ndcg@{_LONG}"]
 
-    # The live terms
+    # The ranker
 
-    def with_live_terms(
-        self, trial: Trial, weights: Weights, tables: Arrays, length: int
-    ) -> tuple[Weights, list[Result]]:
-        """Learn the live terms' weights too, and measure the whole score beside a baseline."""
-        split = self._split
-        live_fit = LiveFit(trial, weights, tables, self._seed)
-        results = [Result.beside_popularity(split, live_fit.learn_fresh(length))]
+    def with_ranker(self, base: Weights, past: Past, length: int) -> tuple[Weights, list[Result]]:
+        """Learn the weights beyond the `base` score's, and measure the whole beside baselines."""
+        factors = self._factors
+        trial = Trial(
+            self._split,
+            past,
+            self._statistics,
+            factors.factorization(),
+            base,
+            factors.a,
+            self._solve_users,
+        )
+        stream = Stream(trial, self._seed) if self._split.kind == "latest" else None
+        weights = learned_weights(trial, stream, self._seed)
+        return weights, results_of(weights, trial, stream, length)
 
-        replay = Replay(split.log, split.clock[-1], self._seed) if split.kind == "latest" else None
-        if replay:
-            factorization = self._factors.factorization()
-            scoring = calibrated(weights, split.train, factorization, self._features, {})
-            visits = evenly(np.arange(len(replay.users)), _REPORTED_VISITS)
-            our_lists, trending_lists = live_fit.learn_stream(
-                replay, scoring, self._fold_in, visits, length
-            )
-            rankings = {"cdlkeras": our_lists, "trending": trending_lists}
-            results.append(Result.of("stream", replay.held_out[visits], rankings))
-        state_of = functools.partial(self._state_of, NO_WEIGHTS | live_fit.weights, tables)
-        return live_fit.weights | learned_order_weights(split, state_of, self._seed), results
-
-    def _state_of(self, weights: Weights, tables: Arrays, data: Dataset, more: Arrays) -> State:
-        """Make the trial fit answer for the users of some data, as a saved model would."""
-        factors = self._factors.factorization()
-        scoring = calibrated(weights, self._split.train, factors, self._features, tables | more)
-        factors = replace(factors, users=self._fold_in(data.likes))
-        no_draws = Draws.none(self._factors.factors)
-        return State(Learned(data, factors, scoring, no_draws, self._factors.a, self._seed, "bag"))
-
-    def _fold_in(self, likes: sp.csr_array) -> np.ndarray:
+    def _solve_users(self, likes: sp.csr_array) -> np.ndarray:
         sweeper = bridge.sweeper_for(likes, self._factors.factors)
         return sweeper.users(self._items, self._factors.strengths()).on_host()

@@ -33,7 +33,7 @@ export function button(label, action, key = action) {
 function reasonFor(item) {
   const [reason] = item.reasons ?? [];
   if (!reason) return null;
-  if (reason.terms.trend) return "trending now";
+  if (reason.terms.trend > reason.share / 2) return "trending now";
   if (reason.item_id === item.item_id) return reason.title;
   const columns = reason.columns.join("; ");
   const words = reason.words.filter((word) => !columns.includes(word)).join(", ");
@@ -58,7 +58,7 @@ function itemRow(item, listId, { scoreName, likeable }) {
     reason && element("div", { className: "why" }, reason),
   );
   const hasScore = Boolean(scoreName) && item.score !== undefined;
-  const digits = scoreName === "popularity" ? 0 : 2;
+  const digits = Number.isInteger(item.score) ? 0 : 2;
   const score = hasScore && element("span", { className: "score" }, `${scoreName} ${item.score.toFixed(digits)}`);
   return element("li", {}, about, score, Boolean(likeable) && likeButton(item, listId));
 }

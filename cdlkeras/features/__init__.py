@@ -1,0 +1,1 @@
+"""What the ranker weighs, a family to a file. `registry` lists them all."""

@@ -1,0 +1,1 @@
+"""The ranker: a weighted sum of features, with weights that follow the query."""

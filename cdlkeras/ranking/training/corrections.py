@@ -1,0 +1,83 @@
+"""A few weights that the trainer's lists cannot teach, and that follow from what they did teach."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from cdlkeras.evaluation.metrics import hits_in, per_user
+from cdlkeras.evaluation.top_k import best
+from cdlkeras.features import popularity, trend
+from cdlkeras.features.contexts import WHEN_LIVE, weight_name
+from cdlkeras.features.feature import ItemFeature, VectorFeature
+from cdlkeras.ranking.ranker import Ranker
+from cdlkeras.ranking.training.lesson import Lesson
+from cdlkeras.ranking.training.lists import Scored
+from cdlkeras.ranking.training.trial import Trial
+from cdlkeras.vectors.item_features import Weights
+
+_DROPS = (0.0, 0.5, 1.0, 2.0, 4.0)
+_NEARLY = 0.998
+_LENGTH = 20
+
+
+def for_items_without_likes(lesson: Lesson) -> Weights:
+    """Make up for the features that such items lack, so that they keep their share of a softmax."""
+    stage, table, examples = lesson
+    if examples is None:
+        return {}
+
+    def log_totals(weights: np.ndarray) -> np.ndarray:
+        scores = examples.negative_scores((examples.contexts @ weights.T).astype(np.float32))
+        return logsumexp(scores, axis=1, b=examples.counts)
+
+    is_vector = np.array([isinstance(feature, VectorFeature) for feature in stage.features])
+    rises = log_totals(table) - log_totals(table * is_vector[:, None])
+
+    # A ridge regression on the contexts that the weights follow.
+    followed = examples.contexts * table.any(axis=0)
+    centred = followed - followed.mean(axis=0)
+    lifts = np.linalg.solve(centred.T @ centred + np.eye(len(stage.contexts)), centred.T @ rises)
+    lifts[0] = rises.mean() - followed.mean(axis=0) @ lifts
+
+    has_trend = table[[isinstance(feature, ItemFeature) for feature in stage.features]].any()
+    feature, sign = (popularity.HAS_LIKES, -1) if has_trend else (popularity.NO_LIKES, 1)
+    names = [weight_name(feature.name, context) for context in stage.contexts]
+    return dict(zip(names, (sign * lifts).tolist(), strict=True))
+
+
+def for_the_top(trial: Trial, weights: Weights) -> Weights:
+    """Lower all liked items, if the validation lists themselves are then better.
+
+    The trainer's loss lets a few likely items pass many nearly as likely ones too cheaply. That
+    tells where most likes go to new items.
+    """
+    ranker = Ranker(weights)
+    is_liked = trial.statistics.liked
+    ndcgs = np.zeros(len(_DROPS))
+    for lists in trial.lists_ahead(1, only_liked=False):
+        scores = Scored(lists, ranker).of_items()
+        tops = [
+            best(np.where(is_liked == kind, scores, -np.inf), _LENGTH) for kind in (True, False)
+        ]
+        items, top_scores = map(np.hstack, zip(*tops, strict=True))
+        hits = hits_in(items, lists.wanted)
+        for number, drop in enumerate(_DROPS):
+            order = np.argsort(drop * is_liked[items] - top_scores, axis=1)
+            in_order = np.take_along_axis(hits, order, axis=1)
+            metrics = per_user(in_order, np.diff(lists.wanted.indptr), [_LENGTH])
+            ndcgs[number] += metrics[f"ndcg@{_LENGTH}"].sum()
+    least_good_drop = _DROPS[int(np.argmax(ndcgs >= _NEARLY * ndcgs.max()))]
+    return {weight_name(popularity.HAS_LIKES.name, "known"): -least_good_drop}
+
+
+def for_sudden_hits(weights: Weights, live: Lesson) -> Weights:
+    """Give a hit what the weights of its log likes lack of 1, for a typical `live` list."""
+    slope = 0.0
+    if live.examples is not None:
+        typical = dict(zip(live.stage.contexts, live.examples.contexts.mean(axis=0), strict=True))
+        typical |= {context: typical[when_live] for context, when_live in WHEN_LIVE.items()}
+        slope = sum(
+            value * weights.get(weight_name(feature.name, context), 0)
+            for feature in (*trend.COUNTS, popularity.ALL_TIME)
+            for context, value in typical.items()
+        )
+    return {trend.SUDDEN_HIT.name: float(np.clip(1 - slope, 0, 1))}

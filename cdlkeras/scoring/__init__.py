@@ -1,1 +1,0 @@
-"""The score as a sum of named terms, one a file, and how their weights are learned."""
