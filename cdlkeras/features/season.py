@@ -1,6 +1,6 @@
 """The calendar: whether an item's likes rose or fell in these same weeks of earlier years."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -16,8 +16,9 @@ _WEEKS_A_YEAR = 365.25 / 7
 _MOST_YEARS = 4
 _WEEKS_AHEAD = 4
 # What the weeks ahead are compared with: the weeks just before them, and the year around them.
-_WEEKS_BEFORE = {"season_turning": (-6, 0), "season": (-26, 26)}
-_PRIOR_LIKES = 1  # on both sides of a ratio, so that one like makes no season
+_USUAL_WEEKS = {"season_turning": (-6, 0), "season": (-26, 26)}
+_LEAST_PRIOR_LIKES = 1  # so that one like makes no season
+_PRECISION = 0.2  # low, since a log has few seasons to show their worth
 
 
 class Weeks(Source):
@@ -34,7 +35,7 @@ class Weeks(Source):
         self._week_count = max(len(self._starts) - 1, 0)
         self._item_count = int(self._items.max(initial=-1)) + 1
         self._calendar = Calendar.of(clock)
-        self.ratios = lru_cache(2)(self._ratios)
+        self._last_asked = (-1, np.zeros(0))  # a week, and its ratios
 
     @classmethod
     def fit(cls, log: TrainingLog) -> Arrays:
@@ -56,19 +57,20 @@ class Weeks(Source):
         """Number the weeks that start nearest to some times."""
         return self._week_count + np.round(self._calendar.days(times) / 7).astype(int)
 
+    def ratios(self, week: int) -> np.ndarray:
+        """Return the features of every item, and then of an unknown one, `[features, items]`."""
+        last_week, ratios = self._last_asked
+        if week != last_week or not ratios.size:
+            ratios = self._ratios(week)
+            self._last_asked = (week, ratios)
+        return ratios
+
     def _ratios(self, week: int) -> np.ndarray:
-        """Compute the features of every item, and then of an unknown one, `[features, items]`."""
         weeks_ago = np.arange(week, -1, -_WEEKS_A_YEAR)[1:].round().astype(int)
         same_weeks = weeks_ago[weeks_ago + _WEEKS_AHEAD <= self._week_count][:_MOST_YEARS]
         ahead = self._likes_around(same_weeks, 0, _WEEKS_AHEAD)
-        ratios = []
-        for start, stop in _WEEKS_BEFORE.values():
-            usual = self._likes_around(same_weeks, start, stop)
-            if not usual.any():
-                usual = ahead
-            expected = usual * (ahead.sum() / max(usual.sum(), 1))
-            ratios.append(np.log((ahead + _PRIOR_LIKES) / (expected + _PRIOR_LIKES)))
-        return np.array(ratios, np.float32)
+        usual = [self._likes_around(same_weeks, *span) for span in _USUAL_WEEKS.values()]
+        return np.array([_log_ratios(ahead, counts) for counts in usual], np.float32)
 
     def _likes_around(self, weeks: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Count each item's likes from `start` weeks after each of some weeks, until `stop`."""
@@ -79,19 +81,39 @@ class Weeks(Source):
         return counts
 
 
-def _ratio(feature: int, items: Items) -> np.ndarray:
-    """The log of an item's share of the likes in the weeks ahead, over its usual one."""
+def _log_ratios(ahead: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Compare each item's shares of two counts, as far as they differ by more than luck.
+
+    Both sides get the likes of a gamma prior. The more the whole catalogue's differences exceed a
+    Poisson count's, the fewer those are. So a week like any other gives zeros.
+    """
+    scale = ahead.sum() / max(usual.sum(), 1)
+    expected = scale * usual
+    beyond_luck = np.sum(np.square(ahead - expected) - ahead - scale * expected)
+    if beyond_luck <= 0 or not usual.any():
+        return np.zeros(len(ahead))
+    prior_likes = max(expected @ expected / beyond_luck, _LEAST_PRIOR_LIKES)
+    return np.log((ahead + prior_likes) / (expected + prior_likes))
+
+
+def _ratios(items: Items) -> np.ndarray:
+    """The log of an item's share of the likes in the weeks ahead, over each of its usual ones."""
     source = items.store.source(Weeks)
     weeks = source.weeks_at(items.activity.time)
-    values = np.zeros(items.rows.shape, np.float32)
+    values = np.zeros((len(_USUAL_WEEKS), *items.rows.shape), np.float32)
     for week in np.unique(weeks).tolist():
-        ratios = source.ratios(week)[feature]
-        is_then = np.broadcast_to(weeks == week, values.shape)
-        values[is_then] = ratios.take(items.rows[is_then], mode="clip")
+        is_then = np.broadcast_to(weeks == week, items.rows.shape)
+        values[:, is_then] = source.ratios(week).take(items.rows[is_then], axis=1, mode="clip")
     return values
 
 
+def _ratio(feature: int, items: Items) -> np.ndarray:
+    return items.shared(_ratios)[feature]
+
+
 FEATURES = tuple(
-    ItemFeature(name, GROUP, partial(_ratio, number), source=Weeks, needs=Needs.TIMES)
-    for number, name in enumerate(_WEEKS_BEFORE)
+    ItemFeature(
+        name, GROUP, partial(_ratio, number), source=Weeks, needs=Needs.TIMES, precision=_PRECISION
+    )
+    for number, name in enumerate(_USUAL_WEEKS)
 )

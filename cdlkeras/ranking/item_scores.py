@@ -1,6 +1,7 @@
 """Keeps the sums of the item features, so that a like costs only its own item's."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,9 @@ class ItemScores:
         self._table = Rows(np.zeros((0, 0), np.float32))  # [items, contexts]
         self._stale: list[np.ndarray] | None = None  # None if all items are
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ItemScores, (self._ranker, self._store)
 
     def forget(self, items: Changed) -> None:
         """Note that some items, or all, have changed or been added."""

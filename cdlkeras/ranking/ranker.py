@@ -6,7 +6,7 @@
 For any one query the score is a plain sum, so an explanation can split it exactly.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Ranker:
         )
         names = np.array(list(CONTEXTS))
         table[registry.FEATURES.index(TASTE), names == ANYONE] += has_base
+        self._weights = weights
         self.has_base = has_base
         self.serves_new_users = bool(table[:, names == "new"].any())
 
@@ -58,6 +59,9 @@ class Ranker:
         of_items = table[[isinstance(feature, ItemFeature) for feature in self.features]]
         self.item_contexts = tuple(names[of_items.any(axis=0)].tolist())
         self._item_weights = of_items[:, of_items.any(axis=0)].T
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ranker, (self._weights, self.has_base)  # features are known by their identity
 
     def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         """List the features of one kind that have any weight."""

@@ -10,7 +10,7 @@ from cdlkeras.vectors.item_features import ItemStatistics, ItemWeight, Weights
 
 KNOWN = "knows_newness"  # saved among the weights: 1 if the recent past showed what new is worth
 LIFT = "neighbours_lift"  # in format 4, what the feature "no_likes" is now
-FAIR_LENGTH = 20
+_FAIR_LENGTH = 20
 _LEAST_SLOPE = 0.1
 
 
@@ -73,7 +73,7 @@ def _fair_bias(sample: Sample, slope: float, with_past_likes: bool) -> float:
     scores_now, scores_if_new, seen, share = sample
     scores_if_new *= slope
     users, items = scores_now.shape
-    length = int(np.clip(FAIR_LENGTH * share, 1, max(items // 10, 1)))
+    length = int(np.clip(_FAIR_LENGTH * share, 1, max(items // 10, 1)))
     _, top_scores = best(leave_out(scores_now, seen, None), length)
     bars = top_scores[:, -1:]
 

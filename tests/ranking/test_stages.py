@@ -87,7 +87,11 @@ def test_someone_who_is_back_after_long_gets_another_mixture():
     model.update_users({f"u{n}": f"p{20 + n}" for n in range(50)}, time=now + 25 * DAY)
     model.update_user("here", "p100", time=now + 25 * DAY)
     assert ids_of(model.recommend("here", 1)) == ["p101"]
-    assert int(ids_of(model.recommend("back", 1))[0][1:]) < 20
+
+    def lead_of_the_series(user):
+        return model.score(user, "p101") - model.score(user, [f"p{n}" for n in range(20)]).mean()
+
+    assert lead_of_the_series("back") < 0.7 * lead_of_the_series("here")
 
 
 @pytest.fixture(scope="module")

@@ -107,7 +107,7 @@ def test_the_counters_equal_their_definitions_in_use_and_in_training(seed):
         assert_as_defined(timeline.before(times, True).activity(all_items, number), known)
 
 
-@pytest.mark.parametrize("ahead", [300 * DAY, time.time() + 300 * DAY - START])
+@pytest.mark.parametrize("ahead", [300 * DAY, 100 * 365 * DAY])
 def test_a_like_from_a_wrong_clock_is_in_no_trend(ahead):
     rng = np.random.default_rng(0)
     past = generated_rows(rng, 0, 60, range(40))

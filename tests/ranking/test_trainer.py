@@ -6,10 +6,17 @@ import scipy.sparse as sp
 from scipy.optimize import approx_fprime
 
 from cdlkeras.evaluation.top_k import best
+from cdlkeras.features.feature import Feature
 from cdlkeras.ranking.training import trainer
 from cdlkeras.ranking.training.examples import Columns, Examples
 
 ITEMS = 300
+
+
+def train(examples, groups, rescales=False, prior=0.0):
+    """Each letter of `groups` is a feature's."""
+    features = [Feature(group, group, prior=prior, precision=1.0) for group in groups]
+    return trainer.train(examples, features, [1, 1], rescales)
 
 
 def generated(weights, lists=3000, offsets_count_for=1.0, likes=1, seed=0):
@@ -23,7 +30,7 @@ def generated(weights, lists=3000, offsets_count_for=1.0, likes=1, seed=0):
     cells = (np.repeat(np.arange(lists), likes), liked.ravel())
     wanted = sp.csr_array((np.ones(liked.size), cells), scores.shape)
 
-    columns = Columns.of(wanted, best(scores.astype("f"), 100)[0], rng)
+    columns = Columns.of(wanted, [scores.astype("f")], rng)
     at_columns = [np.take_along_axis(values, columns.items, 1) for values in (*features, offsets)]
     return Examples.of(columns, at_columns[:-1], at_columns[-1], contexts, np.arange(lists))
 
@@ -31,18 +38,18 @@ def generated(weights, lists=3000, offsets_count_for=1.0, likes=1, seed=0):
 def test_it_recovers_weights_that_follow_a_context():
     """The loss is no likelihood, so only the weights' ratios are those of the softmax."""
     known = np.array([[1.0, 0.0], [-0.5, 1.0], [0.0, -0.8]])
-    learned = trainer.train(generated(known), ["a", "b", "c"], rescales=True)
+    learned = train(generated(known), "abc", rescales=True)
     np.testing.assert_allclose(learned, known, atol=0.15)
 
 
 def test_weights_are_in_the_unit_of_the_earlier_score():
-    learned = trainer.train(generated(np.array([[1.0, 0]]), offsets_count_for=0.5), ["a"], True)
+    learned = train(generated(np.array([[1.0, 0]]), offsets_count_for=0.5), "a", True)
     assert learned[0, 0] == pytest.approx(2, rel=0.15)
 
 
 def test_what_brings_nothing_is_nearly_always_dropped():
     known = np.array([[1.0, 0], [0, 0], [0, 0], [0, 0]])
-    fits = [trainer.train(generated(known, 600, seed=seed), list("abbb")) for seed in range(8)]
+    fits = [train(generated(known, 600, seed=seed), "abbb") for seed in range(8)]
     assert all(weights[0, 0] > 0.5 for weights in fits)
     assert sum(weights[1:].any() for weights in fits) <= 1
     assert sum(weights[0, 1] != 0 for weights in fits) <= 2
@@ -51,23 +58,22 @@ def test_what_brings_nothing_is_nearly_always_dropped():
 def test_one_users_many_lists_are_not_much_evidence():
     examples = generated(np.array([[0.0, 0]]), 40, seed=1)
     copies = Examples.joined([examples] * 50)
-    as_other_users = copies._replace(
-        users=np.arange(len(copies.users)), liked_items=np.arange(len(copies.gains))
-    )
-    assert trainer.train(as_other_users, ["a"]).any()
-    assert not trainer.train(copies, ["a"]).any()
+    as_other_users = copies._replace(users=np.arange(len(copies.users)))
+    assert train(as_other_users, "a").any()
+    assert not train(copies, "a").any()
 
 
 def test_too_few_lists_or_a_constant_feature_teach_nothing():
-    assert not trainer.train(generated(np.array([[3.0, 0]]), 10), ["a"]).any()
+    assert not train(generated(np.array([[3.0, 0]]), 10), "a").any()
+    assert train(generated(np.array([[3.0, 0]]), 10), "a", prior=0.3).tolist() == [[0.3, 0]]
     examples = generated(np.array([[3.0, 0]]), 100)
     constant = examples._replace(negatives=0 * examples.negatives + 7, likes=0 * examples.likes + 7)
-    assert not trainer.train(constant, ["a"]).any()
+    assert not train(constant, "a").any()
 
 
 def test_the_loss_equals_a_slow_one_and_has_its_gradient():
     examples = generated(np.array([[1.0, 0.5], [0.3, 0]]), 30, likes=3)
-    problem = trainer._Problem(examples)
+    problem = trainer._Problem(examples, [2.0, None], [1, 3])
 
     def slow_loss(weights):
         total = problem.precision @ weights**2 / 2
@@ -86,10 +92,18 @@ def test_the_loss_equals_a_slow_one_and_has_its_gradient():
     np.testing.assert_allclose(point.gradient, approx_fprime(weights, slow_loss, 1e-6), atol=2e-3)
 
 
-def test_the_negatives_stand_for_all_items_but_the_likes():
+def test_the_negatives_stand_for_all_open_items_but_the_likes_whatever_the_guess():
     rng = np.random.default_rng(0)
-    wanted = sp.csr_array(rng.random((500, ITEMS)) < 0.1)
-    columns = Columns.of(wanted, rng.integers(-1, ITEMS, size=(500, 60)), rng)
-    assert columns.counts.sum() == pytest.approx(500 * ITEMS - wanted.nnz, rel=0.01)
+    shape = (2000, 2000)
+    wanted = sp.csr_array(rng.random(shape) < 0.002)
+    guess, truth = 2 * rng.normal(size=(2, *shape)).astype("f")
+    guess[:, :500] = -np.inf
+    columns = Columns.of(wanted, [guess], rng, surely=np.full((2000, 1), 777))
+
     negatives = columns.items[:, : columns.counts.shape[1]]
-    assert not np.take_along_axis(wanted.toarray(), negatives, 1)[columns.counts > 0].any()
+    is_open = np.isfinite(guess) & ~wanted.toarray()
+    assert np.take_along_axis(is_open, negatives, 1).all()
+    assert (columns.counts[negatives == 777] == 1).sum() == is_open[:, 777].sum()
+    for values in (np.ones(shape), np.exp(guess), np.abs(truth)):
+        estimate = np.sum(columns.counts * np.take_along_axis(values, negatives, 1))
+        assert estimate == pytest.approx(values[is_open].sum(), rel=0.05)

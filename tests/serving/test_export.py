@@ -70,7 +70,7 @@ def test_each_weight_is_stored_once_and_no_optimizer(trained, served):
     shapes = [
         shape for _, shape in tf.train.list_variables(str(served / "variables" / "variables"))
     ]
-    matrices = sorted(shape[0] for shape in shapes if len(shape) == 2)
+    matrices = sorted(shape[0] for shape in shapes if shape[1:] == [16])
     assert matrices == sorted([16, len(trained.data.vocabulary), 200, 200, 300])
 
 
@@ -83,11 +83,11 @@ def test_an_export_replaces_an_export_but_never_other_files(trained, served, wri
     assert precious.read_text() == "mine"
 
 
-def test_vectors_come_with_their_ids(trained, tmp_path):
-    trained.export_vectors(tmp_path / "vectors")
+def test_vectors_come_with_their_ids(plain, tmp_path):
+    plain.export_vectors(tmp_path / "vectors")
     items = pyarrow.parquet.read_table(tmp_path / "vectors" / "items.parquet").to_pydict()
     users = pyarrow.parquet.read_table(tmp_path / "vectors" / "users.parquet").to_pydict()
-    best = trained.recommend(users["user_id"][4], 1)[0]
+    best = plain.recommend(users["user_id"][4], 1)[0]
     vector = items["vector"][items["item_id"].index(best.item_id)]
     assert np.dot(users["vector"][4], vector) == pytest.approx(best.score, abs=1e-5)
 

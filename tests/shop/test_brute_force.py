@@ -79,7 +79,7 @@ def slow_list(scores, items, k, controls):
     if "tags" in controls:
         items = items[("brand=" + items.brand).isin(controls["tags"])]
     pins = {item: place for item, place in controls.get("pin", {}).items() if item in items.index}
-    ranking = [item for item in scores[items.index].sort_values(ascending=False).index]
+    ranking = scores[items.index].sort_values(ascending=False).index
     ranking = [item for item in ranking if item not in pins]
 
     share = controls.get("new_share", 0)

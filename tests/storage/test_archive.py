@@ -60,7 +60,7 @@ def rewritten(path, target, change):
 
 def test_a_newer_version_is_refused(model_path, tmp_path):
     def newer(_, content):
-        return content.replace(b'"format_version": 4', b'"format_version": 99')
+        return content.replace(b'"format_version": 5', b'"format_version": 99')
 
     path = rewritten(model_path, tmp_path / "new.keras", newer)
     for load in (cdlkeras.load, cdlkeras.Recommender.load, keras.saving.load_model):

@@ -1,7 +1,6 @@
 """A few weights that the trainer's lists cannot teach, and that follow from what they did teach."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from cdlkeras.evaluation.metrics import hits_in, per_user
 from cdlkeras.evaluation.top_k import best
@@ -20,17 +19,25 @@ _LENGTH = 20
 
 
 def for_items_without_likes(lesson: Lesson) -> Weights:
-    """Make up for the features that such items lack, so that they keep their share of a softmax."""
+    """Make up for how far the features that such items lack raise the last place of a top 20.
+
+    They then compete for it as they do by the base score.
+    """
     stage, table, examples = lesson
     if examples is None:
         return {}
+    is_open = examples.counts > 0
+    last_places = np.minimum(_LENGTH, is_open.sum(axis=1, keepdims=True))
 
-    def log_totals(weights: np.ndarray) -> np.ndarray:
+    def bars(weights: np.ndarray) -> np.ndarray:
         scores = examples.negative_scores((examples.contexts @ weights.T).astype(np.float32))
-        return logsumexp(scores, axis=1, b=examples.counts)
+        order = np.argsort(np.where(is_open, -scores, np.inf), axis=1)
+        places = np.cumsum(np.take_along_axis(examples.counts, order, axis=1), axis=1)
+        last = np.take_along_axis(order, np.argmax(places >= last_places, axis=1)[:, None], axis=1)
+        return np.take_along_axis(scores, last, axis=1)[:, 0]
 
     is_vector = np.array([isinstance(feature, VectorFeature) for feature in stage.features])
-    rises = log_totals(table) - log_totals(table * is_vector[:, None])
+    rises = bars(table) - bars(table * is_vector[:, None])
 
     # A ridge regression on the contexts that the weights follow.
     followed = examples.contexts * table.any(axis=0)

@@ -69,7 +69,7 @@ class Lesson(NamedTuple):
 
 
 def learn(stage: Stage, earlier: Weights, rng: np.random.Generator) -> Lesson:
-    """Run a stage on top of the `earlier` weights. With too few lists, its weights are their priors."""
+    """Run a stage on top of the `earlier` weights. With too few lists, the priors hold."""
     ranker = Ranker(earlier)
     features, contexts, lists, rescales = stage
 

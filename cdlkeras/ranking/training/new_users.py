@@ -61,8 +61,12 @@ class NewUsers:
         of_periods = some_firsts(np.searchsorted(cuts, times[likes]))
         of_visits = some_firsts(np.unique(times[likes], return_inverse=True)[1])
         periods = np.searchsorted(cuts, times[of_periods])
+        # New users' lists may be made earlier, so that they look as far ahead as validation does.
+        # The others stay close to their moment, as a season's start needs.
+        earlier_by = rng.integers(3, size=len(periods)) * is_of_new_user[of_periods]
+        first_periods = np.maximum(periods - earlier_by, 1)
         chosen = np.append(of_periods, of_visits)
-        starts = np.append(np.nextafter(cuts[periods - 1], np.inf), times[of_visits])
+        starts = np.append(np.nextafter(cuts[first_periods - 1], np.inf), times[of_visits])
         stops = np.append(cuts[periods], times[of_visits])
 
         order = np.argsort(starts, kind="stable")

@@ -80,7 +80,10 @@ def _for_new_users(
         {one: summed(one.name, *more) for one in _FOR_NEW_USERS} for more in ([], ["new_live"])
     ]
     # Nor can one part of one year show what a season is worth.
-    seasons = {weight_name(one.name, "known"): summed(one.name) for one in season.FEATURES}
+    seasons = {}
+    for name in (feature.name for feature in season.FEATURES):
+        seasons[weight_name(name, "known")] = summed(name)
+        seasons[weight_name(name, "known_live")] = weights[weight_name(name, "new_live")]
     kept = {name: value for name, value in weights.items() if not name.endswith(STANDS_IN)}
     return kept | seasons, forecasts
 

@@ -19,7 +19,7 @@ _SCALE = 10  # of the loss, which makes a list about as telling as under a softm
 # The precision of a weight's prior, for a feature that has no unit and is given a spread of 1.
 _PRECISION_BY_SPREAD = 80.0
 _PRECISION_OF_SCALE = 6.0
-_EVIDENCE = 1.5  # how many times its expected luck a group has to gain
+_EVIDENCE = 1.25  # how many times its expected luck a group has to gain
 _LEAST_SCALE = 0.2
 _MOST_STEPS = 12
 _ROUGH_STEPS = 3
@@ -216,7 +216,7 @@ class _Point:
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """The Hessian, less the likes' terms that could make it indefinite."""
+        """The Hessian; or where that is indefinite, the same without the terms that make it so."""
         problem = self._problem
         contexts = problem.contexts
         list_pulls = np.add.reduceat(self._pulls, problem.first_likes)
@@ -228,10 +228,12 @@ class _Point:
         of_negatives = by_pair.transpose(0, 2, 1, 3).reshape(len(self.weights), -1)
 
         bends = self._pulls * (1 - self._share_of_rank * (1 + 2 * self._discounts))
-        is_convex = bends > 0
-        gaps = _times_contexts(self._gaps[is_convex], contexts[problem.list_of_like[is_convex]])
-        of_likes = gaps.T * bends[is_convex] @ gaps
-        return of_negatives + of_likes + np.diag(problem.precision)
+        gaps = _times_contexts(self._gaps, contexts[problem.list_of_like])
+        convex_part = of_negatives + np.diag(problem.precision + 1e-9)
+        hessian = convex_part + gaps.T * bends @ gaps
+        if _is_positive_definite(hessian):
+            return hessian
+        return convex_part + gaps.T * bends.clip(0) @ gaps
 
     def gradient_covariance(self) -> np.ndarray:
         """Estimate how the gradient would vary with another draw of users."""
@@ -241,6 +243,14 @@ class _Point:
         np.add.at(by_user, user_of_list, _times_contexts(self._slopes, problem.contexts))
         by_user -= by_user.mean(axis=0)
         return by_user.T @ by_user
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _exp(exponents: np.ndarray) -> np.ndarray:
