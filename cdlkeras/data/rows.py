@@ -1,5 +1,6 @@
 """Arrays in which one row can be added or replaced without copying the others."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,16 @@ class SparseRows:
     def of(cls, matrix: sp.csr_array, *extras: np.ndarray) -> "SparseRows":
         """Hold a matrix, and any further values of its entries."""
         return cls(matrix.indptr, matrix.indices, matrix.data, *extras)
+
+    def copy(self) -> "SparseRows":
+        """Make one that later changes to this do not reach. Entries are never written over."""
+        rows = copy.copy(self)
+        vars(rows).update(
+            _added=[Rows(column.array) for column in self._added],
+            _starts=Rows(self._starts.array.copy()),
+            _ends=Rows(self._ends.array.copy()),
+        )
+        return rows
 
     def lengths(self, rows: Any) -> np.ndarray:
         """Count the entries of these rows."""

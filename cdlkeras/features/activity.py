@@ -107,7 +107,7 @@ class Activity(Source):
     # Changes
 
     def grow(self, items: int) -> None:
-        self._row_of_item.put(slice(len(self._row_of_item.array), items), 0)
+        self._row_of_item.put(np.arange(len(self._row_of_item.array), items), 0)
 
     def update(self, before: Visits, after: Visits, are_repeats: bool) -> Changed:
         old_likes = self._live_likes(before, are_repeats)

@@ -1,18 +1,21 @@
 """Tables from item to item, of how often two occurred together. Each row keeps its strongest."""
 
-from typing import ClassVar, NamedTuple
+import copy
+from concurrent.futures import ThreadPoolExecutor
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.rows import Rows, SparseRows
-from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.data.splits import keep_pairs, pair_rows, spans
 from cdlkeras.features.source import Arrays, Source
 from cdlkeras.features.visits import Visits
 
 STRONGEST = 100  # entries that each item keeps
 SHRINKAGE = 3  # likes that are added to each item's, so that one co-occurrence is no close tie
 PRODUCTS_AT_ONCE = 2_000_000
+_BLOCKS_AT_ONCE = 2  # each takes memory of its own
 _MOST_TOGETHER = 512  # a longer history is cut into stretches, so that it costs no square
 _MOST_USERS = 500  # of an item, whose likes are counted for its row
 
@@ -46,9 +49,15 @@ class CosineTable(Source):
         arrays = (table.indptr, table.indices, table.data, like_counts)
         return dict(zip(cls.arrays, arrays, strict=True))
 
+    def copy(self) -> Self:
+        """Make a table that later changes to this one do not reach."""
+        table = copy.copy(self)
+        vars(table).update(_table=self._table.copy(), _counts=Rows(self._counts.array.copy()))
+        return table
+
     def grow(self, items: int) -> None:
         self._table.grow(items)
-        self._counts.put(slice(len(self._counts.array), items), SHRINKAGE)
+        self._counts.put(np.arange(len(self._counts.array), items), SHRINKAGE)
 
     def rows(self, items: np.ndarray) -> sp.csr_array:
         """Read some items' cosines, `[those, items]`."""
@@ -64,11 +73,18 @@ def strongest(table: sp.csr_array, like_counts: np.ndarray, kept: int = STRONGES
     """Keep each row's entries of the greatest cosine. Those that tie at the cut all go."""
     lengths = np.diff(table.indptr)
     # The row's own count is the same throughout, and so does not change the order.
-    cosines = (table.data / np.sqrt(like_counts + SHRINKAGE)[table.indices]).astype(np.float32)
+    cosines = table.data / np.sqrt(like_counts + SHRINKAGE, dtype=np.float32)[table.indices]
     bars = np.zeros(len(lengths), np.float32)
-    for row in np.flatnonzero(lengths > kept).tolist():
-        row_cosines = cosines[table.indptr[row] : table.indptr[row + 1]]
-        bars[row] = np.sort(row_cosines)[-kept - 1]  # quicker than a partition, with many ties
+    # Rows of about one length are padded alike, and sorted together.
+    long_rows = np.flatnonzero(lengths > kept)
+    classes = np.ceil(4 * np.log2(lengths[long_rows]))
+    for length_class in np.unique(classes):
+        rows = long_rows[classes == length_class]
+        is_entry = np.arange(lengths[rows].max()) < lengths[rows, None]
+        padded = np.zeros(is_entry.shape, np.float32)
+        padded[is_entry] = cosines[spans(table.indptr[rows], lengths[rows])]
+        padded.sort(axis=1)  # quicker than a partition, with many ties
+        bars[rows] = padded[:, -kept - 1]
     return keep_pairs(table, cosines > np.repeat(bars, lengths))
 
 
@@ -83,12 +99,15 @@ def liked_together(visits: Visits) -> Cooccurrences:
     stretch_lengths = np.diff(stretches.indptr)
     work = np.cumsum(np.bincount(pair_rows(users), stretch_lengths[users.indices], items))
     block_starts = np.flatnonzero(np.diff(work // PRODUCTS_AT_ONCE)) + 1
-    blocks = []
-    for rows in np.split(np.arange(items), block_starts):
+
+    def block_of(rows: np.ndarray) -> sp.csr_array:
         block = users[rows] @ stretches
         is_itself = block.indices == rows[pair_rows(block)]
         block.data[is_itself] = 0
-        blocks.append(strongest(block, like_counts))
+        return strongest(block, like_counts)
+
+    with ThreadPoolExecutor(_BLOCKS_AT_ONCE) as pool:
+        blocks = list(pool.map(block_of, np.split(np.arange(items), block_starts)))
     return Cooccurrences(sp.vstack(blocks, format="csr"), like_counts)
 
 

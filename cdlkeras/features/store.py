@@ -1,7 +1,7 @@
 """All that the features may read of a model."""
 
 from collections.abc import Iterable
-from typing import TypeVar, cast
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class FeatureStore:
     def source(self, kind: type[_Source]) -> _Source:
         """Return the source of this kind."""
         return cast(_Source, self._sources[kind])
+
+    def with_source(self, source: Source) -> Self:
+        """Make a store that has this in place of its own of that kind, and shares all else."""
+        sources = (self._sources | {type(source): source}).values()
+        return type(self)(self.items, sources, self.clock, self.popularity, self.full_strength)
 
     def grow(self) -> None:
         """Make room for the items that have been added."""

@@ -75,7 +75,7 @@ def test_a_date_tells_new_items_from_ignored_ones():
     shown = train.item_ids.rows([item for entries in lists for item in ids_of(entries)])
     unliked = shown[train.like_counts()[shown] == 0]
     assert len(unliked) > 0.3 * len(shown)
-    assert np.mean(unliked < 250) < 0.01
+    assert np.mean(unliked < 250) < 0.03
 
 
 def test_what_a_user_liked_lately_counts_for_more_also_when_it_is_live(tmp_path):

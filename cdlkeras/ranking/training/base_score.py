@@ -1,6 +1,5 @@
 """The first stage: the weights that go into the vectors, so that those rank well alone."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +8,7 @@ import numpy as np
 from cdlkeras.evaluation.top_k import batches, leave_out, products_at, top_k
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.ranking.training.examples import Columns, Examples
+from cdlkeras.ranking.training.threads import side_by_side
 from cdlkeras.ranking.training.trainer import train
 from cdlkeras.vectors import new_items
 from cdlkeras.vectors.calibration import mixture
@@ -55,7 +55,7 @@ class BaseTrial:
     def learned(self, seed: int, rough: Weights = PRIOR) -> Weights:
         """Learn the weights. The `rough` ones guide the choice of negatives."""
         split = self.split
-        examples = Examples.joined(list(self._examples(rough, np.random.default_rng([seed, 3]))))
+        examples = self._examples(rough, np.random.default_rng([seed, 3]))
         names = [feature.name for feature in FEATURES]
         weights = dict(zip(names, train(examples, FEATURES)[:, 0].tolist(), strict=True))
 
@@ -63,19 +63,22 @@ class BaseTrial:
         knows_newness = len(split.clock) > 0 and likes_of_unliked_items >= _LEAST_NEW_LIKES
         return PRIOR | weights | {new_items.KNOWN: float(knows_newness)}
 
-    def _examples(self, rough: Weights, rng: np.random.Generator) -> Iterator[Examples]:
+    def _examples(self, rough: Weights, rng: np.random.Generator) -> Examples:
         split = self.split
         user_vectors, item_vectors = self._vectors(rough)
         tastes = self._tastes(PRIOR)
-        for batch in batches(*split.held_out.shape):
-            guess = leave_out(
-                user_vectors[batch] @ item_vectors.T, split.seen[batch], split.allowed
-            )
-            columns = Columns.of(split.held_out[batch], [guess], rng)
+
+        def of_batch(batch: slice, own_rng: np.random.Generator) -> Examples:
+            guess = user_vectors[batch] @ item_vectors.T
+            leave_out(guess, split.seen[batch], split.allowed)
+            columns = Columns.of(split.held_out[batch], [guess], own_rng)
             features = self._features(tastes[batch], columns.items)
             offsets = np.zeros(columns.items.shape)
             everyone = np.ones((len(guess), 1), np.float32)
-            yield Examples.of(columns, features, offsets, everyone, split.users[batch])
+            return Examples.of(columns, features, offsets, everyone, split.users[batch])
+
+        all_batches = ((batch, *rng.spawn(1)) for batch in batches(*split.held_out.shape))
+        return Examples.joined(side_by_side(of_batch, all_batches))
 
     def _features(self, tastes: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
         """Compute each feature for some users' own `items`, `[users, n]`."""

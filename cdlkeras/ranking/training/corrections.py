@@ -9,7 +9,8 @@ from cdlkeras.features.contexts import WHEN_LIVE, weight_name
 from cdlkeras.features.feature import ItemFeature, VectorFeature
 from cdlkeras.ranking.ranker import Ranker
 from cdlkeras.ranking.training.lesson import Lesson
-from cdlkeras.ranking.training.lists import Scored
+from cdlkeras.ranking.training.lists import Lists, Scored
+from cdlkeras.ranking.training.threads import side_by_side
 from cdlkeras.ranking.training.trial import Trial
 from cdlkeras.vectors.item_features import Weights
 
@@ -59,19 +60,23 @@ def for_the_top(trial: Trial, weights: Weights) -> Weights:
     """
     ranker = Ranker(weights)
     is_liked = trial.statistics.liked
-    ndcgs = np.zeros(len(_DROPS))
-    for lists in trial.lists_ahead(1, only_liked=False):
+
+    def ndcgs_by_drop(lists: Lists) -> list[float]:
         scores = Scored(lists, ranker).of_items()
         tops = [
             best(np.where(is_liked == kind, scores, -np.inf), _LENGTH) for kind in (True, False)
         ]
         items, top_scores = map(np.hstack, zip(*tops, strict=True))
         hits = hits_in(items, lists.wanted)
-        for number, drop in enumerate(_DROPS):
+        sums = []
+        for drop in _DROPS:
             order = np.argsort(drop * is_liked[items] - top_scores, axis=1)
             in_order = np.take_along_axis(hits, order, axis=1)
             metrics = per_user(in_order, np.diff(lists.wanted.indptr), [_LENGTH])
-            ndcgs[number] += metrics[f"ndcg@{_LENGTH}"].sum()
+            sums.append(metrics[f"ndcg@{_LENGTH}"].sum())
+        return sums
+
+    ndcgs = np.sum(side_by_side(ndcgs_by_drop, zip(trial.lists_ahead(1, only_liked=False))), axis=0)
     least_good_drop = _DROPS[int(np.argmax(ndcgs >= _NEARLY * ndcgs.max()))]
     return {weight_name(popularity.HAS_LIKES.name, "known"): -least_good_drop}
 

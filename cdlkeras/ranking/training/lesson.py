@@ -12,6 +12,7 @@ from cdlkeras.features.feature import Feature, ItemFeature, Items
 from cdlkeras.ranking.ranker import Ranker
 from cdlkeras.ranking.training.examples import Examples
 from cdlkeras.ranking.training.lists import Lists, Scored
+from cdlkeras.ranking.training.threads import side_by_side
 from cdlkeras.ranking.training.trainer import LEAST_LISTS, prior_weights, train
 from cdlkeras.vectors.item_features import Weights
 
@@ -74,10 +75,10 @@ def learn(stage: Stage, earlier: Weights, rng: np.random.Generator) -> Lesson:
     features, contexts, lists, rescales = stage
 
     def one_round(step: int, rough: Ranker | None) -> Lesson:
-        parts = [
-            Scored(batch, ranker).examples(features, tuple(contexts), rough, rng)
-            for batch in lists(step)
-        ]
+        def examples_of(batch: Lists, own_rng: np.random.Generator) -> Examples:
+            return Scored(batch, ranker).examples(features, tuple(contexts), rough, own_rng)
+
+        parts = side_by_side(examples_of, ((batch, *rng.spawn(1)) for batch in lists(step)))
         if sum(len(part.users) for part in parts) < LEAST_LISTS:
             return Lesson(stage, prior_weights(features, len(contexts)), None)
         examples = Examples.joined(parts)

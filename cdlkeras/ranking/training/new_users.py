@@ -22,7 +22,6 @@ _SHARE_OF_LOG = 0.6  # its latest part
 _MOST_LIKES = 1_000_000
 _PERIODS = 12
 _LISTS_OF_EACH_KIND = 600
-_LISTS_AT_ONCE = 128
 
 
 class NewUsers:
@@ -89,7 +88,7 @@ class NewUsers:
     def lists(self, step: int) -> Iterator[Lists]:
         """Yield every nth list."""
         trial = self._trial
-        for numbers in trial.in_batches(np.arange(0, len(self), step), _LISTS_AT_ONCE):
+        for numbers in trial.in_batches(np.arange(0, len(self), step)):
             moments = self._timeline.before(self._starts[numbers], self._is_visit[numbers])
             nothing = sp.csr_array((len(numbers), len(trial.items)), dtype=np.float32)
             history = History(nothing, np.zeros(0), np.zeros(0, bool))

@@ -10,7 +10,6 @@ from cdlkeras.data.splits import spans
 from cdlkeras.features import transitions
 from cdlkeras.features.counters import SUMMARY_ROWS
 from cdlkeras.features.query import Query
-from cdlkeras.features.store import FeatureStore
 from cdlkeras.features.visits import Visits
 from cdlkeras.ranking.training.lists import Lists
 from cdlkeras.ranking.training.timeline import Timeline
@@ -68,22 +67,25 @@ class Stream:
         return len(self._chosen)
 
     def lists(self, step: int) -> Iterator[Lists]:
-        """Yield every nth list. A batch is good until the next is asked for."""
+        """Yield every nth list."""
         visits = self._visits
         store = self._trial.new_store(self._items)
+        table = store.source(transitions.Transitions)
         times_in_order = visits.times[self._in_order]
         told = 0
         for numbers in self._trial.in_batches(np.arange(0, len(self), step), _LISTS_AT_ONCE):
             first_likes = visits.starts[self._chosen[numbers]]
             times = visits.times[first_likes]
             until = int(np.searchsorted(times_in_order, times[0]))
-            self._tell(store, np.sort(self._in_order[told:until]))
+            self._tell(table, np.sort(self._in_order[told:until]))
             told = until
 
             moments = self._timeline.before(times, is_live=True)
             history = self._histories.take(numbers)
             yield Lists(
-                Query(store, history, self._users[numbers], moment=moments),
+                Query(
+                    store.with_source(table.copy()), history, self._users[numbers], moment=moments
+                ),
                 wanted=self._findable_likes(self._chosen[numbers]),
                 left_out=history.pairs,
                 is_closed=moments.without_likes(),
@@ -125,7 +127,7 @@ class Stream:
         matrix = sp.csr_array((pairs.data[entries], pairs.indices[entries], starts), shape)
         return History(matrix, times[entries], live[entries])
 
-    def _tell(self, store: FeatureStore, likes: np.ndarray) -> None:
+    def _tell(self, table: transitions.Transitions, likes: np.ndarray) -> None:
         """Add some likes to the transitions. The timeline has them already."""
         users, firsts, counts = np.unique(
             self._visits.users[likes], return_index=True, return_counts=True
@@ -133,4 +135,4 @@ class Stream:
         # What came long before is the same on both sides, and would cancel.
         before = self._likes_before(users, likes[firsts], _CONTEXT)
         after = self._likes_before(users, likes[firsts] + counts, _CONTEXT + counts)
-        store.source(transitions.Transitions).update(Visits(before), Visits(after), False)
+        table.update(Visits(before), Visits(after), False)

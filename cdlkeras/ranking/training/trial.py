@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from cdlkeras.data.blocks import blocks
 from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.data.rows import Rows
-from cdlkeras.evaluation.top_k import batches
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.features import registry
 from cdlkeras.features.buying_again import full_strength
@@ -29,6 +28,9 @@ SolveUsers = Callable[[sp.csr_array], np.ndarray]  # from likes to U
 _HAS = {"random": Needs.NOTHING, "last": Needs.ORDER, "latest": Needs.TIMES}
 _MOST_SCORES = 30_000_000  # lists x items, of one kind of list
 _LISTS_AT_ANY_SIZE = 300
+_SCORES_AT_ONCE = 1 << 21
+_LISTS_AT_ONCE = 160
+_LISTS_AT_ONCE_AT_ANY_SIZE = 16
 
 
 class Past:
@@ -122,11 +124,10 @@ class Trial:
         """Lower a number of lists, if the catalogue is large."""
         return min(lists, max(_MOST_SCORES // len(self.items), _LISTS_AT_ANY_SIZE))
 
-    def in_batches(self, lists: np.ndarray, most: int | None = None) -> Iterator[np.ndarray]:
+    def in_batches(self, lists: np.ndarray, most: int = _LISTS_AT_ONCE) -> Iterator[np.ndarray]:
         """Cut some lists into batches, whose scores take little memory."""
-        for batch in batches(len(lists), len(self.items)):
-            part = lists[batch]
-            yield from (part[block] for block in blocks(len(part), most or max(len(part), 1)))
+        size = np.clip(_SCORES_AT_ONCE // len(self.items), _LISTS_AT_ONCE_AT_ANY_SIZE, most)
+        return (lists[block] for block in blocks(len(lists), int(size)))
 
     # The lists for the time ahead, of the split's own users
 

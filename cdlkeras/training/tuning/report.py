@@ -11,8 +11,9 @@ from cdlkeras.evaluation import baselines, metrics
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.features import trend
 from cdlkeras.ranking.ranker import Ranker
-from cdlkeras.ranking.training.lists import Scored
+from cdlkeras.ranking.training.lists import Lists, Scored
 from cdlkeras.ranking.training.stream import Stream
+from cdlkeras.ranking.training.threads import side_by_side
 from cdlkeras.ranking.training.trainer import LEAST_LISTS
 from cdlkeras.ranking.training.trial import Trial
 from cdlkeras.vectors.item_features import Weights
@@ -76,20 +77,20 @@ class Result:
 def results_of(weights: Weights, trial: Trial, stream: Stream | None, length: int) -> list[Result]:
     """Measure the ranker's lists for the time ahead, and for the stream's visits."""
     ranker = Ranker(weights)
-    ahead = [Scored(lists, ranker).top(length) for lists in trial.lists_ahead(1, only_liked=False)]
+    all_lists = zip(trial.lists_ahead(1, only_liked=False))
+    ahead = side_by_side(lambda lists: Scored(lists, ranker).top(length), all_lists)
     results = [Result.beside_popularity(trial.split, np.concatenate(ahead))]
     if stream is None or len(stream) < LEAST_LISTS:
         return results
 
     trending = Ranker({feature.name: 1.0 for feature in trend.COUNTS}, has_base=False)
-    rankers = {"cdlkeras": ranker, "trending": trending}
-    wanted = []
-    tops: dict[str, list[np.ndarray]] = {system: [] for system in rankers}
-    for lists in stream.lists(step=-(-len(stream) // _REPORTED_VISITS)):
-        wanted.append(lists.wanted)
-        for system, its_ranker in rankers.items():
-            tops[system].append(Scored(lists, its_ranker).top(length))
-    rankings = {system: np.concatenate(parts) for system, parts in tops.items()}
+
+    def tops_of(lists: Lists) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+        return lists.wanted, Scored(lists, ranker).top(length), Scored(lists, trending).top(length)
+
+    some_lists = zip(stream.lists(step=-(-len(stream) // _REPORTED_VISITS)))
+    wanted, ours, theirs = zip(*side_by_side(tops_of, some_lists), strict=True)
+    rankings = {"cdlkeras": np.concatenate(ours), "trending": np.concatenate(theirs)}
     return [*results, Result.of("stream", sp.vstack(wanted, format="csr"), rankings)]
 
 
