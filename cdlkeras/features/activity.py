@@ -26,7 +26,7 @@ from cdlkeras.features.source import NO_ITEMS, Arrays, Changed, Source, Training
 from cdlkeras.features.visits import Visits
 
 RECENT = Counter(3)
-# Of the likes since the fit, so many and this share may lie far ahead, and be taken for strays.
+# Of the likes since the fit, or of their users, so many and this share may be strays, far ahead.
 _STRAYS = 2
 _SHARE_OF_STRAYS = 0.01
 _LONGEST_PAUSE = 3  # days, between the end of the training log and the first like after it
@@ -57,6 +57,7 @@ class Activity(Source):
         self._follows_wall_clock = not len(clock) or are_seconds(clock)
         self._trained = saved["activity"].reshape(SUMMARY_ROWS, -1)  # its last item has no like
         self._log = LiveLog()
+        self._last_likes = LiveLog()  # one for each user
         self._live = Rows(counters.no_likes(1).T)  # the summaries of the items that it has
         self._row_of_item = Rows(np.zeros(0, np.int32))  # in `_live`, whose first has no like
         self._now = 0.0
@@ -111,7 +112,9 @@ class Activity(Source):
 
     def update(self, before: Visits, after: Visits, are_repeats: bool) -> Changed:
         old_likes = self._live_likes(before, are_repeats)
-        removed, added = self._log.replace(old_likes, self._live_likes(after, are_repeats))
+        new_likes = self._live_likes(after, are_repeats)
+        removed, added = self._log.replace(old_likes, new_likes)
+        self._last_likes.replace(_last_of_each(old_likes, before), _last_of_each(new_likes, after))
         if not (len(removed.days) or len(added.days)):
             return NO_ITEMS
 
@@ -143,9 +146,8 @@ class Activity(Source):
         limit = np.inf
         if self._follows_wall_clock:
             limit = float(self._calendar.days(np.array(present())))
-        count = log.count_until(limit)
-        nearly_all = count - _STRAYS - int(_SHARE_OF_STRAYS * count)
-        limit = min(limit, max(log.last_of(nearly_all), 0) + MOST_AHEAD)
+        nearly_last = min(_nearly_last(log, limit), _nearly_last(self._last_likes, limit))
+        limit = min(limit, max(nearly_last, 0) + MOST_AHEAD)
         self._now = max(log.last_of(log.count_until(limit)), 0)
 
         # A model may have lain unused for years. All that it knows would have faded by then.
@@ -173,3 +175,17 @@ class Activity(Source):
         self._live.put(self._row_of_item.array[items], -np.inf)
         likes = self._log.between(-np.inf, self._now)
         self._count(likes.take(np.isin(likes.items, items)))
+
+
+def _nearly_last(log: LiveLog, limit: float) -> float:
+    """Find the day by which all of a log's likes until a limit had come, but for a few strays."""
+    count = log.count_until(limit)
+    return log.last_of(count - _STRAYS - int(_SHARE_OF_STRAYS * count))
+
+
+def _last_of_each(live_likes: Likes, visits: Visits) -> Likes:
+    """Pick each user's latest among the live likes of some visits."""
+    users = visits.users[visits.live]
+    order = np.lexsort((live_likes.items, live_likes.days, users))
+    is_last = np.diff(users[order], append=-1) != 0
+    return live_likes.take(order[is_last])

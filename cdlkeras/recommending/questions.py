@@ -313,7 +313,7 @@ class Questions(SharedState):
             if not state.has_orders:
                 raise CDLError(
                     "The model has seen no order with two items. Train it, or retrain it, on likes "
-                    "that have times or an order's id (--order-column)."
+                    "in which the items of an order share a time, or an id (--order-column)."
                 )
             return lists.beside_cart(state, request).named(state)[0]
 

@@ -119,6 +119,16 @@ def test_a_like_from_a_wrong_clock_is_in_no_trend(ahead):
         assert_as_defined(activity.activity(np.arange(ITEMS)), past + later)
 
 
+def test_one_user_with_a_wrong_clock_does_not_move_the_time_however_much_they_like():
+    rng = np.random.default_rng(0)
+    past = generated_rows(rng, 0, 60, range(40))
+    later = generated_rows(rng, 60, 70, range(40, 45))
+    strays = [(100, item, START + (300 + item) * DAY) for item in range(8)]
+    activity = activity_of(past)
+    tell(activity, later + strays)
+    assert_as_defined(activity.activity(np.arange(ITEMS)), past + later)
+
+
 def test_a_model_that_lay_unused_has_not_forgotten_what_was_popular():
     rng = np.random.default_rng(0)
     activity = activity_of(generated_rows(rng, 0, 60, range(40)))

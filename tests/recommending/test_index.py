@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cdlkeras import CDLError, Recommender
+from cdlkeras.recommending.pipeline import queries
 from tests.support import ids_of
 
 
@@ -57,3 +58,25 @@ def test_without_faiss_it_says_what_to_install(answers, monkeypatch):
     monkeypatch.setitem(sys.modules, "faiss", None)
     with pytest.raises(CDLError, match=r'pip install "\.\[serve\]"'):
         answers.build_index()
+
+
+def test_a_trend_that_leads_all_lists_while_it_is_built_does_not_make_it_shallow(
+    twins, monkeypatch
+):
+    exact, quick = twins
+    without_trend = queries.of_users
+
+    def with_trend(state, rows):
+        scores = without_trend(state, rows)
+        scores.item_scores = np.arange(len(state.item_ids), dtype=np.float32)[None] * 1000
+        scores.item_contexts = np.ones((len(rows), 1), np.float32)
+        return scores
+
+    with monkeypatch.context() as patch:
+        patch.setattr(queries, "of_users", with_trend)
+        quick.build_index()
+
+    users = [f"u{n}" for n in range(100)]
+    least = [entries[-1].score - 1e-4 for entries in exact.recommend(users)]
+    found = [[entry.score for entry in entries] for entries in quick.recommend(users)]
+    assert np.mean(np.array(found) >= np.array(least)[:, None]) >= 0.95

@@ -121,6 +121,10 @@ def test_bad_requests_get_a_4xx_in_strict_json(client):
         assert "Traceback" not in json.loads(reply.text, parse_constant=pytest.fail)["detail"]
     assert client.get("/users/eve/likes").status_code == 404
 
+    pins = {f"b{number}": number + 1 for number in range(101)}
+    reply = client.post("/recommendations", json={"user_ids": ["u1"], "pin": pins})
+    assert reply.json()["detail"].endswith("it has 101 keys, and may have at most 100")
+
 
 def test_who_needs_the_token(served_path, capsys, monkeypatch):
     def statuses(client, **headers):

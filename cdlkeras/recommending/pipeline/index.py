@@ -80,17 +80,24 @@ class Index:
         return lists
 
     def _tune(self, wanted: float, rng: np.random.Generator) -> float:
-        """Look into more cells until enough of some users' exact lists is found."""
+        """Choose how far to search, on some users' lists. Returns the recall on them."""
         state = self._state
         with_history = np.flatnonzero(state.users.history.lengths(slice(None)))
         users = rng.permutation(with_history)[:_TUNING_USERS]
         if not len(users):
             return 1.0
         scores = queries.of_users(state, users)
+        # The items' trends change with every like, so the search must also do without their help.
+        self._deepen(Scores(scores.ranker, scores.query), wanted)
+        return self._deepen(scores, wanted)
+
+    def _deepen(self, scores: Scores, wanted: float) -> float:
+        """Look into more cells until enough of a query's exact lists is found. Returns how much."""
         seen = scores.query.left_out()
+        users = np.arange(len(scores.vectors))
 
         def scores_from(search: Search) -> np.ndarray:
-            return search(scores, np.arange(len(users)), _TUNING_LENGTH, seen, None)[1]
+            return search(scores, users, _TUNING_LENGTH, seen, None)[1]
 
         # By score, since any of several equal items is as good.
         last_exact = scores_from(all_items)[:, -1:]
