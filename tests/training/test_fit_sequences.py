@@ -9,6 +9,8 @@ import tensorflow as tf
 
 import cdlkeras
 from cdlkeras import Dataset, Recommender
+from cdlkeras.features.recent_taste import RECENCY
+from cdlkeras.recommending.pipeline import queries
 from tests.support import ids_of, small_model
 
 START = 1_700_000_000
@@ -84,14 +86,19 @@ def without_advice():
         yield
 
 
+def has_recent_taste(path):
+    with Recommender.load(path).reading() as state:
+        scores = queries.of_users(state, np.arange(10))
+        return RECENCY in scores.weights and RECENCY.vectors(scores.query).any()
+
+
 @pytest.fixture(scope="module")
 def timed_path(tmp_path_factory):
     model = small_model(factors=8, calibrate=True)
     model.fit(likes_of_kind("timed", 0), epochs=1, verbose=0)
     path = tmp_path_factory.mktemp("timed") / "model.keras"
     model.save(path)
-    with Recommender.load(path).reading() as state:
-        assert state.has_recent_taste
+    assert has_recent_taste(path)
     return path
 
 
@@ -115,8 +122,7 @@ def test_recent_taste_rests_while_the_times_say_nothing(kind, timed_path, tmp_pa
     held_out = likes_of_kind("timed", 2)
     model.fit(likes_of_kind(kind, 1), epochs=1, verbose=0, validation_data=held_out)
     assert_answers_saves_and_loads(model, tmp_path / "model.keras")
-    with Recommender.load(tmp_path / "model.keras").reading() as state:
-        assert not state.has_recent_taste
+    assert not has_recent_taste(tmp_path / "model.keras")
 
     model.export(tmp_path / "served")
     signature = tf.saved_model.load(str(tmp_path / "served")).signatures["recommend_from_likes"]
