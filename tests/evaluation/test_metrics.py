@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from cdlkeras import Dataset
-from cdlkeras.evaluation import ranking
+from cdlkeras.evaluation import top_k
 from cdlkeras.evaluation.held_out import HeldOut
 from tests.support import popularity_metrics
 
@@ -14,7 +14,7 @@ def metrics_for(held_out, cutoffs, seen=None):
     held = HeldOut.of(Dataset.from_matrices(held_out), known.user_ids, known.item_ids, k=cutoffs)
     users = np.ones((len(held.users), 1), np.float32)
     items = -np.arange(5, dtype=np.float32)[:, None]
-    lists, _ = ranking.top_k(users, items, 5, known.likes[held.users])
+    lists, _ = top_k.top_k(users, items, 5, known.likes[held.users])
     return held.means(held.per_user(lambda part: lists[part]))
 
 
@@ -42,7 +42,7 @@ def test_unknown_users_and_items_are_misses():
 
 @pytest.mark.parametrize("seed", range(16))
 def test_top_k_equals_a_stable_sort(seed, monkeypatch):
-    monkeypatch.setattr(ranking, "_SCORES_AT_ONCE", 100)
+    monkeypatch.setattr(top_k, "_SCORES_AT_ONCE", 100)
     rng = np.random.default_rng(seed)
     size = int(rng.choice([7, 60, 5000]))
     k = int(rng.choice([1, 10, 80]))
@@ -50,11 +50,11 @@ def test_top_k_equals_a_stable_sort(seed, monkeypatch):
     users, items = (rng.integers(-2, 3, (n, 3)).astype(np.float32) for n in (40, size))
     seen = rng.random((40, size)) < 0.3
     allowed = rng.random(size) < rng.choice([0.01, 0.8])
-    lists, _ = ranking.top_k(users, items, k, sp.csr_array(seen), allowed)
+    lists, _ = top_k.top_k(users, items, k, sp.csr_array(seen), allowed)
     for user, rows in enumerate(lists):
         order = np.argsort(-(items @ users[user]), kind="stable")
         expected = [item for item in order if allowed[item] and not seen[user, item]][:k]
-        assert rows.tolist() == expected + [ranking.NOTHING] * (len(rows) - len(expected))
+        assert rows.tolist() == expected + [top_k.NOTHING] * (len(rows) - len(expected))
 
 
 def test_details_and_repeated_pairs(answers, split):
