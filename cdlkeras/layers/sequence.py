@@ -256,7 +256,11 @@ class RNNEncoder(_SequenceEncoder):
         is_read = (tokens != 0) | (places == 0)
         last = ops.max(places * ops.minimum(tokens, 1), axis=1, keepdims=True)
         mirrored = ops.where(places <= last, last - places, places)
-        backwards = ops.take_along_axis(tokens, mirrored, axis=1)
+        # PyTorch cannot export `take_along_axis` to ONNX, so the rows are laid end to end.
+        lengths = ops.max(places, axis=1, keepdims=True) + 1
+        row_starts = ops.cumsum(lengths, axis=0) - lengths
+        all_tokens = ops.reshape(tokens, (-1, 1))
+        backwards = ops.take(all_tokens, row_starts + mirrored, axis=0)[:, :, 0]
         is_read_backwards = (backwards != 0) | (mirrored == 0)
 
         def state(layer: keras.layers.Layer, words: Tensor, mask: Tensor) -> Tensor:

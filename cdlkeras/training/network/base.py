@@ -137,7 +137,10 @@ class Network(keras.Model):
             >>> tuple(model.compute_loss(x, y_pred=model(x, training=True)).shape)
             ()
         """
-        if isinstance(rows, tuple) and not all(map(np.isscalar, rows)):
+        is_packed = isinstance(rows, tuple) and not all(map(np.isscalar, rows))
+        # PyTorch's loader packs a batch in a list.
+        holds_batch = isinstance(rows, list) and any(isinstance(part, dict) for part in rows)
+        if is_packed or holds_batch or isinstance(rows, dict):
             raise CDLError(
                 "item_batch takes items' rows. In a train_step of your own, first unpack what it "
                 "is given with keras.utils.unpack_x_y_sample_weight. Only under TensorFlow is x "
