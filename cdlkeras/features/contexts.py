@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from cdlkeras.data.times import is_dated
-from cdlkeras.features.counters import ALL_LIKES, HOUR
+from cdlkeras.features.counters import ALL_LIKES, HOUR, ItemActivity
 from cdlkeras.features.query import Query
 
 USUAL_LIKES = 12  # a user with so many is halfway from a newcomer to a regular
@@ -70,17 +70,19 @@ def _away(query: Query) -> np.ndarray:
 
 def _mainstream(query: Query) -> np.ndarray:
     """How popular the user's likes tend to be."""
-    visits = query.visits
-    likes = query.moment.activity(visits.items, visits.users).likes(ALL_LIKES)
+    likes = query.shared(_activity_of_liked_items).likes(ALL_LIKES)
     return _mean_by_user(query, log_likes(likes))
 
 
 def _late(query: Query) -> np.ndarray:
     """How old items tend to be when the user likes them."""
-    visits = query.visits
-    ages_now = query.moment.activity(visits.items, visits.users).days_since_first()
+    ages_now = query.shared(_activity_of_liked_items).days_since_first()
     ages_then = np.nan_to_num(ages_now, posinf=0) - query.shared(_days_since_likes)
     return _mean_by_user(query, log_days(ages_then, HOUR))
+
+
+def _activity_of_liked_items(query: Query) -> ItemActivity:
+    return query.moment.activity(query.visits.items, query.visits.users)
 
 
 def _days_since_likes(query: Query) -> np.ndarray:
