@@ -97,3 +97,10 @@ def progress(task: str, total: int | None, unit: str, shown: bool = True) -> Any
     hidden = not (shown and sys.stderr and sys.stderr.isatty())
     look = {"unit": unit, "unit_scale": (total or 0) > 999, "leave": False}
     return tqdm(desc=task, total=total, delay=1, disable=hidden, **look)
+
+
+def usable_threads() -> int:
+    """Return as many threads as TensorFlow's own ops may use, which by default is all cores."""
+    tf = sys.modules.get("tensorflow")  # whoever has set its threads has imported it
+    asked = tf.config.threading.get_intra_op_parallelism_threads() if tf else 0
+    return max(asked or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or usable_cores(), 1)

@@ -1,7 +1,5 @@
 """Solves the `equations` on a CPU: `kernels`, on parts of the rows side by side."""
 
-import os
-import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -13,7 +11,7 @@ import scipy.sparse as sp
 from cdlkeras.als import kernels
 from cdlkeras.als.equations import Shared
 from cdlkeras.data.splits import pair_rows
-from cdlkeras.system import usable_cores
+from cdlkeras.system import usable_threads
 
 _PARTS_A_THREAD = 4
 # So that no step copies a large model.
@@ -257,21 +255,14 @@ def _table(whitened: np.ndarray, count: int) -> np.ndarray:
 
 def _even_parts(costs: np.ndarray, least: int = 0, a_thread: int = _PARTS_A_THREAD) -> list[slice]:
     """Cut rows into slices of about equal cost: so many for each thread, and at `least`."""
-    shares = np.linspace(0, costs.sum(), max(a_thread * _threads(), least), endpoint=False)
+    shares = np.linspace(0, costs.sum(), max(a_thread * usable_threads(), least), endpoint=False)
     edges = np.unique([*np.searchsorted(np.cumsum(costs), shares), len(costs)])
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _side_by_side(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
-    with ThreadPoolExecutor(_threads()) as pool:
+    with ThreadPoolExecutor(usable_threads()) as pool:
         return list(pool.map(work, parts))
-
-
-def _threads() -> int:
-    """Return as many threads as TensorFlow's own ops may use, which by default is all cores."""
-    tf = sys.modules.get("tensorflow")  # whoever has set its threads has imported it
-    asked = tf.config.threading.get_intra_op_parallelism_threads() if tf else 0
-    return max(asked or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or usable_cores(), 1)
 
 
 def _read_only(values: Any) -> np.ndarray:

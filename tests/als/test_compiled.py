@@ -65,7 +65,7 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
     results = []
     for threads in ("1", "5"):
         monkeypatch.setenv("TF_NUM_INTRAOP_THREADS", threads)
-        assert compiled._threads() == int(threads)
+        assert compiled.usable_threads() == int(threads)
         results.append(solved_items(*problem(20, users=3000))[0])
     np.testing.assert_array_equal(*results)
 

@@ -1,6 +1,5 @@
 """Spreads batches of lists over the cores. Most of their work is not BLAS's, and so uses one."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from cdlkeras.system import usable_cores
+from cdlkeras.system import usable_threads
 
 _Result = TypeVar("_Result")
 _MOST_AT_ONCE = 4  # since each batch holds much memory
@@ -22,8 +21,7 @@ def side_by_side(
     function: Callable[..., _Result], arguments: Iterable[tuple[Any, ...]]
 ) -> list[_Result]:
     """Make a call for each tuple of arguments, a few at once. They are read as they are needed."""
-    asked = int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0)
-    at_once = min(max(asked, 0) or usable_cores(), _MOST_AT_ONCE)
+    at_once = min(usable_threads(), _MOST_AT_ONCE)
     results = []
     running: deque[Future[_Result]] = deque()
     # BLAS's own threads would spin on the cores that these need.
