@@ -101,6 +101,8 @@ class SparseRows:
         if run is not None:
             return lengths, *(column[run] for column in self._given)
         places = spans(starts, lengths)
+        if not len(self._added[0].array):
+            return lengths, *(column.take(places) for column in self._given)
         if starts.min() >= self._given_count:
             return lengths, *(added.array[places - self._given_count] for added in self._added)
 
@@ -116,8 +118,8 @@ class SparseRows:
         """Find the slice of the given arrays that is just these rows, which saves a copy."""
         if not len(starts):
             return slice(0)
-        ends = starts[0] + np.cumsum(lengths)
-        if ends[-1] <= self._given_count and (starts == ends - lengths).all():
+        ends = starts + lengths
+        if ends[-1] <= self._given_count and (starts[1:] == ends[:-1]).all():
             return slice(starts[0], ends[-1])
         return None
 

@@ -13,8 +13,8 @@ def pair_rows(matrix: sp.csr_array) -> np.ndarray:
 
 def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Put ranges end to end: starts [5, 9] and lengths [2, 3] give [5, 6, 9, 10, 11]."""
-    ends = np.cumsum(lengths)
-    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+    places = (starts - lengths.cumsum() + lengths).repeat(lengths)
+    return places + np.arange(len(places))
 
 
 def places_in_rows(matrix: sp.csr_array, order: np.ndarray) -> np.ndarray:

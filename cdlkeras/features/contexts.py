@@ -77,7 +77,7 @@ def _mainstream(query: Query) -> np.ndarray:
 def _late(query: Query) -> np.ndarray:
     """How old items tend to be when the user likes them."""
     ages_now = query.shared(_activity_of_liked_items).days_since_first()
-    ages_then = np.nan_to_num(ages_now, posinf=0) - query.shared(_days_since_likes)
+    ages_then = np.where(ages_now < np.inf, ages_now, 0) - query.shared(_days_since_likes)
     return _mean_by_user(query, log_days(ages_then, HOUR))
 
 

@@ -59,14 +59,19 @@ class CosineTable(Source):
         self._table.grow(items)
         self._counts.put(np.arange(len(self._counts.array), items), SHRINKAGE)
 
-    def rows(self, items: np.ndarray) -> sp.csr_array:
-        """Read some items' cosines, `[those, items]`."""
+    def entries(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Read some items' rows: their lengths, and end to end their columns and cosines."""
         lengths, columns, cooccurrences = self._table.entries(items)
         counts = self._counts.array
-        cosines = cooccurrences / np.sqrt(np.repeat(counts[items], lengths) * counts[columns])
+        both_counts = counts.take(items).repeat(lengths) * counts.take(columns)
+        return lengths, columns, (cooccurrences / np.sqrt(both_counts)).astype(np.float32)
+
+    def rows(self, items: np.ndarray) -> sp.csr_array:
+        """Read the same as a matrix, `[those, items]`."""
+        lengths, columns, cosines = self.entries(items)
         starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
-        entries = (cosines.astype(np.float32), columns.astype(np.int32, copy=False), starts)
-        return sp.csr_array(entries, (len(items), len(counts)))
+        entries = (cosines, columns.astype(np.int32, copy=False), starts)
+        return sp.csr_array(entries, (len(items), len(self._counts.array)))
 
 
 def strongest(table: sp.csr_array, like_counts: np.ndarray, kept: int = STRONGEST) -> sp.csr_array:

@@ -16,6 +16,7 @@ from cdlkeras.features.activity import Activity, Moment
 from cdlkeras.features.source import Sharing
 from cdlkeras.features.store import FeatureStore
 from cdlkeras.features.visits import Visits
+from cdlkeras.vectors.spreads import spreads
 
 
 class Query(Sharing):
@@ -72,6 +73,13 @@ class Query(Sharing):
         return np.diff(self.visits.bounds)
 
     @cached_property
+    def spreads(self) -> np.ndarray:
+        """The standard deviation of each user's u·v over the items, `[users, 1]`."""
+        calibration = self.store.items.calibration
+        assert calibration is not None
+        return spreads(self.users, calibration.covariance)
+
+    @cached_property
     def occasions(self) -> Occasions:
         """The likes with their repeats."""
         if self._occasions:
@@ -88,4 +96,5 @@ class Query(Sharing):
         assert self.draws is not None
         query = copy.copy(self)
         query.users = self.users + self.draws[:, draw]
+        vars(query).pop("spreads", None)  # the one cached result that depends on U
         return query

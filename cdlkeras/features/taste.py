@@ -41,7 +41,9 @@ class _Taste(VectorFeature):
 
 def _gains(query: Query) -> np.ndarray:
     calibration = query.store.items.calibration
-    return calibration.gains(query.users) if calibration else np.ones((len(query), 1), np.float32)
+    if calibration is None:
+        return np.ones((len(query), 1), np.float32)
+    return calibration.gains(query.spreads)
 
 
 TASTE = _Taste("taste", GROUP)
@@ -86,7 +88,7 @@ class SumOfLikes(VectorFeature):
     def _scales(self, query: Query) -> np.ndarray:
         calibration = query.store.items.calibration
         assert calibration is not None
-        sizes = calibration.sizes(query.users) if self.has_users_size else 1
+        sizes = calibration.sizes(query.spreads) if self.has_users_size else 1
         return sizes / query.shared(_spreads_of_sums, self)
 
 
@@ -94,13 +96,14 @@ def _whitened_sums(query: Query, feature: SumOfLikes) -> np.ndarray:
     visits = query.visits
     like_weights = query.shared(feature.like_weights)
     counted = np.flatnonzero(like_weights)
-    entries = (
-        like_weights[counted],
-        visits.items[counted],
-        np.searchsorted(counted, visits.bounds),
-    )
+    weights = like_weights[counted]
+    items = visits.items[counted]
     summed = feature.summed(query)
-    sums = sp.csr_array(entries, (len(query), len(summed))) @ summed
+    if len(query) == 1:  # making a sparse matrix would take longer than the sum
+        sums = weights[None] @ summed.take(items, axis=0)
+    else:
+        starts = np.searchsorted(counted, visits.bounds)
+        sums = sp.csr_array((weights, items, starts), (len(query), len(summed))) @ summed
     return sums @ query.store.items.fold_in.rough_inverse
 
 

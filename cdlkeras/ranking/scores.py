@@ -116,7 +116,7 @@ class Scores:
     ) -> Iterator[tuple[np.ndarray, LikedRows, ByPower]]:
         """Yield for each table those of some likes that count, their rows, and their weights."""
         for table, by_power in self.like_weights.items():
-            counted = likes[np.any([weights[likes] for weights in by_power.values()], axis=0)]
+            counted = likes[np.array([weights[likes] for weights in by_power.values()]).any(axis=0)]
             rows = LikedRows(self.query.store.source(table), self.query.visits.items[counted], only)
             yield counted, rows, {power: weights[counted] for power, weights in by_power.items()}
 

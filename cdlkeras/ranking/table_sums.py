@@ -1,16 +1,19 @@
 """Sums the rows that users' likes have in a table from item to item."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.splits import keep_pairs, pair_rows, spans
+from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.features.cooccurrence import CosineTable
 from cdlkeras.features.feature import raised
 
 ByPower = Mapping[float, np.ndarray]  # for each power of the cosines, a weight for each like
+# A sparse product is several times faster for each entry, but is slow to set up.
+_LIKES_FOR_A_PRODUCT = 1000
 
 
 class SparseScores(NamedTuple):
@@ -22,7 +25,7 @@ class SparseScores(NamedTuple):
 
 
 class LikedRows:
-    """The rows of some liked items. Many users like the same ones, so each is read once.
+    """The rows of some liked items.
 
     Args:
         table: The table.
@@ -33,32 +36,45 @@ class LikedRows:
     def __init__(
         self, table: CosineTable, liked: np.ndarray, only: np.ndarray | None = None
     ) -> None:
-        distinct, self._row_of_like = np.unique(liked, return_inverse=True)
-        self._cosines = table.rows(distinct)
-        if only is not None:
-            self._cosines = keep_pairs(self._cosines, np.isin(self._cosines.indices, only))
-        self._lengths = np.diff(self._cosines.indptr)[self._row_of_like]
+        self._table = table
+        self._liked = liked
+        self._only = only
+
+    @cached_property
+    def _entries(self) -> SparseScores:
+        """The cosines, with a row for each like."""
+        lengths, columns, cosines = self._table.entries(self._liked)
+        entries = SparseScores(np.arange(len(lengths)).repeat(lengths), columns, cosines)
+        if self._only is None:
+            return entries
+        is_needed = np.isin(columns, self._only)
+        return SparseScores(*(part[is_needed] for part in entries))
 
     def by_like(self, weights: ByPower) -> SparseScores:
         """List what each like adds to each item."""
-        entries = spans(self._cosines.indptr[self._row_of_like], self._lengths)
-        likes = np.repeat(np.arange(len(self._lengths)), self._lengths)
-        cosines = self._cosines.data[entries]
-        values = sum(
-            of_likes[likes] * raised(cosines, power) for power, of_likes in weights.items()
-        )
-        return SparseScores(likes, self._cosines.indices[entries], np.asarray(values))
+        likes, items, cosines = self._entries
+        values = np.zeros(len(cosines), np.float32)
+        for power, of_likes in weights.items():
+            values += of_likes.take(likes) * raised(cosines, power)
+        return SparseScores(likes, items, values)
+
+    @cached_property
+    def _distinct_rows(self) -> tuple[sp.csr_array, np.ndarray]:
+        """The cosines of each liked item once, and which of those rows each like has."""
+        distinct, row_of_like = np.unique(self._liked, return_inverse=True)
+        cosines = self._table.rows(distinct)
+        if self._only is not None:
+            cosines = keep_pairs(cosines, np.isin(cosines.indices, self._only))
+        return cosines, row_of_like.astype(np.int32)
 
     def by_user(self, weights: ByPower, users: np.ndarray) -> SparseScores:
         """List what each user's likes add to each item. `users` has each like's, and ascends."""
-        cosines = self._cosines
-        # A product is several times faster for each entry, but has to go over all items once.
-        if self._lengths.sum() < max(cosines.shape[1], 2 * cosines.nnz):
+        if len(users) < _LIKES_FOR_A_PRODUCT:
             likes, items, values = self.by_like(weights)
-            return SparseScores(users[likes], items, values)
+            return SparseScores(users.take(likes), items, values)
 
+        cosines, columns = self._distinct_rows
         starts = np.searchsorted(users, np.arange(users[-1] + 2)).astype(np.int32)
-        columns = self._row_of_like.astype(np.int32)
         shape = (len(starts) - 1, cosines.shape[0])
         parts = []
         for power, of_likes in weights.items():

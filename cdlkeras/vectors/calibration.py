@@ -58,14 +58,13 @@ class Calibration:
         newcomer = plain_item_weights(np.ones(1))[0]
         return cls(weights, identity, spread=1.0, bias_direction=identity[-1], newcomer=newcomer)
 
-    def sizes(self, users: np.ndarray) -> np.ndarray:
-        """Compute how widely each user's scores are to spread beside most, `[users, 1]`."""
-        return (spreads(users, self.covariance) / self.spread) ** self.weights["contrast"]
+    def sizes(self, own_spreads: np.ndarray) -> np.ndarray:
+        """From the `spreads` of users' u·v, how widely their scores are to spread beside most."""
+        return (own_spreads / self.spread) ** self.weights["contrast"]
 
-    def gains(self, users: np.ndarray) -> np.ndarray:
-        """Compute g(user), `[users, 1]`, which puts u·v in the unit of a bias."""
-        own_spreads = spreads(users, self.covariance)
-        return (own_spreads / self.spread) ** self.weights["contrast"] / own_spreads
+    def gains(self, own_spreads: np.ndarray) -> np.ndarray:
+        """From the same, g(user), which puts u·v in the unit of a bias."""
+        return self.sizes(own_spreads) / own_spreads
 
     def users(self, tastes: np.ndarray, with_bias: np.ndarray) -> np.ndarray:
         """Make the users' vectors that rank from such as g(user) u. Some may go without biases."""
@@ -117,10 +116,11 @@ def calibrated(
     user_rows = _sample_of_users(likes)
     users = factors.users[user_rows]
     covariance = covariance_of(factors.items, statistics.liked, _SAMPLE_ITEMS)
-    spread = float(np.exp(np.log(spreads(users, covariance)).mean()))
+    own_spreads = spreads(users, covariance)
+    spread = float(np.exp(np.log(own_spreads).mean()))
     neutral = Calibration.neutral(weights, factors.items.shape[1])
     calibration = replace(neutral, covariance=covariance, spread=spread)
-    tastes = calibration.gains(users) * users
+    tastes = calibration.gains(own_spreads) * users
 
     item_weights = statistics.item_weights(weights)
     regression = lookalikes.Regression(
