@@ -40,6 +40,7 @@ _HOMES = {
 _SAVED_CLASSES = (
     *("CDL", "FusedAdam", "MaskingNoise", "TokenDeletion", "VectorScaling", "WordWeighting"),
     *("CNNEncoder", "DenseEncoder", "JoinedEncoder", "RNNEncoder", "SDAEEncoder", "WordTable"),
+    "GivenEncoder",
     *("SigmoidDecoder", "SoftmaxDecoder", "VectorDecoder", "Factors", "ReconstructionLoss"),
 )
 
@@ -64,7 +65,8 @@ def _register_stand_ins(keras: Any) -> None:
     registry = keras.saving.get_custom_objects()
 
     def from_config(cls: type, config: dict[str, Any]) -> Any:
-        importlib.import_module("cdlkeras.model")
+        for module in ("model", "model_parts.given_encoder"):
+            importlib.import_module(f"cdlkeras.{module}")
         return registry[f"cdlkeras>{cls.__name__}"].from_config(config)
 
     for name in _SAVED_CLASSES:

@@ -16,6 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
 
+from cdlkeras.errors import CDLError, require_number
+
 Array = Any  # NumPy's on a CPU, and the backend's tensor on an accelerator
 
 
@@ -38,6 +40,25 @@ class Shared(NamedTuple):
             return np.linalg.cholesky(self.precision())
         except np.linalg.LinAlgError:
             return np.full(self.gram.shape, np.nan)
+
+
+def require_strengths(
+    a: float,
+    b: float | None,
+    lambda_u: float | None,
+    lambda_v: float | None,
+    popularity: float | None,
+) -> None:
+    """Refuse settings with which U and V have no solution. None stands for one yet to be chosen."""
+    require_number("a", a)
+    for name, value in {"lambda_u": lambda_u, "lambda_v": lambda_v}.items():
+        if value is not None:
+            require_number(name, value)
+    for name, value in {"b": b, "popularity": popularity}.items():
+        if value is not None:
+            require_number(name, value, zero=True)
+    if b is not None and b >= a:
+        raise CDLError(f"a ({a:g}) must be above b ({b:g}): a like is surer.")
 
 
 class Noise(NamedTuple):

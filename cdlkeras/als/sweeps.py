@@ -166,9 +166,16 @@ class Sweeper:
             return self
         return Sweeper(self._likes, self._factors, self.engine, self._devices)
 
-    def users(self, items: Side, strengths: Strengths, noise: Noise | None = None) -> Side:
-        """Solve U given V, in which a user with no like gets zero. With `noise`, draw it."""
-        return self.by_user.update(strengths.for_users(items), None, noise)
+    def users(
+        self,
+        items: Side,
+        strengths: Strengths,
+        noise: Noise | None = None,
+        priors: Array | None = None,
+    ) -> Side:
+        """Solve U given V; a user with no like gets their prior mean. With `noise`, draw it."""
+        priors = None if priors is None else self.engine.array(priors)
+        return self.by_user.update(strengths.for_users(items), priors, noise)
 
     def items(
         self, users: Side, priors: Array, strengths: Strengths, noise: Noise | None = None
@@ -176,13 +183,20 @@ class Sweeper:
         """Solve V given U; an item with no like gets its prior mean. With `noise`, draw it."""
         return self.by_item.update(strengths.for_items(users), self.engine.array(priors), noise)
 
-    def sweep(self, users: Side, priors: Array, strengths: Strengths) -> tuple[Side, Side]:
+    def sweep(
+        self, users: Side, priors: Array, strengths: Strengths, user_priors: Array | None = None
+    ) -> tuple[Side, Side]:
         """Solve V, then U. Ending on U makes fold-in and explanations agree with it."""
         items = self.items(users, priors, strengths)
-        return self.users(items, strengths), items
+        return self.users(items, strengths, priors=user_priors), items
 
     def losses(
-        self, users: Side, items: Side, priors: Array, strengths: Strengths
+        self,
+        users: Side,
+        items: Side,
+        priors: Array,
+        strengths: Strengths,
+        user_priors: Array | None = None,
     ) -> dict[str, float]:
         """Compute the objective's terms that involve U or V, summed over everything."""
         self.by_user.require_sides(users.factors, items.factors)
@@ -190,8 +204,14 @@ class Sweeper:
         as_zeros = b * float(np.sum(users.gram * items.gram, dtype=float))
         likes = self.by_user.likes_error(users.factors, strengths.for_users(items))
         offsets = self.engine.squared_distance(items.factors, self.engine.array(priors))
+        if user_priors is None:
+            user_offsets = float(np.trace(users.gram))
+        else:
+            user_offsets = self.engine.squared_distance(
+                users.factors, self.engine.array(user_priors)
+            )
         return {
             "rating_loss": (as_zeros + likes) / 2,
-            "user_loss": lambda_u / 2 * float(np.trace(users.gram)),
+            "user_loss": lambda_u / 2 * user_offsets,
             "offset_loss": lambda_v / 2 * offsets,
         }

@@ -34,6 +34,8 @@ class ALSUpdate(keras.callbacks.Callback):
         data: The likes to train on, in a model of your own.
         encode: A function of no arguments that returns the code of every item of `data`, without
             noise, as `[items, factors]`.
+        encode_users: The same for every user, if a second encoder reads their attributes. U is
+            then solved around those codes, and not around zero.
 
     Raises:
         CDLError: If only one of `data` and `encode` is given.
@@ -57,6 +59,7 @@ class ALSUpdate(keras.callbacks.Callback):
         *,
         data: Dataset | None = None,
         encode: Callable[[], Any] | None = None,
+        encode_users: Callable[[], Any] | None = None,
     ) -> None:
         super().__init__()
         require_count("sweeps", sweeps)
@@ -67,10 +70,16 @@ class ALSUpdate(keras.callbacks.Callback):
                 "ALSUpdate takes a cdlkeras.Dataset as data=, and as encode= a function that "
                 "returns every item's code, such as lambda: encoder(all_bags)."
             )
+        if encode_users is not None and not (callable(encode_users) and encode):
+            raise CDLError(
+                "encode_users= is a function that returns every user's code. It goes with data= "
+                "and encode=, in a model from the parts."
+            )
         self.sweeps = sweeps
         self.weights = weights
         self.data = data
         self.encode = encode
+        self.encode_users = encode_users
         self.solver: Solver | None = None
 
     def set_model(self, model: keras.Model) -> None:
@@ -82,7 +91,14 @@ class ALSUpdate(keras.callbacks.Callback):
             network_weights = partial(weights_beside, model, factors)
             encode = self.encode
             replicas = backend.replicas(model)
-            self.solver = Solver(factors, data, lambda _: encode(), network_weights, replicas)
+            self.solver = Solver(
+                factors,
+                data,
+                lambda _: encode(),
+                network_weights,
+                replicas,
+                encode_users=self.encode_users,
+            )
         solver = self._required_solver()
         solver.factors.solver = solver
 

@@ -26,6 +26,7 @@ class Query(Sharing):
         store: The model.
         history: What each user liked and disliked. It is empty for a new one.
         users: U, `[users, K]`.
+        codes: The prior means that U was solved around, if those are not zero.
         draws: The posterior's deviations from it, `[users, draws, K]`.
         carts: The distinct items in each user's cart, if they have any.
         include_seen: Whether their lists may hold what they have liked.
@@ -39,6 +40,7 @@ class Query(Sharing):
         history: History,
         users: np.ndarray,
         *,
+        codes: np.ndarray | None = None,
         draws: np.ndarray | None = None,
         carts: Sequence[np.ndarray] = (),
         include_seen: bool = False,
@@ -48,6 +50,7 @@ class Query(Sharing):
         self.store = store
         self.history = history
         self.users = users
+        self.codes = codes
         self.draws = draws
         self.carts = carts
         self.include_seen = include_seen

@@ -1,6 +1,6 @@
 """The forms of content that an encoder can read, and a check that a layer is an encoder."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
@@ -19,6 +19,7 @@ Batch = dict[str, Any]  # some items' content, X
 Widths = Mapping[str, Any]
 
 _SAMPLE_ITEMS = 3
+_UNNAMED = ("input_layer", "keras_tensor")  # how Keras's own names for inputs start
 _DESCRIPTIONS = {
     "bag": "a sparse float32 [items, {}]",
     "tokens": "int32 [items, length], of any length",
@@ -85,6 +86,17 @@ def text_preprocessor_of(encoder: keras.layers.Layer) -> keras.layers.Layer | No
     preprocessor = getattr(encoder, "preprocessor", None)
     is_for_text = hasattr(preprocessor, "tokenizer") and named_inputs(encoder)
     return preprocessor if is_for_text else None
+
+
+def declared_reads(encoder: keras.layers.Layer) -> str | None:
+    """Find what an encoder says that it reads: by its attribute, or by its inputs' names."""
+    if getattr(encoder, "reads", None):
+        return encoder.reads
+    if text_preprocessor_of(encoder) is not None:
+        return "text"
+    names = [tensor.name for tensor in named_inputs(encoder)]
+    are_named = names and not any(name.startswith(_UNNAMED) for name in names)
+    return "+".join(names) if are_named else None
 
 
 def inputs_for(encoder: keras.layers.Layer, batch: Batch, reads: str) -> Any:
@@ -174,11 +186,22 @@ def _sample(form: str, widths: Widths) -> np.ndarray | sp.csr_array:
 def build_and_check(encoder: keras.layers.Layer, reads: str, widths: Widths, factors: int) -> None:
     """Build an encoder, and refuse it unless it gives one vector of `factors` for each item."""
     has_own_build = type(encoder).build not in (keras.Layer.build, keras.Model.build)
-    try:
+
+    def code_of(batch: Batch) -> Any:
         # Built by its first call, a layer would take the sample's length for the only one.
         if has_own_build and not encoder.built:
             encoder.build(input_shape_of(reads, widths))
-        output = encoder(inputs_for(encoder, sample_batch(reads, widths), reads), training=False)
+        return encoder(inputs_for(encoder, batch, reads), training=False)
+
+    require_codes(code_of, reads, widths, factors)
+
+
+def require_codes(
+    code_of: Callable[[Batch], Any], reads: str, widths: Widths, factors: int
+) -> None:
+    """Try an encoder on a sample, and say what is wrong if it gives no codes."""
+    try:
+        output = code_of(sample_batch(reads, widths))
     except CDLError:
         raise
     except Exception as error:

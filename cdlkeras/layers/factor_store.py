@@ -22,11 +22,12 @@ from cdlkeras.vectors.factorization import Factorization
 
 
 class Solution(NamedTuple):
-    """U and V after a sweep, and the encoder's output that V was solved around."""
+    """U and V after a sweep, and the encoders' outputs that they were solved around."""
 
     users: Side
     items: Side
     codes: Array
+    user_codes: np.ndarray | None = None
 
 
 class AttachedSolver(Protocol):
@@ -79,12 +80,14 @@ class FactorStore(LossLayer):
         self.factors = factors
         self.a = a
         self.popularity = popularity
+        self.user_codes: np.ndarray | None = None
         self.log_counts = np.zeros(0, np.float32)
         self.epochs_done = 0
         self.solved_items = 0
         self.network = Fingerprint()
         self.solver: AttachedSolver | None = None
         self.graph_version = 0
+        self._read_by_graphs: tuple[str, ...] = ("items",)
 
         with keras.name_scope(self.name):
             self.chosen = SolvedWeight("chosen", (3,))
@@ -106,8 +109,9 @@ class FactorStore(LossLayer):
 
     def _put(self, **arrays: Array) -> None:
         """Assign to weights by name, which take the arrays' shapes."""
-        if "items" in arrays and tuple(arrays["items"].shape) != tuple(self.items.shape):
-            self.graph_version += 1  # V is the one that graphs read
+        for name in arrays.keys() & self._read_by_graphs:
+            if tuple(arrays[name].shape) != tuple(getattr(self, name).shape):
+                self.graph_version += 1
         with backend.outside_graphs():  # a step may be the first to ask for a live change
             for name, array in arrays.items():
                 getattr(self, name).replace(bridge.tensor_of(array))
@@ -134,7 +138,7 @@ class FactorStore(LossLayer):
 
     def store(self, solution: Solution) -> None:
         """Keep the result of a sweep."""
-        users, items, codes = solution
+        users, items, codes, self.user_codes = solution
         self._put(users=users.factors, items=items.factors, codes=codes)
         self.solved_items = int(items.factors.shape[0])
         self._user_gram = self.revision(), users.known_gram
@@ -151,6 +155,7 @@ class FactorStore(LossLayer):
         """Take everything from what a file or a `Recommender` holds."""
         self._put(users=factorization.users, items=factorization.items, codes=factorization.codes)
         self.choose(factorization.b, factorization.lambda_u, factorization.lambda_v)
+        self.user_codes = factorization.user_codes
         self.log_counts = factorization.log_counts
         self.popularity = factorization.lift
         self.epochs_done = factorization.epochs
@@ -213,6 +218,7 @@ class FactorStore(LossLayer):
             lambda_v=lambda_v,
             epochs=self.epochs_done,
             solved_items=self.solved_items,
+            user_codes=self.user_codes if preview is None else preview.user_codes,
         )
 
     def _stored_precision(self) -> np.ndarray:

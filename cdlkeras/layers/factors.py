@@ -1,15 +1,18 @@
 """The collaborative half of the model: U, V and their priors."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import keras
 from keras import ops
 
+from cdlkeras.als.equations import require_strengths
 from cdlkeras.backends import backend
 from cdlkeras.backends.base import Tensor
-from cdlkeras.errors import CDLError, require_count, require_number
+from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.layers.factor_store import FactorStore
 from cdlkeras.layers.registry import saveable
+
+Side = Literal["item", "user"]
 
 
 @saveable
@@ -20,6 +23,9 @@ class Factors(FactorStore):
     λ_v/2 |offset|², averaged over the batch, to the model's loss, and logs that as
     `encoder_loss`. Gradients never change U and V: `callbacks.ALSUpdate` gives them their size,
     and solves them after each epoch.
+
+    With `side="user"`, it pulls a second encoder, of users' attributes, toward U in the same way.
+    `encoder_loss` is then the sum of both terms.
 
     Args:
         factors: K, the length of user and item vectors.
@@ -34,6 +40,7 @@ class Factors(FactorStore):
         users: U, `[users, factors]`, in the order of the data's `user_ids`.
         items: V, `[items, factors]`, in the order of the data's `item_ids`.
         codes: The encoder's output that V was last solved around, `[items, factors]`.
+        user_codes: The same for U, as an array; or None, without an encoder of users.
 
     Example:
         >>> row, code = keras.Input((), dtype="int32"), keras.Input((64,))
@@ -57,13 +64,16 @@ class Factors(FactorStore):
         super().__init__(factors, a, popularity or 0.0, **kwargs)
         self.given = {"b": b, "lambda_u": lambda_u, "lambda_v": lambda_v}
 
-    def call(self, row: Tensor, code: Tensor, training: bool = False) -> Tensor:
+    def call(
+        self, row: Tensor, code: Tensor, training: bool = False, side: Side = "item"
+    ) -> Tensor:
         """Return the offsets, and add their penalty to the loss.
 
         Args:
             row: Each item's place in the data's `item_ids`, `[items]`.
             code: The encoder's output for those items, `[items, factors]`.
             training: Whether this is a training step.
+            side: With `"user"`, the rows and the codes are users', and U and λ_u are used.
 
         Returns:
             v - code, `[items, factors]`. Before V exists, it is taken to be zero.
@@ -71,10 +81,13 @@ class Factors(FactorStore):
         Raises:
             CDLError: If the codes have another length, or training begins without `ALSUpdate`.
         """
+        require_choice("side", side, get_args(Side))
         self.compute_output_shape(row.shape, code.shape)
+        if side == "user":
+            self._read_by_graphs = ("items", "users")
         code = ops.cast(code, "float32")
         if self.items.shape[0]:
-            offset = self.targets(row) - code
+            offset = self.targets(row, side) - code
         elif training:
             raise CDLError(
                 "Factors has no item vectors to train toward. Give fit the callback "
@@ -82,19 +95,22 @@ class Factors(FactorStore):
             )
         else:
             offset = -code
-        self._add_term(self.offset_loss(offset), training)
+        self._add_term(self.offset_loss(offset, side), training, is_further=side == "user")
         return offset
 
-    def targets(self, row: Tensor) -> Tensor:
+    def targets(self, row: Tensor, side: Side = "item") -> Tensor:
         """Look up what the encoder is trained toward: V, less any lift for popularity.
 
         Args:
             row: Each item's place in the data's `item_ids`, `[items]`.
+            side: With `"user"`, the rows are users', and this is U.
 
         Returns:
             `[items, factors]`.
         """
         row = ops.cast(ops.reshape(row, (-1,)), backend.index_type)
+        if side == "user":
+            return backend.rows_of(self.users, row)
         vectors = backend.rows_of(self.items, row)
         return vectors - self.lift(row) if self.popularity else vectors
 
@@ -110,17 +126,20 @@ class Factors(FactorStore):
         codes = backend.rows_of(self.codes, row)
         return ops.any(self.targets(row) != codes, axis=1)
 
-    def offset_loss(self, offset: Tensor) -> Tensor:
+    def offset_loss(self, offset: Tensor, side: Side = "item") -> Tensor:
         """Compute λ_v/2 |offset|², averaged over the items.
 
         Args:
             offset: `[items, factors]`.
+            side: With `"user"`, λ_u takes the place of λ_v.
 
         Returns:
             A scalar.
         """
         squared_lengths = ops.sum(ops.square(offset), axis=1)
-        return self.strengths().lambda_v / 2 * ops.mean(squared_lengths)
+        strengths = self.strengths()
+        strength = strengths.lambda_u if side == "user" else strengths.lambda_v
+        return strength / 2 * ops.mean(squared_lengths)
 
     def compute_output_shape(self, row_shape: Any, code_shape: Any) -> Any:
         if len(code_shape) != 2 or code_shape[1] != self.factors:
@@ -133,25 +152,6 @@ class Factors(FactorStore):
     def get_config(self) -> dict[str, Any]:
         settings = {"factors": self.factors, "a": self.a, "popularity": self.popularity}
         return super().get_config() | settings | dict(self.given)
-
-
-def require_strengths(
-    a: float,
-    b: float | None,
-    lambda_u: float | None,
-    lambda_v: float | None,
-    popularity: float | None,
-) -> None:
-    """Refuse settings with which U and V have no solution. None stands for one yet to be chosen."""
-    require_number("a", a)
-    for name, value in {"lambda_u": lambda_u, "lambda_v": lambda_v}.items():
-        if value is not None:
-            require_number(name, value)
-    for name, value in {"b": b, "popularity": popularity}.items():
-        if value is not None:
-            require_number(name, value, zero=True)
-    if b is not None and b >= a:
-        raise CDLError(f"a ({a:g}) must be above b ({b:g}): a like is surer.")
 
 
 def factors_of(model: keras.Model, needed_by: str) -> Factors:

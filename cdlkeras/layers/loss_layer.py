@@ -24,9 +24,14 @@ class LossLayer(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32", "autocast": False})
         self.mean_loss = keras.metrics.Mean(name=log_name)
 
-    def _add_term(self, loss: Tensor, training: bool) -> None:
+    def _add_term(self, loss: Tensor, training: bool, is_further: bool = False) -> None:
+        """Add to the loss. The log has a step's sum, if all but one of its terms are further."""
         self.add_loss(loss)
-        if training or not self._carries_mean:
+        if self._carries_mean and not training:
+            return
+        if is_further:
+            self.mean_loss.total.assign_add(ops.stop_gradient(loss))
+        else:
             self.mean_loss.update_state(ops.stop_gradient(loss))
 
     @property

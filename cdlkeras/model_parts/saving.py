@@ -8,13 +8,14 @@ from typing import Any, Self
 
 import keras
 
-from cdlkeras.backends import backend, require_tensorflow
+from cdlkeras.backends import backend
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.data.parts import Part
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.contract import forms_of
 from cdlkeras.layers.factor_store import read_arrays, write_arrays
 from cdlkeras.model_parts.answering import Answering
+from cdlkeras.model_parts.exporting import exported
 from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.serving.exported import Encoder
@@ -93,17 +94,11 @@ class Saving(Answering):
 
     def exported_encoder(self) -> Encoder:
         """Internal: the function that gives codes, and the layers that it may call."""
-        require_tensorflow(
-            "A SavedModel",
-            "Save the model, and export that file under TensorFlow, as `cdlkeras export` does.",
-        )
         steps = [self.encoder, *map(self.cleaner, forms_of(self.reads)), self.column_encoder]
         layers: list[Any] = [layer for layer in steps if isinstance(layer, keras.layers.Layer)]
         if self._overrides("call", "code"):
             layers = [layer for layer in self.layers if layer is not self.latent]
-        nested = [inner for layer in layers for inner in layer._flatten_layers()]
-        encoding = self.encoding
-        return Encoder(encoding.code_of, nested, encoding.forms, encoding.picture_shape)
+        return exported(self.encoding, layers)
 
     # The config
 

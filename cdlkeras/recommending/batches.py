@@ -47,15 +47,18 @@ class UserBatches:
         self.batches = [ids[start : start + size] for start in range(0, max(len(ids), 1), size)]
 
     def _check_users(self, ids: list[str]) -> None:
-        """Refuse unknown users, and warn of those who have no likes."""
+        """Refuse unknown users, and warn of those of whom the model knows nothing."""
         state = self._state
         rows = rows_of(state.user_ids, ids, self._request.controls["unknown"], FOR_NEW_USERS)
         rows = rows[rows >= 0]
-        blank = rows[state.users.without_likes(rows)]
+        blank = rows[state.are_strangers(rows)]
+        if len(blank) and not state.draws:  # with a posterior, their vectors are its noise
+            blank = blank[~state.user_vectors(blank)[0].any(axis=1)]  # others were given theirs
         if len(blank):
             warnings.warn(
-                f"{len(blank):,} users have no likes, so their lists are not their own: "
-                f"{examples(state.user_ids.take(blank))}. Ask for the popularity fallback.",
+                f"These users have no likes, so their lists are not their own: "
+                f"{examples(state.user_ids.take(blank))} ({len(blank):,} in all). Ask for the "
+                'popularity fallback, with fallback="popular" (--fallback popular).',
                 stacklevel=4,
             )
 

@@ -14,8 +14,9 @@ from cdlkeras.data.content import Content
 from cdlkeras.data.corpus import tfidf
 from cdlkeras.data.parts import Part, centred, has_values, raw_matrix, with_appeal
 from cdlkeras.errors import CDLError
-from cdlkeras.storage.archive import Network
+from cdlkeras.storage.archive import Network, has_encoder, is_of_cdl
 
+CODES = "codes"  # what a model reads whose items are given with their codes, as their vectors
 _WORDS = "encoder/words/vars/0"
 _IDF = "layers/word_weighting/vars/0"
 _COLUMNS = "column_encoder/vars/{}"
@@ -63,23 +64,38 @@ class Encoder(Protocol):
 def no_encoder(content: Content, is_liked: np.ndarray | None = None) -> np.ndarray:
     """Stand in for the encoder of a recommender that has none."""
     raise CDLError(
-        "This recommender was made from factors, so it has no encoder to place new text. Encode "
-        "the items with your own model, and call from_factors again; or train a CDL."
+        "This recommender was made from factors, so it has no encoder to place new text. Give "
+        "from_factors your model's encoder=; or its codes=, and then each new item's as vectors=."
     )
+
+
+def given_codes(content: Content, is_liked: np.ndarray | None = None) -> np.ndarray:
+    """Stand in for an encoder that the caller runs, and whose codes come as the items' vectors."""
+    assert content.vectors is not None
+    if is_liked is None and not content.vectors.any():  # as for a query, which is no item
+        return no_encoder(content)
+    return content.vectors.astype(np.float32)
+
+
+def encoder_of(network: Network, custom_objects: dict[str, Any] | None) -> Encoder:
+    """Choose what gives the codes of a saved model."""
+    if has_encoder(network.config):
+        return SavedEncoder(network, custom_objects)
+    return given_codes if network.config["config"]["reads"] == CODES else no_encoder
 
 
 class SavedEncoder:
     """The default encoder is a few products, which NumPy does. Any other is loaded with Keras."""
 
     def __init__(self, network: Network, custom_objects: dict[str, Any] | None = None) -> None:
-        self._network = network
+        self.network = network
         self._custom_objects = custom_objects
         self._model: Any = None
         self._loading = threading.Lock()
 
     def __call__(self, content: Content, is_liked: np.ndarray | None = None) -> np.ndarray:
         if self._is_one_product():
-            weights = self._network.weights
+            weights = self.network.weights
             codes = unit_length(tfidf(content.bag, weights[_IDF]) @ weights[_WORDS])
             return self._with_columns(codes, content, is_liked)
         return np.asarray(self.keras_model().encoding(content, is_liked))
@@ -88,8 +104,8 @@ class SavedEncoder:
         self, codes: np.ndarray, content: Content, is_liked: np.ndarray | None
     ) -> np.ndarray:
         """Do what the model's `ColumnEncoder` does, if it has one."""
-        weights = self._network.weights
-        parts = [Part(*fields) for fields in self._network.config["build_config"].get("parts", ())]
+        weights = self.network.weights
+        parts = [Part(*fields) for fields in self.network.config["build_config"].get("parts", ())]
         if not parts:
             return codes
         in_order = (weights[_COLUMNS.format(number)] for number in range(3 + 2 * len(parts)))
@@ -108,15 +124,17 @@ class SavedEncoder:
         return share * codes + (1 - share) * with_appeal(total, appeal)
 
     def _is_one_product(self) -> bool:
-        config = self._network.config["config"]
+        if not is_of_cdl(self.network.config):
+            return False
+        config = self.network.config["config"]
         encoder = config["encoder"]
         if encoder["registered_name"] != "cdlkeras>SDAEEncoder" or config["weighting"] != "tfidf":
             return False
         has_layers = encoder["config"]["sigmoid"] or encoder["config"]["hidden"]
-        return not (has_layers or self._network.config["build_config"].get("own_codes"))
+        return not (has_layers or self.network.config["build_config"].get("own_codes"))
 
     def keras_model(self) -> Any:
-        """Return the network as a `CDL` without users or items, which is loaded once."""
+        """Return the network as a Keras model without users or items, which is loaded once."""
         require_own_backend()
         with self._loading:
             if self._model is None:
@@ -131,14 +149,14 @@ class SavedEncoder:
 
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "network.keras")
-            self._network.write(path, None)
+            self.network.write(path, None)
             try:
                 return keras.saving.load_model(path, self._custom_objects, False, safe_mode=True)
             except (TypeError, ValueError, ImportError) as error:
                 raise CDLError(f"Cannot start the model's encoder: {keras_cause(error)}") from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SavedEncoder, (self._network, self._custom_objects)
+        return SavedEncoder, (self.network, self._custom_objects)
 
 
 def keras_cause(error: Exception) -> str:

@@ -11,7 +11,7 @@ from cdlkeras.data.facts import Edits
 from cdlkeras.data.history.item_facts import ItemFact, content_of, edited, facts_in
 from cdlkeras.data.pictures.files import warn_of_bad_pictures
 from cdlkeras.errors import CDLError, examples
-from cdlkeras.recommending.encoding import Encoder
+from cdlkeras.recommending.encoding import CODES, Encoder
 from cdlkeras.recommending.state import State
 
 _MOST_OF_LARGEST = 1000  # an outlier would set the scale of every item's vector at the next fit
@@ -86,6 +86,8 @@ def _encoded(state: State, encoder: Encoder, items: list[ItemFact], warn: bool) 
     is_liked = is_known & (state.items.log_counts.array[rows] > 0)
     content = content_of(items, state.catalogue.form)
     codes = encoder(content, is_liked)
+    if state.reads == CODES:
+        _require_codes(ids, is_known | codes.any(axis=1))
     if not np.isfinite(codes).all():
         raise CDLError("The model cannot place this content. Check its vector or its counts.")
     if warn:
@@ -110,6 +112,15 @@ def _warn_of_blank_items(ids: list[str], is_understood: np.ndarray) -> None:
             f"{len(blank):,} item(s) have no word that the model knows, so it cannot tell whom "
             f"they suit: {examples(blank)}. Give more text, or retrain.",
             stacklevel=7,
+        )
+
+
+def _require_codes(ids: list[str], has_code: np.ndarray) -> None:
+    lacking = [ids[place] for place in np.flatnonzero(~has_code)]
+    if lacking:
+        raise CDLError(
+            f"This recommender has no encoder, so a new item needs its code: {examples(lacking)}. "
+            "Give it as the item's vector, with vectors= (--vectors)."
         )
 
 

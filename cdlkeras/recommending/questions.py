@@ -13,6 +13,7 @@ from cdlkeras.errors import CDLError, examples, require_choice, require_count
 from cdlkeras.recommending import changes, scoring_users, text_search
 from cdlkeras.recommending.batches import FOR_NEW_USERS, UserBatches
 from cdlkeras.recommending.controls import Controls, Items, Unknown, UserControls
+from cdlkeras.recommending.given_vectors import checked_code
 from cdlkeras.recommending.item_changes import is_understood
 from cdlkeras.recommending.pipeline import lists, queries
 from cdlkeras.recommending.pipeline.request import Request, rows_of
@@ -172,6 +173,7 @@ class Questions(SharedState):
         only: Items = None,
         exclude: Items = None,
         fallback: str | None = None,
+        prior: Any = None,
         **controls: Unpack[Controls],
     ) -> Recommendations:
         """Recommend to someone new, who is not remembered.
@@ -180,13 +182,15 @@ class Questions(SharedState):
             liked: The items that they have just liked, oldest first.
             fallback: With `"popular"`, unknown items are passed over, and no likes at all give the
                 list for new users.
+            prior: Their code from an encoder of users, `[factors]`: see docs/parts.md. Their likes
+                move them from there, and they need not have any.
             k, only, exclude, **controls: As for `recommend`.
 
         Returns:
             A list of `Recommendation`.
 
         Raises:
-            CDLError: Without a fallback, if an item is unknown or there is none.
+            CDLError: Without a fallback, if an item is unknown, or there is nothing to go by.
 
         Example:
             >>> len(model.recommend_from_likes(["b1", "b2"], k=3))
@@ -197,11 +201,12 @@ class Questions(SharedState):
         unknown = "ignore" if fallback else request.controls["unknown"]
         with self.reading() as state:
             rows = rows_of(state.item_ids, liked, unknown)
-            if not (len(rows) or fallback):
+            code = None if prior is None else checked_code(prior, state.items.width)
+            if not (len(rows) or fallback) and code is None:
                 raise CDLError("Give at least one liked item, or ask for the popularity fallback.")
             rows = rows[rows >= 0]
-            if len(rows):
-                scores = queries.of_visitor(state, rows, request)
+            if len(rows) or (code is not None and (code.any() or not fallback)):
+                scores = queries.of_visitor(state, rows, request, code)
                 ranked = lists.for_query(state, scores, request, self.find_best)
             else:
                 stranger = np.array([-1])
@@ -241,7 +246,7 @@ class Questions(SharedState):
         users = [] if user is None else [user]
         with self.reading() as state:
             rows = rows_of(state.user_ids, users, request.controls["unknown"])
-            rows = rows[~state.users.without_likes(rows)]
+            rows = rows[~state.are_strangers(rows)]
             scores = queries.of_users(state, rows) if len(rows) else None
             ranked = text_search.search(state, text, self._encode_query, scores, request)
             return ranked.named(state)[0]
@@ -336,7 +341,7 @@ class Questions(SharedState):
             rows = state.user_ids.rows([user])
             return (
                 []
-                if state.users.without_likes(rows)[0]
+                if state.are_strangers(rows)[0]
                 else scoring_users.similar_users(state, rows[0], k)
             )
 

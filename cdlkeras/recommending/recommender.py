@@ -7,9 +7,13 @@ from typing import Any, Self
 
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.errors import require_package, require_share
-from cdlkeras.recommending.encoding import SavedEncoder, no_encoder
+from cdlkeras.recommending.encoding import CODES, SavedEncoder, encoder_of
 from cdlkeras.recommending.erasing import erase_beside
-from cdlkeras.recommending.from_factors import learned_from_vectors
+from cdlkeras.recommending.from_factors import (
+    checked_factors,
+    factorization_of,
+    learned_from_factorization,
+)
 from cdlkeras.recommending.insights import Insights
 from cdlkeras.recommending.pipeline.index import Index
 from cdlkeras.recommending.questions import Questions
@@ -63,39 +67,73 @@ class Recommender(Questions, Insights, Updates):
         """
         learned, network = archive.read(path)
         learned = replace(learned, data=with_text_model_at(learned.data, text_model))
-        has_encoder = archive.has_network(network.config)
-        encoder = SavedEncoder(network, custom_objects) if has_encoder else no_encoder
-        answers = cls(learned, encoder, network)
+        answers = cls(learned, encoder_of(network, custom_objects), network)
         journal_file = journal_of(path, journal)
         if journal_file:
             answers.intake.follow(journal_file)
         return answers
 
     @classmethod
-    def from_factors(cls, data: Dataset, users: Any, items: Any) -> Self:
-        """Make a recommender from the U and V of a model of your own. A score is u·v.
+    def from_factors(
+        cls,
+        data: Dataset,
+        users: Any,
+        items: Any,
+        *,
+        codes: Any = None,
+        encoder: Any = None,
+        calibrate: bool = False,
+        user_codes: Any = None,
+    ) -> Self:
+        """Make a recommender from the U and V of a model of your own: see docs/parts.md.
 
-        It can be evaluated, changed, saved, served and exported. It has no encoder, so whatever
-        would place new text says so. A new user is solved as the known ones were.
+        It can be evaluated, changed, saved, served and exported. A new user is solved as the known
+        ones were. New items need the `encoder` or the `codes`.
 
         Args:
-            data: The likes that the model was trained on, and the items' titles and words.
+            data: The likes that the model was trained on, and the items' content.
             users: U, `[users, factors]`, in the order of `data.user_ids`.
             items: V, `[items, factors]`, in the order of `data.item_ids`.
+            codes: The encoder's output that V was solved around, in the same shape. Without the
+                `encoder`, a new item is then given with its code, as `add_items(vectors=)`.
+            encoder: The Keras layer or model that gives those codes, from the content as it was
+                read. Its inputs' names say which content; by default it is the word counts.
+            calibrate: Learn the ranker that `CDL` has. Otherwise a score is u·v.
+            user_codes: What U was solved around, if the model has an encoder of users.
 
         Returns:
-            A recommender with its own copy of both.
+            A recommender with its own copy of all these.
 
         Raises:
-            CDLError: If the shapes do not fit the data, or a value is not finite.
+            CDLError: If the shapes do not fit the data, a value is not finite, or Keras cannot
+                save the encoder.
 
         Example:
             >>> live = Recommender.from_factors(data, model.user_factors, model.item_factors)
             >>> len(live.recommend("u1", k=3))
             3
         """
-        learned = learned_from_vectors(data, users, items)
-        return cls(learned, no_encoder, archive.Network.absent(learned))
+        users, items = checked_factors(data, users, items)
+        if encoder is None:
+            network = archive.Network.absent("bag" if codes is None else CODES)
+            encode = encoder_of(network, None)
+        else:
+            from cdlkeras.model_parts import given_encoder  # brings Keras
+
+            encode = copy = given_encoder.saved_copy(encoder, data.content, items.shape[1])
+            network = copy.network
+            codes = copy(data.content) if codes is None else codes
+        factors = factorization_of(data, users, items, codes, user_codes)
+        if encoder is not None:
+            given_encoder.warn_if_other_codes(copy, data.content, factors.codes)
+
+        weights = None
+        if calibrate:
+            from cdlkeras.training.tuning.given_factors import ranker_weights  # brings the solver
+
+            weights = ranker_weights(data, factors, has_codes=codes is not None)
+        reads = network.config["config"]["reads"]
+        return cls(learned_from_factorization(data, factors, 1.0, weights, reads), encode, network)
 
     @classmethod
     @contextmanager

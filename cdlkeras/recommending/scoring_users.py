@@ -15,12 +15,12 @@ _FLOATS_AT_ONCE = 1 << 23
 
 
 def similar_users(state: State, user: int, k: int) -> list[SimilarUser]:
-    """Rank the other users who have a like, by the cosine of their vector with one user's."""
+    """Rank the other users with a like or a code, by the cosine of their vector with one user's."""
     query = unit(state.user_vectors(np.array([user]))[0])[0]
     cosines = np.full(len(state.user_ids), -np.inf, np.float32)
     for block in blocks(len(cosines), max(_FLOATS_AT_ONCE // len(query), 1)):
         rows = np.arange(len(cosines))[block]
-        rows = rows[~state.users.without_likes(rows) & (rows != user)]
+        rows = rows[~state.are_strangers(rows) & (rows != user)]
         cosines[rows] = unit(state.user_vectors(rows)[0]) @ query
     best_rows, best_cosines = (values[0].tolist() for values in best(cosines[None], k))
     return [
@@ -31,14 +31,14 @@ def similar_users(state: State, user: int, k: int) -> list[SimilarUser]:
 
 
 def likely_users(state: State, item: int, k: int) -> list[LikelyUser]:
-    """Rank the users who have a like, and have not seen the item, by their score for it."""
+    """Rank the users with a like or a code who have not seen the item, by their score for it."""
     user_count = len(state.user_ids)
     scores = np.full((1, user_count), -np.inf, np.float32)
     for block in blocks(user_count, max(_FLOATS_AT_ONCE // state.items.width, 1)):
         rows = np.arange(user_count)[block]
         of_users = queries.of_users(state, rows)
         pairs = of_users.query.history.pairs
-        is_candidate = of_users.query.like_counts > 0
+        is_candidate = ~state.are_strangers(rows)
         is_candidate[pair_rows(pairs)[pairs.indices == item]] = False
         places = np.flatnonzero(is_candidate)
         scores[0, rows[places]] = of_users.at(places, np.full_like(places, item))

@@ -76,7 +76,8 @@ class State:
         factors = learned.factors
         self.users = Users(learned.data)
         self.user_ids = self.users.ids
-        self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0))
+        self._factors = replace(factors, items=np.zeros(0), codes=np.zeros(0), user_codes=None)
+        self._user_codes = None if factors.user_codes is None else Rows(factors.user_codes)
         self._user_draws = learned.draws.users.swapaxes(0, 1)  # [users, draws, K]
         self._solved: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # changed users, once asked for
 
@@ -150,8 +151,27 @@ class State:
         repeats = self.users.occasions_of(rows, len(self.item_ids)).again()
         return repeats.by_row(users_of(repeats.keys), (len(rows), len(self.item_ids)))
 
-    def solve(self, history: History) -> tuple[np.ndarray, np.ndarray]:
-        """Solve U for these histories, `[users, K]`, and its draws, `[users, draws, K]`."""
+    def user_codes(self, rows: np.ndarray) -> np.ndarray | None:
+        """Return these users' prior means, if the model has any. Later users and -1 have zeros."""
+        if self._user_codes is None:
+            return None
+        codes = self._user_codes.array
+        has_code = (rows >= 0) & (rows < len(codes))
+        return codes[np.where(has_code, rows, 0)] * has_code[:, None]
+
+    def are_strangers(self, rows: np.ndarray) -> np.ndarray:
+        """Tell which of these users have neither a like nor a code to go by. -1 has neither."""
+        codes = self.user_codes(rows)
+        has_no_likes = self.users.without_likes(rows)
+        return has_no_likes if codes is None else has_no_likes & ~codes.any(axis=1)
+
+    def solve(
+        self, history: History, codes: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve U for these histories, `[users, K]`, and its draws, `[users, draws, K]`.
+
+        Each is solved around their row of any `codes`, which without a like is their vector.
+        """
         pairs = history.pairs
         factors = self.items.width
         users = np.zeros((pairs.shape[0], factors), np.float32)
@@ -163,7 +183,13 @@ class State:
             weights = pairs.data[entries][is_like]
             vectors = self.items.factors.array[liked]
             is_swept = liked < self.items.swept
-            users[user] = self.items.fold_in.vector(vectors, weights, is_swept)
+            if codes is None:
+                users[user] = self.items.fold_in.vector(vectors, weights, is_swept)
+            elif len(liked):
+                pull = self._factors.lambda_u * codes[user]
+                users[user] = self.items.fold_in.vector(vectors, weights, is_swept, pull)
+            else:
+                users[user] = codes[user]
             if self.draws:
                 normal = self.noise(draws.shape[1:], 0)
                 draws[user] = self.items.fold_in.deviations(vectors, weights, is_swept, normal)
@@ -192,7 +218,8 @@ class State:
         changed_rows = rows[is_changed].tolist()
         unsolved = [row for row in changed_rows if row not in solved]
         if unsolved:
-            new_users, new_draws = self.solve(self.history_of(np.array(unsolved)))
+            some = np.array(unsolved)
+            new_users, new_draws = self.solve(self.history_of(some), self.user_codes(some))
             for place, row in enumerate(unsolved):
                 solved[row] = (new_users[place], new_draws[place])
         for place, row in zip(np.flatnonzero(is_changed).tolist(), changed_rows, strict=True):
@@ -230,13 +257,23 @@ class State:
         if erasure.account is not None:
             self.users.accounts[erasure.digest] = erasure.account
         for user in ids:
-            facts = self.users.all_facts_of(self.user_ids.find([user]), len(self.item_ids))
+            rows = self.user_ids.find([user])
+            self._forget_codes(rows)
+            facts = self.users.all_facts_of(rows, len(self.item_ids))
             is_later = facts.times > when
             if not is_later.all():
                 self.put_facts(self.users.rows_for([user]), facts.take(is_later), afresh=True)
             if not is_later.any():
                 self.user_ids.discard(user)
         self.version += 1
+
+    def _forget_codes(self, rows: np.ndarray) -> None:
+        codes = self.user_codes(rows)
+        if self._user_codes is not None and codes is not None and codes.any():
+            self._user_codes.put(rows, 0)
+            self.users.changed.put(rows, True)
+            for row in rows.tolist():
+                self._solved.pop(row, None)
 
     def _follow(self, before: History, after: History, are_repeats: bool) -> None:
         """Take off the likes of the histories `before`, and count those of `after`."""
@@ -317,12 +354,14 @@ class State:
 
     def learned(self) -> Learned:
         """Copy the data, and all that was learned from it."""
-        users, user_draws = self.user_vectors(self.user_ids.find(list(self.user_ids)))
+        user_rows = self.user_ids.find(list(self.user_ids))
+        users, user_draws = self.user_vectors(user_rows)
         if not self.draws:
             user_draws = self._user_draws
         factors = replace(
             self._factors,
             users=users,
+            user_codes=self.user_codes(user_rows),
             items=self.items.factors.array.copy(),
             codes=self.items.codes.array.copy(),
             log_counts=self.items.log_counts.array.copy(),

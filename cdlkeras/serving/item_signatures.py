@@ -132,7 +132,11 @@ class ItemSignatures:
 
 def _resources_of(layers: list[Any]) -> list[Any]:
     """Collect layers' variables, and look-up tables such as a `TextVectorization`'s."""
-    variables = [variable.value for layer in layers for variable in layer.variables]
+    variables = [
+        variable.value
+        for layer in layers
+        for variable in (*layer.variables, *layer.metrics_variables)
+    ]
     tables = [
         part
         for layer in layers

@@ -76,17 +76,28 @@ def _version_of(archive: zipfile.ZipFile) -> str:
 
 
 def require_network(path: PathLike) -> None:
-    """Refuse a file that holds only U and V."""
-    if not has_network(config_of(path)):
+    """Refuse a file that holds no `CDL`."""
+    if not is_of_cdl(config_of(path)):
         raise CDLError(
-            f"{path} was made from factors, so it has no encoder to load or to train. Open it with "
+            f"{path} was made from factors, so it has no CDL to load or to train. Open it with "
             "Recommender.load. To learn more, train the model that the factors came from."
         )
 
 
-def has_network(config: dict[str, Any]) -> bool:
+def is_of_cdl(config: dict[str, Any]) -> bool:
+    """Tell whether a config is that of a `CDL`, or else of a recommender from factors."""
+    return "decoder" in config["config"]
+
+
+def has_encoder(config: dict[str, Any]) -> bool:
     """Tell whether a config is that of a model with an encoder."""
     return "encoder" in config["config"]
+
+
+def settings_of_factors(reads: str) -> dict[str, Any]:
+    """Say how to read the U and V of a recommender from factors."""
+    version = layout.FORMAT_VERSION
+    return {"format_version": version, "preset": None, "reads": reads, "a": 1.0, "seed": 0}
 
 
 def require_sound(path: PathLike) -> None:
@@ -108,16 +119,9 @@ class Network:
     version: str
 
     @classmethod
-    def absent(cls, learned: Learned) -> "Network":
-        """Make the rest of a file that has no network, and so only says how to read U and V."""
-        settings = {
-            "format_version": layout.FORMAT_VERSION,
-            "preset": None,
-            "reads": learned.reads,
-            "a": learned.a,
-            "seed": learned.seed,
-        }
-        return cls({"class_name": "Recommender", "config": settings}, {}, {}, "")
+    def absent(cls, reads: str) -> "Network":
+        """Make the rest of a file that has no network."""
+        return cls({"class_name": "Recommender", "config": settings_of_factors(reads)}, {}, {}, "")
 
     def write(self, path: PathLike, learned: Learned | None) -> None:
         """Write a whole model. Without `learned`, one that has a network but no users or items."""

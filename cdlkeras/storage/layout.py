@@ -247,7 +247,9 @@ def _tags_in(bag: sp.csr_array, vocabulary: Vocabulary) -> list[list[str]] | Non
 
 def factor_arrays(factors: Factorization) -> Arrays:
     """Lay out U, V, and what they were solved with."""
-    same = ("users", "items", "codes", "precision", "log_counts")
+    same = ["users", "items", "codes", "precision", "log_counts"]
+    if factors.user_codes is not None:
+        same.append("user_codes")
     return {name: getattr(factors, name) for name in same} | {
         "popularity": np.array(factors.lift, np.float32),
         "chosen": np.array([factors.b, factors.lambda_u, factors.lambda_v], np.float32),
@@ -276,6 +278,7 @@ def factors_from(arrays: Arrays) -> Factorization:
         lambda_v=lambda_v,
         epochs=epochs,
         solved_items=solved_items,
+        user_codes=arrays.get("user_codes"),
     )
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cdlkeras.als.equations import require_strengths
 from cdlkeras.errors import CDLError, require_choice, require_count, require_number
-from cdlkeras.layers.factors import require_strengths
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.layers.factor_store import Fingerprint, Solution
 from cdlkeras.layers.factors import Factors
 from cdlkeras.system import return_memory
-from cdlkeras.training.tuning.rules import starting_choice
+from cdlkeras.training.tuning.rules import JITTER, starting_choice
 
 Encode = Callable[[Replicas], Any]  # gives every item's code, [items, K]
 _FIRST_SWEEPS = 2
@@ -34,6 +34,7 @@ class Solver:
         network_weights: The weights that the codes may depend on.
         replicas: Among which the rows are divided.
         seed: Decides where V starts.
+        encode_users: Gives the users' codes, if they have any.
 
     Attributes:
         follows_network: False while U and V are posterior means, which belong to no one network.
@@ -47,11 +48,13 @@ class Solver:
         network_weights: Callable[[], Sequence[keras.Variable]],
         replicas: Replicas,
         seed: int = 0,
+        encode_users: Callable[[], Any] | None = None,
     ) -> None:
         self.factors = factors
         self.data = data
         self.follows_network = True
         self._encode = encode
+        self._encode_users = encode_users
         self._network_weights = network_weights
         self._replicas = replicas
         self._seed = seed
@@ -78,9 +81,11 @@ class Solver:
             items = bridge.side_of(ops.concatenate([factors.items[:solved], priors[solved:]]))
         else:
             items = bridge.side_of(factors.items)
-        solution = Solution(self.sweeper.users(items, factors.strengths()), items, codes)
+        user_codes = self._user_codes()
+        users = self.sweeper.users(items, factors.strengths(), priors=user_codes)
+        solution = Solution(users, items, codes, user_codes)
         if not solved:
-            solution = self._swept(solution.users, codes, _FIRST_SWEEPS, self.sweeper)
+            solution = self._swept(solution.users, codes, user_codes, _FIRST_SWEEPS, self.sweeper)
         self.keep(solution)
 
     def make_room(self) -> None:
@@ -101,13 +106,23 @@ class Solver:
     def codes(self, alone: bool = False) -> Array:
         """Encode every item. Unless `alone`, every worker must call it."""
         codes = bridge.array_of(self._encode(Replicas() if alone else self._replicas))
-        expected = [len(self.data.item_ids), self.factors.factors]
+        self._require_codes(codes, "encode", "items", len(self.data.item_ids))
+        return codes
+
+    def _user_codes(self) -> np.ndarray | None:
+        if self._encode_users is None:
+            return None
+        codes = np.array(bridge.engine().on_host(bridge.array_of(self._encode_users())))
+        self._require_codes(codes, "encode_users", "users", len(self.data.user_ids))
+        return codes
+
+    def _require_codes(self, codes: Array, function: str, of: str, count: int) -> None:
+        expected = [count, self.factors.factors]
         if list(codes.shape) != expected:
             raise CDLError(
-                f"encode must return {expected}, a code for each of the data's items in their "
+                f"{function} must return {expected}, a code for each of the data's {of} in their "
                 f"order, but returns {list(codes.shape)}."
             )
-        return codes
 
     def solve(self, sweeps: int = 1) -> Solution:
         """Update V and then U from the network as it is. Every worker must call it."""
@@ -115,7 +130,7 @@ class Solver:
         users = self.factors.user_side()
         codes = self.codes()
         self.factors.store_codes(codes)  # so that the old ones are freed before V is solved
-        solution = self._swept(users, codes, sweeps, self.sweeper)
+        solution = self._swept(users, codes, self._user_codes(), sweeps, self.sweeper)
         self.keep(solution)
         return solution
 
@@ -132,9 +147,10 @@ class Solver:
         if not (self.follows_network and self.factors.network.has_changed()):
             return None
         codes = self.codes(alone=True)
-        if are_same_codes(codes, self.factors.code_tensor()):
+        if not self._encode_users and are_same_codes(codes, self.factors.code_tensor()):
             return None  # a callback restored the network, U and V together
-        return self._swept(self.factors.user_side(), codes, 1, self.sweeper.alone())
+        users = self.factors.user_side()
+        return self._swept(users, codes, self._user_codes(), 1, self.sweeper.alone())
 
     def finish(self) -> None:
         """Follow any other weights that an optimizer or a callback left in the network."""
@@ -146,21 +162,29 @@ class Solver:
     def losses(self, solution: Solution) -> dict[str, float]:
         """Compute the objective's terms that involve U or V, summed over everything."""
         priors = self.factors.priors(solution.codes)
-        return self.sweeper.losses(solution.users, solution.items, priors, self.factors.strengths())
+        users, items, _, user_codes = solution
+        return self.sweeper.losses(users, items, priors, self.factors.strengths(), user_codes)
 
-    def _swept(self, users: Side, codes: Array, sweeps: int, sweeper: Sweeper) -> Solution:
+    def _swept(
+        self,
+        users: Side,
+        codes: Array,
+        user_codes: np.ndarray | None,
+        sweeps: int,
+        sweeper: Sweeper,
+    ) -> Solution:
         priors = self.factors.priors(codes)
         strengths = self.factors.strengths()
         for _ in range(sweeps):
-            users, items = sweeper.sweep(users, priors, strengths)
+            users, items = sweeper.sweep(users, priors, strengths, user_codes)
         _ = users.gram  # the losses and the next sweep both need it
-        return Solution(users, items, codes)
+        return Solution(users, items, codes, user_codes)
 
 
 def jittered(priors: Array, seed: int) -> Side:
-    """Make a V to start from. Without the jitter, no sweep could leave the priors' span."""
+    """Make a V to start from."""
     jitter = keras.random.normal(tuple(priors.shape), stddev=priors.shape[1] ** -0.5, seed=seed)
-    return bridge.side_of(priors + 0.2 * bridge.array_of(jitter))
+    return bridge.side_of(priors + JITTER * bridge.array_of(jitter))
 
 
 def are_same_codes(first: Array, second: Array) -> bool:

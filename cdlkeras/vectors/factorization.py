@@ -17,6 +17,7 @@ class Factorization:
         log_counts: ln(1 + likes) of each item, as of the last `fit`.
         lift: The weight of that in the last factor of an item's prior mean.
         solved_items: How many items the sweep covered. The others were added since.
+        user_codes: What U was solved around, `[users, K]`. None if that was zero.
     """
 
     users: np.ndarray
@@ -30,3 +31,4 @@ class Factorization:
     lambda_v: float
     epochs: int
     solved_items: int
+    user_codes: np.ndarray | None = None

@@ -20,10 +20,11 @@ def _solve_in_float32(system: np.ndarray, right_sides: np.ndarray) -> np.ndarray
 class FoldIn:
     """Solves a user's vector from the vectors G of their likes, with confidences c:
 
-        (precision + Gᵀ diag(excess) G) u = Gᵀ c
+        (precision + Gᵀ diag(excess) G) u = Gᵀ c + λ_u m
 
     `precision` is b VᵀV + λ_u I, over the items of the last sweep. It already gives those items a
-    confidence of b, so their `excess` is c - b; that of an item added since is all of c.
+    confidence of b, so their `excess` is c - b; that of an item added since is all of c. The
+    prior mean m is zero, unless the user has a code.
     """
 
     precision: np.ndarray
@@ -43,18 +44,26 @@ class FoldIn:
     def _confidence(self, weights: np.ndarray) -> np.ndarray:
         return self.b + (self.a - self.b) * weights
 
-    def vector(self, liked: np.ndarray, weights: np.ndarray, swept: np.ndarray) -> np.ndarray:
-        """Solve one user's vector."""
+    def vector(
+        self,
+        liked: np.ndarray,
+        weights: np.ndarray,
+        swept: np.ndarray,
+        pull: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Solve one user's vector. `pull` is λ_u times their prior mean, if they have one."""
         liked = liked.astype(np.float64)  # [likes, K]
         confidence = self._confidence(weights)
         excess = confidence - self.b * swept
         if 2 * len(liked) >= liked.shape[1]:
             scaled = liked * np.sqrt(excess, dtype=float)[:, None]
-            return np.linalg.solve(self.precision + scaled.T @ scaled, confidence @ liked)
+            right_side = confidence @ liked + (0 if pull is None else pull)
+            return np.linalg.solve(self.precision + scaled.T @ scaled, right_side)
         # Woodbury: few likes need only a system of [likes, likes].
+        start = np.zeros(liked.shape[1]) if pull is None else self.inverse @ pull
         whitened = liked @ self.inverse
         system = np.eye(len(liked)) + excess[:, None] * (liked @ whitened.T)
-        return np.linalg.solve(system, confidence) @ whitened
+        return start + np.linalg.solve(system, confidence - excess * (liked @ start)) @ whitened
 
     def shares(
         self,

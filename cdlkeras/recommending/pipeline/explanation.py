@@ -10,11 +10,16 @@ from cdlkeras.features import buying_again, carts
 from cdlkeras.features.feature import PairFeature
 from cdlkeras.ranking.scores import Scores
 from cdlkeras.recommending.pipeline.request import Request
-from cdlkeras.recommending.pipeline.shares import shares_of_item_features, shares_of_likes
+from cdlkeras.recommending.pipeline.shares import (
+    shares_of_codes,
+    shares_of_item_features,
+    shares_of_likes,
+)
 from cdlkeras.recommending.state import State
 
 BOOST = "boost"
 PIN = "pin"
+_USER_CODE = "user's code"
 
 _ITEMS_A_TOPIC = 20
 _TITLES = {
@@ -36,7 +41,7 @@ class Reason(_Reason):
 
     `terms` splits the share among "taste", "latest likes" and "neighbours". What an item has for
     how others like it is a reason too, under its own id, with the terms "trend", "season"
-    and "newness". So are "buying again", "cart", "boost" and "pin", each by itself.
+    and "newness". So are "user's code", "buying again", "cart", "boost" and "pin", each by itself.
     `columns` says what else the two items share, as "same developer: Valve" or "like price".
     """
 
@@ -101,6 +106,7 @@ def reasons(
     visits = scores.query.visits
     own_reasons = _OwnReasons(state, scores, request)
     of_items = shares_of_item_features(scores, items)
+    of_codes = shares_of_codes(scores, items)
     by_user = []
     for user, (term_names, shares) in enumerate(shares_of_likes(scores, items)):
         liked = visits.items[visits.bounds[user] : visits.bounds[user + 1]].tolist()
@@ -120,6 +126,10 @@ def reasons(
             terms = {group: of_group[place] for group, of_group in of_items[user].items()}
             if any(terms.values()):
                 title = _TITLES[max(terms, key=lambda group: abs(terms[group]))]
+                item_reasons.append(_reason(state.item_ids[item], title, [], terms))
+            if of_codes[user][place]:
+                terms = {_USER_CODE: float(of_codes[user][place])}
+                title = "It suits what is known of the user"
                 item_reasons.append(_reason(state.item_ids[item], title, [], terms))
             item_reasons += own_reasons.of_orders(user, item)
             item_reasons.sort(key=lambda reason: -reason.share)

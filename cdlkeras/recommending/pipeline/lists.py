@@ -51,28 +51,28 @@ def for_users(
         state: The model.
         rows: -1 is an unknown user, who gets the fallback or nothing.
         request: The length and the controls.
-        fallback: Whether users without likes get the list for new users.
+        fallback: Whether users with neither a like nor a code get the list for new users.
         search: Finds the best items.
         thompson: Picks a posterior draw for each user, if given.
         denied: Further items to leave out of each list, `[users, items]`.
-        scores: Those of all `rows`, if the caller has them and every user has a like.
+        scores: Those of all `rows`, if the caller has them and none gets the fallback.
     """
     request.allowed(state)  # so that an unknown tag shows, whoever the users are
-    has_no_likes = state.users.without_likes(rows)
+    is_stranger = state.are_strangers(rows)
     length = min(request.k, len(state.item_ids))
     lists = Lists.empty(len(rows), length, with_stds=state.draws > 0)
 
     def denied_to(places: np.ndarray) -> sp.csr_array | None:
         return denied if denied is None or len(places) == len(rows) else denied[places]
 
-    personal = np.flatnonzero(~has_no_likes if fallback else rows >= 0)
+    personal = np.flatnonzero(~is_stranger if fallback else rows >= 0)
     if len(personal):
         scores = scores or queries.of_users(state, rows[personal], request)
         if thompson:
             search = candidates.by_draws(state, thompson.integers(state.draws, size=len(personal)))
         lists.fill(personal, for_query(state, scores, request, search, denied_to(personal)))
-    if fallback and has_no_likes.any():
-        others = np.flatnonzero(has_no_likes)
+    if fallback and is_stranger.any():
+        others = np.flatnonzero(is_stranger)
         left_out = _union(_dislikes(state, rows[others]), denied_to(others))
         lists.fill(others, _for_new_users(state, request, left_out))
     return lists

@@ -21,16 +21,20 @@ def of_users(state: State, rows: np.ndarray, request: Request = _PLAIN) -> Score
     """Ask for known users."""
     users, draws = state.user_vectors(rows)
     occasions = partial(state.users.occasions_of, rows, len(state.item_ids))
-    return _scores(state, state.history_of(rows), users, draws, request, occasions)
+    codes = state.user_codes(rows)
+    return _scores(state, state.history_of(rows), users, draws, request, codes, occasions)
 
 
-def of_visitor(state: State, liked: np.ndarray, request: Request = _PLAIN) -> Scores:
+def of_visitor(
+    state: State, liked: np.ndarray, request: Request = _PLAIN, code: np.ndarray | None = None
+) -> Scores:
     """Ask for someone who has just liked these items in turn. One that comes again counts once."""
     items, places = np.unique(np.array(liked, np.int32), return_index=True)
     weights = np.ones(len(items), np.float32)
     pairs = sp.csr_array((weights, items, [0, len(items)]), shape=(1, len(state.item_ids)))
     history = History(pairs, UNDATED + places, np.ones(len(items), bool))
-    return _scores(state, history, *state.solve(history), request)
+    codes = None if code is None else code[None]
+    return _scores(state, history, *state.solve(history, codes), request, codes)
 
 
 def of_new_users(state: State, count: int, request: Request = _PLAIN) -> Scores:
@@ -47,6 +51,7 @@ def _scores(
     users: np.ndarray,
     draws: np.ndarray | None,
     request: Request,
+    codes: np.ndarray | None = None,
     occasions: Callable[[], Occasions] | None = None,
 ) -> Scores:
     cart = request.cart(state)
@@ -54,6 +59,7 @@ def _scores(
         state.store,
         history,
         users,
+        codes=codes,
         draws=draws,
         carts=[cart] * len(users) if len(cart) else [],
         include_seen=request.controls["include_seen"],

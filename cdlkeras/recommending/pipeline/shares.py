@@ -7,6 +7,7 @@ import numpy as np
 
 from cdlkeras.features import item_knn
 from cdlkeras.features.feature import ItemFeature, VectorFeature
+from cdlkeras.features.taste import TASTE
 from cdlkeras.ranking.item_scores import items_now
 from cdlkeras.ranking.scores import Scores
 from cdlkeras.ranking.table_sums import SparseScores
@@ -39,17 +40,34 @@ def shares_of_likes(
 
 def _of_vector_features(scores: Scores, items: Sequence[np.ndarray]) -> dict[str, list[np.ndarray]]:
     """Split each group's part of each user's scores, `[their items, their likes]`."""
-    vectors = scores.query.store.items
-    targets = [vectors.ranked.array[user_items] for user_items in items]
-    if vectors.calibration:
-        targets = list(map(vectors.calibration.without_bias, targets))
-
+    targets = _targets(scores, items)
     by_group: dict[str, list] = defaultdict(lambda: [0] * len(items))
     for feature, weights in scores.weights.items():
         if isinstance(feature, VectorFeature):
             for user, shares in enumerate(feature.shares(scores.query, targets)):
                 by_group[feature.group][user] += scores.unit * weights[user] * shares
     return by_group
+
+
+def _targets(scores: Scores, items: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Look up what each user's vectors are multiplied by."""
+    vectors = scores.query.store.items
+    targets = [vectors.ranked.array[user_items] for user_items in items]
+    return list(map(vectors.calibration.without_bias, targets)) if vectors.calibration else targets
+
+
+def shares_of_codes(scores: Scores, items: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Find what each user's own code adds to their `items`: the taste that no like accounts for."""
+    query = scores.query
+    if query.codes is None or TASTE not in scores.weights:
+        return [np.zeros(len(user_items)) for user_items in items]
+    targets = _targets(scores, items)
+    weights = scores.unit * scores.weights[TASTE] * query.codes.any(axis=1)
+    by_user = zip(weights, TASTE.vectors(query), targets, TASTE.shares(query, targets), strict=True)
+    return [
+        weight * (own_targets @ taste - of_likes.sum(axis=1))
+        for weight, taste, own_targets, of_likes in by_user
+    ]
 
 
 def _of_tables(scores: Scores, items: np.ndarray) -> list[SparseScores]:

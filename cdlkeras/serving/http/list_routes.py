@@ -102,17 +102,17 @@ def for_users(
         rows = rows_of(state.user_ids, users, "ignore" if fallback else unknown, FOR_NEW_USERS)
         denied = _denied(state, askers, unknown)
         draws = thompson_draws(state, asked.thompson, None)
-        has_no_likes = state.users.without_likes(rows)
+        is_stranger = state.are_strangers(rows)
         known = np.flatnonzero(rows >= 0)
         scores = of_users(state, rows[known], request) if asked.reasons and len(known) else None
-        of_all = None if has_no_likes.any() else scores
+        of_all = None if is_stranger.any() else scores
         ranked = lists.for_users(
             state, rows, request, fallback, answers.find_best, draws, denied, of_all
         )
         entries = list(map(_entries, ranked.named(state)))
         if scores:
             _add_reasons(state, scores, request, [entries[place] for place in known])
-    return list(map(_List, entries, (has_no_likes & fallback).tolist()))
+    return list(map(_List, entries, (is_stranger & fallback).tolist()))
 
 
 def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]) -> _List:

@@ -6,7 +6,7 @@ import keras
 
 from cdlkeras.backends import require_tensorflow
 from cdlkeras.errors import CDLError, require_choice
-from cdlkeras.layers.contract import forms_of, named_inputs, text_preprocessor_of
+from cdlkeras.layers.contract import declared_reads, forms_of
 from cdlkeras.layers.corruption import MaskingNoise, TokenDeletion
 from cdlkeras.layers.decoders import SigmoidDecoder, SoftmaxDecoder, VectorDecoder
 from cdlkeras.layers.dense import DenseEncoder
@@ -25,7 +25,6 @@ ENCODERS = {
 }
 _HIDDEN_WIDTH = 200
 _SOFTMAX_SAMPLES = 128
-_UNNAMED = ("input_layer", "keras_tensor")  # how Keras's own names for inputs start
 
 
 def choose_layers(
@@ -49,7 +48,7 @@ def choose_layers(
         require_choice("encoder, if not a Keras layer,", encoder, tuple(ENCODERS))
         encoder = ENCODERS[encoder](name="encoder")
 
-    reads = reads or getattr(encoder, "reads", None) or _names_of_inputs(encoder)
+    reads = reads or declared_reads(encoder)
     if not (isinstance(reads, str) and all(map(str.isidentifier, forms_of(reads)))):
         raise CDLError(
             "Say which form of content the encoder reads: call its keras.Input 'text' or "
@@ -78,14 +77,6 @@ def require_readable(reads: str) -> None:
             "Set KERAS_BACKEND=tensorflow, or give the encoder tokens, as reads='tokens' or as a "
             "feature from data.with_features.",
         )
-
-
-def _names_of_inputs(encoder: keras.layers.Layer) -> str | None:
-    if text_preprocessor_of(encoder) is not None:
-        return "text"
-    names = [tensor.name for tensor in named_inputs(encoder)]
-    are_named = names and not any(name.startswith(_UNNAMED) for name in names)
-    return "+".join(names) if are_named else None
 
 
 def corruption_for(reads: str) -> tuple[type[keras.layers.Layer], list[str]]:

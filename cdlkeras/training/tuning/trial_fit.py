@@ -37,7 +37,6 @@ from cdlkeras.training.tuning.rules import Choice
 from cdlkeras.vectors import lookalikes
 from cdlkeras.vectors.item_features import PRIOR, ItemStatistics, Weights
 
-_MIN_FACTORS_TO_CALIBRATE = 4  # the bias takes one
 # Two lengths of list. By long ones alone, a trial misses what a low b costs at the top.
 _SHORT = 20
 _LONG = 100
@@ -68,7 +67,7 @@ def tune(network: Network, data: Dataset, batching: Batching, verbose: bool) -> 
     free = rules.free_names(settings)
     # The sigmoid codes are poor at first, so a short fit would learn to ignore them.
     searched = [] if is_sigmoid else free
-    calibrate = settings.calibrate and settings.factors >= _MIN_FACTORS_TO_CALIBRATE
+    calibrate = settings.calibrate and settings.factors >= rules.LEAST_FACTORS_TO_CALIBRATE
     timed = len(clock_for(data)) > 0
     split = validation_split(data, timed, network.seed) if searched or calibrate else None
     choice = rules.starting_choice(
