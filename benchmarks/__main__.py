@@ -20,6 +20,7 @@ SUITES = (
     "live",
     "export",
     "scale",
+    "fine_tuning",
     "gpu",
     "release",
 )
@@ -51,5 +52,5 @@ if __name__ == "__main__":
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not options.resume:
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
-    for suite in options.suites or SUITES[:-2]:
+    for suite in options.suites or SUITES[:-3]:
         importlib.import_module(f"benchmarks.{suite}").run(options)

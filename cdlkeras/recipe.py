@@ -39,6 +39,7 @@ from cdlkeras.training.network.base import Network
 from cdlkeras.training.network.solving import column_updates, solver_for
 from cdlkeras.training.solver import weights_beside
 from cdlkeras.training.tuning.trial_fit import Tuned, tune
+from cdlkeras.training.undoing import if_it_fails, network_as_it_is
 from cdlkeras.vectors.item_features import Weights
 
 # Is told what has been learned so far, so that a callback can ask the model, or save it.
@@ -100,15 +101,16 @@ def fit(
             network, data, plan.batch_size, plan.steps_per_epoch, targets
         )
         starting.compile_for(network, targets)
-        tuned = None
-        score_weights = _score_weights(fitted)
-        if not network.latent.epochs_done:
-            tuned = _start(network, data, batching, bool(plan.verbose))
-            data = _with_report(data, tuned)
-            score_weights = tuned.score_weights
-        fitted = fitted._replace(data=data, scoring=_scoring(data, score_weights))
-        report(fitted)
-        history = _train(network, data, batching, update, watchers, plan)
+        with if_it_fails(undo=network_as_it_is(network)):
+            tuned = None
+            score_weights = _score_weights(fitted)
+            if not network.latent.epochs_done:
+                tuned = _start(network, data, batching, bool(plan.verbose))
+                data = _with_report(data, tuned)
+                score_weights = tuned.score_weights
+            fitted = fitted._replace(data=data, scoring=_scoring(data, score_weights))
+            report(fitted)
+            history = _train(network, data, batching, update, watchers, plan)
 
     if plan.verbose and tuned:
         tuned.show()

@@ -9,11 +9,13 @@ import keras
 import scipy.sparse as sp
 
 from cdlkeras.backends import backend
+from cdlkeras.callbacks.habits import mind_keras_habits
 from cdlkeras.data.dataset import Dataset, with_weights
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.layers.factors import factors_of
 from cdlkeras.layers.loss_layer import carried_means
 from cdlkeras.training.epochs import following_shapes
+from cdlkeras.training.fine_tuning import highest_rate
 from cdlkeras.training.solver import Solver, weights_beside
 
 
@@ -112,6 +114,7 @@ class ALSUpdate(keras.callbacks.Callback):
         return self.solver
 
     def on_train_begin(self, logs: Any = None) -> None:
+        mind_keras_habits()
         if self.data is not None:  # `CDL.fit` has begun already
             self._begin()
 
@@ -132,6 +135,8 @@ class ALSUpdate(keras.callbacks.Callback):
         solution = solver.solve(self.sweeps)
         solver.factors.epochs_done += 1
         self.log(solver.losses(solution), epoch, logs)
+        optimizer = getattr(self.model, "optimizer", None)
+        solver.factors.collapse.warn_if_collapsed(optimizer and highest_rate(optimizer))
 
     def on_train_end(self, logs: Any = None) -> None:
         solver = self._required_solver()

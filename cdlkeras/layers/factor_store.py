@@ -1,7 +1,7 @@
 """How the `Factors` layer keeps U and V: as weights that grow with the data."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import keras
@@ -14,11 +14,15 @@ from cdlkeras.als.sweeps import Side, Strengths
 from cdlkeras.backends import backend
 from cdlkeras.backends.base import Tensor
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.layers.collapse import CollapseWatch
 from cdlkeras.layers.loss_layer import LossLayer
 from cdlkeras.layers.solved_weight import SolvedWeight
 from cdlkeras.recommending.encoding import backend_was_inherited
 from cdlkeras.storage import layout
 from cdlkeras.vectors.factorization import Factorization
+
+_WEIGHTS = ("chosen", "codes", "items", "users")
+_NOTES = ("user_codes", "log_counts", "epochs_done", "solved_items", "network")
 
 
 class Solution(NamedTuple):
@@ -71,6 +75,7 @@ class FactorStore(LossLayer):
         epochs_done: How many epochs the model has been trained for, over all fits.
         solved_items: How many items the last sweep covered. The others were added since.
         network: The fingerprint of the network's weights at that sweep.
+        collapse: Is shown the codes whenever they are computed.
         solver: The solver of the fit that is under way, if one is.
         graph_version: Grows whenever a graph that was traced before would be out of date.
     """
@@ -85,6 +90,7 @@ class FactorStore(LossLayer):
         self.epochs_done = 0
         self.solved_items = 0
         self.network = Fingerprint()
+        self.collapse = CollapseWatch()
         self.solver: AttachedSolver | None = None
         self.graph_version = 0
         self._read_by_graphs: tuple[str, ...] = ("items",)
@@ -94,6 +100,7 @@ class FactorStore(LossLayer):
             self.codes = SolvedWeight("codes", (0, factors))
             self.items = SolvedWeight("items", (0, factors))
             self.users = SolvedWeight("users", (0, factors))
+        self.items.when_filled = self._take_as_solved
         self.built = True
         # A model's summary shows a shape only for layers that have both this and `output_shape`.
         self._build_shapes_dict = {"input_shape": self.output_shape}
@@ -115,6 +122,12 @@ class FactorStore(LossLayer):
         with backend.outside_graphs():  # a step may be the first to ask for a live change
             for name, array in arrays.items():
                 getattr(self, name).replace(bridge.tensor_of(array))
+
+    def _take_as_solved(self) -> None:
+        """Treat a V that came from `set_weights` as one that came from a sweep."""
+        self.solved_items = self.items.shape[0]
+        self.log_counts = np.zeros(self.solved_items, np.float32)
+        self.graph_version += 1
 
     def choose(self, b: float, lambda_u: float, lambda_v: float) -> None:
         """Set the three strengths that a sweep uses."""
@@ -161,6 +174,23 @@ class FactorStore(LossLayer):
         self.epochs_done = factorization.epochs
         self.solved_items = factorization.solved_items
         self._precision = self.revision(), factorization.precision
+
+    def as_it_is(self) -> Callable[[], None]:
+        """Return what puts the layer back as it is now. A sweep writes over none of its arrays."""
+        arrays = {name: backend.to_array(getattr(self, name)) for name in _WEIGHTS}
+        notes = {name: getattr(self, name) for name in _NOTES}
+        precision = self._precision[1] if self._precision[0] == self.revision() else None
+
+        def put_back() -> None:
+            self._put(**arrays)
+            for name, value in notes.items():
+                setattr(self, name, value)
+            self.collapse = CollapseWatch()
+            self.graph_version += 1
+            if precision is not None:
+                self._precision = self.revision(), precision
+
+        return put_back
 
     # Reading
 

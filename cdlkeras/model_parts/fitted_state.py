@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.factors import Factors
 from cdlkeras.recommending.encoding import Encoder
@@ -13,9 +15,14 @@ from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import layout
 from cdlkeras.storage.layout import Draws, Learned
 from cdlkeras.training.fitted import Fitted
+from cdlkeras.training.undoing import if_it_fails
 from cdlkeras.vectors.item_features import ItemStatistics
 
 _UNTRAINED = "The model has not been trained. Call fit first."
+_DIVERGED = (
+    "Training has diverged, so the model can neither answer nor be saved. Load the last saved "
+    "one, and lower the learning rate."
+)
 
 
 class FittedState:
@@ -118,6 +125,8 @@ class FittedState:
         if scoring is None:
             raise CDLError(_UNTRAINED)
         factorization = self._factors.factorization()
+        if not np.isfinite(factorization.items.sum(dtype=float)):
+            raise CDLError(_DIVERGED)
         stamp = self._present_stamp()
         if stamp != self._stamp:
             if self._statistics is None:
@@ -153,15 +162,27 @@ class FittedState:
 
     @contextmanager
     def training(self) -> Iterator[Fitted | None]:
-        """Hand all that was learned so far to the recipe, which then calls `put`."""
+        """Hand all that was learned so far to the recipe, which then calls `put`.
+
+        If the recipe fails, all is as it was before.
+        """
         earlier = self.fitted()
+        was_calibrated = self._stamp == self._present_stamp()
+        put_back_factors = self._factors.as_it_is()
+
+        def undo() -> None:
+            self.put(None)
+            put_back_factors()
+            self.put(earlier, is_calibrated=was_calibrated)
+
         self.is_training = True
         try:
-            yield earlier
+            with if_it_fails(undo):
+                yield earlier
         finally:
             self.is_training = False
 
-    def put(self, fitted: Fitted, *, is_calibrated: bool = False) -> None:
+    def put(self, fitted: Fitted | None, *, is_calibrated: bool = False) -> None:
         """Replace it all. Unless the score `is_calibrated` for U and V, that is done when asked."""
         with self._lock:
             self._fitted = fitted

@@ -1,6 +1,7 @@
 """Keras's hooks for building, saving and loading a `CDL`, and the export."""
 
 import inspect
+import shutil
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -20,7 +21,7 @@ from cdlkeras.recommending.encoding import keras_cause
 from cdlkeras.recommending.erasing import erase_beside
 from cdlkeras.serving.exported import Encoder
 from cdlkeras.storage import archive, layout
-from cdlkeras.storage.files import replacing
+from cdlkeras.storage.files import replacing, replacing_folder
 from cdlkeras.system import PathLike
 from cdlkeras.training.network import building
 from cdlkeras.training.network.architecture import require_readable
@@ -41,11 +42,14 @@ class Saving(Answering):
         Args:
             filepath: Where to write it.
             overwrite: Whether a file there may be replaced.
-            **kwargs: As for Keras's `save`.
+            **kwargs: As for Keras's `save`. With `zipped=False`, the path is a folder's.
 
         Raises:
             CDLError: If the path cannot be written, or does not end in `.keras`.
         """
+        if kwargs.pop("zipped", None) is False:
+            self._save_as_folder(filepath, overwrite, **kwargs)
+            return
         archive.require_model_path(filepath, overwrite)
         if "format_version" not in self.get_config():
             raise CDLError(f"{type(self).__name__}.get_config must extend super().get_config().")
@@ -63,6 +67,19 @@ class Saving(Answering):
                 archive.read_network(network_path).write(filepath, self.fitted_state.learned())
         if is_trained:
             erase_beside(filepath, self.data.ledger)
+
+    def _save_as_folder(self, folder: PathLike, overwrite: bool, **kwargs: Any) -> None:
+        if Path(folder).suffix == ".keras":
+            raise CDLError(f"With zipped=False, name a folder, without .keras; got {folder}.")
+        if not overwrite and Path(folder).exists():
+            raise CDLError(f"{folder} exists. Choose another name, or pass overwrite=True.")
+        if not backend.replicas(self).is_chief:
+            return
+        with replacing_folder(folder, archive.FOLDER_CONTENTS) as draft:
+            packed = draft / "packed.keras"
+            Saving.save(self, packed, **kwargs)
+            shutil.unpack_archive(packed, draft, "zip")
+            packed.unlink()
 
     def save_weights(self, filepath: PathLike, *args: Any, **kwargs: Any) -> None:
         """Write the weights with the ids, likes and content, so that a new model can answer.

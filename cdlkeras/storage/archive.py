@@ -1,12 +1,13 @@
 """Reads and writes a `.keras` file without Keras."""
 
 import json
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from cdlkeras.errors import CDLError
 from cdlkeras.storage import layout, weights_file
@@ -14,6 +15,7 @@ from cdlkeras.storage.files import replacing, require_writable
 from cdlkeras.storage.layout import Arrays, Draws, Learned
 from cdlkeras.system import PathLike
 
+FOLDER_CONTENTS = ("assets", "config.json", "metadata.json", weights_file.NAME)
 _RANKED = "derived/ranked"  # kept only where processes can share it
 _DATA = "vars"
 _LATENT = "latent/vars"
@@ -44,6 +46,23 @@ def _explaining(path: PathLike) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def _as_zip(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a `.keras` file; or a folder in Keras's unzipped layout, packed into a copy."""
+    folder = Path(path)
+    if not (folder / "config.json").is_file():
+        with _explaining(path), open(path, "rb") as file:
+            yield file
+        return
+    with _explaining(path), tempfile.TemporaryFile() as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            for member in (*map(folder.joinpath, FOLDER_CONTENTS), *folder.glob("assets/**/*")):
+                if member.is_file():
+                    archive.write(member, member.relative_to(folder))
+        file.flush()
+        yield file
+
+
 def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     try:
         config = json.loads(archive.read("config.json"))
@@ -61,13 +80,13 @@ def _config_of(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
 
 def config_of(path: PathLike) -> dict[str, Any]:
     """Read a model's config."""
-    with _explaining(path), zipfile.ZipFile(path) as archive:
+    with _as_zip(path) as file, zipfile.ZipFile(file) as archive:
         return _config_of(archive, path)
 
 
 def version_of(path: PathLike) -> str:
     """Return a short name for what a model's file holds, which its copies share."""
-    with _explaining(path), zipfile.ZipFile(path) as archive:
+    with _as_zip(path) as file, zipfile.ZipFile(file) as archive:
         return _version_of(archive)
 
 
@@ -102,7 +121,7 @@ def settings_of_factors(reads: str) -> dict[str, Any]:
 
 def require_sound(path: PathLike) -> None:
     """Refuse a file that is not a whole model of a known version."""
-    with _explaining(path), zipfile.ZipFile(path) as archive:
+    with _as_zip(path) as file, zipfile.ZipFile(file) as archive:
         _config_of(archive, path)
         damaged = archive.testzip()
         if damaged:
@@ -159,7 +178,7 @@ def _arrays_by_path(learned: Learned) -> Arrays:
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Network]:
     """Open a file as a `Network` that has all of its arrays."""
-    with _explaining(path), open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+    with _as_zip(path) as file, zipfile.ZipFile(file) as archive:
         config = _config_of(archive, path)
         others = {
             name: archive.read(name)

@@ -14,6 +14,7 @@ from cdlkeras.backends import backend
 from cdlkeras.backends.batching import Batching
 from cdlkeras.data.content import Content
 from cdlkeras.layers.factors import Factors
+from cdlkeras.training.fine_tuning import rate_choosers
 from cdlkeras.training.interrupts import remembering_interrupts
 from cdlkeras.training.network.base import Network
 from cdlkeras.training.stepping import Step, forget_graphs, replacing
@@ -57,7 +58,7 @@ def run_epochs(
         stack.enter_context(
             replacing(network, steps_per_execution=_steps_at_once(network, batching))
         )
-        stand_ins = [stack.enter_context(_OtherStep(network, step))] if step else []
+        first = [stack.enter_context(_OtherStep(network, step))] if step else rate_choosers(network)
         stack.enter_context(backend.keeping_weights(network))
         reminder = stack.enter_context(remembering_interrupts())
         try:
@@ -67,7 +68,7 @@ def run_epochs(
                 epochs=epochs,
                 initial_epoch=initial_epoch,
                 steps_per_epoch=batching.steps,
-                callbacks=[*stand_ins, reseeding, *callbacks, reminder],
+                callbacks=[*first, reseeding, *callbacks, reminder],
                 verbose=verbose,
                 shuffle=False,
             )

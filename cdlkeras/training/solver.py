@@ -21,6 +21,7 @@ from cdlkeras.training.tuning.rules import JITTER, starting_choice
 
 Encode = Callable[[Replicas], Any]  # gives every item's code, [items, K]
 _FIRST_SWEEPS = 2
+_ITEMS_TO_WATCH = 256
 _SAME_CODE = 1e-5  # two devices' rounding stays below this share of the largest value
 
 
@@ -107,6 +108,8 @@ class Solver:
         """Encode every item. Unless `alone`, every worker must call it."""
         codes = bridge.array_of(self._encode(Replicas() if alone else self._replicas))
         self._require_codes(codes, "encode", "items", len(self.data.item_ids))
+        sample = codes[:: 1 + len(self.data.item_ids) // _ITEMS_TO_WATCH]
+        self.factors.collapse.note(bridge.engine().on_host(sample))
         return codes
 
     def _user_codes(self) -> np.ndarray | None:

@@ -91,6 +91,7 @@ def _build_layers(model: Network, sizes: Sizes, is_loading: bool) -> list[keras.
     unstarted = [layer for layer in (*cleaners.values(), encoder, decoder) if not layer.built]
 
     with _seeded(model.seed):
+        _reseed_initializers(model)
         for form, cleaner in cleaners.items():
             cleaner.build((None, widths[form]))
         if hasattr(encoder, "prepare"):
@@ -120,6 +121,17 @@ def _build_layers(model: Network, sizes: Sizes, is_loading: bool) -> list[keras.
             layer.trainable = True
             layer.trainable = False
     return unstarted
+
+
+def _reseed_initializers(model: Network) -> None:
+    """Give unbuilt layers of the user's new seeds. They drew theirs when they were made."""
+    own_parts = [part for part in (model.encoder, model.decoder) if not is_built_in(part)]
+    layers = [inner for part in own_parts for inner in part._flatten_layers()]
+    for layer in (*layers, *added_layers(model)):
+        for attribute in () if layer.built else vars(layer).values():
+            is_initializer = isinstance(attribute, keras.Initializer)
+            if is_initializer and getattr(attribute, "_init_seed", 0) is None:
+                attribute.seed = random.randrange(1 << 30)
 
 
 def _attach(model: Network, name: str, layer: keras.layers.Layer) -> None:

@@ -10,6 +10,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.layers.adapting import start_layers
 from cdlkeras.layers.contract import is_built_in
 from cdlkeras.training import epochs, memory
+from cdlkeras.training.fine_tuning import is_fine_tuned
 from cdlkeras.training.network import building, content
 from cdlkeras.training.network.base import Network
 from cdlkeras.training.network.encoding import ITEMS_AT_ONCE
@@ -61,7 +62,8 @@ def compile_for(network: Network, targets: Any) -> None:
         )
     with backend.replicas(network).scope():
         if not network.compiled:
-            network.compile(FusedAdam(preset.learning_rate, beta_1=preset.momentum))
+            has_shares = is_fine_tuned(network)
+            network.compile(FusedAdam(preset.learning_rate, preset.momentum, has_shares=has_shares))
         building.build_loss(network, targets)
         if not network.optimizer.built:
             network.optimizer.build(network.trainable_weights)
