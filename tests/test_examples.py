@@ -12,7 +12,10 @@ import numpy as np
 import pytest
 
 import cdlkeras
-from tests.support import ROOT
+from tests import needs
+from tests.support import ROOT, run_python
+
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 def recall_from(name, capsys, *arguments, length=50):
@@ -22,10 +25,25 @@ def recall_from(name, capsys, *arguments, length=50):
     return float(re.search(rf"^recall@{length}\b.*: ([\d.]+)$", printed, re.MULTILINE)[1])
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+EXAMPLES = {path.name for path in ROOT.glob("examples/*.py")}
+
+
+@pytest.mark.parametrize("name", sorted(EXAMPLES - {"fine_tune_minilm.py"}))
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert recall_from(name, capsys) > 0.4
+
+
+@pytest.mark.text
+def test_the_example_that_fine_tunes_a_transformer():
+    needs.package("sentence_transformers", "sentence-transformers")
+    try:
+        importlib.import_module("huggingface_hub").hf_hub_download(MINILM, "config.json")
+    except OSError:
+        needs.skip_without("hub")
+    example = ROOT / "examples" / "fine_tune_minilm.py"
+    printed, _ = run_python("-W", "error:The items' codes", example, KERAS_BACKEND="torch")
+    assert float(re.search(r"recall@50: ([\d.]+)", printed)[1]) > 0.6
 
 
 def test_the_papers_model_from_parts_ranks_as_the_preset_does(real_data, capsys):

@@ -135,3 +135,71 @@ def test_a_checkpoint_within_an_epoch_leaves_training_as_it_was(plain, split, tm
     model.fit(split[0], epochs=4, verbose=0, callbacks=[checkpoint])
     assert (tmp_path / "m.weights.h5").exists()
     np.testing.assert_array_equal(model.item_factors.numpy(), plain.item_factors.numpy())
+
+
+def test_the_seed_decides_an_unbuilt_encoder_of_your_own(data):
+    def first_weights(seed):
+        encoder = keras.Sequential([keras.layers.Dense(8, "relu"), keras.layers.Dense(16)])
+        encoder.trainable = False
+        small_model(encoder=encoder, reads="bag", seed=seed).fit(data, epochs=1, verbose=0)
+        return encoder.get_weights()[0]
+
+    first, same, other = map(first_weights, (1, 1, 2))
+    np.testing.assert_array_equal(first, same)
+    assert not np.allclose(first, other)
+
+
+class WithMetric(keras.layers.Layer):
+    reads = "bag"
+
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        self.dense = keras.layers.Dense(16)
+        self.length = keras.metrics.Mean(name="length")
+
+    def build(self, shape):
+        self.dense.build(shape)
+
+    def call(self, bag):
+        code = self.dense(bag)
+        self.length.update_state(keras.ops.norm(code, axis=1))
+        return code
+
+
+def test_an_encoder_with_a_metric_exports(data, tmp_path):
+    import tensorflow as tf
+
+    model = small_model(encoder=WithMetric())
+    assert "length" in model.fit(data, epochs=1, verbose=0).history
+    model.export(tmp_path / "served")
+    signatures = tf.saved_model.load(str(tmp_path / "served")).signatures
+    text = data.content.texts[0]
+    exported = signatures["encode_text"](text=tf.constant([text]))["vector"][0]
+    np.testing.assert_allclose(exported, model.encode(text), atol=1e-5)
+
+
+def test_a_model_is_saved_as_a_folder(model, tmp_path):
+    folder = tmp_path / "model"
+    model.save(folder, zipped=False)
+    model.update_user("eve", "b1")
+    model.save(folder, zipped=False)
+    for load in (cdlkeras.load, cdlkeras.Recommender.load, keras.saving.load_model):
+        assert load(str(folder)).recommend("eve") == model.recommend("eve")
+    for path, message in [(tmp_path / "model.keras", "name a folder"), (tmp_path, "other files")]:
+        with pytest.raises(CDLError, match=message):
+            model.save(path, zipped=False)
+
+
+def test_early_stopping_knows_that_a_ranking_metric_should_rise(model, split):
+    stopping = keras.callbacks.EarlyStopping("val_recall@50", patience=9)
+    never_logged = keras.callbacks.EarlyStopping("val_ndcg@7")
+    with pytest.warns(UserWarning) as warned:
+        logs = model.fit(
+            split[0],
+            epochs=2,
+            validation_data=split[1],
+            callbacks=[stopping, never_logged],
+            verbose=0,
+        )
+    assert stopping.best == max(logs.history["val_recall@50"])
+    assert "RankingEvaluation(validation, k=7)" in str(warned[0].message)

@@ -1,6 +1,5 @@
 """The closed-form half of CDL's training."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from cdlkeras.layers.loss_layer import carried_means
 from cdlkeras.training.epochs import following_shapes
 from cdlkeras.training.fine_tuning import highest_rate
 from cdlkeras.training.solver import Solver, weights_beside
+from cdlkeras.training.undoing import require_finite
 
 
 class ALSUpdate(keras.callbacks.Callback):
@@ -130,7 +130,7 @@ class ALSUpdate(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
         logs.update({mean.name: float(mean.result()) for mean in carried_means(self.model)})
-        require_finite(logs.get("loss", 0.0), epoch)
+        require_finite(logs.get("loss", 0.0), f"epoch {epoch + 1}")
         solver = self._required_solver()
         solution = solver.solve(self.sweeps)
         solver.factors.epochs_done += 1
@@ -172,12 +172,4 @@ class ALSUpdate(keras.callbacks.Callback):
         # `offset_loss` takes the place of `encoder_loss`, which was measured before the sweep.
         network_terms = logs.get("loss", 0.0) - logs.get("encoder_loss", 0.0)
         logs.update(terms, objective=sum(terms.values()) + network_terms)
-        require_finite(logs["objective"], epoch)
-
-
-def require_finite(loss: float, epoch: int) -> None:
-    if not math.isfinite(loss):
-        raise CDLError(
-            f"Training diverged in epoch {epoch + 1}: the loss is {loss}. "
-            "Lower the learning rate, or bring the lambdas nearer to their defaults."
-        )
+        require_finite(logs["objective"], f"epoch {epoch + 1}")

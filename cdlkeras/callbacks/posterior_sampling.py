@@ -10,7 +10,7 @@ from cdlkeras.als import bridge
 from cdlkeras.als.equations import Noise
 from cdlkeras.backends import backend
 from cdlkeras.backends.base import Tensor
-from cdlkeras.callbacks.als_update import ALSUpdate, require_finite
+from cdlkeras.callbacks.als_update import ALSUpdate
 from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.layers.contract import Batch
 from cdlkeras.layers.factor_store import Solution
@@ -20,6 +20,7 @@ from cdlkeras.training.network.base import Network
 from cdlkeras.training.sampling.chain import Chain
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
+from cdlkeras.training.undoing import require_finite
 from cdlkeras.training.stepping import Step, total
 
 DEFAULT_TEMPERATURE = 1e-3
@@ -164,7 +165,7 @@ class PosteriorSampling(ALSUpdate):
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = {} if logs is None else logs
-        require_finite(logs.get("loss", 0.0), epoch)
+        require_finite(logs.get("loss", 0.0), f"epoch {epoch + 1}")
         solver = self._required_solver()
         rng = np.random.default_rng([self.model.seed, 2, solver.factors.epochs_done])
         draw = self._draw(rng)

@@ -64,7 +64,7 @@ def factorization_of(
     if user_codes is not None:
         user_codes = checked_vectors("user_codes", user_codes, "users", *users.shape)
     b, lambda_u = _strengths_behind(data.likes, users, items, user_codes)
-    _, lambda_v = _strengths_behind(data.likes.T.tocsr(), items, users, codes)
+    _, lambda_v = _strengths_behind(data.likes.T.tocsr(), items, users, priors=None)  # for a trial
     precision = b * _gram(items) + lambda_u * np.eye(items.shape[1])
     return Factorization(
         users=users,

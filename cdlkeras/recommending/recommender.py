@@ -131,7 +131,7 @@ class Recommender(Questions, Insights, Updates):
         if calibrate:
             from cdlkeras.training.tuning.given_factors import ranker_weights  # brings the solver
 
-            weights = ranker_weights(data, factors, has_codes=codes is not None)
+            weights = ranker_weights(data, factors)
         reads = network.config["config"]["reads"]
         return cls(learned_from_factorization(data, factors, 1.0, weights, reads), encode, network)
 

@@ -98,8 +98,8 @@ def require_network(path: PathLike) -> None:
     """Refuse a file that holds no `CDL`."""
     if not is_of_cdl(config_of(path)):
         raise CDLError(
-            f"{path} was made from factors, so it has no CDL to load or to train. Open it with "
-            "Recommender.load. To learn more, train the model that the factors came from."
+            f"{path} was made from factors, so it has no encoder that cdlkeras could train. Open "
+            "it with Recommender.load. To learn more, train the model that the factors came from."
         )
 
 

@@ -88,6 +88,8 @@ def _compiled_rates(encoder: keras.Layer) -> dict[int, float]:
 def highest_rate(optimizer: Any) -> float:
     """Read an optimizer's rate; of a schedule, about the highest that it reaches."""
     optimizer = getattr(optimizer, "inner_optimizer", optimizer)
+    if hasattr(optimizer, "optimizers"):  # a MultiOptimizer
+        return max(map(highest_rate, optimizer.optimizers))
     rate = optimizer._learning_rate
     if isinstance(rate, keras.optimizers.schedules.LearningRateSchedule):
         return max(float(rate(step)) for step in [0, *_STEPS_OF_A_SCHEDULE.tolist()])

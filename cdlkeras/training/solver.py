@@ -17,7 +17,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.layers.factor_store import Fingerprint, Solution
 from cdlkeras.layers.factors import Factors
 from cdlkeras.system import return_memory
-from cdlkeras.training.tuning.rules import JITTER, starting_choice
+from cdlkeras.training.tuning.rules import starting_choice
 
 Encode = Callable[[Replicas], Any]  # gives every item's code, [items, K]
 _FIRST_SWEEPS = 2
@@ -185,9 +185,9 @@ class Solver:
 
 
 def jittered(priors: Array, seed: int) -> Side:
-    """Make a V to start from."""
+    """Make a V to start from. Without the jitter, no sweep could leave the priors' span."""
     jitter = keras.random.normal(tuple(priors.shape), stddev=priors.shape[1] ** -0.5, seed=seed)
-    return bridge.side_of(priors + JITTER * bridge.array_of(jitter))
+    return bridge.side_of(priors + 0.2 * bridge.array_of(jitter))
 
 
 def are_same_codes(first: Array, second: Array) -> bool:

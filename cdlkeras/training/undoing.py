@@ -1,5 +1,6 @@
-"""Puts back what a fit has changed, if it fails."""
+"""Notices that a fit has failed, and puts back what it has changed."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,6 +10,15 @@ from cdlkeras.backends import backend
 from cdlkeras.errors import CDLError
 from cdlkeras.training.network.base import Network
 from cdlkeras.training.solver import weights_beside
+
+
+def require_finite(loss: float, when: str) -> None:
+    """Stop a fit that has diverged."""
+    if not math.isfinite(loss):
+        raise CDLError(
+            f"Training diverged in {when}: the loss is {loss}. "
+            "Lower the learning rate, or bring the lambdas nearer to their defaults."
+        )
 
 
 @contextmanager

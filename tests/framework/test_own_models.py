@@ -277,3 +277,43 @@ def test_what_is_missing_is_named(split):
         layers.Factors(16)(keras.Input(()), keras.Input((8,)))
     with pytest.raises(CDLError, match=r"decoder\.tie"):
         layers.SoftmaxDecoder(tied=True, outputs=5)(np.ones((1, 4)))
+
+
+def test_a_new_model_takes_the_weights_and_saves_them(fitted, tmp_path):
+    inputs = [np.arange(len(fitted.bags)), fitted.bags]
+    expected = as_array(fitted.model(inputs)[0])
+    for twin in (keras.models.clone_model(fitted.model), Parts(fitted.data).model):
+        twin.set_weights(fitted.model.get_weights())
+        twin.save(tmp_path / "twin.keras")
+        for either in (twin, keras.saving.load_model(tmp_path / "twin.keras")):
+            np.testing.assert_allclose(as_array(either(inputs)[0]), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="not compatible"):
+        layers.Factors(3).set_weights(fitted.factors.get_weights())
+
+
+def test_a_dataset_as_validation_data_is_refused_before_any_epoch(split):
+    parts = Parts(split[0])
+    inputs = [np.arange(len(parts.bags)), parts.bags]
+    targets = [np.zeros((len(parts.bags), 16)), parts.bags]
+    with pytest.raises(CDLError, match="RankingEvaluation"):
+        parts.model.fit(inputs, targets, validation_data=split[1], callbacks=[parts.update()])
+    assert parts.model.optimizer.iterations.numpy() == 0
+
+
+def test_early_stopping_watches_a_ranking_metric(split):
+    parts = Parts(split[0])
+    stopping = keras.callbacks.EarlyStopping("val_ndcg@20", patience=9)
+    logs = parts.fit([parts.update(), RankingEvaluation(split[1], k=20), stopping], epochs=3)
+    assert stopping.best == max(logs.history["val_ndcg@20"])
+
+
+@pytest.mark.parametrize("is_functional", [False, True])
+def test_a_decoder_is_adapted_to_an_encoder_of_your_own(data, is_functional):
+    encoder = keras.layers.Dense(12)
+    if is_functional:
+        encoder = keras.Sequential([keras.Input((len(data.vocabulary),)), encoder])
+    decoder = layers.SoftmaxDecoder(tied=False)
+    layers.adapt(data, layers.WordWeighting(), encoder, decoder)
+    assert tuple(decoder(np.ones((2, 12), "f")).shape) == (2, len(data.vocabulary))
+    with pytest.raises(CDLError, match="nothing to adapt"):
+        layers.adapt(data, encoder)

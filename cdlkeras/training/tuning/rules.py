@@ -15,7 +15,6 @@ from cdlkeras.vectors.item_features import Weights
 STEP = 10**0.5  # between the values that self-tuning tries
 TRIAL_EPOCHS = 4
 LEAST_FACTORS_TO_CALIBRATE = 4  # the bias takes one
-JITTER = 0.2  # how far V starts from its priors. Without it, no sweep could leave their span.
 _MANY_LIKES = 20_000
 _MANY_FACTORS = 256
 _LONG_HISTORY = 30  # of the user behind an average like

@@ -34,6 +34,7 @@ from cdlkeras.training.tuning.encoder_report import EncoderReport
 from cdlkeras.training.tuning.encoder_trial import EncoderTrial
 from cdlkeras.training.tuning.report import Result, results_of
 from cdlkeras.training.tuning.rules import Choice
+from cdlkeras.training.undoing import require_finite
 from cdlkeras.vectors import lookalikes
 from cdlkeras.vectors.item_features import PRIOR, ItemStatistics, Weights
 
@@ -194,6 +195,7 @@ class _TrialFit:
         strengths = self._factors.strengths()
         users = sweeper.users(items, strengths)
         self._items = sweeper.items(users, self._priors(), strengths)
+        require_finite(float(np.trace(self._items.gram)), "the trial fit")
         self._factors.store(Solution(users, self._items, self._factors.code_tensor()))
         return users
 
