@@ -1,7 +1,6 @@
 """all-MiniLM-L6-v2 on citeulike-a-new's new items: frozen, and fine-tuned as in the example."""
 
 import os
-import time
 from argparse import Namespace
 from unittest import mock
 
@@ -18,10 +17,9 @@ def _recall_among_new(model: CDL) -> float:
     return tasks.score(tasks.from_model(model), new, [20])["recall@20"]
 
 
-def _fitted(kind: str, text_model: str) -> list[float]:
+def _fitted(kind: str, text_model: str) -> float:
     train = tasks.files_of(tasks.NEW, "train", "items")
     new_items = tasks.new_items()
-    start = time.perf_counter()
     if kind == "fine-tuned":
         from examples import fine_tune_minilm
 
@@ -30,14 +28,12 @@ def _fitted(kind: str, text_model: str) -> list[float]:
     else:
         model = CDL(text_model=text_model if kind == "frozen" else None)
         model.fit(train, verbose=0)
-    seconds = time.perf_counter() - start
     model.add_items(new_items)
-    return [_recall_among_new(model), seconds]
+    return _recall_among_new(model)
 
 
 @remembered
-def fine_tuning_result(kind: str, text_model: str) -> list[float]:
-    """The recall, and the seconds of the fit."""
+def fine_tuning_result(kind: str, text_model: str) -> float:
     with mock.patch.dict(os.environ, KERAS_BACKEND="torch"):
         return isolated(_fitted, kind, text_model)[0]
 
@@ -46,11 +42,8 @@ def run(options: Namespace) -> None:
     names = {
         "words": "words alone",
         "frozen": "words and the frozen model, `text_model=`",
-        "fine-tuned": "words and the fine-tuned model",
+        "fine-tuned": "the fine-tuned model alone",
     }
-    rows = []
-    for kind, name in names.items():
-        recall, seconds = fine_tuning_result(kind, options.text_model)
-        rows.append([name, recall, f"{seconds:.0f}"])
-    publish(PAGE, "fine-tuning", ["encoder", "recall@20, new items only", "seconds to fit"], rows)
+    rows = [[name, fine_tuning_result(kind, options.text_model)] for kind, name in names.items()]
+    publish(PAGE, "fine-tuning", ["encoder", "recall@20, new items only"], rows)
     publish_setup(PAGE, "fine_tuning", "torch", "transformers", name="fine-tuning-setup")

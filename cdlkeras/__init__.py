@@ -10,6 +10,7 @@ from cdlkeras.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cdlkeras import callbacks, layers
+    from cdlkeras.backtesting.running import backtest
     from cdlkeras.data.dataset import Dataset
     from cdlkeras.jobs.cross_validation import tune
     from cdlkeras.jobs.retraining import retrain
@@ -21,6 +22,7 @@ __all__ = [
     "CDLError",
     "Dataset",
     "Recommender",
+    "backtest",
     "callbacks",
     "layers",
     "load",
@@ -33,6 +35,7 @@ _HOMES = {
     "CDL": "model",
     "Dataset": "data.dataset",
     "Recommender": "recommending.recommender",
+    "backtest": "backtesting.running",
     "load": "model",
     "retrain": "jobs.retraining",
     "tune": "jobs.cross_validation",

@@ -26,8 +26,7 @@ MOST_PIECES = 64
 class MiniLM(keras.layers.Layer):
     """The mean of the transformer's outputs, at unit length."""
 
-    # With "bag", CDL's own linear map can add the words that the transformer does not know.
-    reads = "pieces+bag"
+    reads = "pieces"  # the feature that `with_pieces` gives the items
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -35,8 +34,7 @@ class MiniLM(keras.layers.Layer):
         self.transformer = transformers.AutoModel.from_pretrained(MODEL, add_pooling_layer=False)
         self.built = True
 
-    def call(self, content: dict[str, torch.Tensor], training: bool = False) -> torch.Tensor:
-        pieces = content["pieces"].long()
+    def call(self, pieces: torch.Tensor, training: bool = False) -> torch.Tensor:
         # Texts of about one length go through together, so that little time goes to padding.
         order = torch.argsort(torch.count_nonzero(pieces, dim=1))
         groups = order.split(16 if training else 128)
@@ -46,7 +44,7 @@ class MiniLM(keras.layers.Layer):
     def encode(self, pieces: torch.Tensor, training: bool) -> torch.Tensor:
         longest = max(int(torch.count_nonzero(pieces, dim=1).max()), 1)
         is_piece = pieces[:, :longest] != 0
-        outputs = self.transformer(pieces[:, :longest], is_piece, training=training)
+        outputs = self.transformer(pieces[:, :longest].long(), is_piece, training=training)
         sums = torch.sum(outputs.last_hidden_state * is_piece[..., None], dim=1)
         return torch.nn.functional.normalize(sums)
 
@@ -59,12 +57,12 @@ def with_pieces(data: cdlkeras.Dataset) -> cdlkeras.Dataset:
     return data.with_features({"pieces": np.array(pieces["input_ids"])})
 
 
-def fine_tuned(train: cdlkeras.Dataset, epochs: int = 3, **arguments: Any) -> cdlkeras.CDL:
+def fine_tuned(train: cdlkeras.Dataset, epochs: int = 2, **arguments: Any) -> cdlkeras.CDL:
     """Train. The model is not compiled, so `fit` finds a rate that suits the given weights."""
     keras.utils.set_random_seed(0)  # PyTorch's dropout has a generator of its own
     # Given settings spare the trial fit, which would take the transformer through four epochs.
-    settings = {"b": 0.01, "lambda_u": 10, "lambda_v": 1, "calibrate": False}
-    model = cdlkeras.CDL(FACTORS, MiniLM(), use_columns=True, **settings)
+    settings = {"b": 0.03, "lambda_u": 10, "lambda_v": 1, "calibrate": False}
+    model = cdlkeras.CDL(FACTORS, MiniLM(), **settings)
     model.fit(with_pieces(train), epochs=epochs, batch_size=64, **arguments)
     return model
 

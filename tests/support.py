@@ -15,8 +15,8 @@ import pandas as pd
 import cdlkeras
 from cdlkeras import CDL, Dataset
 from cdlkeras.backends import backend
-from cdlkeras.evaluation import baselines
 from cdlkeras.evaluation.held_out import HeldOut
+from cdlkeras.evaluation.top_k import best
 
 ROOT = Path(__file__).parent.parent
 BRANDS = ["Alder", "Birch", "Cedar", "Elm"]
@@ -179,10 +179,9 @@ def run_python(*arguments, **options):
 
 def popularity_metrics(train, test, cutoffs):
     held = HeldOut.of(test, train.user_ids, train.item_ids, k=cutoffs)
-    likes = train.likes[held.users]
-    seen = train.seen[held.users]
-    scorer = baselines.same_for_all(train.like_counts())
-    return held.means(held.per_user(baselines.ranking(scorer, likes, seen, held.depth, None)))
+    scores = np.where(train.seen[held.users].toarray(), -np.inf, train.like_counts())
+    lists, _ = best(scores.astype(np.float32), held.depth)
+    return held.means(held.per_user(lambda users: lists[users]))
 
 
 def rows_of(text):

@@ -9,7 +9,7 @@ from cdlkeras.callbacks.ranking_evaluation import RankingEvaluation
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
 
-_RANKING_METRIC = re.compile(r"val_(recall|precision|ndcg|map)@\d+")
+_RANKING_METRIC = re.compile(r"val_(recall|precision|ndcg|hit_rate|mrr|map)@\d+")
 
 
 def mind_keras_habits() -> None:

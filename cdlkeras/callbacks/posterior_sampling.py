@@ -20,8 +20,8 @@ from cdlkeras.training.network.base import Network
 from cdlkeras.training.sampling.chain import Chain
 from cdlkeras.training.sampling.langevin import Langevin
 from cdlkeras.training.sampling.layer_states import LayerStates
-from cdlkeras.training.undoing import require_finite
 from cdlkeras.training.stepping import Step, total
+from cdlkeras.training.undoing import require_finite
 
 DEFAULT_TEMPERATURE = 1e-3
 

@@ -194,6 +194,7 @@ def evaluate(options: Namespace) -> None:
         details=options.details,
         replay=options.replay,
         next_order=options.next_order,
+        fallback=options.fallback,
         **controls,
     )
     if options.json:

@@ -10,7 +10,7 @@ from cdlkeras.cli.usual_help import USUAL_HELP
 from cdlkeras.version import __version__
 
 TUNABLE = ("lambda_u", "lambda_v", "lambda_n", "lambda_w", "b", "popularity")
-_WITHOUT_MODEL = ("demo", "train", "tune", "inspect")
+_WITHOUT_MODEL = ("demo", "backtest", "train", "tune", "inspect")
 _READING_NEW_TEXT = (
     "recommend",
     "similar",
@@ -204,6 +204,9 @@ def _retrain(sub: Parser) -> None:
     sub.add_argument("--out", metavar="MODEL.keras", help="default: MODEL itself")
     sub.add_argument("--epochs", type=int, metavar="N")
     sub.add_argument("--force", action="store_true", help="take files that do not seem to fit")
+    summary = "keep the old model if the new one is clearly worse, on likes that neither has seen"
+    sub.add_argument("--only-if-better", action="store_true", help=summary)
+    sub.add_argument("--json", action="store_true")
     flags.add_counting(sub)
     flags.add_item_options(sub)
     flags.add_interaction_options(sub)
@@ -251,6 +254,17 @@ def _train(sub: Parser) -> None:
     group.add_argument("--lambda-s", type=float, metavar="X", help="default: infinity")
 
 
+def _backtest(sub: Parser) -> None:
+    summary = "each is a tenth of the likes, or a random split (default: 3)"
+    sub.add_argument("--windows", type=int, default=3, metavar="N", help=summary)
+    sub.add_argument("--out", metavar="REPORT.html", help="write a report with plots")
+    sub.add_argument("--json", action="store_true")
+    flags.add_data_options(sub)
+    model = flags.add_model_options(sub)
+    for name in TUNABLE:
+        model.add_argument(flag(name), type=float, metavar="X")
+
+
 def _tune(sub: Parser) -> None:
     flags.add_data_options(sub)
     flags.add_model_options(sub)
@@ -278,7 +292,9 @@ def _recommend(sub: Parser) -> None:
 
 def _evaluate(sub: Parser) -> None:
     sub.add_argument("--interactions", metavar="FILE", required=True, help="the held-out likes")
-    sub.add_argument("--only", metavar="FILE", help="rank only these ids, one a line")
+    summary = "rank only these ids, one a line; likes of other items count as misses"
+    sub.add_argument("--only", metavar="FILE", help=summary)
+    sub.add_argument("--fallback", choices=("popular",), help="score new users' lists too")
     sub.add_argument("-k", type=int, nargs="+", default=[10, 50, 300], metavar="N")
     sub.add_argument("--json", action="store_true")
     sub.add_argument(
@@ -296,6 +312,7 @@ def _evaluate(sub: Parser) -> None:
 # Each command's name, the module that runs it, what adds its arguments, and its summary.
 _COMMANDS: tuple[tuple[str, str, Callable[[Parser], None], str], ...] = (
     ("demo", "demo", _demo, "train on a generated catalogue, and show the results"),
+    ("backtest", "backtest", _backtest, "find out whether a model would beat simple methods"),
     ("train", "train", _train, "train a model"),
     ("retrain", "train", _retrain, "train afresh on all that a model and its journal hold"),
     ("rollback", "recovery", _no_more, "bring back the model from before the last retraining"),

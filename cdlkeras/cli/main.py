@@ -12,7 +12,7 @@ from cdlkeras.cli.arguments import build_parser
 from cdlkeras.cli.own_code import import_modules
 from cdlkeras.errors import CDLError
 
-_LEARNING = ("demo", "train", "tune")
+_LEARNING = ("backtest", "demo", "train", "tune")
 _INTERRUPTED = 128 + signal.SIGINT
 
 

@@ -1,5 +1,6 @@
 """`cdlkeras train`."""
 
+import json
 import os
 import sys
 from argparse import Namespace
@@ -62,17 +63,24 @@ def retrain(options: Namespace) -> None:
     if parent:
         end_with_parent(int(parent))
     with redirect_stdout(sys.stderr):
-        retraining.retrain(
+        model = retraining.retrain(
             options.model,
             options.interactions,
             options.items,
             add_counts=options.add_counts,
             text_model=options.text_model_at,
             force=options.force,
+            only_if_better=options.only_if_better,
             **read_options(options),
             **given(options, ("out", "journal", "epochs", "vocabulary")),
         )
-    say(f"Saved {options.out or options.model}")
+    result = model.data.origin.retraining
+    if result["replaced"]:
+        say(f"Saved {options.out or options.model}")
+    else:
+        say(f"Kept {options.model} as it was, and wrote nothing")
+    if options.json:
+        print(json.dumps(result))
 
 
 def _train(options: Namespace) -> None:
@@ -123,6 +131,15 @@ def _train(options: Namespace) -> None:
         model.save(options.out)
         backup.path.unlink(missing_ok=True)
         say(f"Saved {options.out}")
+        if not options.continue_from:
+            say(_verdict(model))
+
+
+def _verdict(model: CDL) -> str:
+    verdicts = [result["summary"] for result in model.data.origin.results if result.get("summary")]
+    if not verdicts:
+        return "No likes were held out, so there is no verdict; `cdlkeras backtest` may give one."
+    return f"On the likes that tuned both, {verdicts[0]}; `cdlkeras backtest` is the fair test."
 
 
 def _replicas(options: Namespace) -> Replicas:

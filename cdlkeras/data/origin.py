@@ -17,6 +17,7 @@ class Origin:
         trained_at: When the last `fit` began.
         results: What self-tuning measured: for each test, its name and each system's metrics.
         encoder: How self-tuning judged the encoder on new items, and what it chose for it.
+        retraining: How the last retraining's model compared with the one before it.
     """
 
     reading: dict[str, Any] = field(default_factory=dict)
@@ -27,3 +28,4 @@ class Origin:
     trained_at: float | None = None
     results: list[dict[str, Any]] = field(default_factory=list)
     encoder: dict[str, Any] = field(default_factory=dict)
+    retraining: dict[str, Any] = field(default_factory=dict)

@@ -39,7 +39,7 @@ class HeldOut:
     """The likes to find. Those of unknown items, and of unknown users, count as misses.
 
     Attributes:
-        users: The rows of the scored users whom the model knows.
+        users: The rows of the scored users who get a list.
         likes: Their held-out likes of known items, `[users, items]`.
         relevant: How many held-out likes each has in all.
         scored: The number of scored users, known or not.
@@ -63,13 +63,18 @@ class HeldOut:
         min_rating: float | None = None,
         k: int | Sequence[int] = (50, 300),
         max_users: int | None = None,
+        serves_anyone: bool = False,
     ) -> "HeldOut":
-        """Renumber held-out likes for a model's ids, and sample `max_users` of their users."""
+        """Renumber held-out likes for a model's ids, and sample `max_users` of their users.
+
+        If the model `serves_anyone`, an unknown user stays, with the row -1.
+        """
         cutoffs = checked_cutoffs(data, k, max_users)
         likes = with_threshold(data, min_rating).likes
         model_rows = user_ids.find(data.user_ids)
         model_columns = item_ids.find(data.item_ids)
-        is_known = (model_rows[pair_rows(likes)] >= 0) & (model_columns[likes.indices] >= 0)
+        is_served = (model_rows >= 0) | serves_anyone
+        is_known = is_served[pair_rows(likes)] & (model_columns[likes.indices] >= 0)
         if not is_known.any():
             raise CDLError(
                 "No held-out like has a user and an item that the model knows. Held-out users "
@@ -88,7 +93,7 @@ class HeldOut:
         in_order = np.argsort(np.where(model_rows < 0, len(user_ids), model_rows), kind="stable")
         with_likes = in_order[like_counts[in_order] > 0]
         scored = np.random.default_rng(0).permutation(with_likes)[:max_users]
-        known_users = scored[model_rows[scored] >= 0]
+        known_users = scored[is_served[scored]]
 
         pairs = likes[known_users].tocoo()
         columns = model_columns[pairs.col]
@@ -119,6 +124,16 @@ class HeldOut:
                 stacklevel=4,
             )
         return repeats
+
+    def warn_of_likes_outside(self, only: np.ndarray) -> None:
+        """Warn of the held-out likes whose items are not among those that are ranked."""
+        outside = np.count_nonzero(~np.isin(self.likes.indices, only))
+        if outside:
+            warnings.warn(
+                f"{outside:,} of {self.total:,} held-out likes are of items outside `only`. "
+                "They count as misses. To judge those items alone, hold out only their likes.",
+                stacklevel=4,
+            )
 
     def per_user(self, rank: Callable[[slice], np.ndarray]) -> dict[str, np.ndarray]:
         """Measure each user's metrics. `rank` gives the lists of a slice of `users`."""

@@ -1,4 +1,4 @@
-"""Ranking metrics: recall@M, precision@M, NDCG@M and mean average precision."""
+"""Metrics: recall, precision, NDCG, hit rate and reciprocal rank, and average precision."""
 
 from collections.abc import Sequence
 
@@ -33,6 +33,8 @@ def per_user(
         result[f"recall@{cutoff}"] = top.sum(axis=1) / relevant
         result[f"precision@{cutoff}"] = top.sum(axis=1) / cutoff
         result[f"ndcg@{cutoff}"] = top @ (1 / np.log2(ranks[:cutoff] + 1)) / ideal[ideal_length - 1]
+        result[f"hit_rate@{cutoff}"] = top.any(axis=1).astype(float)
+        result[f"mrr@{cutoff}"] = (top / ranks[:cutoff]).max(axis=1, initial=0)
     top = hits[:, :MAP_CUTOFF]
     precisions = top * top.cumsum(axis=1) / ranks[:MAP_CUTOFF]
     result[f"map@{MAP_CUTOFF}"] = precisions.sum(axis=1) / np.minimum(relevant, MAP_CUTOFF)

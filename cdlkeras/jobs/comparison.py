@@ -1,7 +1,6 @@
-"""Whether a retrained model is clearly worse than the old one, on likes that favour neither."""
+"""How a retrained model compares with the old one, on likes that neither has trained on."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import pair_keys, places_of
 from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.evaluation.metrics import telling_length
+from cdlkeras.evaluation.verdict import Ratio
 from cdlkeras.recommending.recommender import Recommender
 
 _MOST_USERS = 500
@@ -17,23 +17,57 @@ _USERS_TO_LOOK_AT = 20_000
 _MOST_HELD_OUT = 0.05
 _HISTORY = 30  # likes before the one to find
 _LENGTH = 20
-_WORSE = 0.85  # as a ratio
-_CLEARLY = 2.5  # in standard errors
 
 
 class LatestLikes(NamedTuple):
-    """Some users' last likes.
+    """Some users' last likes, which came since the old model's fit.
 
     Attributes:
-        places: Theirs among the data's likes.
+        users: Their ids.
+        places: The likes' among the data's.
         histories: The items before each, and then its own.
-        unseen: Whether the old model's file lacks them, so that the new one must not see them yet.
-            Otherwise both have trained on them.
     """
 
+    users: list[str]
     places: np.ndarray
     histories: list[list[str]]
-    unseen: bool
+
+
+class Comparison(NamedTuple):
+    """The two models' NDCG for so many users, and the new over the old. None without such likes."""
+
+    users: int = 0
+    old: float | None = None
+    new: float | None = None
+    ratio: Ratio | None = None
+
+    @classmethod
+    def of(cls, old: np.ndarray, new: np.ndarray) -> "Comparison":
+        """Compare their `gains`."""
+        return cls(len(old), float(old.mean()), float(new.mean()), Ratio.of(new, old))
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the new model is clearly so."""
+        return self.ratio is not None and self.ratio.verdict == "behind"
+
+    def sentence(self) -> str:
+        """Say it in plain words."""
+        if self.ratio is None:
+            return (
+                f"Fewer than {_LEAST_USERS} users have a like that the old model did not train on "
+                "and an earlier one, so the two models cannot be compared."
+            )
+        verdict = self.ratio.sentence("the new model", "the old", "NDCG")
+        return f"On {self.users:,} users' latest likes, which neither has trained on, {verdict}."
+
+    def as_json(self) -> dict[str, Any]:
+        """Give it as plain values."""
+        return self._asdict() | {
+            "verdict": self.ratio.verdict if self.ratio else "unknown",
+            "ratio": self.ratio.as_json() if self.ratio else None,
+            "summary": self.sentence(),
+        }
 
 
 def latest_likes(old: Dataset, data: Dataset) -> LatestLikes | None:
@@ -54,15 +88,15 @@ def latest_likes(old: Dataset, data: Dataset) -> LatestLikes | None:
     keys = pair_keys(old_users, data.likes.indices[last_places])
     old_places = places_of(keys_of(old.likes), keys)
     is_unseen = old_places < 0
-    is_trained = ~is_unseen if old.live is None else ~is_unseen & ~old.live[old_places]
+    if old.live is not None:
+        is_unseen |= old.live[old_places]
 
     most = min(_MOST_USERS, max(int(_MOST_HELD_OUT * data.likes.nnz), _LEAST_USERS))
-    are_enough_unseen = np.count_nonzero(is_unseen) >= _LEAST_USERS
-    chosen = np.flatnonzero(is_unseen if are_enough_unseen else is_trained)[:most]
+    chosen = np.flatnonzero(is_unseen)[:most]
     if len(chosen) < _LEAST_USERS:
         return None
     histories = [data.item_ids.take(data.likes.indices[places_by_user[user]]) for user in chosen]
-    return LatestLikes(last_places[chosen], histories, bool(are_enough_unseen))
+    return LatestLikes(data.user_ids.take(users[chosen]), last_places[chosen], histories)
 
 
 def _latest_users(data: Dataset, times: np.ndarray) -> np.ndarray:
@@ -86,17 +120,8 @@ def gains(model: Recommender, likes: LatestLikes) -> np.ndarray:
     return ndcg
 
 
-def compare(old: np.ndarray, new: np.ndarray, verbose: bool) -> None:
-    """Warn if the new model's `gains` are clearly below the old one's."""
-    figures = (
-        f"On {len(old):,} users' latest likes, NDCG is {new.mean():.3f}, and was {old.mean():.3f}"
-    )
-    error = np.std(new - old) / len(old) ** 0.5
-    if new.mean() < min(_WORSE * old.mean(), old.mean() - _CLEARLY * error):
-        warnings.warn(
-            f"The new model is clearly worse than the old. {figures}. Check the new files with "
-            "`cdlkeras inspect`.",
-            stacklevel=2,
-        )
-    elif verbose:
-        print(figures, flush=True)
+def gains_of_old(current: Recommender, likes: LatestLikes) -> np.ndarray:
+    """Measure the old model as it is in use, but for those likes. It forgets them for good."""
+    last_items = (history[-1] for history in likes.histories)
+    current.update_users({}, undo=dict(zip(likes.users, last_items, strict=True)), unknown="ignore")
+    return gains(current, likes)

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
 from cdlkeras.data import splits
@@ -13,6 +12,7 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.records import with_pairs
 from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.evaluation.metrics import telling_length
+from cdlkeras.jobs.rebuilding import with_new_layers
 from cdlkeras.model import CDL
 from cdlkeras.training.presets import preset_named
 
@@ -94,7 +94,7 @@ def tune(
             settings: dict[str, Any] = dict(zip(grid, point, strict=True))
             recalls = []
             for train, held_out in parts:
-                model = CDL(**_with_new_layers(model_arguments) | settings)
+                model = CDL(**with_new_layers(model_arguments) | settings)
                 model.fit(train, epochs=epochs, verbose=0)
                 recalls.append(model.evaluate(held_out, k)[f"recall@{k}"])
             trials[point] = Trial(settings, float(np.mean(recalls)), float(np.std(recalls, ddof=1)))
@@ -132,15 +132,3 @@ def _folds(data: Dataset, count: int, seed: int) -> list[tuple[Dataset, Dataset]
         (with_pairs(data, fold_of != fold), with_pairs(data, fold_of == fold))
         for fold in range(count)
     ]
-
-
-def _with_new_layers(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Copy the layers, or one fold's model would start from another's training."""
-    copies = dict(arguments)
-    for name, layer in arguments.items():
-        if isinstance(layer, keras.layers.Layer):
-            copies[name] = type(layer).from_config(layer.get_config())
-            if layer.built:
-                copies[name].build_from_config(layer.get_build_config())
-                copies[name].set_weights(layer.get_weights())
-    return copies

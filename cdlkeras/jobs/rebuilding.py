@@ -79,3 +79,34 @@ def _class_of(saved: dict[str, Any]) -> type[CDL]:
         if isinstance(model_class, type) and issubclass(model_class, CDL):
             return model_class
     raise TypeError(f"Could not locate class '{saved['class_name']}'.")
+
+
+def with_new_layers(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Copy the layers, or one fold's model would start from another's training."""
+    copies = dict(arguments)
+    for name, layer in arguments.items():
+        if isinstance(layer, keras.layers.Layer):
+            # This also keeps what it was built for, and any optimizer of its own.
+            config = keras.saving.serialize_keras_object(layer)
+            own_classes = {type(inner).__name__: type(inner) for inner in layer._flatten_layers()}
+            copies[name] = keras.saving.deserialize_keras_object(config, own_classes)
+            if layer.built:
+                copies[name].set_weights(layer.get_weights())
+    return copies
+
+
+def untrained_copy(model: CDL) -> CDL:
+    """Copy a model that has not been trained, with any weights and optimizer that it was given."""
+    own_classes = {type(layer).__name__: type(layer) for layer in model._flatten_layers()}
+    try:
+        with keras.saving.custom_object_scope(own_classes):
+            layers = with_new_layers({"encoder": model.encoder, "decoder": model.decoder})
+            twin = type(model).from_config(model.get_config() | layers)
+            if model.compiled:
+                twin.compile(**keras.saving.deserialize_keras_object(model.get_compile_config()))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise CDLError(
+            f"Keras cannot copy the model: {keras_cause(error)} Give a function that makes a "
+            "model, and trains it on the data that it is given."
+        ) from error
+    return twin

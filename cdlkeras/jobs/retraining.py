@@ -25,7 +25,7 @@ from cdlkeras.jobs.export_check import WrongExport, require_fitting
 from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
 from cdlkeras.jobs.rolling_back import keep_previous
 from cdlkeras.layers.contract import forms_of
-from cdlkeras.model import CDL
+from cdlkeras.model import CDL, load
 from cdlkeras.recommending.intake import Progress
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
@@ -49,13 +49,15 @@ def retrain(
     text_model: PathLike | None = None,
     verbose: bool = True,
     force: bool = False,
+    only_if_better: bool = False,
     **options: Any,
 ) -> CDL:
     """Replace a saved model with one that has a new vocabulary and new tuning, and return that.
 
     It is built as the old one was. A server may take changes meanwhile, and after a kill the same
     call resumes. It refuses files that plainly do not fit the model, and warns if the new model is
-    clearly worse on the latest likes. The old model is kept for `cdlkeras rollback`.
+    clearly worse on likes that neither has trained on. The old model is kept for
+    `cdlkeras rollback`.
 
     Args:
         path: The `.keras` file.
@@ -69,10 +71,11 @@ def retrain(
         text_model: A folder that holds the model's text model.
         verbose: Print what is read, chosen and measured.
         force: Take the new files even if they do not seem to fit the model.
+        only_if_better: If the new model is clearly worse, write nothing, and return the old one.
         **options: For reading the new files. By default, they are read as the first ones were.
 
     Returns:
-        The new model, which has been saved.
+        The new model, which has been saved. Its `data.origin.retraining` has the comparison.
 
     Raises:
         CDLError: If a file cannot be read, or does not fit. The old model is then left as it was.
@@ -93,7 +96,9 @@ def retrain(
         backup = Backup(out, key_of(new_data, run), "retrain")
 
         # The journal comes first, since an export's rows may have no time to compare.
-        data, trained_items, progress = _with_journal(old, journal_of(path, journal), backup)
+        current, progress = _with_journal(old, journal_of(path, journal), backup)
+        with current.reading() as state:
+            data, trained_items = without_strays(state.data()), state.items.swept
         if new_data is not None and not force:
             require_fitting(data, new_data)
         if new_data is not None:
@@ -106,11 +111,23 @@ def retrain(
         data = replace(data, content=content, added=_just_added(data, trained_items))
 
         likes = comparison.latest_likes(old_data, data)
-        old_gains = comparison.gains(old, likes) if likes else None
+        old_gains = comparison.gains_of_old(current, likes) if likes else None
         model = unbuilt_like(config, old_data, custom_objects, encoder)
         choices = old_data.origin.training | ({"epochs": epochs} if epochs else {})
-        del old, old_data, new_data, state
-        model = _trained(model, data, choices, likes, old_gains, backup, verbose, custom_objects)
+        del old, current, old_data, new_data, state
+        model = _trained_without(likes, model, data, choices, backup, verbose, custom_objects)
+
+        compared = _compared(model, likes, old_gains, verbose)
+        is_kept = only_if_better and compared.is_worse
+        if is_kept:
+            _remove_checkpoints(out)
+            del model
+            model = load(path, **loading)
+        else:
+            _finish(model, data, choices, verbose, has_likes_to_learn=likes is not None)
+        model.fitted_state.note_origin(retraining=compared.as_json() | {"replaced": not is_kept})
+        if is_kept:
+            return model
         if in_place:
             keep_previous(path, journal_of(path, journal), **loading)
         _save(model, out, journal_of(path, journal), progress, in_place)
@@ -136,15 +153,13 @@ def _noting_failure(path: PathLike) -> Iterator[None]:
 
 def _with_journal(
     old: Recommender, journal: Journal | None, backup: Backup
-) -> tuple[Dataset, int, Progress]:
-    """Return a model's data after its journal, how many items a fit has seen, and what was read."""
+) -> tuple[Recommender, Progress]:
+    """Return a copy of a model that has taken in its journal, and what was read of that."""
     current = Recommender(old.snapshot()[1], old.intake.encoder)
     if journal:
         with warnings.catch_warnings(action="ignore"):  # it is read again at the end
             current.intake.follow(journal, until=_read_so_far(backup))
-    progress = Progress(current.intake.cursor, set(current.intake.left_out))
-    with current.reading() as state:
-        return without_strays(state.data()), state.items.swept, progress
+    return current, Progress(current.intake.cursor, set(current.intake.left_out))
 
 
 def _save(
@@ -155,10 +170,14 @@ def _save(
     if journal:
         intake.follow(journal, trained=trained)
     model.save(out)
-    for stale in checkpoints_of(out, kinds=("retrain",)):
-        stale.unlink()
+    _remove_checkpoints(out)
     if journal and in_place:
         journal.shorten(intake.cursor, intake.left_out)
+
+
+def _remove_checkpoints(out: PathLike) -> None:
+    for stale in checkpoints_of(out, kinds=("retrain",)):
+        stale.unlink()
 
 
 def _read_so_far(backup: Backup) -> int | None:
@@ -201,27 +220,19 @@ def _just_added(data: Dataset, trained: int) -> np.ndarray | None:
     return None if data.added is None else data.added & (np.arange(len(data.added)) >= trained)
 
 
-def _trained(
+def _trained_without(
+    likes: comparison.LatestLikes | None,
     model: CDL,
     data: Dataset,
     choices: dict[str, Any],
-    likes: comparison.LatestLikes | None,
-    old_gains: Any,
     backup: Backup,
     verbose: bool,
     custom_objects: dict[str, Any] | None,
 ) -> CDL:
-    """Train as the old model was trained, and compare the two.
-
-    Likes that the old model never saw wait for a last epoch, so that the comparison is fair.
-    """
+    """Train as the old model was trained, on all but the likes that the two are compared by."""
     epochs = choices.get("epochs") or usual_epochs(model, data)
-    fitting: dict[str, Any] = {
-        "batch_size": choices.get("batch_size"),
-        "verbose": "auto" if verbose else 0,
-    }
     first_data = data
-    if likes and likes.unseen:
+    if likes:
         is_kept = np.ones(data.likes.nnz, bool)
         is_kept[likes.places] = False
         first_data = with_pairs(data, is_kept)
@@ -237,19 +248,46 @@ def _trained(
             )
     done = model.latent.epochs_done
     if done < epochs:
+        fitting = _fitting(choices, verbose)
         model.fit(first_data, initial_epoch=done, epochs=epochs, callbacks=[backup], **fitting)
+    return model
 
+
+def _fitting(choices: dict[str, Any], verbose: bool) -> dict[str, Any]:
+    return {"batch_size": choices.get("batch_size"), "verbose": "auto" if verbose else 0}
+
+
+def _compared(
+    model: CDL, likes: comparison.LatestLikes | None, old_gains: Any, verbose: bool
+) -> comparison.Comparison:
+    compared = comparison.Comparison()
     if likes:
         new_gains = comparison.gains(model.fitted_state.recommender(), likes)
-        comparison.compare(old_gains, new_gains, verbose)
-    if likes and likes.unseen:
+        compared = comparison.Comparison.of(old_gains, new_gains)
+    if compared.is_worse:
+        warnings.warn(
+            f"The new model is clearly worse than the old. {compared.sentence()} Check the new "
+            "files with `cdlkeras inspect`.",
+            stacklevel=3,
+        )
+    elif verbose:
+        print(compared.sentence(), flush=True)
+    return compared
+
+
+def _finish(
+    model: CDL, data: Dataset, choices: dict[str, Any], verbose: bool, has_likes_to_learn: bool
+) -> None:
+    """Learn the likes that waited for the comparison, in one more epoch, and any posterior."""
+    fitting = _fitting(choices, verbose)
+    if has_likes_to_learn:
+        done = model.latent.epochs_done
         origin = replace(model.data.origin, tuned_on=data.likes.nnz)
         model.fitted_state.amend(data=replace(data, content=model.data.content, origin=origin))
-        model.fit(model.data, initial_epoch=epochs, epochs=epochs + 1, **fitting)
+        model.fit(model.data, initial_epoch=done, epochs=done + 1, **fitting)
     if choices.get("sampling"):
         model.fit(model.data, callbacks=[PosteriorSampling(**choices["sampling"])], **fitting)
     model.fitted_state.note_origin(training=choices)
-    return model
 
 
 def _are_alike(first: Dataset, second: Dataset) -> bool:

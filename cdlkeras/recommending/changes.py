@@ -276,13 +276,13 @@ def _have_new_text(state: State, facts: list[ItemFact], rows: np.ndarray) -> lis
 
 
 def _of_one_item(content: dict[str, Any], form: Content) -> dict[str, Any]:
-    """Put one item's tags, vector, cells and features into lists of one, unless they are already."""
+    """Put one item's tags, vector, cells and features into lists of one, if they are not."""
     content = dict(content)
     tags = content.get("tags")
     if tags is not None and all(isinstance(tag, str) for tag in tags):
         content["tags"] = [tags]
     with suppress(ValueError):  # from uneven lists, which are refused later
-        if np.ndim(content.get("vectors")) == 1:
+        if np.ndim(content.get("vectors", 0)) == 1:
             content["vectors"] = [content["vectors"]]
     if isinstance(content.get("columns"), Mapping):
         # A list of one value is spelled as that value is.

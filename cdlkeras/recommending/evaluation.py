@@ -1,19 +1,24 @@
 """`evaluate`: a model's lists against held-out likes, beside the baselines if asked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import places_of
-from cdlkeras.data.history.pairs import keys_of
+from cdlkeras.data.facts import places_of, users_of
+from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.splits import keep_pairs, pair_rows
-from cdlkeras.evaluation import baselines, metrics
+from cdlkeras.evaluation import metrics, simple_methods
+from cdlkeras.evaluation.baselines import Baselines
 from cdlkeras.evaluation.held_out import HeldOut
-from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.evaluation.simple_methods import Log
+from cdlkeras.evaluation.tasks import Goal, Scorer
+from cdlkeras.evaluation.top_k import NOTHING, Ranked, batches, best, leave_out
 from cdlkeras.recommending.pipeline import lists
 from cdlkeras.recommending.pipeline.request import Request
+from cdlkeras.recommending.pipeline.reranking import reranked
 from cdlkeras.recommending.state import State
 
 _ACTIVITY = {"0 to 2 likes": 0, "3 to 9 likes": 3, "10 to 49 likes": 10, "50 or more likes": 50}
@@ -26,17 +31,21 @@ def evaluate(
     request: Request,
     max_users: int | None,
     details: bool,
+    fallback: bool,
 ) -> dict[str, float]:
     """Measure the model's lists. See `Recommender.evaluate`."""
-    held = HeldOut.of(held_out, state.user_ids, state.item_ids, state.min_rating, k, max_users)
-    seen = state.history_of(held.users).pairs
+    ids = (state.user_ids, state.item_ids)
+    held = HeldOut.of(held_out, *ids, state.min_rating, k, max_users, serves_anyone=fallback)
+    seen = _of_anyone(held.users, state.history_of).pairs
     repeats = 0 if request.controls["include_seen"] else held.warn_of_repeats(seen)
+    if request.only is not None:
+        held.warn_of_likes_outside(request.item_rows(state, request.only))
     request = request.with_length(held.depth)
     list_tops = []
     all_lists = []
 
     def rank(part: slice) -> np.ndarray:
-        rows = lists.for_users(state, held.users[part], request).rows
+        rows = lists.for_users(state, held.users[part], request, fallback).rows
         list_tops.append(rows[:, : min(held.cutoffs)].copy())
         if request.controls["include_seen"]:
             all_lists.append(rows.astype(np.int32))
@@ -49,15 +58,24 @@ def evaluate(
     if not details:
         return results
 
-    allowed = request.allowed(state)
-    likes = keep_pairs(seen, seen.data > 0)
-    results |= _what_was_shown(state, held, np.concatenate(list_tops), allowed)
+    results |= _what_was_shown(state, held, np.concatenate(list_tops), request.allowed(state))
     results["repeated_pairs"] = repeats
-    for name, scorer in _baselines(state).items():
-        rank_baseline = baselines.ranking(scorer, likes, seen, held.depth, allowed)
+    left_out = keep_pairs(seen, seen.data == 0) if request.controls["include_seen"] else seen
+    for name, scorer in _baselines(state, held, request).items():
+        rank_baseline = partial(_lists_by, scorer, state, request, left_out)
         for metric, value in held.means(held.per_user(rank_baseline)).items():
             results[f"{name}/{metric}"] = value
-    return results | _by_activity(per_user, likes)
+    return results | _by_activity(per_user, keep_pairs(seen, seen.data > 0))
+
+
+def _of_anyone(rows: np.ndarray, history_of: Callable[[np.ndarray], History]) -> History:
+    """Gather some users' histories. That of the row -1 is empty."""
+    is_known = rows >= 0
+    known, places = np.unique(rows[is_known], return_inverse=True)
+    pairs, times, live = history_of(known).take(places)
+    starts = pairs.indptr[np.append(0, np.cumsum(is_known))]
+    shape = (len(rows), pairs.shape[1])
+    return History(sp.csr_array((pairs.data, pairs.indices, starts), shape), times, live)
 
 
 def _repeats_and_first_purchases(
@@ -91,16 +109,51 @@ def _what_was_shown(
     }
 
 
-def _baselines(state: State) -> dict[str, baselines.Scorer]:
-    """Make the baselines that the model's data allows, by name."""
-    pairs = state.history_of(slice(None)).pairs
-    like_counts = np.bincount(pairs.indices, pairs.data > 0, pairs.shape[1])
-    scorers = {"popularity": baselines.same_for_all(like_counts)}
-    if len(state.clock):
-        scorers["recent popularity"] = baselines.same_for_all(state.popularity.array)
+def _baselines(state: State, held: HeldOut, request: Request) -> dict[str, Scorer]:
+    """Tune the baselines on the model's own likes, and make their scorers by name."""
+    log = Log(state.data())
+    may_repeat = request.controls["include_seen"]
+
+    def history_of(rows: np.ndarray) -> History:
+        if not may_repeat:
+            return state.history_of(rows)
+        occasions = state.users.occasions_of(rows, len(state.item_ids))
+        return occasions.by_row(users_of(occasions.keys), (len(rows), len(state.item_ids)))
+
+    given = _of_anyone(held.users, history_of)
+    goal: Goal = "next order" if may_repeat else "new likes"
+    tuned = Baselines.tuned_on_the_past(log, goal, min(held.cutoffs))
+
+    # Two plain ones show what the tuning and the times add.
+    plain: dict[str, Scorer] = {
+        "popularity": lambda users: log.counts[None].repeat(len(held.users[users]), 0)
+    }
     if state.catalogue.tfidf.nnz:
-        scorers["tf-idf"] = baselines.text_cosine(state.catalogue.tfidf)
-    return scorers
+        likes = log.faded(given, np.inf)
+        plain["tf-idf"] = lambda users: simple_methods.similar_content(log, likes[users], 0)
+    return plain | tuned.scorers(given)
+
+
+def _lists_by(
+    scorer: Scorer, state: State, request: Request, left_out: sp.csr_array, users: slice
+) -> np.ndarray:
+    """Make some users' lists from a baseline's scores, under the very rules that ours had."""
+    start, stop, _ = users.indices(left_out.shape[0])
+    parts = []
+    for batch in batches(stop - start, left_out.shape[1]):
+        some = slice(start + batch.start, min(start + batch.stop, stop))
+        scores = np.array([request.boosted(state, own) for own in scorer(some)], np.float32)
+        scores = leave_out(scores.reshape(-1, left_out.shape[1]), left_out[some], None)
+        parts.append(reranked(state, request, partial(_best_of, scores), len(scores)).rows)
+    return np.concatenate(parts)
+
+
+def _best_of(
+    scores: np.ndarray, lists: np.ndarray, depth: int, allowed: np.ndarray | None
+) -> Ranked:
+    return best(
+        scores[lists] if allowed is None else np.where(allowed, scores[lists], -np.inf), depth
+    )
 
 
 def _by_activity(per_user: dict[str, np.ndarray], likes: sp.csr_array) -> dict[str, float]:

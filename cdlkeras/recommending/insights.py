@@ -9,7 +9,7 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history import cutting
 from cdlkeras.data.ids import Id
 from cdlkeras.data.items import in_terms_of
-from cdlkeras.errors import CDLError, require_count
+from cdlkeras.errors import CDLError, require_choice, require_count
 from cdlkeras.evaluation.held_out import checked_cutoffs
 from cdlkeras.recommending import changes, evaluation, replay_evaluation, vector_export
 from cdlkeras.recommending.controls import Controls
@@ -100,6 +100,7 @@ class Insights(SharedState):
         details: bool = False,
         replay: bool = False,
         next_order: bool = False,
+        fallback: str | None = None,
         **controls: Unpack[Controls],
     ) -> dict[str, float]:
         """Measure the lists against held-out likes, with seen items left out.
@@ -107,23 +108,25 @@ class Insights(SharedState):
         Args:
             x: The held-out likes. Users and items that the model does not know count as misses.
             k: One list length, or several.
-            only: Rank only these items.
+            only: Rank only these items. Held-out likes of the others stay, and count as misses.
             max_users: Use a fixed random sample of this many users.
             details: Add baselines, coverage, the new items' share and the metrics by users'
                 activity: see docs/recommending.md.
             replay: Let the likes come one visit at a time. A copy of the model is asked before
                 each, and is then told of it. Two live baselines stand beside it.
             next_order: Score only each user's first held-out order, with `include_seen`.
-            **controls: As for `recommend`.
+            fallback: `"popular"` gives unknown users the list for new users, and scores that.
+            **controls: As for `recommend`. The baselines keep to them too.
 
         Returns:
-            recall@k, precision@k, ndcg@k and map@500, by name. With `include_seen`, the same
-            under "repeats/" and "first purchases/" too.
+            recall@k, precision@k, ndcg@k, hit_rate@k, mrr@k and map@500, by name. With
+            `include_seen`, the same under "repeats/" and "first purchases/" too.
 
         Example:
             >>> 0 < cdlkeras.Recommender.load(model_path).evaluate(valid, k=10)["recall@10"] <= 1
             True
         """
+        require_choice("fallback", fallback, (None, "popular"))
         if next_order:
             checked_cutoffs(x, k, max_users)
             if replay or (x.times is None and x.order is None):
@@ -138,7 +141,7 @@ class Insights(SharedState):
             return replay_evaluation.evaluate(copy, x, k, max_users, {"only": only, **controls})
         request = Request(1, only, **controls)
         with self.reading() as state:
-            return evaluation.evaluate(state, x, k, request, max_users, details)
+            return evaluation.evaluate(state, x, k, request, max_users, details, bool(fallback))
 
     def encode(self, texts: str | Sequence[str] | None = None, **content: Any) -> np.ndarray:
         """Run the encoder on new content.

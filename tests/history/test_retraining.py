@@ -1,11 +1,14 @@
+import json
 import shutil
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cdlkeras
 from cdlkeras import CDLError, Recommender
+from cdlkeras.jobs import comparison
 from cdlkeras.jobs.checkpoints import Backup
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import Journal, journal_beside
@@ -92,19 +95,61 @@ def test_it_learns_the_journal_resumes_and_shortens(path, monkeypatch, capsys):
     assert (Journal(journal_beside(path)).length(), list(path.parent.glob("*retrain*"))) == (0, [])
 
 
+def spoiled_by_robots(held_out):
+    """An export with some real new likes, thousands of heavy random ones, and shuffled titles."""
+    rng = np.random.default_rng(0)
+    users, items = held_out.likes.nonzero()
+    likes = {
+        "user": [
+            *held_out.user_ids.take(users),
+            *map("robot{}".format, rng.integers(40, size=9000)),
+        ],
+        "item": held_out.item_ids.take([*items, *rng.integers(200, size=9000)]),
+        "plays": [1] * len(users) + [9999] * 9000,
+    }
+    return likes, {"item": held_out.item_ids, "title": rng.permutation(held_out.content.titles)}
+
+
 def test_it_warns_if_the_new_model_is_clearly_worse(path, split):
     with warnings.catch_warnings(action="error", category=UserWarning):
-        model = cdlkeras.retrain(path, split[1], out=path.with_name("good.keras"), verbose=False)
+        model = cdlkeras.retrain(
+            path, split[1], out=path.with_name("good.keras"), verbose=False, only_if_better=True
+        )
     assert model.data.likes.nnz == split[0].likes.nnz + split[1].likes.nnz
-    rng = np.random.default_rng(0)
-    noise = {
-        "user": [f"robot{n}" for n in rng.integers(40, size=9000)],
-        "item": [f"b{n}" for n in rng.integers(200, size=9000)],
-        "plays": [9999] * 9000,
-    }
-    titles = {"item": split[0].item_ids, "title": rng.permutation(split[0].content.titles)}
+    assert model.data.origin.retraining["replaced"]
     with pytest.warns(UserWarning, match="clearly worse"):
-        cdlkeras.retrain(path, noise, titles, verbose=False)
+        cdlkeras.retrain(path, *spoiled_by_robots(split[1]), verbose=False)
+    assert "robot0" in Recommender.load(path).data.user_ids
+
+
+def test_only_if_better_leaves_the_files_as_they_were(path, split, run, tmp_path):
+    likes, titles = spoiled_by_robots(split[1])
+    pd.DataFrame(likes).to_csv(tmp_path / "likes.csv", index=False)
+    pd.DataFrame({name: list(cells) for name, cells in titles.items()}).to_csv(
+        tmp_path / "items.csv", index=False
+    )
+    before = path.read_bytes()
+    files = ["--interactions", tmp_path / "likes.csv", "--items", tmp_path / "items.csv"]
+    result = json.loads(run("retrain", path, *files, "--only-if-better", "--json"))
+    assert (result["replaced"], result["verdict"]) == (False, "behind")
+    assert result["ratio"][1] == pytest.approx(result["new"] / result["old"])
+    assert path.read_bytes() == before
+    assert not [*path.parent.glob("*retrain*"), *path.parent.glob("*previous*")]
+
+
+def test_the_two_are_compared_only_on_likes_that_neither_has_trained_on(path, split):
+    old = Recommender.load(path)
+    assert comparison.latest_likes(old.data, old.data) is None
+    assert cdlkeras.retrain(path, verbose=False).data.origin.retraining["verdict"] == "unknown"
+
+    # A like that came live was not trained on either, and the old model is made to forget it.
+    old.update_users(split[1])
+    likes = comparison.latest_likes(old.data, old.data)
+    users = split[0].user_ids.find(likes.users)
+    items = split[0].item_ids.find([history[-1] for history in likes.histories])
+    assert split[1].likes[users, items].all()
+    comparison.gains_of_old(old, likes)
+    assert not old.data.likes[users, items].any()
 
 
 @pytest.mark.parametrize("name", ["format2-timed", "format1-cnn", "format1-dense"])

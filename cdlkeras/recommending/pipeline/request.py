@@ -60,7 +60,7 @@ class Request:
         )
         if len(set(self._pin.values())) < len(self._pin):
             raise CDLError("Two items are pinned to one place. Give each its own.")
-        self._only = None if only is None else id_list(only)
+        self.only = None if only is None else id_list(only)
         self._exclude = None if exclude is None else id_list(exclude)
         self._allowed: np.ndarray | None = None
         self._allowed_version = -1
@@ -96,8 +96,8 @@ class Request:
 
         controls = self.controls
         masks = [state.listed.array] if state.unlisted else []
-        if self._only is not None:
-            masks.append(mask_of(self.item_rows(state, self._only)))
+        if self.only is not None:
+            masks.append(mask_of(self.item_rows(state, self.only)))
         if controls["tags"] is not None:
             masks.append(self._tagged(state, controls["tags"]))
         if self._exclude is not None:

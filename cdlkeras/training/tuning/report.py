@@ -1,14 +1,17 @@
 """How the trial fit did on likes that it had not seen, beside a baseline."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.clock import popularity
-from cdlkeras.evaluation import baselines, metrics
+from cdlkeras.evaluation import metrics
+from cdlkeras.evaluation.baselines import Baselines, usual_baselines
+from cdlkeras.evaluation.simple_methods import Log
+from cdlkeras.evaluation.tasks import Task
 from cdlkeras.evaluation.validation import ValidationSplit
+from cdlkeras.evaluation.verdict import Ratio
 from cdlkeras.features import trend
 from cdlkeras.ranking.ranker import Ranker
 from cdlkeras.ranking.training.lists import Lists, Scored
@@ -30,11 +33,16 @@ _MEASURED = {
 
 @dataclass(frozen=True)
 class Result:
-    """What was `measured`, and the `metrics`: first ours, and then the baseline's."""
+    """What was `measured`, and the `metrics`: first ours, and then the baseline's.
+
+    If all the baselines were tried, `verdict` and `summary` say how the two compare.
+    """
 
     measured: str
     metrics: dict[str, dict[str, float]]
     ranked: str = _ALL_ITEMS
+    verdict: str = ""
+    summary: str = ""
 
     @classmethod
     def of(cls, kind: str, held_out: sp.csr_array, rankings: dict[str, np.ndarray]) -> "Result":
@@ -49,14 +57,29 @@ class Result:
         return cls(measured, _metrics(held_out, rankings), ranked="only those items")
 
     @classmethod
-    def beside_popularity(cls, split: ValidationSplit, ours: np.ndarray) -> "Result":
-        """Measure our lists, and those of the most liked items."""
-        scorer = baselines.same_for_all(popularity(split.past, split.clock))
-        rank = baselines.ranking(
-            scorer, split.given.pairs, split.seen, ours.shape[1], split.allowed
-        )
-        baseline = "recent popularity" if len(split.clock) else "popularity"
-        return cls.of(split.kind, split.held_out, {"cdlkeras": ours, baseline: rank(slice(None))})
+    def beside_baselines(cls, split: ValidationSplit, ours: np.ndarray, of_all: bool) -> "Result":
+        """Measure our lists, and the best baseline's. Unless `of_all`, that is popularity.
+
+        Our settings were chosen on these very likes, so the baselines' are too.
+        """
+        length = ours.shape[1]
+        task = Task(split.users, split.given, split.held_out, split.seen, split.allowed)
+        log = Log(split.past)
+        baselines = Baselines(log, usual_baselines(log, "new likes")[: None if of_all else 1])
+        scorers = baselines.tuned_on(task, length).scorers(task.given)
+        theirs = {name: task.lists(scorer, length) for name, scorer in scorers.items()}
+
+        def ndcgs(lists: np.ndarray) -> np.ndarray:
+            return task.per_user(lists, length)[f"ndcg@{length}"]
+
+        best = max(theirs, key=lambda name: ndcgs(theirs[name]).sum())
+        result = cls.of(split.kind, split.held_out, {"cdlkeras": ours, best: theirs[best]})
+        if not of_all:
+            return result
+        ratio = Ratio.of(ndcgs(ours), ndcgs(theirs[best]))
+        rival = f"the best simple method, {best}"
+        summary = ratio.sentence("the model", rival, f"NDCG@{length}")
+        return replace(result, verdict=ratio.verdict, summary=summary)
 
     def show(self) -> None:
         """Print the figures, and warn if the baseline beat us."""
@@ -66,7 +89,7 @@ class Result:
             print(f"  {system:18}{figures}")
         (_, ours), (baseline, theirs) = self.metrics.items()
         is_worse = next(iter(ours.values())) < next(iter(theirs.values()))
-        if is_worse and self.ranked == _ALL_ITEMS:
+        if is_worse and self.ranked == _ALL_ITEMS and self.verdict != "level":
             warnings.warn(
                 f"On held-out likes, {baseline} did better than the model. Check with `cdlkeras "
                 "inspect` that the right columns are read; more likes or more text would help.",
@@ -74,12 +97,14 @@ class Result:
             )
 
 
-def results_of(weights: Weights, trial: Trial, stream: Stream | None, length: int) -> list[Result]:
+def results_of(
+    weights: Weights, trial: Trial, stream: Stream | None, length: int, of_all: bool
+) -> list[Result]:
     """Measure the ranker's lists for the time ahead, and for the stream's visits."""
     ranker = Ranker(weights)
     all_lists = zip(trial.lists_ahead(1, only_liked=False))
     ahead = side_by_side(lambda lists: Scored(lists, ranker).top(length), all_lists)
-    results = [Result.beside_popularity(trial.split, np.concatenate(ahead))]
+    results = [Result.beside_baselines(trial.split, np.concatenate(ahead), of_all)]
     if stream is None or len(stream) < LEAST_LISTS:
         return results
 

@@ -93,10 +93,11 @@ def tune(network: Network, data: Dataset, batching: Batching, verbose: bool) -> 
         trial_fit = _TrialFit(network, batching, split)
         choice, weights, trial = trial_fit.tuned(choice, searched, calibrate, verbose)
         length = min(telling_length(len(data.item_ids)), _SHORT)
+        # Tuning every baseline takes seconds, which are spent only if someone is watching.
         if past:
-            weights, results = trial_fit.with_ranker(weights, past(), length)
+            weights, results = trial_fit.with_ranker(weights, past(), length, of_all=verbose)
         else:
-            results = [Result.beside_popularity(split, trial.lists(weights, length))]
+            results = [Result.beside_baselines(split, trial.lists(weights, length), of_all=verbose)]
 
         results += trial_fit.encoder.results()
         encoder_report = trial_fit.encoder.report
@@ -274,7 +275,9 @@ class _TrialFit:
 
     # The ranker
 
-    def with_ranker(self, base: Weights, past: Past, length: int) -> tuple[Weights, list[Result]]:
+    def with_ranker(
+        self, base: Weights, past: Past, length: int, of_all: bool
+    ) -> tuple[Weights, list[Result]]:
         """Learn the weights beyond the `base` score's, and measure the whole beside baselines."""
         factors = self._factors
         trial = Trial(
@@ -288,7 +291,7 @@ class _TrialFit:
         )
         stream = Stream(trial, self._seed) if self._split.kind == "latest" else None
         weights = learned_weights(trial, stream, self._seed)
-        return weights, results_of(weights, trial, stream, length)
+        return weights, results_of(weights, trial, stream, length, of_all)
 
     def _solve_users(self, likes: sp.csr_array) -> np.ndarray:
         sweeper = bridge.sweeper_for(likes, self._factors.factors)
