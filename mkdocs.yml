@@ -37,6 +37,7 @@ nav:
       - data.md
       - columns.md
       - model.md
+      - backtest.md
       - recommending.md
       - shop.md
       - history.md

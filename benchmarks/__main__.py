@@ -1,11 +1,14 @@
 import argparse
 import importlib
 import os
+import runpy
 import shutil
+from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 SUITES = (
+    "backtest",
     "top",
     "new_items",
     "shop",
@@ -34,8 +37,9 @@ if __name__ == "__main__":
     parser.add_argument("--resume", action="store_true", help="reuse an earlier run's results")
     parser.add_argument("--seeds", type=int, default=3, help="for the quality tables")
     parser.add_argument("--splits", type=int, default=5, help="for the paper's table")
-    parser.add_argument("--slow-epochs", type=int, default=5, help="for Cornac's CDL and CTR")
-    parser.add_argument("--keep-peers", action="store_true", help="do not run the slow peers again")
+    parser.add_argument(
+        "--keep-peers", action="store_true", help="run only peers that have no row yet"
+    )
     parser.add_argument("--text-model", default="Xenova/all-MiniLM-L6-v2")
     parser.add_argument("--against", default="HEAD", help="the commit that `release` compares with")
     options = parser.parse_args()
@@ -54,3 +58,7 @@ if __name__ == "__main__":
         shutil.rmtree(importlib.import_module("benchmarks.harness").CACHE, ignore_errors=True)
     for suite in options.suites or SUITES[:-3]:
         importlib.import_module(f"benchmarks.{suite}").run(options)
+    if set(options.suites or SUITES) - {"gpu", "release"}:  # which only print
+        runpy.run_path(
+            str(Path(__file__).parent.parent / "docs" / "generate.py"), run_name="__main__"
+        )

@@ -8,7 +8,8 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import quality, speed
-from benchmarks.harness import isolated, publish, publish_setup, remembered
+from benchmarks.harness import isolated, remembered
+from benchmarks.results import publish, publish_setup
 
 PAGE = "backends.md"
 _BACKENDS = ("tensorflow", "jax", "torch")

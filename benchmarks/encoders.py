@@ -8,7 +8,8 @@ import keras
 import numpy as np
 
 from benchmarks import quality, tasks, top
-from benchmarks.harness import publish, publish_setup, remembered, seconds_of
+from benchmarks.harness import remembered, seconds_of
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL
 from cdlkeras.data.text.language_model import TextModel
 

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
-from benchmarks.harness import publish, publish_setup, remembered
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_setup
 from cdlkeras import Dataset, Recommender
 
 PAGE = "speed.md"

@@ -5,7 +5,8 @@ from argparse import Namespace
 from unittest import mock
 
 from benchmarks import tasks
-from benchmarks.harness import isolated, publish, publish_setup, remembered
+from benchmarks.harness import isolated, remembered
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL
 
 PAGE = "quality.md"

@@ -1,26 +1,22 @@
-"""Runs jobs in processes of their own, remembers results, and writes them into the docs."""
+"""Runs jobs in processes of their own, times them, and remembers their results."""
 
 import hashlib
 import json
 import multiprocessing
 import os
-import platform
 import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from datetime import date
 from functools import wraps
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(__file__).parent / ".cache"
 
 
@@ -96,56 +92,3 @@ def race(rivals: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
         for name, rival in rivals.items():
             times[name].append(seconds_of(rival))
     return {name: sorted(own[1:])[rounds // 2] for name, own in times.items()}
-
-
-def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Replace what stands between a page's `<!-- name -->` and `<!-- end -->`."""
-    lines = [header, ["---"] * len(header), *rows]
-    cells = ([f"{c:.3f}" if isinstance(c, float) else str(c) for c in line] for line in lines)
-    publish_text(page, name, "\n".join(f"| {' | '.join(line)} |" for line in cells))
-
-
-def with_best_in_bold(rows: dict[str, list[Any]]) -> list[list[str]]:
-    """The cells are figures, or blank."""
-    cells = [[f"{float(cell):.3f}" if cell != "" else "" for cell in row] for row in rows.values()]
-    best = list(map(max, zip(*cells, strict=True)))
-    return [
-        [
-            name,
-            *(f"**{cell}**" if cell == top else cell for cell, top in zip(row, best, strict=True)),
-        ]
-        for name, row in zip(rows, cells, strict=True)
-    ]
-
-
-def published(page: str, name: str) -> dict[str, list[str]]:
-    """The rows of a page's table, by their first cell."""
-    table = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")[1].split("<!--")[0]
-    rows = [line[2:-2].split(" | ") for line in table.strip().splitlines()[2:]]
-    return {row[0]: [cell.strip("* ") for cell in row[1:]] for row in rows}
-
-
-def publish_text(page: str, name: str, text: str) -> None:
-    from cdlkeras.storage.files import replacing
-
-    before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")
-    after = rest[rest.index("<!-- end -->") :]
-    with replacing(DOCS / page) as draft:
-        draft.write_text(f"{before}<!-- {name} -->\n{text}\n\n{after}", encoding="utf-8")
-
-
-def publish_setup(page: str, suite: str, *peers: str, name: str = "setup") -> None:
-    from cdlkeras.backends import backend
-
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, IndexError):
-        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    gpus = "a" if backend.has_accelerator() else "no"
-    packages = ", ".join(f"{own} {version(own)}" for own in ("tensorflow", "keras", *peers))
-    publish_text(
-        page,
-        name,
-        f"Measured with `python -m benchmarks {suite}` on {date.today()}: {os.cpu_count()} cores "
-        f"({processor}), {psutil.virtual_memory().total / 2**30:.0f} GB, {gpus} GPU; "
-        f"Python {platform.python_version()}, {packages}.",
-    )

@@ -1,4 +1,4 @@
-"""The simple peers that are hardest to beat at the top of a list."""
+"""Linear peers that go beyond the package's own baselines: RP3beta, and EASE on all items."""
 
 from collections.abc import Callable
 
@@ -8,24 +8,9 @@ import scipy.sparse as sp
 
 from benchmarks.tasks import Scorer
 from cdlkeras import Dataset
-from cdlkeras.data import clock
 from cdlkeras.data.corpus import Corpus
 
 _MOST_WORDS = 4000
-
-
-def recent_popularity(data: Dataset, half_life: float) -> Scorer:
-    marks = clock.clock_for(data)
-    weights = clock.recent_weights(marks, data.times, half_life) if len(marks) else None
-    counts = np.bincount(data.likes.indices, weights, len(data.item_ids))
-    return lambda rows: np.tile(counts, (len(rows), 1))
-
-
-def new_items_first(data: Dataset) -> Scorer:
-    """tf-idf cosine, with every item that has no like ahead of those that have."""
-    tfidf = Corpus(data.content, 0).tfidf()
-    unliked = data.like_counts() == 0
-    return lambda rows: (data.likes[rows] @ tfidf @ tfidf.T).toarray() * np.where(unliked, 1, 1e-6)
 
 
 def rp3beta(data: Dataset, beta: float) -> Scorer:

@@ -20,15 +20,8 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks import shapes, tasks
-from benchmarks.harness import (
-    isolated,
-    publish,
-    publish_setup,
-    race,
-    remembered,
-    seconds_of,
-    start_command,
-)
+from benchmarks.harness import isolated, race, remembered, seconds_of, start_command
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL, Dataset, Recommender
 from cdlkeras.features import registry
 from cdlkeras.features.contexts import CONTEXTS, weight_name

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import peers, tasks
-from benchmarks.harness import CACHE, publish, publish_setup, remembered, with_best_in_bold
+from benchmarks.harness import CACHE, remembered
+from benchmarks.results import publish_contest, publish_setup
 from cdlkeras import CDL, Dataset
 from cdlkeras.data.corpus import Corpus
 from cdlkeras.data.history.merging import merged, renumbered
@@ -72,25 +73,14 @@ def lightfm(data: Dataset, with_ids: bool, epochs: int) -> tasks.Scorer:
 
 
 PEERS = {
-    "ridge regression": (ridge, peers.grid(strength=(1, 3, 10, 30, 100, 300))),
-    "LightFM": (lightfm, peers.grid(with_ids=(False, True), epochs=(5, 15))),
+    "ridge regression": peers.Peer(ridge, peers.grid(strength=(1, 3, 10, 30, 100, 300))),
+    "LightFM": peers.Peer(lightfm, peers.grid(with_ids=(False, True), epochs=(5, 15))),
 }
-
-
-def ndcg(scorer: tasks.Scorer, task: tasks.Task) -> float:
-    return tasks.score(scorer, task, [20])["ndcg@20"]
 
 
 @remembered
 def new_item_peer_result(peer: str, name: str) -> float:
-    train, grid = PEERS[peer]
-    validation = validation_task(name)
-
-    def validated(settings: dict[str, Any]) -> float:
-        return ndcg(train(validation.train, **settings), validation)
-
-    task = test_task(name)
-    return ndcg(train(task.train, **max(grid, key=validated)), task)
+    return PEERS[peer].tuned(validation_task(name), test_task(name), "ndcg@20")
 
 
 @remembered
@@ -99,7 +89,7 @@ def new_item_result(name: str, seed: int, arguments: dict[str, Any]) -> float:
     model = CDL(seed=seed, **arguments)
     model.fit(known, verbose=0)
     model.add_items(new)
-    return ndcg(tasks.from_model(model), test_task(name))
+    return tasks.score(tasks.from_model(model), test_task(name), [20])["ndcg@20"]
 
 
 def run(options: Namespace) -> None:
@@ -113,5 +103,5 @@ def run(options: Namespace) -> None:
     rows["cdlkeras, `use_columns=False`"] = [mean(name, use_columns=False) for name in SETS]
     rows["cdlkeras, defaults"] = [mean(name) for name in SETS]
     rows[f"cdlkeras, with {PICTURE_MODEL}"] = ["", mean("films", picture_model=PICTURE_MODEL)]
-    publish(PAGE, "new-items", ["NDCG@20 among the new items", *SETS], with_best_in_bold(rows))
+    publish_contest(PAGE, "new-items", ["NDCG@20 among the new items", *SETS], rows)
     publish_setup(PAGE, f"new_items --seeds {options.seeds}", name="new-items-setup")

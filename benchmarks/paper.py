@@ -8,7 +8,8 @@ import keras
 import numpy as np
 
 from benchmarks import tasks
-from benchmarks.harness import publish, publish_setup, remembered
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL, Dataset, layers
 from cdlkeras.als.sweeps import Strengths
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling

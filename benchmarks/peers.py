@@ -2,14 +2,12 @@
 
 import itertools
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.harness import isolated
-from benchmarks.tasks import Scorer, from_factors
+from benchmarks.tasks import Scorer, Task, from_factors, score
 from cdlkeras import Dataset
 from cdlkeras.data.corpus import Corpus
 
@@ -77,53 +75,26 @@ def cmf(data: Dataset, **settings: Any) -> Scorer:
     return from_factors(model.A_, model.B_)
 
 
-def cornac_job(name: str, likes: sp.csr_array, bag: sp.csr_array, epochs: int) -> tuple[Any, Any]:
-    """U and V. Run it through `isolated`: Cornac's CDL turns its process's eager execution off."""
-    import cornac
-
-    maps = [{row: row for row in range(size)} for size in likes.shape]
-    pairs = likes.tocoo()
-    triples = (pairs.row.astype(int), pairs.col.astype(int), pairs.data.astype(float))
-    train = cornac.data.Dataset(*likes.shape, *maps, triples, seed=0)
-    counts = sp.csr_matrix(bag, dtype=np.int64)
-    train.item_text = SimpleNamespace(
-        vocab=SimpleNamespace(size=bag.shape[1]),
-        batch_bow=lambda rows, keep_sparse=False: (
-            counts[rows] if keep_sparse else counts[rows].toarray()
-        ),
-    )
-    common = {"k": 50, "max_iter": epochs, "verbose": False, "seed": 0}
-    if name == "CDL":
-        model = cornac.models.CDL(autoencoder_structure=[200], vocab_size=bag.shape[1], **common)
-    else:
-        model = cornac.models.CTR(lambda_u=0.1, lambda_v=10, **common)  # the paper's best for CTR
-    model.fit(train)
-    return np.float32(model.U), np.float32(model.V)
-
-
-def cornac(data: Dataset, name: str, epochs: int) -> Scorer:
-    factors, _ = isolated(cornac_job, name, data.likes, data.content.bag, epochs)
-    return from_factors(*factors)
-
-
 def grid(**values: Any) -> list[dict[str, Any]]:
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
 
 
-def catalogue(slow_epochs: int) -> dict[str, tuple[Callable[..., Scorer], list[dict[str, Any]]]]:
-    return {
-        "popularity": (popularity, [{}]),
-        "tf-idf cosine": (tfidf_cosine, [{}]),
-        "hybrid item-kNN": (
-            hybrid_knn,
-            grid(popularity_power=(0, 0.2, 0.4, 0.7), likes_weight=(0.1, 0.3, 1, 3)),
-        ),
-        "implicit ALS": (
-            implicit_als,
-            grid(alpha=(3, 10, 30, 100), strength=(1, 3, 10)),
-        ),
-        "LightFM (for SVDFeature)": (lightfm, grid(with_ids=(False, True), epochs=(5, 15))),
-        "CMF (cmfrec)": (cmf, grid(lambda_=(30, 300), w_item=(30, 1000))),
-        "CTR (Cornac), cut short": (cornac, grid(name=["CTR"], epochs=[slow_epochs])),
-        "CDL (Cornac), cut short": (cornac, grid(name=["CDL"], epochs=[slow_epochs])),
-    }
+class Peer(NamedTuple):
+    """A way to train, and the settings to try."""
+
+    train: Callable[..., Scorer]
+    grid: list[dict[str, Any]]
+
+    def tuned(self, validation: Task, test: Task, metric: str) -> float:
+        """Choose the settings by a metric on validation data, and measure the same on the test."""
+        length = int(metric.partition("@")[2])
+
+        def measured(task: Task, settings: dict[str, Any]) -> float:
+            return score(self.train(task.train, **settings), task, [length])[metric]
+
+        if len(self.grid) == 1:
+            return measured(test, self.grid[0])
+        return measured(test, max(self.grid, key=lambda settings: measured(validation, settings)))
+
+
+ALS = Peer(implicit_als, grid(alpha=(3, 10, 30, 100), strength=(1, 3, 10)))

@@ -4,20 +4,23 @@ from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from benchmarks import linear, tasks
-from benchmarks.harness import publish, publish_setup, remembered, with_best_in_bold
-from benchmarks.sasrec import SASRec
+from benchmarks.backtest import LEADS
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_contest, publish_setup
 from cdlkeras import CDL, Dataset
 from cdlkeras.evaluation.streaming import HALF_LIVES, System, Visit, WithTrend
+from cdlkeras.evaluation.verdict import Ratio
 from cdlkeras.recommending.replay_evaluation import Replay
 
 PAGE = "quality.md"
-LOGS = ("travel", "courses", "movielens", "retail", "movietweetings")
+_PEERS = ("trending", "sequential rules", "EASE")
 _VISITS = 4000
 
 
@@ -72,48 +75,53 @@ class Remembering:
         self.scores.cache_clear()
 
 
+def _add_ease(replay: Replay, past: Dataset) -> None:
+    """Add EASE's variants: at two rates of fading, each alone and times a power of each trend."""
+    weights = linear.ease_of_likes(past, 200)
+    trends = [replay.systems["trending", number] for number in range(len(HALF_LIVES))]
+    for fade in (0.5, 0.9):
+        ease = Remembering(FadedEase(weights, past, len(replay.items), fade))
+        for visit in replay.earlier:
+            ease.tell(visit)
+        with_trends = [WithTrend(ease, trend, power) for trend in trends for power in (0.25, 1)]
+        for variant in (ease, *with_trends):
+            replay.systems["EASE", len(replay.systems)] = variant
+
+
 @remembered
-def replay_result(name: str) -> dict[str, float]:
+def replay_lead(name: str) -> dict[str, Any]:
+    """Each system's NDCG, and a row that compares ours with the best of the others."""
     past, later = parts_of(name)
     model = CDL()
     model.fit(past, verbose=0)
     replay = Replay(model.fitted_state.recommender(), later, 20, {})
-    count = len(replay.items)
-    weights = linear.ease_of_likes(past, 200)
-    bases: list[tuple[str, System]] = [
-        ("EASE", FadedEase(weights, past, count, x)) for x in (0.5, 0.9)
-    ]
-    for visit in replay.earlier:
-        for _, system in bases:
-            system.tell(visit)
-    trends = [replay.systems["trending", n] for n in range(len(HALF_LIVES))]
-    for peer, system in [*bases, ("SASRec", SASRec(replay.earlier, count))]:
-        system = Remembering(system)
-        for own in (system, *(WithTrend(system, x, power) for x in trends for power in (0.25, 1))):
-            replay.systems[peer, len(replay.systems)] = own
-    return {system: own["ndcg@20"] for system, own in replay.results([20], _VISITS).items()}
+    _add_ease(replay, past)
+    users, metrics = replay.results([20], _VISITS)
+
+    ndcgs = {system: own["ndcg@20"] for system, own in metrics.items()}
+    means = {system: float(values.mean()) for system, values in ndcgs.items()}
+    best = max(_PEERS, key=means.__getitem__)
+    ratio = Ratio.of(ndcgs["cdlkeras"], ndcgs[best], np.array(users))
+    lead = [name, f"{len(users):,}", means["cdlkeras"], best, means[best]]
+    return {"means": means, "lead": [*lead, ratio.as_json(), ratio.verdict]}
 
 
 @remembered
 def order_result(ordered: bool) -> float:
     train, items, test = (
-        tasks.path("splits", "beauty", f"{x}.csv") for x in ("train", "items", "test")
+        tasks.path("splits", "beauty", f"{name}.csv") for name in ("train", "items", "test")
     )
-    (model := CDL()).fit(Dataset.from_files(train, items, ordered=ordered), verbose=0)
+    model = CDL()
+    model.fit(Dataset.from_files(train, items, ordered=ordered), verbose=0)
     return model.evaluate(Dataset.from_files(test), 20)["ndcg@20"]
 
 
 def run(options: Namespace) -> None:
-    found = [replay_result(name) for name in LOGS]
-    rows = {
-        x: [own[x] for own in found]
-        for x in ("trending", "sequential rules", "EASE", "SASRec", "cdlkeras")
-    }
-    publish(PAGE, "replay", ["NDCG@20", *LOGS], with_best_in_bold(rows))
-    publish(
-        PAGE,
-        "order",
-        ["NDCG@20", "without order", "`--ordered`"],
-        [["beauty", order_result(False), order_result(True)]],
-    )
+    found = [replay_lead(name) for name in tasks.LOGS]
+    rows = {system: [one["means"][system] for one in found] for system in (*_PEERS, "cdlkeras")}
+    publish_contest(PAGE, "replay", ["NDCG@20", *tasks.LOGS], rows)
+    publish(PAGE, "replay-leads", LEADS, [one["lead"] for one in found])
+
+    row = ["beauty", order_result(False), order_result(True)]
+    publish(PAGE, "order", ["NDCG@20", "without order", "`--ordered`"], [row])
     publish_setup(PAGE, "replay", name="replay-setup")

@@ -18,7 +18,8 @@ import psutil
 import scipy.sparse as sp
 
 from benchmarks import live, peers, shapes
-from benchmarks.harness import isolated, publish, publish_setup, remembered, timed_command
+from benchmarks.harness import isolated, remembered, timed_command
+from benchmarks.results import publish, publish_setup
 from cdlkeras import Dataset, Recommender
 from cdlkeras.training import memory
 

@@ -7,7 +7,8 @@ from collections import Counter
 import numpy as np
 
 from benchmarks import tasks
-from benchmarks.harness import publish, publish_setup, remembered
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL
 
 PAGE = "quality.md"

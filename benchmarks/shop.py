@@ -12,7 +12,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from benchmarks import tasks
-from benchmarks.harness import publish, publish_setup, remembered, with_best_in_bold
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_contest, publish_setup
 from cdlkeras import CDL, Dataset
 from cdlkeras.serving.http import list_routes, schemas
 
@@ -149,8 +150,8 @@ def control_times() -> dict[str, float]:
 
 def run(options: Namespace) -> None:
     ours = np.mean([shop_result(seed) for seed in range(options.seeds)], axis=0).tolist()
-    rows = with_best_in_bold(shop_peer_results() | {"cdlkeras, defaults": ours})
-    publish(
+    rows = shop_peer_results() | {"cdlkeras, defaults": ours}
+    publish_contest(
         "quality.md", "orders", ["NDCG@20 among all items", "next order", "rest of a cart"], rows
     )
     times = control_times()

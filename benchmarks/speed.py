@@ -17,15 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import linear, peers, shapes, tasks
 from benchmarks.arithmetic import sweep_flops
-from benchmarks.harness import (
-    isolated,
-    publish,
-    publish_setup,
-    race,
-    remembered,
-    seconds_of,
-    timed_command,
-)
+from benchmarks.harness import isolated, race, remembered, seconds_of, timed_command
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL, Dataset, Recommender
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 

@@ -12,10 +12,12 @@ import scipy.sparse as sp
 
 from cdlkeras import CDL, Dataset
 from cdlkeras.data.history.merging import merged, renumbered
+from cdlkeras.data.history.pairs import History
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.records import with_pairs
 from cdlkeras.data.splits import keep_pairs, pair_rows
+from cdlkeras.evaluation import tasks as evaluation_tasks
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.top_k import best, leave_out
 from cdlkeras.recommending.pipeline import queries
@@ -32,6 +34,7 @@ _FILES = {
 NAMES = (*_FILES, "movielens-small")
 NEW = "citeulike-a-new"
 SPLITS = ("travel-by-time", "retail-by-time", "retail", "steam", NEW)
+LOGS = ("travel", "courses", "movielens", "retail", "movietweetings")
 _VALIDATION_USERS = 2000
 
 
@@ -123,6 +126,15 @@ def counting_training_items(task: Task) -> Task:
     likes = sp.csr_array((task.train.likes + task.test) * tested[:, None])
     likes.eliminate_zeros()
     return Task(replace(task.train, likes=nothing), likes)
+
+
+def for_baselines(task: Task) -> evaluation_tasks.Task:
+    """Restate a task as the package's own baselines take it."""
+    train = task.train
+    users = np.flatnonzero(np.diff(task.test.indptr)[: len(train.user_ids)])
+    seen = train.seen if task.left_out is None else train.seen + task.left_out
+    given = History.of_likes(train, users)
+    return evaluation_tasks.Task(users, given, task.test[users], seen[users], task.allowed)
 
 
 def from_factors(users: np.ndarray, items: np.ndarray) -> Scorer:

@@ -10,19 +10,27 @@ import numpy as np
 import pyarrow.parquet
 
 from benchmarks import linear, peers, tasks
-from benchmarks.harness import publish, publish_setup, published, remembered, with_best_in_bold
+from benchmarks.harness import remembered
+from benchmarks.peers import Peer, grid
+from benchmarks.results import publish, publish_contest, publish_setup, published
 from cdlkeras import CDL
+from cdlkeras.evaluation.baselines import Baselines, usual_baselines
+from cdlkeras.evaluation.simple_methods import Log
+from cdlkeras.evaluation.tasks import Task
 
 PAGE = "quality.md"
 _PEERS = {
-    "popularity": (peers.popularity, [{}]),
-    "recent popularity": (linear.recent_popularity, peers.grid(half_life=(0.003, 0.01, 0.03, 0.1))),
-    "tf-idf cosine": (peers.tfidf_cosine, [{}]),
-    "tf-idf, items without likes first": (linear.new_items_first, [{}]),
-    "RP3beta": (linear.rp3beta, peers.grid(beta=(0, 0.2, 0.4, 0.6, 0.8))),
-    "EASE": (linear.ease, peers.grid(strength=(30, 100, 300, 1000))),
-    "EASE with words": (linear.ease, peers.grid(strength=(100, 300), words=(10, 30, 100))),
+    "RP3beta": Peer(linear.rp3beta, grid(beta=(0, 0.2, 0.4, 0.6, 0.8))),
+    "EASE": Peer(linear.ease, grid(strength=(30, 100, 300, 1000))),
+    "EASE with words": Peer(linear.ease, grid(strength=(100, 300), words=(10, 30, 100))),
+    "implicit ALS": peers.ALS,
 }
+_BASELINES = (
+    "popularity, recent if there are times",
+    "item-kNN, lifted",
+    "EASE on 4,000 items, lifted",
+    "similar content, lifted",
+)
 _SHARES = (0.2, 0.35, 0.5, 0.65, 0.8)
 _DIVERSITIES = (0, 0.1, 0.3, 0.5)
 
@@ -33,14 +41,27 @@ def _metric(name: str) -> str:
 
 @remembered
 def top_peer_result(peer: str, name: str) -> float:
-    train, grid = _PEERS[peer]
+    return _PEERS[peer].tuned(tasks.validation(name), tasks.load(name), _metric(name))
+
+
+@remembered
+def baseline_results(name: str) -> list[float]:
+    """Measure the package's own baselines, tuned on the validation split."""
+
+    def on(task: tasks.Task) -> tuple[Baselines, Task]:
+        log = Log(task.train)
+        return Baselines(log, usual_baselines(log, "new likes")), tasks.for_baselines(task)
+
     metric = _metric(name)
-
-    def found(task: tasks.Task, settings: dict[str, Any]) -> float:
-        return tasks.score(train(task.train, **settings), task, [20])[metric]
-
-    best = max(grid, key=lambda own: found(tasks.validation(name), own)) if grid[1:] else grid[0]
-    return found(tasks.load(name), best)
+    earlier, validation = on(tasks.validation(name))
+    baselines, test = on(tasks.load(name))
+    baselines.settings = earlier.tuned_on(validation, 20, metric.partition("@")[0]).settings
+    # Likes of users whom the training data lacks are misses for every system.
+    users = np.count_nonzero(np.diff(tasks.load(name).test.indptr))
+    return [
+        float(test.per_user(test.lists(scorer, 20), 20)[metric].sum() / users)
+        for scorer in baselines.scorers(test.given).values()
+    ]
 
 
 def lists_of(model: CDL, task: tasks.Task, length: int = 20, **controls: Any) -> dict[str, float]:
@@ -106,47 +127,49 @@ def top_result(name: str, seed: int) -> dict[str, Any]:
     return result
 
 
-def run(options: Namespace) -> None:
-    rows = {
-        peer: [
-            ""
-            if peer == "recent popularity" and "time" not in name
-            else top_peer_result(peer, name)
-            for name in tasks.SPLITS
-        ]
-        for peer in (() if options.keep_peers else _PEERS)
-    } or {peer: own for peer, own in published(PAGE, "top").items() if peer in _PEERS}
-    ours = {
-        name: [top_result(name, seed) for seed in range(options.seeds)] for name in tasks.SPLITS
-    }
-    rows["cdlkeras, defaults"] = [
-        float(np.mean([run[_metric(name)] for run in runs])) for name, runs in ours.items()
-    ]
-    rows["cdlkeras, its exported `vector`s alone"] = [
-        float(np.mean([run["vectors"] for run in runs])) for runs in ours.values()
-    ]
-    share, recall = ours[tasks.NEW][0]["shared"]
-    rows[f"cdlkeras, `new_share={share:g}` from validation"] = [""] * (len(ours) - 1) + [recall]
-    publish(PAGE, "top", ["", *tasks.SPLITS], with_best_in_bold(rows))
+def _peers_rows(keep: bool) -> dict[str, list[Any]]:
+    of_baselines = zip(*map(baseline_results, tasks.SPLITS), strict=True)
+    rows = {name: list(row) for name, row in zip(_BASELINES, of_baselines, strict=True)}
+    kept = published(PAGE, "top") if keep else {}
+    for peer in _PEERS:
+        rows[peer] = kept.get(peer) or [top_peer_result(peer, name) for name in tasks.SPLITS]
+    return rows
 
-    firsts = [runs[0] for runs in ours.values()]
-    names = {
+
+def _our_rows(runs_by_split: dict[str, list[dict[str, Any]]]) -> dict[str, list[Any]]:
+    def mean(name: str, figure: str) -> float:
+        return float(np.mean([run[figure] for run in runs_by_split[name]]))
+
+    share, recall = runs_by_split[tasks.NEW][0]["shared"]
+    return {
+        "cdlkeras, defaults": [mean(name, _metric(name)) for name in tasks.SPLITS],
+        "cdlkeras, its exported `vector`s alone": [mean(name, "vectors") for name in tasks.SPLITS],
+        f"cdlkeras, `new_share={share:g}` from validation": [
+            recall if name == tasks.NEW else "" for name in tasks.SPLITS
+        ],
+    }
+
+
+def _details(runs: list[dict[str, Any]]) -> list[list[Any]]:
+    labels = {
         "new_share_of_likes": "new items' share of the test likes",
         "new_share@20": "and of our top 20",
+        "coverage@20": "items in some top 20, of 1,000 users'",
     }
-    rows = [
-        [label, *(run[key] for run in firsts)]
-        for key, label in (names | {"coverage@20": "items in some top 20, of 1,000 users'"}).items()
-    ]
-    rows += [
-        [f"`{x}`", *(f"{run['settings'][x]:.3g}" for run in firsts)]
-        for x in ("factors", "b", "lambda_u", "lambda_v")
-    ]
-    publish(PAGE, "top-details", ["", *tasks.SPLITS], rows)
+    rows = [[label, *(run[figure] for run in runs)] for figure, label in labels.items()]
+    for setting in ("factors", "b", "lambda_u", "lambda_v"):
+        rows.append([f"`{setting}`", *(f"{run['settings'][setting]:.3g}" for run in runs)])
+    return rows
+
+
+def run(options: Namespace) -> None:
+    seeds = range(options.seeds)
+    ours = {name: [top_result(name, seed) for seed in seeds] for name in tasks.SPLITS}
+    header = ["", *tasks.SPLITS]
+    publish_contest(PAGE, "top", header, _peers_rows(options.keep_peers) | _our_rows(ours))
+    publish(PAGE, "top-details", header, _details([runs[0] for runs in ours.values()]))
+
     rows = [[name, *runs[0]["diverse"]] for name, runs in ours.items() if "diverse" in runs[0]]
     publish(PAGE, "diversity", ["NDCG@10 at `diversity`", *map(str, _DIVERSITIES)], rows)
-    publish_setup(
-        PAGE,
-        f"top --seeds {options.seeds}" + " --keep-peers" * options.keep_peers,
-        name="top-setup",
-    )
+    command = f"top --seeds {options.seeds}" + " --keep-peers" * options.keep_peers
+    publish_setup(PAGE, command, "implicit", name="top-setup")

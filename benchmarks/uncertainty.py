@@ -6,7 +6,8 @@ import numpy as np
 
 from benchmarks import tasks
 from benchmarks.encoders import EpochTimer
-from benchmarks.harness import publish, publish_setup, remembered
+from benchmarks.harness import remembered
+from benchmarks.results import publish, publish_setup
 from cdlkeras import CDL
 from cdlkeras.callbacks import PosteriorSampling
 

@@ -1,7 +1,9 @@
-"""Writes the parts of the manual that come from the code, and the README's figures."""
+"""Writes the parts of the manual that come from the code, and from the benchmarks' results."""
 
 import argparse
 import inspect
+import json
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,20 +12,13 @@ from unittest import mock
 
 import cdlkeras
 from cdlkeras.cli.arguments import build_parser
+from cdlkeras.evaluation.verdict import Ratio
 from cdlkeras.serving.http.app import create_app
 
 DOCS = Path(__file__).parent
 MOST_REPEATS = 3  # a flag that more commands share is described once
 
-# What was ranked, and then the table of quality.md and its column.
-HEADLINES = (
-    ("A shop's next order, among all products; NDCG@20", "orders", "next order"),
-    ("The rest of a cart, among all products; NDCG@20", "orders", "rest of a cart"),
-    ("The next visit on MovieLens, among all films; NDCG@20", "replay", "movielens"),
-    ("The next visit to a Q&A site, among all questions; NDCG@20", "replay", "travel"),
-    ("Games that Steam users play, among all games; NDCG@20", "top", "steam"),
-    ("Games that nobody has played, among only those; NDCG@20", "new-items", "games"),
-)
+MEASURED = DOCS.parent / "benchmarks" / "measured"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -32,23 +27,46 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
-def with_block(page: Path, name: str, text: str) -> str:
+def with_block(page: str, name: str, text: str) -> str:
     """Return a page with new text between its `<!-- name -->` and `<!-- end -->`."""
-    before, rest = page.read_text("utf-8").split(f"<!-- {name} -->")
+    before, rest = page.split(f"<!-- {name} -->")
     return f"{before}<!-- {name} -->\n{text}\n\n{rest[rest.index('<!-- end -->') :]}"
 
 
+def cell_text(cell: Any) -> str:
+    if isinstance(cell, list):
+        return Ratio(*(math.inf if end is None else end for end in cell)).as_change()
+    return f"{cell:.3f}" if isinstance(cell, float) else str(cell)
+
+
+def measured_block(block: dict[str, Any]) -> str:
+    """Write one of the benchmarks' tables, or the note on how it was measured."""
+    if "text" in block:
+        return block["text"]
+    rows = [list(map(cell_text, row)) for row in block["rows"]]
+    for column in range(1, len(block["header"])) if block.get("best_in_bold") else ():
+        best = max(row[column] for row in rows)
+        for row in rows:
+            row[column] = f"**{best}**" if row[column] == best else row[column]
+    return table(block["header"], rows)
+
+
+def measured_page(results: Path) -> str:
+    page = (DOCS / results.with_suffix(".md").name).read_text("utf-8")
+    for name, block in json.loads(results.read_text("utf-8")).items():
+        page = with_block(page, name, measured_block(block))
+    return page
+
+
 def headline() -> str:
-    quality = (DOCS / "quality.md").read_text("utf-8")
-    rows = []
-    for what, name, column in HEADLINES:
-        lines = quality.split(f"<!-- {name} -->")[1].split("<!--")[0].strip().splitlines()
-        header, _, *systems = ([cell.strip(" *") for cell in x.split("|")[1:-1]] for x in lines)
-        figures = {system[0]: system[header.index(column)] for system in systems}
-        ours = figures.get("cdlkeras") or figures["cdlkeras, defaults"]
-        best = max((name for name in figures if "cdlkeras" not in name), key=figures.__getitem__)
-        rows.append([what, ours, f"{figures[best]}, {best}"])
-    return table(["what is predicted, and the measure", "cdlkeras", "the best other method"], rows)
+    """List every log's lead or loss, in the backtest and in the replay."""
+    blocks = json.loads((MEASURED / "quality.json").read_text("utf-8"))
+    cells: dict[str, list[str]] = {}
+    for column, name in enumerate(("backtest", "replay-leads")):
+        for log, _, _, peer, _, ratio, verdict in blocks[name]["rows"]:
+            cells.setdefault(log, ["", ""])[column] = f"**{verdict}**: {cell_text(ratio)}; {peer}"
+    header = ["log", "lists for the time ahead", "lists for the next visit"]
+    return table(header, ([log, *both] for log, both in cells.items()))
 
 
 def summary_of(documented: Any) -> str:
@@ -139,9 +157,10 @@ def pages() -> dict[Path, str]:
     """Make the text that each page should have."""
     readme = DOCS.parent / "README.md"
     python = DOCS / "reference" / "python.md"
-    return {
-        readme: with_block(readme, "headline", headline()),
-        python: with_block(python, "names", names()),
+    measured = {DOCS / f"{path.stem}.md": measured_page(path) for path in MEASURED.glob("*.json")}
+    return measured | {
+        readme: with_block(readme.read_text("utf-8"), "headline", headline()),
+        python: with_block(python.read_text("utf-8"), "names", names()),
         DOCS / "reference" / "commands.md": commands(),
         DOCS / "reference" / "routes.md": routes(),
     }

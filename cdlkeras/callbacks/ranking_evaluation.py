@@ -14,7 +14,7 @@ from cdlkeras.evaluation.metrics import names_at
 
 
 class RankingEvaluation(keras.callbacks.Callback):
-    """Logs `val_recall@k`, `val_precision@k`, `val_ndcg@k` and `val_map@500` after each epoch.
+    """Logs `evaluate`'s metrics after each epoch, as `val_recall@k`, `val_ndcg@k` and so on.
 
     Unless Keras's own validation has, it also logs `val_loss`, which is 1 less the NDCG of the
     shortest list. It works in any model that is trained with `ALSUpdate`. List it after that, and

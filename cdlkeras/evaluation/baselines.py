@@ -112,20 +112,20 @@ class Baselines:
             tuned.settings = cls(Log(past), baselines).tuned_on(task, k).settings
         return tuned
 
-    def tuned_on(self, task: Task, k: int) -> "Baselines":
-        """Choose each one's own settings, and then its lift, by NDCG@k."""
+    def tuned_on(self, task: Task, k: int, metric: str = "ndcg") -> "Baselines":
+        """Choose each one's own settings, and then its lift, by a metric of lists of `k`."""
         most = np.clip(_MOST_SCORES // len(self._log.counts), _LEAST_USERS, _MOST_USERS)
         task = task.take(evenly(np.arange(len(task)), int(most)))
         for name, baseline in self._by_name.items():
-            self.settings[name] = self._best_setting(baseline, task, k)
+            self.settings[name] = self._best_setting(baseline, task, k, f"{metric}@{k}")
         return self
 
-    def _best_setting(self, baseline: Baseline, task: Task, k: int) -> Setting:
-        def ndcg(scorer: Scorer) -> float:
-            return float(task.per_user(task.lists(scorer, k), k)[f"ndcg@{k}"].sum())
+    def _best_setting(self, baseline: Baseline, task: Task, k: int, metric: str) -> Setting:
+        def merit(scorer: Scorer) -> float:
+            return float(task.per_user(task.lists(scorer, k), k)[metric].sum())
 
         def best_of(settings: Iterable[Setting]) -> Setting:
-            return max(settings, key=lambda one: ndcg(self._scorer(baseline, one, task.given)))
+            return max(settings, key=lambda one: merit(self._scorer(baseline, one, task.given)))
 
         has_times = len(self._log.clock) > 0
         half_lives = baseline.half_lives if has_times else baseline.half_lives[:1]
@@ -136,12 +136,12 @@ class Baselines:
         scores = np.ascontiguousarray(self._scorer(baseline, setting, task.given)(slice(None)))
         is_personal = self._has_likes(task.given)[:, None]
 
-        def ndcg_with(lift: Lift) -> float:
+        def merit_with(lift: Lift) -> float:
             lifts = lift.of(self._log)
-            return ndcg(lambda users: scores[users] * np.where(is_personal[users], lifts, 1))
+            return merit(lambda users: scores[users] * np.where(is_personal[users], lifts, 1))
 
         lifts = [*_OF_COUNTS, *(_OF_RISES if has_times else ())]
-        return setting._replace(lift=max(lifts, key=ndcg_with))
+        return setting._replace(lift=max(lifts, key=merit_with))
 
     def scorers(self, given: History) -> dict[str, Scorer]:
         """By name, what scores the items for some of these users."""

@@ -128,6 +128,13 @@ def peers(past: Iterable[Visit], items: int, likes: int) -> dict[tuple[str, int]
     }
 
 
+class Replayed(NamedTuple):
+    """The user of each scored visit; and by system, its best variant's metrics for each."""
+
+    users: list[str]
+    metrics: dict[str, dict[str, np.ndarray]]
+
+
 def replayed(
     systems: Mapping[tuple[str, int], System],
     visits: Sequence[Visit],
@@ -135,8 +142,8 @@ def replayed(
     known: np.ndarray,
     cutoffs: Sequence[int],
     most: int,
-) -> dict[str, dict[str, float]]:
-    """Measure each system: the metrics of its best variant, and the number of `visits`.
+) -> Replayed:
+    """Measure each system.
 
     An item that is not `known` joins with its first like, which is not scored. At `most` so many
     visits are.
@@ -145,6 +152,7 @@ def replayed(
     known = known.copy()
     hits = []  # for each scored visit, [systems, ranks]
     relevant = []
+    users = []
     for number, visit in enumerate(visits):
         seen_by_user = seen[visit.user]
         wanted = [item for item in visit.items if known[item] and item not in seen_by_user]
@@ -157,28 +165,27 @@ def replayed(
             rows, _ = best(scores, max(cutoffs))
             hits.append(np.isin(rows, wanted) & (rows != NOTHING))
             relevant.append(len(wanted))
+            users.append(visit.user)
         for system in systems.values():
             system.tell(visit)
         known[visit.items] = True
         seen_by_user.update(visit.items)
     if not relevant:
-        return {}
+        return Replayed([], {})
     names = [name for name, _ in systems]
-    return _of_best_variants(names, np.stack(hits, axis=1), np.array(relevant), cutoffs)
+    best_variants = _of_best_variants(names, np.stack(hits, axis=1), np.array(relevant), cutoffs)
+    return Replayed(users, best_variants)
 
 
 def _of_best_variants(
     names: list[str], hits: np.ndarray, relevant: np.ndarray, cutoffs: Sequence[int]
-) -> dict[str, dict[str, float]]:
+) -> dict[str, dict[str, np.ndarray]]:
     """Keep for each name the metrics with the best NDCG. `hits` is `[systems, visits, ranks]`."""
     deciding = f"ndcg@{cutoffs[0]}"
-    results: dict[str, dict[str, float]] = {}
+    results: dict[str, dict[str, np.ndarray]] = {}
     for name, system_hits in zip(names, hits, strict=True):
-        means = {
-            metric: float(values.mean())
-            for metric, values in metrics.per_user(system_hits, relevant, cutoffs).items()
-            if not metric.startswith("map")
-        }
-        if name not in results or means[deciding] > results[name][deciding]:
-            results[name] = means | {"visits": len(relevant)}
+        by_visit = metrics.per_user(system_hits, relevant, cutoffs)
+        del by_visit[f"map@{metrics.MAP_CUTOFF}"]  # which would need far longer lists
+        if name not in results or by_visit[deciding].sum() > results[name][deciding].sum():
+            results[name] = by_visit
     return results

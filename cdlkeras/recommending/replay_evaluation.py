@@ -42,8 +42,8 @@ class Replay:
         self.systems: dict[tuple[str, int], System] = {("cdlkeras", 0): ours}
         self.systems |= streaming.peers(self.earlier, count, self.past.likes.nnz)
 
-    def results(self, cutoffs: Sequence[int], most: int) -> dict[str, dict[str, float]]:
-        """Play the stream, asking before at `most` so many visits. Returns metrics by system."""
+    def results(self, cutoffs: Sequence[int], most: int) -> streaming.Replayed:
+        """Play the stream, asking before at `most` so many visits."""
         is_known = np.arange(len(self.items)) < len(self.past.item_ids)
         seen = self._seen_before()
         with warnings.catch_warnings():
@@ -101,10 +101,12 @@ def evaluate(
 ) -> dict[str, float]:
     """Replay the `later` likes to a `copy` of a model. A peer's metrics carry its name."""
     cutoffs = checked_cutoffs(later, k, most)
-    by_system = Replay(copy, later, max(cutoffs), controls).results(cutoffs, most or _MOST_VISITS)
-    if not by_system:
+    replay = Replay(copy, later, max(cutoffs), controls)
+    users, by_system = replay.results(cutoffs, most or _MOST_VISITS)
+    if not users:
         raise CDLError("No held-out visit has a known item that its user had not seen.")
-    results = by_system.pop("cdlkeras")
+    results = {name: float(values.mean()) for name, values in by_system.pop("cdlkeras").items()}
+    results["visits"] = len(users)
     for peer, metrics in by_system.items():
-        results |= {f"{peer}/{name}": value for name, value in metrics.items() if name != "visits"}
+        results |= {f"{peer}/{name}": float(values.mean()) for name, values in metrics.items()}
     return results
