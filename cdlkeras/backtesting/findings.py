@@ -18,6 +18,7 @@ class Table(NamedTuple):
 class Stretch(NamedTuple):
     """A window's likes to learn from and to find, and the times of the latter, if they have any."""
 
+    number: int
     past_likes: int
     later_likes: int
     start: float | None
@@ -48,10 +49,11 @@ class Findings:
     def method(self) -> str:
         """Say how the likes were held out."""
         count = len(self.windows)
+        s = "s" * (count > 1)
         how = {
-            "time": f"{count} rolling window(s) by time, each judged by what was trained before it",
-            "order": f"{count} rolling window(s) of each user's last likes",
-            "random": f"{count} random split(s), which may score far more than the future will",
+            "time": f"{count} rolling window{s} by time, with systems trained on what came before",
+            "order": f"{count} rolling window{s} of each user's last likes",
+            "random": f"{count} random split{s}, which may score far more than the future will",
         }
         return f"It used {how[self.kind]}. Intervals are of 95%, and are paired by user."
 
@@ -81,10 +83,10 @@ class Findings:
         """List a model's NDCG beside the best baseline's: for all, by group and by window."""
         comparisons = {"all": task.compare(model)} | task.by_group(model) | task.by_window(model)
         rows = [
-            [name, f"{lists:,}", f"{ours:.4f}", f"{theirs:.4f}", ratio.as_change(), ratio.verdict]
+            [name, ratio.verdict, ratio.as_change(), f"{ours:.4f}", f"{theirs:.4f}", f"{lists:,}"]
             for name, (lists, ours, theirs, ratio) in comparisons.items()
         ]
-        return Table([f"NDCG@{self.k}", "lists", model, task.baseline, "change", "verdict"], rows)
+        return Table([f"NDCG@{self.k}", "verdict", "change", model, task.baseline, "lists"], rows)
 
     def as_json(self) -> dict[str, Any]:
         """Give it as plain values."""

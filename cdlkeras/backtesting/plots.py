@@ -13,7 +13,7 @@ _LABELS = 125  # the room for the names of the rows
 _ROW = 24
 _HEIGHT = 150  # of a curve
 _LONGEST_LABEL = 19
-_WIDEST_RATIO = 4  # an interval runs off the plot beyond this, either way
+_WIDEST_RATIO = 4  # the axis goes no further, either way
 
 
 def _figure(caption: str, height: float, *shapes: Element) -> Element:
@@ -26,7 +26,8 @@ def _text(text: str, x: float, y: float, anchor: str = "start") -> Element:
 
 
 def _row_label(name: str, row: int) -> Element:
-    short = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+    half = _LONGEST_LABEL // 2 - 1
+    short = name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}"
     return _text(short, _LABELS - 8, _ROW * row + 16, "end")
 
 
@@ -47,8 +48,12 @@ def bars(caption: str, values: Mapping[str, float], ours: Collection[str]) -> El
 
 def intervals(caption: str, ratios: Mapping[str, Ratio]) -> Element:
     """Draw each ratio with its interval, on a logarithmic scale around a line at 1."""
-    logs = np.log(np.clip(list(ratios.values()), 1 / _WIDEST_RATIO, _WIDEST_RATIO))
-    reach = max(float(np.abs(logs).max()), 0.1)
+    with np.errstate(divide="ignore"):
+        logs = np.log(list(ratios.values()))
+    # One group of a few users must not shrink all the others' intervals to dots.
+    reaches = np.abs(logs).max(axis=1)
+    usual = min(reaches.max(), 3 * np.median(reaches))
+    reach = float(np.clip(usual, 0.1, np.log(_WIDEST_RATIO)))
     half = (_WIDTH - _LABELS) / 2 - 22
     middle = (_WIDTH + _LABELS) / 2
     bottom = _ROW * len(ratios)
@@ -57,11 +62,16 @@ def intervals(caption: str, ratios: Mapping[str, Ratio]) -> Element:
         change = f"{np.expm1(side * reach):+.0%}" if side else "level"
         shapes.append(_text(change, middle + side * half, bottom + 14, "middle"))
     for row, (name, ratio) in enumerate(ratios.items()):
-        low, estimate, high = middle + half * logs[row] / reach
+        low, estimate, high = middle + half * np.clip(logs[row] / reach, -1, 1)
         y = _ROW * row + 12
         shapes.append(_row_label(name, row))
         shapes.append(tag("line", x1=low, x2=high, y1=y, y2=y, class_=ratio.verdict))
-        shapes.append(tag("circle", cx=estimate, cy=y, r=3.5, class_=ratio.verdict))
+        if abs(logs[row, 1]) <= reach:
+            shapes.append(tag("circle", cx=estimate, cy=y, r=3.5, class_=ratio.verdict))
+        if logs[row, 0] < -reach:
+            shapes.append(_text("◂", middle - half, y + 4, "end"))
+        if logs[row, 2] > reach:
+            shapes.append(_text("▸", middle + half, y + 4))
     return _figure(caption, bottom + 20, *shapes)
 
 

@@ -1,5 +1,6 @@
 """A backtest as one HTML file, which runs no script and asks for nothing."""
 
+import textwrap
 from collections.abc import Iterator
 from importlib.resources import files
 from xml.etree.ElementTree import Element
@@ -10,6 +11,7 @@ from cdlkeras.backtesting.markup import document, tag
 from cdlkeras.backtesting.results import TaskResult
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_LONGEST_TITLE = 60
 _GOALS = {
     "new likes": "Each user got one list, without what they had had. It is judged by what they "
     "then liked for the first time.",
@@ -19,7 +21,8 @@ _GOALS = {
 _HOW_TO_READ = (
     "NDCG is 1 if a list starts with all that the user went on to like, and 0 if it has none of "
     "it. MRR is 1 over the place of the first such item, and the hit rate is the share of the "
-    "lists that have any. Coverage is the share of the items that some list has.",
+    "lists that have any. Coverage is the share of the items that some list has. "
+    "The last column is the share of all places in the lists that popular items take.",
     "Each baseline took the settings that did best just before the window. “Level” means that the "
     "interval holds both gains and losses: there is no difference, or too few users to show one.",
     "New users had no like before the window. Light ones had at most the median of the others, and "
@@ -84,14 +87,18 @@ def _task(findings: Findings, task: TaskResult) -> Iterator[Element]:
 def _most_listed(findings: Findings) -> Iterator[Element]:
     yield tag("h2", "What was listed most")
     yield tag("p", f"These are {findings.models[0]}'s commonest items, in the last window.")
-    rows = [[item, title, f"{share:.0%}"] for item, title, share in findings.most_listed]
+    rows = [
+        [item, textwrap.shorten(title, _LONGEST_TITLE, placeholder=" …"), f"{share:.0%}"]
+        for item, title, share in findings.most_listed
+    ]
     yield _table(Table(["item", "title", "of the lists"], rows), kind="words")
 
 
 def _profile(findings: Findings) -> Iterator[Element]:
     profile = findings.profile
     facts = {
-        "users with a like": f"{profile.users:,}, of whom {profile.users_with_one_like:,} have one",
+        "users with a like": f"{profile.users:,}",
+        "users with just one": f"{profile.users_with_one_like:,}",
         "items": f"{profile.items:,}, of which {profile.items_without_likes:,} have no like",
         "likes": f"{profile.likes:,}, and {profile.median_likes_a_user:g} for the median user",
         "repeats": f"{profile.repeats:,}",
@@ -115,7 +122,7 @@ def _profile(findings: Findings) -> Iterator[Element]:
     yield _table(Table(["what", "how many"], list(map(list, facts.items()))), kind="words")
     yield tag("div", *figures, class_="plots")
     rows = []
-    for number, (past, later, *times) in enumerate(findings.windows, 1):
+    for number, past, later, *times in findings.windows:
         moments = " to ".join(findings.moment(time) for time in times if time is not None)
         rows.append([str(number), f"{past:,}", f"{later:,}", moments or "no times"])
     yield _table(Table(["window", "likes to learn from", "new likes", "when"], rows))

@@ -109,10 +109,12 @@ def findings_of(
     tasks = {goal: TaskResult(goal, measured[goal], models, k) for goal in goals if measured[goal]}
     if not tasks:
         raise CDLError(
-            "No like could be held out. A backtest needs times, or users with two or more likes."
+            "No like could be held out. A backtest needs likes at many different times; or no "
+            "times (--time-column none), and users with two or more likes."
         )
     most_listed = _most_listed(data, next(iter(tasks.values())).windows[-1], models[0])
-    stretches = [_stretch(window, has_times=kind == "time") for window in windows]
+    judged = sorted({one.window for task in tasks.values() for one in task.windows})
+    stretches = [_stretch(number, windows[number - 1], kind == "time") for number in judged]
     return Findings(models, dict(tasks.items()), k, kind, stretches, profile, most_listed)
 
 
@@ -129,7 +131,11 @@ def _in_window(
     past = window.past
     tasks = {goal: task for goal in goals if len(task := window.task(goal, max_users))}
     if not tasks:
-        warnings.warn(f"Window {number} has no like to find, and is left out.", stacklevel=4)
+        warnings.warn(
+            f"Window {number} has no like to find, and is left out. That happens when many likes "
+            "have the same time.",
+            stacklevel=4,
+        )
         return {}
     lists: dict[Goal, dict[str, np.ndarray]] = {goal: {} for goal in tasks}
     for name, train in trainers.items():
@@ -159,9 +165,9 @@ def _most_listed(data: Dataset, last: Measured, model: str) -> list[tuple[str, s
     ]
 
 
-def _stretch(window: Window, has_times: bool) -> Stretch:
+def _stretch(number: int, window: Window, has_times: bool) -> Stretch:
     times = window.later.times
-    counts = (window.past.likes.nnz, window.later.likes.nnz)
+    counts = (number, window.past.likes.nnz, window.later.likes.nnz)
     if not has_times or times is None or not len(times):
         return Stretch(*counts, None, None)
     return Stretch(*counts, float(times.min()), float(times.max()))

@@ -53,6 +53,12 @@ def lists_of(name: str, trained: Any, past: Dataset, task: Task, goal: Goal, k: 
     if not hasattr(trained, "recommend"):
         shape = task.wanted.shape
         return task.lists(lambda some: _scores(name, trained, users[some], shape[1]), k)
+    known = getattr(trained, "data", None)
+    if isinstance(known, Dataset) and known.likes.nnz > past.likes.nnz:
+        raise CDLError(
+            f"{name} gave a model that knows more likes than it was given, and so may have seen "
+            "those that it would be judged on. Train it on the function's argument alone."
+        )
     served = trained.recommend(users, k, fallback="popular", include_seen=goal == "next order")
     lists = np.full((len(users), k), NOTHING)
     for rows, entries in zip(lists, served, strict=True):

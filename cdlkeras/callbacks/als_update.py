@@ -1,5 +1,6 @@
 """The closed-form half of CDL's training."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from cdlkeras.layers.loss_layer import carried_means
 from cdlkeras.training.epochs import following_shapes
 from cdlkeras.training.fine_tuning import highest_rate
 from cdlkeras.training.solver import Solver, weights_beside
-from cdlkeras.training.undoing import require_finite
+from cdlkeras.training.undoing import if_it_fails, require_finite, weights_as_they_are
 
 
 class ALSUpdate(keras.callbacks.Callback):
@@ -27,7 +28,8 @@ class ALSUpdate(keras.callbacks.Callback):
     it the data and the encoder itself.
 
     It adds `rating_loss`, `user_loss`, `offset_loss` and the joint `objective` to the logs, each
-    divided by the number of items like the network's own terms.
+    divided by the number of items like the network's own terms. If training diverges, it puts
+    all weights back as they were before that fit, and raises an error.
 
     Args:
         sweeps: How many times to solve both in each epoch.
@@ -83,12 +85,19 @@ class ALSUpdate(keras.callbacks.Callback):
         self.encode = encode
         self.encode_users = encode_users
         self.solver: Solver | None = None
+        self._undoing: list[Callable[[], None]] = []
 
     def set_model(self, model: keras.Model) -> None:
         """Find the model's `Factors`. Keras calls this on all callbacks before any begins."""
         super().set_model(model)
         if self.data is not None and self.encode is not None:
             factors = factors_of(model, "ALSUpdate")
+            if factors.has_user_side and self.encode_users is None:
+                warnings.warn(
+                    'Factors is called with side="user", but ALSUpdate has no encode_users=. U is '
+                    "solved around zero, and the users have no codes.",
+                    stacklevel=2,
+                )
             data = self.data if self.weights is None else with_weights(self.data, self.weights)
             network_weights = partial(weights_beside, model, factors)
             encode = self.encode
@@ -115,8 +124,18 @@ class ALSUpdate(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         mind_keras_habits()
-        if self.data is not None:  # `CDL.fit` has begun already
+        if self.data is not None:  # `CDL.fit` has begun already, and undoes its own failures
+            factors = self._required_solver().factors
+            self._undoing = [weights_as_they_are(self.model, factors), factors.as_it_is()]
             self._begin()
+
+    def _undo(self) -> None:
+        factors = self._required_solver().factors
+        if self._undoing:
+            with following_shapes(self.model, factors):
+                while self._undoing:
+                    self._undoing.pop()()
+            factors.solver = None
 
     def _begin(self) -> None:
         solver = self._required_solver()
@@ -128,7 +147,10 @@ class ALSUpdate(keras.callbacks.Callback):
             mean.reset_state()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        logs = {} if logs is None else logs
+        with if_it_fails(self._undo):
+            self._end_epoch(epoch, {} if logs is None else logs)
+
+    def _end_epoch(self, epoch: int, logs: dict[str, float]) -> None:
         logs.update({mean.name: float(mean.result()) for mean in carried_means(self.model)})
         require_finite(logs.get("loss", 0.0), f"epoch {epoch + 1}")
         solver = self._required_solver()
@@ -141,6 +163,7 @@ class ALSUpdate(keras.callbacks.Callback):
     def on_train_end(self, logs: Any = None) -> None:
         solver = self._required_solver()
         solver.finish()
+        self._undoing = []
         if self.data is not None:
             solver.factors.solver = None
 

@@ -329,7 +329,7 @@ def require_named(known: Content) -> None:
     if not known.named:
         raise CDLError(
             "The model was trained on a bag of words without its vocabulary, so it cannot read "
-            "text. Train it again with the vocabulary (--vocabulary)."
+            "text. Leave the text out, or train again with the vocabulary (--vocabulary)."
         )
 
 

@@ -14,6 +14,7 @@ from cdlkeras.data.history import cutting
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.records import flags
+from cdlkeras.data.times import are_seconds
 from cdlkeras.evaluation import metrics
 from cdlkeras.evaluation.top_k import batches, best, leave_out
 
@@ -98,7 +99,9 @@ class Window:
 
 def kind_of_windows(data: Dataset) -> Literal["time", "order", "random"]:
     """Tell what the likes can be cut by."""
-    if len(clock_for(data)):
+    clock = clock_for(data)
+    # Orders of one date are set a millisecond apart, which is no passing of time.
+    if len(clock) and not (are_seconds(clock) and np.ptp(clock) < 1):
         return "time"
     return "order" if data.times is None and data.order is not None else "random"
 

@@ -51,19 +51,22 @@ class Ratio(NamedTuple):
 
     def as_change(self) -> str:
         """Write it as "+12% (+8% to +17%)"."""
-        low, estimate, high = (f"{value - 1:+.0%}" for value in self)
+        low, estimate, high = map(_as_percent, self)
         if math.isinf(self.estimate):
-            return "the other found nothing"
-        return (
-            f"{estimate} ({low} to {high})"
-            if math.isfinite(self.high)
-            else f"{estimate} ({low} or more)"
-        )
+            return "above the other's 0"
+        if math.isfinite(self.high):
+            return f"{estimate} ({low} to {high})"
+        return f"{estimate} (at least {low})" if self.low else f"{estimate} (too few users to tell)"
 
     def sentence(self, ours: str, theirs: str, metric: str) -> str:
         """Say the verdict in plain words, without a full stop."""
         relation = {"ahead": "ahead of", "level": "level with", "behind": "behind"}[self.verdict]
         return f"{ours} is {relation} {theirs}, with {metric} {self.as_change()}"
+
+
+def _as_percent(ratio: float) -> str:
+    """Write a change. A small one gets a decimal, so that an end beside 0 shows its side."""
+    return f"{ratio - 1:+.1%}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio - 1:+.0%}"
 
 
 def _divided(numerator: float, denominator: float) -> float:

@@ -27,6 +27,8 @@ def backup(path: PathLike, folder: PathLike, journal: PathLike | bool = True) ->
     An earlier backup of the same model there is replaced, once the new one has been checked.
     """
     archive.config_of(path)
+    if Path(path).is_dir():
+        raise CDLError(f"{path} is a folder, as zipped=False writes. Save it as a .keras file.")
     if Path(path).resolve().is_relative_to(Path(folder).resolve()):
         raise CDLError(f"{folder} holds the model itself. Choose another folder.")
     name = Path(path).name

@@ -17,6 +17,8 @@ _USERS_TO_LOOK_AT = 20_000
 _MOST_HELD_OUT = 0.05
 _HISTORY = 30  # likes before the one to find
 _LENGTH = 20
+_BY_LUCK = 0.01  # hits that a random list would have more often than this show no skill
+_MOST_CHANCE = 0.25  # in a smaller catalogue a random list is too hard to beat
 
 
 class LatestLikes(NamedTuple):
@@ -34,17 +36,27 @@ class LatestLikes(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """The two models' NDCG for so many users, and the new over the old. None without such likes."""
+    """The two models' NDCG for so many users, and the new over the old. None without such likes.
+
+    The likes are `like_noise` if neither model finds them more often than a random list would.
+    """
 
     users: int = 0
     old: float | None = None
     new: float | None = None
     ratio: Ratio | None = None
+    like_noise: bool = False
 
     @classmethod
-    def of(cls, old: np.ndarray, new: np.ndarray) -> "Comparison":
+    def of(cls, old: np.ndarray, new: np.ndarray, item_count: int) -> "Comparison":
         """Compare their `gains`."""
-        return cls(len(old), float(old.mean()), float(new.mean()), Ratio.of(new, old))
+        from scipy.special import bdtrc  # slow to import
+
+        hits = max(np.count_nonzero(old), np.count_nonzero(new))
+        # A user's own items are in no list, which makes a hit likelier.
+        chance = min(_length(item_count) / max(item_count - _HISTORY, 1), 1)
+        like_noise = bool(chance < _MOST_CHANCE and bdtrc(hits - 1, len(old), chance) > _BY_LUCK)
+        return cls(len(old), float(old.mean()), float(new.mean()), Ratio.of(new, old), like_noise)
 
     @property
     def is_worse(self) -> bool:
@@ -107,10 +119,14 @@ def _latest_users(data: Dataset, times: np.ndarray) -> np.ndarray:
     return users[np.argsort(-np.fmax(last_times, -np.inf), kind="stable")[:_USERS_TO_LOOK_AT]]
 
 
+def _length(item_count: int) -> int:
+    return min(telling_length(item_count), _LENGTH)
+
+
 def gains(model: Recommender, likes: LatestLikes) -> np.ndarray:
     """Measure the NDCG of each like, for a visitor who liked what came before it."""
     with model.reading() as state:
-        length = min(telling_length(len(state.item_ids)), _LENGTH)
+        length = _length(len(state.item_ids))
     ndcg = np.zeros(len(likes.histories))
     for number, (*before, wanted) in enumerate(likes.histories):
         listed = model.recommend_from_likes(before, length, unknown="ignore", fallback="popular")

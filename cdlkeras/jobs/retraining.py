@@ -71,7 +71,8 @@ def retrain(
         text_model: A folder that holds the model's text model.
         verbose: Print what is read, chosen and measured.
         force: Take the new files even if they do not seem to fit the model.
-        only_if_better: If the new model is clearly worse, write nothing, and return the old one.
+        only_if_better: If the new model is clearly worse, or the latest likes look like noise,
+            write nothing, and return the old one.
         **options: For reading the new files. By default, they are read as the first ones were.
 
     Returns:
@@ -118,7 +119,7 @@ def retrain(
         model = _trained_without(likes, model, data, choices, backup, verbose, custom_objects)
 
         compared = _compared(model, likes, old_gains, verbose)
-        is_kept = only_if_better and compared.is_worse
+        is_kept = only_if_better and (compared.is_worse or compared.like_noise)
         if is_kept:
             _remove_checkpoints(out)
             del model
@@ -263,11 +264,17 @@ def _compared(
     compared = comparison.Comparison()
     if likes:
         new_gains = comparison.gains(model.fitted_state.recommender(), likes)
-        compared = comparison.Comparison.of(old_gains, new_gains)
+        compared = comparison.Comparison.of(old_gains, new_gains, len(model.data.item_ids))
     if compared.is_worse:
         warnings.warn(
             f"The new model is clearly worse than the old. {compared.sentence()} Check the new "
             "files with `cdlkeras inspect`.",
+            stacklevel=3,
+        )
+    elif compared.like_noise:
+        warnings.warn(
+            "Neither model finds the latest likes more often than a random list would, so they may "
+            "be wrong, as after a bad join. Check the new files with `cdlkeras inspect`.",
             stacklevel=3,
         )
     elif verbose:

@@ -85,7 +85,7 @@ class FactorStore(LossLayer):
         self.factors = factors
         self.a = a
         self.popularity = popularity
-        self.user_codes: np.ndarray | None = None
+        self._user_codes: SolvedWeight | None = None
         self.log_counts = np.zeros(0, np.float32)
         self.epochs_done = 0
         self.solved_items = 0
@@ -111,6 +111,32 @@ class FactorStore(LossLayer):
     @property
     def output_shape(self) -> tuple[None, int]:
         return None, self.factors
+
+    @property
+    def user_codes(self) -> np.ndarray | None:
+        if self._user_codes is None or not self._user_codes.shape[0]:
+            return None
+        return backend.to_array(self._user_codes)
+
+    @user_codes.setter
+    def user_codes(self, codes: np.ndarray | None) -> None:
+        if codes is not None:
+            self.make_room_for_user_codes()
+        if self._user_codes is not None:
+            self._put(
+                _user_codes=np.zeros((0, self.factors), "float32") if codes is None else codes
+            )
+
+    @property
+    def has_user_side(self) -> bool:
+        """Whether the model has an encoder of users."""
+        return self._user_codes is not None
+
+    def make_room_for_user_codes(self) -> None:
+        """Add their weight, which only a model with an encoder of users has."""
+        if self._user_codes is None:
+            with backend.outside_graphs(), keras.name_scope(self.name):
+                self._user_codes = SolvedWeight("user_codes", (0, self.factors))
 
     # Writing
 

@@ -64,6 +64,12 @@ class Factors(FactorStore):
         super().__init__(factors, a, popularity or 0.0, **kwargs)
         self.given = {"b": b, "lambda_u": lambda_u, "lambda_v": lambda_v}
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Keras does not run `call` while a functional model is put together.
+        if kwargs.get("side") == "user":
+            self.make_room_for_user_codes()
+        return super().__call__(*args, **kwargs)
+
     def call(
         self, row: Tensor, code: Tensor, training: bool = False, side: Side = "item"
     ) -> Tensor:

@@ -61,6 +61,10 @@ class GivenEncoder(keras.Model):
         """Return the function that gives codes, and the layers that it may call."""
         return exported(self.encoding, [self.encoder])
 
+    def load_own_variables(self, store: Any) -> None:
+        if len(store.keys()):  # the users and items of a recommender
+            raise CDLError("This file is a recommender. Open it with cdlkeras.Recommender.load.")
+
     def get_config(self) -> dict[str, Any]:
         encoder = keras.saving.serialize_keras_object(self.encoder)
         sizes = keras.tree.map_structure(int, dict(self._sizes))

@@ -15,6 +15,10 @@ from cdlkeras.errors import CDLError
 from cdlkeras.evaluation import streaming
 from cdlkeras.evaluation.held_out import checked_cutoffs
 from cdlkeras.evaluation.streaming import System, Visit
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.recommending.pipeline import candidates
+from cdlkeras.recommending.pipeline.request import Request
+from cdlkeras.recommending.pipeline.reranking import reranked
 
 _MOST_VISITS = 4000
 _MOST_PAST_LIKES = 300_000
@@ -40,7 +44,12 @@ class Replay:
         self.visits = streaming.visits_in(later, self.items.find(later.item_ids))
         ours = _Ours(model, later, self.items, len(self.past.item_ids), depth, controls)
         self.systems: dict[tuple[str, int], System] = {("cdlkeras", 0): ours}
-        self.systems |= streaming.peers(self.earlier, count, self.past.likes.nnz)
+        request = Request(depth, **controls)
+        has_rules = vars(request) != vars(Request(depth))
+        for name, peer in streaming.peers(self.earlier, count, self.past.likes.nnz).items():
+            self.systems[name] = (
+                _UnderRules(peer, model, self.items, request) if has_rules else peer
+            )
 
     def results(self, cutoffs: Sequence[int], most: int) -> streaming.Replayed:
         """Play the stream, asking before at `most` so many visits."""
@@ -81,9 +90,7 @@ class _Ours:
 
     def scores(self, user: str) -> np.ndarray:
         listed = self._model.recommend(user, self._depth, fallback="popular", **self._controls)
-        scores = np.full(len(self._items), -np.inf)
-        scores[self._items.find(entry.item_id for entry in listed)] = -np.arange(len(listed))
-        return scores
+        return _by_rank(self._items.find(entry.item_id for entry in listed), len(self._items))
 
     def tell(self, visit: Visit) -> None:
         new_ids = self._items.take(item for item in visit.items if not self._is_in_model[item])
@@ -94,6 +101,40 @@ class _Ours:
             self._is_in_model[visit.items] = True
         when = visit.time if is_dated(visit.time) else None
         self._model.update_user(visit.user, self._items.take(visit.items), time=when)
+
+
+class _UnderRules:
+    """A peer whose lists keep to the controls that ours has."""
+
+    def __init__(self, peer: System, model: Any, items: Ids, request: Request) -> None:
+        self._peer = peer
+        self._model = model
+        self._items = items
+        self._request = request
+        self._columns = np.zeros(0, np.int64)  # of the model's items, which the stream adds to
+
+    def scores(self, user: str) -> np.ndarray:
+        request = self._request
+        with self._model.reading() as state:
+            if len(self._columns) < len(state.item_ids):
+                self._columns = self._items.find(list(state.item_ids))
+            own_scores = request.boosted(state, self._peer.scores(user)[self._columns])
+            rows = state.user_ids.find([user])
+            seen = state.history_of(rows[rows >= 0]).pairs
+            is_left_out = (seen.data == 0) | (not request.controls["include_seen"])
+            items = np.setdiff1d(np.arange(len(own_scores)), seen.indices[is_left_out])
+            listed = reranked(state, request, candidates.given(items, own_scores[items]), 1).rows
+        return _by_rank(self._columns[listed[listed != NOTHING]], len(self._items))
+
+    def tell(self, visit: Visit) -> None:
+        self._peer.tell(visit)
+
+
+def _by_rank(listed: np.ndarray, item_count: int) -> np.ndarray:
+    """Make scores that give just this list."""
+    scores = np.full(item_count, -np.inf)
+    scores[listed] = -np.arange(len(listed))
+    return scores
 
 
 def evaluate(

@@ -1,5 +1,6 @@
 """The changes that a trained model takes without training."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -77,6 +78,8 @@ class Updates(SharedState):
         ids, content = changes.given_items(form, items, texts, keywords)
         if isinstance(items, Dataset):
             warn_of_unread_cells(form, content)
+        if keywords.get("vectors") is not None and form.vectors is None:
+            warnings.warn("The model reads no vectors, so those given are not used.", stacklevel=3)
         self.intake.make(lambda state: Change(items=changes.item_facts(state, ids, content, mode)))
 
     def _read_items(self, frame: Any) -> Dataset:

@@ -8,6 +8,7 @@ import keras
 
 from cdlkeras.backends import backend
 from cdlkeras.errors import CDLError
+from cdlkeras.layers.factors import Factors
 from cdlkeras.training.network.base import Network
 from cdlkeras.training.solver import weights_beside
 
@@ -35,15 +36,31 @@ def if_it_fails(undo: Callable[[], None]) -> Iterator[None]:
         raise
 
 
-def network_as_it_is(network: Network) -> Callable[[], None]:
+def weights_as_they_are(model: keras.Model, factors: Factors) -> Callable[[], None]:
     """Copy the network's weights and the optimizer's state. Returns what puts them back."""
-    variables = [*weights_beside(network, network.latent), *network.optimizer.variables]
+    optimizer = getattr(model, "optimizer", None)
+    of_optimizer = list(optimizer.variables) if optimizer else []
+    variables = [*weights_beside(model, factors), *of_optimizer]
     values = [keras.ops.convert_to_numpy(variable).copy() for variable in variables]
+
+    def put_back() -> None:
+        # An optimizer makes its moments at its first step.
+        for variable in optimizer.variables if optimizer else ():
+            if variable.shape:
+                variable.assign(keras.ops.zeros(variable.shape, variable.dtype))
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value)
+
+    return put_back
+
+
+def network_as_it_is(network: Network) -> Callable[[], None]:
+    """Do so for a `CDL`, whose layers may have yet to be started from the data."""
+    put_weights_back = weights_as_they_are(network, network.latent)
     unstarted = network.unstarted
 
     def put_back() -> None:
-        for variable, value in zip(variables, values, strict=True):
-            variable.assign(value)
+        put_weights_back()
         network.unstarted = unstarted
 
     return put_back

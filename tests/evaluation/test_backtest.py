@@ -10,7 +10,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras import CDLError, Dataset
-from cdlkeras.evaluation.tasks import windows_of
+from cdlkeras.evaluation.tasks import kind_of_windows, windows_of
 from cdlkeras.jobs.rebuilding import untrained_copy
 from tests.support import log_table, small_model, stream_of_likes, write_csv
 
@@ -208,3 +208,25 @@ def test_in_a_browser_the_report_asks_for_nothing_and_text_stays_text(result, pa
     assert page.get_by_role("img").count() == 8
     assert page.locator("script, img, b").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_a_function_may_not_hand_over_a_model_that_knows_the_window(log):
+    vectors = (np.ones((count, 2)) for count in log.likes.shape)
+    knowing = cdlkeras.Recommender.from_factors(log, *vectors)
+    with pytest.raises(CDLError, match="knows more likes than it was given"):
+        cdlkeras.backtest(log, lambda past: knowing, windows=1)
+
+
+def test_orders_of_one_date_are_not_cut_by_time():
+    rows = {"user_id": [f"u{n % 30}" for n in range(600)], "item_id": np.arange(600) % 47}
+    rows |= {"order_id": [f"o{n % 150}" for n in range(600)], "date": ["2025-01-01"] * 600}
+    assert kind_of_windows(Dataset.from_files(rows, time_column="date")) == "random"
+
+
+def test_in_a_replay_the_peers_keep_to_the_controls(log):
+    past, later = log.split(0.05, by="time")
+    model = cdlkeras.Recommender.from_factors(past, *(np.ones((n, 2)) for n in past.likes.shape))
+    found = model.evaluate(later, k=5, replay=True, only=past.item_ids[:5])
+    # With five items in five places, every system finds the same likes.
+    assert found["trending/recall@5"] == found["sequential rules/recall@5"] == found["recall@5"]
+    assert model.evaluate(later, k=5, replay=True)["trending/recall@5"] > found["recall@5"]

@@ -143,3 +143,27 @@ def test_what_does_not_fit_is_refused(live, fitted):
     other = TwoSided()
     with pytest.raises(CDLError, match=r"encode_users must return \[90, 8\]"):
         other.model.fit(other.inputs, callbacks=[update], verbose=0)
+
+
+def test_the_codes_are_weights_that_a_copy_takes(fitted):
+    copy = TwoSided()
+    copy.model.set_weights(fitted.model.get_weights())
+    np.testing.assert_array_equal(copy.factors.user_codes, fitted.factors.user_codes)
+
+
+def test_a_fit_that_diverges_is_undone_and_can_be_tried_again():
+    two_sided = TwoSided()
+    two_sided.fit(epochs=1)
+    before = two_sided.model.get_weights()
+    two_sided.model.compile(keras.optimizers.SGD(1e12, momentum=0.9))
+    with pytest.raises(CDLError, match="diverged"):
+        two_sided.fit(epochs=3)
+    for was, now in zip(before, two_sided.model.get_weights(), strict=True):
+        np.testing.assert_array_equal(was, now)
+    two_sided.model.optimizer.learning_rate = 0.01
+    assert np.isfinite(two_sided.fit(epochs=1)["objective"]).all()
+
+
+def test_a_users_side_without_its_codes_is_warned_of(fitted):
+    with pytest.warns(UserWarning, match="no encode_users"):
+        ALSUpdate(data=fitted.data, encode=lambda: None).set_model(TwoSided().model)

@@ -173,3 +173,10 @@ def test_continued_training_says_when_to_retrain(data):
     model.add_items([f"ski{n}" for n in range(12)], ["piste powder chalet rye"] * 12)
     with pytest.warns(UserWarning, match="grown 4-fold.*75% of the words.*cdlkeras retrain"):
         model.fit(data, epochs=1, verbose=0)
+
+
+def test_likes_that_neither_model_can_find_look_like_noise():
+    rng = np.random.default_rng(0)
+    by_chance, by_skill = rng.random((2, 500)) < [[20 / 300], [0.3]]
+    assert comparison.Comparison.of(by_chance * 0.3, by_chance[::-1] * 0.3, 300).like_noise
+    assert not comparison.Comparison.of(by_chance * 0.3, by_skill * 0.3, 300).like_noise

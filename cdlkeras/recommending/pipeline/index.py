@@ -135,7 +135,7 @@ class Index:
             group is not None and np.count_nonzero(group) < _FEW_ALLOWED * item_count
             for group in groups
         ]
-        if all(is_small) or k > _LONGEST * item_count or not scores.has_base[users].any():
+        if all(is_small) or k > _LONGEST * item_count:
             return all_items(scores, users, k, left_out, allowed)
         searches = [
             self._search_among(group)
@@ -147,7 +147,13 @@ class Index:
         ]
 
         lists = Lists.empty(len(users), k)
-        for place, user in enumerate(users[:, None]):
+        # The search was tuned on users with likes, and a mere code points elsewhere.
+        has_likes = np.diff(scores.query.visits.bounds)[users] > 0
+        if not has_likes.all():
+            exact = all_items(scores, users[~has_likes], k, left_out, allowed)
+            lists.fill(np.flatnonzero(~has_likes), Lists(*exact))
+        for place in np.flatnonzero(has_likes).tolist():
+            user = users[[place]]
             vector = np.ascontiguousarray(scores.vectors[user[0]], np.float32)
             seen = left_out.indices[slice(*left_out.indptr[user[0] : user[0] + 2])]
             count = 2 * k + 16 + len(seen)
