@@ -22,6 +22,7 @@ SUITES = (
     "backends",
     "live",
     "export",
+    "export_check",
     "scale",
     "fine_tuning",
     "gpu",
@@ -47,6 +48,7 @@ if __name__ == "__main__":
         parser.error(f"the suites are {', '.join(SUITES)}")
     if "CDLKERAS_DATA" not in os.environ and set(options.suites or SUITES) - {
         "export",
+        "export_check",
         "gpu",
         "scale",
     }:

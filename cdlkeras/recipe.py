@@ -23,8 +23,8 @@ from cdlkeras.backends.replicas import Replicas
 from cdlkeras.callbacks import ALSUpdate, PosteriorSampling, RankingEvaluation
 from cdlkeras.callbacks.order import ordered_callbacks
 from cdlkeras.data.dataset import Dataset, for_validation, with_weights
+from cdlkeras.data.history.forgetting import after_fit
 from cdlkeras.data.history.merging import merged, with_threshold
-from cdlkeras.data.history.occasions import after_fit
 from cdlkeras.data.origin import Origin
 from cdlkeras.errors import CDLError, require_count
 from cdlkeras.features import buying_again, carts

@@ -186,3 +186,22 @@ def popularity_metrics(train, test, cutoffs):
 
 def rows_of(text):
     return list(csv.DictReader(io.StringIO(text, newline="")))
+
+
+def standing_after(events):
+    """Whether one pair's events, in their order, leave it liked, disliked, or neither (None)."""
+    firm = weak = None  # what each sort of event has said
+    purchases = plays = 0
+    for event in events:
+        if event in ("view", "skip"):
+            plays = plays + 1 if event == "view" else max(plays - 1, 0)
+            weak = plays > 0
+            continue
+        if event in ("like", "purchase"):
+            purchases += 1
+        else:
+            purchases = max(purchases - 1, 0) if event == "refund" else 0
+        firm = None if event == "undo" else purchases > 0
+        weak = None
+        plays = 0
+    return weak if firm is None else firm

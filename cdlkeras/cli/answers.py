@@ -33,10 +33,15 @@ def recommend(options: Namespace) -> None:
             fallback=options.fallback,
             thompson=options.thompson,
             seed=options.seed,
+            exclude_pairs=options.exclude_pairs,
+            reasons=options.reasons,
+            columns=options.columns or (),
             **controls,
         )
         write_tables(_with_progress(tables, model, options), options.out)
         return
+    if options.exclude_pairs or options.reasons or options.columns:
+        raise CDLError("--exclude-pairs, --reasons and --columns go with --user or --all-users.")
     if options.thompson or (options.fallback and not options.liked):
         raise CDLError(
             "--thompson goes with --user or --all-users, and --fallback with --liked too."
@@ -93,7 +98,9 @@ def similar(options: Namespace) -> None:
     model, controls = _open(options)
     if options.text is not None:
         quiet.start_encoder(model)
-    entries = model.similar_items(options.item, options.k, text=options.text, **controls)
+    entries = model.similar_items(
+        options.item, options.k, text=options.text, user=options.for_user, **controls
+    )
     _write_items(model, entries, options)
 
 
@@ -161,6 +168,7 @@ def explain(options: Namespace) -> None:
         reasons = [reason._asdict() for reason in why.reasons]
         print(json.dumps(why._asdict() | {"reasons": reasons}))
         return
+    show(why.summary)
     show(f"Score {why.score:.4f}, for the words: {', '.join(why.words) or '(none)'}\n")
     rows = []
     for reason in why.reasons:

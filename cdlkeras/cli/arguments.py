@@ -84,6 +84,7 @@ def _similar(sub: Parser) -> None:
     subject = sub.add_mutually_exclusive_group(required=True)
     subject.add_argument("--item", metavar="ID")
     subject.add_argument("--text")
+    sub.add_argument("--for-user", metavar="ID", help="leave out what this user has had")
     flags.add_list_options(sub)
 
 
@@ -206,6 +207,8 @@ def _retrain(sub: Parser) -> None:
     sub.add_argument("--force", action="store_true", help="take files that do not seem to fit")
     summary = "keep the old model if the new one is clearly worse, on likes that neither has seen"
     sub.add_argument("--only-if-better", action="store_true", help=summary)
+    summary = "list no more the items that have left the table of --items"
+    sub.add_argument("--remove-missing-items", action="store_true", help=summary)
     sub.add_argument("--json", action="store_true")
     flags.add_counting(sub)
     flags.add_item_options(sub)
@@ -288,6 +291,12 @@ def _recommend(sub: Parser) -> None:
     sub.add_argument("--fallback", choices=("popular",), help="for unknown users and likes")
     sub.add_argument("--thompson", action="store_true", help="rank by a posterior draw")
     sub.add_argument("--seed", type=int, metavar="N", help="makes --thompson repeatable")
+    group = sub.add_argument_group("for a batch, with --user or --all-users")
+    summary = "leave out each user's items in these tables, such as last week's lists"
+    group.add_argument("--exclude-pairs", metavar="FILE", nargs="+", action="extend", help=summary)
+    group.add_argument("--reasons", action="store_true", help="add a sentence on why to each row")
+    summary = "add these columns of the item table to each row"
+    group.add_argument("--columns", metavar="NAME", nargs="+", action="extend", help=summary)
 
 
 def _evaluate(sub: Parser) -> None:

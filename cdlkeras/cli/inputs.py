@@ -11,11 +11,9 @@ from typing import Any
 from cdlkeras.cli import quiet
 from cdlkeras.cli.output import say
 from cdlkeras.data.columns import values
-from cdlkeras.data.columns.roles import id_columns
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.formats.sources import open_source
-from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
+from cdlkeras.data.id_pairs import read_id_pairs
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.controls import CONTROLS
@@ -92,13 +90,7 @@ def read_held_out(path: str, options: Namespace, min_rating: float | None) -> Da
 
 def read_pairs(path: str, options: Namespace) -> tuple[list[str], list[str]]:
     """Read the user and the item of every row, in order."""
-    reading = ReadOptions.of(read_options(options))
-    table = open_source(path, "the pairs", reading)
-    if not isinstance(table, Table):
-        raise CDLError(f"{path} must be a table with a user and an item column.")
-    user_column, item_column = id_columns(table, (), reading)
-    users = values.read_ids(table, user_column)
-    items = values.read_ids(table, item_column)
+    users, items = read_id_pairs(path, ReadOptions.of(read_options(options)))
     return [users.ids[code] for code in users.codes], [items.ids[code] for code in items.codes]
 
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from cdlkeras.storage.files import as_cell_text, replacing
 
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_NUMBER = re.compile(r"-[\d.,]+")
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -68,7 +69,7 @@ def _write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO
 
 def _csv_blocks(header: Sequence[str], tables: Iterable[pa.Table]) -> Iterator[Any]:
     """Yield the bytes of a CSV file, many lines at a time."""
-    yield ",".join(header).encode() + b"\n"
+    yield ",".join(_quoted(as_cell_text(name)) for name in header).encode() + b"\n"
     for table in tables:
         for batch in table.to_batches(1 << 18):
             if len(batch):
@@ -86,13 +87,13 @@ def _csv_lines(columns: list[pa.Array]) -> Any:
 
 
 def _cells(name: str, values: pa.Array) -> pa.Array:
-    """Spell a column's cells. Titles are kept from becoming formulas; ids must read back."""
+    """Spell a column's cells. Text is kept from becoming a formula; ids must read back."""
     if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
         return values.cast(pa.large_string()).fill_null("")
     encoded = values if pa.types.is_dictionary(values.type) else values.dictionary_encode()
     texts = encoded.dictionary.to_pylist()
-    if name == "title":
-        texts = map(as_cell_text, texts)
+    if name not in ("user_id", "item_id"):
+        texts = [text if _NUMBER.fullmatch(text) else as_cell_text(text) for text in texts]
     return pa.array(list(map(_quoted, texts)), pa.large_string()).take(encoded.indices)
 
 

@@ -71,6 +71,7 @@ def retrain(options: Namespace) -> None:
             text_model=options.text_model_at,
             force=options.force,
             only_if_better=options.only_if_better,
+            remove_missing_items=options.remove_missing_items,
             **read_options(options),
             **given(options, ("out", "journal", "epochs", "vocabulary")),
         )

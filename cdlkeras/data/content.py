@@ -18,9 +18,20 @@ from cdlkeras.errors import CDLError
 
 # Sequence encoders read an item's first words only. The bag of words counts them all.
 MAX_TOKENS = 256
-BLANKS = {"titles": "", "texts": "", "labels": (), "categories": ()}  # the lists, an entry an item
+# The lists that have an entry for each item.
+BLANKS = {"titles": "", "texts": "", "labels": (), "categories": (), "layouts": ()}
+WHOLE_TEXT = ""  # in a layout, in place of the name of a column that has none
 PICTURE_VECTOR = "picture_vector"  # the feature that a picture model makes
 TAG_MARK = "#"  # no word starts with it, so a tag cannot collide with one
+
+Layout = Sequence[tuple[str, int]]  # the column and the length of each cell of a text
+
+
+def laid_out(cells_by_column: Mapping[str, Sequence[str]]) -> tuple[str, Layout]:
+    """Join an item's cells into its text, and say where each is. A blank column has length 0."""
+    cells = [(name, cell) for name, own in cells_by_column.items() for cell in own or [""]]
+    text = "\n".join(cell for _, cell in cells if cell)
+    return text, tuple((name, len(cell)) for name, cell in cells)
 
 
 def compact(matrix: sp.sparray | sp.spmatrix | np.ndarray) -> sp.csr_array:
@@ -54,6 +65,8 @@ class Content:
         attributes: The item table's numbers, dates, categories and pictures.
         features: Further arrays by name, each with a row an item. A missing row is all zero.
         picture_model: What made the feature `PICTURE_VECTOR` from the pictures, if anything did.
+        layouts: Which column each part of each text came from, so that one can change alone.
+        tag_columns: Those of the table that it was just read from, as labels spell them.
     """
 
     bag: sp.csr_array
@@ -72,6 +85,8 @@ class Content:
     attributes: Attributes = field(default_factory=Attributes)
     features: Mapping[str, np.ndarray] = field(default_factory=dict)
     picture_model: PictureModel | None = None
+    layouts: Sequence[Layout] | None = None
+    tag_columns: Sequence[str] = ()
 
     @classmethod
     def from_bag(

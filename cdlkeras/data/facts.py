@@ -13,6 +13,7 @@ from cdlkeras.data.splits import spans
 _ITEM_BITS = 32
 # For so many seconds after a sign-in, an event under the guest's id was still on its way.
 _IN_FLIGHT = 60
+MOST_VOTES = 255
 
 
 class Kind(IntEnum):
@@ -23,6 +24,14 @@ class Kind(IntEnum):
     TOTAL = 2  # a count that replaces those before it
     UNDO = 3
     DISLIKE = 4
+
+
+class Force(IntEnum):
+    """How much say an event has: see `events.precedence`."""
+
+    FIRM = 0  # a like, a dislike, an undo or a purchase
+    REFUND = 1
+    WEAK = 2  # a view, a play or a cart; or a skip, or a removal from a cart
 
 
 def pair_keys(users: np.ndarray, items: np.ndarray | np.int32) -> np.ndarray:
@@ -48,6 +57,13 @@ def places_of(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return places
 
 
+def starts_run(*columns: np.ndarray) -> np.ndarray:
+    """Mark the entries that differ from the one before in any column."""
+    starts = np.ones(len(columns[0]), bool)
+    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    return starts
+
+
 def places_of_users(keys: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find some users' places among sorted `keys`, end to end, and how many each user has."""
     starts = np.searchsorted(keys, pair_keys(users, np.int32(0)))
@@ -61,6 +77,7 @@ class Facts(NamedTuple):
     Attributes:
         exported: Whether it is a table's row, and not a single change.
         live: Whether it came since the last fit.
+        votes: How many of a table's rows it stands for, which their times do not tell apart.
     """
 
     keys: np.ndarray = np.zeros(0, np.int64)
@@ -69,10 +86,23 @@ class Facts(NamedTuple):
     weights: np.ndarray = np.zeros(0, np.float32)
     exported: np.ndarray = np.zeros(0, bool)
     live: np.ndarray = np.zeros(0, bool)
+    forces: np.ndarray = np.zeros(0, np.int8)
+    votes: np.ndarray = np.zeros(0, np.uint8)
 
     @classmethod
-    def of(cls, keys: np.ndarray, *columns: Any) -> "Facts":
+    def of(
+        cls,
+        keys: np.ndarray,
+        times: Any,
+        kinds: Any,
+        weights: Any,
+        exported: Any,
+        live: Any,
+        forces: Any = Force.FIRM,
+        votes: Any = 1,
+    ) -> "Facts":
         """Make facts of the right types. A single value stands for a whole column."""
+        columns = (times, kinds, weights, exported, live, forces, votes)
         dtypes = [empty.dtype for empty in cls()[1:]]
         filled = [
             np.full(len(keys), values, dtype) for values, dtype in zip(columns, dtypes, strict=True)
@@ -87,6 +117,10 @@ class Facts(NamedTuple):
     def take(self, which: np.ndarray) -> "Facts":
         """Pick some facts, by a mask or by their places."""
         return Facts(*(column[which] for column in self))
+
+    def sorted(self) -> "Facts":
+        """Put the facts in order by pair, then by time, and then by `Kind`."""
+        return self.take(np.lexsort((self.weights, self.kinds, self.times, self.keys)))
 
 
 class LastTimes(NamedTuple):
@@ -135,9 +169,7 @@ class Repeats(NamedTuple):
 
     def distinct(self) -> "Repeats":
         """Keep the last of a pair's rows of one moment."""
-        is_last = np.ones(len(self.keys), bool)
-        is_last[:-1] = (self.keys[1:] != self.keys[:-1]) | (self.times[1:] != self.times[:-1])
-        return self.take(is_last)
+        return self.take(np.roll(starts_run(self.keys, self.times), -1))
 
     def plus(self, others: "Repeats") -> "Repeats":
         """Take in the rows of a later export, which may repeat these."""
@@ -153,6 +185,29 @@ class Repeats(NamedTuple):
             True
         )
         return self.take(is_kept)
+
+
+class Tallies(NamedTuple):
+    """How many times each pair was bought `until` some moment, before which some are forgotten."""
+
+    keys: np.ndarray = np.zeros(0, np.int64)
+    until: np.ndarray = np.zeros(0)
+    counts: np.ndarray = np.zeros(0, np.float32)
+
+    def take(self, which: np.ndarray) -> "Tallies":
+        """Pick some pairs, by a mask or by their places."""
+        return Tallies(*(column[which] for column in self))
+
+    def covering(self, keys: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Look up the tally that each of these purchases is a part of, or else 0."""
+        places = places_of(self.keys, keys)
+        is_covered = times <= np.append(self.until, -np.inf)[places]
+        return np.append(self.counts, np.float32(0))[places] * is_covered
+
+    def updated(self, newer: "Tallies") -> "Tallies":
+        """Take in tallies that replace any of the same pairs."""
+        both = Tallies(*map(np.concatenate, zip(newer, self, strict=True)))
+        return both.take(np.unique(both.keys, return_index=True)[1])
 
 
 class Edit(NamedTuple):
@@ -209,6 +264,7 @@ class Ledger:
     Attributes:
         facts: All those of each pair that has more to it than one export's row, sorted.
         repeats: When the pairs that an export has several times came.
+        tallies: How often the pairs came that came too often to remember when.
         edits: By item id.
         erased: When each user was erased, by the digest of their id.
         accounts: By the same digest, whom each guest was merged into.
@@ -222,6 +278,7 @@ class Ledger:
     absorbed: tuple[str, int] | None = None
     repeats: Repeats = field(default_factory=Repeats)
     accounts: Mapping[int, str] = field(default_factory=dict)
+    tallies: Tallies = field(default_factory=Tallies)
 
     def erasure_times(self, users: Iterable[str]) -> np.ndarray:
         """Look up when each user was erased; -inf for those who never were."""
@@ -264,4 +321,5 @@ class Ledger:
             facts=renumbered(self.facts),
             last_times=renumbered(self.last_times),
             repeats=renumbered(self.repeats),
+            tallies=renumbered(self.tallies),
         )

@@ -1,5 +1,6 @@
 """Builds item content from texts, counts, tags and vectors, and restates it for a trained model."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from cdlkeras.data.pictures.files import located
 from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.data.text.language_model import TextModel
+from cdlkeras.data.text.markup import without_markup
 from cdlkeras.data.text.tokenizer import Vocabulary, fold
 from cdlkeras.errors import CDLError, examples
 
@@ -205,6 +207,11 @@ def as_label(tag: object) -> str:
     return "=".join(part.strip() for part in fold(str(tag)).split("=", 1))
 
 
+def tags_in(cells: Sequence[str]) -> list[str]:
+    """Split some cells that list tags."""
+    return re.split(r"[|,;]", without_markup("|".join(cells)))
+
+
 def with_labels(content: Content, tags: Sequence[Iterable[str]]) -> Content:
     """Add tags to filter by, which the encoder does not read."""
     if len(tags) != len(content) or any(isinstance(item_tags, str) for item_tags in tags):
@@ -284,6 +291,7 @@ def in_terms_of(known: Content, new: Content) -> Content:
         picture_model=known.picture_model,
         labels=new.labels,
         texts=new.texts,
+        layouts=new.layouts,
     )
 
 

@@ -29,3 +29,8 @@ class Origin:
     results: list[dict[str, Any]] = field(default_factory=list)
     encoder: dict[str, Any] = field(default_factory=dict)
     retraining: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def full_strength(self) -> float:
+        """The weight of the weightiest event, which is taken to be a purchase."""
+        return float(max([1, *self.reading.get("events", {}).values()]))

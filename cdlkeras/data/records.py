@@ -60,6 +60,13 @@ class Records:
         """Return the ids of the items that have a like: in a split by item, the cold ones."""
         return self.item_ids.take(np.flatnonzero(self.like_counts()))
 
+    def described_items(self) -> list[str]:
+        """Return the ids that the item table lists. There are none without such a table."""
+        content = self.content
+        if content.incidental or (content.texts is None and not content.has_any().any()):
+            return []
+        return list(self.item_ids)[: content.described]
+
     def summary(self) -> str:
         """Return one line that counts the users, items, likes and words."""
         return (
@@ -102,6 +109,7 @@ def _ledger_without(data: Records, mask: np.ndarray) -> Ledger:
         ledger,
         facts=ledger.facts.take(places_of(keys, ledger.facts.keys) < 0),
         repeats=ledger.repeats.take(places_of(keys, ledger.repeats.keys) < 0),
+        tallies=ledger.tallies.take(places_of(keys, ledger.tallies.keys) < 0),
     )
 
 

@@ -13,8 +13,10 @@ from cdlkeras.errors import CDLError
 # The time of a like that has only a place in its user's order is this, plus that place.
 UNDATED = -(2.0**50)
 UNKNOWN = 2 * UNDATED  # where NaN would not sort: before everything
-_PLAUSIBLE = (1e8, 1e10)  # seconds: from 1973 to 2286
-_MOST_AHEAD = 366 * 86_400
+DAY = 86_400
+EARLIEST_SECONDS = 1e8  # 1973. A log of smaller times counts in a unit of its own
+_PLAUSIBLE = (EARLIEST_SECONDS, 1e10)  # up to 2286
+_MOST_AHEAD = 366 * DAY
 _MOST_BY_ZONE = 15 * 3600
 
 Time = float | str | date | np.datetime64 | None

@@ -9,7 +9,6 @@ import numpy as np
 from cdlkeras.data.clock import decayed, places
 from cdlkeras.data.facts import items_of, users_of
 from cdlkeras.data.history.occasions import Occasions
-from cdlkeras.data.origin import Origin
 from cdlkeras.features.feature import PairFeature
 from cdlkeras.features.query import Query
 from cdlkeras.features.source import Arrays, Source, TrainingLog
@@ -18,11 +17,6 @@ GROUP = "buying again"
 _HALF_LIVES = (0.02, 0.1, 0.4)  # as shares of the log
 _PRECISION = 2.0
 _BUYERS_OF_PRIOR = 10  # with which an item starts, who come back as often as any item's do
-
-
-def full_strength(origin: Origin) -> float:
-    """Return the weight of the weightiest event, which is taken to be a purchase."""
-    return float(max([1, *origin.reading.get("events", {}).values()]))
 
 
 class RepeatRates(Source):
@@ -43,7 +37,7 @@ class RepeatRates(Source):
     def fit(cls, log: TrainingLog) -> Arrays:
         if log.occasions is None:
             return {}
-        bought = log.occasions.take(log.occasions.strengths >= full_strength(log.data.origin))
+        bought = log.occasions.take(log.occasions.strengths >= log.data.origin.full_strength)
         is_first = bought.is_first()
         if is_first.all():
             return {}
@@ -80,7 +74,7 @@ class Purchases:
         self.users = users_of(self.keys)
         self.items = items_of(self.keys)
         self.strengths = np.minimum(self.occasions.strengths / self.store.full_strength, 1)
-        self.counts = self.by_pair(np.add, self.strengths)
+        self.counts = self.occasions.purchase_counts(self.store.full_strength)
 
     def by_pair(self, reduction: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Reduce a value of each occasion to one of each pair."""
@@ -137,7 +131,8 @@ def _count(bought: Purchases) -> np.ndarray:
 
 def _share_of_orders(bought: Purchases) -> np.ndarray:
     first_orders = bought.of_user(np.minimum, bought.by_pair(np.minimum, bought.orders))
-    return np.log(bought.counts / (1 + bought.last_orders - first_orders))
+    remembered = bought.by_pair(np.add, bought.strengths)  # as only those orders are
+    return np.log(remembered / (1 + bought.last_orders - first_orders))
 
 
 def _in_last_order(bought: Purchases) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.facts import Facts, Repeats
+from cdlkeras.data.facts import Ledger
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.splits import keep_pairs
@@ -87,7 +87,7 @@ class Query(Sharing):
         """The likes with their repeats."""
         if self._occasions:
             return self._occasions()
-        return Occasions.of(self.history.entries(), Facts(), Repeats())
+        return Occasions.of(self.history.entries(), Ledger())
 
     def left_out(self) -> sp.csr_array:
         """Return the pairs that no list may hold. Dislikes, stored as zeros, always are."""

@@ -19,7 +19,7 @@ from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.records import with_pairs
 from cdlkeras.errors import CDLError, require_count
-from cdlkeras.jobs import comparison
+from cdlkeras.jobs import comparison, missing_items
 from cdlkeras.jobs.checkpoints import Backup, key_of
 from cdlkeras.jobs.export_check import WrongExport, require_fitting
 from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
@@ -50,6 +50,7 @@ def retrain(
     verbose: bool = True,
     force: bool = False,
     only_if_better: bool = False,
+    remove_missing_items: bool = False,
     **options: Any,
 ) -> CDL:
     """Replace a saved model with one that has a new vocabulary and new tuning, and return that.
@@ -73,6 +74,7 @@ def retrain(
         force: Take the new files even if they do not seem to fit the model.
         only_if_better: If the new model is clearly worse, or the latest likes look like noise,
             write nothing, and return the old one.
+        remove_missing_items: List no more the items that have left the item table.
         **options: For reading the new files. By default, they are read as the first ones were.
 
     Returns:
@@ -93,7 +95,7 @@ def retrain(
         with old.reading() as state:
             old_data = state.data()
         new_data = _new_data(old_data, interactions, items, options, verbose)
-        run = (archive.version_of(path), epochs, add_counts)
+        run = (archive.version_of(path), epochs, add_counts, remove_missing_items)
         backup = Backup(out, key_of(new_data, run), "retrain")
 
         # The journal comes first, since an export's rows may have no time to compare.
@@ -104,6 +106,7 @@ def retrain(
             require_fitting(data, new_data)
         if new_data is not None:
             data = merged(with_columns_of(data, new_data), new_data, add_counts, trained_items)
+        data = missing_items.following(data, new_data, remove_missing_items, force)
         config = archive.config_of(path)
         encoder = given_encoder(config, old.intake.encoder)
         # Given weights belong to the words and categories that they were made for.

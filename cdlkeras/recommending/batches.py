@@ -7,7 +7,9 @@ import numpy as np
 
 from cdlkeras.data.ids import Id, id_list
 from cdlkeras.errors import examples, require_choice
-from cdlkeras.recommending.pipeline import lists
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.recommending.excluded_pairs import ExcludedPairs
+from cdlkeras.recommending.pipeline import explanation, lists
 from cdlkeras.recommending.pipeline.candidates import Search
 from cdlkeras.recommending.pipeline.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.results import Lists
@@ -15,6 +17,7 @@ from cdlkeras.recommending.state import State
 
 FOR_NEW_USERS = "For a new user, recommend from liked items, or ask for the popularity fallback."
 _USERS_AT_ONCE = 2048
+_EXPLAINED_AT_ONCE = 128
 _ENTRIES_AT_ONCE = 1 << 20
 
 
@@ -33,7 +36,11 @@ class UserBatches:
         fallback: str | None,
         thompson: bool,
         seed: int | None,
+        excluded: ExcludedPairs | None = None,
     ) -> None:
+        self._excluded = excluded
+        if excluded:
+            excluded.warn_if_foreign(state.user_ids, state.item_ids)
         self._state = state
         self._request = request
         self._draws = thompson_draws(state, thompson, seed)
@@ -65,6 +72,20 @@ class UserBatches:
     def rank(self, batch: list[str], search: Search) -> Lists:
         """Make the lists of one batch."""
         rows = self._state.user_ids.find(batch)
+        denied = self._excluded.of(batch, self._state.item_ids) if self._excluded else None
         return lists.for_users(
-            self._state, rows, self._request, self._fallback, search, self._draws
+            self._state, rows, self._request, self._fallback, search, self._draws, denied
         )
+
+    def summaries(self, batch: list[str], ranked: Lists) -> list[str]:
+        """Say why each entry of one batch's lists is there, list after list."""
+        rows = self._state.user_ids.find(batch)
+        summaries = []
+        for start in range(0, len(batch), _EXPLAINED_AT_ONCE):
+            some = slice(start, start + _EXPLAINED_AT_ONCE)
+            items = [own[own != NOTHING] for own in ranked.rows[some]]
+            by_user = explanation.of_lists(
+                self._state, rows[some], items, self._request, self._fallback, most=0
+            )
+            summaries += [why.summary for by_entry in by_user for why in by_entry]
+        return summaries

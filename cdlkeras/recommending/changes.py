@@ -12,17 +12,18 @@ import numpy as np
 from cdlkeras.data import clock, times
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.events.same_events import matched
+from cdlkeras.data.events.statements import beyond_entries, rows_between, stated
 from cdlkeras.data.facts import (
     Facts,
     Kind,
-    Repeats,
     digest,
     places_of_users,
     users_of,
 )
-from cdlkeras.data.history.folding import exported
 from cdlkeras.data.history.future import without_future
-from cdlkeras.data.history.item_facts import ItemFact, facts_in, says_the_same
+from cdlkeras.data.history.item_edits import has_new_prose
+from cdlkeras.data.history.item_facts import ItemFact, facts_in
 from cdlkeras.data.history.merging import after_erasure, warn_of_erased_rows, with_threshold
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import Id, Ids, id_list, is_single, required_ids
@@ -129,19 +130,11 @@ def events_in(state: State, data: Dataset, when: float, add_counts: bool) -> lis
     erased_at[ledger.closing_times(data.user_ids) > erased_at] = -np.inf
     entries, is_kept = after_erasure(entries, last_times, erased_at[users_of(entries.keys)])
     warn_of_erased_rows(~is_kept)
-    facts = exported(entries.take(is_kept), last_times[is_kept], add_counts)
-    facts = Facts.joined(facts, _between(data.ledger.repeats))
+    own_facts = beyond_entries(data.ledger.facts)
+    own_facts = own_facts.take(own_facts.times > erased_at[users_of(own_facts.keys)])
+    facts = stated(entries.take(is_kept), last_times[is_kept], own_facts, add_counts)
+    facts = Facts.joined(facts, rows_between(data.ledger.repeats))
     return as_events(facts, data.user_ids, data.item_ids)
-
-
-def _between(repeats: Repeats) -> Facts:
-    """State as likes the rows between each pair's first and last, which `exported` states."""
-    is_between = np.zeros(len(repeats.keys), bool)
-    is_between[1:-1] = repeats.keys[:-2] == repeats.keys[2:]
-    rows = repeats.take(is_between & times.is_dated(repeats.times) & (repeats.strengths > 0))
-    return Facts.of(
-        rows.keys, rows.times, Kind.LIKE, np.minimum(rows.strengths, rows.totals), False, True
-    )
 
 
 def in_orders(events: list[Event], order_ids: list[str | None]) -> list[Event]:
@@ -209,8 +202,9 @@ def handed_over(state: State, guest: str, user: str) -> Change:
     rows = state.user_ids.rows([guest])
     repeats = state.users.ledger.repeats
     repeats = repeats.take(places_of_users(repeats.keys, rows)[0])
-    facts = Facts.joined(state.users.all_facts_of(rows, len(state.item_ids)), _between(repeats))
-    events = as_events(facts, state.user_ids, state.item_ids)
+    facts = Facts.joined(state.users.all_facts_of(rows, len(state.item_ids)), rows_between(repeats))
+    # The account gets the rows as events, which could no longer be matched with their own.
+    events = as_events(matched(facts.sorted()), state.user_ids, state.item_ids)
     return Change([event.given_to(user) for event in events], erasures=[erasure], newcomers=[user])
 
 
@@ -262,8 +256,7 @@ def _have_new_text(state: State, facts: list[ItemFact], rows: np.ndarray) -> lis
     catalogue = state.catalogue
     old_facts = facts_in([""] * len(rows), catalogue.take(rows), catalogue.form)
     is_new = [
-        fact.text is not None and not says_the_same(old.text, fact.text)
-        for fact, old in zip(facts, old_facts, strict=True)
+        has_new_prose(old, fact, catalogue.form) for fact, old in zip(facts, old_facts, strict=True)
     ]
     returning = [fact.id for fact, returns in zip(facts, is_new, strict=True) if returns]
     if returning:

@@ -132,6 +132,7 @@ class UserControls(Controls, total=False):
 
     only: Items
     exclude: Items
+    exclude_pairs: Any
     fallback: str | None
     thompson: bool
     seed: int | None

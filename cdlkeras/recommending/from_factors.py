@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cdlkeras.data.blocks import evenly
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.history.occasions import after_fit
+from cdlkeras.data.history.forgetting import after_fit
 from cdlkeras.errors import CDLError
 from cdlkeras.ranking.scoring import Scoring
 from cdlkeras.recommending.encoding import CODES

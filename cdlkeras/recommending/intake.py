@@ -10,14 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdlkeras.data.facts import Facts, Kind, pair_keys
+from cdlkeras.data.facts import Kind
+from cdlkeras.data.history.item_edits import InTable, in_table
 from cdlkeras.data.history.item_facts import ItemFact
 from cdlkeras.errors import CDLError, NoTextModel, examples
 from cdlkeras.recommending.encoding import Encoder
-from cdlkeras.recommending.item_changes import PreparedItems, current_facts, prepare_items
+from cdlkeras.recommending.item_changes import (
+    PreparedItems,
+    current_facts,
+    prepare_items,
+    with_codes,
+)
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
-from cdlkeras.storage.changes import Change, Event, as_events, erasures_in, with_owners
+from cdlkeras.storage.changes import Change, as_events, as_facts, erasures_in, with_owners
 from cdlkeras.storage.journal import Cursor, Journal, News, Transaction
 
 
@@ -56,6 +62,7 @@ class Intake:
                 change = self._with_owners(build(self._state))
                 items = prepare_items(self._state, self.encoder, change.items, warn=True)
                 if transaction and change:
+                    change = replace(change, items=with_codes(change.items, self._state, items))
                     cursor = transaction.append(change, cursor)
             self.cursor = cursor
             if journal:
@@ -210,10 +217,7 @@ class Intake:
         events = with_owners(change.events, state.users.ledger)
         ids = list(dict.fromkeys([*change.newcomers, *(event.user for event in events)]))
         rows = state.users.rows_for(ids)
-        columns = list(zip(*events, strict=True)) if events else [()] * len(Event._fields)
-        users, items, *details = columns
-        keys = pair_keys(state.user_ids.find(users), state.item_ids.find(items))
-        state.put_facts(np.sort(rows), Facts.of(keys, *details, True), now)
+        state.put_facts(np.sort(rows), as_facts(events, state.user_ids, state.item_ids), now)
 
     def all_changes(self, with_trained: bool = False) -> Change:
         """Restate every change that no fit has seen; `with_trained`, earlier single ones too."""
@@ -228,5 +232,6 @@ class Intake:
             ItemFact(item.id, edit.time).with_field(name, item.field(name))
             for item in current_facts(state, list(state.edits))
             for name, edit in state.edits[item.id].items()
+            if name != "listed" or in_table(state.edits[item.id]) != InTable.NO_MORE
         ]
         return Change(events, items, erasures_in(users.ledger))

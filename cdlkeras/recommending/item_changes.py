@@ -1,5 +1,6 @@
 """Works out what facts about items do to a model. This is slow, so readers go on meanwhile."""
 
+import os
 import warnings
 from collections import defaultdict
 from typing import NamedTuple
@@ -8,7 +9,8 @@ import numpy as np
 
 from cdlkeras.data.content import Content
 from cdlkeras.data.facts import Edits
-from cdlkeras.data.history.item_facts import ItemFact, content_of, edited, facts_in
+from cdlkeras.data.history.item_edits import InTable, edited, with_in_table, with_passages
+from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in
 from cdlkeras.data.pictures.files import warn_of_bad_pictures
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending.encoding import CODES, Encoder
@@ -39,9 +41,10 @@ def current_facts(state: State, ids: list[str]) -> list[ItemFact]:
     if not ids:
         return []
     rows = state.item_ids.find(ids)
-    facts = facts_in(ids, state.catalogue.take(rows), state.catalogue.form)
+    form = state.catalogue.form
+    facts = facts_in(ids, state.catalogue.take(rows), form)
     return [
-        fact._replace(listed=bool(state.listed.array[row]))
+        with_passages(fact, form)._replace(listed=bool(state.listed.array[row]))
         for fact, row in zip(facts, rows, strict=True)
     ]
 
@@ -63,29 +66,64 @@ def prepare_items(
 
     prepared = PreparedItems({}, {})
     changed = []
+    pictured: dict[str, ItemFact] = {}
     for item, item_facts in facts_by_item.items():
         before = current.get(item, ItemFact(item, listed=True))
-        after, edits = edited(before, state.edits.get(item, {}), item_facts)
-        prepared.edits[item] = edits
+        after, edits = edited(before, state.edits.get(item, {}), item_facts, state.catalogue.form)
+        prepared.edits[item] = edits if item in current else with_in_table(edits, InTable.NEVER)
         prepared.listed[item] = bool(after.listed)
-        if item not in current or not _has_same_content(before, after):
+        if _names_picture(state, after, edits):
+            pictured[item] = max(item_facts, key=lambda fact: fact.time if fact.code else -np.inf)
+        if item not in current or item in pictured or not _has_same_content(before, after):
             changed.append(after)
     if not changed:
         return prepared
-    return prepared._replace(content=_encoded(state, encoder, changed, warn))
+    return prepared._replace(content=_encoded(state, encoder, changed, pictured, warn))
 
 
 def _has_same_content(before: ItemFact, after: ItemFact) -> bool:
     return all(before.field(name) is after.field(name) for name in after.content_fields())
 
 
-def _encoded(state: State, encoder: Encoder, items: list[ItemFact], warn: bool) -> NewContent:
+def _picture_field(state: State) -> str:
+    return f"cells/{state.catalogue.form.attributes.picture_column}"
+
+
+def _names_picture(state: State, item: ItemFact, edits: Edits) -> bool:
+    """Tell whether an edit gives the encoder a picture, which may be new under its old name."""
+    field = _picture_field(state)
+    is_edited = edits.get(field) != state.edits.get(item.id, {}).get(field)
+    return bool(is_edited and item.field(field) and "picture" in state.forms)
+
+
+def with_codes(facts: list[ItemFact], state: State, prepared: PreparedItems) -> list[ItemFact]:
+    """Give each fact that names a picture its item's code, in case the file is gone later."""
+    if "picture" not in state.forms or prepared.content is None:
+        return facts
+    codes = dict(zip(prepared.content.ids, prepared.content.codes, strict=True))
+    return [
+        fact._replace(code=(state.origin.trained_at, codes[fact.id]))
+        if fact.field(_picture_field(state)) and fact.id in codes
+        else fact
+        for fact in facts
+    ]
+
+
+def _encoded(
+    state: State, encoder: Encoder, items: list[ItemFact], pictured: dict[str, ItemFact], warn: bool
+) -> NewContent:
+    """Encode some items. Those that are `pictured` have just been given a picture, by that fact."""
     ids = [item.id for item in items]
     rows = state.item_ids.find(ids)
     is_known = rows >= 0
     is_liked = is_known & (state.items.log_counts.array[rows] > 0)
     content = content_of(items, state.catalogue.form)
-    codes = encoder(content, is_liked)
+    codes = np.array(encoder(content, is_liked))
+    for place, item in enumerate(items):
+        trained_at, code = pictured.get(item.id, item).code or (None, ())
+        is_ours = trained_at == state.origin.trained_at and len(code) == codes.shape[1]
+        if is_ours and not os.path.isfile(item.field(_picture_field(state))):
+            codes[place] = code
     if state.reads == CODES:
         _require_codes(ids, is_known | codes.any(axis=1))
     if not np.isfinite(codes).all():
@@ -97,6 +135,9 @@ def _encoded(state: State, encoder: Encoder, items: list[ItemFact], warn: bool) 
     old_codes = codes[:0]
     if is_known.any():
         old_codes = encoder(state.catalogue.take(rows[is_known]), is_liked[is_known])
+        # The old picture's file may be gone, or may hold the new one.
+        is_pictured = np.array([item in pictured for item in ids])[is_known, None]
+        old_codes = np.where(is_pictured, state.items.codes.array[rows[is_known]], old_codes)
     return NewContent(ids, content, codes, old_codes)
 
 

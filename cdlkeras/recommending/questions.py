@@ -10,9 +10,10 @@ import pyarrow as pa
 from cdlkeras.data.ids import Id, id_list, is_single
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, examples, require_choice, require_count
-from cdlkeras.recommending import changes, scoring_users, text_search
+from cdlkeras.recommending import changes, item_columns, scoring_users, text_search
 from cdlkeras.recommending.batches import FOR_NEW_USERS, UserBatches
 from cdlkeras.recommending.controls import Controls, Items, Unknown, UserControls
+from cdlkeras.recommending.excluded_pairs import ExcludedPairs
 from cdlkeras.recommending.given_vectors import checked_code
 from cdlkeras.recommending.item_changes import is_understood
 from cdlkeras.recommending.pipeline import lists, queries
@@ -43,6 +44,7 @@ class Questions(SharedState):
         *,
         only: Items = None,
         exclude: Items = None,
+        exclude_pairs: Any = None,
         fallback: str | None = None,
         thompson: bool = False,
         seed: int | None = None,
@@ -55,6 +57,9 @@ class Questions(SharedState):
             k: The length of each list.
             only: Allow only these items.
             exclude: Deny these items.
+            exclude_pairs: Deny each user their own items, such as those of last week's lists: a
+                dict by user id, a file or a frame with a user and an item a row, or a list of
+                those. Unknown ids are passed over.
             fallback: `"popular"` gives users who are unknown or have no likes the list for new
                 users. With times it is learned. Otherwise it has the most liked items.
             thompson: Rank by a random posterior draw for each user, to explore.
@@ -82,9 +87,11 @@ class Questions(SharedState):
             True
         """
         request = Request(k, only, exclude, **controls)
+        excluded = None if exclude_pairs is None else ExcludedPairs(exclude_pairs)
         by_user = []
         with self.reading() as state:
-            question = UserBatches(state, id_list(users), request, fallback, thompson, seed)
+            ids = id_list(users)
+            question = UserBatches(state, ids, request, fallback, thompson, seed, excluded)
             for batch in question.batches:
                 by_user += question.rank(batch, self.find_best).named(state)
         return by_user[0] if is_single(users) else by_user
@@ -96,6 +103,7 @@ class Questions(SharedState):
         *,
         only: Items = None,
         exclude: Items = None,
+        exclude_pairs: Any = None,
         fallback: str | None = None,
         thompson: bool = False,
         seed: int | None = None,
@@ -108,7 +116,8 @@ class Questions(SharedState):
 
         Args:
             users: By default, all.
-            k, only, exclude, fallback, thompson, seed, **controls: As for `recommend`.
+            k, only, exclude, exclude_pairs, fallback, thompson, seed, **controls: As for
+                `recommend`.
 
         Returns:
             An iterator over each user's id and list.
@@ -118,8 +127,9 @@ class Questions(SharedState):
             True
         """
         request = Request(k, only, exclude, **controls)
+        excluded = None if exclude_pairs is None else ExcludedPairs(exclude_pairs)
         with self.reading() as state:
-            question = UserBatches(state, users, request, fallback, thompson, seed)
+            question = UserBatches(state, users, request, fallback, thompson, seed, excluded)
 
         def entries() -> Iterator[tuple[str, Recommendations]]:
             for batch in question.batches:
@@ -136,16 +146,22 @@ class Questions(SharedState):
         *,
         only: Items = None,
         exclude: Items = None,
+        exclude_pairs: Any = None,
         fallback: str | None = None,
         thompson: bool = False,
         seed: int | None = None,
+        reasons: bool = False,
+        columns: Iterable[str] = (),
         **controls: Unpack[Controls],
     ) -> Iterator[pa.Table]:
         """Do as `recommend_each` does, in Arrow tables, which is many times faster.
 
         Args:
             users: By default, all.
-            k, only, exclude, fallback, thompson, seed, **controls: As for `recommend`.
+            k, only, exclude, exclude_pairs, fallback, thompson, seed, **controls: As for
+                `recommend`.
+            reasons: Add the column "reason", with the `summary` that `explain` gives.
+            columns: Add these columns of the item table, as text.
 
         Returns:
             An iterator over tables that have a row for each entry of each list.
@@ -155,13 +171,16 @@ class Questions(SharedState):
             ['user_id', 'rank', 'item_id', 'score', 'title']
         """
         request = Request(k, only, exclude, **controls)
+        excluded = None if exclude_pairs is None else ExcludedPairs(exclude_pairs)
         with self.reading() as state:
-            question = UserBatches(state, users, request, fallback, thompson, seed)
+            question = UserBatches(state, users, request, fallback, thompson, seed, excluded)
+            names = item_columns.columns_named(state, id_list(columns))
 
         def table_of(batch: list[str]) -> pa.Table:
             with self.reading():
                 ranked = question.rank(batch, self.find_best)
-                return ranked.table(state, batch, request.controls["offset"])
+                summaries = question.summaries(batch, ranked) if reasons else None
+                return ranked.table(state, batch, request.controls["offset"], summaries, names)
 
         return map(table_of, question.batches)
 
@@ -257,6 +276,7 @@ class Questions(SharedState):
         k: int = 10,
         *,
         text: str | None = None,
+        user: Id | None = None,
         only: Items = None,
         exclude: Items = None,
         **controls: Unpack[Controls],
@@ -266,6 +286,7 @@ class Questions(SharedState):
         Args:
             item: A known item, which is left out of the list.
             text: Given in place of `item`.
+            user: Leave out what this user has liked or disliked, as their own lists do.
             k, only, exclude, **controls: As for `recommend`.
 
         Returns:
@@ -284,10 +305,14 @@ class Questions(SharedState):
         code = None if text is None else self._encode_query(text)
         items = [] if item is None else [item]
         with self.reading() as state:
-            rows = rows_of(state.item_ids, items, request.controls["unknown"]).tolist()
+            unknown = request.controls["unknown"]
+            rows = rows_of(state.item_ids, items, unknown).tolist()
             if rows == [-1]:
                 return []
             query = self._required_vector(rows[0]) if code is None else code
+            users = rows_of(state.user_ids, [] if user is None else [user], unknown)
+            seen = state.history_of(users[users >= 0]).pairs
+            rows += seen.indices[(seen.data == 0) | (not request.controls["include_seen"])].tolist()
             return lists.nearest(state, query, rows, request).named(state)[0]
 
     def goes_with(

@@ -1,6 +1,7 @@
 """Ranked lists as arrays, and the forms in which a caller gets them."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.recommending.item_columns import cells_of
 from cdlkeras.recommending.state import State
 
 
@@ -69,7 +71,14 @@ class Lists(NamedTuple):
         ends = np.cumsum(is_entry.sum(axis=1)).tolist()
         return [entries[start:end] for start, end in pairwise([0, *ends])]
 
-    def table(self, state: State, users: list[str], offset: int) -> pa.Table:
+    def table(
+        self,
+        state: State,
+        users: list[str],
+        offset: int,
+        summaries: list[str] | None = None,
+        item_columns: Sequence[str] = (),
+    ) -> pa.Table:
         """Make a table with a row an entry. Each text is held once, however many lists have it."""
         owners, places = np.nonzero(self.rows != NOTHING)
         rows = self.rows[owners, places]
@@ -87,6 +96,12 @@ class Lists(NamedTuple):
             columns["std"] = pa.array(self.stds[owners, places], from_pandas=True)
         titles = [state.catalogue.titles[row] for row in used_items]
         columns["title"] = _dictionary(item_codes, titles)
+        if summaries is not None:
+            columns["reason"] = _dictionary(np.arange(len(summaries)), summaries)
+        for name in item_columns:
+            if name != "title":  # which is there already
+                cells = _dictionary(item_codes, cells_of(state, used_items, name))
+                columns[f"item_{name}" if name in columns else name] = cells
         return pa.table(columns)
 
 

@@ -18,7 +18,6 @@ from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.records import flags
 from cdlkeras.data.rows import Rows
-from cdlkeras.features.buying_again import full_strength
 from cdlkeras.features.carts import OrderedTogether
 from cdlkeras.features.store import FeatureStore
 from cdlkeras.ranking.item_scores import ItemScores
@@ -108,7 +107,7 @@ class State:
         """Start the features that the model uses, and tell them of the events since the fit."""
         self.ranker = learned.scoring.ranker()
         sources = learned.scoring.sources()
-        strength = full_strength(self.origin)
+        strength = self.origin.full_strength
         self.store = FeatureStore(self.items, sources, self.clock, self.popularity, strength)
         self.item_scores = ItemScores(self.ranker, self.store)
         rows = np.flatnonzero(self.users.changed.array)

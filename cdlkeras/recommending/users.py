@@ -1,30 +1,45 @@
 """Who the users are and what they did, held so that a fact costs only its own user's rows."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.events.folding import with_facts
+from cdlkeras.data.events.statements import all_facts
 from cdlkeras.data.facts import (
     Facts,
     Ledger,
+    Repeats,
+    Tallies,
     digest,
     items_of,
     pair_keys,
     places_of_users,
     users_of,
 )
-from cdlkeras.data.history.folding import all_facts, with_facts
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds
 from cdlkeras.data.rows import Rows, SparseRows
+
+_Table = TypeVar("_Table", Repeats, Tallies)
 
 
 def _by_row(facts: Facts, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """Lay out sorted facts as `SparseRows` takes them: row starts, items, and the other columns."""
     starts = np.append(np.searchsorted(users_of(facts.keys), rows), len(facts.keys))
     return starts, items_of(facts.keys), *facts[1:]
+
+
+def _of_rows(table: _Table, rows: np.ndarray) -> _Table:
+    """Pick some users' entries, and give each user their place in `rows` as their number."""
+    if not len(table.keys):
+        return table
+    places, lengths = places_of_users(table.keys, rows)
+    keys = pair_keys(np.repeat(np.arange(len(rows)), lengths), items_of(table.keys[places]))
+    return table.take(places)._replace(keys=keys)
 
 
 class Users:
@@ -47,6 +62,7 @@ class Users:
             erased=self.erased,
             repeats=data.ledger.repeats,
             accounts=self.accounts,
+            tallies=data.ledger.tallies,
         )
         self.changed = Rows(np.bincount(users_of(facts.keys[facts.live]), minlength=count) > 0)
         self._facts = SparseRows(*_by_row(facts, np.arange(count)))
@@ -83,11 +99,9 @@ class Users:
         entries = self.history_of(rows, item_count).entries()
         lengths, items, *details = self._facts.entries(rows)
         facts = Facts(pair_keys(np.repeat(np.arange(len(rows)), lengths), items), *details)
-
-        places, lengths = places_of_users(self.ledger.repeats.keys, rows)
-        repeats = self.ledger.repeats.take(places)
-        keys = pair_keys(np.repeat(np.arange(len(rows)), lengths), items_of(repeats.keys))
-        return Occasions.of(entries, facts, repeats._replace(keys=keys))
+        repeats = _of_rows(self.ledger.repeats, rows)
+        tallies = _of_rows(self.ledger.tallies, rows)
+        return Occasions.of(entries, Ledger(facts, repeats=repeats, tallies=tallies))
 
     def latest(self, ids: list[str], horizon: float) -> np.ndarray:
         """Find when each user last did anything, or was erased, up to the `horizon`."""
@@ -141,7 +155,8 @@ class Users:
         if afresh:
             entries = entries.take(np.zeros(0, int))
             known = Facts()
-        entries, facts = with_facts(entries, known, self.ledger.last_times, new, now)
+        ledger = self.ledger
+        entries, facts = with_facts(entries, known, ledger.last_times, new, now, ledger.repeats)
         after = History.from_entries(entries, rows, item_count)
         self.history.put(rows, *after)
         self._facts.put_entries(rows, *_by_row(facts, rows))

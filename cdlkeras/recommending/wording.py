@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.items import as_label
 from cdlkeras.data.text.tokenizer import fold
 from cdlkeras.recommending.catalogue import Catalogue
 
@@ -16,6 +18,8 @@ _SCRAP = re.compile(r"\d+|[a-z]")  # a number or a letter, which means nothing a
 _MOST_CHARACTERS = 2000  # of a text, in which to look for spellings
 _MOST_ITEMS_KEPT = 5000
 _NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them
+_RARE_SHARE = 0.02  # a word that more of the items have tells nothing of any two,
+_RARE_COUNT = 40  # unless they are this few
 _MOST_SHARED = 3  # of one column's categories
 
 
@@ -26,11 +30,25 @@ class _ItemWords(NamedTuple):
         weights: Its tf-idf weights, by column.
         wholes: For each word that is part of a category or a compound, that whole as it is spelled.
         categories: By column, each of its categories, folded, with its spelling.
+        in_columns: The words of those, which `columns_in_common` speaks of.
+        in_labels: The words of all its tags and categories.
     """
 
     weights: dict[int, float]
     wholes: dict[str, str]
     categories: dict[str, dict[str, str]]
+    in_columns: set[str]
+    in_labels: set[str]
+
+
+def _words_in(phrases: Iterable[str]) -> set[str]:
+    return set(_WORD.findall(fold(" ".join(phrases))))
+
+
+def _similar(column: str) -> str:
+    """Say that two numbers or dates are near, whether the column is "price" or "released"."""
+    verb = re.fullmatch(r"(\w{3,}(?<!e)ed)( at| on)?", column)
+    return f"{verb[1]} at about the same time" if verb else f"similar {column}"
 
 
 class Wording:
@@ -42,9 +60,12 @@ class Wording:
         self._vocabulary = catalogue.form.vocabulary
         self._columns = catalogue.form.attributes.encoded
         self._kept: dict[int, _ItemWords] = {}
+        item_count, word_count = self._tfidf.shape
+        having = np.bincount(self._tfidf.indices, minlength=word_count)
+        self._is_rare = having <= max(_RARE_SHARE * item_count, _RARE_COUNT)
 
     def in_common(self, first_item: int, second_item: int, count: int) -> list[str]:
-        """Return the words that add most to two items' likeness."""
+        """Return the telling words that add most to two items' likeness."""
         first = self._words_of(first_item)
         second = self._words_of(second_item)
         shared = first.weights.keys() & second.weights.keys()
@@ -56,29 +77,40 @@ class Wording:
 
         def phrases() -> Iterator[str]:
             for column in sorted(shared, key=strongest_first):
+                word = self._vocabulary[column]
                 phrase = self._phrase(column, second)
-                if phrase.casefold() == self._phrase(column, first).casefold():
+                # "Hi-Fi" and "Sci-Fi" share no word, nor do two firms that end in "Ltd".
+                if phrase.casefold() != self._phrase(column, first).casefold():
+                    continue
+                if fold(word) in first.in_columns or fold(word) in second.in_columns:
+                    continue
+                if self._is_rare[column] or fold(word) in second.in_labels:
                     yield phrase
-                elif len(self._vocabulary[column]) > 2:  # "Hi-Fi" and "Sci-Fi" share no word
-                    yield self._vocabulary[column]
 
         return self._first_distinct(phrases(), count)
 
     def columns_in_common(self, first_item: int, second_item: int) -> list[str]:
-        """Name the columns in which two items are alike, among those that the encoder reads."""
+        """Say in which of the encoder's columns two items are alike, the rarest likeness first."""
         first = self._words_of(first_item).categories
         second = self._words_of(second_item).categories
-        phrases = []
-        for name in self._columns:
+        found = []  # each phrase, after the share of all items that it would hold for
+        for name, column in self._columns.items():
+            spelled = name.replace("_", " ")
             if name in first:
                 shared = [value for key, value in first[name].items() if key in second[name]]
+                shared.sort(key=partial(self._share_with, name))
                 if shared:
-                    phrases.append(f"same {name}: {', '.join(shared[:_MOST_SHARED])}")
-            else:
+                    phrase = f"same {spelled}: {', '.join(shared[:_MOST_SHARED])}"
+                    found.append((self._share_with(name, shared[0]), phrase))
+            elif column.is_ordered:
                 places = self._catalogue.places_in(name)  # NaN for a blank cell
                 if abs(places[first_item] - places[second_item]) <= _NEAR:
-                    phrases.append(f"like {name}")
-        return phrases
+                    found.append((2 * _NEAR, _similar(spelled)))
+        return [phrase for _, phrase in sorted(found, key=lambda pair: pair[0])]
+
+    def _share_with(self, column: str, value: str) -> float:
+        having = self._catalogue.labelled.get(as_label(f"{column}={value}"), ())
+        return len(having) / len(self._catalogue.titles)
 
     def strongest(self, weights: np.ndarray, items: Sequence[int], count: int) -> list[str]:
         """Return the words with the greatest `weights`, as most of these items spell them."""
@@ -100,7 +132,10 @@ class Wording:
             entries = slice(self._tfidf.indptr[item], self._tfidf.indptr[item + 1])
             columns = self._tfidf.indices[entries].tolist()
             weights = dict(zip(columns, self._tfidf.data[entries].tolist(), strict=True))
-            words = _ItemWords(weights, self._wholes_of(item), self._categories_of(item))
+            categories = self._categories_of(item)
+            in_columns = _words_in(value for own in categories.values() for value in own)
+            in_labels = _words_in(self._catalogue.labels[item])
+            words = _ItemWords(weights, self._wholes_of(item), categories, in_columns, in_labels)
             self._kept[item] = words
         return words
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdlkeras.data.facts import Facts, Kind, Ledger, digest, items_of, users_of
-from cdlkeras.data.history.item_facts import ItemFact, Text
+from cdlkeras.data.facts import Facts, Force, Kind, Ledger, digest, items_of, pair_keys, users_of
+from cdlkeras.data.history.item_facts import ItemFact
+from cdlkeras.data.history.passages import Text
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import as_label, content_from
 from cdlkeras.data.times import in_seconds
@@ -23,6 +24,8 @@ class Event(NamedTuple):
     kind: int
     weight: float = 1.0
     exported: bool = False
+    force: int = Force.FIRM
+    votes: int = 1
 
     def given_to(self, account: str) -> "Event":
         """Restate a guest's event as their account's, whose own total it must not replace."""
@@ -34,8 +37,16 @@ def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
     """Give facts their users' and items' ids."""
     user_ids = users.take(users_of(facts.keys).tolist())
     item_ids = items.take(items_of(facts.keys).tolist())
-    details = (facts.times, facts.kinds, facts.weights, facts.exported)
+    details = (facts.times, facts.kinds, facts.weights, facts.exported, facts.forces, facts.votes)
     return list(map(Event, user_ids, item_ids, *(column.tolist() for column in details)))
+
+
+def as_facts(events: list[Event], users: Ids, items: Ids) -> Facts:
+    """Number the users and items of some events, which have come since the last fit."""
+    columns = list(zip(*events, strict=True)) if events else [()] * len(Event._fields)
+    user_ids, item_ids, times, kinds, weights, exported, forces, votes = columns
+    keys = pair_keys(users.find(user_ids), items.find(item_ids))
+    return Facts.of(keys, times, kinds, weights, exported, True, forces, votes)
 
 
 class Erasure(NamedTuple):

@@ -21,7 +21,7 @@ from cdlkeras.errors import CDLError
 from cdlkeras.storage.changes import Change, Erasure, from_format_1
 from cdlkeras.system import PathLike
 
-_VERSION = 3
+_VERSION = 4  # its events have a force, and its items a text for each column
 _PATIENCE = 30  # seconds, for another process to finish
 _TABLES = (
     "CREATE TABLE about (name TEXT NOT NULL, shortened INTEGER NOT NULL)",
@@ -211,8 +211,9 @@ class Journal:
                 version = self._version(db)  # another process may have migrated it meanwhile
                 if version < 2:
                     _start(db, migrate=version == 1)
-                if version < _VERSION:
+                if version < 3:
                     _index_users(db)
+                if version < _VERSION:
                     db.execute(f"PRAGMA user_version = {_VERSION}")
                 yield Transaction(db)
 

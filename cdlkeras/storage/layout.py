@@ -16,7 +16,7 @@ from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.content import TAG_MARK, Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger, Repeats
+from cdlkeras.data.facts import Edit, Facts, LastTimes, Ledger, Repeats, Tallies
 from cdlkeras.data.history.pairs import keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.origin import Origin
@@ -110,6 +110,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "journal": data.journal,
         "texts": content.texts,
         "categories": content.categories,
+        "layouts": content.layouts,
         "edits": ledger.edits,
         "erased": list(ledger.erased.items()),
         "accounts": list(ledger.accounts.items()),
@@ -129,6 +130,7 @@ def dataset_arrays(data: Dataset, reads: str) -> Arrays:
         "facts": ledger.facts,
         "last_times": ledger.last_times,
         "repeats": ledger.repeats,
+        "tallies": ledger.tallies,
     }
     for name, table in tables.items():
         arrays |= {f"{name}.{part}": values for part, values in table._asdict().items()}
@@ -191,6 +193,7 @@ def _content_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Content:
         labels=list(map(tuple, labels)) if labels else None,
         texts=names.get("texts"),
         categories=list(map(tuple, categories)) if categories else None,
+        layouts=[tuple(map(tuple, one)) for one in names.get("layouts") or ()] or None,
         attributes=Attributes(names.get("cells", {}), columns),
         features={name: arrays[_FEATURE + name] for name in names.get("features", ())},
         picture_model=PictureModel(**picture_model) if picture_model else None,
@@ -198,20 +201,19 @@ def _content_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Content:
 
 
 def _ledger_from(arrays: Mapping[str, Any], names: dict[str, Any]) -> Ledger:
+    def columns(table: str, parts: tuple[str, ...]) -> dict[str, Any]:
+        """Collect those of a table's columns that the file's format has."""
+        return {part: arrays[f"{table}.{part}"] for part in parts if f"{table}.{part}" in arrays}
+
     edits = {
         item: {field: Edit(*edit) for field, edit in item_edits.items()}
         for item, item_edits in names["edits"].items()
     }
     return Ledger(
-        facts=Facts(*(arrays[f"facts.{part}"] for part in Facts._fields)),
-        last_times=LastTimes(*(arrays[f"last_times.{part}"] for part in LastTimes._fields)),
-        repeats=Repeats(
-            **{
-                part: arrays[f"repeats.{part}"]
-                for part in Repeats._fields
-                if f"repeats.{part}" in arrays
-            }
-        ),
+        facts=Facts.of(**columns("facts", Facts._fields)),
+        last_times=LastTimes(**columns("last_times", LastTimes._fields)),
+        repeats=Repeats(**columns("repeats", Repeats._fields)),
+        tallies=Tallies(**columns("tallies", Tallies._fields)),
         edits=edits,
         erased=dict(names["erased"]),
         accounts=dict(names.get("accounts", ())),

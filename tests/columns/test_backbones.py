@@ -12,6 +12,7 @@ import cdlkeras
 from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.data.pictures.files import BadPicture, read_picture
 from cdlkeras.data.pictures.picture_model import PictureModel
+from cdlkeras.storage.journal import Journal, journal_beside
 from tests import needs
 from tests.support import assert_solved, small_model
 
@@ -213,3 +214,28 @@ def test_a_picture_model_embeds_each_file_once(gallery, tmp_path, monkeypatch):
     after = answers.data.content.features["picture_vector"]
     np.testing.assert_array_equal(after[-1], vectors[7])
     assert not after[8].any()
+
+
+@pytest.mark.filterwarnings("ignore:.*picture")
+def test_a_picture_may_be_replaced_under_its_name_and_may_then_be_gone(gallery, tmp_path):
+    picture = keras.Input((4, 4, 3), name="picture")
+    code = keras.layers.Dense(16)(keras.layers.Flatten()(keras.layers.Rescaling(1 / 255)(picture)))
+    model = small_model(encoder=keras.Model(picture, code))
+    model.fit(gallery, epochs=1, verbose=0)
+    path = tmp_path / "model.keras"
+    model.save(path)
+    answers = Recommender.load(path)
+    answers.intake.follow(Journal(journal_beside(path)), writable=True)
+
+    photo = tmp_path / "new.png"
+    for colour, change in (("grey", answers.add_items), ("yellow", answers.update_items)):
+        Image.new("RGB", (8, 8), colour).save(photo)
+        change("new", columns={"photo": photo})
+    answers.add_items("twin", columns={"photo": photo})
+    score = answers.score("u1", "twin")
+    assert answers.score("u1", "new") == pytest.approx(score, abs=1e-5)
+
+    photo.unlink()
+    answers.update_items("new", "another title")
+    for one in (answers, Recommender.load(path, journal=True)):
+        assert one.score("u1", "new") == pytest.approx(score, abs=1e-5)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cdlkeras import CDLError, Dataset
+from cdlkeras.data.events.folding import with_facts
 from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes
-from cdlkeras.data.history.folding import with_facts
 from cdlkeras.data.history.merging import merged
 from cdlkeras.data.times import moment
 

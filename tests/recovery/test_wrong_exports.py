@@ -86,7 +86,7 @@ def orders_over(days, seed, user="u{}"):
 def test_orders_in_place_of_users_are_refused():
     orders = orders_over(days=365, seed=0)
     swapped = orders.assign(user_id=orders.order_id, order_id=orders.user_id)
-    with pytest.raises(WrongExport, match="same first like at the same time"):
+    with pytest.raises(WrongExport, match="same likes at the same time"):
         require_fitting(Dataset.from_files(orders, ITEMS), Dataset.from_files(swapped))
 
 
@@ -119,3 +119,28 @@ def test_a_killed_retraining_shows_and_a_running_one_does_not(path):
         note.write(UNFINISHED)
         assert note.failure() is None
     assert note.failure() == UNFINISHED
+
+
+def menu_orders(customers, first_day, days, seed):
+    """One order each, from a menu of 20 dishes, so that many orders are alike."""
+    rng = np.random.default_rng(seed)
+    times = 1_700_000_000 + (first_day + days * rng.random(len(customers))) * 86_400
+    rows = [
+        (f"C{customer}", f"M{dish}", int(time))
+        for customer, time in zip(customers, times, strict=True)
+        for dish in rng.choice(20, rng.integers(1, 5), replace=False)
+    ]
+    return pd.DataFrame(rows, columns=["user_id", "item_id", "time"])
+
+
+@pytest.mark.parametrize("unit", [1, 86_400])
+def test_in_a_small_shop_a_match_is_judged_against_chance(unit):
+    past, day = menu_orders(range(4000), 0, 60, 0), menu_orders(range(4000, 4150), 60, 1, 1)
+    month = past[past.time > 1_700_000_000 + 30 * 86_400]
+    model, honest, wrong = (
+        Dataset.from_files(rows.assign(time=rows.time // unit * unit))
+        for rows in (past, day, month.assign(user_id=hashed(month.user_id)))
+    )
+    require_fitting(model, honest)
+    with pytest.raises(WrongExport, match="same likes at the same time"):
+        require_fitting(model, wrong)

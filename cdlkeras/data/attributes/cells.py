@@ -5,6 +5,8 @@ import numbers
 import re
 import unicodedata
 from datetime import UTC, datetime
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +48,8 @@ def as_cell(value: Any) -> str:
         return ""
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
+    if isinstance(value, Decimal | Fraction):
+        return as_cell(float(value))
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         text = str(value).removesuffix(".0")
         # With three decimals, it could be taken for thousands.

@@ -1,9 +1,8 @@
 """Reads the item table's numbers, dates, categories and pictures, and says how."""
 
 from collections.abc import Collection, Sequence
+from decimal import Decimal
 from pathlib import Path
-
-import pyarrow as pa
 
 from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.cells import as_cell, values_in
@@ -90,8 +89,9 @@ def _could_be_attribute(table: Table, name: str, taken: Collection[str]) -> bool
 def _cells(table: Table, name: str) -> list[str]:
     """Read a cell for each row. Equal cells share one string, and a missing value is ""."""
     distinct, codes = table.distinct(name)
-    spell = as_cell if pa.types.is_floating(table.columns[name].type) else cell_text
-    texts = [words_in(spell(cell)) for cell in distinct]
+    # A number's own decimal point must not be read by the column's mark.
+    spelled = (as_cell(c) if isinstance(c, float | Decimal) else cell_text(c) for c in distinct)
+    texts = list(map(words_in, spelled))
     texts = ["" if is_blank(text) else text for text in texts]
     return [texts[code] for code in codes.tolist()]
 

@@ -1,31 +1,18 @@
 """Event types and order statuses: which rows are likes, and how much each weighs."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.columns.event_names import Meaning, meaning_of
 from cdlkeras.data.formats.names import candidates, is_blank, look_of, words_of
-from cdlkeras.data.formats.table import Table, cell_text
+from cdlkeras.data.formats.table import MANY_ROWS, Table, cell_text
 from cdlkeras.errors import CDLError, examples
 
-MAX_KINDS = 40
 _NOT_SET = ("0", "false", "no", "n", "f")
-_AGAINST = re.compile(
-    r"\b(dislik|un(lik|fav|sav|follow|subscrib|star|bookmark)|down ?vot|skip|hid(e|den)"
-    r"|block|remov|delet"
-    r"|return|refund|cancel|void|reject|dismiss|report|hat(e|ed)\b|negative"
-    r"|not? (interest|lik|relevant|recommend)"
-    r"|thumbs? ?down|swipe left)"
-)
-_NEUTRAL = re.compile(r"\b(impression|shown|displayed|expos)")
-_FOR = re.compile(
-    r"\b(lik|lov|view|pv|click|cart|purchas|buy|bought|order|paid|transaction|play|listen|watch|read|fav"
-    r"|sav|shar|bookmark|comment|follow|download|rat(e|ing)|up ?vot|thumbs? ?up|positive"
-    r"|wish(list)?|favou?rit)(e|e?s|p?e?d|ing)?\b"
-)
-
-
 _CALLED_OFF = re.compile(
     r"(?<!partially )(?<!not )\b(cancel|fail|refund|void|declin|denied|reject|returned"
     r"|withdr[ae]w|(un|de|dis)(regist|enrol)|dropped|drop ?out"
@@ -33,59 +20,63 @@ _CALLED_OFF = re.compile(
 )
 
 
-def default_weight(kind: str) -> float:
-    """Weigh an event by its name: -1 if it speaks against the item, 0 if it says nothing, or 1."""
-    words = words_of(kind)
-    if _AGAINST.search(words):
-        return -1.0
-    return 0.0 if _NEUTRAL.search(words) else 1.0
+class Events(NamedTuple):
+    """Each row's event: its weight, which is below 0 against the item, its `Kind` and `Force`."""
 
+    weights: np.ndarray
+    kinds: np.ndarray
+    forces: np.ndarray
 
-def weight_of(kind: str, given: Mapping[str, float]) -> float:
-    """Look up an event's given weight, in any case, or else its default."""
-    weights = {name.casefold(): weight for name, weight in given.items()}
-    return weights.get(kind.casefold(), default_weight(kind))
-
-
-def look_like_events(cells: Sequence[str]) -> bool:
-    """Tell whether the cells are a few kinds, most of which are names of events."""
-    kinds = {words_of(cell) for cell in cells}
-    short_kinds = [kind for kind in kinds if kind.count(" ") < 3]
-    known = sum(
-        any(pattern.search(kind) for pattern in (_AGAINST, _NEUTRAL, _FOR)) for kind in short_kinds
-    )
-    return 1 < len(kinds) <= MAX_KINDS and known > max(len(kinds) / 2, 1)
+    @classmethod
+    def of(cls, meanings: Sequence[Meaning], codes: np.ndarray) -> "Events":
+        """Give each row the meaning that its code names."""
+        return cls(
+            np.array([meaning.weight for meaning in meanings], np.float32)[codes],
+            np.array([meaning.kind for meaning in meanings], np.int8)[codes],
+            np.array([meaning.force for meaning in meanings], np.int8)[codes],
+        )
 
 
 def read_events(
     table: Table, column: str, given: Mapping[str, float], remembered: Mapping[str, float]
-) -> np.ndarray:
-    """Weigh each row: above 0 for a like, 0 for a row to pass over, below 0 for a dismissal."""
+) -> tuple[list[Meaning], np.ndarray]:
+    """Find the meaning of each distinct event, and each row's among them."""
     cells, codes = table.distinct(column)
-    kinds = [cell_text(cell).casefold() for cell in cells]
+    names = [cell_text(cell) or "(blank)" for cell in cells]
+    folded_names = [name.casefold() for name in names]
     given = {name.casefold(): weight for name, weight in given.items()}
-    if given and not given.keys() & set(kinds):
+    if given and not given.keys() & set(folded_names):
         raise CDLError(
             f"{table.name}: the column {column!r} has no event {examples(given)}. "
-            f"It has {examples(dict.fromkeys(kinds), 10)}."
+            f"It has {examples(dict.fromkeys(folded_names), 10)}."
         )
-    weights = [weight_of(kind, {**remembered, **given}) for kind in kinds]
+    meanings = [meaning_of(name, {**remembered, **given}) for name in names]
     counts = np.bincount(codes)
-    meanings = [
-        f"{counts[index]:,} {kinds[index][:30]!r} {_meaning(weights[index])}"
-        for index in np.argsort(-counts, kind="stable")[:12]
-    ]
-    table.notes.append(f"events (--events NAME=WEIGHT): {', '.join(meanings)}")
-    lacking = given.keys() - set(kinds)
+    commonest = np.argsort(-counts, kind="stable").tolist()
+    accounts = {
+        index: f"{counts[index]:,} {folded_names[index][:30]!r} {meanings[index].in_words()}"
+        for index in commonest
+    }
+    table.notes.append(f"events (--events NAME=WEIGHT): {', '.join([*accounts.values()][:12])}")
+
+    is_many = sum(counts[[meaning.is_in_vain for meaning in meanings]]) > MANY_ROWS * len(codes)
+    doubts = {
+        "some events' names are not understood": lambda meaning: not meaning.is_plain,
+        "many events say that nothing happened": lambda meaning: is_many and meaning.is_in_vain,
+    }
+    for doubt, applies in doubts.items():
+        doubtful = [index for index in commonest if applies(meanings[index])][:8]
+        if doubtful:
+            flags = (f"{folded_names[index][:30]}={meanings[index].weight:g}" for index in doubtful)
+            table.warn(
+                f"{doubt}: {', '.join(accounts[index] for index in doubtful)}. If that is right, "
+                f"give --events {shlex.join(flags)}. A weight of 1 is a like, 0 passes over the "
+                "row, and -1 is a dislike."
+            )
+    lacking = given.keys() - set(folded_names)
     if lacking:
         table.warn(f"no row has the event {examples(sorted(lacking))}. Check --events.")
-    return np.array(weights, np.float32)[codes]
-
-
-def _meaning(weight: float) -> str:
-    if weight > 0:
-        return f"weigh {weight:g}"
-    return "only seen" if weight else "not used"
+    return meanings, codes
 
 
 def _called_off(table: Table, column: str) -> np.ndarray:
@@ -125,8 +116,9 @@ def warn_if_idle(table: Table, column: str) -> None:
         )
 
 
-def leave_out_called_off(table: Table, columns: Sequence[str]) -> None:
+def leave_out_called_off(table: Table, columns: Sequence[str], is_guess: bool) -> None:
     """Drop the rows that any of these columns calls off, and say so."""
     for name in columns:
         what = f"cancelled, failed or refunded row(s), by {name!r} (--status-column)"
-        table.leave_out(_called_off(table, name), what)
+        remedy = f"If that is right, give --status-column {name!r}; if not, --status-column none."
+        table.leave_out(_called_off(table, name), what, remedy if is_guess else None)

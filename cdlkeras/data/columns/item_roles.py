@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from cdlkeras.data.columns.events import look_like_events
+from cdlkeras.data.columns.event_names import look_like_events
 from cdlkeras.data.columns.evidence import missing, share_that_varies
 from cdlkeras.data.columns.roles import named, only
 from cdlkeras.data.formats.json_lines import parsed
@@ -111,8 +111,19 @@ def text_columns(
     """List the columns that hold words about the item, the title first."""
     if options.text_columns is not None:
         return [named(table, name) for name in options.text_columns if name != NONE]
-    if options.known_columns and all(name in table.columns for name in options.known_columns):
-        return list(options.known_columns)
+    if not (options.known_columns and table.has_header):
+        return _found_text_columns(table, id_name, taken)
+    known = [name for name in options.known_columns if name in table.columns]
+    if len(known) == len(options.known_columns):
+        return known
+    # A table of changes may lack some of a model's columns, or have them under other names.
+    taken = [*taken, *known, *options.remembered.get("kinds", ())]
+    others = [name for name in _found_text_columns(table, id_name, taken) if name not in known]
+    others = [name for name in others if _is_named_as_text(name) or not known]
+    return known + others if options.known_columns[0] in known else others + known
+
+
+def _found_text_columns(table: Table, id_name: str, taken: Sequence[str]) -> list[str]:
     free = [name for name in table.columns if name not in (id_name, *taken)]
     texts = [name for name in free if _holds_words(table, name)]
     if len(table) >= _ROWS_TO_CALL_CONSTANT:

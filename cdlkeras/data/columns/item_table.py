@@ -1,7 +1,7 @@
 """Reads what is known about items: their text, their dates and the tags beside them."""
 
-import re
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,13 @@ from cdlkeras.data.columns.values import (
     leave_out_rows_without,
     read_times_by,
 )
-from cdlkeras.data.content import Content
+from cdlkeras.data.content import WHOLE_TEXT, Content, laid_out
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates
-from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
+from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.items import with_labels, with_tags
+from cdlkeras.data.items import as_label, tags_in, with_labels, with_tags
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
@@ -113,7 +113,10 @@ def items_from_table(
     (ids,) = leave_out_rows_without(table, [id_column], "id", options.skip_bad_rows)
     date_column = item_roles.date_column(table, options.date_column)
 
+    # In a short table of changes, even a brand tells the items apart.
+    kinds_before = options.remembered.get("kinds", {})
     has_title = text_columns and item_roles.is_title(table, text_columns[0])
+    has_title = has_title and text_columns[0] not in kinds_before
     only_text = text_columns if options.text_columns else text_columns[: bool(has_title)]
     taken = [id_column, *tag_columns, *only_text]
     attributes = attribute_table.read_attributes(table, ids, taken, folder, options)
@@ -138,10 +141,12 @@ def items_from_table(
         list(table.columns), id_column, text_columns, tag_columns, date_column, asked_for
     )
     kinds = {name: column.kind for name, column in attributes.columns.items()}
+    remembered_tags = options.remembered.get("tag_columns", ())
+    tags_elsewhere = [name for name in remembered_tags if name not in table.columns]
     items.chosen = {
         "id_column": id_column if table.has_header else None,
-        "tag_columns": tag_columns,
-        "kinds": {**options.remembered.get("kinds", {}), **kinds},
+        "tag_columns": list(dict.fromkeys([*tag_columns, *tags_elsewhere])),
+        "kinds": {**kinds_before, **kinds},
     }
     if date_column:
         try:
@@ -165,15 +170,17 @@ def _text_content(
     options: ReadOptions,
 ) -> Content:
     """Read the text columns. The values of one such as "genres" also become labels."""
-    cells_by_item = _cells_by_item(table, columns, ids)
+    cells_by_item = _cells_by_column(table, columns, ids)
+    texts, layouts = zip(*map(laid_out, cells_by_item), strict=True)
+    firsts = (next(chain(*cells.values()), "") for cells in cells_by_item)
     content = read_texts(
-        ["\n".join(cells) for cells in cells_by_item],
+        list(texts),
         vocabulary,
-        titles=[as_title(without_markup(cells[0])) if cells else "" for cells in cells_by_item],
+        titles=[as_title(without_markup(first)) for first in firsts],
         vocabulary_size=options.vocabulary_size,
         stop_words=options.stop_words,
     )
-    content = replace(content, columns=columns if table.has_header else ())
+    content = replace(content, columns=columns if table.has_header else (), layouts=layouts)
     category_columns = candidates("tag", columns)
     if category_columns:
         content = with_labels(content, _tags_by_item(table, category_columns, ids))
@@ -191,7 +198,7 @@ def _with_tag_columns(content: Content, table: Table, ids: IdColumn, columns: li
             for values in _tags_by_item(table, [name], ids)
         ]
         content = with_labels(content, labels)
-    return content
+    return replace(content, tag_columns=list(map(as_label, columns)))
 
 
 def _earliest_dates(times_by_row: np.ndarray, ids: IdColumn) -> np.ndarray:
@@ -229,17 +236,17 @@ def items_among(
 
 
 def _tags_by_item(table: Table, names: list[str], ids: IdColumn) -> list[list[str]]:
-    return [
-        re.split(r"[|,;]", without_markup(LIST_SEPARATOR.join(cells)))
-        for cells in _cells_by_item(table, names, ids)
-    ]
+    by_column = _cells_by_column(table, names, ids)
+    return [tags_in([cell for own in cells.values() for cell in own]) for cells in by_column]
 
 
-def _cells_by_item(table: Table, names: list[str], ids: IdColumn) -> list[list[str]]:
-    """Gather each item's distinct cells from these columns, over all its rows."""
-    cells: list[list[str]] = [[] for _ in ids.ids]
+def _cells_by_column(table: Table, names: list[str], ids: IdColumn) -> list[dict[str, list[str]]]:
+    """Gather each item's distinct cells in these columns, over all its rows."""
+    keys = {name: name if table.has_header else WHOLE_TEXT for name in names}
+    cells: list[dict[str, list[str]]] = [{key: [] for key in keys.values()} for _ in ids.ids]
     for name in names:
         for item, text in dict.fromkeys(zip(ids.codes.tolist(), table.texts(name), strict=True)):
-            if text:
-                cells[item].append(item_roles.words_in(text))
+            words = item_roles.words_in(text)
+            if words:
+                cells[item][keys[name]].append(words)
     return cells

@@ -1,16 +1,20 @@
 """From rows of interactions to a matrix of likes: repeats, thresholds, counts and events."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.columns import scales
+from cdlkeras.data.columns.event_facts import weighed
 from cdlkeras.data.columns.pairs import Pairs
 from cdlkeras.data.columns.repeats import count_weights, repeats_in
-from cdlkeras.data.facts import LastTimes, Ledger, Repeats, pair_keys
+from cdlkeras.data.facts import Facts, Force, Kind, LastTimes, Ledger, Repeats, pair_keys, places_of
+from cdlkeras.data.formats.table import warning
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.splits import places_in_rows
+from cdlkeras.data.times import UNDATED, UNKNOWN
 
 
 class Guess(NamedTuple):
@@ -45,9 +49,10 @@ class _Grouping:
     """
 
     def __init__(self, pairs: Pairs, columns: np.ndarray, item_count: int, ordered: bool) -> None:
+        self._item_count = item_count
         keys = pairs.users.codes.astype(np.int64) * item_count
         keys += columns[pairs.items.codes]
-        values = (pairs.ratings, pairs.counts, pairs.moments, pairs.weights)
+        values = (pairs.ratings, pairs.counts, pairs.moments, pairs.events)
         needs_order = ordered or any(column is not None for column in values)
         self.order = np.argsort(keys if needs_order else [], kind="stable").astype(np.int32)
         keys.sort()
@@ -60,12 +65,17 @@ class _Grouping:
         """Reduce a value of each row to one of each pair."""
         return ufunc.reduceat(values[self.order], self.starts)
 
-    def rows_of_repeats(self) -> np.ndarray:
-        """Find all rows of the pairs that have several."""
-        if not self.repeats:
-            return self.order[:0]
-        lengths = np.diff(self.starts, append=np.int32(len(self.order)))
-        return self.order[np.repeat(lengths > 1, lengths)]
+    def lengths(self) -> np.ndarray:
+        """Count each pair's rows."""
+        return np.diff(self.starts, append=np.int32(len(self.starts) + self.repeats))
+
+    def rows_of(self, is_wanted: np.ndarray) -> np.ndarray:
+        """Find all rows of some pairs."""
+        return self.order[np.repeat(is_wanted, self.lengths())]
+
+    def pair_keys(self, which: np.ndarray | slice) -> np.ndarray:
+        """Spell some pairs as a ledger does."""
+        return pair_keys(*np.divmod(self.keys[which], self._item_count))
 
     def latest_rows(
         self, times: np.ndarray | None, preferred: np.ndarray | None = None
@@ -73,7 +83,7 @@ class _Grouping:
         """Find, of each pair's `preferred` rows, the latest; failing that, the last in the file."""
         if not self.repeats:
             return self.order
-        lengths = np.diff(self.starts, append=len(self.order))
+        lengths = self.lengths()
         is_best = np.ones(len(self.order), bool)
         for values in (preferred, times):
             if values is not None:
@@ -83,6 +93,16 @@ class _Grouping:
         return np.maximum.reduceat(np.where(is_best, self.order, -1), self.starts)
 
 
+@dataclass
+class _Standing:
+    """How each distinct pair stands, `[pairs]`. One that was undone is neither liked nor seen."""
+
+    is_like: np.ndarray
+    is_seen: np.ndarray
+    weights: np.ndarray
+    times: np.ndarray | None
+
+
 def to_likes(pairs: Pairs, columns: np.ndarray, item_count: int, options: ReadOptions) -> Likes:
     """Merge repeated pairs and apply the threshold. `columns` places each of `pairs.items.ids`."""
     by_pair = _Grouping(pairs, columns, item_count, options.ordered)
@@ -90,52 +110,101 @@ def to_likes(pairs: Pairs, columns: np.ndarray, item_count: int, options: ReadOp
         rule = "; the latest rating counts" if pairs.ratings is not None else ""
         pairs.notes.append(f"merged {by_pair.repeats:,} repeated pair(s){rule}")
 
-    is_like = np.ones(len(by_pair.keys), bool)
-    weights = np.ones(len(by_pair.keys), np.float32)
+    count = len(by_pair.keys)
+    times = None if pairs.times is None else by_pair.reduce(np.fmin, pairs.times)
+    now = _Standing(np.ones(count, bool), np.ones(count, bool), np.ones(count, np.float32), times)
+    if pairs.counts is not None or options.count_repeats:
+        now.weights = _count_weights(pairs, by_pair)
+        now.is_like = now.weights > 0
+    facts = Facts()
+    has_dated_facts = np.zeros(count, bool)
+    if pairs.events is not None:
+        facts, has_dated_facts = _apply_events(pairs, by_pair, now, options.count_repeats)
     min_rating = None
     if pairs.ratings is not None:
         # A rating says more than a row without one, whichever came later.
         ratings = pairs.ratings[by_pair.latest_rows(pairs.times, np.isfinite(pairs.ratings))]
         min_rating = _threshold(pairs, ratings, options)
-        is_like = ratings >= np.float32(min_rating)
-    if pairs.counts is not None or options.count_repeats:
-        weights = _count_weights(pairs, by_pair)
-        is_like &= weights > 0
-    if pairs.weights is not None:
-        # A pair weighs as its weightiest event, unless its latest speaks against it.
-        is_against = pairs.weights[by_pair.latest_rows(pairs.times)] < 0
-        weights = np.where(is_against, 0, weights * by_pair.reduce(np.maximum, pairs.weights))
-        is_like &= ~is_against
-    times, last_times = _first_and_last_times(pairs, by_pair, is_like, item_count)
+        now.is_like &= ratings >= np.float32(min_rating)
 
+    is_low = now.is_seen & ~now.is_like
+    liked = slice(None) if now.is_like.all() else now.is_like  # a slice copies nothing
+    like_times = None if times is None else times[liked]
     guess = None
     if pairs.ratings is not None and options.min_rating is None:
-        low_times = None if times is None else times[~is_like]
-        guess = Guess(ratings[is_like], ratings[~is_like], weights[~is_like], low_times)
+        low_times = None if times is None else times[is_low]
+        guess = Guess(ratings[now.is_like], ratings[is_low], now.weights[is_low], low_times)
     shape = (len(pairs.users.ids), item_count)
-    dismissed = _matrix(by_pair.keys[~is_like], np.ones((~is_like).sum(), np.float32), shape)
-    liked = slice(None) if is_like.all() else is_like  # a slice copies nothing
-    likes = _matrix(by_pair.keys[liked], weights[liked], shape)
-    like_times = None if times is None else times[liked]
+    dismissed = _matrix(by_pair.keys[is_low], np.ones(is_low.sum(), np.float32), shape)
+    likes = _matrix(by_pair.keys[liked], now.weights[liked], shape)
+
     places = None
     if options.ordered:
         pairs.notes.append("each user's rows are oldest first (--ordered)")
         first_rows = by_pair.order[by_pair.starts]
         places = places_in_rows(likes, first_rows[liked]).astype(np.float64)
+        facts = _with_places(facts, by_pair.pair_keys(liked), places)
     repeats = Repeats()
     if pairs.moments is not None:
         # Without times, only these rows can say which likes were one order.
-        rows = by_pair.order if pairs.times is None else by_pair.rows_of_repeats()
+        is_told = (by_pair.lengths() > 1) & ~has_dated_facts if pairs.times is not None else None
+        rows = by_pair.order if is_told is None else by_pair.rows_of(is_told)
         repeats = repeats_in(pairs, rows, columns, min_rating, options.count_repeats)
-    ledger = Ledger(last_times=last_times, repeats=repeats)
+    ledger = Ledger(facts, _last_times(pairs, by_pair, now), repeats=repeats)
     return Likes(likes, dismissed, like_times, min_rating, guess, places, ledger)
+
+
+def _apply_events(
+    pairs: Pairs, by_pair: _Grouping, now: _Standing, counts_rows: bool
+) -> tuple[Facts, np.ndarray]:
+    """Weigh the pairs by their events. Returns the facts to keep, and which pairs' are dated."""
+    events = pairs.events
+    assert events is not None
+    # A pair weighs as its weightiest event, unless its latest speaks against it.
+    is_against = events.weights[by_pair.latest_rows(pairs.times)] < 0
+    now.weights = np.where(is_against, 0, now.weights * by_pair.reduce(np.maximum, events.weights))
+    now.is_like &= ~is_against
+
+    # That does not hold where the events differ in force.
+    is_special = (events.forces != Force.FIRM) | (events.kinds == Kind.UNDO)
+    is_mixed = by_pair.reduce(np.logical_or, is_special)
+    if not is_mixed.any():
+        return Facts(), is_mixed
+    keys = by_pair.pair_keys(is_mixed)
+    row_keys = np.repeat(keys, by_pair.lengths()[is_mixed])
+    entries, facts, dated = weighed(pairs, by_pair.rows_of(is_mixed), row_keys, counts_rows)
+    places = places_of(entries.keys, keys)
+    now.is_seen[is_mixed] = places >= 0
+    now.weights[is_mixed] = np.append(entries.weights, 0)[places]
+    now.is_like[is_mixed] = now.weights[is_mixed] > 0
+    is_dated = np.zeros(len(is_mixed), bool)
+    is_dated[is_mixed] = places_of(dated, keys) >= 0
+    if now.times is not None:
+        now.times[is_dated] = np.append(entries.times, np.nan)[places[is_dated[is_mixed]]]
+    if pairs.ratings is None:
+        return facts, is_dated
+    # A rating decides, and its meaning may change with the threshold.
+    is_rated = by_pair.reduce(np.logical_or, ~np.isposinf(pairs.ratings))
+    return facts.take(places_of(by_pair.pair_keys(is_rated), facts.keys) < 0), is_dated & ~is_rated
+
+
+def _with_places(facts: Facts, like_keys: np.ndarray, places: np.ndarray) -> Facts:
+    """Give the undated facts of likes their places in their users' orders."""
+    likes = places_of(like_keys, facts.keys)
+    has_place = (likes >= 0) & (facts.times == UNKNOWN)
+    return facts._replace(
+        times=np.where(has_place, UNDATED + np.append(places, 0)[likes], facts.times)
+    )
 
 
 def _threshold(pairs: Pairs, ratings: np.ndarray, options: ReadOptions) -> float:
     """Find the least rating that is a like, and note it."""
     may_have_none = bool(options.known_items) or bool(np.isposinf(ratings).any())
     real_ratings = ratings[np.isfinite(ratings)]
-    least = scales.threshold(pairs.name, real_ratings, options.min_rating, may_have_none)
+    least, doubt = scales.threshold(pairs.name, real_ratings, options.min_rating, may_have_none)
+    if doubt:
+        remedy = f"Give the least rating that is a like, as with --min-rating {least:g}."
+        pairs.notes.append(warning(pairs.name, f"{doubt}. {remedy}"))
     pairs.notes.append(
         f"ratings of {least:g} or more are likes (--min-rating); "
         f"{np.sum(ratings < np.float32(least)):,} lower one(s) count only as seen"
@@ -146,7 +215,7 @@ def _threshold(pairs: Pairs, ratings: np.ndarray, options: ReadOptions) -> float
 def _count_weights(pairs: Pairs, by_pair: _Grouping) -> np.ndarray:
     """Weigh each pair by its total count n: 1 + ln n, or n itself below 1."""
     if pairs.counts is None:
-        totals = np.diff(by_pair.starts, append=len(pairs.users.codes)).astype(np.float32)
+        totals = by_pair.lengths().astype(np.float32)
     else:
         totals = by_pair.reduce(np.add, pairs.counts)
     note = "a count of n weighs 1 + ln n"
@@ -156,19 +225,13 @@ def _count_weights(pairs: Pairs, by_pair: _Grouping) -> np.ndarray:
     return count_weights(totals)
 
 
-def _first_and_last_times(
-    pairs: Pairs, by_pair: _Grouping, is_like: np.ndarray, item_count: int
-) -> tuple[np.ndarray | None, LastTimes]:
-    """Find each pair's first time; and the last, of dismissals and of likes that came again."""
-    if pairs.times is None:
-        return None, LastTimes()
-    first = last = pairs.times[by_pair.order]
-    if by_pair.repeats:
-        first = np.fmin.reduceat(last, by_pair.starts)
-        last = np.fmax.reduceat(last, by_pair.starts)
-    needs_last = np.where(is_like, last > first, ~np.isnan(last))
-    users, items = np.divmod(by_pair.keys[needs_last], item_count)
-    return first, LastTimes(pair_keys(users, items), last[needs_last])
+def _last_times(pairs: Pairs, by_pair: _Grouping, now: _Standing) -> LastTimes:
+    """Find the last time of each dismissal, and of each like that came again."""
+    if pairs.times is None or now.times is None:
+        return LastTimes()
+    last = by_pair.reduce(np.fmax, pairs.times) if by_pair.repeats else now.times
+    needs_last = np.where(now.is_like, last > now.times, now.is_seen & ~np.isnan(last))
+    return LastTimes(by_pair.pair_keys(needs_last), last[needs_last])
 
 
 def _matrix(keys: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:

@@ -9,7 +9,9 @@ import pyarrow as pa
 
 from cdlkeras.data.columns import scales
 from cdlkeras.data.columns.doubts import crowds_under_one_id, doubt_later_dates, doubt_the_columns
+from cdlkeras.data.columns.event_names import Meaning
 from cdlkeras.data.columns.events import (
+    Events,
     leave_out_called_off,
     read_events,
     status_columns,
@@ -32,7 +34,8 @@ from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.orders import order_marks, order_times
 from cdlkeras.errors import CDLError, examples
 
-_WEIGHTS = "\0weights"
+_EVENTS = "\0events"
+_IF_UNRATED = "If that is right, give --rating-column {!r}."
 _MOST_BAD_TIMES = 0.2  # as a share. More mean that the layout is wrong.
 
 
@@ -48,7 +51,7 @@ class Pairs:
     counts: np.ndarray | None = None
     times: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
-    weights: np.ndarray | None = None  # of events
+    events: Events | None = None
     table: Table | None = None
     roles: Any = None
     marks: np.ndarray | None = None  # of the rows' orders, where there are no times
@@ -81,13 +84,12 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
     statuses = _status_columns(table, roles, options)
     table.notes.insert(0, _roles_note(table, roles, statuses))
 
-    leave_out_called_off(table, statuses)
+    leave_out_called_off(table, statuses, is_guess=options.status_column is None)
     if options.skip_bad_rows:
         for column in filter(None, (roles.rating, roles.count)):
             numbers = read_numbers(table, column, blanks=True, lenient=True)
             table.leave_out(np.isinf(numbers), f"row(s) with no number in {column!r}")
-    if roles.event:
-        _weigh_events(table, roles.event, options)
+    meanings = _weigh_events(table, roles.event, options) if roles.event else []
     users, liked = _users_and_items(table, roles, options)
     doubt_the_columns(table, roles, users, options)
     if options.status_column is None:
@@ -96,11 +98,11 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
 
     pairs = Pairs(table.name, users, liked, roles.item, notes=table.notes, table=table, roles=roles)
     if roles.event:
-        pairs.weights = table.columns.pop(_WEIGHTS).to_numpy()
+        pairs.events = Events.of(meanings, table.columns.pop(_EVENTS).to_numpy())
     if roles.rating:
-        pairs.ratings = _ratings(table, roles.rating, pairs.weights, options)
+        pairs.ratings = _ratings(table, roles.rating, bool(roles.event), options)
     if roles.count:
-        pairs.counts = _counts(table, roles.count)
+        pairs.counts = _counts(table, roles.count, is_guess=options.count_column is None)
     if roles.time:
         pairs.times = _times(table, roles.time, options)
     if roles.order:
@@ -164,20 +166,26 @@ def _roles_note(table: Table, roles: PairColumns, statuses: list[str]) -> str:
     return f"{note}; not used: {', '.join(unused[:12])}" if unused else note
 
 
-def _weigh_events(table: Table, column: str, options: ReadOptions) -> None:
-    """Drop the rows of unused events. The weights join the table, to lose the same rows later."""
-    weights = read_events(table, column, options.events, options.remembered.get("events", {}))
-    if not weights.all():
-        table.leave_out(weights == 0, "row(s) of events that are not used")
-        weights = weights[weights != 0]
-    table.columns[_WEIGHTS] = pa.chunked_array([weights])
+def _weigh_events(table: Table, column: str, options: ReadOptions) -> list[Meaning]:
+    """Drop the rows of unused events. The codes join the table, to lose the same rows later."""
+    remembered = options.remembered.get("events", {})
+    meanings, codes = read_events(table, column, options.events, remembered)
+    is_unused = np.array([not meaning.weight for meaning in meanings])[codes]
+    table.leave_out(is_unused, "row(s) of events that are not used")
+    table.columns[_EVENTS] = pa.chunked_array([codes[~is_unused]])
+    return meanings
 
 
-def _counts(table: Table, column: str) -> np.ndarray:
+def _counts(table: Table, column: str, is_guess: bool) -> np.ndarray:
     counts = read_numbers(table, column, blanks=True)
     has_none = np.isnan(counts)
     _note_rows(table, has_none, "blank count(s) are read as 1")
     counts[has_none] = 1
+    is_nothing = counts <= 0
+    if is_guess and is_nothing.any():
+        account = f"{column!r} is read as counts, and is 0 or less in {is_nothing.sum():,} row(s)"
+        remedy = f"If those are no likes, give --count-column {column!r}; if they are, none."
+        table.note_guess(is_nothing, account, remedy)
     return counts
 
 
@@ -198,21 +206,21 @@ def _times(table: Table, column: str, options: ReadOptions) -> np.ndarray | None
     return None if np.isnan(times).all() else times
 
 
-def _note_rows(table: Table, rows: np.ndarray, what: str) -> None:
+def _note_rows(table: Table, rows: np.ndarray, what: str, remedy: str | None = None) -> None:
     if rows.any():
-        table.notes.append(f"{rows.sum():,} {what} (first at {table.place(int(rows.argmax()))})")
+        account = f"{rows.sum():,} {what} (first at {table.place(int(rows.argmax()))})"
+        table.note_guess(rows, account, remedy)
 
 
-def _ratings(
-    table: Table, column: str, events: np.ndarray | None, options: ReadOptions
-) -> np.ndarray:
+def _ratings(table: Table, column: str, has_events: bool, options: ReadOptions) -> np.ndarray:
     """Read the ratings. A missing one becomes infinite: above any threshold, or below it."""
     ratings = read_numbers(table, column, blanks=True)
     is_unrated = np.isnan(ratings)
     # In a log of events, only some kinds come with a rating.
-    are_likes = options.unrated == "like" or (events is not None and is_unrated.mean() > 0.2)
+    are_likes = options.unrated == "like" or (has_events and is_unrated.mean() > 0.2)
     meaning = "likes" if are_likes else "only seen (--unrated like makes them likes)"
-    _note_rows(table, is_unrated, f"unrated row(s) count as {meaning}")
+    remedy = None if are_likes or options.rating_column else _IF_UNRATED.format(column)
+    _note_rows(table, is_unrated, f"unrated row(s) count as {meaning}", remedy)
     mark = scales.unrated_mark(ratings)
     if mark is not None:
         is_marked = ratings == mark

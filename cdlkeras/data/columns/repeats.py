@@ -31,12 +31,11 @@ def repeats_in(
     strengths = np.ones(len(rows), np.float32)
     if pairs.counts is not None or counts:
         amounts = np.ones(len(rows)) if pairs.counts is None else pairs.counts[rows].astype(float)
-        sums = np.cumsum(amounts)
-        totals = count_weights(sums - sums[firsts] + amounts[firsts]).clip(0)
+        totals = running_counts(amounts, firsts)
         strengths[amounts <= 0] = 0  # a return
-    if pairs.weights is not None:
-        events = pairs.weights[rows]
-        totals *= np.where(events < 0, 0, _running_maximum(events, firsts))
+    if pairs.events is not None:
+        events = pairs.events.weights[rows]
+        totals *= np.where(events < 0, 0, running_maximum(events, firsts))
         strengths *= events.clip(0)
     if pairs.ratings is not None and least_rating is not None:
         totals *= _latest_ratings(pairs.ratings[rows], firsts) >= np.float32(least_rating)
@@ -51,7 +50,13 @@ def count_weights(counts: np.ndarray) -> np.ndarray:
     return np.where(counts > 1, 1 + np.log(np.maximum(counts, 1)), counts)
 
 
-def _running_maximum(values: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+def running_counts(amounts: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Weigh the count so far within each pair. `firsts` is the place of each one's pair's first."""
+    sums = np.cumsum(amounts, dtype=float)
+    return count_weights(sums - sums[firsts] + amounts[firsts]).clip(0)
+
+
+def running_maximum(values: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """Find the greatest value so far within each pair."""
     distinct, ranks = np.unique(values, return_inverse=True)
     # Each pair's ranks are lifted above those of all pairs before it.

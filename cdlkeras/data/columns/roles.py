@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdlkeras.data.columns import events, scales
+from cdlkeras.data.columns import event_names, scales
 from cdlkeras.data.columns.evidence import (
     chosen,
     item_scores,
@@ -15,7 +15,7 @@ from cdlkeras.data.columns.evidence import (
     user_scores,
 )
 from cdlkeras.data.columns.time_evidence import time_scores
-from cdlkeras.data.columns.values import sampled_numbers
+from cdlkeras.data.columns.values import range_of, sampled_numbers
 from cdlkeras.data.formats.names import (
     candidates,
     named_as_duration,
@@ -174,13 +174,13 @@ def _event_column(table: Table, free: list[str]) -> str | None:
     """Find the event's column: best by both name and values, then by values, then by name."""
 
     def may_name_events(name: str) -> bool:
-        if len(set(table.sample(name))) > events.MAX_KINDS:
+        if len(set(table.sample(name))) > event_names.MAX_KINDS:
             return False
         # "Feedback" may be words or a rating.
         return not (candidates("response", [name]) and len(sampled_numbers(table, name)))
 
     free = [name for name in free if not candidates("status", [name])]
-    by_values = [name for name in free if events.look_like_events(table.sample(name))]
+    by_values = [name for name in free if event_names.look_like_events(table.sample(name))]
     by_name = list(filter(may_name_events, candidates("event", free)))
     by_both = [name for name in by_name if name in by_values]
     return next(iter(by_both or by_values or by_name), None)
@@ -240,7 +240,7 @@ def _rating_by_values(
         doubtful = [name for name in responses if np.ptp(numbers[name])][:1]
     for name in doubtful[:3]:
         table.warn(
-            f"{name!r} ({numbers[name].min():g} to {numbers[name].max():g}) is not used, so every "
+            f"{name!r} ({range_of(table, name)}) is not used, so every "
             f"row is a like. If it says which are, give --rating-column {name!r}; if how often, "
             "--count-column; if neither, --rating-column none."
         )

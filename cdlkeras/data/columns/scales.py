@@ -2,21 +2,42 @@
 
 import numpy as np
 
-from cdlkeras.errors import CDLError
+from cdlkeras.errors import CDLError, examples
 
 _LIKE_FROM_SHARE_OF_SCALE = 0.8
 _MIN_SHARE_OF_LIKES = 0.02
+_FEW_LIKES = 0.2
 _USUAL_TOPS = (5, 10)
+_MOST_STRAYS = 0.02  # as a share of all values
+_CLIFF = 20  # the end of a scale has so many times the values of all that lie beyond it
+
+
+def without_strays(values: np.ndarray) -> np.ndarray:
+    """Leave out the few values beyond either end of a scale, such as one 6 among five stars."""
+    distinct, counts = np.unique(values, return_counts=True)
+
+    def end(counts_inward: np.ndarray) -> int:
+        beyond = np.cumsum(counts_inward) - counts_inward
+        is_end = (beyond <= _MOST_STRAYS * len(values)) & (beyond * _CLIFF <= counts_inward)
+        return int(np.flatnonzero(is_end)[-1])
+
+    if not len(values):
+        return values
+    low, top = distinct[end(counts)], distinct[-1 - end(counts[::-1])]
+    return values[(values >= low) & (values <= top)] if low < top else values
 
 
 def is_yes_or_no(values: np.ndarray) -> bool:
     """Tell whether the values are two or three of -1, 0 and 1."""
-    distinct = set(np.unique(values).tolist())
+    distinct = set(np.unique(without_strays(values)).tolist())
     return len(distinct) > 1 and distinct <= {-1, 0, 1}
 
 
 def is_count(values: np.ndarray) -> bool:
     """Tell whether values are mostly small, with a long tail. Ratings crowd toward their top."""
+    on_scale = without_strays(values)
+    if on_scale.max() in _USUAL_TOPS and np.median(on_scale) > on_scale.max() / 2:
+        return False
     top = values.max()
     if values.min() < 0:
         return False
@@ -30,6 +51,7 @@ def is_count(values: np.ndarray) -> bool:
 
 def is_scale(values: np.ndarray) -> bool:
     """Tell whether the values go in whole or half steps up to 5 or 10."""
+    values = without_strays(values)
     in_steps = np.all(values * 2 % 1 == 0) and len(np.unique(values)) > 1
     in_range = values.min() >= -1 and 4 <= values.max() <= max(_USUAL_TOPS)
     return bool(in_steps and in_range and not is_count(values))
@@ -45,18 +67,43 @@ def unrated_mark(ratings: np.ndarray) -> float | None:
     return None
 
 
-def threshold(name: str, ratings: np.ndarray, given: float | None, may_be_none: bool) -> float:
-    """Check a given least like, or else take the top fifth of the scale."""
+def _top_fifth(ratings: np.ndarray) -> float:
+    low = float(ratings.min())
+    top = float(ratings.max())
+    is_signed = low < 0 < top and low <= -top / 2
+    bottom = -max(top, -low) if is_signed else 0
+    return round(bottom + _LIKE_FROM_SHARE_OF_SCALE * (top - bottom), 6)
+
+
+def _guessed(ratings: np.ndarray) -> tuple[float, str | None]:
+    """Take the top fifth of the scale. Returns any doubt too."""
+    least = _top_fifth(ratings)
+    on_scale = without_strays(ratings)
+    least_on_scale = _top_fifth(on_scale)
+    if np.any((on_scale >= np.float32(least)) != (on_scale >= np.float32(least_on_scale))):
+        strays = examples(f"{value:g}" for value in np.setdiff1d(ratings, on_scale))
+        return least_on_scale, (
+            f"the ratings run from {on_scale.min():g} to {on_scale.max():g}, but for "
+            f"{len(ratings) - len(on_scale):,} ({strays}), which do not move the threshold"
+        )
+    share = np.mean(ratings >= np.float32(least))
+    if share < _FEW_LIKES:
+        scale = f"{ratings.min():g} to {ratings.max():g}"
+        return least, f"the ratings run from {scale}, and only {share:.0%} reach {least:g}"
+    return least, None
+
+
+def threshold(
+    name: str, ratings: np.ndarray, given: float | None, may_be_none: bool
+) -> tuple[float, str | None]:
+    """Check a given least like, or else guess one. Returns any doubt about the guess too."""
     if not len(ratings):
         raise CDLError(
             f"{name}: the ratings are all blank. Use --rating-column none if every row is a like."
         )
     low = float(ratings.min())
     top = float(ratings.max())
-    is_signed = low < 0 < top and low <= -top / 2
-    bottom = -max(top, -low) if is_signed else 0
-    guessed = round(bottom + _LIKE_FROM_SHARE_OF_SCALE * (top - bottom), 6)
-    least = guessed if given is None else float(given)
+    least, doubt = _guessed(ratings) if given is None else (float(given), None)
 
     share = float(np.mean(ratings >= np.float32(least)))
     is_bad_guess = given is None and (top <= 0 or share < _MIN_SHARE_OF_LIKES)
@@ -66,4 +113,4 @@ def threshold(name: str, ratings: np.ndarray, given: float | None, may_be_none: 
             "--min-rating; or --count-column if they are counts; or --rating-column none if every "
             "row is a like."
         )
-    return least
+    return least, doubt

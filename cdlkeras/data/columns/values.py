@@ -78,7 +78,8 @@ def leave_out_rows_without(
             lacking |= codes == ids.index("")
     if not lacking.any():
         return id_columns
-    table.leave_out(lacking, f"row(s) with no {what}")
+    remedy = f"If the ids are in another column, name it, as with --{what.split()[0]}-column."
+    table.leave_out(lacking, f"row(s) with no {what}", None if skip_bad_rows else remedy)
     return [read_ids(table, column) for column in columns]
 
 
@@ -153,6 +154,13 @@ def sampled_numbers(table: Table, column: str) -> np.ndarray:
             with suppress(_BadCell):
                 numbers.append(_number(cell))
     return np.array(numbers)
+
+
+def range_of(table: Table, column: str) -> str:
+    """Write the least and the greatest of all of a column's numbers."""
+    numbers = read_numbers(table, column, blanks=True, lenient=True)
+    numbers = numbers[np.isfinite(numbers)]
+    return f"{numbers.min():g} to {numbers.max():g}"
 
 
 def _as_seconds(numbers: np.ndarray) -> np.ndarray:

@@ -14,9 +14,14 @@ from cdlkeras.errors import CDLError
 from cdlkeras.system import free_bytes
 
 LIST_SEPARATOR = "|"
+MANY_ROWS = 0.2  # as a share. A guess that throws away more is warned of
 HEAD_ROWS = 1000  # enough to tell what one of several tables holds
 _SAMPLE_ROWS = 1000
 _ROWS_AT_ONCE = 1 << 16
+
+
+class NoRows(CDLError):
+    """A table has a header at most."""
 
 
 @dataclass
@@ -41,7 +46,7 @@ class Table:
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self):
-            raise CDLError(f"{self.name} has no rows of data. Check that the export finished.")
+            raise NoRows(f"{self.name} has no rows of data. Check that the export finished.")
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -54,13 +59,21 @@ class Table:
         """Raise a doubt, and put it in the report too."""
         self.notes.append(warning(self.name, doubt))
 
-    def leave_out(self, rows: np.ndarray, what: str) -> None:
-        """Drop the rows of a mask, and say so."""
+    def leave_out(self, rows: np.ndarray, what: str, remedy: str | None = None) -> None:
+        """Drop the rows of a mask, and say so. A guess has a `remedy`, in case it is wrong."""
         if rows.all():
             raise self.error(0, f"there are only {what}. Check the file and its columns.")
         if rows.any():
-            self.notes.append(left_out(int(rows.sum()), what, self.place(int(rows.argmax()))))
+            account = left_out(int(rows.sum()), what, self.place(int(rows.argmax())))
+            self.note_guess(rows, account, remedy)
             self.keep_rows(~rows)
+
+    def note_guess(self, lost_rows: np.ndarray, account: str, remedy: str | None) -> None:
+        """Note that some rows are no likes, and warn if they are many and there is a `remedy`."""
+        if remedy and lost_rows.mean() > MANY_ROWS:
+            self.warn(f"{account}, which is {lost_rows.mean():.0%} of the rows. {remedy}")
+        else:
+            self.notes.append(account)
 
     def is_constant(self, column: str) -> bool:
         """Tell whether all of a column's cells are the same."""

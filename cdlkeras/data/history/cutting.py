@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cdlkeras.data.columns.likes import Guess
-from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes, places_of
-from cdlkeras.data.history.folding import refolded
+from cdlkeras.data.events.folding import refolded
+from cdlkeras.data.events.statements import beyond_entries
+from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes, Tallies, places_of
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.records import Data, with_pairs
@@ -20,6 +21,7 @@ def until(data: Data, end: float) -> Data:
     ledger = data.ledger
     facts = ledger.facts.take(ledger.facts.times <= end)
     repeats = ledger.repeats.take(ledger.repeats.times <= end)
+    tallies = ledger.tallies.take(ledger.tallies.until <= end)
     is_earlier = ledger.last_times.times <= end
     last_times = LastTimes(*(column[is_earlier] for column in ledger.last_times))
     is_like_kept = ~(data.times > end)
@@ -28,7 +30,9 @@ def until(data: Data, end: float) -> Data:
         with_pairs(data, is_like_kept),
         dismissed=keep_pairs(data.dismissed, is_dislike_kept),
         guess=data.guess and _of_some_pairs(data.guess, is_like_kept, is_dislike_kept),
-        ledger=replace(ledger, facts=facts, repeats=repeats, last_times=last_times),
+        ledger=replace(
+            ledger, facts=facts, repeats=repeats, last_times=last_times, tallies=tallies
+        ),
     )
     later_keys = (table.keys[table.times > end] for table in (ledger.facts, ledger.repeats))
     changed_later = np.union1d(*later_keys)
@@ -70,8 +74,9 @@ def after(data: Data, end: float) -> Data:
     repeats = Occasions.repeated_in(data)
     repeats = repeats.take(repeats.times > end)
     repeats = repeats.take(repeats.is_first())
-    rows = data.ledger.repeats
-    ledger = replace(data.ledger, facts=Facts(), repeats=rows.take(rows.times > end))
+    facts, rows = beyond_entries(data.ledger.facts), data.ledger.repeats
+    facts, rows = facts.take(facts.times > end), rows.take(rows.times > end)
+    ledger = replace(data.ledger, facts=facts, repeats=rows, tallies=Tallies())
     later = replace(with_pairs(data, data.times > end), ledger=ledger)
 
     repeats = repeats.take(places_of(History.of(later).entries().keys, repeats.keys) < 0)

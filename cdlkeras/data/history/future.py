@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdlkeras.data.events.folding import refolded
 from cdlkeras.data.facts import LastTimes, places_of
-from cdlkeras.data.history.folding import refolded
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.records import Data
 from cdlkeras.data.times import UNKNOWN, have_own_unit, present
@@ -41,7 +41,7 @@ def without_future(data: Data) -> Data:
     ledger = replace(
         ledger,
         last_times=LastTimes(keys, mended(last_times)),
-        facts=facts.take(np.lexsort((facts.weights, facts.kinds, facts.times, facts.keys))),
+        facts=facts.sorted(),
         repeats=ledger.repeats.take(~(ledger.repeats.times > limit)),
     )
     guess = data.guess

@@ -1,6 +1,6 @@
 """What is said of an item, field by field, so that new tags leave its text alone."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import PICTURE_VECTOR, TAG_MARK, Content, compact, require_shape
-from cdlkeras.data.facts import Edit, Edits, digest
+from cdlkeras.data.history.passages import NO_TEXT, Passages, Text
 from cdlkeras.data.items import (
     in_terms_of,
     require_named,
@@ -23,24 +23,15 @@ from cdlkeras.data.items import (
 from cdlkeras.data.text.tokenizer import fold
 
 _PLAIN_FIELDS = ("text", "tags", "categories", "vector")
-_GROUPS = ("cells", "features")  # in which each entry is a field of its own, as "cells/price"
-
-
-class Text(NamedTuple):
-    """An item's text. `words` are counts by name, for an item whose `raw` text is not known."""
-
-    raw: str
-    title: str
-    words: dict[str, float]
-
-
-NO_TEXT = Text("", "", {})
+_GROUPS = ("cells", "features", "passages")  # each entry is a field of its own, as "cells/price"
 
 
 class ItemFact(NamedTuple):
     """What is said of an item at one time.
 
     A field that is None is not spoken of. `embedding` is a text model's vector of `text`.
+    `passages` are the text by column. `tags` say nothing of any but the `tag_columns`, if there are
+    some. `code` is when a model was trained, and what its encoder made of the item's picture.
     """
 
     id: str
@@ -53,6 +44,9 @@ class ItemFact(NamedTuple):
     embedding: np.ndarray | None = None
     cells: Mapping[str, str] | None = None
     features: Mapping[str, Any] | None = None
+    passages: Passages | None = None
+    tag_columns: Sequence[str] = ()
+    code: tuple[float | None, Any] | None = None
 
     def content_fields(self) -> list[str]:
         """Name the fields of content that it speaks of."""
@@ -78,6 +72,7 @@ class ItemFact(NamedTuple):
 def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[ItemFact]:
     """State what some content says of its items, for a model that reads content of this `form`."""
     texts = content.texts or [""] * len(content)
+    layouts = content.filled("layouts")
     bag = _bag_in_terms_of(form, content)
     # Without a tag among its words, labels that came with categories say nothing of the tags.
     speaks_of_tags = content.categories is None or any(map(_is_tag, content.vocabulary))
@@ -94,12 +89,13 @@ def facts_in(ids: Sequence[str], content: Content, form: Content) -> Iterator[It
             continue
         words = {} if raw or bag is None else _word_counts(bag, row, form.vocabulary)
         if raw or title or words:
-            fields["text"] = Text(raw, title, words)
+            fields["text"] = Text(raw, title, words, layouts[row])
         if content.categories is not None:
             fields["categories"] = content.categories[row]
         if content.labels is not None and speaks_of_tags:
             categories = fields.get("categories", ())
             fields["tags"] = tuple(tag for tag in content.labels[row] if tag not in categories)
+            fields["tag_columns"] = content.tag_columns
         if content.vectors is not None:
             vector = content.vectors[row, :given_width]
             embedding = content.vectors[row, given_width:]
@@ -149,6 +145,7 @@ def content_of(facts: Sequence[ItemFact], form: Content) -> Content:
     categories = [tuple(fact.categories or ()) for fact in facts]
     labels = [tuple(sorted({*(fact.tags or ()), *(fact.categories or ())})) for fact in facts]
     content = replace(content, named=form.named, labels=labels, categories=categories)
+    content = replace(content, layouts=[text.layout for text in texts])
     content = replace(
         content, attributes=_attributes(facts, form), picture_model=form.picture_model
     )
@@ -209,65 +206,3 @@ def _vectors(facts: Sequence[ItemFact], texts: list[str], form: Content) -> np.n
     if form.text_model and to_embed:
         vectors[to_embed, given_width:] = form.text_model.embed([texts[row] for row in to_embed])
     return vectors
-
-
-def _digests(value: Any) -> list[int]:
-    """Hash each form of a field's value. The first is the one to keep.
-
-    A text has several, since an older model knows it only by its title or its words.
-    """
-    if isinstance(value, Text):
-        words = repr(sorted(value.words.items())) if value.words else ""
-        return [digest(form) for form in (value.raw, value.title, words) if form]
-    if value is None:
-        return [digest("")]
-    return [digest("|".join(map(str, np.ravel(value).tolist())))]
-
-
-def says_the_same(old: Any, new: Any) -> bool:
-    """Tell whether two values of one field are the same."""
-    return _digests(old)[0] in _digests(new)
-
-
-def _with(item: ItemFact, name: str, value: Any) -> ItemFact:
-    """Set one field. If that changes nothing, the item itself comes back."""
-    old = item.field(name)
-    is_same = old == value if name in ("text", "listed") else says_the_same(old, value)
-    if is_same:
-        return item
-    item = item.with_field(name, value)
-    return item._replace(embedding=None) if name == "text" else item
-
-
-def edited(item: ItemFact, edits: Edits, facts: Iterable[ItemFact]) -> tuple[ItemFact, Edits]:
-    """Give each field its latest change. An item that is unchanged comes back itself."""
-    edits = dict(edits)
-    for fact in facts:
-        for name in (*fact.content_fields(), "listed"):
-            value = fact.field(name)
-            if value is None:
-                continue
-            edit = edits.get(name) or _before_any_edit(item, name)
-            if fact.time > edit.time:
-                item = _with(item, name, value)
-                edits[name] = edit._replace(time=fact.time)
-    return item, edits
-
-
-def _before_any_edit(item: ItemFact, name: str) -> Edit:
-    """Note what the export said of a field, which is what the field still holds."""
-    return Edit(-np.inf, 0 if name == "listed" else _digests(item.field(name))[0])
-
-
-def restated(item: ItemFact, edits: Edits, row: ItemFact) -> tuple[ItemFact, Edits]:
-    """Apply an export's row. It has no time, so it beats an edit only if the export changed."""
-    edits = dict(edits)
-    for name in row.content_fields():
-        value = row.field(name)
-        if name in edits:
-            digests = _digests(value)
-            if edits[name].exported in digests:
-                continue
-            edits[name] = edits[name]._replace(exported=digests[0])
-        item = _with(item, name, value)
-    return item, edits

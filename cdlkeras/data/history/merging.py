@@ -2,11 +2,14 @@
 
 import warnings
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
+from cdlkeras.data.events.folding import with_facts
+from cdlkeras.data.events.statements import beyond_entries, stated
 from cdlkeras.data.facts import (
     Edits,
     Entries,
@@ -20,15 +23,17 @@ from cdlkeras.data.facts import (
     places_of,
     users_of,
 )
-from cdlkeras.data.history.folding import exported, with_facts
 from cdlkeras.data.history.future import without_future
-from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in, restated
+from cdlkeras.data.history.item_edits import InTable, in_table, restated, with_in_table
+from cdlkeras.data.history.item_facts import ItemFact, content_of, facts_in
 from cdlkeras.data.history.pairs import History, keys_of
 from cdlkeras.data.ids import Ids
 from cdlkeras.data.items import warn_of_unread_cells
 from cdlkeras.data.records import Data, Records, flags
 from cdlkeras.data.splits import pair_rows
 from cdlkeras.data.times import UNKNOWN, have_own_unit, is_dated
+
+_Rows = TypeVar("_Rows", Facts, Repeats)
 
 
 def with_threshold(data: Data, min_rating: float | None) -> Data:
@@ -78,12 +83,20 @@ def merged(old: Data, new: Records, add_counts: bool = False, trained: int = 0) 
     is_added[len(old.item_ids) :] = True
 
     users, incoming, last_times = _incoming_entries(old, new, new_item_rows)
-    entries, ledger = _merged_entries(old, incoming, last_times, add_counts)
+    own_facts = _renumbered_rows(beyond_entries(new.ledger.facts), old, new, users, new_item_rows)
+    repeats = old.ledger.repeats
+    if len(new.ledger.repeats.keys):
+        repeats = repeats.plus(_renumbered_rows(new.ledger.repeats, old, new, users, new_item_rows))
+    entries, ledger = _merged_entries(old, incoming, last_times, own_facts, repeats, add_counts)
     if ledger.accounts:
         users, of_guests = _guests_rows(ledger, new, users, new_item_rows)
-        entries, facts = with_facts(entries, ledger.facts, ledger.last_times, of_guests)
+        entries, facts = with_facts(
+            entries, ledger.facts, ledger.last_times, of_guests, repeats=repeats
+        )
         ledger = replace(ledger, facts=facts)
     content, edits = _merged_content(old, new, new_item_rows)
+    removed = flags(old.removed, len(items))
+    removed[items.find(_confirmed(edits, new))] = False
     both = replace(
         old,
         user_ids=users,
@@ -92,26 +105,35 @@ def merged(old: Data, new: Records, add_counts: bool = False, trained: int = 0) 
         min_rating=new.min_rating if old.min_rating is None else old.min_rating,
         item_times=_merged_item_times(old, new, new_item_rows, len(items)),
         added=is_added,
-        removed=flags(old.removed, len(items)),
+        removed=removed,
         sampled=new.sampled,
         report="",
-        ledger=replace(
-            ledger, edits=edits, repeats=_merged_repeats(old, new, users, new_item_rows)
-        ),
+        ledger=replace(ledger, edits=edits),
         origin=replace(old.origin, reading=old.origin.reading | new.origin.reading),
     )
     return History.from_entries(entries, np.arange(len(users)), len(items)).put_in(both)
 
 
-def _merged_repeats(old: Records, new: Records, users: Ids, new_item_rows: np.ndarray) -> Repeats:
-    """Renumber `new`'s repeats for the merged data, less what erased users did, and add them."""
-    repeats = new.ledger.repeats
-    if not len(repeats.keys):
-        return old.ledger.repeats
-    owners = users_of(repeats.keys)
-    keys = pair_keys(users.find(new.user_ids)[owners], new_item_rows[items_of(repeats.keys)])
-    is_kept = repeats.times > old.ledger.closing_times(new.user_ids)[owners]
-    return old.ledger.repeats.plus(repeats._replace(keys=keys).take(is_kept & (keys >= 0)))
+def _renumbered_rows(
+    rows: _Rows, old: Records, new: Records, users: Ids, new_item_rows: np.ndarray
+) -> _Rows:
+    """Renumber some of `new`'s rows for the merged data, less what erased users did."""
+    if not len(rows.keys):
+        return rows
+    owners = users_of(rows.keys)
+    keys = pair_keys(users.find(new.user_ids)[owners], new_item_rows[items_of(rows.keys)])
+    kept = np.flatnonzero(
+        (rows.times > old.ledger.closing_times(new.user_ids)[owners]) & (keys >= 0)
+    )
+    return rows._replace(keys=keys).take(kept[np.argsort(keys[kept], kind="stable")])
+
+
+def _confirmed(edits: dict[str, Edits], new: Records) -> list[str]:
+    """Note in the `edits` which items `new`'s table has. Returns those that had left it."""
+    said = {item: in_table(own) for item, own in edits.items() if in_table(own) != InTable.YES}
+    confirmed = said.keys() & set(new.described_items() if said else ())
+    edits |= {item: with_in_table(edits[item], InTable.YES) for item in confirmed}
+    return [item for item in confirmed if said[item] == InTable.NO_MORE]
 
 
 def _merged_item_times(
@@ -171,7 +193,8 @@ def _guests_rows(
     closed_at = ledger.closing_times(new.user_ids)
     guests = np.flatnonzero(closed_at > ledger.erasure_times(new.user_ids))
     entries = entries.take(np.isin(users_of(entries.keys), guests))
-    facts = exported(entries, new.ledger.last_times.of(entries.keys))
+    own_facts = new.ledger.facts.take(np.isin(users_of(new.ledger.facts.keys), guests))
+    facts = stated(entries, new.ledger.last_times.of(entries.keys), beyond_entries(own_facts))
 
     accounts = [ledger.account_of(digest(guest)) or "" for guest in new.user_ids.take(guests)]
     places = np.searchsorted(guests, users_of(facts.keys))
@@ -210,7 +233,12 @@ def warn_of_erased_rows(is_left_out: np.ndarray) -> None:
 
 
 def _merged_entries(
-    old: Records, incoming: Entries, incoming_last_times: np.ndarray, add_counts: bool
+    old: Records,
+    incoming: Entries,
+    incoming_last_times: np.ndarray,
+    own_facts: Facts,
+    repeats: Repeats,
+    add_counts: bool,
 ) -> tuple[Entries, Ledger]:
     """Merge the pairs. Only those on which the two differ become facts, which are costly."""
     entries = History.of(old).entries()
@@ -218,6 +246,7 @@ def _merged_entries(
     old_places = places_of(entries.keys, incoming.keys)
     is_known = old_places >= 0
     has_no_facts = places_of(ledger.facts.keys, incoming.keys) < 0
+    has_no_facts &= places_of(own_facts.keys, incoming.keys) < 0
 
     # A dated count needs a fact, so that it is not added again when the same file comes twice.
     is_new = has_no_facts & ~is_known & ~(add_counts & is_dated(incoming.times))
@@ -232,12 +261,12 @@ def _merged_entries(
             incoming_last_times[compared],
         )
     differs = ~(is_new | is_repeat)
-    new_facts = exported(incoming.take(differs), incoming_last_times[differs], add_counts)
+    new_facts = stated(incoming.take(differs), incoming_last_times[differs], own_facts, add_counts)
 
     entries = entries.plus(incoming.take(is_new))
     last_times = ledger.last_times.plus(incoming.keys[is_new], incoming_last_times[is_new])
-    entries, facts = with_facts(entries, ledger.facts, last_times, new_facts)
-    return entries, replace(ledger, facts=facts, last_times=last_times)
+    entries, facts = with_facts(entries, ledger.facts, last_times, new_facts, repeats=repeats)
+    return entries, replace(ledger, facts=facts, last_times=last_times, repeats=repeats)
 
 
 def _are_the_same(
@@ -282,7 +311,7 @@ def _merged_content(
             changed[row] = incoming
         elif not new.content.incidental:
             before = next(known_items)
-            after, item_edits = restated(before, edits.get(before.id, {}), incoming)
+            after, item_edits = restated(before, edits.get(before.id, {}), incoming, content)
             if item_edits:
                 edits[before.id] = item_edits
             if after is not before:

@@ -1,18 +1,25 @@
 """Each time that a user liked an item, as far as that is remembered."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.facts import Entries, Facts, Kind, Repeats, items_of, places_of, users_of
-from cdlkeras.data.history.folding import bounded
-from cdlkeras.data.history.pairs import History, keys_of
-from cdlkeras.data.records import Data, Records
+from cdlkeras.data.events.same_events import exact_times
+from cdlkeras.data.facts import (
+    Entries,
+    Facts,
+    Kind,
+    Ledger,
+    Repeats,
+    items_of,
+    places_of,
+    starts_run,
+    users_of,
+)
+from cdlkeras.data.history.pairs import History
+from cdlkeras.data.records import Records
 from cdlkeras.data.times import is_dated
-
-REMEMBERED = 16  # of a pair's rows, and of its facts, so that traffic does not grow a model
 
 
 class Occasions(NamedTuple):
@@ -22,59 +29,75 @@ class Occasions(NamedTuple):
         times: When. NaN if that is not known, and near `UNDATED` where only the order is.
         strengths: The event's weight, which tells a purchase from a view.
         live: Whether it came since the last fit.
+        tallies: If it is among a pair's early ones, of which some are forgotten, how many
+            purchases those were in all. Otherwise 0.
     """
 
     keys: np.ndarray
     times: np.ndarray
     strengths: np.ndarray
     live: np.ndarray
+    tallies: np.ndarray
 
     @classmethod
-    def of(cls, entries: Entries, facts: Facts, repeats: Repeats) -> "Occasions":
+    def of(cls, entries: Entries, ledger: Ledger) -> "Occasions":
         """Gather those of the sorted `entries` that are likes, since each became one."""
         likes = entries.take(entries.weights > 0)
-        facts = facts.take((facts.kinds < Kind.UNDO) & is_dated(facts.times))
-        plain = likes.take(~np.isnan(likes.times) | (places_of(repeats.keys, likes.keys) < 0))
-        # Where several speak of one moment, the first of these knows it best.
-        sources = (
-            (repeats.keys, repeats.times, repeats.strengths, np.zeros(len(repeats.keys), bool)),
-            (facts.keys, facts.times, facts.weights, facts.live),
-            (plain.keys, plain.times, plain.weights, plain.live),
-        )
-        joined = cls(*map(np.concatenate, zip(*sources, strict=True)))
-        joined = joined.take(np.lexsort((joined.times, joined.keys)))
+        joined = cls._in_sources(likes, ledger.facts, ledger.repeats)
         places = places_of(likes.keys, joined.keys)
         liked_since = np.append(likes.times, np.inf)[places]
         is_too_early = (joined.times < liked_since) & is_dated(liked_since)
-        is_distinct = joined.is_first()
-        is_distinct[1:] |= joined.times[1:] != joined.times[:-1]
-        return joined.take(is_distinct & (places >= 0) & ~is_too_early & (joined.strengths > 0))
+        is_distinct = starts_run(joined.keys, joined.times)
+        kept = joined.take(is_distinct & (places >= 0) & ~is_too_early & (joined.strengths > 0))
+        if not len(ledger.tallies.keys):
+            return kept
+        return kept._replace(tallies=ledger.tallies.covering(kept.keys, kept.times))
+
+    @classmethod
+    def _in_sources(cls, likes: Entries, facts: Facts, repeats: Repeats) -> "Occasions":
+        """Sort all that speaks of a like. Of several at one moment, the first knows it best."""
+        facts = facts.take((facts.kinds < Kind.UNDO) & is_dated(facts.times))
+        has_others = places_of(facts.keys, likes.keys) >= 0
+        has_others |= np.isnan(likes.times) & (places_of(repeats.keys, likes.keys) >= 0)
+        plain = likes.take(~has_others)
+        sources = Facts.joined(
+            Facts.of(repeats.keys, repeats.times, Kind.LIKE, repeats.strengths, True, False),
+            facts.take(np.lexsort((-facts.weights, facts.kinds))),
+            Facts.of(plain.keys, plain.times, Kind.LIKE, plain.weights, True, plain.live),
+        )
+        times = exact_times(sources.keys, sources.forces, sources.times, sources.exported)
+        no_tallies = np.zeros(len(times), np.float32)
+        joined = cls(sources.keys, times, sources.weights, sources.live, no_tallies)
+        return joined.take(np.lexsort((times, sources.keys)))
 
     @classmethod
     def none(cls) -> "Occasions":
         """Make an empty list of them."""
-        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.float32), np.zeros(0, bool))
+        numbers = np.zeros(0, np.float32)
+        return cls(np.zeros(0, np.int64), np.zeros(0), numbers, np.zeros(0, bool), numbers)
 
     @classmethod
     def in_data(cls, data: Records) -> "Occasions":
         """Gather all of a data set's."""
-        return cls.of(History.of_likes(data).entries(), data.ledger.facts, data.ledger.repeats)
+        return cls.of(History.of_likes(data).entries(), data.ledger)
 
     @classmethod
     def of_users(cls, data: Records, users: np.ndarray) -> "Occasions":
         """Gather some ascending users'. A key has the user's place among them."""
-        ledger = data.ledger.of_users(users)
-        return cls.of(History.of_likes(data, users).entries(), ledger.facts, ledger.repeats)
+        return cls.of(History.of_likes(data, users).entries(), data.ledger.of_users(users))
+
+    @classmethod
+    def of_pairs(cls, data: Records, keys: np.ndarray) -> "Occasions":
+        """Gather those of some ascending pairs."""
+        users = np.unique(users_of(keys))
+        entries = History.of_likes(data, users).entries(users)
+        return cls.of(entries.take(places_of(keys, entries.keys) >= 0), data.ledger)
 
     @classmethod
     def repeated_in(cls, data: Records) -> "Occasions":
         """Gather those of a data set that are not their pair's first. Most pairs cost nothing."""
-        ledger = data.ledger
-        keys = np.union1d(ledger.facts.keys, ledger.repeats.keys)
-        users = np.unique(users_of(keys))
-        entries = History.of_likes(data, users).entries(users)
-        entries = entries.take(places_of(keys, entries.keys) >= 0)
-        return cls.of(entries, ledger.facts, ledger.repeats).again()
+        keys = np.union1d(data.ledger.facts.keys, data.ledger.repeats.keys)
+        return cls.of_pairs(data, keys).again()
 
     def take(self, which: np.ndarray) -> "Occasions":
         """Pick some, by a mask or by their places."""
@@ -82,9 +105,16 @@ class Occasions(NamedTuple):
 
     def is_first(self) -> np.ndarray:
         """Mark each pair's first."""
-        is_first = np.ones(len(self.keys), bool)
-        is_first[1:] = self.keys[1:] != self.keys[:-1]
-        return is_first
+        return starts_run(self.keys)
+
+    def purchase_counts(self, full_strength: float) -> np.ndarray:
+        """Count how often each pair was bought, forgotten times too. A lighter event is less."""
+        starts = np.flatnonzero(self.is_first())
+        shares = np.minimum(self.strengths / full_strength, 1)
+        # An export may have brought back the forgotten ones, and more.
+        early = np.add.reduceat(shares * (self.tallies > 0), starts)
+        later = np.add.reduceat(shares * (self.tallies == 0), starts)
+        return np.maximum(early, self.tallies[starts]) + later
 
     def again(self) -> "Occasions":
         """Keep those that are not their pair's first."""
@@ -106,16 +136,3 @@ class Occasions(NamedTuple):
         starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
         entries = (np.ones(len(order), np.float32), items_of(self.keys)[order], starts)
         return History(sp.csr_array(entries, shape), self.times[order], self.live[order])
-
-
-def after_fit(data: Data) -> Data:
-    """Mark every like and fact as one that a fit has seen, and forget a pair's oldest repeats."""
-    ledger = data.ledger
-    facts = bounded(ledger.facts, REMEMBERED)
-    repeats = ledger.repeats
-    if len(repeats.keys):
-        places = places_of(keys_of(data.likes), repeats.keys)
-        liked_since = -np.inf if data.times is None else np.append(data.times, np.inf)[places]
-        repeats = repeats.take((places >= 0) & ~(repeats.times < liked_since)).bounded(REMEMBERED)
-    ledger = replace(ledger, facts=facts._replace(live=np.zeros_like(facts.live)), repeats=repeats)
-    return replace(data, live=None, ledger=ledger)

@@ -8,7 +8,8 @@ import numpy as np
 from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
-from cdlkeras.data.history.item_facts import NO_TEXT, facts_in
+from cdlkeras.data.history.item_facts import facts_in
+from cdlkeras.data.history.passages import NO_TEXT
 from cdlkeras.data.items import with_tags, with_vectors
 from cdlkeras.data.records import Data, Records
 from cdlkeras.errors import CDLError

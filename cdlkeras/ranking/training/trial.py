@@ -7,11 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.blocks import blocks
-from cdlkeras.data.history.occasions import after_fit
+from cdlkeras.data.history.forgetting import after_fit
 from cdlkeras.data.rows import Rows
 from cdlkeras.evaluation.validation import ValidationSplit
 from cdlkeras.features import registry
-from cdlkeras.features.buying_again import full_strength
 from cdlkeras.features.counters import Calendar, Likes
 from cdlkeras.features.feature import Feature, Needs
 from cdlkeras.features.query import Query
@@ -94,7 +93,7 @@ class Trial:
         clock = self.split.clock
         kinds = registry.sources_of(self.past.features)
         sources = [kind.opened(self.past.saved, clock) for kind in kinds]
-        strength = full_strength(self.past.data.origin)
+        strength = self.past.data.origin.full_strength
         return FeatureStore(items, sources, clock, Rows(self.statistics.popularity), strength)
 
     def with_added_items(self, is_added: np.ndarray) -> ItemVectors:

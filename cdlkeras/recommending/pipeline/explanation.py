@@ -1,19 +1,34 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.blocks import evenly
 from cdlkeras.data.facts import pair_keys, places_of
 from cdlkeras.features import buying_again, carts
 from cdlkeras.features.feature import PairFeature
 from cdlkeras.ranking.scores import Scores
+from cdlkeras.recommending.pipeline import queries
 from cdlkeras.recommending.pipeline.request import Request
 from cdlkeras.recommending.pipeline.shares import (
+    shares_of_biases,
     shares_of_codes,
     shares_of_item_features,
     shares_of_likes,
+)
+from cdlkeras.recommending.pipeline.summary import (
+    NEW,
+    NOTHING,
+    OFTEN_LIKED,
+    POPULAR,
+    PROMISING,
+    WITH_CART,
+    Cause,
+    Likes,
+    summary_of,
 )
 from cdlkeras.recommending.state import State
 
@@ -21,7 +36,17 @@ BOOST = "boost"
 PIN = "pin"
 _USER_CODE = "user's code"
 
+_WORDS_A_REASON = 3
+_ITEMS_FOR_A_MEDIAN = 1000
 _ITEMS_A_TOPIC = 20
+_CHOSEN = "Chosen by the shop"
+_CAUSES = {  # by term
+    "season": "Popular at this time of year",
+    BOOST: "Promoted by the shop",
+    _USER_CODE: "Suits your profile",
+    buying_again.GROUP: "You have had it before",
+    carts.GROUP: WITH_CART,
+}
 _TITLES = {
     "trend": "The trend among all users",
     "season": "The time of year",
@@ -42,7 +67,7 @@ class Reason(_Reason):
     `terms` splits the share among "taste", "latest likes" and "neighbours". What an item has for
     how others like it is a reason too, under its own id, with the terms "trend", "season"
     and "newness". So are "user's code", "buying again", "cart", "boost" and "pin", each by itself.
-    `columns` says what else the two items share, as "same developer: Valve" or "like price".
+    `columns` says what else the two items share, as "same developer: Valve" or "similar price".
     """
 
     terms: dict[str, float] = {}  # noqa: RUF012
@@ -55,7 +80,14 @@ class Reason(_Reason):
         return f"{super().__repr__()[:-1]}, terms={self.terms}, columns={list(self.columns)})"
 
 
-class Explanation(NamedTuple):
+class _Explanation(NamedTuple):
+    score: float
+    reasons: list[Reason]
+    words: list[str]
+    remainder: float
+
+
+class Explanation(_Explanation):
     """Why an item has its score for a user.
 
     Attributes:
@@ -65,12 +97,23 @@ class Explanation(NamedTuple):
         words: The item's words that this user's high-scoring items hold most.
         remainder: What the item scores with anyone, for being popular or new. After posterior
             sampling, also the sampling error of u.
+        summary: One sentence of at most 160 characters, which names what raises the score most.
     """
 
-    score: float
+    summary: str = ""
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"summary": self.summary}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, summary={self.summary!r})"
+
+
+class Why(NamedTuple):
+    """The largest reasons for one entry of a list, and the sentence that sums up all of them."""
+
     reasons: list[Reason]
-    words: list[str]
-    remainder: float
+    summary: str
 
 
 def explain(
@@ -78,9 +121,9 @@ def explain(
 ) -> Explanation:
     """Explain one item's score for the one user of a query."""
     items = np.array([item])
-    item_reasons = reasons(state, scores, [items], word_count, request)[0][0]
+    why = of_query(state, scores, [items], request, word_count=word_count)[0][0]
     score = float(scores.at(np.zeros(1, int), items)[0])
-    remainder = score - sum(reason.share for reason in item_reasons)
+    remainder = score - sum(reason.share for reason in why.reasons)
 
     tfidf = state.catalogue.tfidf
     all_scores = state.items.factors.array @ scores.query.users[0]
@@ -88,54 +131,128 @@ def explain(
     word_affinity = (all_scores @ tfidf) / (tfidf.sum(axis=0) + 1)
     weights = tfidf[[item]].toarray()[0] * word_affinity
     words = state.wording.strongest(weights, [item], word_count)
-    return Explanation(score, item_reasons, words, remainder)
+    explanation = Explanation(score, why.reasons, words, remainder)
+    explanation.summary = why.summary
+    return explanation
 
 
-def reasons(
+def of_lists(
+    state: State,
+    rows: np.ndarray,
+    items: Sequence[np.ndarray],
+    request: Request,
+    fallback: bool,
+    most: int,
+) -> list[list[Why]]:
+    """Explain the lists that `lists.for_users` made for these users' rows."""
+    by_user: list[list[Why]] = [[] for _ in rows]
+    has_items = np.array([len(own) > 0 for own in items], bool)
+    is_new = state.are_strangers(rows) & fallback
+    for are_new in (False, True):
+        places = np.flatnonzero(has_items & (is_new == are_new)).tolist()
+        if not places:
+            continue
+        own_items = [items[place] for place in places]
+        if are_new and not state.ranker.serves_new_users:
+            found = [_of_most_liked(state, own, request) for own in own_items]
+        elif are_new:
+            scores = queries.of_new_users(state, len(places), request)
+            found = of_query(state, scores, own_items, request, most)
+        else:
+            scores = queries.of_users(state, rows[places], request)
+            found = of_query(state, scores, own_items, request, most)
+        for place, by_entry in zip(places, found, strict=True):
+            by_user[place] = by_entry
+    return by_user
+
+
+def _of_most_liked(state: State, items: np.ndarray, request: Request) -> list[Why]:
+    """Explain a list that goes by the cart, and then by the number of likes."""
+    cart = request.cart(state)
+    companions = set(carts.companions_of(state.store, cart).items.tolist()) if len(cart) else ()
+    pins = request.pins(state)
+
+    def summary(item: int) -> str:
+        if item in pins:
+            return _CHOSEN + "."
+        if item in companions:
+            return WITH_CART + "."
+        return f"{_popular(state)}." if state.popularity.array[item] > 0 else NOTHING
+
+    return [Why([], summary(item)) for item in items.tolist()]
+
+
+def of_query(
     state: State,
     scores: Scores,
     items: Sequence[np.ndarray],
-    word_count: int,
     request: Request,
     most: int | None = None,
-) -> list[list[list[Reason]]]:
+    word_count: int = _WORDS_A_REASON,
+) -> list[list[Why]]:
     """Find the `most` largest reasons, for each user and each of their own distinct `items`.
 
     A rule's reason comes first, and does not count among those.
     """
     visits = scores.query.visits
-    own_reasons = _OwnReasons(state, scores, request)
-    of_items = shares_of_item_features(scores, items)
-    of_codes = shares_of_codes(scores, items)
+    own_reasons = _OwnReasons(state, scores, items, request)
     by_user = []
     for user, (term_names, shares) in enumerate(shares_of_likes(scores, items)):
-        liked = visits.items[visits.bounds[user] : visits.bounds[user + 1]].tolist()
-        largest = np.argsort(-shares.sum(axis=2), axis=1, kind="stable")[:, :most]  # [items, most]
+        liked = visits.items[visits.bounds[user] : visits.bounds[user + 1]]
+        by_like = shares.sum(axis=2)  # [items, likes]
+        largest = np.argsort(-by_like, axis=1, kind="stable")[:, :most]  # [items, most]
         largest_shares = np.take_along_axis(shares, largest[..., None], axis=1).tolist()
         by_item = []
         for place, item in enumerate(items[user].tolist()):
-            item_reasons = []
-            for like, by_term in zip(largest[place].tolist(), largest_shares[place], strict=True):
-                row = liked[like]
-                terms = dict(zip(term_names, by_term, strict=True))
-                common = state.wording.in_common(row, item, word_count)
-                title = state.catalogue.titles[row]
-                reason = _reason(state.item_ids[row], title, common, terms)
-                reason.columns = state.wording.columns_in_common(row, item)
-                item_reasons.append(reason)
-            terms = {group: of_group[place] for group, of_group in of_items[user].items()}
-            if any(terms.values()):
-                title = _TITLES[max(terms, key=lambda group: abs(terms[group]))]
-                item_reasons.append(_reason(state.item_ids[item], title, [], terms))
-            if of_codes[user][place]:
-                terms = {_USER_CODE: float(of_codes[user][place])}
-                title = "It suits what is known of the user"
-                item_reasons.append(_reason(state.item_ids[item], title, [], terms))
-            item_reasons += own_reasons.of_orders(user, item)
-            item_reasons.sort(key=lambda reason: -reason.share)
-            by_item.append(own_reasons.of_rules(user, item) + item_reasons[:most])
+            of_likes = [
+                _of_like(
+                    state,
+                    int(liked[like]),
+                    item,
+                    dict(zip(term_names, terms, strict=True)),
+                    word_count,
+                )
+                for like, terms in zip(largest[place].tolist(), largest_shares[place], strict=True)
+            ]
+            others = own_reasons.of_item(user, place, item) + own_reasons.of_orders(user, item)
+            rules = own_reasons.of_rules(user, item)
+            # An item that is bought again is a like too, but is no reason for itself.
+            is_other = liked != item
+            of_itself = float(by_like[place, ~is_other].sum())
+            causes = own_reasons.causes(user, place, item, others + rules, of_itself)
+            likes = _all_likes(state, liked[is_other], by_like[place, is_other], item)
+            ranked = sorted(of_likes + others, key=lambda reason: -reason.share)
+            by_item.append(Why(rules + ranked[:most], summary_of(causes, likes)))
         by_user.append(by_item)
     return by_user
+
+
+def _of_like(state: State, like: int, item: int, terms: dict[str, float], words: int) -> Reason:
+    common = state.wording.in_common(like, item, words)
+    reason = _reason(state.item_ids[like], state.catalogue.titles[like], common, terms)
+    reason.columns = state.wording.columns_in_common(like, item)
+    return reason
+
+
+def _all_likes(state: State, liked: np.ndarray, shares: np.ndarray, item: int) -> Likes | None:
+    if not len(liked):
+        return None
+    best = int(liked[shares.argmax()])
+
+    def in_common() -> list[str]:
+        words = state.wording.in_common(best, item, 2) if state.catalogue.form.named else []
+        of_words = [f"both mention {' and '.join(words)}"] if words else []
+        phrases = state.wording.columns_in_common(best, item)
+        # A shared word says more than a like price does.
+        same = [phrase for phrase in phrases if phrase.startswith("same ")]
+        return same[:1] + of_words + same[1:] + [one for one in phrases if one not in same]
+
+    title = state.catalogue.titles[best] or state.item_ids[best]
+    return Likes(float(shares.sum()), float(shares.max()), title, in_common)
+
+
+def _popular(state: State) -> str:
+    return POPULAR if len(state.clock) else OFTEN_LIKED
 
 
 def _reason(item: str, title: str, words: list[str], terms: dict[str, float]) -> Reason:
@@ -147,7 +264,14 @@ def _reason(item: str, title: str, words: list[str], terms: dict[str, float]) ->
 class _OwnReasons:
     """The reasons that come from no one like, and stand under the scored item's own id."""
 
-    def __init__(self, state: State, scores: Scores, request: Request) -> None:
+    def __init__(
+        self, state: State, scores: Scores, items: Sequence[np.ndarray], request: Request
+    ) -> None:
+        self._of_features = shares_of_item_features(scores, items)
+        self._of_codes = shares_of_codes(scores, items)
+        self._of_biases = shares_of_biases(scores, items)
+        some_items = evenly(state.popularity.array, _ITEMS_FOR_A_MEDIAN)
+        self._usual_popularity = np.median(some_items)
         self._state = state
         self._scores = scores
         self._pins = request.pins(state)
@@ -155,6 +279,35 @@ class _OwnReasons:
             feature: pair_keys(users, items)
             for feature, (users, items, _) in scores.of_pairs.items()
         }
+
+    def of_item(self, user: int, place: int, item: int) -> list[Reason]:
+        found = []
+        terms = {group: shares[place] for group, shares in self._of_features[user].items()}
+        if any(terms.values()):
+            title = _TITLES[max(terms, key=lambda group: abs(terms[group]))]
+            found.append(_reason(self._state.item_ids[item], title, [], terms))
+        of_code = self._of_codes[user][place]
+        if of_code:
+            found.append(self._own(item, "It suits what is known of the user", _USER_CODE, of_code))
+        return found
+
+    def causes(
+        self, user: int, place: int, item: int, reasons: list[Reason], of_itself: float
+    ) -> list[Cause]:
+        """Gather what raises an item's score, apart from the user's other likes."""
+        popularity = self._state.popularity.array[item]
+        general = _popular(self._state) if popularity >= self._usual_popularity else PROMISING
+        if popularity <= 0:
+            general = NEW
+        shares: dict[str, float] = defaultdict(float)
+        shares[general] = self._of_biases[user][place]
+        shares[_CAUSES[buying_again.GROUP]] = of_itself
+        for reason in reasons:
+            for term, share in reason.terms.items():
+                if term == PIN:
+                    return [Cause(np.inf, _CHOSEN)]
+                shares[_CAUSES.get(term, general)] += share
+        return [Cause(share, words) for words, share in shares.items()]
 
     def of_orders(self, user: int, item: int) -> list[Reason]:
         found = []

@@ -43,7 +43,6 @@ def for_users(
     search: Search = all_items,
     thompson: np.random.Generator | None = None,
     denied: sp.csr_array | None = None,
-    scores: Scores | None = None,
 ) -> Lists:
     """Rank for users by their rows.
 
@@ -55,7 +54,6 @@ def for_users(
         search: Finds the best items.
         thompson: Picks a posterior draw for each user, if given.
         denied: Further items to leave out of each list, `[users, items]`.
-        scores: Those of all `rows`, if the caller has them and none gets the fallback.
     """
     request.allowed(state)  # so that an unknown tag shows, whoever the users are
     is_stranger = state.are_strangers(rows)
@@ -67,7 +65,7 @@ def for_users(
 
     personal = np.flatnonzero(~is_stranger if fallback else rows >= 0)
     if len(personal):
-        scores = scores or queries.of_users(state, rows[personal], request)
+        scores = queries.of_users(state, rows[personal], request)
         if thompson:
             search = candidates.by_draws(state, thompson.integers(state.draws, size=len(personal)))
         lists.fill(personal, for_query(state, scores, request, search, denied_to(personal)))
@@ -137,7 +135,7 @@ def among(state: State, user: int, items: np.ndarray, request: Request) -> Lists
     return lists._replace(stds=_posterior_stds(state, scores, lists.rows))
 
 
-def nearest(state: State, query: np.ndarray, itself: list[int], request: Request) -> Lists:
+def nearest(state: State, query: np.ndarray, left_out: list[int], request: Request) -> Lists:
     """Rank the items by their cosine with `query`. An item with no vector is like nothing."""
     items = state.items
     lengths = items.lengths.array
@@ -146,7 +144,7 @@ def nearest(state: State, query: np.ndarray, itself: list[int], request: Request
     cosines = products / np.maximum(lengths * np.linalg.norm(query), np.float32(1e-12))
     cosines = request.boosted(state, cosines)
     is_candidate = lengths > 0
-    is_candidate[itself] = False
+    is_candidate[left_out] = False
     return _by_scores(state, cosines, is_candidate, request)
 
 

@@ -97,3 +97,12 @@ def shares_of_item_features(
         {group: shares[end - length : end].tolist() for group, shares in by_group.items()}
         for end, length in zip(ends, lengths, strict=True)
     ]
+
+
+def shares_of_biases(scores: Scores, items: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Find what each user's `items` score with anyone, for being popular or new."""
+    vectors = scores.query.store.items
+    if not vectors.calibration:
+        return [np.zeros(len(user_items)) for user_items in items]
+    weights = scores.unit * scores.has_base
+    return [weight * vectors.biases.array[own] for weight, own in zip(weights, items, strict=True)]

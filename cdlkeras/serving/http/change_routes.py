@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
-from cdlkeras.data.columns.events import weight_of
+from cdlkeras.data.columns.event_names import Meaning, meaning_of
 from cdlkeras.data.content import PICTURE_VECTOR, Content
 from cdlkeras.data.facts import Kind
 from cdlkeras.data.times import moment
@@ -21,19 +21,16 @@ from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.changes import Change, Event
 
 _DONE = {"status": "ok"}
+_DOUBTS = 10  # the most in one reply
 
 Json = dict[str, Any]
 
 
-def _meaning(name: str | None, weights: dict[str, float]) -> tuple[Kind, float] | None:
-    """Read an event's name as the model's own files were read. None if it is not used."""
-    name = (name or "like").strip()
-    if name.casefold() == "undo":
-        return Kind.UNDO, 0
-    weight = weight_of(name, weights)
-    if not weight:
-        return None
-    return (Kind.LIKE, weight) if weight > 0 else (Kind.DISLIKE, 0)
+def _doubt(name: str, meaning: Meaning) -> str:
+    return (
+        f"The event {examples([name])} is not understood. Such events: {meaning.in_words()}. Send "
+        'a usual name, such as "purchase", "view" or "dislike", or train with --events NAME=WEIGHT.'
+    )
 
 
 def _time_of(row: schemas.Event, number: int, horizon: float) -> float:
@@ -54,32 +51,37 @@ class _EventRows:
     Attributes:
         liked_lists: The lists that a like named.
         rejected: The rows with an unknown item.
+        doubts: A warning for each name of an event that is not understood.
     """
 
     def __init__(self, rows: list[schemas.Event]) -> None:
         self._rows = rows
         self.liked_lists: set[str] = set()
         self.rejected: list[Json] = []
+        self.doubts: list[str] = []
 
     def as_change(self, state: State) -> Change:
         """Make a change of the rows that are taken."""
         rows = self._rows
         weights = state.origin.reading.get("events", {})
         horizon = changes.horizon(state)
-        meanings = {name: _meaning(name, weights) for name in {row.get("event") for row in rows}}
+        names = [(row.get("event") or "").strip() or "like" for row in rows]
+        meanings = {name: meaning_of(name, weights) for name in dict.fromkeys(names)}
+        self.doubts = [_doubt(*one) for one in meanings.items() if not one[1].is_plain][:_DOUBTS]
         is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
         events = []
         order_ids = []
         given_times = [_time_of(row, number, horizon) for number, row in enumerate(rows)]
         times = changes.on_arrival_if_ahead(state, given_times)
         for number, (row, when) in enumerate(zip(rows, times, strict=True)):
-            meaning = meanings[row.get("event")]
+            meaning = meanings[names[number]]
             if not is_known[number]:
                 detail = f"Unknown item id: {examples([row['item_id']])}."
                 self.rejected.append({"index": number, "item_id": row["item_id"], "detail": detail})
-            elif meaning:
-                kind, weight = meaning
-                events.append(Event(row["user_id"], row["item_id"], when, kind, weight))
+            elif meaning.weight:
+                kind = meaning.kind
+                pair = (row["user_id"], row["item_id"])
+                events.append(Event(*pair, when, kind, max(meaning.weight, 0), force=meaning.force))
                 order_ids.append(row.get("order_id") if kind == Kind.LIKE else None)
                 list_id = row.get("list_id")
                 if list_id and kind == Kind.LIKE:
@@ -108,7 +110,9 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     """Add these routes to the application."""
     tags: Any = ["changes"]
 
-    @app.post("/events", tags=tags, response_model=schemas.Receipt)
+    @app.post(
+        "/events", tags=tags, response_model=schemas.Receipt, response_model_exclude_none=True
+    )
     def events(given: schemas.Events) -> Json:
         """Likes, dislikes and undos in bulk. A row with an unknown item is left out, and named."""
         rows = _EventRows(given.events)
@@ -118,7 +122,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         rejected = len(rows.rejected)
         counts = {"accepted": accepted, "ignored": len(given.events) - accepted - rejected}
         metrics.events(counts | {"rejected": rejected}, rows.liked_lists)
-        return _DONE | counts | {"rejected": rows.rejected}
+        return _DONE | counts | {"rejected": rows.rejected, "warnings": rows.doubts or None}
 
     @app.post("/users/{id:path}/likes", tags=tags)
     def like(id: PathId, given: schemas.Likes) -> Json:

@@ -9,11 +9,10 @@ from fastapi import FastAPI, Response
 from fastapi import Request as HttpRequest
 from pydantic_core import to_json
 
-from cdlkeras.ranking.scores import Scores
 from cdlkeras.recommending.batches import FOR_NEW_USERS
 from cdlkeras.recommending.controls import Unknown
 from cdlkeras.recommending.pipeline import explanation, lists
-from cdlkeras.recommending.pipeline.queries import of_users, of_visitor
+from cdlkeras.recommending.pipeline.queries import of_visitor
 from cdlkeras.recommending.pipeline.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.recommending.results import Recommendation
@@ -24,7 +23,6 @@ from cdlkeras.serving.http.metrics import IS_FROM_PAGE, Metrics
 from cdlkeras.serving.http.service import Service
 
 _REASONS_AN_ENTRY = 2
-_WORDS_A_REASON = 3
 _RULES = {explanation.PIN, explanation.BOOST}
 _USERS_AT_ONCE = 100  # under one hold of the lock
 
@@ -59,21 +57,19 @@ def _entries(recommendations: list[Recommendation]) -> list[Json]:
     return entries
 
 
-def _add_reasons(
-    state: State, scores: Scores, request: Request, entries_by_user: list[list[Json]]
-) -> None:
-    """Give each entry the likes that add most to its score."""
-    items = [
-        state.item_ids.find([entry["item_id"] for entry in entries]) for entries in entries_by_user
-    ]
-    by_user = explanation.reasons(state, scores, items, _WORDS_A_REASON, request, _REASONS_AN_ENTRY)
-    for entries, by_entry in zip(entries_by_user, by_user, strict=True):
-        for entry, reasons in zip(entries, by_entry, strict=True):
-            entry["reasons"] = [
-                reason._asdict()
-                for reason in reasons
-                if reason.share > 0 or _RULES & reason.terms.keys()
-            ]
+def _rows_of(state: State, entries: list[Json]) -> np.ndarray:
+    return state.item_ids.find([entry["item_id"] for entry in entries])
+
+
+def _add_reasons(entries: list[Json], by_entry: list[explanation.Why]) -> None:
+    """Give each entry its summary, and the reasons that add most to its score."""
+    for entry, (reasons, summary) in zip(entries, by_entry, strict=True):
+        entry["summary"] = summary
+        entry["reasons"] = [
+            reason._asdict()
+            for reason in reasons
+            if reason.share > 0 or _RULES & reason.terms.keys()
+        ]
 
 
 def _denied(state: State, askers: Sequence[Asker], unknown: Unknown) -> sp.csr_array | None:
@@ -103,15 +99,13 @@ def for_users(
         denied = _denied(state, askers, unknown)
         draws = thompson_draws(state, asked.thompson, None)
         is_stranger = state.are_strangers(rows)
-        known = np.flatnonzero(rows >= 0)
-        scores = of_users(state, rows[known], request) if asked.reasons and len(known) else None
-        of_all = None if is_stranger.any() else scores
-        ranked = lists.for_users(
-            state, rows, request, fallback, answers.find_best, draws, denied, of_all
-        )
+        ranked = lists.for_users(state, rows, request, fallback, answers.find_best, draws, denied)
         entries = list(map(_entries, ranked.named(state)))
-        if scores:
-            _add_reasons(state, scores, request, [entries[place] for place in known])
+        if asked.reasons:
+            items = [_rows_of(state, own) for own in entries]
+            by_user = explanation.of_lists(state, rows, items, request, fallback, _REASONS_AN_ENTRY)
+            for own, by_entry in zip(entries, by_user, strict=True):
+                _add_reasons(own, by_entry)
     return list(map(_List, entries, (is_stranger & fallback).tolist()))
 
 
@@ -121,9 +115,16 @@ def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]
     with answers.reading() as state:
         rows = state.item_ids.find(liked)
         rows = rows[rows >= 0]
-        if asked.reasons and len(rows):
+        if asked.reasons and entries:
             request = Request(**asked.keywords())
-            _add_reasons(state, of_visitor(state, rows, request), request, [entries])
+            items = [_rows_of(state, entries)]
+            if len(rows):
+                scores = of_visitor(state, rows, request)
+                found = explanation.of_query(state, scores, items, request, _REASONS_AN_ENTRY)
+            else:
+                nobody = np.array([-1])
+                found = explanation.of_lists(state, nobody, items, request, True, _REASONS_AN_ENTRY)
+            _add_reasons(entries, found[0])
     return _List(entries, is_fallback=bool(asked.fallback) and not len(rows))
 
 
@@ -189,13 +190,13 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         "/items/{id:path}/similar",
         tags=["lists"],
         response_model=schemas.ItemList,
-        openapi_extra=queries.described(schemas.Controls),
+        openapi_extra=queries.described(schemas.SimilarControls),
     )
     def similar(request: HttpRequest) -> Any:
         """The nearest items. Scores are cosines."""
         answers = service.answers
-        item, asked = queries.parsed(request, schemas.Controls)
-        nearest = answers.similar_items(item, **asked.keywords())
+        item, asked = queries.parsed(request, schemas.SimilarControls)
+        nearest = answers.similar_items(item, user=asked.user_id, **asked.keywords())
         return reply(answers, counted(_List(_entries(nearest))))
 
     # Not under /items/{id}, where it would hide an item whose id ends so.

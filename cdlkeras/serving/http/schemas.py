@@ -135,6 +135,12 @@ class Controls(_ListControls):
         return {name: getattr(self, name) for name in Controls.model_fields}
 
 
+class SimilarControls(Controls):
+    """What a list of similar items takes."""
+
+    user_id: Id | None = Field(None, description="Leave out what this user has had.")
+
+
 class UserControls(Controls):
     """What a list for known users takes."""
 
@@ -253,6 +259,7 @@ class Receipt(BaseModel):
     accepted: int
     ignored: int = Field(description="Rows of events that the model does not use.")
     rejected: list[Rejection]
+    warnings: list[str] | None = Field(None, description="Of events that are not understood.")
 
 
 class Item(BaseModel):
@@ -278,6 +285,7 @@ class Entry(BaseModel):
     score: float
     title: str
     std: float | None = None
+    summary: str | None = None
     reasons: list[Reason] | None = None
 
 

@@ -5,42 +5,40 @@ docs/history.md gives the rules. Facts are sorted by pair, then by time, and the
 
 import numpy as np
 
-from cdlkeras.data.facts import Entries, Facts, Kind, LastTimes, places_of
-from cdlkeras.data.times import UNDATED, UNKNOWN, is_dated
+from cdlkeras.data.events.precedence import counted, overruled
+from cdlkeras.data.events.same_events import matched
+from cdlkeras.data.events.statements import all_facts, rows_between
+from cdlkeras.data.facts import (
+    Entries,
+    Facts,
+    Force,
+    Kind,
+    LastTimes,
+    Repeats,
+    places_of,
+    starts_run,
+)
+from cdlkeras.data.splits import spans
+from cdlkeras.data.times import UNDATED, is_dated
 
 _BETWEEN_PLACES = 1e-6  # seconds, between ordered rows that all arrive at once
 _UNKNOWN_BELOW = 1.5 * UNDATED  # between a place in an order, and no time at all
-
-
-def exported(entries: Entries, last_times: np.ndarray, add_counts: bool = False) -> Facts:
-    """State a table's merged pairs as facts: one for a like's first row, one for a pair's last."""
-    keys, weights, _, live = entries
-    first_times = np.fmax(entries.times, UNKNOWN)
-    is_like = weights > 0
-    kinds = np.where(is_like, Kind.MORE if add_counts else Kind.TOTAL, Kind.DISLIKE)
-    last_rows = Facts.of(keys, np.fmax(first_times, last_times), kinds, weights, True, live)
-    came_again = is_like & (last_times > first_times)
-    if not came_again.any():
-        return last_rows
-    if add_counts:  # the count is added once, by the last row
-        first_rows = Facts.of(keys, first_times, Kind.LIKE, np.minimum(weights, 1), True, live)
-    else:
-        first_rows = Facts.of(keys, first_times, Kind.TOTAL, weights, True, live)
-    return Facts.joined(first_rows.take(came_again), last_rows)
-
-
-def all_facts(entries: Entries, known: Facts, last_times: LastTimes) -> Facts:
-    """Return the `known` facts, and those that the entries without any stand for."""
-    plain = entries.take(places_of(known.keys, entries.keys) < 0)
-    return Facts.joined(known, exported(plain, last_times.of(plain.keys)))
+_REMEMBERED_IF_TAKEN_BACK = 256  # facts, since a refund or a skip is weighed against earlier likes
+_NO_REPEATS = Repeats()
 
 
 def with_facts(
-    entries: Entries, known: Facts, last_times: LastTimes, new: Facts, now: float = -np.inf
+    entries: Entries,
+    known: Facts,
+    last_times: LastTimes,
+    new: Facts,
+    now: float = -np.inf,
+    repeats: Repeats = _NO_REPEATS,
 ) -> tuple[Entries, Facts]:
     """Return sorted entries and their `known` facts, as they are after some `new` ones.
 
-    Exported rows that have no time come no earlier than `now`.
+    Exported rows that have no time come no earlier than `now`. The tables' `repeats` tell how many
+    purchases a refund is weighed against.
     """
     touched_pairs = np.unique(new.keys)
     entry_is_touched = places_of(touched_pairs, entries.keys) >= 0
@@ -49,28 +47,63 @@ def with_facts(
     old = known.take(fact_is_touched)
     if entry_is_touched.any():
         old = all_facts(entries.take(entry_is_touched), old, last_times)
-    facts_of_touched = _distinct(Facts.joined(old, _with_times(new, old, now)))
+    both = Facts.joined(_less_restated(old, new), _with_times(new, old, now))
+    facts_of_touched = distinct(_with_refunded_rows(both, repeats))
 
     entries = entries.take(~entry_is_touched).plus(folded(facts_of_touched))
     facts = Facts.joined(known.take(~fact_is_touched), facts_of_touched)
     return entries, facts.take(np.argsort(facts.keys, kind="stable"))
 
 
+def _less_restated(old: Facts, new: Facts) -> Facts:
+    """Drop each table's dislike that a new row of its moment shows to be a skip or a refund.
+
+    An older model held those as dislikes.
+    """
+    is_dislike = old.exported & (old.kinds == Kind.DISLIKE) & is_dated(old.times)
+    is_lesser = new.exported & (new.kinds == Kind.DISLIKE) & (new.forces != Force.FIRM)
+    if not (is_dislike.any() and is_lesser.any()):
+        return old
+    moments = set(zip(new.keys[is_lesser].tolist(), new.times[is_lesser].tolist(), strict=True))
+    dislikes = zip(old.keys[is_dislike].tolist(), old.times[is_dislike].tolist(), strict=True)
+    is_restated = is_dislike & (old.forces == Force.FIRM)
+    is_restated[is_dislike] &= np.array([moment in moments for moment in dislikes])
+    return old.take(~is_restated)
+
+
+def _with_refunded_rows(facts: Facts, repeats: Repeats) -> Facts:
+    """Add the tables' further rows of the pairs that have a refund."""
+    refunded = np.unique(facts.keys[facts.forces == Force.REFUND])
+    if not len(refunded):
+        return facts
+    starts = np.searchsorted(repeats.keys, refunded)
+    places = spans(starts, np.searchsorted(repeats.keys, refunded, "right") - starts)
+    return Facts.joined(rows_between(repeats.take(places)), facts)
+
+
 def refolded(facts: Facts) -> Entries:
     """Work out how each pair stands, from facts in any order."""
-    return folded(_distinct(facts))
+    return folded(distinct(facts))
 
 
 def bounded(facts: Facts, latest: int) -> Facts:
-    """Keep each pair's `latest` sorted facts, and as few older ones as leave it as it stands."""
-    places = np.arange(len(facts.keys))
-    is_old = np.searchsorted(facts.keys, facts.keys, "right") - places > latest
-    if not is_old.any():
+    """Keep each pair's `latest` sorted facts, and as few older ones as leave it as it stands.
+
+    It keeps that many weak ones and that many others, so that views do not crowd out purchases.
+    """
+    if not np.any(facts.keys[latest:] == facts.keys[:-latest]):
         return facts
     by_pair = _ByPair(facts.keys)
-    last_undo = by_pair.last_place(facts.kinds >= Kind.UNDO)
-    last_total = by_pair.last_place(facts.kinds == Kind.TOTAL)
-    is_standing = places > last_undo
+    places = by_pair.places
+    is_weak = facts.forces == Force.WEAK
+    takes_back = (facts.forces != Force.FIRM) & (facts.kinds == Kind.DISLIKE)
+    most = np.where(by_pair.last_place(takes_back) >= 0, _REMEMBERED_IF_TAKEN_BACK, latest)
+    is_old = np.where(is_weak, by_pair.count_later(is_weak), by_pair.count_later(~is_weak)) >= most
+
+    has_say = ~overruled(facts)
+    last_undo = by_pair.last_place(has_say & (facts.kinds >= Kind.UNDO))
+    last_total = by_pair.last_place(has_say & (facts.kinds == Kind.TOTAL))
+    is_standing = has_say & (places > last_undo)
     is_counted = is_standing & (places > last_total)
     is_like = is_counted & (facts.kinds == Kind.LIKE)
     heaviest = by_pair.of_each_fact(by_pair.reduce(np.maximum, facts.weights, is_like, 0))
@@ -109,7 +142,9 @@ def _with_times(new: Facts, old: Facts, now: float) -> Facts:
     old_rows = old.take(old.exported)
     old_kinds = _last_of_pair(old_rows, old_rows.kinds, new.keys, -1)
     old_weights = _last_of_pair(old_rows, old_rows.weights, new.keys, -1)
+    old_forces = _last_of_pair(old_rows, old_rows.forces, new.keys, -1)
     is_repeat = (old_kinds == new.kinds) & (old_weights == new.weights) & (old_kinds != Kind.MORE)
+    is_repeat &= old_forces <= new.forces  # an older model holds every row as firm
 
     after_old_facts = np.nextafter(_last_of_pair(old, old.times, new.keys, -np.inf), np.inf)
     place_in_order = (new.times - UNDATED).clip(0)
@@ -118,34 +153,27 @@ def _with_times(new: Facts, old: Facts, now: float) -> Facts:
     return new._replace(times=times).take(~(is_undated & is_repeat))
 
 
-def _starts_run(*columns: np.ndarray) -> np.ndarray:
-    """Mark the entries that differ from the one before in any column."""
-    starts = np.ones(len(columns[0]), bool)
-    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
-    return starts
-
-
-def _distinct(facts: Facts) -> Facts:
+def distinct(facts: Facts) -> Facts:
     """Sort the facts, and keep each once. An export that repeats a moment corrects itself."""
-    states_pair = facts.exported & (facts.kinds >= Kind.TOTAL)
-    identity = (  # facts that agree in all four are one, of which the last to come is kept
+    states_pair = facts.exported & (facts.kinds >= Kind.TOTAL) & (facts.forces == Force.FIRM)
+    identity = (  # facts that agree in all of these are one, of which the last to come is kept
+        facts.forces,
         np.where(facts.exported, -1, facts.weights),
         np.where(states_pair, Kind.TOTAL, facts.kinds),
         facts.times,
         facts.keys,
     )
     order = np.lexsort(identity)
-    starts = np.flatnonzero(_starts_run(*(column[order] for column in identity)))
+    starts = np.flatnonzero(starts_run(*(column[order] for column in identity)))
     live = np.logical_and.reduceat(facts.live[order], starts)
-    facts = facts.take(np.maximum.reduceat(order, starts))._replace(live=live)
-    return facts.take(np.lexsort((facts.weights, facts.kinds, facts.times, facts.keys)))
+    return facts.take(np.maximum.reduceat(order, starts))._replace(live=live).sorted()
 
 
 class _ByPair:
     """Reduces a value of each sorted fact to a value of each pair."""
 
     def __init__(self, keys: np.ndarray) -> None:
-        is_first = _starts_run(keys)
+        is_first = starts_run(keys)
         self.starts = np.flatnonzero(is_first)  # [pairs]
         self.places = np.arange(len(keys))  # [facts]
         self._pair_of_fact = np.cumsum(is_first) - 1
@@ -159,6 +187,11 @@ class _ByPair:
         """Find for each fact the place of its pair's last marked fact, or -1."""
         return self.of_each_fact(self.reduce(np.maximum, self.places, where, -1))
 
+    def count_later(self, where: np.ndarray) -> np.ndarray:
+        """Count for each fact the marked facts of its pair that follow it."""
+        so_far = np.cumsum(where)
+        return self.of_each_fact(np.maximum.reduceat(so_far, self.starts)) - so_far
+
     def of_each_fact(self, values: np.ndarray) -> np.ndarray:
         """Spread a value of each pair over its facts."""
         return values[self._pair_of_fact]
@@ -166,6 +199,7 @@ class _ByPair:
 
 def folded(facts: Facts) -> Entries:
     """Work out how each pair of some sorted facts stands. One that was taken back has no entry."""
+    facts = counted(matched(facts))
     by_pair = _ByPair(facts.keys)
     # A like lasts from the first that came after any dislike or undo.
     is_standing = by_pair.places > by_pair.last_place(facts.kinds >= Kind.UNDO)
@@ -193,7 +227,7 @@ def _weights(facts: Facts, by_pair: _ByPair, is_standing: np.ndarray) -> np.ndar
         return weights
 
     # A table's counts include the likes that were told singly, and any count of their moment.
-    moments = np.cumsum(_starts_run(facts.keys, facts.times)) - 1
+    moments = np.cumsum(starts_run(facts.keys, facts.times)) - 1
     adds_from_table = adds & facts.exported
     adds_singly = adds & (np.bincount(moments, adds_from_table)[moments] == 0)
     is_total = is_counted & (by_pair.places == last_total)
