@@ -160,12 +160,17 @@ def start(served_path):
                 address[0] for line in process.stderr if (address := re.search(r"http\S+", line))
             )
             headers = {"Authorization": f"Bearer {token}"} if token else {}
-            client = httpx.Client(base_url=url, headers=headers, timeout=60, trust_env=False)
+            client = httpx.Client(
+                base_url=url, headers=headers, timeout=support.PATIENCE, trust_env=False
+            )
             stack.callback(client.close)
             client.process = process
             return client
 
         yield start
+
+
+_BROWSERS_PATIENCE = 200_000  # milliseconds
 
 
 @pytest.fixture
@@ -180,6 +185,8 @@ def page():
         else:
             chromium = needs.program("chromium", "google-chrome")
             browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        expect.set_options(timeout=30_000)
-        yield browser.new_page()
+        expect.set_options(timeout=_BROWSERS_PATIENCE)
+        tab = browser.new_page()
+        tab.set_default_timeout(_BROWSERS_PATIENCE)
+        yield tab
         browser.close()

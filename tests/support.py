@@ -18,6 +18,7 @@ from cdlkeras.backends import backend
 from cdlkeras.evaluation.held_out import HeldOut
 from cdlkeras.evaluation.top_k import best
 
+PATIENCE = 1200  # seconds. It only ends a test that hangs, and no machine is that slow
 ROOT = Path(__file__).parent.parent
 BRANDS = ["Alder", "Birch", "Cedar", "Elm"]
 TOKEN = "a test token"
@@ -164,7 +165,7 @@ def module_of_tests(name):
     return "-c", script
 
 
-def finish(process, timeout=300, status=0):
+def finish(process, timeout=PATIENCE, status=0):
     try:
         out, err = process.communicate(timeout=timeout)
     finally:

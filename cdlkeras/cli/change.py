@@ -1,7 +1,7 @@
 """The commands that write a trained model again: with a change, or in another form."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,11 +9,17 @@ from cdlkeras.cli import quiet
 from cdlkeras.cli.inputs import opened, read_held_out, read_ids, read_options
 from cdlkeras.cli.output import say
 from cdlkeras.data.dataset import Dataset
+from cdlkeras.data.facts import digest
 from cdlkeras.data.options import ReadOptions
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.errors import CDLError
+from cdlkeras.recommending import changes
+from cdlkeras.recommending.controls import Unknown
+from cdlkeras.recommending.erasing import changing_files_of
 from cdlkeras.recommending.recommender import Recommender
+from cdlkeras.recommending.state import State
 from cdlkeras.storage.archive import require_model_path
+from cdlkeras.storage.changes import Change
 from cdlkeras.storage.files import locked
 
 
@@ -21,7 +27,7 @@ from cdlkeras.storage.files import locked
 def _changing(options: Namespace) -> Iterator[Recommender]:
     """Open the model, and save it if the block succeeds. Other commands wait meanwhile."""
     require_model_path(options.out)
-    with locked(options.out):
+    with locked(options.out), changing_files_of(options.out):
         model = opened(options)
         yield model
         model.save(options.out)
@@ -82,20 +88,41 @@ def merge_users(options: Namespace) -> None:
 
 
 def _remove(options: Namespace, kind: str) -> None:
-    with _changing(options) as model:
+    with _changing(options) as model, changing_files_of(options.out) as commit:
         with model.reading() as state:
             known = set(state.user_ids if kind == "user" else state.item_ids)
+            # An erasure can be repeated, since an earlier one may have been stopped half way.
+            findable = _OrErased(known, state.users.erased) if kind == "user" else known
         ids = getattr(options, kind) or read_ids(
-            options.file, known, kind, options.unknown, keep_unknown=kind == "user"
+            options.file, findable, kind, options.unknown, keep_unknown=kind == "user"
         )
-        # In place, the journal is told too, so that an erased user's likes leave it at once.
-        model.intake.writable = Path(options.out).resolve() == Path(options.model).resolve()
-        remove = model.remove_users if kind == "user" else model.remove_items
-        remove(ids, unknown=options.unknown)
+        change = model.intake.make(lambda state: _removal(state, kind, ids, options.unknown))
+        # In place, the journal is told too, so that no older model brings them back.
+        if model.intake.journal and Path(options.out).resolve() == Path(options.model).resolve():
+            commit.append(model.intake.journal, change)
     say(f"Removed {len(known.intersection(ids)):,} {kind}(s), and saved {options.out}")
     strangers = set(ids) - known
     if strangers and kind == "user":
-        say(f"Recorded the erasure of {len(strangers):,} user(s) that the model has not met.")
+        say(f"Recorded the erasure of {len(strangers):,} user(s) that the model does not have.")
+
+
+class _OrErased(set[str]):
+    """Some users, among whom those who were erased are found too."""
+
+    def __init__(self, users: set[str], erased: Collection[int]) -> None:
+        super().__init__(users)
+        self._erased = erased
+
+    def __contains__(self, user: object) -> bool:
+        return super().__contains__(user) or digest(str(user)) in self._erased
+
+
+def _removal(state: State, kind: str, ids: list[str], unknown: Unknown) -> Change:
+    if kind == "item":
+        return changes.removals(state, ids, unknown)
+    never_erased = [user for user in ids if digest(user) not in state.users.erased]
+    changes.erasures(state, never_erased, unknown)  # refuses an unknown one
+    return Change(erasures=changes.erasures(state, ids, "ignore"))
 
 
 def remove_items(options: Namespace) -> None:

@@ -23,6 +23,7 @@ from cdlkeras.errors import CDLError, require_count, require_number
 from cdlkeras.jobs import retraining
 from cdlkeras.jobs.checkpoints import Backup, key_of
 from cdlkeras.model import CDL, load
+from cdlkeras.recommending.erasing import changing_files_of
 from cdlkeras.storage.archive import require_model_path
 from cdlkeras.storage.files import locked, require_writable
 from cdlkeras.storage.journal import journal_of
@@ -129,8 +130,9 @@ def _train(options: Namespace) -> None:
     if not options.continue_from:
         model.fitted_state.note_origin(training=_choices_to_repeat(options))
     if replicas.is_chief:
-        model.save(options.out)
-        backup.path.unlink(missing_ok=True)
+        with changing_files_of(options.out) as commit:
+            model.save(options.out)
+            commit.remove(backup.path)
         say(f"Saved {options.out}")
         if not options.continue_from:
             say(_verdict(model))

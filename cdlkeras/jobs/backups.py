@@ -3,18 +3,19 @@
 import hashlib
 import json
 import shutil
-import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.changes import erased_again
+from cdlkeras.recommending.erasing import changing_files_of
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.beside import checkpoints_of, previous_of
 from cdlkeras.storage.changes import Change, Erasure, erasures_in
-from cdlkeras.storage.files import locked, own_like, replacing, replacing_folder
+from cdlkeras.storage.commit import own_like
+from cdlkeras.storage.files import locked, replacing_folder, settle
 from cdlkeras.storage.journal import Cursor, Journal, journal_beside, journal_of
 from cdlkeras.system import PathLike
 
@@ -58,27 +59,29 @@ def restore(folder: PathLike, path: PathLike, journal: PathLike | None = None) -
     archive.require_model_path(path)
     if Path(path).resolve().parent == Path(folder).resolve():
         raise CDLError(f"{path} would lie in the backup itself. Choose another folder.")
+    settle(folder)
     source = _verified(Path(folder))
     target = Journal(journal or journal_beside(path))
-    with locked(path), tempfile.TemporaryDirectory() as scratch:
-        model = Path(shutil.copy(source, Path(scratch, "model.keras")))
+    with locked(path), changing_files_of(path) as commit:
+        model = Path(shutil.copyfile(source, commit.scratch(Path(path).parent) / "model.keras"))
         staged = Journal(journal_beside(model))
         Journal(journal_beside(source)).copy_to(staged.path)
         with suppress(FileNotFoundError):
-            shutil.copy(previous_of(source), previous_of(model))
+            shutil.copyfile(previous_of(source), previous_of(model))
         _erase(model, staged, _erasures_so_far(path, target))
 
-        # The model comes first, so that a kill in between leaves the newer journal, and all of it.
-        _put_back(model, Path(path), example=source)
+        drafts = {model: commit.draft(path)}
         if journal_beside(source).exists() or target.path.exists():
-            target.replace_with(staged.path)
-            own_like(path, target.path)
+            drafts[staged.path] = commit.draft_journal(target)
         if previous_of(model).exists():
-            _put_back(previous_of(model), previous_of(path), example=Path(path))
+            drafts[previous_of(model)] = commit.draft(previous_of(path))
         else:
-            previous_of(path).unlink(missing_ok=True)
+            commit.remove(previous_of(path))
+        for file, draft in drafts.items():
+            shutil.move(file, draft)
+            own_like(path if Path(path).exists() else source, draft)
         for checkpoint in checkpoints_of(path):
-            checkpoint.unlink()
+            commit.remove(checkpoint)
 
 
 def _checksum(path: Path) -> str:
@@ -154,9 +157,3 @@ def _erase(model: Path, journal: Journal, erasures: list[Erasure]) -> None:
     change = restored.intake.make(lambda state: erased_again(state, erasures))
     if change:
         restored.save(model)
-
-
-def _put_back(staged: Path, target: Path, example: Path) -> None:
-    with replacing(target) as draft:
-        shutil.copyfile(staged, draft)
-        own_like(example, draft)

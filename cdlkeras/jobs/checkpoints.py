@@ -1,7 +1,6 @@
 """Lets a job resume: a whole model beside the output, replaced in one step."""
 
 import hashlib
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from cdlkeras.backends.replicas import Replicas
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.model import CDL, load
+from cdlkeras.storage.locks import scratch_folder
 from cdlkeras.system import PathLike
 
 _MAX_SHARE_OF_TIME = 0.1
@@ -53,7 +53,7 @@ class Backup(keras.callbacks.Callback):
         if not size:
             return None
         words = np.frombuffer(data.ljust(size + -size % 8, b"\0"), np.int64)
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             copy = Path(folder, self.path.name)
             copy.write_bytes(replicas.from_chief(words).tobytes()[:size])
             return load(copy, custom_objects)

@@ -26,10 +26,12 @@ from cdlkeras.jobs.rebuilding import given_encoder, unbuilt_like
 from cdlkeras.jobs.rolling_back import keep_previous
 from cdlkeras.layers.contract import forms_of
 from cdlkeras.model import CDL, load
+from cdlkeras.recommending.erasing import changing_files_of
 from cdlkeras.recommending.intake import Progress
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.beside import FAILED, UNFINISHED, RetrainingNote, checkpoints_of
+from cdlkeras.storage.commit import Commit
 from cdlkeras.storage.files import locked
 from cdlkeras.storage.journal import Journal, journal_of
 from cdlkeras.system import PathLike
@@ -124,23 +126,27 @@ def retrain(
         compared = _compared(model, likes, old_gains, verbose)
         is_kept = only_if_better and (compared.is_worse or compared.like_noise)
         if is_kept:
-            _remove_checkpoints(out)
             del model
             model = load(path, **loading)
         else:
             _finish(model, data, choices, verbose, has_likes_to_learn=likes is not None)
         model.fitted_state.note_origin(retraining=compared.as_json() | {"replaced": not is_kept})
-        if is_kept:
-            return model
-        if in_place:
-            keep_previous(path, journal_of(path, journal), **loading)
-        _save(model, out, journal_of(path, journal), progress, in_place)
+
+        with changing_files_of(out) as commit:
+            if in_place and not is_kept:
+                keep_previous(commit, path, journal_of(path, journal), **loading)
+            if not is_kept:
+                _save(commit, model, out, journal_of(path, journal), progress, in_place)
+            for checkpoint in checkpoints_of(out, kinds=("retrain",)):
+                commit.remove(checkpoint)
+            if in_place:
+                RetrainingNote(out).clear(commit)
     return model
 
 
 @contextmanager
 def _noting_failure(path: PathLike) -> Iterator[None]:
-    """Leave a note for the model's server unless the block succeeds, even after a kill."""
+    """Leave a note for the model's server, even after a kill, unless the block clears it."""
     note = RetrainingNote(path)
     if note.written() is None:
         note.write(UNFINISHED)
@@ -152,7 +158,6 @@ def _noting_failure(path: PathLike) -> Iterator[None]:
     except Exception:
         note.write(FAILED)
         raise
-    note.clear()
 
 
 def _with_journal(
@@ -167,21 +172,20 @@ def _with_journal(
 
 
 def _save(
-    model: CDL, out: PathLike, journal: Journal | None, trained: Progress, in_place: bool
+    commit: Commit,
+    model: CDL,
+    out: PathLike,
+    journal: Journal | None,
+    trained: Progress,
+    in_place: bool,
 ) -> None:
     """Take in what happened during training, save, and clear away what the file now holds."""
     intake = model.fitted_state.recommender().intake
     if journal:
         intake.follow(journal, trained=trained)
     model.save(out)
-    _remove_checkpoints(out)
     if journal and in_place:
-        journal.shorten(intake.cursor, intake.left_out)
-
-
-def _remove_checkpoints(out: PathLike) -> None:
-    for stale in checkpoints_of(out, kinds=("retrain",)):
-        stale.unlink()
+        commit.shorten(journal, intake.cursor, intake.left_out)
 
 
 def _read_so_far(backup: Backup) -> int | None:

@@ -2,7 +2,6 @@
 
 import inspect
 import shutil
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +10,7 @@ import keras
 
 from cdlkeras.backends import backend
 from cdlkeras.data.dataset import Dataset, with_text_model_at
+from cdlkeras.data.facts import Ledger
 from cdlkeras.data.parts import Part
 from cdlkeras.errors import CDLError
 from cdlkeras.layers.contract import forms_of
@@ -18,10 +18,11 @@ from cdlkeras.layers.factor_store import read_arrays, write_arrays
 from cdlkeras.model_parts.answering import Answering
 from cdlkeras.model_parts.exporting import exported
 from cdlkeras.recommending.encoding import keras_cause
-from cdlkeras.recommending.erasing import erase_beside
+from cdlkeras.recommending.erasing import erasing_beside
 from cdlkeras.serving.exported import Encoder
 from cdlkeras.storage import archive, layout
 from cdlkeras.storage.files import replacing, replacing_folder
+from cdlkeras.storage.locks import scratch_folder
 from cdlkeras.system import PathLike
 from cdlkeras.training.network import building
 from cdlkeras.training.network.architecture import require_readable
@@ -56,17 +57,16 @@ class Saving(Answering):
         if not backend.replicas(self).is_chief:
             return
         is_trained = self.fitted_state.can_answer
-        if kwargs or not is_trained:
-            with self.fitted_state.saving(), replacing(filepath) as draft:
-                super().save(draft, **kwargs)
-        else:
+        with erasing_beside(filepath, self.data.ledger if is_trained else Ledger()):
+            if kwargs or not is_trained:
+                with self.fitted_state.saving(), replacing(filepath) as draft:
+                    super().save(draft, **kwargs)
+                return
             # Keras would hold two more copies of U and the likes, so it saves only the network.
-            with self.fitted_state.saving(apart=True), tempfile.TemporaryDirectory() as folder:
-                network_path = Path(folder, "network.keras")
-                super().save(network_path)
-                archive.read_network(network_path).write(filepath, self.fitted_state.learned())
-        if is_trained:
-            erase_beside(filepath, self.data.ledger)
+            with self.fitted_state.saving(apart=True), scratch_folder() as folder:
+                super().save(folder / "network.keras")
+                network = archive.read_network(folder / "network.keras")
+                network.write(filepath, self.fitted_state.learned())
 
     def _save_as_folder(self, folder: PathLike, overwrite: bool, **kwargs: Any) -> None:
         if Path(folder).suffix == ".keras":

@@ -12,13 +12,11 @@ import numpy as np
 from cdlkeras.data import clock, times
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.events.same_events import matched
 from cdlkeras.data.events.statements import beyond_entries, rows_between, stated
 from cdlkeras.data.facts import (
     Facts,
     Kind,
     digest,
-    places_of_users,
     users_of,
 )
 from cdlkeras.data.history.future import without_future
@@ -37,7 +35,7 @@ from cdlkeras.data.items import (
 )
 from cdlkeras.data.orders import order_times
 from cdlkeras.data.times import Time
-from cdlkeras.errors import CDLError, examples
+from cdlkeras.errors import CDLError, UnknownId, examples
 from cdlkeras.recommending.controls import Unknown
 from cdlkeras.recommending.pipeline.request import rows_of
 from cdlkeras.recommending.state import State
@@ -192,34 +190,20 @@ def erasures(state: State, users: Id | Iterable[Id], unknown: Unknown) -> list[E
 
 
 def handed_over(state: State, guest: str, user: str) -> Change:
-    """Restate all that a guest did as another user's, and erase the guest, even an unknown one."""
+    """Erase a guest, even an unknown one, in favour of an account. It gets all that they did."""
     if guest == user:
         raise CDLError("A user cannot be merged into themselves. Give two ids.")
     erasure = erasures(state, guest, "ignore")[0]._replace(account=user)
-    if guest not in state.user_ids:
-        is_retry = state.users.accounts.get(erasure.digest) == user
-        return Change() if is_retry else Change(erasures=[erasure])
-    rows = state.user_ids.rows([guest])
-    repeats = state.users.ledger.repeats
-    repeats = repeats.take(places_of_users(repeats.keys, rows)[0])
-    facts = Facts.joined(state.users.all_facts_of(rows, len(state.item_ids)), rows_between(repeats))
-    # The account gets the rows as events, which could no longer be matched with their own.
-    events = as_events(matched(facts.sorted()), state.user_ids, state.item_ids)
-    return Change([event.given_to(user) for event in events], erasures=[erasure], newcomers=[user])
+    if guest in state.user_ids:
+        return Change(erasures=[erasure], newcomers=[user])
+    is_retry = state.users.accounts.get(erasure.digest) == user
+    return Change() if is_retry else Change(erasures=[erasure])
 
 
 def erased_again(state: State, erasures: list[Erasure]) -> Change:
     """Repeat on an older model the erasures that it lacks, with the merges that they ended."""
     erased = state.users.erased
-    lacking = [one for one in erasures if one.time > erased.get(one.digest, -np.inf)]
-    lacking.sort(key=lambda one: one.time)
-    ids_by_digest = state.users.with_digests([one.digest for one in lacking])
-    events = []
-    for erasure in lacking:
-        for guest in ids_by_digest.pop(erasure.digest, ()):
-            if erasure.account is not None:
-                events += handed_over(state, guest, erasure.account).events
-    return Change(events, erasures=lacking)
+    return Change(erasures=[one for one in erasures if one.time > erased.get(one.digest, -np.inf)])
 
 
 # Items
@@ -230,6 +214,17 @@ def stamped(state: State, fact: ItemFact, listed: bool | None) -> ItemFact:
     edits = state.edits.get(fact.id, {}).values()
     last_edit = max((edit.time for edit in edits), default=0)
     return fact._replace(time=max(time.time(), _just_after(last_edit)), listed=listed)
+
+
+def removals(state: State, items: Id | Iterable[Id], unknown: Unknown) -> Change:
+    """State that some items are listed no more."""
+    rows = np.unique(rows_of(state.item_ids, items, unknown))
+    rows = rows[rows >= 0]
+    removed = state.item_ids.take(rows[~state.listed.array[rows]])
+    if removed and unknown == "error":
+        raise UnknownId(f"Already removed: item {examples(removed)}.")
+    ids = state.item_ids.take(rows)
+    return Change(items=[stamped(state, ItemFact(item), listed=False) for item in ids])
 
 
 def item_facts(state: State, ids: list[str], content: Content, mode: Mode) -> list[ItemFact]:
@@ -344,9 +339,3 @@ def given_items(
     if len(ids) != len(given):
         raise CDLError(f"There are {len(ids):,} item ids, but content for {len(given):,} items.")
     return list(ids), with_pictures_for(form, given)
-
-
-def known_among(ids: Ids, given: Id | Iterable[Id], unknown: Unknown) -> list[str]:
-    """Return the distinct known ids among those given."""
-    rows = np.unique(rows_of(ids, given, unknown))
-    return ids.take(rows[rows >= 0])

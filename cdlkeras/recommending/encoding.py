@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import tempfile
 import threading
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,6 +14,7 @@ from cdlkeras.data.corpus import tfidf
 from cdlkeras.data.parts import Part, centred, has_values, raw_matrix, with_appeal
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.archive import Network, has_encoder, is_of_cdl
+from cdlkeras.storage.locks import scratch_folder
 
 CODES = "codes"  # what a model reads whose items are given with their codes, as their vectors
 _WORDS = "encoder/words/vars/0"
@@ -147,7 +147,7 @@ class SavedEncoder:
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         import keras  # brings the backend
 
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             path = Path(folder, "network.keras")
             self.network.write(path, None)
             try:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdlkeras.data.facts import Kind
+from cdlkeras.data.facts import Kind, digest
 from cdlkeras.data.history.item_edits import InTable, in_table
 from cdlkeras.data.history.item_facts import ItemFact
+from cdlkeras.data.times import is_dated
 from cdlkeras.errors import CDLError, NoTextModel, examples
 from cdlkeras.recommending.encoding import Encoder
 from cdlkeras.recommending.item_changes import (
@@ -149,19 +150,21 @@ class Intake:
         """Apply numbered entries together, and note those that this model cannot take."""
         whole = Change.joined(changes.values())
         failures: dict[int, str] = {}
+        takeable, waiting = whole.by_items(self._state.item_ids)
+        unknown_items = {fact.id for fact in waiting.items}
         try:
-            self._apply_items(whole.items)
+            self._apply_items(takeable.items)
         except CDLError as error:
-            failures = self._apply_items_one_by_one(changes, error)
+            failures = self._apply_items_one_by_one(changes, unknown_items, error)
 
-        items = {event.item for event in whole.events}
-        unknown_items = {item for item in items if item not in self._state.item_ids}
-        if unknown_items:
-            whole.events = [event for event in whole.events if event.item not in unknown_items]
-            for number, change in changes.items():
-                lacking = [event.item for event in change.events if event.item in unknown_items]
-                if lacking:
-                    failures.setdefault(number, f"The model has no item {examples(lacking)}.")
+        # An item that could not be added is unknown too.
+        whole, waiting = replace(whole, items=[]).by_items(self._state.item_ids)
+        unknown_items |= {event.item for event in waiting.events}
+        for number, change in changes.items() if unknown_items else ():
+            named = [event.item for event in change.events] + [fact.id for fact in change.items]
+            lacking = [item for item in named if item in unknown_items]
+            if lacking:
+                failures.setdefault(number, f"The model has no item {examples(lacking)}.")
         self._apply(whole, PreparedItems({}, {}))
 
         self.left_out |= failures
@@ -173,7 +176,7 @@ class Intake:
             )
 
     def _apply_items_one_by_one(
-        self, changes: dict[int, Change], first_error: CDLError
+        self, changes: dict[int, Change], passed_over: set[str], first_error: CDLError
     ) -> dict[int, str]:
         """Apply each entry's item facts apart, and return why any of them failed."""
         failures = {}
@@ -183,7 +186,7 @@ class Intake:
                 failures[number] = str(first_error)  # each new try would take long
                 continue
             try:
-                self._apply_items(change.items)
+                self._apply_items([fact for fact in change.items if fact.id not in passed_over])
             except CDLError as error:
                 failures[number] = str(error)
         return failures
@@ -200,7 +203,9 @@ class Intake:
         state = self._state
         erased = state.users.erased
         erasures = [one for one in change.erasures if one.time > erased.get(one.digest, -np.inf)]
+        erasures.sort(key=lambda one: one.time)  # since an account may be merged in its turn
         by_digest = state.users.with_digests([one.digest for one in erasures if not one.user])
+        accounts = {digest(one.account): [one.account] for one in erasures if one.account}
         with self._lock.writing():
             if items.content:
                 state.put_items(*items.content)
@@ -208,6 +213,7 @@ class Intake:
                 state.put_edits(items.edits, items.listed)
             for erasure in erasures:
                 ids = [erasure.user] if erasure.user else by_digest[erasure.digest]
+                ids = ids or accounts.get(erasure.digest, [])  # who may have only just come
                 state.erase(erasure, [user for user in ids if user in state.user_ids])
             if change.events or change.newcomers:
                 self._put_events(change, now)
@@ -227,11 +233,13 @@ class Intake:
         facts = users.facts_of(rows)
         # A fit sums a pair's old counts, which would then be added again.
         was_told = with_trained & ~facts.exported & (facts.kinds != Kind.MORE)
+        was_told &= is_dated(facts.times)  # or else it is a merged guest's row
         events = as_events(facts.take(facts.live | was_told), state.user_ids, state.item_ids)
         items = [
             ItemFact(item.id, edit.time).with_field(name, item.field(name))
             for item in current_facts(state, list(state.edits))
             for name, edit in state.edits[item.id].items()
+            if edit.time > -np.inf
             if name != "listed" or in_table(state.edits[item.id]) != InTable.NO_MORE
         ]
         return Change(events, items, erasures_in(users.ledger))

@@ -8,7 +8,7 @@ from typing import Any, Self
 from cdlkeras.data.dataset import Dataset, with_text_model_at
 from cdlkeras.errors import require_package, require_share
 from cdlkeras.recommending.encoding import CODES, SavedEncoder, encoder_of
-from cdlkeras.recommending.erasing import erase_beside
+from cdlkeras.recommending.erasing import erasing_beside
 from cdlkeras.recommending.from_factors import (
     checked_factors,
     factorization_of,
@@ -170,8 +170,8 @@ class Recommender(Questions, Insights, Updates):
         archive.require_model_path(filepath, overwrite)
         assert self._network is not None
         learned = self.snapshot()[1]
-        self._network.write(filepath, learned)
-        erase_beside(filepath, learned.data.ledger)
+        with erasing_beside(filepath, learned.data.ledger):
+            self._network.write(filepath, learned)
 
     def export(self, filepath: PathLike) -> None:
         """Write a SavedModel that serves without cdlkeras: see docs/saved-model.md.

@@ -13,7 +13,8 @@ import numpy as np
 from cdlkeras.data import clock
 from cdlkeras.data.content import Content
 from cdlkeras.data.dataset import Dataset
-from cdlkeras.data.facts import Edits, Facts, users_of
+from cdlkeras.data.events.statements import of_account
+from cdlkeras.data.facts import Edits, Facts, items_of, pair_keys, users_of
 from cdlkeras.data.history.pairs import History
 from cdlkeras.data.ids import ChangingIds, Ids
 from cdlkeras.data.records import flags
@@ -260,11 +261,25 @@ class State:
             self._forget_codes(rows)
             facts = self.users.all_facts_of(rows, len(self.item_ids))
             is_later = facts.times > when
+            if erasure.account is not None:
+                rows_too = Facts.joined(facts, self.users.further_rows_of(rows))
+                self._hand_over(rows_too.take(rows_too.times <= when), erasure)
             if not is_later.all():
                 self.put_facts(self.users.rows_for([user]), facts.take(is_later), afresh=True)
             if not is_later.any():
                 self.user_ids.discard(user)
         self.version += 1
+
+    def _hand_over(self, facts: Facts, erasure: Erasure) -> None:
+        """Give a guest's facts to their account, unless that has been erased since."""
+        ledger = self.users.ledger
+        account = ledger.account_of(erasure.digest)
+        if account is None:
+            return
+        facts = facts.take(facts.times > ledger.erasure_times([account])[0])
+        if len(facts.keys):
+            rows = self.users.rows_for([account])
+            self.put_facts(rows, of_account(facts, pair_keys(rows, items_of(facts.keys))))
 
     def _forget_codes(self, rows: np.ndarray) -> None:
         codes = self.user_codes(rows)

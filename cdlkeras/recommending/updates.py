@@ -10,13 +10,12 @@ import numpy as np
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import Kind
 from cdlkeras.data.formats.frames import is_frame
-from cdlkeras.data.history.item_facts import ItemFact
 from cdlkeras.data.ids import Id, id_text, is_single, required_ids
 from cdlkeras.data.items import warn_of_unread_cells
 from cdlkeras.data.options import ReadOptions, later_options
 from cdlkeras.data.reading import read_new_items
 from cdlkeras.data.times import Time
-from cdlkeras.errors import CDLError, UnknownId, examples
+from cdlkeras.errors import CDLError
 from cdlkeras.recommending import changes
 from cdlkeras.recommending.controls import Unknown
 from cdlkeras.recommending.shared_state import SharedState
@@ -217,17 +216,7 @@ class Updates(SharedState):
             items: One id, or many.
             unknown: `"ignore"` passes over items that are unknown or already removed.
         """
-
-        def build(state: State) -> Change:
-            ids = changes.known_among(state.item_ids, items, unknown)
-            is_listed = state.listed.array[state.item_ids.find(ids)]
-            removed = list(compress(ids, ~is_listed))
-            if removed and unknown == "error":
-                raise UnknownId(f"Already removed: item {examples(removed)}.")
-            facts = [changes.stamped(state, ItemFact(item), listed=False) for item in ids]
-            return Change(items=facts)
-
-        self.intake.make(build)
+        self.intake.make(lambda state: changes.removals(state, items, unknown))
 
     def remove_users(self, users: Id | Iterable[Id], *, unknown: Unknown = "error") -> None:
         """Erase these users' ids, likes and vectors, so that no older export brings them back.

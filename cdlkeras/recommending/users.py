@@ -7,7 +7,7 @@ import numpy as np
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.events.folding import with_facts
-from cdlkeras.data.events.statements import all_facts
+from cdlkeras.data.events.statements import all_facts, rows_between
 from cdlkeras.data.facts import (
     Facts,
     Ledger,
@@ -93,6 +93,11 @@ class Users:
         """Return those, and the facts that the histories themselves stand for."""
         entries = self.history_of(rows, item_count).entries(rows)
         return all_facts(entries, self.facts_of(rows), self.ledger.last_times)
+
+    def further_rows_of(self, rows: np.ndarray) -> Facts:
+        """Return the tables' rows of these users that lie between a pair's first and its last."""
+        repeats = self.ledger.repeats
+        return rows_between(repeats.take(places_of_users(repeats.keys, rows)[0]))
 
     def occasions_of(self, rows: np.ndarray, item_count: int) -> Occasions:
         """Return these users' likes with their repeats. A key has the user's place in `rows`."""

@@ -17,14 +17,21 @@ _ISO_DATE = (
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # How other spellings become ISO's, once "March" has become "m3".
 _RESPELLINGS = {
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ": "",
+    r"(\d)(?:st|nd|rd|th)\b(?: of)?": r"\1",
     r"^m(\d+) (\d\d?),? (\d{4})": r"\3-\1-\2",
     r"^(\d\d?)[- .]+m(\d+)[- ,]+(\d{4})": r"\3-\2-\1",
     r"^m(\d+),? (\d{4})$": r"\2-\1",
     r"^(\d{4})[/.](\d\d?)[/.](\d\d?)": r"\1-\2-\3",
+    r"^(\d{4})/(\d\d?)$": r"\1-\2",
+    r"^(\d\d?)/(\d{4})$": r"\2-\1",
+    # A number above 12 is the day, whichever order the column has.
+    r"^(1[3-9]|[23]\d)[-/.](\d\d?)[-/.](\d{4})": r"\3-\2-\1",
+    r"^(\d\d?)[-/.](1[3-9]|[23]\d)[-/.](\d{4})": r"\3-\1-\2",
 }
 _DAY_AND_MONTH = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
 _FIRST_YEAR = 1000
-_MONTH_STARTS = np.arange("1000-01", "3000-01", dtype="M8[M]").astype("M8[s]").astype(np.float64)
+_MONTH_STARTS = np.arange("1000-01", "3000-02", dtype="M8[M]").astype("M8[s]").astype(np.float64)
 _NAN = np.float64(np.nan)
 
 
@@ -148,7 +155,8 @@ def _seconds(texts: tf.Tensor) -> tf.Tensor:
     months = 12 * (year - _FIRST_YEAR) + tf.maximum(month - 1, 0)
     minutes = (24 * tf.maximum(day - 1, 0) + hour) * 60 + minute
     seconds = tf.gather(_MONTH_STARTS, months) + tf.cast(60 * minutes, tf.float64)
-    return tf.where(is_date, seconds, _NAN)
+    is_in_month = seconds < tf.gather(_MONTH_STARTS, months + 1)
+    return tf.where(is_date & is_in_month, seconds, _NAN)
 
 
 def _interpolated(numbers: tf.Tensor, column: Column) -> tf.Tensor:

@@ -26,12 +26,14 @@ _HAS_LENGTH = 2  # the wire type of a text or a message
 
 
 def write(folder: Path, signatures: Mapping[str, Any], samples: Mapping[str, str]) -> None:
-    """Write a request of one row for each signature. `samples` has texts by the inputs' names."""
+    """Write a request of one row for each batched signature. `samples` has texts by name."""
     (folder / FOLDER).mkdir()
     with tf.io.TFRecordWriter(str(folder / FOLDER / _FILE)) as writer:
         for name, function in signatures.items():
             specs = tf.nest.flatten(function.structured_input_signature)
-            writer.write(_log(name, {spec.name: _sample(spec, samples) for spec in specs}))
+            # A server that batches refuses a scalar, and would then not load the model at all.
+            if all(spec.shape.rank for spec in specs):
+                writer.write(_log(name, {spec.name: _sample(spec, samples) for spec in specs}))
 
 
 def _sample(spec: tf.TensorSpec, samples: Mapping[str, str]) -> tf.Tensor:

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from cdlkeras.errors import CDLError
 from cdlkeras.storage import layout, weights_file
-from cdlkeras.storage.files import replacing, require_writable
+from cdlkeras.storage.files import replacing, require_writable, settle
 from cdlkeras.storage.layout import Arrays, Draws, Learned
 from cdlkeras.system import PathLike
 
@@ -49,6 +49,7 @@ def _explaining(path: PathLike) -> Iterator[None]:
 @contextmanager
 def _as_zip(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a `.keras` file; or a folder in Keras's unzipped layout, packed into a copy."""
+    settle(path)
     folder = Path(path)
     if not (folder / "config.json").is_file():
         with _explaining(path), open(path, "rb") as file:

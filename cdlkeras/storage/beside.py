@@ -5,7 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from cdlkeras.errors import CDLError
-from cdlkeras.storage.files import is_locked, own_like, replacing
+from cdlkeras.storage.commit import Commit, own_like
+from cdlkeras.storage.files import is_locked, replacing
 from cdlkeras.system import PathLike
 
 # These are shown to whoever reads the server's status, so none holds an id.
@@ -49,6 +50,6 @@ class RetrainingNote:
             draft.write_text(sentence, "utf-8")
             own_like(self._model, draft)
 
-    def clear(self) -> None:
-        """Note that a retraining has succeeded."""
-        self._path.unlink(missing_ok=True)
+    def clear(self, commit: Commit) -> None:
+        """Note that a retraining succeeds with this commit."""
+        commit.remove(self._path)

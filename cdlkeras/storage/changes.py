@@ -113,6 +113,24 @@ class Change:
     def __bool__(self) -> bool:
         return bool(self.events or self.items or self.erasures)
 
+    def by_items(self, known: Ids) -> tuple["Change", "Change"]:
+        """Split it into what a model with these items can take in, and what has to wait.
+
+        Only a fact that says whether an item is listed adds one. A new price does not.
+        """
+        added = {fact.id for fact in self.items if fact.listed is not None}
+        named = {event.item for event in self.events} | {fact.id for fact in self.items}
+        unknown = {item for item in named - added if item not in known}
+        if not unknown:
+            return self, Change()
+        events = [event for event in self.events if event.item not in unknown]
+        items = [fact for fact in self.items if fact.id not in unknown]
+        waiting = Change(
+            [event for event in self.events if event.item in unknown],
+            [fact for fact in self.items if fact.id in unknown],
+        )
+        return replace(self, events=events, items=items), waiting
+
     def user_digests(self) -> set[int]:
         """Hash every user's id that its entry in a journal spells out."""
         users = {event.user for event in self.events}

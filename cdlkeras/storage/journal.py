@@ -4,14 +4,14 @@ Each use opens the file anew and holds it briefly. So it is one file at rest, a 
 a writer for long, and nobody goes on writing to a file that was deleted or replaced.
 """
 
+import os
 import secrets
 import shutil
 import sqlite3
-import tempfile
 import threading
 import time
 from collections.abc import Collection, Iterator, MutableMapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -19,6 +19,7 @@ from weakref import WeakValueDictionary
 from cdlkeras.data.facts import Ledger
 from cdlkeras.errors import CDLError
 from cdlkeras.storage.changes import Change, Erasure, from_format_1
+from cdlkeras.storage.locks import scratch_folder
 from cdlkeras.system import PathLike
 
 _VERSION = 4  # its events have a force, and its items a text for each column
@@ -42,6 +43,12 @@ _registering = threading.Lock()
 
 class JournalError(CDLError):
     """The journal cannot be read or written."""
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether the file is damaged or too new, so that another try would not help."""
+        name = getattr(self.__cause__, "sqlite_errorname", "SQLITE_CORRUPT")
+        return name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB"))
 
 
 class Cursor(NamedTuple):
@@ -129,7 +136,7 @@ class Journal:
             elif version is not None and version > 1:
                 yield db
             else:  # it must be recovered or migrated, which is done to a copy
-                with tempfile.TemporaryDirectory() as folder:
+                with scratch_folder() as folder:
                     copy = Path(folder, "journal")
                     self._copy_to(copy, db if version else None)
                     db.close()
@@ -156,29 +163,17 @@ class Journal:
                 db.backup(target)
 
     def replace_with(self, other: Path) -> None:
-        """Take on another journal's content, whatever a killed writer left beside this one."""
-
-        def write() -> None:
-            with (
-                closing(_connected(other, "ro")) as source,
-                closing(_connected(self.path, "rwc")) as target,
-            ):
-                target.execute("BEGIN IMMEDIATE").execute("COMMIT")
-                source.backup(target)
-
-        with self._explaining(), self._turn:
-            try:
-                write()
-            except sqlite3.DatabaseError as error:
-                if not error.sqlite_errorname.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
-                    raise
-                self.delete()
-                write()
-
-    def delete(self) -> None:
-        """Remove the file, and SQLite's own files beside it."""
-        for ending in ("-journal", "-wal", "-shm", ""):
-            Path(f"{self.path}{ending}").unlink(missing_ok=True)
+        """Move another journal to this one's place, whatever a killed writer left beside it."""
+        with self._turn, ExitStack() as stack:
+            # A writer that is under way ends first. SQLite refuses one that still has the old file.
+            with suppress(sqlite3.Error):
+                old = stack.enter_context(closing(_connected(self.path, "rw")))
+                old.execute("BEGIN EXCLUSIVE")
+            if os.name != "posix":  # where an open file cannot be replaced
+                stack.close()
+            for ending in ("-journal", "-wal", "-shm"):
+                Path(f"{self.path}{ending}").unlink(missing_ok=True)
+            other.replace(self.path)
 
     def require_sound(self) -> None:
         """Raise a `JournalError` if any page or entry is damaged."""
@@ -223,6 +218,18 @@ class Journal:
             # A row that needs new pages, as the next change may.
             row = transaction.db.execute("INSERT INTO about VALUES (zeroblob(65536), 0)").lastrowid
             transaction.db.execute("DELETE FROM about WHERE rowid = ?", [row])
+
+    def append(self, change: Change) -> None:
+        """Add an entry unless it is there, in a transaction of its own."""
+        with self.writing() as transaction:
+            query = "SELECT 1 FROM entries WHERE change = ?"
+            if not transaction.db.execute(query, [change.to_json()]).fetchone():
+                transaction.append(change, Cursor())
+
+    def scrub(self, erasures: list[Erasure]) -> None:
+        """Take erased users out of the entries, in a transaction of its own."""
+        with self.writing() as transaction:
+            transaction.scrub(_ledger_of(erasures))
 
     def shorten(self, cursor: Cursor, kept: Collection[int]) -> None:
         """Take out the entries up to the `cursor`, but for those `kept`, and for erasures."""

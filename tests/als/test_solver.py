@@ -11,7 +11,7 @@ from cdlkeras.als import batched, compiled
 from cdlkeras.als.equations import Noise
 from cdlkeras.als.sweeps import Side, Strengths, Sweeper
 from cdlkeras.als.workers import Workers
-from tests.support import dense_equation, dense_solve
+from tests.support import PATIENCE, dense_equation, dense_solve
 
 K = 6
 
@@ -147,7 +147,7 @@ def test_half_a_sweep_reads_nothing_back_and_sends_no_likes(monkeypatch):
 def test_workers_solve_what_one_does(total):
     likes, users, codes = problem(0, weighted=True)
     start = (Side(users), codes, Strengths(1, 0.1, 1, 1))
-    barrier = threading.Barrier(total, timeout=60)
+    barrier = threading.Barrier(total, timeout=PATIENCE)
     posted = [None] * total
 
     def work(number):

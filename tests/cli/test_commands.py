@@ -8,7 +8,7 @@ import pytest
 
 import cdlkeras
 from cdlkeras.cli.main import main
-from tests.support import ids_of, rows_of, run_python, start_python, write_csv
+from tests.support import PATIENCE, ids_of, rows_of, run_python, start_python, write_csv
 
 SMALL = ("--factors", 16, "--lambda-u", 3, "--lambda-v", 1, "--b", 0.01, "--no-calibration")
 
@@ -173,7 +173,7 @@ def test_training_resumes_after_ctrl_c_and_after_a_kill(run, files, tmp_path, ca
         _ = next(epochs)
         _ = next(epochs)
         process.send_signal(how)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert "Traceback" not in process.communicate(timeout=PATIENCE)[1]
         assert not (tmp_path / "m.keras").exists()
         return " ".join(first.split()[:2]), process.returncode
 

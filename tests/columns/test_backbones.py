@@ -1,6 +1,8 @@
 """Encoders that read raw text, pictures and named arrays."""
 
+import json
 import struct
+import sys
 import zlib
 
 import keras
@@ -11,6 +13,7 @@ from PIL import Image
 import cdlkeras
 from cdlkeras import CDLError, Dataset, Recommender
 from cdlkeras.data.pictures.files import BadPicture, read_picture
+from cdlkeras.data.pictures.networks import opened
 from cdlkeras.data.pictures.picture_model import PictureModel
 from cdlkeras.storage.journal import Journal, journal_beside
 from tests import needs
@@ -54,14 +57,14 @@ def test_what_is_transparent_is_white(tmp_path):
     assert read_picture(str(tmp_path / "clear.png"), (2, 2, 1)).min() == 255
 
 
-@pytest.mark.parametrize("side", [9000, 100_000])
-def test_a_huge_picture_is_refused_by_its_header(side, write):
+@pytest.mark.parametrize("size", [(9000, 9000), (100_000, 100_000), (60_000_000, 1)])
+def test_a_huge_picture_is_refused_by_its_header(size, write):
     def chunk(kind, data):
         return (
             struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
         )
 
-    header = chunk(b"IHDR", struct.pack(">IIBBBBB", side, side, 8, 2, 0, 0, 0))
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", *size, 8, 2, 0, 0, 0))
     path = write("huge.png", b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", b""))
     with pytest.raises(BadPicture, match="too large"):
         read_picture(str(path), (8, 8, 3))
@@ -239,3 +242,54 @@ def test_a_picture_may_be_replaced_under_its_name_and_may_then_be_gone(gallery, 
     answers.update_items("new", "another title")
     for one in (answers, Recommender.load(path, journal=True)):
         assert one.score("u1", "new") == pytest.approx(score, abs=1e-5)
+
+
+@pytest.mark.text
+def test_a_picture_model_gives_its_own_pooled_output_and_an_older_one_keeps_its_mean(tmp_path):
+    transformers = needs.module("transformers", "sentence-transformers")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
+    sizes |= {"num_attention_heads": 2, "image_size": 32, "patch_size": 8}
+    network = transformers.CLIPVisionModel(transformers.CLIPVisionConfig(**sizes))
+    network.save_pretrained(tmp_path)
+    settings = {"size": {"shortest_edge": 32}, "crop_size": 32, "image_mean": [0.5] * 3}
+    (tmp_path / "preprocessor_config.json").write_text(
+        json.dumps(settings | {"image_std": [1] * 3})
+    )
+    pixels = np.random.default_rng(0).integers(256, size=(32, 64, 3), dtype=np.uint8)
+    Image.fromarray(pixels).save(tmp_path / "noise.png")
+
+    def outputs(picture):
+        standard = picture.transpose(2, 0, 1)[None].astype("f") / 255 - 0.5
+        return network(pixel_values=sys.modules["torch"].from_numpy(standard))
+
+    squeezed = read_picture(str(tmp_path / "noise.png"), (32, 32, 3))
+    older = PictureModel(str(tmp_path), opened(str(tmp_path), None, False).probe.tolist())
+    for model, expected in (
+        (PictureModel.named(tmp_path), outputs(pixels[:, 16:48]).pooler_output),
+        (older, outputs(squeezed).last_hidden_state.mean(1)),
+    ):
+        vector = expected.detach().numpy()
+        found = model.embed([str(tmp_path / "noise.png")])
+        np.testing.assert_allclose(found, vector / np.linalg.norm(vector), atol=1e-4)
+
+
+def test_an_odd_exif_tag_does_not_lose_a_photo(tmp_path):
+    tags = struct.pack("<HHLHH", 274, 3, 1, 6, 0) + struct.pack("<HHL4s", 282, 2, 3, b"72")
+    picture = Image.new("RGB", (64, 32), "blue")
+    picture.paste("red", (0, 0, 32, 32))
+    picture.save(
+        tmp_path / "odd.jpg", exif=b"Exif\0\0II*\0" + struct.pack("<LH", 8, 2) + tags + bytes(4)
+    )
+    assert read_picture(str(tmp_path / "odd.jpg"), (2, 2, 3)).argmax(axis=2).tolist() == [
+        [0, 0],
+        [2, 2],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "white"), [("f4", 1), ("f4", 255), ("u2", 65_535), ("i4", 255), ("i4", 2**31 - 1)]
+)
+def test_a_deep_tiff_keeps_its_greys(kind, white, tmp_path):
+    Image.fromarray((np.array([[0, 0.5, 1]]) * white).astype(kind)).save(tmp_path / "deep.tif")
+    greys = read_picture(str(tmp_path / "deep.tif"), (1, 3, 1)).ravel()
+    np.testing.assert_allclose(greys, [0, 127.5, 255], atol=1)

@@ -18,7 +18,7 @@ from cdlkeras.data.text.model_files import ModelFiles
 from cdlkeras.storage import journal
 from cdlkeras.storage.changes import Change, Event
 from cdlkeras.storage.files import is_locked, locked
-from tests.support import TOKEN, run_python
+from tests.support import PATIENCE, TOKEN, run_python
 
 ROWS = [(f"u{n // 5}", f"b{n % 7}") for n in range(50)]
 TRY_TO_WRITE = """
@@ -45,7 +45,7 @@ def test_a_refusal_reaches_a_sender_who_is_still_sending(start):
     port = start().base_url.port
     cases = [("/events", "wrong", 401), ("/users/u1/likes", TOKEN, 413)]
     for route, token, status in cases * 10:
-        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as link:
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)) as link:
             headers = {"Authorization": f"Bearer {token}", "Connection": "close"}
             link.request("POST", route, b" " * 7_000_000, headers)
             assert link.getresponse().status == status

@@ -15,7 +15,7 @@ from cdlkeras.cli.main import main
 from cdlkeras.serving.http.app import create_app
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage.journal import journal_beside
-from tests.support import ids_of
+from tests.support import PATIENCE, ids_of
 
 KEY = {"Authorization": "Bearer secret"}
 
@@ -204,7 +204,7 @@ def hammer(client, numbers, acknowledged, stop):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)

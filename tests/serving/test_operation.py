@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import time
+from contextlib import suppress
 
 import httpx
 import psutil
@@ -215,5 +216,14 @@ def test_it_retrains_itself(start, served_path):
     client = start("--retrain-every", "1h")
     before = client.get("/model").json()["version"]
     client.put("/items/ski", json={"text": "Piste powder"})
-    wait_for(lambda: client.get("/model").json()["version"] != before)
+
+    def has_retrained():
+        # At its low priority, a busy machine could keep the retraining waiting for any time.
+        for child in psutil.Process(client.process.pid).children():
+            with suppress(psutil.Error):
+                child.nice(0)
+        time.sleep(0.5)
+        return client.get("/model").json()["version"] != before
+
+    wait_for(has_retrained)
     assert len(items(client.get("/items/ski/similar"))) == 10

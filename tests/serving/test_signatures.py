@@ -225,10 +225,11 @@ def test_the_graph_reads_dates_as_python_does(day_first):
     column = Column("date", day_first=day_first).fitted(known)
     cells = ["2020-03-01", "2020-03-01T18:30:00Z", "2020-03", "2010", "1066-10-14", "2020/3/1"]
     cells += ["Mar 4, 2020", "14 September 2020", "4-Oct-2020", "May 2020", "3/10/2020 9:15"]
-    cells += ["", "soon"]
+    cells += ["Wed, 04 Mar 2020 10:00:00 GMT", "March 4th, 2020", "1st of May 2020", "2020/03"]
+    cells += ["03/2020", "14/03/2020", "03/14/2020", "", "soon", "2020-02-30"]
     block, is_unread = ColumnBlock(column).encode(tf.constant(cells))
     np.testing.assert_allclose(tf.sparse.to_dense(block), column.block(cells).toarray(), atol=1e-5)
-    assert is_unread.numpy().tolist() == [False] * 12 + [True]
+    assert is_unread.numpy().tolist() == [False] * 19 + [True] * 2
 
 
 def test_an_export_beside_a_gpu_has_no_cudnn_op(data, tmp_path, monkeypatch):

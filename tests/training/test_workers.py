@@ -9,6 +9,7 @@ import pytest
 
 import cdlkeras
 from tests.support import (
+    PATIENCE,
     assert_solved,
     finish,
     module_of_tests,
@@ -108,7 +109,7 @@ def test_a_killed_worker_stops_the_other_and_a_restart_resumes(split, folders, t
         printed = list(takewhile(lambda line: not line.startswith("Epoch 3/"), chief.stderr))
         assert chief.poll() is None, printed
         other.kill()
-        complaint = chief.communicate(timeout=150)[1]
+        complaint = chief.communicate(timeout=PATIENCE)[1]
         assert chief.returncode != 0
         assert "lost touch with another worker" in complaint
         assert "Traceback" not in complaint

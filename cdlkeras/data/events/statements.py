@@ -38,6 +38,16 @@ def all_facts(entries: Entries, known: Facts, last_times: LastTimes) -> Facts:
     return Facts.joined(known, exported(plain, last_times.of(plain.keys)))
 
 
+def of_account(facts: Facts, keys: np.ndarray) -> Facts:
+    """Restate a guest's facts as those of their account's pairs."""
+    return facts._replace(
+        keys=keys,
+        # A guest's total must not replace the account's own, nor an undated row beat anything.
+        kinds=np.where(facts.kinds == Kind.TOTAL, np.int8(Kind.LIKE), facts.kinds),
+        exported=facts.exported & is_dated(facts.times),
+    )
+
+
 def beyond_entries(facts: Facts) -> Facts:
     """Keep the sorted facts of the pairs that have any event which an entry cannot stand for."""
     is_special = (facts.forces > 0) | (facts.exported & (facts.kinds == Kind.UNDO))

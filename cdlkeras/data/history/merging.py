@@ -9,12 +9,11 @@ import scipy.sparse as sp
 
 from cdlkeras.data.content import Content, compact
 from cdlkeras.data.events.folding import with_facts
-from cdlkeras.data.events.statements import beyond_entries, stated
+from cdlkeras.data.events.statements import beyond_entries, of_account, stated
 from cdlkeras.data.facts import (
     Edits,
     Entries,
     Facts,
-    Kind,
     Ledger,
     Repeats,
     digest,
@@ -204,12 +203,8 @@ def _guests_rows(
     facts = facts.take(is_kept)
     owners = [accounts[place] for place in places[is_kept].tolist()]
     users = users.extended(dict.fromkeys(owners))
-    return users, facts._replace(
-        keys=pair_keys(users.find(owners), new_item_rows[items_of(facts.keys)]),
-        # A guest's total must not replace the account's own, nor an undated row beat anything.
-        kinds=np.where(facts.kinds == Kind.TOTAL, np.int8(Kind.LIKE), facts.kinds),
-        exported=is_dated(facts.times),
-    )
+    keys = pair_keys(users.find(owners), new_item_rows[items_of(facts.keys)])
+    return users, of_account(facts, keys)
 
 
 def after_erasure(

@@ -6,6 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,21 @@ URL = re.compile(r"[a-z][a-z0-9+]+://|data:|//", re.IGNORECASE)
 USUAL_SHAPE = (224, 224, 3)
 
 _MOST_PIXELS = 64_000_000
+_LONGEST_SIDE = 65_535  # scaling takes memory by the side, and not only by the pixels
 _MOST_BYTES = 200_000_000
 # Some of Pillow's other formats run a program, as EPS does.
 _FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF")
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
+_ORIENTATION = 0x0112  # the EXIF tag, and what each of its values asks for
+_TURNS = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
 
 
 class BadPicture(Exception):
@@ -52,39 +64,66 @@ def checked_file(path: str) -> Path:
     return Path(path)
 
 
-def read_picture(path: str, shape: Shape) -> np.ndarray:
-    """Read a picture upright and scaled to `shape`, as bytes from 0 to 255."""
-    from PIL import Image, ImageOps
+def open_picture(path: str, side: int, mode: str = "RGB") -> Any:
+    """Read a picture upright. A JPEG may come at a smaller size, but no less than `side`."""
+    from PIL import Image
 
-    height, width, channels = shape
     file = checked_file(path)
     Image.init()
     try:
         with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
-            if image.width * image.height > _MOST_PIXELS:  # only its header has been read
+            # Only its header has been read.
+            if image.width * image.height > _MOST_PIXELS or max(image.size) > _LONGEST_SIDE:
                 raise BadPicture("are too large")
-            image.draft("RGB", (max(height, width),) * 2)  # a JPEG can decode at a smaller size
-            upright = _in_mode(ImageOps.exif_transpose(image), _MODES[channels])
-            scaled = upright.resize((width, height), Image.Resampling.BICUBIC)
+            image.draft("RGB", (side, side))
+            image.load()
+            turn = _turn_of(image)
+            converted = _in_mode(image, mode)
     except BadPicture:
         raise
     except (Image.DecompressionBombError, Image.DecompressionBombWarning):
         raise BadPicture("are too large") from None
     except Exception:  # each of Pillow's decoders has errors of its own
         raise BadPicture("cannot be read") from None
+    return converted.transpose(Image.Transpose[turn]) if turn else converted
+
+
+def read_picture(path: str, shape: Shape) -> np.ndarray:
+    """Read a picture upright and scaled to `shape`, as bytes from 0 to 255."""
+    from PIL import Image
+
+    height, width, channels = shape
+    upright = open_picture(path, max(height, width), _MODES[channels])
+    scaled = upright.resize((width, height), Image.Resampling.BICUBIC)
     return np.asarray(scaled).reshape(height, width, channels)
+
+
+def _turn_of(image: Any) -> str | None:
+    """Find how to turn a picture. Pillow's `exif_transpose` would fail on any one odd tag."""
+    with suppress(Exception):
+        return _TURNS.get(image.getexif().get(_ORIENTATION))
+    return None
 
 
 def _in_mode(image: Any, mode: str) -> Any:
     """Convert a picture. What is transparent becomes white, as on a shop's page."""
     from PIL import Image
 
-    if image.mode.startswith("I"):  # 16 bits, which a conversion would clip
-        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    if image.mode.startswith(("I", "F")):  # which a conversion would clip
+        image = Image.fromarray(_as_bytes(np.asarray(image)))
     if image.has_transparency_data and mode != "RGBA":
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))
     return image.convert(mode)
+
+
+def _as_bytes(values: np.ndarray) -> np.ndarray:
+    """Scale deep grey values. Beyond 16 bits, only the values themselves tell what white is."""
+    if values.dtype.itemsize == 2:
+        return (values >> 8).astype(np.uint8)
+    values = np.nan_to_num(values.astype(np.float32), posinf=0).clip(0)
+    white = next((usual for usual in (1, 255, 65_535) if values.max() <= usual), values.max())
+    return np.rint(values * np.float32(255 / white)).astype(np.uint8)
 
 
 class Problems:
@@ -101,6 +140,11 @@ class Problems:
             self._paths[str(problem)].append(path)
             return None
 
+    def attempt_all(self, read: Callable[[str], Any], paths: Iterable[str]) -> list[Any]:
+        """Do so for several paths, side by side."""
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            return list(pool.map(lambda path: self.attempt(read, path), paths))
+
     def warn(self) -> None:
         """Say how many had each problem."""
         for problem, paths in self._paths.items():
@@ -113,8 +157,7 @@ class Problems:
 
 def read_pictures(paths: Iterable[str], shape: Shape, problems: Problems) -> list[Any]:
     """Read some pictures side by side. One that is missing or bad is None."""
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(lambda path: problems.attempt(read_picture, path, shape), paths))
+    return problems.attempt_all(lambda path: read_picture(path, shape), paths)
 
 
 def picture_batch(paths: Sequence[str], shape: Shape) -> np.ndarray:

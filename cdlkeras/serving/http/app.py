@@ -1,5 +1,6 @@
 """Puts the routes, the guard and the page together."""
 
+import re
 import threading
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
@@ -27,6 +28,8 @@ _PAGE_HEADERS = {
     ),
     "X-Content-Type-Options": "nosniff",
 }
+
+_TYPE_NAME = re.compile(r"(function-\w+|dict|list)\[|constrained-")
 
 
 def create_app(
@@ -107,7 +110,9 @@ async def _refused(_: Request, error: Any) -> Response:
         # Without the input, which may be huge, or hold numbers that JSON lacks.
         messages = []
         for fault in error.errors()[:3]:
-            place = ".".join(map(str, fault["loc"]))[:100]
+            # Within a union, pydantic also names the type that it tried.
+            parts = (str(part) for part in fault["loc"] if not _TYPE_NAME.match(str(part)))
+            place = ".".join(parts)[:100]
             messages.append(f"{place}: {fault['msg']}")
         return problem(422, "; ".join(messages))
     status = {UnknownId: 404, JournalError: 503}.get(type(error), 400)
