@@ -14,7 +14,7 @@ import pytest
 import cdlkeras
 from cdlkeras import Dataset, Recommender
 from cdlkeras.data.history.merging import merged
-from cdlkeras.data.history.occasions import after_fit
+from cdlkeras.data.history.forgetting import after_fit
 from cdlkeras.recommending.encoding import SavedEncoder
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import archive, journal
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 USERS = ["ann", "bob", "eve"]
 ITEMS = ["b0", "b1", "b2", "b3"]
-START = 1_700_000_000
+START = 1_700_000_001  # a row at a full minute could be any event of that minute
 
 
 class Killed(BaseException):

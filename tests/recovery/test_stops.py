@@ -134,8 +134,9 @@ def next_command_sees(root):
                 {erasure.digest for change in changes for erasure in change.erasures},
             )
     backups._verified(root / "backup")
-    # Keras makes an empty folder of its own whenever it saves or loads.
-    names = {str(file.relative_to(root)) for file in {*root.rglob("*")} - {*root.glob("tmp/tmp*/")}}
+    # Keras makes empty folders of its own whenever it saves or loads.
+    files = {*root.rglob("*")} - {*root.glob("tmp/tmp*/**/")}
+    names = {str(file.relative_to(root)) for file in files}
     kept = (".lock", ".retraining", ".journal-journal")
     return seen, {name for name in names if not name.endswith(kept)}
 

@@ -142,5 +142,5 @@ def test_in_a_small_shop_a_match_is_judged_against_chance(unit):
         for rows in (past, day, month.assign(user_id=hashed(month.user_id)))
     )
     require_fitting(model, honest)
-    with pytest.raises(WrongExport, match="same likes at the same time"):
+    with pytest.raises(WrongExport, match="known users"):
         require_fitting(model, wrong)
