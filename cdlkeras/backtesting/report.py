@@ -11,7 +11,7 @@ from cdlkeras.backtesting.markup import document, tag
 from cdlkeras.backtesting.results import TaskResult
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_LONGEST_TITLE = 60
+_LONGEST_TITLE = 90
 _GOALS = {
     "new likes": "Each user got one list, without what they had had. It is judged by what they "
     "then liked for the first time.",

@@ -192,6 +192,8 @@ def _serve(sub: Parser) -> None:
         "--prefix", default="", metavar="PATH", help="serve under a path, such as /recs"
     )
     sub.add_argument("--workers", type=int, default=1, metavar="N", help="processes (default: 1)")
+    summary = "give this share of the users the popular list, for `cdlkeras lift` to compare with"
+    sub.add_argument("--holdout", type=float, default=0.0, metavar="SHARE", help=summary)
     summary = "run `cdlkeras retrain` whenever the model is this old, such as 24h"
     sub.add_argument("--retrain-every", metavar="TIME", help=summary)
     sub.add_argument(
@@ -217,6 +219,12 @@ def _retrain(sub: Parser) -> None:
 
 def _backup(sub: Parser) -> None:
     sub.add_argument("folder", metavar="FOLDER", help="a new one, or an earlier backup to replace")
+
+
+def _lift(sub: Parser) -> None:
+    summary = "write a row for each user as CSV, or as Parquet if it ends so"
+    sub.add_argument("--out", metavar="FILE", help=summary)
+    sub.add_argument("--json", action="store_true")
 
 
 def _no_more(_: Parser) -> None:
@@ -346,6 +354,7 @@ _COMMANDS: tuple[tuple[str, str, Callable[[Parser], None], str], ...] = (
     ("remove-items", "change", partial(_remove, kind="item"), "never list some items again"),
     ("remove-users", "change", partial(_remove, kind="user"), "erase some users"),
     ("serve", "serve", _serve, "answer over HTTP, with a page to look at"),
+    ("lift", "lift", _lift, "show what a served model's lists earn, beside a holdout's"),
     ("tune", "tune", _tune, "search for the lambdas by cross-validation"),
     ("inspect", "inspection", flags.add_data_options, "show how data would be read"),
 )

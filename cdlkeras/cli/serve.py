@@ -40,6 +40,9 @@ def serve(options: Namespace) -> None:
             say(f"Changes go to {options.journal}")
         else:
             say("Changes are off. CDLKERAS_TOKEN turns them on.")
+        if options.holdout:
+            unrecorded = "" if options.token else " Without a token, nothing is recorded of them."
+            say(f"{100 * options.holdout:g}% of the users get the popular list.{unrecorded}")
         if not options.private:  # a proxy's requests may look just like local ones
             say("Reads need no token. Behind a proxy, start with --private, or anyone can read.")
 
@@ -60,6 +63,8 @@ def _complete(options: Namespace) -> None:
 
     require_count("--port", options.port, minimum=0, maximum=65_535)
     require_count("--workers", options.workers, maximum=_MOST_WORKERS)
+    if not 0 <= options.holdout < 1:
+        raise CDLError(f"--holdout must be a share below 1, such as 0.1; got {options.holdout:g}.")
     options.token = os.environ.get("CDLKERAS_TOKEN", "").strip()
     options.read_token = os.environ.get("CDLKERAS_READ_TOKEN", "").strip()
     where = "With --private" if options.private else f"On {options.host!r}"
@@ -126,6 +131,7 @@ def work(
         index=options.index,
         text_model=options.text_model_at,
         board=board,
+        holdout=options.holdout,
     )
     app = create_app(
         service,

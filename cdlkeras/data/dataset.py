@@ -46,6 +46,7 @@ class Dataset(Records):
         order: Each like's place in its user's order, if the rows were read as `ordered`.
         live: Which likes came after a model's last `fit`.
         repeated: Internal: in the later part of a split by time, the repeats of earlier likes.
+        cells_read: Internal: some cells of the interactions, as written and as read.
         ledger: Internal: the facts behind the likes, so that a later one can win.
         origin: Internal: how the data was read, and a model trained on it.
 

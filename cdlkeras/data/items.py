@@ -1,6 +1,5 @@
 """Builds item content from texts, counts, tags and vectors, and restates it for a trained model."""
 
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.attributes.attributes import Attributes
-from cdlkeras.data.attributes.cells import as_cell
+from cdlkeras.data.attributes.cells import as_cell, values_in
+from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.bags import DEFAULT_VOCABULARY_SIZE, in_order, read_texts, stop_words_in
 from cdlkeras.data.content import PICTURE_VECTOR, TAG_MARK, Content, compact
 from cdlkeras.data.ids import is_missing
@@ -209,7 +209,18 @@ def as_label(tag: object) -> str:
 
 def tags_in(cells: Sequence[str]) -> list[str]:
     """Split some cells that list tags."""
-    return re.split(r"[|,;]", without_markup("|".join(cells)))
+    return [tag for cell in cells for tag in values_in(without_markup(cell), "|,;", wrapped=True)]
+
+
+def categories_in(cells: Mapping[str, Sequence[str]], columns: Mapping[str, Column]) -> list[str]:
+    """Split an item's cells of columns such as "genres", each as its column is written."""
+    found = []
+    for name, own in cells.items():
+        if name not in columns:
+            found += tags_in(own)
+        elif columns[name].kind == "category":
+            found += [one for cell in own for one in columns[name].values(without_markup(cell))]
+    return found
 
 
 def with_labels(content: Content, tags: Sequence[Iterable[str]]) -> Content:

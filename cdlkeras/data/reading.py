@@ -154,6 +154,15 @@ def _read_pairs(
     matches = {name: len(ids.intersection(pairs.items.ids)) for name, ids in ids_by_column.items()}
     most = max(matches.values(), default=0)
     best_columns = [name for name, count in matches.items() if count == most]
+    is_open = (
+        isinstance(items, Table) and not options.for_table(items.columns, ["id_column"]).id_column
+    )
+    if isinstance(items, Table) and is_open and 2 * most < len(pairs.items.ids):
+        # No column that is named as an id has the liked items, so any other may.
+        other = item_roles.column_with_ids(items, pairs.items.ids)
+        if other and other not in matches:
+            doubt_the_match(source, pairs.roles.item, pairs.items.ids, items, other)
+            return pairs, replace(options, id_column=other)
     if not (isinstance(items, Table) and most and len(best_columns) == 1):
         return pairs, options
     (id_column,) = best_columns
@@ -253,6 +262,9 @@ def _join(pairs: Pairs, items: Items | None, options: ReadOptions) -> Fields:
         "item_ids": ids,
         "content": content,
         "report": "\n".join(lines),
+        "cells_read": "\n  ".join([f"{pairs.name}:", *pairs.cells_read])
+        if pairs.cells_read
+        else "",
         "origin": Origin(options.to_remember() | _chosen_columns(pairs, items)),
     }
     if items is not None and items.dates is not None:

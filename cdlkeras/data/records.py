@@ -39,6 +39,7 @@ class Records:
     ledger: Ledger = field(default_factory=Ledger)
     origin: Origin = field(default_factory=Origin)
     repeated: Entries | None = None
+    cells_read: str = ""
 
     @property
     def vocabulary(self) -> Sequence[str]:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 _LEFT_OF_WIDEST = 0.1
+_ALIKE_ANYWAY = 0.005  # codes that never differed by more have nothing to lose
 
 
 class CollapseWatch:
@@ -23,7 +24,7 @@ class CollapseWatch:
 
     def warn_if_collapsed(self, learning_rate: float | None) -> None:
         """Warn if little is left of the codes' differences."""
-        if not self._latest < _LEFT_OF_WIDEST * self._widest:
+        if not self._latest < _LEFT_OF_WIDEST * self._widest or self._widest < _ALIKE_ANYWAY:
             return
         rate = "" if learning_rate is None else f" of {learning_rate:.2g}"
         warnings.warn(

@@ -24,8 +24,8 @@ _OPPOSITES = {"true": "false", "false": "true", "yes": "no", "no": "yes", "1": "
 
 
 @lru_cache(1 << 16)
-def _category_labels(column: str, separators: str, cell: str) -> tuple[str, ...]:
-    return tuple(as_label(f"{column}={value}") for value in values_in(cell, separators))
+def _category_labels(column: str, separators: str, wrapped: bool, cell: str) -> tuple[str, ...]:
+    return tuple(as_label(f"{column}={value}") for value in values_in(cell, separators, wrapped))
 
 
 class IndexedItems(NamedTuple):
@@ -79,7 +79,9 @@ class Catalogue:
         labels = list(self.labels[row])
         for name, column in self.form.attributes.columns.items():
             if column.kind == "category":
-                labels += _category_labels(name, column.separators, self.cells[name][row])
+                labels += _category_labels(
+                    name, column.separators, column.wrapped, self.cells[name][row]
+                )
         return list(dict.fromkeys(labels))
 
     def mask_of(self, label: str) -> np.ndarray:

@@ -24,8 +24,10 @@ from cdlkeras.recommending.item_changes import (
 )
 from cdlkeras.recommending.lock import SharedLock
 from cdlkeras.recommending.state import State
+from cdlkeras.storage import outcomes
 from cdlkeras.storage.changes import Change, as_events, as_facts, erasures_in, with_owners
 from cdlkeras.storage.journal import Cursor, Journal, News, Transaction
+from cdlkeras.storage.outcomes import Outcome
 
 
 class Progress(NamedTuple):
@@ -70,6 +72,15 @@ class Intake:
                 self._lost = False
             self._apply(change, items, now)
         return change
+
+    def note_shown(self, shown: list[Outcome]) -> None:
+        """Add users to a holdout's record, but none who has been erased since their list."""
+        assert self.journal is not None
+        with self._lock.turn, self.journal.writing() as transaction:
+            self._take(transaction.read(self.cursor))
+            erased_at = self._state.users.ledger.erasure_times(one.user or "" for one in shown)
+            kept = [one for one, when in zip(shown, erased_at, strict=True) if one.since > when]
+            outcomes.note_shown(transaction.db, kept)
 
     def _with_owners(self, change: Change) -> Change:
         """Keep the ids of erased users and merged guests from being written again."""

@@ -44,6 +44,16 @@ def search(
     return reranked(state, request, rank, list_count=1)
 
 
+def unknown_words(state: State, query: str) -> list[str]:
+    """List the words of a query that no item has in any form. An item's id has none."""
+    if (state.item_ids.find([query.strip(), query.strip().upper()]) >= 0).any():
+        return []
+    indexes = state.catalogue.word_indexes()
+    words = list(dict.fromkeys(words_of(query)))[:_MOST_WORDS]
+    count = len(state.item_ids)
+    return [word for word in words if not _worth_of_word(indexes, word, count, loosely=True).any()]
+
+
 class _Search:
     """One query's hits, which have its id or nearly all its words, and then related items."""
 

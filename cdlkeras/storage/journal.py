@@ -18,11 +18,13 @@ from weakref import WeakValueDictionary
 
 from cdlkeras.data.facts import Ledger
 from cdlkeras.errors import CDLError
-from cdlkeras.storage.changes import Change, Erasure, from_format_1
+from cdlkeras.storage import outcomes
+from cdlkeras.storage.changes import Change, Erasure, Event, from_format_1
 from cdlkeras.storage.locks import scratch_folder
+from cdlkeras.storage.outcomes import Outcome
 from cdlkeras.system import PathLike
 
-_VERSION = 4  # its events have a force, and its items a text for each column
+_VERSION = 4
 _PATIENCE = 30  # seconds, for another process to finish
 _TABLES = (
     "CREATE TABLE about (name TEXT NOT NULL, shortened INTEGER NOT NULL)",
@@ -189,6 +191,19 @@ class Journal:
         with self._explaining():
             return unread.parsed()
 
+    def outcomes(self) -> list[Outcome]:
+        """Read a holdout's record, with all events so far."""
+        with self._reading() as db:
+            if not (db and self._version(db) == _VERSION and outcomes.has_rows(db)):
+                return []
+            # Writers wait while the file is read, but not while its entries are parsed.
+            unread = _unread(db, Cursor())
+            rows = outcomes.rows_in(db)
+        with self._explaining():
+            return outcomes.with_events(
+                rows, Change.joined(unread.parsed().changes.values()).events
+            )
+
     def length(self) -> int:
         """Count the entries."""
         with self._reading() as db:
@@ -209,6 +224,7 @@ class Journal:
                 if version < 3:
                     _index_users(db)
                 if version < _VERSION:
+                    outcomes.start(db)
                     db.execute(f"PRAGMA user_version = {_VERSION}")
                 yield Transaction(db)
 
@@ -241,9 +257,12 @@ class Journal:
             erasures: list[Erasure] = []
             holders = []
             query = "SELECT number, change FROM entries WHERE number <= ?"
-            for number, text in db.execute(query, [cursor.number]).fetchall():
-                if number in kept:
-                    continue
+            entries = [row for row in db.execute(query, [cursor.number]) if row[0] not in kept]
+            if outcomes.has_rows(db):
+                outcomes.add_up(
+                    db, Change.joined(Change.from_json(text) for _, text in entries).events
+                )
+            for number, text in entries:
                 has_erasures = not text.endswith(",[]]")
                 if has_erasures:
                     erasures += (Erasure(*one[:2]) for one in Change.from_json(text).erasures)
@@ -300,12 +319,18 @@ class Transaction:
         for hashed in ledger.erased:
             rows = self.db.execute("SELECT number FROM mentions WHERE user = ?", [hashed])
             numbers |= {number for (number,) in rows}
+        taken_out: list[Event] = []
         for number in numbers:
             query = "SELECT change FROM entries WHERE number = ?"
             change = Change.from_json(self.db.execute(query, [number]).fetchone()[0])
             remaining = change.after(ledger)
             if remaining != change:
                 self.rewrite(number, remaining)
+                taken_out += set(change.events) - set(remaining.events)
+        if outcomes.has_rows(self.db):
+            outcomes.add_up(self.db, taken_out)
+            for hashed, when in ledger.erased.items():
+                outcomes.forget(self.db, hashed, when, has_signed_in=hashed in ledger.accounts)
 
 
 def _ledger_of(erasures: list[Erasure]) -> Ledger:

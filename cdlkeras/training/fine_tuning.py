@@ -15,6 +15,7 @@ from cdlkeras.data.blocks import evenly
 from cdlkeras.layers.contract import is_built_in
 from cdlkeras.training.network.base import Network
 
+_USUAL_RATE = 2e-3  # stands in for a rate of 0, from which a callback may warm up
 _PROBING_RATE = 1e-5
 _LONGEST_MOVE = 0.25  # of the codes in one step, as a share of their length
 _ITEMS = 32
@@ -70,7 +71,7 @@ class _RateChooser(keras.callbacks.Callback):
         optimizer = self._optimizer
         encoder = self._network.encoder
         rates = dict.fromkeys(map(id, encoder.weights), of_given_weights) | _compiled_rates(encoder)
-        usual = highest_rate(optimizer)
+        usual = highest_rate(optimizer) or _USUAL_RATE
         weights = optimizer._trainable_variables
         optimizer.shares.assign([min(rates.get(id(one), usual) / usual, 1.0) for one in weights])
         backend.replicas(self._network).agree([optimizer.shares])

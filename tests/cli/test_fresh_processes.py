@@ -11,6 +11,8 @@ COMMAND_BY_MODULE = {
     "serve": None,  # and tests/serving starts this
     "train": (f"train --continue-from MODEL {DATA} --epochs 1 --logdir l --out m.keras", "Saved"),
     "answers": ("recommend MODEL --user u1", "u1,10,"),
+    "backtest": (f"backtest {DATA} --windows 0", "windows must be"),
+    "lift": ("lift MODEL", "has been recorded"),
     "inspection": (f"inspect {DATA}", "300 users"),
     "tune": ("tune --interactions likes.csv --items items.csv --folds 1", "folds must be"),
     "change": ("export MODEL served", "Wrote served"),

@@ -9,8 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdlkeras import CDLError, Dataset
-from cdlkeras.data.attributes.cells import as_cell, number_in, seconds_in
+from cdlkeras.data.attributes.amounts import number_in
+from cdlkeras.data.attributes.cells import as_cell
 from cdlkeras.data.attributes.column import Column
+from cdlkeras.data.attributes.dates import seconds_in
 
 ITEMS = 60
 RNG = np.random.default_rng(0)

@@ -13,8 +13,8 @@ import pytest
 
 import cdlkeras
 from cdlkeras import Dataset, Recommender
-from cdlkeras.data.history.merging import merged
 from cdlkeras.data.history.forgetting import after_fit
+from cdlkeras.data.history.merging import merged
 from cdlkeras.recommending.encoding import SavedEncoder
 from cdlkeras.serving.http.service import Service
 from cdlkeras.storage import archive, journal

@@ -56,7 +56,9 @@ def test_a_walk_through_the_page(page, start, answers):
     shows(page, answers.recommend("u0"))
     submit(page, "#user", " u7 ")
     shows(page, answers.recommend("u7"))
-    expect(page.locator("#items .why").first).to_contain_text("because of")
+    expect(page.locator("#items .why").first).to_have_text(
+        answers.explain("u7", answers.recommend("u7")[0].item_id).summary
+    )
     expect(page.locator("#items .score").first).to_contain_text("score ")
     expect(page.locator("#topics li").first).to_contain_text(answers.topics("u7")[0][0])
 

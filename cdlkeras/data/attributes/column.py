@@ -10,7 +10,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.attributes.cells import number_in, seconds_in, values_in
+from cdlkeras.data.attributes.amounts import FIRST_RULES, number_in
+from cdlkeras.data.attributes.cells import values_in
+from cdlkeras.data.attributes.dates import seconds_in
 from cdlkeras.data.text.tokenizer import fold
 
 Kind = Literal["number", "date", "category", "picture"]
@@ -30,13 +32,16 @@ class Column:
     Attributes:
         kind: What its cells hold. A picture's cell is the path of a file.
         decimal_mark: What "1,299" and "1.299" mean.
-        unit: Such as "$" or "min". A number in another unit is not read.
+        unit: Such as "$" or "min". A number in a unit that does not convert to it is not read.
         day_first: What "03/04/2026" means.
         separators: The characters that set a cell's categories apart.
         left_out: Why the encoder does not read it, if it does not.
         categories: The folded values that the encoder knows.
         knots: Some of its numbers, ascending.
         places: For each knot, the share of the items that lie below it.
+        rules: By which its amounts are read. Like the next two, it is not in files of format 4.
+        last_year: The latest that a year of two digits can mean.
+        wrapped: Whether its cells are lists in brackets.
     """
 
     kind: Kind
@@ -48,6 +53,9 @@ class Column:
     categories: Sequence[str] = ()
     knots: Sequence[float] = ()
     places: Sequence[float] = ()
+    rules: int = FIRST_RULES
+    last_year: int | None = None
+    wrapped: bool = False
 
     @property
     def is_ordered(self) -> bool:
@@ -66,8 +74,8 @@ class Column:
     def number(self, cell: str) -> float:
         """Read a number, or a date as seconds. NaN if the cell is blank or cannot be read."""
         if self.kind == "date":
-            return seconds_in(cell, self.day_first)
-        return number_in(cell, self.decimal_mark, self.unit)
+            return seconds_in(cell, self.day_first, self.last_year)
+        return number_in(cell, self.decimal_mark, self.unit, self.rules)
 
     def numbers(self, cells: Sequence[str]) -> np.ndarray:
         """Read many cells, each distinct one once."""
@@ -76,7 +84,7 @@ class Column:
 
     def values(self, cell: str) -> dict[str, str]:
         """Map each of a cell's categories, folded, to its spelling there."""
-        return {fold(value): value for value in values_in(cell, self.separators)}
+        return {fold(value): value for value in values_in(cell, self.separators, self.wrapped)}
 
     def cannot_read(self, cell: str) -> bool:
         """Tell whether a cell is filled with something other than its number or date."""

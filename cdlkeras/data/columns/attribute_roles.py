@@ -8,20 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from cdlkeras.data.attributes.attributes import Attributes
-from cdlkeras.data.attributes.cells import amount_in, decimal_mark_in, values_in
 from cdlkeras.data.attributes.column import Column, Kind
-from cdlkeras.data.columns.values import day_and_month_orders
+from cdlkeras.data.columns.writing import column_of_kind, some_filled
 from cdlkeras.data.formats.names import candidates, holds_phone_numbers, look_of, words_of
 from cdlkeras.data.pictures.files import URL
 
 FROM_LIKES = "it follows from the likes, and a new item would have none"
 
-_SAMPLE = 5000
 _MOSTLY = 0.8  # of the filled cells, so that "Coming soon" costs only its own
 _MANY_VALUES = 12  # more than a set of sizes has, so that half of the cells are enough
 _LEAST_REPEATED = 0.1  # of a category column's values
 _LONGEST_CATEGORY = 60
-_LIST_SEPARATORS = ",;>"
 _LEAST_TO_JUDGE = 20  # items, before their values can show an id or a count of likes
 _CODE_DIGITS = 6
 _NEVER_REPEATED = 100  # so many whole numbers that measure something would have a tie
@@ -39,18 +36,29 @@ _KIND_NAME = re.compile(
     r"|seller|merchant|store|manufacturer|publisher|author|region|country|language)$"
 )
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_DATE_NAME = re.compile(r"\bdate\b|ed (at|on)$")
+_YEAR = re.compile(r"[12]\d{3}(\.0)?")
+_STARTS_AS_NUMBER = re.compile(r"[(#<>]? ?\d.{0,40}$")
+_LIST_NAME = re.compile(r"\b(ids|\w*categories|genres|tags|labels)$")
 _START_OF_A_CODE = re.compile(r"0\d|\+\d[\d ]{7}")  # a padded number, or a country's prefix
 _QUANTITY_NAME = re.compile(
     r"\b(price|cost|msrp|amount|budget|salary|rent|year|weight|size|length|width|height|area"
     r"|duration|runtime|pages|mileage|age|paid)\b"
 )
 _SUCCESS_NAME = re.compile(
-    r"\b(sales|downloads|installs|owners|popular(ity)?|trending|(best|top) ?sellers?)\b"
+    r"\b(sales|gmv|turnover|downloads|installs|owners|popular(ity)?|trending"
+    r"|(best|top) ?sellers?)\b"
 )
 # These tell of success only as numbers or dates: "stars" may be a cast, and a "rating" PG-13.
 _SUCCESS_NAME_OF_A_NUMBER = re.compile(
     r"\b(sold|orders|purchases|revenue|gross|views|clicks|plays|likes|favou?rites|followers"
     r"|members|votes?|ratings?|reviews?|stars|rank|updated|modified)\b"
+)
+# A cell such as "100+ sold", "(12 reviews)" or "4.2 out of 5 stars".
+_OUTCOME = re.compile(
+    r"\D{0,12}\d[\d.,]* ?[km]?\+?( \w+){0,2} ?\b(sold|bought|orders|reviews?|ratings?|votes?|views"
+    r"|likes|downloads|installs)\b.{0,20}|\D{0,6}\d([.,]\d+)? ?(/|out of) ?(5|10)\b\D{0,20}",
+    re.IGNORECASE,
 )
 _NOT_SUCCESS_NAME = re.compile(
     r"\b(price|tax|age|content|energy|power|parental|channel|region|unit)\b"
@@ -59,7 +67,7 @@ _NOT_SUCCESS_NAME = re.compile(
 
 def found_column(name: str, cells: Sequence[str]) -> Column | None:
     """Tell a column's kind from its name and its cells. None if it is of no such kind."""
-    filled = _some_filled(cells)
+    filled = some_filled(cells)
     if not filled or holds_phone_numbers(name, filled):
         return None
     if _share(filled, _is_picture_file) >= _MOSTLY:
@@ -67,7 +75,10 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
     if len(set(filled)) == 1 and len(filled) == len(cells):
         return None
 
-    for kind in ordered_kinds(filled):
+    if _tells_outcomes_in_words(name, filled):
+        return Column("category", left_out=FROM_LIKES)
+
+    for kind in ordered_kinds(name, filled):
         column = column_of_kind(kind, name, cells)
         if not _reads_enough(name, column, filled):
             continue
@@ -79,9 +90,26 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
     return _without_success(name, column) if _holds_categories(name, filled, column) else None
 
 
-def ordered_kinds(cells: Sequence[str]) -> tuple[Kind, Kind]:
-    """Put the likelier of number and date first: "13.01.2021" could be read as either."""
-    return ("date", "number") if look_of(cells[:200], share=0.5) == "date" else ("number", "date")
+def _tells_outcomes_in_words(name: str, cells: list[str]) -> bool:
+    if look_of(cells[:200], share=0.5) in ("number", "date"):
+        return False
+    words = words_of(name)
+    if _NOT_SUCCESS_NAME.search(words) or _QUANTITY_NAME.search(words):
+        return False
+    if _SUCCESS_NAME_OF_A_NUMBER.search(words) and _share(cells, _STARTS_AS_NUMBER.match) > 0.5:
+        return True
+    return _share(cells, _OUTCOME.fullmatch) > 0.5
+
+
+def ordered_kinds(name: str, cells: Sequence[str]) -> tuple[Kind, ...]:
+    """List number and date, the likelier first. A mere number is a date only by its name."""
+    look = look_of(cells[:200], share=0.5)
+    is_named_so = bool(candidates("date", [name]) or _DATE_NAME.search(words_of(name)))
+    if look == "number":
+        are_years = _share(some_filled(cells) or [""], _YEAR.fullmatch) > 0.5
+        return ("date", "number") if is_named_so and not are_years else ("number",)
+    is_a_date = look == "date" or is_named_so
+    return ("date", "number") if is_a_date else ("number", "date")
 
 
 def _reads_enough(name: str, column: Column, cells: list[str]) -> bool:
@@ -92,34 +120,8 @@ def _reads_enough(name: str, column: Column, cells: list[str]) -> bool:
     return share >= _MOSTLY or (share > 0.5 and bool(is_named_so or len(readable) > _MANY_VALUES))
 
 
-def column_of_kind(kind: Kind, name: str, cells: Sequence[str]) -> Column:
-    """Find how a column of a known kind is written."""
-    filled = _some_filled(cells)
-    if kind == "number":
-        amounts = list(filter(None, map(amount_in, filled)))
-        mark = _commonest([decimal_mark_in(amount.digits) for amount in amounts]) or "."
-        unit = _commonest([amount.unit for amount in amounts])
-        return Column(kind, decimal_mark=mark, unit=unit)
-    if kind == "date":
-        day_first, _ = day_and_month_orders(filled)
-        return Column(kind, day_first=day_first)
-    if kind == "category":
-        return Column(kind, separators=_separators(name, filled))
-    return Column(kind)
-
-
-def _some_filled(cells: Sequence[str]) -> list[str]:
-    filled = list(filter(None, cells))
-    return filled[:: 1 + len(filled) // _SAMPLE]
-
-
 def _share(cells: list[str], test: Callable[[str], object]) -> float:
     return sum(count for cell, count in Counter(cells).items() if test(cell)) / len(cells)
-
-
-def _commonest(values: Sequence[str | None]) -> str:
-    ranked = Counter(filter(None, values)).most_common(1)
-    return ranked[0][0] if ranked else ""
 
 
 def _is_picture_file(cell: str) -> bool:
@@ -130,6 +132,8 @@ def _is_code(name: str, cells: list[str]) -> bool:
     """Tell whether digits name something, and do not measure it."""
     words = words_of(name)
     if _share(cells, _START_OF_A_CODE.match) > 1 - _MOSTLY:
+        return True
+    if _LIST_NAME.search(words) and any("," in cell for cell in cells):
         return True
     if _QUANTITY_NAME.search(words) and not words.endswith((" id", "code")):
         return False
@@ -157,18 +161,6 @@ def _without_success(name: str, column: Column) -> Column:
     if is_named_so and not _NOT_SUCCESS_NAME.search(words):
         return replace(column, left_out=FROM_LIKES)
     return column
-
-
-def _separators(name: str, cells: list[str]) -> str:
-    """Find what sets categories apart. A list has fewer distinct parts than distinct cells."""
-
-    def count_values(separators: str) -> int:
-        return len({value for cell in set(cells) for value in values_in(cell, separators)})
-
-    if candidates("tag", [name]):
-        return "|" + _LIST_SEPARATORS
-    unsplit = count_values("|")
-    return "|" + "".join(mark for mark in _LIST_SEPARATORS if count_values(f"|{mark}") < unsplit)
 
 
 def _holds_categories(name: str, cells: list[str], column: Column) -> bool:

@@ -7,10 +7,11 @@ from pathlib import Path
 from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.attributes.cells import as_cell, values_in
 from cdlkeras.data.attributes.column import Column, Kind
-from cdlkeras.data.columns.attribute_roles import column_of_kind, found_column, ordered_kinds
+from cdlkeras.data.columns.attribute_roles import found_column, ordered_kinds
 from cdlkeras.data.columns.item_roles import words_in
 from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import IdColumn
+from cdlkeras.data.columns.writing import column_of_kind
 from cdlkeras.data.formats.names import is_blank
 from cdlkeras.data.formats.table import LIST_SEPARATOR, Table, cell_text
 from cdlkeras.data.options import NONE, ReadOptions
@@ -117,7 +118,7 @@ def _asked_column(table: Table, kind: Kind, name: str, cells: list[str]) -> Colu
     if kind != "number":
         return column_of_kind(kind, name, cells)
     filled = set(filter(None, cells))
-    readings = [column_of_kind(ordered, name, cells) for ordered in ordered_kinds(cells)]
+    readings = [column_of_kind(ordered, name, cells) for ordered in ordered_kinds(name, cells)]
     column = min(readings, key=lambda reading: sum(map(reading.cannot_read, filled)))
     if filled and all(map(column.cannot_read, filled)):
         raise CDLError(

@@ -5,9 +5,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from cdlkeras.data.attributes.cells import values_in
 from cdlkeras.data.columns.event_names import look_like_events
 from cdlkeras.data.columns.evidence import missing, share_that_varies
 from cdlkeras.data.columns.roles import named, only
+from cdlkeras.data.columns.values import clean_id
 from cdlkeras.data.formats.json_lines import parsed
 from cdlkeras.data.formats.names import (
     candidates,
@@ -18,13 +20,16 @@ from cdlkeras.data.formats.names import (
     plain,
     words_of,
 )
-from cdlkeras.data.formats.table import LIST_SEPARATOR, Table
+from cdlkeras.data.formats.table import LIST_SEPARATOR, Table, cell_text
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 
 _STRUCTURE = re.compile(r"""\[\s*([\[{"']|]$)|\{\s*(u?["']|}$)""")
+_NUMPY_LIST = re.compile(r"""\[(('[^']*'|"[^"]*")\s+)+('[^']*'|"[^"]*")]""")  # with no commas
+_FLAGS = {"true", "false", "yes", "no", "0", "1"}
 _PLAIN_ID = re.compile(r"[\w.:/-]+")
 _ROWS_TO_CALL_CONSTANT = 5
+_NEARLY_ALL = 0.9
 
 
 def id_column(table: Table, given: str | None, pair_column: str | None) -> str:
@@ -76,13 +81,30 @@ def id_candidates(table: Table) -> list[str]:
     return [name for name in names if name_fit("item", name) > 0.4 or candidates("id", [name])][:8]
 
 
+def column_with_ids(table: Table, ids: Sequence[str]) -> str | None:
+    """Find the one column, whatever its name, that has nearly all of these ids."""
+    wanted = set(ids)
+    fitting = []
+    for name in table.columns:
+        sample = table.sample(name)
+        if name in table.nested or not any(clean_id(cell) in wanted for cell in sample):
+            continue
+        found = wanted.intersection(clean_id(cell_text(cell)) for cell in table.distinct(name)[0])
+        if len(found) >= _NEARLY_ALL * len(wanted):
+            fitting.append(name)
+    fitting = _telling_apart(table, fitting)
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def date_column(table: Table, given: str | None) -> str | None:
     """Find when each item appeared. When it was changed, or will expire, says nothing of that."""
     if given is not None:
         return None if given == NONE else named(table, given)
     if table.has_header:
         for name in candidates("date", list(table.columns)):
-            if look_of(table.sample(name), share=0.5) in ("date", "number"):
+            cells = table.sample(name)
+            is_a_flag = {cell.casefold() for cell in cells} <= _FLAGS
+            if look_of(cells, share=0.5) in ("date", "number") and not is_a_flag:
                 return name
     return None
 
@@ -91,8 +113,12 @@ def words_in(cell: str) -> str:
     """Return a cell's text. A JSON list gives the names in it, and not its keys, ids and links."""
     if not _STRUCTURE.match(cell):
         return cell
+    if _NUMPY_LIST.fullmatch(cell):
+        return LIST_SEPARATOR.join(values_in(cell, wrapped=True))
     try:
-        return LIST_SEPARATOR.join(_texts_within(parsed(cell)))
+        value = parsed(cell)
+        # PostgreSQL's {"a b","c"} is a set to Python, which has no order.
+        return cell if isinstance(value, set) else LIST_SEPARATOR.join(_texts_within(value))
     except (ValueError, RecursionError):
         return cell
 
@@ -135,8 +161,11 @@ def _found_text_columns(table: Table, id_name: str, taken: Sequence[str]) -> lis
     named_as_title.sort(key=lambda name: -len(id_words.intersection(words_of(name).split())))
     if not named_as_title and _ids_are_titles(table, id_name):
         return [id_name, *texts]
-    # With no name to go by, a title is the first column that tells items apart.
-    titles = (named_as_title or [name for name in texts if _is_varied(table, name)])[:1]
+    # Failing that it is "product", or the first column that tells items apart.
+    named_as_item = [name for name in candidates("item", texts) if not named_as_not_text(name)]
+    titles = (
+        named_as_title or [name for name in named_as_item + texts if _is_varied(table, name)]
+    )[:1]
     return titles + [name for name in texts if name not in titles]
 
 

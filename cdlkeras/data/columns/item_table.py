@@ -9,7 +9,7 @@ import numpy as np
 
 from cdlkeras.data.attributes.attributes import Attributes
 from cdlkeras.data.bags import as_title, read_texts
-from cdlkeras.data.columns import attribute_table, item_roles, roles
+from cdlkeras.data.columns import attribute_table, item_roles, misreadings, roles
 from cdlkeras.data.columns.attribute_roles import without_counts_of_likes
 from cdlkeras.data.columns.values import (
     IdColumn,
@@ -17,13 +17,14 @@ from cdlkeras.data.columns.values import (
     leave_out_rows_without,
     read_times_by,
 )
+from cdlkeras.data.columns.variants import fill_variants
 from cdlkeras.data.content import WHOLE_TEXT, Content, laid_out
 from cdlkeras.data.formats import citeulike
 from cdlkeras.data.formats.names import candidates
 from cdlkeras.data.formats.table import Table
 from cdlkeras.data.formats.textfile import TextFile
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.items import as_label, tags_in, with_labels, with_tags
+from cdlkeras.data.items import as_label, categories_in, tags_in, with_labels, with_tags
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.text.markup import without_markup
 from cdlkeras.errors import CDLError, examples
@@ -105,6 +106,7 @@ def items_from_table(
     """Choose a table's columns, and read them. Rows that repeat an id are merged."""
     options = options.for_table(table.columns, _RECALLED)
     id_column = item_roles.id_column(table, options.id_column, pair_column)
+    fill_variants(table, id_column)
     tag_columns = [roles.named(table, name) for name in options.tag_columns]
     users = [name for name in candidates("user", list(table.columns)) if name != id_column]
     if users and table.has_header and len(table.distinct(id_column)[0]) < len(table):
@@ -128,15 +130,19 @@ def items_from_table(
     ]
     text_columns = [name for name in text_columns if name not in no_words]
 
+    asked_for = list(attribute_table.asked_kinds(table, options))
+    attributes = misreadings.without_mixed_currencies(table, attributes, asked_for)
+    misreadings.doubt_words(table, attributes, text_columns, [*asked_for, *kinds_before])
+
     notes = list(table.notes)
     repeats = len(table) - len(ids.ids)
     if repeats:
         notes.append(f"merged {repeats:,} repeated item row(s), keeping all their text")
 
     content = _text_content(table, ids, text_columns, vocabulary, options)
+    content = _with_categories(content, table, ids, text_columns, attributes)
     content = _with_tag_columns(content, table, ids, tag_columns)
     items = Items(table.name, Ids(ids.ids, "item"), replace(content, attributes=attributes), notes)
-    asked_for = list(attribute_table.asked_kinds(table, options))
     items.roles = ItemColumns(
         list(table.columns), id_column, text_columns, tag_columns, date_column, asked_for
     )
@@ -169,7 +175,7 @@ def _text_content(
     vocabulary: list[str] | None,
     options: ReadOptions,
 ) -> Content:
-    """Read the text columns. The values of one such as "genres" also become labels."""
+    """Read the text columns."""
     cells_by_item = _cells_by_column(table, columns, ids)
     texts, layouts = zip(*map(laid_out, cells_by_item), strict=True)
     firsts = (next(chain(*cells.values()), "") for cells in cells_by_item)
@@ -180,12 +186,19 @@ def _text_content(
         vocabulary_size=options.vocabulary_size,
         stop_words=options.stop_words,
     )
-    content = replace(content, columns=columns if table.has_header else (), layouts=layouts)
-    category_columns = candidates("tag", columns)
-    if category_columns:
-        content = with_labels(content, _tags_by_item(table, category_columns, ids))
-        content = replace(content, categories=content.labels)
-    return content
+    return replace(content, columns=columns if table.has_header else (), layouts=layouts)
+
+
+def _with_categories(
+    content: Content, table: Table, ids: IdColumn, columns: list[str], attributes: Attributes
+) -> Content:
+    """Make labels of the values of a text column such as "genres"."""
+    names = candidates("tag", columns)
+    if not names:
+        return content
+    by_item = _cells_by_column(table, names, ids)
+    content = with_labels(content, [categories_in(cells, attributes.columns) for cells in by_item])
+    return replace(content, categories=content.labels)
 
 
 def _with_tag_columns(content: Content, table: Table, ids: IdColumn, columns: list[str]) -> Content:

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from cdlkeras.data.columns import scales
+from cdlkeras.data.columns import scales, showing
 from cdlkeras.data.columns.doubts import crowds_under_one_id, doubt_later_dates, doubt_the_columns
 from cdlkeras.data.columns.event_names import Meaning
 from cdlkeras.data.columns.events import (
@@ -55,6 +56,7 @@ class Pairs:
     table: Table | None = None
     roles: Any = None
     marks: np.ndarray | None = None  # of the rows' orders, where there are no times
+    cells_read: list[str] = field(default_factory=list)  # a line for each column
 
     @property
     def moments(self) -> np.ndarray | None:
@@ -105,9 +107,27 @@ def pairs_from_table(table: Table, items: Collection[str], options: ReadOptions)
         pairs.counts = _counts(table, roles.count, is_guess=options.count_column is None)
     if roles.time:
         pairs.times = _times(table, roles.time, options)
+    pairs.cells_read = _cells_read(table, roles, pairs)
     if roles.order:
         _group_orders(pairs, read_ids(table, roles.order, blanks=True, lenient=True))
     return pairs
+
+
+def _cells_read(table: Table, roles: PairColumns, pairs: Pairs) -> list[str]:
+    lines = [
+        showing.of_ids(roles.user, "the user", pairs.users.ids),
+        showing.of_ids(roles.item, "the item", pairs.items.ids),
+    ]
+    by_role = {
+        "the rating": (roles.rating, pairs.ratings),
+        "the count": (roles.count, pairs.counts),
+        "the time": (roles.time, pairs.times),
+        "the event's weight": (roles.event, pairs.events and pairs.events.weights),
+    }
+    for role, (name, numbers) in by_role.items():
+        if name and numbers is not None:
+            lines.append(showing.of_numbers(name, role, numbers, partial(table.text_at, name)))
+    return lines
 
 
 def _note_idle_flags(table: Table, roles: PairColumns, options: ReadOptions) -> None:

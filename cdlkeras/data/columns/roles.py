@@ -28,6 +28,7 @@ from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.errors import CDLError, examples
 
 _ROWS_TO_TRUST_A_SCALE = 30
+_ROWS_FOR_LINES = 100_000
 
 
 class PairColumns(NamedTuple):
@@ -167,6 +168,9 @@ def _time_spent(table: Table, free: list[str], item: str) -> str | None:
 def _order_column(table: Table, free: list[str], user: str) -> str | None:
     """Find the orders' ids. A column that is so named, but is shared between users, is not them."""
     names = candidates("order", free) if table.has_header else []
+    # Shopify calls its order's number, such as #1001, a name.
+    if not names and "Name" in free and all(cell[0] == "#" for cell in table.sample("Name")):
+        names = ["Name"]
     return next((name for name in names if share_that_varies(table, user, name) < 0.05), None)
 
 
@@ -225,6 +229,8 @@ def _rating_by_values(
             return False
         if candidates("response", [name]):
             return True
+        if len(owners) > 2 and _numbers_lines(table, name, owners[2]):
+            return False
         # A price belongs to an item, an age to a user and a weekday to an order.
         return not any(share_that_varies(table, name, column) == 0 for column in owners)
 
@@ -245,6 +251,15 @@ def _rating_by_values(
             "--count-column; if neither, --rating-column none."
         )
     return None
+
+
+def _numbers_lines(table: Table, name: str, order: str) -> bool:
+    """Tell whether a column counts 1, 2, 3 within each order, and so never has one value twice."""
+    values, codes = table.distinct(name, _ROWS_FOR_LINES)
+    _, orders = table.distinct(order, _ROWS_FOR_LINES)
+    has_long_orders = len(np.unique(orders)) < 0.8 * len(orders)
+    distinct_lines = len(np.unique(orders.astype(np.int64) * len(values) + codes))
+    return has_long_orders and distinct_lines == len(orders)
 
 
 def _looks_like_stars(values: np.ndarray) -> bool:

@@ -12,8 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from dateutil import parser as date_parser
 
+from cdlkeras.data.attributes.dates import (
+    SPREADSHEET_1970,
+    SPREADSHEET_2070,
+    day_and_month_orders,
+    last_year_of,
+    seconds_in,
+)
 from cdlkeras.data.formats.names import is_blank, is_no_id, look_of
 from cdlkeras.data.formats.table import Table, cell_text
 from cdlkeras.data.options import ReadOptions
@@ -24,8 +30,6 @@ MAX_ID_LENGTH = 4096
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)[.,]0{1,2}", re.ASCII)
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d+", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}", re.ASCII)
-_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}\b")
-_SPREADSHEET_1970 = 25_569
 _YES_OR_NO = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
@@ -168,8 +172,8 @@ def _as_seconds(numbers: np.ndarray) -> np.ndarray:
     known = numbers[np.isfinite(numbers)]
     if not len(known):
         return numbers
-    if known.min() > _SPREADSHEET_1970 and known.max() < _SPREADSHEET_1970 + 100 * 365:
-        return np.round((numbers - _SPREADSHEET_1970) * 86_400)
+    if known.min() > SPREADSHEET_1970 and known.max() < SPREADSHEET_2070:
+        return np.round((numbers - SPREADSHEET_1970) * 86_400)
     if known.min() > 19_000_000 and known.max() < 21_000_000:
         digits = np.nan_to_num(numbers, nan=known.min()).astype(np.int64)
         years = digits // 10_000
@@ -198,22 +202,24 @@ def _cast_to_seconds(cells: pa.ChunkedArray) -> np.ndarray | None:
     return None
 
 
-def _time(cell: Any, layout: str | None, day_first: bool) -> float:
+def _time(cell: Any, layout: str | None, day_first: bool, last_year: int) -> float:
     text = cell_text(cell)
     if is_blank(text) or text.casefold().lstrip("+-") in ("infinity", "inf"):
         return math.nan
-    try:
-        if layout is not None and not isinstance(cell, date):
+    seconds = math.nan
+    if layout is not None and not isinstance(cell, date):
+        with suppress(ValueError, OverflowError):
             moment = datetime.strptime(text, layout)
-        elif re.fullmatch(r"\d+([.,]\d+)?", text):
-            return float(text.replace(",", "."))
-        else:
-            moment = date_parser.parse(text, dayfirst=day_first and not text[:4].isdecimal())
-    except (ValueError, OverflowError):
+            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    elif re.fullmatch(r"\d+([.,]\d+)?", text):  # perhaps in a unit of the log's own
+        seconds = float(text.replace(",", "."))
+    else:
+        seconds = seconds_in(text, day_first, last_year)
+    if math.isnan(seconds):
         raise _BadCell(
             f"holds {text[:40]!r}, which is not a time. Correct it, or give --time-format."
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        )
+    return seconds
 
 
 def read_times(
@@ -228,8 +234,9 @@ def read_times(
         if seconds is not None:
             return seconds
     distinct = table.distinct(column)
-    day_first = layout is None and _day_first(table, column, distinct[0])
-    parse = partial(_time, layout=layout, day_first=day_first)
+    texts = list(map(cell_text, distinct[0]))
+    day_first = layout is None and _day_first(table, column, texts)
+    parse = partial(_time, layout=layout, day_first=day_first, last_year=last_year_of(texts))
     parsed, codes = _parse_distinct(table, column, parse, distinct, instead=math.inf)
     times = np.array(parsed)
     if np.isinf(times)[codes].sum() > most_bad * (~np.isnan(times))[codes].sum():
@@ -257,29 +264,19 @@ def bad_times_note(table: Table, column: str, times: np.ndarray) -> str | None:
         return None
     times[is_bad] = np.nan
     row = int(is_bad.argmax())
-    cell = cell_text(table.columns[column][row].as_py())
+    cell = table.text_at(column, row)
     return (
         f"{is_bad.sum():,} cell(s) of {column!r} hold no time, and count as unknown "
         f"(first at {table.place(row)}: {cell[:40]!r})"
     )
 
 
-def day_and_month_orders(cells: Sequence[str]) -> tuple[bool, bool]:
-    """Tell whether any of some dates has to start with the day, and any with the month."""
-    dates = list(filter(None, map(_DAY_AND_MONTH.match, cells)))
-    day_first = any(int(match[1]) > 12 or match[2] == "." for match in dates)
-    month_first = any(int(match[3]) > 12 for match in dates)
-    return day_first, month_first
-
-
-def _day_first(table: Table, column: str, cells: Sequence[object]) -> bool:
+def _day_first(table: Table, column: str, texts: Sequence[str]) -> bool:
     """Tell whether dates start with the day. If that cannot be told, raise an error."""
-    texts = list(map(cell_text, cells))
-    day_first, month_first = day_and_month_orders(texts)
-    first_date = next(filter(None, map(_DAY_AND_MONTH.match, texts)), None)
-    if first_date and day_first == month_first:
+    day_first, month_first, example = day_and_month_orders(texts)
+    if example and day_first == month_first:
         raise CDLError(
-            f"{table.name}: in the column {column!r}, {first_date[0]} could start with the day or "
+            f"{table.name}: in the column {column!r}, {example} could start with the day or "
             "the month. Say which with --time-format, such as %d/%m/%Y."
         )
     return day_first

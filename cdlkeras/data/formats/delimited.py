@@ -134,6 +134,9 @@ def _likeliest_delimiter(file: TextFile, lines: list[str]) -> str:
         )
         # A first column of ids is short. One that swallowed other columns holds their delimiters.
         swallows = any(mark in row[0] for row in rows[-5:] if row for mark in "\t;|^")
+        # But not if the header is split too, and a cell is merely a list.
+        if swallows and agreement == 1 and has_usual_names:
+            swallows = any(mark in rows[0][0] for mark in "\t;|^")
         return (
             splits and delimiter != " ",
             splits and not swallows,

@@ -58,6 +58,7 @@ ROLES = {
     "order": (
         rf"(order|invoice|transaction|basket|cart|receipt|checkout|purchase|sale){_ID}",
         r"order|invoice|transaction|basket|cart|receipt",
+        rf"\w*(order|invoice|transaction|basket|receipt|bill|ticket){_ID}",
     ),
     "status": (
         r"\w*(status|state)",

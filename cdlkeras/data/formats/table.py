@@ -96,6 +96,10 @@ class Table:
         """Return all of a column's cells, as text."""
         return [cell_text(cell) for cell in self.columns[column].to_pylist()]
 
+    def text_at(self, column: str, row: int) -> str:
+        """Return one cell, as text."""
+        return cell_text(self.columns[column][row].as_py())
+
     def distinct(self, column: str, rows: int | None = None) -> tuple[list[object], np.ndarray]:
         """Return a column's distinct cells in order of appearance, and each row's among them."""
         values = self.columns[column][:rows]

@@ -16,23 +16,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from cdlkeras.data.formats.encodings import as_utf8, line_at, marked_encoding
+from cdlkeras.data.formats.encodings import as_utf8, detected, line_at
 from cdlkeras.errors import CDLError
 from cdlkeras.system import PathLike, free_bytes
 
 MAX_LINE_BYTES = 1 << 24
 _HEAD_BYTES = 1 << 18
+_BYTES_FOR_ENCODING = 1 << 24
 _PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"(?s)BZh.1AY": bz2, rb"\xfd7zXZ": lzma}
 _READ_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, OSError)
 _JSON = re.compile(rb"""(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*u?["']""")
 Place = Path | zipfile.Path
-
-
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("cdlkeras-cp1252", _as_cp1252)
 
 
 def format_suffix(path: PathLike | Place) -> str:
@@ -113,10 +107,11 @@ class TextFile:
 
 
 def stream_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Yield the numbered lines of a file too large to hold. Bad UTF-8 is read as cp1252."""
+    """Yield the numbered lines of a file too large to hold. Its start decides its encoding."""
     with open_bytes(path) as file:
-        encoding = marked_encoding(file.peek(200)[:200]) or "utf-8"  # type: ignore[attr-defined]
-        text = io.TextIOWrapper(file, encoding, errors="cdlkeras-cp1252")
+        encoding = detected(file.read(_BYTES_FOR_ENCODING))
+    with open_bytes(path) as file:
+        text = io.TextIOWrapper(file, encoding, errors="replace")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_BYTES), ""), 1):
             if len(line) == MAX_LINE_BYTES:
                 raise _too_long(path, number)

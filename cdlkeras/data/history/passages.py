@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cdlkeras.data.bags import as_title
 from cdlkeras.data.content import WHOLE_TEXT, Content, Layout, laid_out
 from cdlkeras.data.formats.names import candidates, plain
-from cdlkeras.data.items import as_label, tags_in
+from cdlkeras.data.items import as_label, categories_in
 from cdlkeras.data.text.markup import without_markup
 
 Passages = Mapping[str, Sequence[str]]  # by column, its cells: one for each of the item's rows
@@ -97,5 +97,5 @@ def text_of(passages: Passages, form: Content) -> Text:
 def categories_of(passages: Passages, form: Content) -> tuple[str, ...] | None:
     """Make the labels that a column such as "genres" gives. None if the model has no such one."""
     names = candidates("tag", form.columns)
-    tags = tags_in([cell for name in names for cell in passages.get(name, ())])
+    tags = categories_in({name: passages.get(name, ()) for name in names}, form.attributes.columns)
     return tuple(sorted(set(map(as_label, tags)) - {""})) if names else None

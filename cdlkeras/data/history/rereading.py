@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdlkeras.data.attributes.amounts import factors_of
 from cdlkeras.data.attributes.column import Column
 from cdlkeras.data.bags import read_texts
 from cdlkeras.data.content import TAG_MARK, Content
@@ -20,14 +21,14 @@ _MOST_WITHOUT_TEXT = 0.5
 def with_columns_of(old: Data, new: Records) -> Data:
     """Give a model's items, as blanks, the columns and features that only `new` has.
 
-    A table of most of the items also says how numbers and dates are written from now on.
+    A table of most of the items also says how its columns are written from now on.
     """
     known = old.content
     has_most_items = np.mean(new.item_ids.find(old.item_ids) >= 0) > 0.5
     columns = dict(known.attributes.columns)
     for name, column in new.content.attributes.columns.items():
         before = columns.setdefault(name, column)
-        if has_most_items and column.is_ordered and column.kind == before.kind:
+        if has_most_items:
             columns[name] = _written_as(name, before, column)
     more_features = known.features_like(
         replace(new.content, features=_only_new(known, new.content))
@@ -42,14 +43,15 @@ def with_columns_of(old: Data, new: Records) -> Data:
 
 def _written_as(name: str, before: Column, now: Column) -> Column:
     """Take over a column's way of writing, and warn if its unit has changed."""
-    if now.unit and before.unit and now.unit != before.unit:
+    if now.unit and before.unit and before.unit not in factors_of(now.unit, now.rules):
         warnings.warn(
             f"{name!r} is now in {now.unit}. Any item that still has it in {before.unit} counts as "
             "having none.",
             stacklevel=3,
         )
-    unit = now.unit or before.unit
-    return replace(before, decimal_mark=now.decimal_mark, day_first=now.day_first, unit=unit)
+    if now.kind != before.kind:  # which only an option brings about
+        return now
+    return replace(now, unit=now.unit or before.unit, left_out=before.left_out)
 
 
 def _only_new(known: Content, new: Content) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,7 +154,9 @@ def of_lists(
             continue
         own_items = [items[place] for place in places]
         if are_new and not state.ranker.serves_new_users:
-            found = [_of_most_liked(state, own, request) for own in own_items]
+            cart = request.cart(state)
+            companions = carts.companions_of(state.store, cart).items.tolist() if len(cart) else []
+            found = [of_most_liked(state, own, request, set(companions)) for own in own_items]
         elif are_new:
             scores = queries.of_new_users(state, len(places), request)
             found = of_query(state, scores, own_items, request, most)
@@ -166,10 +168,10 @@ def of_lists(
     return by_user
 
 
-def _of_most_liked(state: State, items: np.ndarray, request: Request) -> list[Why]:
-    """Explain a list that goes by the cart, and then by the number of likes."""
-    cart = request.cart(state)
-    companions = set(carts.companions_of(state.store, cart).items.tolist()) if len(cart) else ()
+def of_most_liked(
+    state: State, items: np.ndarray, request: Request, companions: Collection[int] = ()
+) -> list[Why]:
+    """Explain a list that has any `companions` of a cart, and then goes by the number of likes."""
     pins = request.pins(state)
 
     def summary(item: int) -> str:

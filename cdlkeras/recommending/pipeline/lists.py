@@ -6,7 +6,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cdlkeras.data.splits import pair_rows
+from cdlkeras.data.splits import keep_pairs, pair_rows
 from cdlkeras.evaluation.top_k import Ranked, products_at, top_k
 from cdlkeras.features import carts
 from cdlkeras.ranking.scores import Scores
@@ -43,6 +43,7 @@ def for_users(
     search: Search = all_items,
     thompson: np.random.Generator | None = None,
     denied: sp.csr_array | None = None,
+    scores: Scores | None = None,
 ) -> Lists:
     """Rank for users by their rows.
 
@@ -54,6 +55,7 @@ def for_users(
         search: Finds the best items.
         thompson: Picks a posterior draw for each user, if given.
         denied: Further items to leave out of each list, `[users, items]`.
+        scores: Those of all `rows`, if the caller has them and none gets the fallback.
     """
     request.allowed(state)  # so that an unknown tag shows, whoever the users are
     is_stranger = state.are_strangers(rows)
@@ -65,21 +67,32 @@ def for_users(
 
     personal = np.flatnonzero(~is_stranger if fallback else rows >= 0)
     if len(personal):
-        scores = queries.of_users(state, rows[personal], request)
+        scores = scores or queries.of_users(state, rows[personal], request)
         if thompson:
             search = candidates.by_draws(state, thompson.integers(state.draws, size=len(personal)))
         lists.fill(personal, for_query(state, scores, request, search, denied_to(personal)))
     if fallback and is_stranger.any():
         others = np.flatnonzero(is_stranger)
-        left_out = _union(_dislikes(state, rows[others]), denied_to(others))
+        left_out = _union(_seen(state, rows[others], request), denied_to(others))
         lists.fill(others, _for_new_users(state, request, left_out))
     return lists
 
 
-def _dislikes(state: State, rows: np.ndarray) -> sp.csr_array:
-    """Gather all that users without likes have in their histories. A row of -1 has nothing."""
+def most_liked(
+    state: State, rows: np.ndarray, request: Request, denied: sp.csr_array | None = None
+) -> Lists:
+    """Give users the plain popular list, less what they have seen. Nothing in it is learned."""
+    return _by_counts(
+        state, _like_counts(state), request, _union(_seen(state, rows, request), denied)
+    )
+
+
+def _seen(state: State, rows: np.ndarray, request: Request) -> sp.csr_array:
+    """Gather what of their histories some users' lists leave out. A row of -1 has nothing."""
     known = np.flatnonzero(rows >= 0)
     pairs = state.history_of(rows[known]).pairs
+    if request.controls["include_seen"]:
+        pairs = keep_pairs(pairs, pairs.data == 0)
     cells = (known[pair_rows(pairs)], pairs.indices)
     return sp.csr_array((np.ones(pairs.nnz), cells), (len(rows), len(state.item_ids)))
 
@@ -93,22 +106,29 @@ def _union(pairs: sp.csr_array, others: sp.csr_array | None) -> sp.csr_array:
 
 def _for_new_users(state: State, request: Request, left_out: sp.csr_array) -> Lists:
     """Make one list for each row of `left_out`: a learned one, or else by the number of likes."""
-    list_count = left_out.shape[0]
     if state.ranker.serves_new_users:
-        scores = queries.of_new_users(state, list_count, request)
+        scores = queries.of_new_users(state, left_out.shape[0], request)
         return for_query(state, scores, request, denied=left_out)
 
-    counts = state.popularity.array.clip(0).astype(np.float32)
+    counts = _like_counts(state)
     cart = request.cart(state)
     if len(cart):  # what goes with it comes first
         items, gains = _cart_gains(state, cart)
         counts[items] = (counts.max() + 1) * (1 + gains)
+    return _by_counts(state, counts, request, left_out)
+
+
+def _like_counts(state: State) -> np.ndarray:
+    return state.popularity.array.clip(0).astype(np.float32)
+
+
+def _by_counts(state: State, counts: np.ndarray, request: Request, left_out: sp.csr_array) -> Lists:
     counts = request.boosted(state, counts)[:, None]
 
     def rank(users: np.ndarray, depth: int, allowed: np.ndarray | None) -> Ranked:
         return top_k(np.ones((len(users), 1), np.float32), counts, depth, left_out[users], allowed)
 
-    return reranked(state, request, rank, list_count)
+    return reranked(state, request, rank, left_out.shape[0])
 
 
 def _posterior_stds(state: State, scores: Scores, rows: np.ndarray) -> np.ndarray | None:

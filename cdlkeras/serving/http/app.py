@@ -52,7 +52,7 @@ def create_app(
         watcher.start()
         yield
         stop.set()
-        watcher.join(1)
+        watcher.join(3)
 
     app = FastAPI(
         title="cdlkeras",

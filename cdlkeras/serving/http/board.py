@@ -1,11 +1,10 @@
 """The little memory that a server's workers share."""
 
 import ctypes
-import os
-import re
-import secrets
+import time
 from multiprocessing.sharedctypes import RawArray
 
+TROUBLES = ("errors", "changes_refused", "events_rejected", "events_ignored", "events_doubted")
 _SLOTS = 1 << 20
 
 
@@ -19,7 +18,7 @@ class Board:
     def __init__(self, workers: int = 1) -> None:
         self.worker = 0
         self._changes = RawArray(ctypes.c_int64, workers)
-        self._run = secrets.token_hex(4)
+        self._troubles = RawArray(ctypes.c_double, len(TROUBLES))
         self._liked_lists = RawArray(ctypes.c_uint64, _SLOTS)
 
     def note_change(self) -> None:
@@ -31,18 +30,20 @@ class Board:
         changes = self._changes[:]
         return int(sum(changes) - changes[self.worker])
 
-    def new_list_id(self) -> str:
-        """Make an id that says which run of the server it is from."""
-        return self._run + os.urandom(8).hex()
+    def note_trouble(self, kind: str) -> None:
+        """Note that one of the `TROUBLES` has just happened."""
+        self._troubles[TROUBLES.index(kind)] = time.time()
 
-    def is_first_like(self, list_id: str) -> bool:
-        """Note a like from a list of this run, and tell whether it is that list's first.
+    def seconds_since_troubles(self) -> dict[str, float]:
+        """Say how long ago each last happened, if it has."""
+        latest = zip(TROUBLES, self._troubles[:], strict=True)
+        return {kind: time.time() - when for kind, when in latest if when}
+
+    def is_first_like(self, number: int) -> bool:
+        """Note a like from a list, by its number, and tell whether it is that list's first.
 
         About the last million lists that were liked are remembered.
         """
-        if not re.fullmatch(self._run + "[0-9a-f]{16}", list_id):
-            return False
-        number = int(list_id[-16:], 16)
         slot = number % _SLOTS
         is_first = self._liked_lists[slot] != number
         self._liked_lists[slot] = number

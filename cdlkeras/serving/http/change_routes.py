@@ -3,18 +3,20 @@
 import math
 from typing import Any
 
+import numpy as np
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
 from cdlkeras.data.columns.event_names import Meaning, meaning_of
 from cdlkeras.data.content import PICTURE_VECTOR, Content
-from cdlkeras.data.facts import Kind
+from cdlkeras.data.facts import Force, Kind
+from cdlkeras.data.formats.names import plain
 from cdlkeras.data.times import moment
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending import changes
 from cdlkeras.recommending.state import State
-from cdlkeras.serving.http import schemas
+from cdlkeras.serving.http import list_ids, schemas
 from cdlkeras.serving.http.metrics import Metrics
 from cdlkeras.serving.http.schemas import PathId
 from cdlkeras.serving.http.service import Service
@@ -45,18 +47,53 @@ def _time_of(row: schemas.Event, number: int, horizon: float) -> float:
         raise RequestValidationError([{"loc": place, "msg": str(error)}]) from None
 
 
+def _prices(state: State, items: np.ndarray) -> list[float]:
+    """Look up some items in the column that is named as the price. Without one, they are 0."""
+    columns = state.catalogue.form.attributes.columns
+    names = [name for name in columns if columns[name].kind == "number" and "price" in plain(name)]
+    if not names:
+        return [0.0] * len(items)
+    _, prices = state.catalogue.numbers_in(min(names, key=len))
+    return list(np.nan_to_num(prices[items]).tolist())
+
+
+def _value_of(row: schemas.Event, meaning: Meaning, price: float) -> float:
+    """Find what an event earned. A refund costs its value, whichever sign that is sent with."""
+    given = row.get("value")
+    if meaning.force == Force.REFUND:
+        return -abs(price if given is None else given)
+    if meaning.kind != Kind.LIKE:
+        return 0.0
+    return given if given is not None else price * (meaning.force == Force.FIRM)
+
+
+def _liked_lists(list_id: str | None, user: str, items: list[str]) -> set[int]:
+    serials = (list_ids.serial_if_listed(list_id, user, item) for item in items) if list_id else ()
+    return {serial for serial in serials if serial is not None}
+
+
+def _as_likes(state: State, user: str, given: schemas.Likes) -> Change:
+    when = changes.time_of(state, given.time)
+    prices = _prices(state, state.item_ids.rows(given.item_ids, "Add new items first."))
+    events = [
+        Event(user, item, when, Kind.LIKE, value=price)
+        for item, price in dict(zip(given.item_ids, prices, strict=True)).items()
+    ]
+    return Change(changes.checked(state, events, "error"))
+
+
 class _EventRows:
     """Sorts a request's rows into those that are taken, not used and refused.
 
     Attributes:
-        liked_lists: The lists that a like named.
+        liked_lists: The numbers of the lists that had shown a liked item to its user.
         rejected: The rows with an unknown item.
         doubts: A warning for each name of an event that is not understood.
     """
 
     def __init__(self, rows: list[schemas.Event]) -> None:
         self._rows = rows
-        self.liked_lists: set[str] = set()
+        self.liked_lists: set[int] = set()
         self.rejected: list[Json] = []
         self.doubts: list[str] = []
 
@@ -68,7 +105,9 @@ class _EventRows:
         names = [(row.get("event") or "").strip() or "like" for row in rows]
         meanings = {name: meaning_of(name, weights) for name in dict.fromkeys(names)}
         self.doubts = [_doubt(*one) for one in meanings.items() if not one[1].is_plain][:_DOUBTS]
-        is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
+        item_rows = state.item_ids.find([row["item_id"] for row in rows])
+        is_known = (item_rows >= 0).tolist()
+        prices = _prices(state, item_rows)
         events = []
         order_ids = []
         given_times = [_time_of(row, number, horizon) for number, row in enumerate(rows)]
@@ -81,11 +120,16 @@ class _EventRows:
             elif meaning.weight:
                 kind = meaning.kind
                 pair = (row["user_id"], row["item_id"])
-                events.append(Event(*pair, when, kind, max(meaning.weight, 0), force=meaning.force))
+                value = _value_of(row, meaning, prices[number])
+                events.append(
+                    Event(
+                        *pair, when, kind, max(meaning.weight, 0), force=meaning.force, value=value
+                    )
+                )
                 order_ids.append(row.get("order_id") if kind == Kind.LIKE else None)
                 list_id = row.get("list_id")
                 if list_id and kind == Kind.LIKE:
-                    self.liked_lists.add(list_id)
+                    self.liked_lists |= _liked_lists(list_id, row["user_id"], [row["item_id"]])
         return Change(changes.in_orders(changes.checked(state, events, "error"), order_ids))
 
 
@@ -118,6 +162,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         rows = _EventRows(given.events)
         with service.changing() as answers:
             change = answers.intake.make(rows.as_change)
+        if rows.doubts:
+            service.board.note_trouble("events_doubted")
         accepted = len(change.events)
         rejected = len(rows.rejected)
         counts = {"accepted": accepted, "ignored": len(given.events) - accepted - rejected}
@@ -128,8 +174,8 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     def like(id: PathId, given: schemas.Likes) -> Json:
         """Add likes to a known or new user."""
         with service.changing() as answers:
-            answers.update_user(id, liked=given.item_ids, time=given.time)
-        liked_lists = {given.list_id} if given.list_id else set()
+            answers.intake.make(lambda state: _as_likes(state, id, given))
+        liked_lists = _liked_lists(given.list_id, id, given.item_ids)
         metrics.events({"accepted": len(given.item_ids)}, liked_lists)
         return _DONE
 

@@ -18,7 +18,16 @@ _MAX_BODY_BYTES = 1 << 20
 _MAX_EVENTS_BYTES = 1 << 23
 _MAX_URL_BYTES = 1 << 15
 _SECONDS_TO_DRAIN = 5
-PAGE_FILES = ("/", "/page.css", "/page.js", "/health.js", "/parts.js", "/server.js", "/views.js")
+PAGE_FILES = (
+    "/",
+    "/page.css",
+    "/page.js",
+    "/health.js",
+    "/lift.js",
+    "/parts.js",
+    "/server.js",
+    "/views.js",
+)
 # None of these holds anything of the model.
 _PUBLIC = (*PAGE_FILES, "/healthz", "/readyz", "/docs", "/openapi.json")
 # These are sent by POST, but change nothing.

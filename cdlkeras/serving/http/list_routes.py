@@ -9,16 +9,19 @@ from fastapi import FastAPI, Response
 from fastapi import Request as HttpRequest
 from pydantic_core import to_json
 
+from cdlkeras.evaluation.top_k import NOTHING
+from cdlkeras.recommending import text_search
 from cdlkeras.recommending.batches import FOR_NEW_USERS
 from cdlkeras.recommending.controls import Unknown
 from cdlkeras.recommending.pipeline import explanation, lists
-from cdlkeras.recommending.pipeline.queries import of_visitor
+from cdlkeras.recommending.pipeline.queries import of_users, of_visitor
 from cdlkeras.recommending.pipeline.request import Request, rows_of, thompson_draws
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.recommending.results import Recommendation
 from cdlkeras.recommending.state import State
-from cdlkeras.serving.http import queries, schemas
+from cdlkeras.serving.http import list_ids, queries, schemas
 from cdlkeras.serving.http.batching import Batcher
+from cdlkeras.serving.http.holdout import Holdout
 from cdlkeras.serving.http.metrics import IS_FROM_PAGE, Metrics
 from cdlkeras.serving.http.service import Service
 
@@ -45,6 +48,8 @@ class _Waiting(NamedTuple):
 class _List(NamedTuple):
     entries: list[Json]
     is_fallback: bool = False
+    user: str | None = None
+    arm: str | None = None
 
 
 def _entries(recommendations: list[Recommendation]) -> list[Json]:
@@ -85,7 +90,10 @@ def _denied(state: State, askers: Sequence[Asker], unknown: Unknown) -> sp.csr_a
 
 
 def for_users(
-    answers: Recommender, asked: schemas.UserControls, askers: Sequence[Asker]
+    answers: Recommender,
+    asked: schemas.UserControls,
+    askers: Sequence[Asker],
+    holdout: Holdout | None = None,
 ) -> list[_List]:
     """Make lists in one pass, for users who ask the same but for what they exclude."""
     shared_by_all = asked.keywords()
@@ -94,19 +102,86 @@ def for_users(
     unknown = request.controls["unknown"]
     fallback = bool(asked.fallback)
     users = [asker.user for asker in askers]
+    is_held_out = np.array([bool(holdout and holdout.has(user)) for user in users], bool)
+    made: dict[int, _List] = {}
     with answers.reading() as state:
         rows = rows_of(state.user_ids, users, "ignore" if fallback else unknown, FOR_NEW_USERS)
-        denied = _denied(state, askers, unknown)
-        draws = thompson_draws(state, asked.thompson, None)
-        is_stranger = state.are_strangers(rows)
-        ranked = lists.for_users(state, rows, request, fallback, answers.find_best, draws, denied)
-        entries = list(map(_entries, ranked.named(state)))
-        if asked.reasons:
-            items = [_rows_of(state, own) for own in entries]
+        thompson_draws(state, asked.thompson, None)  # so that both arms refuse alike
+        is_fallback = (state.are_strangers(rows) & fallback).tolist()
+        # An unknown user who is to get nothing gets it in either arm.
+        is_popular = is_held_out & ((rows >= 0) | fallback)
+        for make, is_chosen in ((_by_model, ~is_popular), (_by_popularity, is_popular)):
+            places = np.flatnonzero(is_chosen).tolist()
+            if not places:
+                continue
+            denied = _denied(state, [askers[place] for place in places], unknown)
+            by_user = make(answers, state, rows[places], request, asked, denied)
+            for place, entries in zip(places, by_user, strict=True):
+                arm = holdout.arm_of(users[place]) if holdout else None
+                made[place] = _List(entries, is_fallback[place], users[place], arm)
+    return [made[place] for place in range(len(askers))]
+
+
+def _by_model(
+    answers: Recommender,
+    state: State,
+    rows: np.ndarray,
+    request: Request,
+    asked: schemas.UserControls,
+    denied: sp.csr_array | None,
+) -> list[list[Json]]:
+    fallback = bool(asked.fallback)
+    draws = thompson_draws(state, asked.thompson, None)
+    # The reasons reuse the scores, if all lists come from the same ones.
+    is_shared = asked.reasons and not state.are_strangers(rows).any()
+    scores = of_users(state, rows, request) if is_shared else None
+    ranked = lists.for_users(
+        state, rows, request, fallback, answers.find_best, draws, denied, scores
+    )
+    entries = list(map(_entries, ranked.named(state)))
+    if asked.reasons:
+        items = [own[own != NOTHING] for own in ranked.rows]
+        if scores:
+            by_user = explanation.of_query(state, scores, items, request, _REASONS_AN_ENTRY)
+        else:
             by_user = explanation.of_lists(state, rows, items, request, fallback, _REASONS_AN_ENTRY)
-            for own, by_entry in zip(entries, by_user, strict=True):
-                _add_reasons(own, by_entry)
-    return list(map(_List, entries, (is_stranger & fallback).tolist()))
+        for own, by_entry in zip(entries, by_user, strict=True):
+            _add_reasons(own, by_entry)
+    return entries
+
+
+def _by_popularity(
+    _: Recommender,
+    state: State,
+    rows: np.ndarray,
+    request: Request,
+    asked: schemas.UserControls,
+    denied: sp.csr_array | None,
+) -> list[list[Json]]:
+    entries = list(map(_entries, lists.most_liked(state, rows, request, denied).named(state)))
+    for own in entries if asked.reasons else ():
+        _add_reasons(own, explanation.of_most_liked(state, _rows_of(state, own), request))
+    return entries
+
+
+def _reranked(
+    answers: Recommender, asked: schemas.Candidates, holdout: Holdout | None
+) -> list[_List]:
+    keywords = asked.keywords()
+    made = []
+    for user, ranked in answers.rerank(asked.candidates, **keywords).items():
+        if holdout and holdout.has(user) and ranked:
+            candidates = asked.candidates[user]
+            only = candidates if asked.only is None else list({*candidates} & {*asked.only})
+            among_them: Json = keywords | {"only": only}
+            with answers.reading() as state:
+                by_likes = lists.most_liked(
+                    state, state.user_ids.find([user]), Request(**among_them)
+                )
+                (ranked,) = by_likes.named(state)
+        arm = holdout.arm_of(user) if holdout else None
+        made.append(_List(_entries(ranked), user=user, arm=arm))
+    return made
 
 
 def _for_visitor(answers: Recommender, asked: schemas.Question, liked: list[str]) -> _List:
@@ -132,21 +207,25 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     """Add these routes to the application."""
 
     def counted(made: _List, is_from_page: bool | None = None) -> Json:
-        is_traffic = not (IS_FROM_PAGE.get() if is_from_page is None else is_from_page)
-        return {"items": made.entries, "list_id": metrics.new_list(made.is_fallback, is_traffic)}
+        if not (IS_FROM_PAGE.get() if is_from_page is None else is_from_page):
+            metrics.new_list(made.is_fallback)
+            if service.holdout and made.arm and made.user is not None:
+                service.holdout.note_shown(made.user)
+        list_id = list_ids.new_id(made.user, (entry["item_id"] for entry in made.entries))
+        return {"items": made.entries, "list_id": list_id} | ({"arm": made.arm} if made.arm else {})
 
     def reply(answers: Recommender, body: Json) -> Response:
         content = to_json(body | {"model_version": answers.version})
         return Response(content, media_type="application/json")
 
-    def reply_by_user(answers: Recommender, users: list[str], made: list[_List]) -> Response:
-        by_user = [{"user_id": user, **counted(one)} for user, one in zip(users, made, strict=True)]
+    def reply_by_user(answers: Recommender, made: list[_List]) -> Response:
+        by_user = [{"user_id": one.user, **counted(one)} for one in made]
         return reply(answers, {"lists": by_user})
 
     def answer_batch(_: Any, waiting: list[_Waiting]) -> list[Response]:
         answers = service.answers
         askers = [Asker(one.user, one.asked.exclude or ()) for one in waiting]
-        made = for_users(answers, waiting[0].asked, askers)
+        made = for_users(answers, waiting[0].asked, askers, service.holdout)
         return [
             reply(answers, counted(its_list, one.is_from_page))
             for one, its_list in zip(waiting, made, strict=True)
@@ -177,14 +256,19 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
             askers = [Asker(user, asked.exclude or ()) for user in asked.user_ids]
             made = []
             for start in range(0, len(askers), _USERS_AT_ONCE):
-                made += for_users(answers, asked, askers[start : start + _USERS_AT_ONCE])
-            return reply_by_user(answers, asked.user_ids, made)
+                made += for_users(
+                    answers, asked, askers[start : start + _USERS_AT_ONCE], service.holdout
+                )
+            return reply_by_user(answers, made)
         if asked.liked is not None:
             return reply(answers, counted(_for_visitor(answers, asked, asked.liked)))
         hits = answers.recommend_from_text(
             asked.query or "", user=asked.user_id, **asked.keywords()
         )
-        return reply(answers, counted(_List(_entries(hits))))
+        with answers.reading() as state:
+            unknown_words = text_search.unknown_words(state, asked.query or "")
+        made_list = counted(_List(_entries(hits), user=asked.user_id))
+        return reply(answers, made_list | {"unknown_words": unknown_words})
 
     @app.get(
         "/items/{id:path}/similar",
@@ -197,7 +281,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
         answers = service.answers
         item, asked = queries.parsed(request, schemas.SimilarControls)
         nearest = answers.similar_items(item, user=asked.user_id, **asked.keywords())
-        return reply(answers, counted(_List(_entries(nearest))))
+        return reply(answers, counted(_List(_entries(nearest), user=asked.user_id)))
 
     # Not under /items/{id}, where it would hide an item whose id ends so.
     @app.post("/goes-with", tags=["lists"], response_model=schemas.ItemList)
@@ -211,6 +295,4 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     def rerank(asked: schemas.Candidates) -> Any:
         """Order each user's own candidates."""
         answers = service.answers
-        by_user = answers.rerank(asked.candidates, **asked.keywords())
-        made = [_List(_entries(ranked)) for ranked in by_user.values()]
-        return reply_by_user(answers, list(by_user), made)
+        return reply_by_user(answers, _reranked(answers, asked, service.holdout))

@@ -94,5 +94,10 @@ def add_to(app: FastAPI, service: Service, _: Metrics) -> None:
                 "text": state.catalogue.texts[row],
                 "tags": state.catalogue.labels[row],
                 "columns": state.catalogue.cells_to_show(row),
+                "categories": {
+                    name: list(column.values(state.catalogue.cells[name][row]).values())
+                    for name, column in state.catalogue.form.attributes.columns.items()
+                    if column.kind == "category"
+                },
                 "listed": bool(state.listed.array[row]),
             }

@@ -19,7 +19,7 @@ IS_FROM_PAGE = ContextVar("is_from_page", default=False)
 _COUNTERS = ("requests", "errors", "lists", "fallbacks", "lists_liked", "events", "changes_refused")
 _RESULTS = ("accepted", "ignored", "rejected")
 _GAUGES = {
-    "lists_liked_ratio": "The share of the lists that an event named with a like, since the start.",
+    "lists_liked_ratio": "The share of the lists since the start that their user liked from.",
     "model_age_seconds": "Since the served model was trained.",
     "journal_entries": "Changes in the journal.",
     "ready": "1 if /readyz succeeds.",
@@ -44,7 +44,7 @@ class Metrics:
         self._errors = Counter("errors", "Replies with a status of 500 or more.", **common)
         self._lists = Counter("lists", "Lists that were served.", **common)
         self._fallbacks = Counter("fallbacks", "Lists that were the popular one.", **common)
-        self._liked = Counter("lists_liked", "Lists that an event named with a like.", **common)
+        self._liked = Counter("lists_liked", "Lists of which their user liked an item.", **common)
         self._events = Counter("events", "Events by what became of them.", ["result"], **common)
         self._refused = Counter("changes_refused", "Changes that got a 4xx.", ["status"], **common)
         self._series = lru_cache(None)(self._series_of)
@@ -62,23 +62,25 @@ class Metrics:
         latency.observe(seconds)
         if status >= 500:
             self._errors.inc()
+            self._board.note_trouble("errors")
 
     def refused_change(self, status: int) -> None:
         """Count a request for a change that was turned down."""
         self._refused.labels(status).inc()
+        self._board.note_trouble("changes_refused")
 
-    def new_list(self, fallback: bool, is_traffic: bool) -> str:
-        """Give a list an id, and count it if it is the shop's."""
-        if is_traffic:
-            self._lists.inc()
-        if is_traffic and fallback:
+    def new_list(self, fallback: bool) -> None:
+        """Count a list that the shop asked for."""
+        self._lists.inc()
+        if fallback:
             self._fallbacks.inc()
-        return self._board.new_list_id()
 
-    def events(self, results: dict[str, int], liked_lists: set[str]) -> None:
+    def events(self, results: dict[str, int], liked_lists: set[int]) -> None:
         """Count events by what became of them, and the lists that got their first like."""
         for result, count in results.items():
             self._events.labels(result).inc(count)
+            if count and result != "accepted":
+                self._board.note_trouble(f"events_{result}")
         self._liked.inc(sum(map(self._board.is_first_like, liked_lists)))
 
     def totals(self) -> dict[str, float]:
@@ -92,7 +94,7 @@ class Metrics:
         totals = {name: sums[f"{name}_total"] for name in _COUNTERS}
         totals |= {f"events_{result}": sums[result] for result in _RESULTS}
         totals["mean_seconds"] = sums["request_seconds_sum"] / max(totals["requests"], 1)
-        totals["lists_liked_ratio"] = totals["lists_liked"] / max(totals["lists"], 1)
+        totals["lists_liked_ratio"] = min(totals["lists_liked"] / max(totals["lists"], 1), 1)
         return totals | self._gauges()
 
     def collect(self) -> Iterator[Any]:

@@ -22,6 +22,7 @@ from typing_extensions import TypedDict
 from cdlkeras.data.columns.values import MAX_ID_LENGTH
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.controls import CONTROLS, Control, Unknown
+from cdlkeras.serving.http import list_ids
 
 MAX_K = 1000
 MAX_OFFSET = 10_000
@@ -72,8 +73,13 @@ Time = Annotated[
     Field(description="Seconds or milliseconds since 1970, or ISO 8601. By default, now."),
 ]
 ListId = Annotated[
-    str | None, Field(max_length=100, description="Of the list that showed the item.")
+    str | None, Field(max_length=list_ids.LONGEST, description="Of the list that showed the item.")
 ]
+Value = Annotated[
+    StrictFloat | None,
+    Field(ge=-1e12, le=1e12, description="What it earned. By default a purchase's is its price."),
+]
+Arm = Annotated[Literal["model", "holdout"] | None, Field(description="Only with `--holdout`.")]
 Cell = StrictBool | StrictInt | StrictFloat | Annotated[str, Field(max_length=10_000)] | Tags | None
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -220,6 +226,7 @@ class Event(TypedDict):
     time: NotRequired[Time]
     order_id: NotRequired[Id | None]
     list_id: NotRequired[ListId]
+    value: NotRequired[Value]
 
 
 class Events(Strict):
@@ -268,6 +275,7 @@ class Item(BaseModel):
     text: str
     tags: list[str]
     columns: dict[str, str]
+    categories: dict[str, list[str]] = Field(description="Each such column's cell, split.")
     listed: bool
 
 
@@ -293,12 +301,15 @@ class ItemList(BaseModel):
     items: list[Entry]
     list_id: str
     model_version: str
+    arm: Arm = None
+    unknown_words: list[str] | None = Field(None, description="Those of a query that no item has.")
 
 
 class UserList(BaseModel):
     user_id: str
     items: list[Entry]
     list_id: str
+    arm: Arm = None
 
 
 class UserLists(BaseModel):
@@ -311,6 +322,7 @@ class Explanation(BaseModel):
     reasons: list[Reason]
     words: list[str]
     remainder: float
+    summary: str
 
 
 class Problem(BaseModel):

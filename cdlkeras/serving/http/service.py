@@ -11,6 +11,7 @@ from pathlib import Path
 from cdlkeras.errors import CDLError
 from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.serving.http.board import Board
+from cdlkeras.serving.http.holdout import Holdout
 from cdlkeras.storage.beside import RetrainingNote
 from cdlkeras.storage.journal import Journal, JournalError
 
@@ -25,6 +26,7 @@ class Service:
     Attributes:
         answers: The model, with every acknowledged change.
         refusal: Why the file now at the model's path is not being served, if it is not.
+        holdout: Gives the users their arms, if any share of them is held out.
         retraining: Says why the last retraining did not succeed, whoever ran it.
         problems: By part, what has failed and not yet recovered.
     """
@@ -37,7 +39,9 @@ class Service:
         index: str = "auto",
         text_model: str | None = None,
         board: Board | None = None,
+        holdout: float = 0.0,
     ) -> None:
+        self.holdout = Holdout(holdout, records=bool(writable and journal)) if holdout else None
         self.path = path
         self.writable = writable
         self.journal = Journal(journal) if journal else None
@@ -80,11 +84,16 @@ class Service:
         """Lend the model. The block's changes reach the disk, and every worker's next answer."""
         with self._changing:
             try:
+                self._record_shown()  # before an event or a sign-in that follows a list
                 yield self.answers
             except JournalError as error:
                 self._failed("journal", error)
                 raise
             self.board.note_change()
+
+    def _record_shown(self) -> None:
+        if self.holdout:
+            self.holdout.write(self.answers.intake)
 
     def is_behind(self) -> bool:
         """Tell whether another worker has made a change that this one has not read."""
@@ -97,6 +106,7 @@ class Service:
                 changes = self.board.others_changes()
                 try:
                     self.answers.intake.catch_up()
+                    self._record_shown()
                 finally:
                     self._seen_change = changes
                 if "journal" in self.problems and self.writable and self.journal:
@@ -145,6 +155,7 @@ class Service:
                 self.problems.pop("watcher", None)
             except Exception as error:
                 self._failed("watcher", error)
+        self.catch_up()  # which records the last lists
 
     def gauges(self) -> dict[str, float]:
         """Read the metrics that are not counted."""

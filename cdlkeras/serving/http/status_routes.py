@@ -8,6 +8,7 @@ from fastapi import FastAPI, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from cdlkeras.evaluation.lift import Lift
 from cdlkeras.evaluation.top_k import NOTHING, best
 from cdlkeras.features.activity import RECENT, Activity
 from cdlkeras.features.counted_trend import CountedTrend
@@ -80,4 +81,18 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
             "problems": dict(service.problems),
             "changes_left_out": len(answers.intake.left_out),
             "traffic": metrics.totals(),
+            "seconds_since": service.board.seconds_since_troubles(),
+            "holdout": service.holdout and service.holdout.share,
         }
+
+    @app.get("/lift", tags=tags)
+    def lift() -> Any:
+        """What the model's lists earn beside the holdout's, as `cdlkeras lift --json` gives it."""
+        service.catch_up()
+        outcomes = service.journal.outcomes() if service.journal else []
+        if not outcomes:
+            advice = "Start the server with --holdout 0.1, and with CDLKERAS_TOKEN set."
+            if service.holdout and service.writable:
+                advice = "The page's own requests are not."
+            return JSONResponse({"detail": f"No list has been recorded. {advice}"}, 404)
+        return Lift.of(outcomes).as_json()

@@ -5,6 +5,11 @@ import { ask } from "./server.js";
 
 const UNITS = [["days", 86400], ["hours", 3600], ["minutes", 60], ["seconds", 1]];
 
+const SECONDS_OF_A_WARNING = 3600;
+const ABOUT_NDCG =
+  "NDCG is 1 if a list starts with all that the user went on to like, and 0 if it has none of it. " +
+  "Recall is the share of those likes that it has. Compare the rows with each other, and not with 1.";
+
 const whole = (number) => Math.round(number ?? 0).toLocaleString();
 
 function age(seconds) {
@@ -17,15 +22,26 @@ function failuresOf(model) {
   return [...Object.values(model.problems), refusedFile, model.retraining_failure].filter(Boolean);
 }
 
+// Something that has not happened again for a while is in the table, but is no warning any more.
 function warningsOf(model) {
-  const { traffic } = model;
-  const counted = [
-    [traffic.errors, "request(s) failed in the server. Its log has the cause."],
-    [traffic.events_rejected, "event(s) were rejected for an unknown item. Send new items before their events."],
-    [traffic.changes_refused, "change(s) were refused. Check the sender's token, and what it sends."],
-    [model.changes_left_out, "change(s) in the journal cannot be taken in. The log has the cause."],
-  ];
-  const warnings = counted.filter(([count]) => count).map(([count, text]) => `${whole(count)} ${text}`);
+  const { traffic, seconds_since } = model;
+  const counted = {
+    errors: "request(s) failed in the server. Its log has the cause.",
+    events_rejected: "event(s) were rejected for an unknown item. Send new items before their events.",
+    changes_refused: "change(s) were refused. Check the sender's token, and what it sends.",
+  };
+  if (!traffic.events_accepted) {
+    counted.events_ignored = "event(s) were ignored, and none was accepted. Check their names and times.";
+  }
+  const isRecent = (kind) => seconds_since[kind] < SECONDS_OF_A_WARNING;
+  const last = (kind) => `The last was at ${new Date(Date.now() - 1000 * seconds_since[kind]).toLocaleTimeString()}.`;
+  const warnings = Object.keys(counted).filter(isRecent).map((kind) => `${whole(traffic[kind])} ${counted[kind]} ${last(kind)}`);
+  if (isRecent("events_doubted")) {
+    warnings.push(`Some events' names are not understood. The replies to them say which. ${last("events_doubted")}`);
+  }
+  if (model.changes_left_out) {
+    warnings.push(`${whole(model.changes_left_out)} change(s) in the journal cannot be taken in. The log has the cause.`);
+  }
   if (!model.takes_changes) warnings.push("This server takes no changes. Start it with CDLKERAS_TOKEN set.");
   return warnings;
 }
@@ -89,7 +105,7 @@ export async function health() {
     ["Changes in the journal", whole(model.traffic.journal_entries)],
   ]);
   const validation = model.validation.map(validationTable);
-  if (!validation.length) validation.push(note("This model has no validation result."));
+  validation.push(note(validation.length ? ABOUT_NDCG : "This model has no validation result."));
   const facts = element("div", { id: "facts" }, stateOf(model), aboutModel, trafficTable(model.traffic), ...validation);
   const second = [heading("Trending"), itemList("likes", model.trending), columnsTable(model)];
   return { first: [title("Health"), facts], second, refreshes: true };

@@ -9,6 +9,7 @@ const SECONDS_TO_REFRESH = 3;
 const byId = (id) => document.getElementById(id);
 const scrollPositions = new Map(); // by history entry
 let shownEntry = null;
+let shownPlace = {}; // what the opening page shows, which its address does not say
 let model = null;
 let latestTurn = 0; // a reply that a later request has overtaken is dropped
 let refreshTimer = null;
@@ -25,6 +26,7 @@ function currentPlace() {
 
 async function currentView(held) {
   if (!model) await describeModel();
+  else describeModel().catch(() => {}); // for the header. The view's own requests report a failure
   const place = currentPlace();
   const [[name, value] = []] = place;
   const context = { place, model, held };
@@ -33,15 +35,24 @@ async function currentView(held) {
   return firstUser === undefined ? views.visitor("", context) : views.user(firstUser, context);
 }
 
-function draw({ first = [], second = [], fields = {}, error = null }) {
+function draw({ first = [], second = [], fields = {}, place = {}, error = null }) {
+  shownPlace = place;
   byId("first").replaceChildren(...first.filter(Boolean));
   byId("second").replaceChildren(...second.filter(Boolean));
   for (const [id, value] of Object.entries(fields)) byId(id).value = value;
+  showProblem(error);
+}
+
+function showProblem(error) {
   byId("problem").textContent = error?.message ?? "";
   byId("problem").hidden = !error;
   byId("token-form").hidden = error?.status !== 401;
-  if (error) scrollTo(0, 0);
+  if (error && !isOutage(error)) scrollTo(0, 0);
   if (error?.status === 401) byId("token").select();
+}
+
+function isOutage(error) {
+  return error.status === 0 || error.status > 500;
 }
 
 function setBusy(isBusy) {
@@ -55,10 +66,23 @@ async function load(drawView, held) {
   clearTimeout(refreshTimer);
   const view = await currentView(held).catch((error) => ({ error }));
   if (turn !== latestTurn) return;
-  if (view.error) draw(view);
-  else drawView(view);
   setBusy(false);
-  if (view.refreshes) refreshTimer = setTimeout(redraw, 1000 * SECONDS_TO_REFRESH);
+  if (view.error && isOutage(view.error)) {
+    // What is on the page stays, until the server is back.
+    showProblem(view.error);
+    refreshTimer = setTimeout(() => load(drawView, held), 1000 * SECONDS_TO_REFRESH);
+  } else if (view.error) {
+    draw(view);
+  } else {
+    drawView(view);
+  }
+  if (view.refreshes) refreshTimer = setTimeout(refresh, 1000 * SECONDS_TO_REFRESH);
+}
+
+// Drawing anew would clear the text that the reader has selected.
+function refresh() {
+  if (getSelection().isCollapsed) redraw();
+  else refreshTimer = setTimeout(refresh, 1000 * SECONDS_TO_REFRESH);
 }
 
 // Shows the place in the address: a new one from its top, an earlier one where it was left.
@@ -115,6 +139,10 @@ const actions = {
     const { item, title } = control.dataset;
     if (!liked.delete(item)) liked.set(item, title);
     saveLikes();
+    // The server may be slow, and a second press must not take the first back unseen.
+    control.textContent = liked.has(item) ? "Unlike" : "Like";
+    control.setAttribute("aria-disabled", true);
+    setBusy(true);
     const position = [...byId("items").children].indexOf(control.closest("li"));
     redraw(position < 0 ? null : { item: { item_id: item, title }, position });
   },
@@ -125,7 +153,7 @@ const actions = {
   },
   more() {
     const place = currentPlace();
-    if (!place.size) place.set("user", byId("user").value);
+    if (!place.size) place.set("user", shownPlace.user);
     place.set("more", Number(place.get("more") ?? 0) + 1);
     history.replaceState(history.state, "", `#${place}`);
     redraw();
@@ -148,9 +176,13 @@ function onSubmit(id, handle) {
 byId("main").addEventListener("click", (event) => {
   const control = event.target.closest("button[data-action]");
   const isSecondOfDouble = event.detail > 1;
-  if (!control || isSecondOfDouble) return;
+  if (!control || isSecondOfDouble || control.hasAttribute("aria-disabled")) return;
   control.focus({ preventScroll: true }); // Safari gives a clicked button none
   actions[control.dataset.action](control);
+});
+// A link to the address that is already open changes nothing by itself.
+addEventListener("click", (event) => {
+  if (event.target.closest("a")?.href === location.href) arrive();
 });
 onSubmit("user", (user) => go({ user }));
 onSubmit("query", (query) => go({ query }));

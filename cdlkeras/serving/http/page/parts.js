@@ -30,16 +30,6 @@ export function button(label, action, key = action) {
   return made;
 }
 
-function reasonFor(item) {
-  const [reason] = item.reasons ?? [];
-  if (!reason) return null;
-  if (reason.terms.trend > reason.share / 2) return "trending now";
-  if (reason.item_id === item.item_id) return reason.title;
-  const columns = reason.columns.join("; ");
-  const words = reason.words.filter((word) => !columns.includes(word)).join(", ");
-  return [`because of ${nameOf(reason)}`, words, columns].filter(Boolean).join(" · ");
-}
-
 function likeButton(item, listId) {
   const label = liked.has(item.item_id) ? "Unlike" : "Like";
   const made = button(label, "like", `${listId} ${item.item_id}`);
@@ -49,13 +39,12 @@ function likeButton(item, listId) {
   return made;
 }
 
-function itemRow(item, listId, { scoreName, likeable }) {
-  const reason = reasonFor(item);
+function itemRow(item, listId, { scoreName, likeable }, hasNamesake) {
   const about = element(
     "div",
     { className: "about" },
-    link({ item: item.item_id }, nameOf(item)),
-    reason && element("div", { className: "why" }, reason),
+    element("div", { className: "name" }, link({ item: item.item_id }, nameOf(item)), hasNamesake && element("small", {}, item.item_id)),
+    Boolean(item.summary) && element("div", { className: "why", title: item.summary }, item.summary),
   );
   const hasScore = Boolean(scoreName) && item.score !== undefined;
   const digits = Number.isInteger(item.score) ? 0 : 2;
@@ -64,8 +53,12 @@ function itemRow(item, listId, { scoreName, likeable }) {
 }
 
 // `look` may have a `scoreName`, which labels the scores, and `likeable`, which adds buttons.
+// With `steady`, all rows have one height, so that none moves when the others change.
 export function itemList(id, items, look = {}) {
-  return element("ol", { id, className: "rows" }, ...items.map((item) => itemRow(item, id, look)));
+  const names = items.map(nameOf);
+  const hasNamesake = (name) => names.indexOf(name) !== names.lastIndexOf(name);
+  const rows = items.map((item) => itemRow(item, id, look, hasNamesake(nameOf(item))));
+  return element("ol", { id, className: look.steady ? "rows steady" : "rows" }, ...rows);
 }
 
 function personRow({ user_id, items, count }) {

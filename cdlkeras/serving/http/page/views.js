@@ -2,6 +2,7 @@
 // It is given the value of its own name in the address; and the whole address, as `place`.
 
 import { health } from "./health.js";
+import { lift } from "./lift.js";
 import { button, element, heading, itemList, liked, link, nameOf, note, personList, table, title } from "./parts.js";
 import { ask } from "./server.js";
 
@@ -41,16 +42,17 @@ async function likesOf(userPath, length) {
 
 async function user(id, { place }) {
   const path = `users/${encodeURIComponent(id)}`;
-  const [likes, { topics = [] }, { items }] = await Promise.all([
+  const [likes, { topics = [] }, { items, arm }] = await Promise.all([
     likesOf(path, lengthIn(place, LIKES_AT_FIRST)),
     orProblem(ask(`${path}/topics`)),
     ask(`${path}/recommendations?reasons=true&fallback=popular`),
   ]);
-  const hasLikes = likes.count > 0;
+  const isHeldOut = arm === "holdout";
+  const hasLikes = likes.count > 0 && !isHeldOut;
   const first = [
     title(hasLikes ? `Recommended for ${id}` : `Popular items for ${id}`),
-    !hasLikes && note("This user has no likes yet, so they get the most popular items."),
-    itemList("items", items, { scoreName: hasLikes ? "score" : "popularity", likeable: true }),
+    !hasLikes && note(`This user ${isHeldOut ? "is in the holdout" : "has no likes yet"}, so they get the most popular items.`),
+    itemList("items", items, { scoreName: hasLikes ? "score" : "popularity" }),
     hasLikes && note("A higher score is a better fit for this user. It is not a probability."),
   ];
   const unseen = likes.count - likes.items.length;
@@ -60,7 +62,7 @@ async function user(id, { place }) {
     itemList("likes", likes.items),
     unseen > 0 && button(`Show more of the other ${unseen.toLocaleString()}`, "more"),
   ];
-  return { first, second, fields: { user: id } };
+  return { first, second, fields: { user: id }, place: { user: id } };
 }
 
 async function users(itemId, { place }) {
@@ -83,12 +85,21 @@ async function users(itemId, { place }) {
 
 async function query(text, { place }) {
   const length = Math.min(lengthIn(place, LIST_LENGTH), MOST_A_REQUEST);
-  const { items } = await ask("recommendations", { query: text, k: length });
+  const [hits, withThatId] = await Promise.allSettled([
+    ask("recommendations", { query: text, k: length }),
+    ask(`items/${encodeURIComponent(text)}`),
+  ]);
+  // A search is a list, and so leaves out what was removed.
+  const removed = withThatId.value?.listed === false ? [{ ...withThatId.value, summary: "It was removed, and is in no list." }] : [];
+  if (hits.reason && !removed.length) throw hits.reason;
+  const { items = [], unknown_words = [] } = hits.value ?? {};
   const matches = items.filter((item) => item.score >= LEAST_SCORE_OF_A_MATCH);
   const related = items.slice(matches.length);
   const first = [
     title(`For “${text}”`),
-    !matches.length && note("No item has all of these words."),
+    removed.length > 0 && itemList("removed", removed),
+    unknown_words.length > 0 && note(`No item has ${unknown_words.map((word) => `“${word}”`).join(" or ")}.`),
+    !matches.length && !removed.length && note("No item has all of these words."),
     itemList("items", matches, { likeable: true }),
     related.length > 0 && heading("Related items"),
     itemList("related", related, { likeable: true }),
@@ -98,12 +109,13 @@ async function query(text, { place }) {
 }
 
 function aboutItem(item) {
-  const rows = [["id", item.item_id], ...Object.entries(item.columns)];
+  const cells = Object.entries(item.columns).map(([name, cell]) => [name, item.categories[name]?.join(", ") ?? cell]);
+  const rows = [["id", item.item_id], ...cells];
   const shown = Object.values(item.columns).join(" ").toLowerCase();
   const otherTags = item.tags.filter((tag) => !shown.includes(tag));
   if (otherTags.length) rows.push(["tags", otherTags.join(", ")]);
   if (!item.listed) rows.push(["listed", "no, it was removed"]);
-  return element("div", { id: "columns" }, table("What the model knows of it", rows));
+  return element("div", { id: "columns" }, heading(nameOf(item)), table("What the model knows of it", rows));
 }
 
 async function item(id, { model }) {
@@ -123,7 +135,6 @@ async function item(id, { model }) {
   ];
   const count = fans.count.toLocaleString();
   const second = [
-    heading(nameOf(found)),
     aboutItem(found),
     heading(`Liked by ${count}`),
     personList("fans", fans.users),
@@ -139,12 +150,12 @@ async function visitor(_, { held }) {
   const question = { liked: latestLikes, reasons: true, fallback: "popular", unknown: "ignore" };
   const reply = await ask("recommendations", question);
   const items = reply.items.filter((entry) => entry.item_id !== held?.item.item_id);
-  if (held) items.splice(held.position, 0, held.item);
+  if (held) items.splice(held.position, 0, { ...held.item, summary: liked.has(held.item.item_id) ? "You liked this." : "" });
   const first = [
     title(liked.size ? "Recommended for you" : "Popular"),
-    itemList("items", items.slice(0, LIST_LENGTH), { scoreName: liked.size ? "score" : "popularity", likeable: true }),
+    itemList("items", items.slice(0, LIST_LENGTH), { scoreName: liked.size ? "score" : "popularity", likeable: true, steady: true }),
   ];
   return { first, second: ownLikes() };
 }
 
-export const views = { user, users, query, item, visitor, health };
+export const views = { user, users, query, item, visitor, health, lift };
