@@ -43,6 +43,7 @@ nav:
       - history.md
       - serving.md
       - going-live.md
+      - lift.md
       - saved-model.md
       - encoders.md
       - parts.md

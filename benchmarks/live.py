@@ -189,6 +189,33 @@ def http_result(name: str) -> dict[str, Any]:
             }
 
 
+@remembered
+def holdout_result() -> list[float]:
+    """Lists a second without a holdout and with one: the medians of some turns each."""
+    data = tasks.load("retail-by-time").train
+    (model := CDL()).fit(data, verbose=0)
+    # One request in ten is a new user's, who has to be recorded.
+    users = [*data.user_ids, *[""] * (len(data.user_ids) // 9)]
+    np.random.default_rng(0).shuffle(users)
+    guests = itertools.count()
+
+    def request(number: int) -> str:
+        user = users[number % len(users)] or f"guest{next(guests)}"
+        path = f"/users/{user}/recommendations?fallback=popular"
+        return f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, name) for name in ("plain.keras", "holdout.keras")]
+        for path in paths:
+            model.save(path)
+        with served(paths[0]) as (plain, _), served(paths[1], "--holdout", 0.1) as (holding, _):
+            rates = [
+                [asyncio.run(_load(port, request, _CONNECTIONS))[0] for port in (plain, holding)]
+                for _ in range(5)
+            ]
+    return np.median(rates, axis=0).tolist()
+
+
 def index_job() -> list[float]:
     data = shapes.with_tastes(users=100_000, items=1_000_000, likes=2_000_000)
     model = CDL(50, **_QUICK)
@@ -253,6 +280,10 @@ def run(options: Namespace) -> None:
         for name, own in found.items()
     ]
     publish(PAGE, "starts", ["seconds to start", "no journal", "50,000 likes", "ratio"], rows)
+
+    without, with_one = holdout_result()
+    row = [f"{without:,.0f}", f"{with_one:,.0f}", f"{with_one / without:.2f}"]
+    publish(PAGE, "holdout", ["lists a second", "with `--holdout 0.1`", "ratio"], [row])
 
     first, search, exact, quick, recall, building = index_result()
     publish(

@@ -7,6 +7,7 @@ import numpy as np
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.history import cutting
+from cdlkeras.data.history.passages import with_categories_as_text
 from cdlkeras.data.ids import Id
 from cdlkeras.data.items import in_terms_of
 from cdlkeras.errors import CDLError, require_choice, require_count
@@ -147,7 +148,7 @@ class Insights(SharedState):
         """Run the encoder on new content.
 
         Args:
-            texts: One text, or several.
+            texts: One text, or several. An item's is all its text columns, categories included.
             **content: As for `add_items`, in place of `texts` or beside them.
 
         Returns:
@@ -158,7 +159,10 @@ class Insights(SharedState):
             2
         """
         form = self._state.catalogue.form
-        codes = self._encoder(in_terms_of(form, changes.given_content(form, texts, content)))
+        given = changes.given_content(form, texts, content)
+        if texts is None and "bag" not in content:
+            given = with_categories_as_text(given, form)
+        codes = self._encoder(in_terms_of(form, given))
         return codes[0] if isinstance(texts, str) else codes
 
     def export_vectors(self, folder: PathLike) -> str:

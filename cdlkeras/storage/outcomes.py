@@ -4,13 +4,13 @@ The events themselves are the journal's entries. Before one is taken out, it is 
 row here, so the record has one row for each user however long it runs.
 """
 
+import math
 import secrets
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cdlkeras.data.events.same_events import CLOCKS_DIFFER_BY
 from cdlkeras.data.facts import Force, Kind, digest
 from cdlkeras.storage.changes import Event
 
@@ -36,13 +36,17 @@ class Outcome(NamedTuple):
 
     def after(self, events: Iterable[Event]) -> "Outcome":
         """Add what the user did after their first list. An event that was sent twice is one."""
-        later = {event for event in events if event.time > self.since - CLOCKS_DIFFER_BY}
+        later = {event for event in events if self._is_before(event.time)}
         likes = [event for event in later if event.kind == Kind.LIKE]
         return self._replace(
             likes=self.likes + len(likes),
             orders=self.orders + len({one.time for one in likes if one.force == Force.FIRM}),
             value=self.value + sum(sorted(event.value or 0 for event in later)),
         )
+
+    def _is_before(self, time: float) -> bool:
+        # A time in whole seconds has lost its fraction.
+        return time > self.since or time == math.floor(self.since)
 
 
 def start(db: sqlite3.Connection) -> None:
@@ -57,12 +61,10 @@ def note_shown(db: sqlite3.Connection, shown: list[Outcome]) -> None:
         if db.execute("SELECT share FROM shown LIMIT 1").fetchone() not in (None, (share,)):
             db.execute("DELETE FROM shown")
             db.execute("UPDATE shown_count SET users = 0")
-    if db.execute("SELECT users FROM shown_count").fetchone()[0] >= MOST_USERS:
-        return
-    rows = [(digest(one.user or ""), *one) for one in shown]
-    added = db.executemany(
-        "INSERT OR IGNORE INTO shown VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows
-    ).rowcount
+    room = MOST_USERS - db.execute("SELECT users FROM shown_count").fetchone()[0]
+    rows = [(digest(one.user or ""), *one) for one in shown[:room]]
+    insert = "INSERT OR IGNORE INTO shown VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+    added = db.executemany(insert, rows).rowcount
     if added > 0:
         db.execute("UPDATE shown_count SET users = users + ?", [added])
 

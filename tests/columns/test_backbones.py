@@ -252,9 +252,8 @@ def test_a_picture_model_gives_its_own_pooled_output_and_an_older_one_keeps_its_
     network = transformers.CLIPVisionModel(transformers.CLIPVisionConfig(**sizes))
     network.save_pretrained(tmp_path)
     settings = {"size": {"shortest_edge": 32}, "crop_size": 32, "image_mean": [0.5] * 3}
-    (tmp_path / "preprocessor_config.json").write_text(
-        json.dumps(settings | {"image_std": [1] * 3})
-    )
+    settings |= {"image_std": [1] * 3, "image_processor_type": "CLIPImageProcessor"}
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(settings))
     pixels = np.random.default_rng(0).integers(256, size=(32, 64, 3), dtype=np.uint8)
     Image.fromarray(pixels).save(tmp_path / "noise.png")
 

@@ -46,7 +46,8 @@ def test_a_new_item_goes_to_those_who_keep_to_its_brand_and_price(shop, shop_pat
 
     reason = answers.explain(str(users[0]), "new").reasons[0]
     assert "same brand: Alder" in reason.columns
-    cheap = (r for r in answers.explain(str(users[0]), "new").reasons if "like price" in r.columns)
+    reasons = answers.explain(str(users[0]), "new").reasons
+    cheap = (reason for reason in reasons if "similar price" in reason.columns)
     assert next(cheap).item_id in set(theirs.item_id)
 
     answers.update_items("new", columns={"price": None})
@@ -67,12 +68,13 @@ def test_every_way_to_give_columns_gives_one_code(shop_model, shop_path, run, wr
     answers.add_items(Dataset.from_files({"user": ["u"], "item": ["d"]}, row | {"item_id": ["d"]}))
     answers.add_items("e", text, columns={"brand": "Elm", "price": 100})
     answers.update_items("e", columns={"brand": "Alder"})
+    answers.add_items("g", "red lamp", columns=CHEAP_ALDER)
     answers.save(shop_path)
     table = write("new.csv", "item_id,title,brand,price\nf,red lamp,Alder,100 USD\n")
     run("add-items", shop_path, "--items", table, "--out", shop_path)
 
     answers = Recommender.load(shop_path)
-    for item in "abcdef":
+    for item in "abcdefg":
         np.testing.assert_allclose(code_of(answers, item), expected, atol=1e-5)
 
 

@@ -50,6 +50,14 @@ def repeated(*cells):
         ("-$5", ".", "$", -5),
         ("2.5e3", ".", "", 2500),
         ("120 min", ".", "min", 120),
+        ("1 kg", ".", "g", 1000),
+        ("$1.2M", ".", "$", 1_200_000),
+        ("KSh 2,099", ".", "ksh", 2099),
+        ("$10.00 - $24.00", ".", "$", 10),
+        ("from 1.200 € / month", ",", "€", 1200),
+        ("1 hr 15 min", ".", "min", 75),
+        ("PT1H30M", ".", "min", 90),
+        ("3:45", ".", "min", 3.75),
         ("Free", ".", "$", 0),
         ("Free to Play", ".", "", 0),
     ],
@@ -58,7 +66,7 @@ def test_a_number_as_shops_write_it(cell, mark, unit, number):
     assert number_in(cell, mark, unit) == number
 
 
-@pytest.mark.parametrize("cell", ["", "soon", "1 kg", "B12", "555-0199", "1.2.3", "1e999", "٣"])
+@pytest.mark.parametrize("cell", ["", "soon", "1 ml", "B12", "555-0199", "1.2.3", "1e999", "٣"])
 def test_what_is_no_number_in_grams(cell):
     assert math.isnan(number_in(cell, ".", "g"))
 
@@ -181,3 +189,91 @@ def test_missing_vectors_are_kept_and_reported():
     assert "1 item(s) have no vector ('7')" in data.report
     assert "1 item(s) have a gap in their vector ('9')" in data.report
     np.testing.assert_array_equal(data.content.vectors[7:10], [[0, 0], [1, 2], [np.nan, 2]])
+
+
+def numbers_of(data, name):
+    attributes = data.content.attributes
+    return attributes.encoded[name].numbers(attributes.cells[name])
+
+
+SPELLINGS = {
+    "plain": lambda n: f"{n}",
+    "dollars": lambda n: f"${n:,}.00",
+    "points for thousands": lambda n: f"{n:,} €".replace(",", "."),
+    "shillings": lambda n: f"KSh {n:,}",
+    "naira": lambda n: f"₦{n:,}",
+    "kronor": lambda n: f"{n:,} kr".replace(",", " "),
+    "ranges": lambda n: f"£{n:,} - £{2 * n:,}",
+    "thousands": lambda n: f"${n / 1000}k" if n > 1000 else f"${n}",
+    "rent": lambda n: f"AED {n:,} / month",
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_come_back_in_any_spelling(spelling, seed):
+    prices = (np.random.default_rng(seed).lognormal(7, 0.6, ITEMS) // 10 * 10).astype(int).tolist()
+    data = read(price=[SPELLINGS[spelling](price) for price in prices])
+    np.testing.assert_allclose(numbers_of(data, "price"), prices)
+
+
+def test_three_decimals_are_not_taken_for_thousands():
+    weights = np.linspace(0.8, 3, ITEMS).round(3)
+    data = read(weight=[f"{weight:.3f}" for weight in weights])
+    np.testing.assert_allclose(numbers_of(data, "weight"), weights)
+
+
+LISTS = {
+    "pipes": "|".join,
+    "commas": ", ".join,
+    "semicolons": ";".join,
+    "PostgreSQL": lambda values: "{" + ",".join(f'"{value}"' for value in values) + "}",
+    "Python": repr,
+    "NumPy": lambda values: str(np.array(values)),
+    "R": lambda values: "c(" + ", ".join(f'"{value}"' for value in values) + ")",
+}
+
+
+@pytest.mark.parametrize("spelling", LISTS)
+def test_lists_come_back_in_any_spelling(spelling):
+    rng = np.random.default_rng(1)
+    genres = ["Drama", "Film Noir", "Horror", "Western"]
+    lists = [rng.choice(genres, rng.integers(1, 4), replace=False).tolist() for _ in range(ITEMS)]
+    content = read(genres=[LISTS[spelling](values) for values in lists]).content
+    column = content.attributes.columns["genres"]
+    assert [[*column.values(cell).values()] for cell in content.attributes.cells["genres"]] == lists
+    assert ["horror" in labels for labels in content.labels] == ["Horror" in one for one in lists]
+
+
+@pytest.mark.parametrize(
+    ("cells", "look"),
+    [
+        (("$12.50", "€14.00", "£9.99", "¥1200"), "amounts"),
+        (("2 days 3 hours", "1 week 2 days", "3 days 1 hour"), "durations"),
+        (("3 März", "14 Sep", "1 Jan", "9 Aug"), "dates"),
+    ],
+)
+def test_what_looks_like_a_quantity_is_not_learned_as_words_in_silence(cells, look):
+    with pytest.warns(UserWarning, match=f"'info' looks like {look}.*--category-columns"):
+        read(info=repeated(*cells))
+    assert kinds(read({"category_columns": ["info"]}, info=repeated(*cells)))["info"] == "category"
+
+
+def test_a_column_of_an_older_model_reads_new_cells_as_it_read_its_own():
+    assert math.isnan(Column("number", unit="g").number("1 kg"))
+    assert math.isnan(Column("number", unit="$").number("$10 - $20"))
+    assert math.isnan(Column("date").number("44464"))
+    assert [*Column("category", separators="|,").values("{a,b}")] == ["{a", "b}"]
+
+
+def test_inspect_shows_each_column_as_written_and_as_read(run, write):
+    rents = ["850", "1.200", "990", "2.100", "ask us", "1.050"]
+    tags = ["{lift,gym}", "{lift,pool}"]
+    rows = [f'f{n},Flat {n},{rent},"{tags[n % 2]}"' for n, rent in enumerate(rents)]
+    items = write("items.csv", "\n".join(["item_id,title,rent,tags", *rows]))
+    likes = write("likes.csv", "user_id,item_id\n" + "".join(f"u{n % 2},f{n}\n" for n in range(6)))
+    shown = run("inspect", "--interactions", likes, "--items", items)
+    assert "'2.100' is 2100; from 850 to 2100" in shown
+    assert "1 could not be read ('ask us')" in shown
+    assert "'{lift,gym}' is 'lift' + 'gym'" in shown
+    assert "most often 'lift' (6)" in shown

@@ -62,7 +62,7 @@ READ = {
     "recbole-typed-header": (8, "time = 'timestamp:float'"),
     "shopify-orders": (
         12,
-        "count = 'Lineitem quantity', time = 'Created at';",
+        "count = 'Lineitem quantity', time = 'Created at', order = 'Name';",
         "text = 'Lineitem name'\n",
     ),
     "signed-rating-scale": (8, "6 or more"),

@@ -107,14 +107,9 @@ def test_metrics_count_the_lists_that_got_a_like(client):
         for x in ("u1", "u2", "u3", "x")
     )
     assert first["model_version"] == client.get("/model").json()["version"]
-    send(
-        client,
-        *(
-            ("u1", item, "like", None, id)
-            for item in ("b1", "b2")
-            for id in (first["list_id"], "made up")
-        ),
-    )
+    shown = [entry["item_id"] for entry in first["items"][:2]]
+    list_ids = (first["list_id"], "made up")
+    send(client, *(("u1", item, "like", None, id) for item in shown for id in list_ids))
     counted = metrics(client)
     names = (
         "lists_total",
@@ -127,6 +122,20 @@ def test_metrics_count_the_lists_that_got_a_like(client):
     assert [counted[name] for name in names] == [4, 1, 0.25, 1, 0, 6]
     assert 0 < counted["model_age_seconds"] < 86_400
     assert client.head("/users/u1/recommendations").status_code == 200
+
+
+def test_a_list_gets_credit_only_for_its_own_user_and_items_even_after_a_restart(served_path):
+    with in_process(served_path) as client:
+        listed = client.get("/users/u1/recommendations?k=4").json()
+        list_id = client.get("/users/u1/recommendations?k=3").json()["list_id"]
+    first, *_, fourth = (entry["item_id"] for entry in listed["items"])
+    with in_process(served_path) as client:
+        client.headers.update(KEY)
+        send(client, ("u2", first, "like", None, list_id), ("u1", fourth, "like", None, list_id))
+        send(client, ("u1", first, "dislike", None, list_id))
+        assert metrics(client)["lists_liked_total"] == 0
+        client.post("/users/u1/likes", json={"item_ids": [first], "list_id": list_id})
+        assert metrics(client)["lists_liked_total"] == 1
 
 
 def test_a_failing_journal_or_watcher_shows_in_readiness(client, served_path, monkeypatch, caplog):

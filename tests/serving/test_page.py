@@ -187,3 +187,91 @@ def test_a_visitor_whose_like_has_gone_from_the_model_still_gets_a_list(page, st
     page.reload()
     page.click("#visitor")
     shows(page, answers.recommend_from_likes(["b1"]))
+
+
+def test_likes_are_the_visitors_and_a_press_shows_at_once_and_moves_no_row(page, start):
+    page.goto(f"{start().base_url}#user=u1")
+    expect(page.locator("#items li")).to_have_count(10)
+    expect(page.locator("#items button")).to_have_count(0)
+
+    page.click("#visitor")
+    expect(page.locator("#list-title")).to_have_text("Popular")
+    fourth = page.locator("#items li").nth(3)
+    before = fourth.locator("a").text_content(), fourth.bounding_box()
+    waiting = []
+    page.route("**/recommendations", lambda route: waiting.append(route))
+    fourth.locator("button").click()
+    expect(fourth.locator("button")).to_have_text("Unlike")
+    fourth.locator("button").dispatch_event("click")
+    expect(page.locator("#loading")).to_be_visible()
+    while not waiting:
+        page.wait_for_timeout(20)
+    waiting[0].continue_()
+    expect(page.locator("#likes li")).to_have_count(1)
+    assert (fourth.locator("a").text_content(), fourth.bounding_box()) == before
+
+
+def test_an_outage_leaves_the_view_and_the_page_comes_back_by_itself(page, start, answers):
+    client = start()
+    page.goto(str(client.base_url))
+    shows(page, answers.recommend("u0"))
+    page.route("**/*", lambda route: route.abort())
+    submit(page, "#user", "u7")
+    expect(page.locator("#problem")).to_be_visible()
+    shows(page, answers.recommend("u0"))
+    client.post("/users/eve/likes", json={"item_ids": ["b1"]})
+    page.unroute("**/*")
+    expect(page.locator("#list-title")).to_have_text("Recommended for u7")
+    expect(page.locator("#problem")).to_be_hidden()
+    expect(page.locator("#size")).to_contain_text("301 users")
+
+
+def test_search_and_show_more_say_and_do_what_they_should(page, start):
+    client = start()
+    client.post("/users/u0/likes", json={"item_ids": [f"b{n}" for n in range(70)]})
+    for item in ("twin1", "twin2"):
+        client.put(f"/items/{item}", json={"text": "Rye twin"})
+    client.delete("/items/b5")
+    page.goto(str(client.base_url))
+    expect(page.locator("#likes li")).to_have_count(30)
+    page.fill("#user", "half typed")
+    page.get_by_text("Show more").click()
+    expect(page.locator("#likes li")).to_have_count(60)
+
+    submit(page, "#query", "b5")
+    expect(page.locator("#removed")).to_contain_text("It was removed")
+    submit(page, "#query", "rye twin zzyzx")
+    expect(page.locator("#first")).to_contain_text("No item has “zzyzx”")
+    expect(page.locator("#first small", has_text="twin")).to_have_count(2)
+
+
+def test_health_with_only_ignored_events_and_the_lift(page, start):
+    client = start("--holdout", 0.5)
+    client.post(
+        "/events", json={"events": [{"user_id": "a", "item_id": "b1", "event": "impression"}]}
+    )
+    page.goto(f"{client.base_url}#health")
+    expect(page.locator("#state.warning")).to_contain_text(re.compile("ignored.*The last was at"))
+    expect(page.locator("#facts")).to_contain_text("NDCG is 1 if")
+    page.locator("#state strong").select_text()
+    page.wait_for_timeout(3500)  # longer than a refresh takes to come
+    assert page.evaluate("getSelection().toString()") == "Working, with warnings"
+
+    page.click("#lift")
+    expect(page.locator("#first")).to_contain_text("No list has been recorded")
+    client.post("/recommendations", json={"user_ids": ["u1", "u2"]})
+    page.click("#lift")
+    expect(page.locator("#state")).to_contain_text("too early to tell")
+
+
+def test_on_a_phone_an_items_columns_come_first_and_links_can_be_tapped(
+    page, start, served_path, shop_path
+):
+    shop_path.replace(served_path)
+    client = start()
+    client.put("/items/p3", json={"columns": {"brand": "Alder|Elm"}})
+    page.set_viewport_size(PHONE)
+    page.goto(f"{client.base_url}#item=p3")
+    expect(row(page, "brand")).to_have_text("Alder, Elm")
+    assert row(page, "brand").bounding_box()["y"] < PHONE["height"]
+    assert min(link.bounding_box()["height"] for link in page.locator("a:visible").all()) >= 40

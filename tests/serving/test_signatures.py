@@ -251,9 +251,7 @@ def fields_of(message):
     return fields
 
 
-def test_each_signature_has_a_warm_up_request_that_runs_and_new_ones_are_batched(
-    shop_model, tmp_path
-):
+def test_each_batched_signature_has_a_warm_up_request_that_runs(shop_model, tmp_path):
     shop_model.export(tmp_path / "served")
     signatures = dict(tf.saved_model.load(str(tmp_path / "served")).signatures)
     for record in tf.data.TFRecordDataset(
@@ -265,7 +263,7 @@ def test_each_signature_has_a_warm_up_request_that_runs_and_new_ones_are_batched
         tensors = {entry[1][0].decode(): TensorProto.FromString(entry[2][0]) for entry in entries}
         signature = signatures.pop(name)
         signature(**{key: tf.constant(tf.make_ndarray(x)) for key, x in tensors.items()})
-        if name not in ("serving_default", "recommend_from_likes"):
-            specs = [signature.structured_input_signature, signature.structured_outputs]
-            assert all(spec.shape[0] is None for spec in tf.nest.flatten(specs)), name
-    assert not signatures
+        specs = [signature.structured_input_signature, signature.structured_outputs]
+        assert all(spec.shape[0] is None for spec in tf.nest.flatten(specs)), name
+    # A server that batches would refuse their scalars.
+    assert signatures.keys() == {"serving_default", "recommend_from_likes"}

@@ -30,7 +30,8 @@ AMOUNT = {
     rules: rf"([-−+]?)({prefix})? ?([-−]?)({_DIGITS})(e[-+]?\d{{1,3}})?(?:[.,]-)? ?({_SUFFIX})?"
     for rules, prefix in ((FIRST_RULES, _FIRST_PREFIX), (LATEST_RULES, _PREFIX))
 }
-_UP_TO = rf"(?: ?[-–—~] ?| to )(?:{_PREFIX} ?)?(?:{_DIGITS})"
+_UP_TO = rf"(?: ?[-–—~] ?| to )(?:{_PREFIX} ?)?(?:[1-9](?:[\d.,'’ ]*\d)?|0?[.,]\d+)"
+_UNIT = r"(?:[^\d\s-]{2,12}|[^\d\se-])"  # an "e" starts an exponent
 # What comes off before a cell is read. A range is read as its start.
 RESPELLINGS = {
     FIRST_RULES: {},
@@ -38,7 +39,7 @@ RESPELLINGS = {
         r"^(?:from|ab|about|approx\.?|ca\.|[~≈]) ?": "",
         r"(?: ?/ ?| per )[a-z]+\.?$": "",
         rf"^(\D{{0,7}}(?:{_DIGITS})){_UP_TO}( ?\D*)$": r"\1\2",
-        rf"^(\D{{0,7}}(?:{_DIGITS}) ?[^\d\s-]{{1,12}}){_UP_TO}\D*$": r"\1",
+        rf"^(\D{{0,7}}(?:{_DIGITS}) ?{_UNIT}){_UP_TO}\D*$": r"\1",
         r"^(\d+):([0-5]\d):([0-5]\d)$": r"\1h\2m\3s",
         r"^(\d+):([0-5]\d)$": r"\1m\2s",
         r"^(\d+) ?h ?(\d\d)$": r"\1h\2m",

@@ -91,14 +91,15 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
 
 
 def _tells_outcomes_in_words(name: str, cells: list[str]) -> bool:
-    if look_of(cells[:200], share=0.5) in ("number", "date"):
-        return False
     words = words_of(name)
     if _NOT_SUCCESS_NAME.search(words) or _QUANTITY_NAME.search(words):
         return False
-    if _SUCCESS_NAME_OF_A_NUMBER.search(words) and _share(cells, _STARTS_AS_NUMBER.match) > 0.5:
+    if _share(cells, _OUTCOME.fullmatch) > 0.5:
         return True
-    return _share(cells, _OUTCOME.fullmatch) > 0.5
+    if look_of(cells[:200], share=0.5) in ("number", "date"):
+        return False
+    is_named_so = bool(_SUCCESS_NAME_OF_A_NUMBER.search(words))
+    return is_named_so and _share(cells, _STARTS_AS_NUMBER.match) > 0.5
 
 
 def ordered_kinds(name: str, cells: Sequence[str]) -> tuple[Kind, ...]:

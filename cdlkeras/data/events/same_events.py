@@ -13,6 +13,8 @@ _TIME_BITS = 36
 def matched(facts: Facts) -> Facts:
     """Date each of some sorted facts' rows at the event that it repeats, and sort them again."""
     sorts = np.maximum(facts.kinds, Kind.TOTAL) * len(Force) + facts.forces
+    # A count to add whose time has a fraction may have been dated as it came, and is always added.
+    sorts[facts.exported & (facts.kinds == Kind.MORE) & (facts.times > np.floor(facts.times))] = -1
     times = exact_times(facts.keys, sorts, facts.times, facts.exported)
     if times is facts.times:
         return facts

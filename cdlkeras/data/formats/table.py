@@ -15,6 +15,7 @@ from cdlkeras.system import free_bytes
 
 LIST_SEPARATOR = "|"
 MANY_ROWS = 0.2  # as a share. A guess that throws away more is warned of
+_A_HANDFUL = 5  # of rows, which are never many
 HEAD_ROWS = 1000  # enough to tell what one of several tables holds
 _SAMPLE_ROWS = 1000
 _ROWS_AT_ONCE = 1 << 16
@@ -70,7 +71,7 @@ class Table:
 
     def note_guess(self, lost_rows: np.ndarray, account: str, remedy: str | None) -> None:
         """Note that some rows are no likes, and warn if they are many and there is a `remedy`."""
-        if remedy and lost_rows.mean() > MANY_ROWS:
+        if remedy and lost_rows.sum() > max(MANY_ROWS * len(lost_rows), _A_HANDFUL):
             self.warn(f"{account}, which is {lost_rows.mean():.0%} of the rows. {remedy}")
         else:
             self.notes.append(account)

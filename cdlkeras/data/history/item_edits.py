@@ -16,6 +16,7 @@ from cdlkeras.data.history.passages import (
     passages_given,
     passages_of,
     text_of,
+    without_repeats,
 )
 
 
@@ -119,6 +120,7 @@ def _by_column(fact: ItemFact, item: ItemFact, form: Content) -> ItemFact:
     }
     if fact.text:
         passages |= passages_given(fact.text, item.text or NO_TEXT, item.passages or {}, form)
+        passages = dict(without_repeats(passages, form))
     return fact._replace(text=None, passages=passages | dict(fact.passages or {}))
 
 

@@ -1,6 +1,7 @@
 """An item's text column by column, so that a new brand leaves its title alone."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from cdlkeras.data.bags import as_title
@@ -8,6 +9,7 @@ from cdlkeras.data.content import WHOLE_TEXT, Content, Layout, laid_out
 from cdlkeras.data.formats.names import candidates, plain
 from cdlkeras.data.items import as_label, categories_in
 from cdlkeras.data.text.markup import without_markup
+from cdlkeras.data.text.tokenizer import fold
 
 Passages = Mapping[str, Sequence[str]]  # by column, its cells: one for each of the item's rows
 
@@ -27,6 +29,11 @@ NO_TEXT = Text("", "", {})
 def prose_columns(form: Content) -> list[str]:
     """List a model's text columns that are no categories, the title first."""
     return [name for name in form.columns if name not in form.attributes.columns]
+
+
+def _categories_in_text(form: Content) -> list[str]:
+    """List the others, which are both categories and text."""
+    return [name for name in form.columns if name in form.attributes.columns]
 
 
 def _first_column(form: Content) -> str:
@@ -85,8 +92,29 @@ def passages_given(text: Text, known: Text, known_passages: Passages, form: Cont
     return {name: [] for name in sorted(others)} | filled
 
 
+def without_repeats(passages: Passages, form: Content) -> Passages:
+    """Take out of a text that came whole those further lines that only repeat a category."""
+    first = _first_column(form)
+    cells = {fold(cell) for name in _categories_in_text(form) for cell in passages.get(name, ())}
+    if not (cells and passages.get(first)):
+        return passages
+    repeats = cells | {piece for cell in cells for piece in cell.split("|")}
+    title, *lines = passages[first][0].split("\n")
+    text = "\n".join([title, *(line for line in lines if fold(line) not in repeats)])
+    return {**passages, first: [text, *passages[first][1:]]}
+
+
+def with_categories_as_text(given: Content, form: Content) -> Content:
+    """Give items that have only columns the text that they would get by being added."""
+    cells = [given.attributes.cells.get(name) for name in _categories_in_text(form)]
+    by_item = zip(*filter(None, cells), strict=True)
+    texts = ["\n".join(filter(None, own)) for own in by_item]
+    return replace(given, texts=texts) if texts else given
+
+
 def text_of(passages: Passages, form: Content) -> Text:
     """Put the columns together as the table's reader does."""
+    passages = without_repeats(passages, form)
     names = [*form.columns, *sorted(passages.keys() - set(form.columns))]
     raw, layout = laid_out({name: passages.get(name, ()) for name in names})
     prose_first = sorted(names, key=lambda name: name in form.attributes.columns)

@@ -245,7 +245,7 @@ def _all_likes(state: State, liked: np.ndarray, shares: np.ndarray, item: int) -
         words = state.wording.in_common(best, item, 2) if state.catalogue.form.named else []
         of_words = [f"both mention {' and '.join(words)}"] if words else []
         phrases = state.wording.columns_in_common(best, item)
-        # A shared word says more than a like price does.
+        # A shared word says more than a similar price does.
         same = [phrase for phrase in phrases if phrase.startswith("same ")]
         return same[:1] + of_words + same[1:] + [one for one in phrases if one not in same]
 

@@ -231,3 +231,16 @@ def test_vectors_from_npy_or_by_id(tmp_path):
         vectors = Dataset.from_files(likes, items, vectors=source).content.vectors
         assert vectors.tolist() == [[1, 2], [3, 4.5]]
     assert Dataset.from_files(likes, vectors=wide).item_ids == ["b", "a"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("plain_rows", [0, 50, 20_000])
+def test_unicode_and_western_files_are_read_however_late_their_accents_come(
+    write, encoding, plain_rows
+):
+    titles = [f"Plain lamp number {number}" for number in range(plain_rows)]
+    titles += ["Crème brûlée à l’ancienne", "Größere Gläser", "Piña colada – 5 €"]
+    items = write("items.csv", as_csv([("id", "title"), *enumerate(titles)]).encode(encoding))
+    data = Dataset.from_files({"user": [1, 1], "item": [0, 1]}, items)
+    assert list(data.content.titles[-3:]) == titles[-3:]
+    assert ("(--encoding)" in data.report) == (encoding == "cp1252")
