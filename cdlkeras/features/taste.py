@@ -71,12 +71,16 @@ class SumOfLikes(VectorFeature):
 
     def shares(self, query: Query, targets: list[np.ndarray]) -> list[np.ndarray]:
         visits = query.visits
+        items = query.store.items
         like_weights = query.shared(self.like_weights)
         by_user = []
         for user, scale in enumerate(self._scales(query)):
             likes = slice(*visits.bounds[user : user + 2])
-            whitened = targets[user] @ query.store.items.fold_in.rough_inverse
-            products = whitened @ self.summed(query)[visits.items[likes]].T
+            liked = visits.items[likes]
+            if self.of_codes:
+                products = targets[user] @ items.fold_in.rough_inverse @ items.codes.array[liked].T
+            else:
+                products = targets[user] @ items.whitened(liked).T
             by_user.append(products * like_weights[likes] * scale)
         return by_user
 

@@ -115,6 +115,20 @@ class Scores:
         self, likes: np.ndarray, only: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, LikedRows, ByPower]]:
         """Yield for each table those of some likes that count, their rows, and their weights."""
+        if len(self.query) > 1 or not len(likes):
+            yield from self._read_rows(likes, only)
+            return
+        for counted, rows, weights in self._rows_of_one_user:
+            yield counted, rows if only is None else rows.within(only), weights
+
+    @cached_property
+    def _rows_of_one_user(self) -> list[tuple[np.ndarray, LikedRows, ByPower]]:
+        """These are kept, since the reasons need them again."""
+        return list(self._read_rows(np.arange(len(self.query.visits.items)), None))
+
+    def _read_rows(
+        self, likes: np.ndarray, only: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, LikedRows, ByPower]]:
         for table, by_power in self.like_weights.items():
             counted = likes[np.array([weights[likes] for weights in by_power.values()]).any(axis=0)]
             rows = LikedRows(self.query.store.source(table), self.query.visits.items[counted], only)

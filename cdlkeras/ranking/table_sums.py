@@ -23,6 +23,13 @@ class SparseScores(NamedTuple):
     items: np.ndarray
     values: np.ndarray
 
+    def among(self, items: np.ndarray) -> "SparseScores":
+        """Keep those of some items."""
+        is_wanted = np.zeros(max(self.items.max(initial=0), items.max(initial=0)) + 1, bool)
+        is_wanted[items] = True
+        places = np.flatnonzero(is_wanted.take(self.items))
+        return SparseScores(*(part.take(places) for part in self))
+
 
 class LikedRows:
     """The rows of some liked items.
@@ -45,10 +52,14 @@ class LikedRows:
         """The cosines, with a row for each like."""
         lengths, columns, cosines = self._table.entries(self._liked)
         entries = SparseScores(np.arange(len(lengths)).repeat(lengths), columns, cosines)
-        if self._only is None:
-            return entries
-        is_needed = np.isin(columns, self._only)
-        return SparseScores(*(part[is_needed] for part in entries))
+        return entries if self._only is None else entries.among(self._only)
+
+    def within(self, only: np.ndarray) -> "LikedRows":
+        """Keep to some columns, without reading the rows again if that has been done."""
+        narrower = LikedRows(self._table, self._liked, only)
+        if "_entries" in vars(self):
+            narrower._entries = self._entries.among(only)
+        return narrower
 
     def by_like(self, weights: ByPower) -> SparseScores:
         """List what each like adds to each item."""

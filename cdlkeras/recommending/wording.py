@@ -30,15 +30,13 @@ class _ItemWords(NamedTuple):
         weights: Its tf-idf weights, by column.
         wholes: For each word that is part of a category or a compound, that whole as it is spelled.
         categories: By column, each of its categories, folded, with its spelling.
-        in_columns: The words of those, which `columns_in_common` speaks of.
-        in_labels: The words of all its tags and categories.
+        telling: By column, how it spells those of its words that are worth naming if shared.
     """
 
     weights: dict[int, float]
     wholes: dict[str, str]
     categories: dict[str, dict[str, str]]
-    in_columns: set[str]
-    in_labels: set[str]
+    telling: dict[int, str]
 
 
 def _words_in(phrases: Iterable[str]) -> set[str]:
@@ -59,6 +57,11 @@ class Wording:
         self._tfidf = catalogue.tfidf
         self._vocabulary = catalogue.form.vocabulary
         self._columns = catalogue.form.attributes.encoded
+        self._if_near = {
+            name: _similar(name.replace("_", " "))
+            for name, column in self._columns.items()
+            if column.is_ordered
+        }
         self._kept: dict[int, _ItemWords] = {}
         item_count, word_count = self._tfidf.shape
         having = np.bincount(self._tfidf.indices, minlength=word_count)
@@ -68,44 +71,30 @@ class Wording:
         """Return the telling words that add most to two items' likeness."""
         first = self._words_of(first_item)
         second = self._words_of(second_item)
-        shared = first.weights.keys() & second.weights.keys()
-        if not shared:
-            return []
-
-        def strongest_first(column: int) -> tuple[float, int]:
-            return -first.weights[column] * second.weights[column], column
-
-        def phrases() -> Iterator[str]:
-            for column in sorted(shared, key=strongest_first):
-                word = self._vocabulary[column]
-                phrase = self._phrase(column, second)
-                # "Hi-Fi" and "Sci-Fi" share no word, nor do two firms that end in "Ltd".
-                if phrase.casefold() != self._phrase(column, first).casefold():
-                    continue
-                if fold(word) in first.in_columns or fold(word) in second.in_columns:
-                    continue
-                if self._is_rare[column] or fold(word) in second.in_labels:
-                    yield phrase
-
-        return self._first_distinct(phrases(), count)
+        # "Hi-Fi" and "Sci-Fi" share no word, nor do two firms that end in "Ltd".
+        shared = [
+            column
+            for column in first.telling.keys() & second.telling.keys()
+            if first.telling[column].casefold() == second.telling[column].casefold()
+        ]
+        shared.sort(key=lambda column: (-first.weights[column] * second.weights[column], column))
+        return list(dict.fromkeys(second.telling[column] for column in shared))[:count]
 
     def columns_in_common(self, first_item: int, second_item: int) -> list[str]:
         """Say in which of the encoder's columns two items are alike, the rarest likeness first."""
         first = self._words_of(first_item).categories
         second = self._words_of(second_item).categories
         found = []  # each phrase, after the share of all items that it would hold for
-        for name, column in self._columns.items():
-            spelled = name.replace("_", " ")
-            if name in first:
-                shared = [value for key, value in first[name].items() if key in second[name]]
+        for name, own in first.items():
+            shared = [value for key, value in own.items() if key in second[name]]
+            if shared:
                 shared.sort(key=partial(self._share_with, name))
-                if shared:
-                    phrase = f"same {spelled}: {', '.join(shared[:_MOST_SHARED])}"
-                    found.append((self._share_with(name, shared[0]), phrase))
-            elif column.is_ordered:
-                places = self._catalogue.places_in(name)  # NaN for a blank cell
-                if abs(places[first_item] - places[second_item]) <= _NEAR:
-                    found.append((2 * _NEAR, _similar(spelled)))
+                phrase = f"same {name.replace('_', ' ')}: {', '.join(shared[:_MOST_SHARED])}"
+                found.append((self._share_with(name, shared[0]), phrase))
+        for name, phrase in self._if_near.items():
+            places = self._catalogue.places_in(name)  # NaN for a blank cell
+            if abs(places[first_item] - places[second_item]) <= _NEAR:
+                found.append((2 * _NEAR, phrase))
         return [phrase for _, phrase in sorted(found, key=lambda pair: pair[0])]
 
     def _share_with(self, column: str, value: str) -> float:
@@ -132,12 +121,25 @@ class Wording:
             entries = slice(self._tfidf.indptr[item], self._tfidf.indptr[item + 1])
             columns = self._tfidf.indices[entries].tolist()
             weights = dict(zip(columns, self._tfidf.data[entries].tolist(), strict=True))
-            categories = self._categories_of(item)
-            in_columns = _words_in(value for own in categories.values() for value in own)
-            in_labels = _words_in(self._catalogue.labels[item])
-            words = _ItemWords(weights, self._wholes_of(item), categories, in_columns, in_labels)
+            words = _ItemWords(weights, self._wholes_of(item), self._categories_of(item), {})
+            words = words._replace(telling=dict(self._telling(item, words)))
             self._kept[item] = words
         return words
+
+    def _telling(self, item: int, words: _ItemWords) -> Iterator[tuple[int, str]]:
+        """Leave out common words, scraps, and the pieces of what `columns_in_common` speaks of."""
+        in_columns = _words_in(value for own in words.categories.values() for value in own)
+        in_labels = _words_in(self._catalogue.labels[item])
+        for column in words.weights:
+            word = fold(self._vocabulary[column])
+            if word not in in_columns and (self._is_rare[column] or word in in_labels):
+                phrase = self._phrase(column, words)
+                if not self._is_scrap(phrase):
+                    yield column, phrase
+
+    def _is_scrap(self, phrase: str) -> bool:
+        has_names = self._catalogue.form.named  # or else all words are numbers
+        return bool(has_names and _SCRAP.fullmatch(phrase))
 
     def _categories_of(self, item: int) -> dict[str, dict[str, str]]:
         return {
@@ -163,11 +165,10 @@ class Wording:
         return words.wholes.get(fold(word), word) if words.wholes else word
 
     def _first_distinct(self, phrases: Iterable[str], count: int) -> list[str]:
-        has_names = self._catalogue.form.named  # or else all words are numbers
         distinct: dict[str, str] = {}
         for phrase in phrases:
             if len(distinct) == count:
                 break
-            if not (has_names and _SCRAP.fullmatch(phrase)):
+            if not self._is_scrap(phrase):
                 distinct.setdefault(phrase.casefold(), phrase)
         return list(distinct.values())

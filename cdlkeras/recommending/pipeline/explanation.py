@@ -1,7 +1,8 @@
 """Scores and tastes in words. It needs only V and the bag of words, so it suits any encoder."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -203,54 +204,64 @@ def of_query(
         liked = visits.items[visits.bounds[user] : visits.bounds[user + 1]]
         by_like = shares.sum(axis=2)  # [items, likes]
         largest = np.argsort(-by_like, axis=1, kind="stable")[:, :most]  # [items, most]
+        largest_likes = liked[largest].tolist()
         largest_shares = np.take_along_axis(shares, largest[..., None], axis=1).tolist()
+        # An item that is bought again is a like too, but is no reason for itself.
+        is_itself = liked == items[user][:, None]
+        of_itself = (by_like * is_itself).sum(axis=1).tolist()
+        all_likes = _all_likes(state, liked, np.where(is_itself, 0, by_like), items[user])
         by_item = []
         for place, item in enumerate(items[user].tolist()):
-            of_likes = [
-                _of_like(
-                    state,
-                    int(liked[like]),
-                    item,
-                    dict(zip(term_names, terms, strict=True)),
-                    word_count,
-                )
-                for like, terms in zip(largest[place].tolist(), largest_shares[place], strict=True)
-            ]
             others = own_reasons.of_item(user, place, item) + own_reasons.of_orders(user, item)
             rules = own_reasons.of_rules(user, item)
-            # An item that is bought again is a like too, but is no reason for itself.
-            is_other = liked != item
-            of_itself = float(by_like[place, ~is_other].sum())
-            causes = own_reasons.causes(user, place, item, others + rules, of_itself)
-            likes = _all_likes(state, liked[is_other], by_like[place, is_other], item)
-            ranked = sorted(of_likes + others, key=lambda reason: -reason.share)
-            by_item.append(Why(rules + ranked[:most], summary_of(causes, likes)))
+            reasons = [
+                _of_like(state, like, item, zip(term_names, terms, strict=True), word_count)
+                for like, terms in zip(largest_likes[place], largest_shares[place], strict=True)
+            ]
+            reasons = sorted(reasons + others, key=lambda reason: -reason.share)
+            causes = own_reasons.causes(user, place, item, others + rules, of_itself[place])
+            by_item.append(Why(rules + reasons[:most], summary_of(causes, all_likes[place])))
         by_user.append(by_item)
     return by_user
 
 
-def _of_like(state: State, like: int, item: int, terms: dict[str, float], words: int) -> Reason:
+def _of_like(
+    state: State, like: int, item: int, terms: Iterable[tuple[str, float]], words: int
+) -> Reason:
     common = state.wording.in_common(like, item, words)
-    reason = _reason(state.item_ids[like], state.catalogue.titles[like], common, terms)
+    reason = _reason(state.item_ids[like], state.catalogue.titles[like], common, dict(terms))
     reason.columns = state.wording.columns_in_common(like, item)
     return reason
 
 
-def _all_likes(state: State, liked: np.ndarray, shares: np.ndarray, item: int) -> Likes | None:
+def _all_likes(
+    state: State, liked: np.ndarray, shares: np.ndarray, items: np.ndarray
+) -> list[Likes | None]:
+    """Sum up for each item the `shares` of all likes, `[items, likes]`."""
     if not len(liked):
-        return None
-    best = int(liked[shares.argmax()])
+        return [None] * len(items)
+    totals = shares.sum(axis=1).tolist()
+    greatest = shares.max(axis=1).tolist()
+    best_likes = liked[shares.argmax(axis=1)].tolist()
+    return [
+        Likes(total, share, _name_of(state, like), partial(_in_common, state, like, item))
+        for total, share, like, item in zip(
+            totals, greatest, best_likes, items.tolist(), strict=True
+        )
+    ]
 
-    def in_common() -> list[str]:
-        words = state.wording.in_common(best, item, 2) if state.catalogue.form.named else []
-        of_words = [f"both mention {' and '.join(words)}"] if words else []
-        phrases = state.wording.columns_in_common(best, item)
-        # A shared word says more than a similar price does.
-        same = [phrase for phrase in phrases if phrase.startswith("same ")]
-        return same[:1] + of_words + same[1:] + [one for one in phrases if one not in same]
 
-    title = state.catalogue.titles[best] or state.item_ids[best]
-    return Likes(float(shares.sum()), float(shares.max()), title, in_common)
+def _name_of(state: State, item: int) -> str:
+    return state.catalogue.titles[item] or state.item_ids[item]
+
+
+def _in_common(state: State, like: int, item: int) -> list[str]:
+    words = state.wording.in_common(like, item, 2) if state.catalogue.form.named else []
+    of_words = [f"both mention {' and '.join(words)}"] if words else []
+    phrases = state.wording.columns_in_common(like, item)
+    # A shared word says more than a similar price does.
+    same = [phrase for phrase in phrases if phrase.startswith("same ")]
+    return same[:1] + of_words + same[1:] + [one for one in phrases if one not in same]
 
 
 def _popular(state: State) -> str:
@@ -272,8 +283,8 @@ class _OwnReasons:
         self._of_features = shares_of_item_features(scores, items)
         self._of_codes = shares_of_codes(scores, items)
         self._of_biases = shares_of_biases(scores, items)
-        some_items = evenly(state.popularity.array, _ITEMS_FOR_A_MEDIAN)
-        self._usual_popularity = np.median(some_items)
+        some_items = np.sort(evenly(state.popularity.array, _ITEMS_FOR_A_MEDIAN))
+        self._usual_popularity = some_items[len(some_items) // 2]
         self._state = state
         self._scores = scores
         self._pins = request.pins(state)

@@ -87,10 +87,15 @@ def shares_of_item_features(
     lengths = [len(user_items) for user_items in items]
     users = np.repeat(np.arange(len(items)), lengths)
     all_items = items_now(scores.query.store, np.concatenate(items))
-    by_group: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(users)))
-    for feature, weights in scores.weights.items():
+    members = defaultdict(list)
+    for feature in scores.weights:
         if isinstance(feature, ItemFeature):
-            by_group[feature.group] += scores.unit * weights[users] * feature.value(all_items)
+            members[feature.group].append(feature)
+    by_group = {}
+    for group, features in members.items():
+        weights = np.array([scores.weights[one] for one in features])[:, users]
+        values = np.array([one.value(all_items) for one in features])  # [features, items]
+        by_group[group] = scores.unit * (weights * values).sum(axis=0, dtype=float)
 
     ends = np.cumsum(lengths)
     return [
