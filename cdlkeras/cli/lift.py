@@ -48,12 +48,14 @@ def lift(options: Namespace) -> None:
 
 
 def _rows(outcomes: list[Outcome]) -> pa.Table:
-    users, _, are_held_out, since, likes, orders, values = zip(*outcomes, strict=True)
+    users, _, are_held_out, since, _, likes, orders, values = zip(*outcomes, strict=True)
     return pa.table(
         {
             "user_id": [user or "" for user in users],
             "arm": [HOLDOUT if is_held_out else MODEL for is_held_out in are_held_out],
-            "first_shown": since,
+            "first_shown": pa.array(
+                [int(1000 * time) for time in since], pa.timestamp("ms", "UTC")
+            ),
             "likes": likes,
             "orders": orders,
             "value": pa.array(values, pa.float64()),

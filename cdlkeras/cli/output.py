@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from cdlkeras.storage.files import as_cell_text, replacing
 
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_NEED_NO_QUOTES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_timestamp)
 _NUMBER = re.compile(r"-[\d.,]+")
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -88,7 +89,7 @@ def _csv_lines(columns: list[pa.Array]) -> Any:
 
 def _cells(name: str, values: pa.Array) -> pa.Array:
     """Spell a column's cells. Text is kept from becoming a formula; ids must read back."""
-    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+    if any(test(values.type) for test in _NEED_NO_QUOTES):
         return values.cast(pa.large_string()).fill_null("")
     encoded = values if pa.types.is_dictionary(values.type) else values.dictionary_encode()
     texts = encoded.dictionary.to_pylist()

@@ -42,6 +42,13 @@ def _mean(values: np.ndarray) -> float:
     return float(values.mean()) if len(values) else 0.0
 
 
+def _signed(number: float) -> str:
+    """Spell a number to about three digits, and never with an exponent."""
+    if abs(number) >= 100:
+        return f"{number:+,.0f}"
+    return np.format_float_positional(number, 3, fractional=False, trim="-", sign=True)
+
+
 def _standard_error(ours: np.ndarray, theirs: np.ndarray) -> float:
     """Take the spread from both arms together.
 
@@ -113,9 +120,9 @@ class Lift:
         """Give the verdict in plain words."""
         low, estimate, high = self.differences[self.measure]
         unit = "in value" if self.measure == "value" else "likes"
-        figures = f"{estimate:+.3g} {unit} for each user"
+        figures = f"{_signed(estimate)} {unit} for each user"
         if math.isfinite(low):
-            figures += f" ({low:+.3g} to {high:+.3g})"
+            figures += f" ({_signed(low)} to {_signed(high)})"
         if self.verdict in _RELATIONS:
             relation = _RELATIONS[self.verdict]
             return f"The model's lists are {relation} the popular one, with {figures}."

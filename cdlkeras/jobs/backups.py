@@ -14,7 +14,7 @@ from cdlkeras.recommending.recommender import Recommender
 from cdlkeras.storage import archive
 from cdlkeras.storage.beside import checkpoints_of, previous_of
 from cdlkeras.storage.changes import Change, Erasure, erasures_in
-from cdlkeras.storage.commit import own_like
+from cdlkeras.storage.commit import committing, own_like
 from cdlkeras.storage.files import locked, replacing_folder, settle
 from cdlkeras.storage.journal import Cursor, Journal, journal_beside, journal_of
 from cdlkeras.system import PathLike
@@ -35,7 +35,8 @@ def backup(path: PathLike, folder: PathLike, journal: PathLike | bool = True) ->
     name = Path(path).name
     names = (name, journal_beside(name).name, previous_of(name).name, _MANIFEST)
     journal_file = journal_of(path, journal)
-    with replacing_folder(folder, names) as draft:
+    with replacing_folder(folder, names) as draft, committing(folder) as commit:
+        commit.leave_trace(Path(path).parent)  # since the next backup may go elsewhere
         model = draft / name
         # A retraining moves changes from the journal to the model, so in this order none is missed.
         if journal_file:

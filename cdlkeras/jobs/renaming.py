@@ -8,6 +8,7 @@ other. Ids count as renamed only if far more of them match than that.
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from os.path import commonprefix
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import items_of, starts_run, users_of
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.data.ids import Ids
-from cdlkeras.data.times import is_dated
+from cdlkeras.data.times import DAY, is_dated
 
 _BY_LUCK = 1e-5  # the most that an honest export may risk, for each kind of mark
 _LEAST_RENAMED = 5
@@ -65,7 +66,9 @@ def of_users(old: Dataset, new: Dataset) -> Iterator[tuple[str, Renamed]]:
             np.fmin.reduce(new.times, initial=np.inf),
             np.fmax.reduce(trained, initial=-np.inf),
         )
-        signs["with the same likes at the same time"] = lambda data: _orders(data, old, *period)
+        # An export may give its times less exactly.
+        for sign, unit in (("at the same time", 1), ("on the same day", DAY)):
+            signs[f"with the same likes {sign}"] = partial(_orders, old, *period, unit)
     for step, sign in ((1, "with another beginning"), (-1, "with another ending")):
         old_affix, new_affix = (_common_start(data.user_ids, step) for data in (old, new))
         # "shop-u7" may be "u7", and "7" may be too, but "guest7" is someone else.
@@ -157,16 +160,16 @@ def _histories(ids: Ids, likes: sp.sparray, partner_rows: np.ndarray) -> list[_M
     return [mark for mark in map(_Mark, ids, sums.tolist(), sizes.tolist()) if mark.size]
 
 
-def _orders(data: Dataset, old: Dataset, start: float, end: float) -> list[_Mark]:
-    """Mark each user by each of their orders in a period: its second, and its known items."""
+def _orders(old: Dataset, start: float, end: float, unit: float, data: Dataset) -> list[_Mark]:
+    """Mark each user by each of their orders in a period: its second or day, and its items."""
     likes = Occasions.in_data(data)
     items = old.item_ids.find(data.item_ids)[items_of(likes.keys)]
     is_usable = is_dated(likes.times) & (likes.times >= start) & (likes.times <= end)
     kept = np.flatnonzero(is_usable & (items >= 0) & ~likes.live)
-    users, seconds = users_of(likes.keys)[kept], np.floor(likes.times[kept])
-    order = np.lexsort((users, seconds))
-    starts = np.flatnonzero(starts_run(seconds[order], users[order]))[-_MOST_ORDERS:]
+    users, moments = users_of(likes.keys)[kept], likes.times[kept] // unit
+    order = np.lexsort((users, moments))
+    starts = np.flatnonzero(starts_run(moments[order], users[order]))[-_MOST_ORDERS:]
     sums = np.add.reduceat(_hashes(items[kept][order]), starts)
     sizes = np.minimum(np.diff(starts, append=len(order)), _LARGEST_SIZE)
-    values = zip(seconds[order][starts].tolist(), sums.tolist(), strict=True)
+    values = zip(moments[order][starts].tolist(), sums.tolist(), strict=True)
     return list(map(_Mark, data.user_ids.take(users[order][starts]), values, sizes.tolist()))

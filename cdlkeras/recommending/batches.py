@@ -40,6 +40,7 @@ class UserBatches:
     ) -> None:
         self._excluded = excluded
         if excluded:
+            excluded.follow_sign_ins(state.users.ledger)
             excluded.warn_if_foreign(state.user_ids, state.item_ids)
         self._state = state
         self._request = request

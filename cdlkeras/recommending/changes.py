@@ -20,7 +20,7 @@ from cdlkeras.data.facts import (
     users_of,
 )
 from cdlkeras.data.history.future import without_future
-from cdlkeras.data.history.item_edits import has_new_prose
+from cdlkeras.data.history.item_edits import InTable, has_new_prose, in_table
 from cdlkeras.data.history.item_facts import ItemFact, facts_in
 from cdlkeras.data.history.merging import after_erasure, warn_of_erased_rows, with_threshold
 from cdlkeras.data.history.pairs import History
@@ -220,7 +220,12 @@ def removals(state: State, items: Id | Iterable[Id], unknown: Unknown) -> Change
     """State that some items are listed no more."""
     rows = np.unique(rows_of(state.item_ids, items, unknown))
     rows = rows[rows >= 0]
-    removed = state.item_ids.take(rows[~state.listed.array[rows]])
+    # One that is only missing from the export would come back with it, unless it is removed.
+    removed = [
+        item
+        for item in state.item_ids.take(rows[~state.listed.array[rows]])
+        if in_table(state.edits.get(item, {})) != InTable.NO_MORE
+    ]
     if removed and unknown == "error":
         raise UnknownId(f"Already removed: item {examples(removed)}.")
     ids = state.item_ids.take(rows)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdlkeras.data.columns.values import IdColumn
+from cdlkeras.data.facts import Ledger, digest
 from cdlkeras.data.formats.table import NoRows
 from cdlkeras.data.id_pairs import read_id_pairs
 from cdlkeras.data.ids import Ids, id_list
@@ -43,6 +44,17 @@ class ExcludedPairs:
                     f"{examples(own)}, and its own like {examples(known)}.",
                     stacklevel=4,
                 )
+
+    def follow_sign_ins(self, ledger: Ledger) -> None:
+        """Deny an account the pairs of the guests that were merged into it."""
+        if not ledger.accounts:
+            return
+        owners = [ledger.account_of(digest(user)) or user for user in self._users]
+        users = Ids(dict.fromkeys(owners), "user")
+        pairs = self._pairs.tocoo()
+        cells = (users.find(owners)[pairs.row], pairs.col)
+        self._pairs = sp.csr_array((pairs.data, cells), (len(users) + 1, len(self._items)))
+        self._users = users
 
     def of(self, users: list[str], items: Ids) -> sp.csr_array:
         """Gather those of some users, `[users, items]`."""

@@ -74,13 +74,15 @@ class Intake:
         return change
 
     def note_shown(self, shown: list[Outcome]) -> None:
-        """Add users to a holdout's record, but none who has been erased since their list."""
+        """Add users to a holdout's record. Some may have signed in or been erased meanwhile."""
         assert self.journal is not None
         with self._lock.turn, self.journal.writing() as transaction:
             self._take(transaction.read(self.cursor))
-            erased_at = self._state.users.ledger.erasure_times(one.user or "" for one in shown)
-            kept = [one for one, when in zip(shown, erased_at, strict=True) if one.since > when]
-            outcomes.note_shown(transaction.db, kept)
+            outcomes.note_shown(transaction.db, shown)
+            ledger = self._state.users.ledger
+            for hashed in {digest(one.user or "") for one in shown} & ledger.erased.keys():
+                when = ledger.erased[hashed]
+                outcomes.forget(transaction.db, hashed, when, ledger.account_of(hashed))
 
     def _with_owners(self, change: Change) -> Change:
         """Keep the ids of erased users and merged guests from being written again."""

@@ -13,8 +13,8 @@ from cdlkeras.data.text.tokenizer import fold
 from cdlkeras.recommending.catalogue import Catalogue
 
 _WORD = re.compile(r"[^\W_]+")
-_COMPOUND = re.compile(r"\b[^\W\d_]+(?:[-'’][^\W\d_]+)+")
-_SCRAP = re.compile(r"\d+|[a-z]")  # a number or a letter, which means nothing alone
+_COMPOUND = re.compile(r"\b[^\W\d_]+(?:[-'’][^\W\d_]+)+|\b[^\W_]+[™℠]")  # "™" folds into "tm"
+_SCRAP = re.compile(r"\d+|[a-z]|[ivx]{2,4}")  # a number or a letter, which means nothing alone
 _MOST_CHARACTERS = 2000  # of a text, in which to look for spellings
 _MOST_ITEMS_KEPT = 5000
 _NEAR = 0.1  # two numbers are alike if at most this share of the items lies between them

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from cdlkeras.data.attributes import amounts, cells
 from cdlkeras.data.attributes.column import BIN_PLACES, BIN_SHARPNESS, Column
-from cdlkeras.data.attributes.dates import SPREADSHEET_1970, SPREADSHEET_2070
+from cdlkeras.data.attributes.dates import SPREADSHEET_1927, SPREADSHEET_1970, SPREADSHEET_2070
 from cdlkeras.data.times import DAY
 from cdlkeras.serving import kept
 from cdlkeras.serving.tokenizer import folded
@@ -61,7 +61,8 @@ class ColumnBlock(tf.Module):
 
     def _memberships(self, texts: tf.Tensor) -> tf.SparseTensor:
         if self._column.wrapped:
-            entries = _respelled(_group(texts, cells.WRAPPED, 1), {cells.ENTRY: r"\1\2\3|"})
+            unwrapping = {f"^{cells.WRAPPED}$": r"\1\2", cells.ENTRY: r"\1\2\3|"}
+            entries = _respelled(texts, unwrapping)
             texts = tf.where(_matches(texts, cells.WRAPPED), entries, texts)
         one_separator = tf.strings.regex_replace(
             texts, f"[{re.escape(self._column.separators)}]", "|"
@@ -180,7 +181,7 @@ def _dates(texts: tf.Tensor, column: Column) -> tf.Tensor:
         return seconds
     is_number = _matches(texts, r"\d{5,13}(\.\d+)?")
     numbers = tf.strings.to_number(tf.where(is_number, texts, "0"), tf.float64)
-    is_day = (numbers > SPREADSHEET_1970) & (numbers < SPREADSHEET_2070)
+    is_day = (numbers > SPREADSHEET_1927) & (numbers < SPREADSHEET_2070)
     seconds = tf.where(is_day, (numbers - SPREADSHEET_1970) * DAY, seconds)
     seconds = tf.where((numbers > 1e8) & (numbers < 1e10), numbers, seconds)
     return tf.where(numbers > 1e11, numbers / 1000, seconds)

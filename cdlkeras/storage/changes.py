@@ -18,7 +18,8 @@ from cdlkeras.data.times import in_seconds
 class Event(NamedTuple):
     """One fact about a user and an item, by their ids. See `Facts`.
 
-    `value` is what it earned, for a holdout's record. Only an event that a server was sent has one.
+    Only an event that a server with a holdout was sent has the last two: what it earned, and the
+    digest of its order's id.
     """
 
     user: str
@@ -30,11 +31,12 @@ class Event(NamedTuple):
     force: int = Force.FIRM
     votes: int = 1
     value: float | None = None
+    order: int | None = None
 
     def given_to(self, account: str) -> "Event":
         """Restate a guest's event as their account's, whose own total it must not replace."""
         kind = Kind.LIKE if self.kind == Kind.TOTAL else self.kind
-        return self._replace(user=account, kind=kind, exported=False, value=None)
+        return self._replace(user=account, kind=kind, exported=False)
 
 
 def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
@@ -48,7 +50,7 @@ def as_events(facts: Facts, users: Ids, items: Ids) -> list[Event]:
 def as_facts(events: list[Event], users: Ids, items: Ids) -> Facts:
     """Number the users and items of some events, which have come since the last fit."""
     columns = list(zip(*events, strict=True)) if events else [()] * len(Event._fields)
-    user_ids, item_ids, times, kinds, weights, exported, forces, votes, _ = columns
+    user_ids, item_ids, times, kinds, weights, exported, forces, votes, *_ = columns
     keys = pair_keys(users.find(user_ids), items.find(item_ids))
     return Facts.of(keys, times, kinds, weights, exported, True, forces, votes)
 

@@ -62,6 +62,11 @@ class Commit:
         path.mkdir()
         return path
 
+    def leave_trace(self, folder: Path) -> None:
+        """Let a command that looks only in another folder find this commit too, if it is killed."""
+        if os.access(folder, os.W_OK, effective_ids=os.name == "posix"):
+            self._stage_in(folder)
+
     # Journals
 
     def draft_journal(self, journal: Journal) -> Path:

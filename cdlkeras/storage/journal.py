@@ -19,7 +19,7 @@ from weakref import WeakValueDictionary
 from cdlkeras.data.facts import Ledger
 from cdlkeras.errors import CDLError
 from cdlkeras.storage import outcomes
-from cdlkeras.storage.changes import Change, Erasure, Event, from_format_1
+from cdlkeras.storage.changes import Change, Erasure, from_format_1
 from cdlkeras.storage.locks import scratch_folder
 from cdlkeras.storage.outcomes import Outcome
 from cdlkeras.system import PathLike
@@ -194,7 +194,7 @@ class Journal:
     def outcomes(self) -> list[Outcome]:
         """Read a holdout's record, with all events so far."""
         with self._reading() as db:
-            if not (db and self._version(db) == _VERSION and outcomes.has_rows(db)):
+            if not (db and self._version(db) == _VERSION and outcomes.is_running(db)):
                 return []
             # Writers wait while the file is read, but not while its entries are parsed.
             unread = _unread(db, Cursor())
@@ -258,7 +258,7 @@ class Journal:
             holders = []
             query = "SELECT number, change FROM entries WHERE number <= ?"
             entries = [row for row in db.execute(query, [cursor.number]) if row[0] not in kept]
-            if outcomes.has_rows(db):
+            if outcomes.is_running(db):
                 outcomes.add_up(
                     db, Change.joined(Change.from_json(text) for _, text in entries).events
                 )
@@ -319,18 +319,15 @@ class Transaction:
         for hashed in ledger.erased:
             rows = self.db.execute("SELECT number FROM mentions WHERE user = ?", [hashed])
             numbers |= {number for (number,) in rows}
-        taken_out: list[Event] = []
         for number in numbers:
             query = "SELECT change FROM entries WHERE number = ?"
             change = Change.from_json(self.db.execute(query, [number]).fetchone()[0])
             remaining = change.after(ledger)
             if remaining != change:
                 self.rewrite(number, remaining)
-                taken_out += set(change.events) - set(remaining.events)
-        if outcomes.has_rows(self.db):
-            outcomes.add_up(self.db, taken_out)
+        if outcomes.is_running(self.db):
             for hashed, when in ledger.erased.items():
-                outcomes.forget(self.db, hashed, when, has_signed_in=hashed in ledger.accounts)
+                outcomes.forget(self.db, hashed, when, ledger.account_of(hashed))
 
 
 def _ledger_of(erasures: list[Erasure]) -> Ledger:

@@ -6,6 +6,7 @@ begun again, and without it the stages are deleted.
 """
 
 import json
+import logging
 import os
 import shutil
 import stat
@@ -25,6 +26,7 @@ _REMOVED = "old"
 _PLAN = "plan.json"
 _FOLDERS = "folders.json"  # where all of the commit's stages are
 _MARK = "committed"
+_log = logging.getLogger("cdlkeras")
 
 
 class Plan(NamedTuple):
@@ -110,7 +112,7 @@ def _change_files(stage: Path, plan: Plan) -> None:
     for name in map(os.path.basename, plan.removed):
         if os.path.lexists(folder / name) and not os.path.lexists(stage / _REMOVED / name):
             (folder / name).rename(stage / _REMOVED / name)
-    for name in map(os.path.basename, plan.replaced):
+    for name in sorted(map(os.path.basename, plan.replaced)):
         draft = stage / DRAFTS / name
         if draft.exists() and name in journals:
             Journal(folder / name).replace_with(draft)
@@ -165,8 +167,11 @@ def finish_abandoned(folder: Path) -> None:
 def _finish_if_abandoned(stage: Path) -> None:
     first = _stages_of(stage)[0]
     with taking_over(first, wait=(first / _MARK).exists()) as is_ours:
-        if is_ours:
-            finish(_stages_of(first))
+        if not is_ours:
+            return
+        if (first / _MARK).exists():
+            _log.warning("Completing a change in %s whose command was stopped", first.parent)
+        finish(_stages_of(first))
 
 
 def _stages_of(stage: Path) -> list[Path]:

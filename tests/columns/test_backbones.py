@@ -286,7 +286,8 @@ def test_an_odd_exif_tag_does_not_lose_a_photo(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "white"), [("f4", 1), ("f4", 255), ("u2", 65_535), ("i4", 255), ("i4", 2**31 - 1)]
+    ("kind", "white"),
+    [("f4", 1), ("f4", 1.02), ("f4", 255), ("u2", 65_535), ("i4", 255), ("i4", 2**31 - 1)],
 )
 def test_a_deep_tiff_keeps_its_greys(kind, white, tmp_path):
     Image.fromarray((np.array([[0, 0.5, 1]]) * white).astype(kind)).save(tmp_path / "deep.tif")

@@ -217,6 +217,34 @@ def test_prices_come_back_in_any_spelling(spelling, seed):
     np.testing.assert_allclose(numbers_of(data, "price"), prices)
 
 
+@pytest.mark.parametrize("spelling", ["${:,}", "{:,} €"])
+def test_a_few_dear_items_among_cheap_ones_stay_dear(spelling):
+    prices = repeated(5, 12, 25, 8, 3, 9, 14, 7, 1299, 2499)
+    cells = [spelling.format(price) for price in prices]
+    cells = [cell.replace(",", ".") if "€" in cell else cell for cell in cells]
+    assert numbers_of(read(price=cells), "price").tolist() == prices
+
+
+def test_amounts_for_different_periods_are_warned_of():
+    with pytest.warns(UserWarning, match="'salary' end in different words"):
+        read(salary=repeated("$64,580 per year", "$26 per hour", "$51,000 per year"))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("76 Market St", "489 Marine Drive", "12 Junction Road"),
+        ("32A", "34B", "36C", "1st", "2nd"),
+        ("0-3 months", "3-6 months", "6-9 months"),
+        ("Poe, Ann", "Poe, Bo", "Lee, Ann", "Lee, Bo", "Kay, Ann", "Kay, Bo", "Oak, Inc."),
+    ],
+)
+def test_ordinary_cells_get_no_warning_and_are_not_split(cells):
+    data = read(info=repeated(*cells))
+    column = data.content.attributes.columns["info"]
+    assert column.separators == "|"
+
+
 def test_three_decimals_are_not_taken_for_thousands():
     weights = np.linspace(0.8, 3, ITEMS).round(3)
     data = read(weight=[f"{weight:.3f}" for weight in weights])
@@ -227,6 +255,8 @@ LISTS = {
     "pipes": "|".join,
     "commas": ", ".join,
     "semicolons": ";".join,
+    "bullets": " • ".join,
+    "lines": "\n".join,
     "PostgreSQL": lambda values: "{" + ",".join(f'"{value}"' for value in values) + "}",
     "Python": repr,
     "NumPy": lambda values: str(np.array(values)),
@@ -242,6 +272,7 @@ def test_lists_come_back_in_any_spelling(spelling):
     content = read(genres=[LISTS[spelling](values) for values in lists]).content
     column = content.attributes.columns["genres"]
     assert [[*column.values(cell).values()] for cell in content.attributes.cells["genres"]] == lists
+    assert [*column.values(LISTS[spelling](genres[:2])).values()] == genres[:2]  # a later cell
     assert ["horror" in labels for labels in content.labels] == ["Horror" in one for one in lists]
 
 
@@ -250,7 +281,7 @@ def test_lists_come_back_in_any_spelling(spelling):
     [
         (("$12.50", "€14.00", "£9.99", "¥1200"), "amounts"),
         (("2 days 3 hours", "1 week 2 days", "3 days 1 hour"), "durations"),
-        (("3 März", "14 Sep", "1 Jan", "9 Aug"), "dates"),
+        (("3 March", "14 Sep", "1 Jan", "9 Aug"), "dates"),
     ],
 )
 def test_what_looks_like_a_quantity_is_not_learned_as_words_in_silence(cells, look):

@@ -28,7 +28,7 @@ def read(log, **options):
 @pytest.mark.parametrize(
     ("names", "weight", "force"),
     [
-        ("purchase Bought order_placed like thumbs_up accepted", 1, Force.FIRM),
+        ("purchase Bought order_placed like thumbs_up accepted checkout_completed", 1, Force.FIRM),
         ("view_item PageView addtocart play begin_checkout email_opened", 1, Force.WEAK),
         ("dislike not_interested declined unsubscribed show_less pass", -1, Force.FIRM),
         ("refund order_cancelled returned chargeback", -1, Force.REFUND),
@@ -49,6 +49,15 @@ def test_any_other_is_warned_of_with_the_flag_that_ends_the_warning(name):
     flag = shlex.split(warning.partition("--events ")[2].partition(". A weight")[0])
     mended, warning = read(log, events=flag)
     assert (mended.likes.nnz, warning) == (data.likes.nnz, "")
+
+
+@pytest.mark.parametrize(
+    ("column", "names"),
+    [("response", ["accepted", "declined"]), ("result", ["email_opened", "email_bounced"])],
+)
+def test_a_column_of_any_name_is_read_if_only_some_of_its_events_are_likes(column, names):
+    data, _ = read(LOG.assign(**{column: names * (ROWS // 2)}))
+    assert data.likes.nnz == ROWS // 2
 
 
 def test_without_a_name_to_go_by_the_weightiest_event_is_firm():
@@ -73,7 +82,7 @@ def test_a_guess_that_throws_away_many_rows_is_warned_of(column, usual, lost, fl
     assert read(LOG.assign(**{column: few}))[1] == ""
 
 
-@pytest.mark.parametrize("strays", [[6], [-5], [10], [55, 99], [6, 6, -9]])
+@pytest.mark.parametrize("strays", [[6], [-5], [10], [55, 99], [6, 6, -9], [6] * 20])
 def test_a_few_stray_ratings_are_named_and_do_not_move_the_threshold(strays):
     data, warning = read(LOG.assign(rating=np.append(strays, STARS[len(strays) :])))
     assert data.min_rating == 4

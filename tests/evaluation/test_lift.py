@@ -54,6 +54,7 @@ def test_each_verdict():
     assert lift_of(2 * many, many, 0.5).verdict == "ahead"
     assert lift_of(many, 2 * many, 0.5).verdict == "behind"
     assert lift_of(many, many, 0.5).verdict == "level"
+    assert "with +1,500 in value for each user (+1," in lift_of(3001 * many, many, 0.5).summary()
     too_few = lift_of(9 * few, few, 0.5).as_json()
     assert (too_few["verdict"], too_few["value_per_user"]) == ("too early", [None, 4, None])
     assert "no user has liked anything" in lift_of(0 * many, 0 * many, 0.5).summary()

@@ -81,6 +81,8 @@ def of_an_older_model(model, items):
         ({"title": "Torch"}, "Lamp model1", "Torch"),
         ({"name": "Torch", "brand": "Birch"}, "Lamp model1", "Torch"),
         ({"description": "Of wood."}, "Made of metal1.\nShips in box1.", "Of wood."),
+        ({"Description": "Of wood."}, "Made of metal1.\nShips in box1.", "Of wood."),
+        ({"GENRE": "Garden"}, "Outdoor", "Garden"),
         ({"genre": "Garden"}, "Outdoor", "Garden"),
         ({"in_stock": False}, "", ""),
     ],
@@ -195,6 +197,21 @@ def test_pairs_to_leave_out_hold_for_new_users_and_beside_rules(saved):
         assert ids_of(listed) == ids_of(model.recommend(user, 3, exclude=sent[user], **rules))
     with pytest.warns(UserWarning, match="knows no item of the pairs"):
         model.recommend("0", exclude_pairs={"0": ["SKU-1"]})
+
+
+def test_pairs_to_leave_out_follow_a_sign_in(saved):
+    model = Recommender.load(saved)
+    sent = ids_of(model.recommend("1", 3))
+    model.merge_users("1", "account")
+    assert not {*sent} & {*ids_of(model.recommend("account", exclude_pairs={"1": sent}))}
+
+
+def test_an_item_that_was_missing_can_be_removed_for_good(path):
+    cdlkeras.retrain(path, items=ITEMS[1:], remove_missing_items=True, epochs=1, verbose=False)
+    with Recommender.editing(path) as model:
+        model.remove_items("p0")
+    model = cdlkeras.retrain(path, items=ITEMS, epochs=1, verbose=False)
+    assert "p0" not in ids_of(model.recommend("1", 60, include_seen=True))
 
 
 def test_similar_items_can_leave_out_what_a_user_has_had(saved):

@@ -53,7 +53,7 @@ def test_taking_away_the_named_cause_lowers_the_score_most(path):
                 for like, user in without.items()
             }
             greatest = max(falls, key=falls.get)
-            if named := re.match("Because you liked “(.*)”", why.summary):
+            if named := re.search("“(.*)”", why.summary):
                 checked["like", named[1] == titles[greatest]] += 1
             elif why.summary.startswith(POPULAR):
                 of_likes = sum(one.share for one in why.reasons if one.item_id in likes)
@@ -67,6 +67,8 @@ def test_a_like_gets_no_credit_for_what_is_mostly_popularity():
     sewing_box = Likes(0.3, 0.015, "Sewing box", list)
     assert summary_of([Cause(0.7, POPULAR)], sewing_box) == "Popular right now."
     assert summary_of([Cause(0.01, POPULAR)], sewing_box) == "Suits many of your likes."
+    outweighed = summary_of([Cause(0.2, POPULAR)], sewing_box._replace(best_share=0.1))
+    assert outweighed == "Suits your likes, above all “Sewing box”, and it is popular right now."
 
 
 @given(st.text(max_size=400), st.lists(st.text(max_size=200)), st.floats(0, 2), st.floats(0, 1))

@@ -18,7 +18,7 @@ from cdlkeras.cli.main import main
 from cdlkeras.jobs import backups, retraining
 from cdlkeras.jobs.rolling_back import rollback
 from cdlkeras.storage.beside import previous_of
-from cdlkeras.storage.commit import committing
+from cdlkeras.storage.commit import Commit, committing
 from cdlkeras.storage.files import replacing_folder, settle
 from cdlkeras.storage.journal import Cursor, Journal, journal_beside
 from tests.recovery.helpers import files_holding, likes_of, post, retrain
@@ -196,6 +196,26 @@ def test_after_a_full_disk_it_does_too_and_the_job_can_be_repeated(shop, tmp_pat
         if len(steps) <= room:
             break
     assert room > 5
+
+
+def test_a_running_server_completes_a_killed_restore_before_it_takes_an_erasure(
+    path, client, tmp_path
+):
+    post(client, "person-ann", "b1")
+    backups.backup(path, tmp_path / "backup")
+    with mock.patch.object(Commit, "finish"):
+        backups.restore(tmp_path / "backup", path)
+    assert client.delete("/users/person-ann").status_code == 200
+    assert likes_of(path, "person-ann") is None
+
+
+def test_a_killed_backup_is_cleared_by_the_next_command_on_the_model(path, tmp_path):
+    (tmp_path / "monday").mkdir()
+    with mock.patch.multiple(Commit, decide=mock.DEFAULT, finish=mock.DEFAULT):
+        backups.backup(path, tmp_path / "monday")
+    assert os.listdir(tmp_path / "monday")
+    Recommender.load(path)
+    assert os.listdir(tmp_path / "monday") == []
 
 
 def test_a_commit_over_two_folders_is_finished_from_either(tmp_path):

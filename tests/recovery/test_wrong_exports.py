@@ -144,3 +144,6 @@ def test_in_a_small_shop_a_match_is_judged_against_chance(unit):
     require_fitting(model, honest)
     with pytest.raises(WrongExport, match="known users"):
         require_fitting(model, wrong)
+    to_the_minute = month.assign(user_id=hashed(month.user_id), time=month.time // 60 * 60)
+    with pytest.raises(WrongExport, match="on the same day"):
+        require_fitting(model, Dataset.from_files(to_the_minute))

@@ -65,6 +65,9 @@ def test_the_holdout_gets_the_most_liked_items_under_the_same_rules(served_path,
         client.put(f"/items/{unseen[-1]}", json={"tags": ["jazz"]})
         assert items(client.get(f"{path}?tags=jazz")) == unseen[-1:]
 
+        boosted = client.get(f"{path}?boost={unseen[30]}=50&reasons=true").json()["items"][0]
+        assert boosted["summary"] == "Promoted by the shop."
+
         candidates = {user: [unseen[50], unseen[0]]}
         (reranked,) = client.post("/rerank", json={"candidates": candidates}).json()["lists"]
         assert (reranked["arm"], reranked["items"][0]["item_id"]) == ("holdout", unseen[0])
@@ -118,6 +121,8 @@ def test_the_record_outlasts_a_retraining_a_rollback_and_a_backup(plain_path, ru
     assert json.loads(run("lift", tmp_path / "other.keras", "--json")) == before
 
     assert "The model's lists are ahead" in run("lift", path, "--out", tmp_path / "rows.parquet")
+    run("lift", path, "--out", tmp_path / "rows.csv")
+    assert pd.to_datetime(pd.read_csv(tmp_path / "rows.csv").first_shown).dt.year.min() > 2020
     rows = pd.read_parquet(tmp_path / "rows.parquet")
     assert rows.groupby("arm").value.sum().to_dict() == {"holdout": 0, "model": 5 * len(SERVED)}
 
@@ -135,16 +140,49 @@ def test_an_erasure_takes_a_users_row(served_path, run, tmp_path, by_command):
     assert files_holding(tmp_path, "to-be-erased") == []
 
 
-def test_what_a_guest_did_stays_in_the_guests_arm_after_a_sign_in(served_path, tmp_path):
-    guest = next(name for n in range(99) if HALF.has(name := f"a-guest-{n}"))
+def test_an_order_is_one_however_its_lines_are_sent(served_path):
+    def line(item, value):
+        return {"user_id": "u1", "item_id": item, "order_id": "1001", "value": value}
+
     with serving(served_path) as client:
-        show(client, guest, SERVED[0])
-        post(client, guest, "b1", value=9)
-        client.post(f"/users/{guest}/merge", json={"into": SERVED[0]})
-        post(client, SERVED[0], "b2", value=4)
-        assert show(client, SERVED[0])[0]["arm"] == "model"
-        assert client.get("/lift").json()["means"]["value"] == {"model": 4, "holdout": 9}
-    assert files_holding(tmp_path, guest) == []
+        show(client, "u1")
+        for lines in ([line("b1", 1), line("b1", 2)], [line("b2", 99)], [line("b2", 10)]):
+            client.post("/events", json={"events": lines})
+    with serving(served_path, share=0) as client:
+        post(client, "u1", "b3", value=1000)
+    assert record_of(served_path) == {"u1": (2, 1, 13)}
+
+
+@pytest.mark.parametrize("retrainings", [0, 2])
+def test_a_guests_arm_keeps_them_until_their_account_gets_a_list(plain_path, tmp_path, retrainings):
+    path = tmp_path / "m.keras"
+    path.write_bytes(plain_path.read_bytes())
+    first, second = [name for n in range(20) if HALF.has(name := f"a-guest-{n}")][:2]
+    account = SERVED[0]
+    with serving(path) as client:
+        show(client, first)
+        post(client, first, "b1", value=1)
+        before_the_sign_in = time.time()
+        client.post(f"/users/{first}/merge", json={"into": account})
+        post(client, first, "b2", before_the_sign_in, value=2)
+        post(client, account, "b3", value=4)
+        show(client, account)
+        post(client, account, "b4", value=10)
+
+        show(client, second)
+        post(client, second, "b5", value=100)
+        client.post(f"/users/{second}/merge", json={"into": account})
+        post(client, account, "b6", value=20)
+    for _ in range(retrainings):
+        retrain(path)
+    rows = Journal(journal_beside(path)).outcomes()
+    expected = [(None, True, 7), (account, False, 30), (None, True, 100)]
+    assert [(row.user, row.is_held_out, row.value) for row in rows] == expected
+    assert files_holding(tmp_path, first) == []
+
+    with serving(path) as client:
+        client.delete(f"/users/{account}")
+    assert record_of(path) == {}
 
 
 def test_without_a_token_nothing_is_written(served_path, run, tmp_path):
@@ -156,7 +194,7 @@ def test_without_a_token_nothing_is_written(served_path, run, tmp_path):
     assert "--holdout 0.1" in run("lift", served_path, status=1)
 
 
-def test_the_record_is_bounded_and_another_share_starts_it_anew(served_path, monkeypatch):
+def test_the_record_is_bounded_and_another_share_starts_a_test_of_its_own(served_path, monkeypatch):
     monkeypatch.setattr(outcomes, "MOST_USERS", 2)
     with serving(served_path) as client:
         show(client, "u1", "u2", "u3")
@@ -164,6 +202,9 @@ def test_the_record_is_bounded_and_another_share_starts_it_anew(served_path, mon
     with serving(served_path, share=0.2) as client:
         show(client, "u4")
     assert [*record_of(served_path)] == ["u4"]
+    with serving(served_path) as client:
+        show(client, "u1")
+    assert record_of(served_path).keys() == {"u1", "u2"}
 
 
 def test_workers_agree_and_a_kill_loses_no_recorded_user(start, served_path):

@@ -232,6 +232,14 @@ def test_the_graph_reads_dates_as_python_does(day_first):
     assert is_unread.numpy().tolist() == [False] * 19 + [True] * 2
 
 
+def test_the_graph_splits_lists_as_python_does():
+    cells = ["{a,b}", "['a' 'c']", 'c("b", "c")', '"a"', "'a', u'b'", "a•b\nc", "[]", "a|b", ""]
+    for spelling in ({"wrapped": True}, {"separators": "|\n•"}):
+        column = Column("category", categories=["a", "b", "c"], **spelling)
+        block, _ = ColumnBlock(column).encode(tf.constant(cells))
+        np.testing.assert_allclose(tf.sparse.to_dense(block), column.block(cells).toarray(), 1e-6)
+
+
 def test_an_export_beside_a_gpu_has_no_cudnn_op(data, tmp_path, monkeypatch):
     model = small_model(encoder="rnn")
     model.fit(data, epochs=1, verbose=0)

@@ -19,7 +19,18 @@ LARGEST = 1e30
 FREE = r"free(?: (?:to play|to use|demo))?!?|gratis|gratuit|kostenlos"
 COULD_BE_THOUSANDS = r"[1-9]\d{0,2}[.,]\d{3}"
 SAME_CURRENCY = {"usd": "$", "us$": "$", "eur": "€", "gbp": "£", "jpy": "¥", "inr": "₹"}
-MULTIPLIERS = {"k": 1e3, "m": 1e6, "mn": 1e6, "million": 1e6, "b": 1e9, "bn": 1e9, "billion": 1e9}
+MULTIPLIERS = {
+    word: size
+    for words, size in (
+        ("k thousand", 1e3),
+        ("万", 1e4),
+        ("lac lacs lakh lakhs", 1e5),
+        ("m mn mio mln million", 1e6),
+        ("cr crore crores", 1e7),
+        ("b bn mrd billion", 1e9),
+    )
+    for word in words.split()
+}
 
 _FIRST_PREFIX = r"(?:[a-z]{0,2}\$|[€£¥₹₩₽₺₪₫₴]|(?:usd|eur|gbp|chf|jpy|cny|inr|cad|aud|rs|rp|kr)\.?)"
 _PREFIX = r"[^\d\s.,:+()−-]{1,5}\.?"
@@ -36,8 +47,12 @@ _UNIT = r"(?:[^\d\s-]{2,12}|[^\d\se-])"  # an "e" starts an exponent
 RESPELLINGS = {
     FIRST_RULES: {},
     LATEST_RULES: {
-        r"^(?:from|ab|about|approx\.?|ca\.|[~≈]) ?": "",
-        r"(?: ?/ ?| per )[a-z]+\.?$": "",
+        r"^(?:from|starting at|up to|ab|about|approx\.?|ca\.|[~≈]):? ?": "",
+        r"^([a-z]{2}) \$": r"\1$",
+        r"(?:/-|:-|[.,][-–])$": "",
+        r"(?: ?/ ?| per | an? )[a-z]+\.?$": "",
+        r"sq\.? ?ft\.?$": "sqft",
+        r"(\d ?)m2$": r"\1sqm",
         rf"^(\D{{0,7}}(?:{_DIGITS})){_UP_TO}( ?\D*)$": r"\1\2",
         rf"^(\D{{0,7}}(?:{_DIGITS}) ?{_UNIT}){_UP_TO}\D*$": r"\1",
         r"^(\d+):([0-5]\d):([0-5]\d)$": r"\1h\2m\3s",
@@ -100,7 +115,13 @@ def factors_of(unit: str, rules: int) -> dict[str, float]:
     for sizes in _MEASURES:
         if unit in sizes:
             return same | {name: size / sizes[unit] for name, size in sizes.items()}
-    return MULTIPLIERS | same
+    # Beside "720p" or "8W", a "K" or an "M" is no multiplier.
+    return same if re.fullmatch("[a-z]", unit) else MULTIPLIERS | same
+
+
+def is_measure(unit: str) -> bool:
+    """Tell whether a unit is one of those that convert to each other."""
+    return any(unit in sizes for sizes in _MEASURES)
 
 
 def seconds_in_unit(unit: str, rules: int) -> float | None:
@@ -140,6 +161,11 @@ def starts_with_currency(cell: str) -> bool:
     found = (Price.fromstring(text).currency or "" for text in (cell, cell.title()))
     is_known = any(amount.prefix.endswith(one.casefold().rstrip(".")) for one in found if one)
     return is_known or bool(re.fullmatch(_FIRST_PREFIX, amount.prefix))
+
+
+def has_currency(cell: str) -> bool:
+    """Tell whether a cell names a currency, before its number or after it."""
+    return bool(Price.fromstring(cell).currency)
 
 
 def decimal_mark_in(digits: str) -> str | None:

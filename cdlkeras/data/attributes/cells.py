@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 # A list as PostgreSQL, JSON, Python or R writes it, and one of its entries. RE2 reads both too.
-WRAPPED = r"(?:\{|\[|c?\()(.*)[\])}]"
-ENTRY = r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]+))\s*,?"""
+WRAPPED = r"""(?:(?:\{|\[|c?\()(.*)[\])}]|(["'].*["']))"""
+ENTRY = r"""\s*(?:"([^"]*)"|u?'([^']*)'|([^,]+))\s*,?"""
 
 
 def as_cell(value: Any) -> str:
@@ -31,7 +31,7 @@ def as_cell(value: Any) -> str:
 
 
 def is_wrapped(cell: str) -> bool:
-    """Tell whether a cell is a list in brackets, such as {a,b} or c("a", "b")."""
+    """Tell whether a cell is a list in brackets or quotes, such as {a,b} or c("a", "b")."""
     return bool(re.fullmatch(WRAPPED, cell))
 
 
@@ -48,4 +48,4 @@ def values_in(cell: str, separators: str = "|", wrapped: bool = False) -> list[s
 
 def _unwrapped(cell: str) -> str:
     inside = re.fullmatch(WRAPPED, cell)
-    return re.sub(ENTRY, r"\1\2\3|", inside[1]) if inside else cell
+    return re.sub(ENTRY, r"\1\2\3|", inside[1] or inside[2] or "") if inside else cell

@@ -9,11 +9,12 @@ from functools import cache
 from dateutil import parser as date_parser
 
 SPREADSHEET_1970 = 25_569  # a spreadsheet counts days, from the last of 1899
+SPREADSHEET_1927 = 10_000  # the first of five digits
 SPREADSHEET_2070 = SPREADSHEET_1970 + 100 * 365
 
 _LONGEST = 100
 _YEARS_AHEAD = 20  # the furthest that a year of two digits may lie in the future
-_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}\b")
+_DAY_AND_MONTH = re.compile(r"(?<![\d./-])(\d\d?)([-/.]) ?(\d\d?)\2 ?\d{2,4}\b")
 _LONG_YEAR = re.compile(r"(?<![\d+])(1\d|2[01])\d\d(?!\d)|^\d{8}T")
 _SHORT_YEAR = re.compile(
     r"\b\d\d?([-/.])\d\d?\1\d\d\b|(\b\d\d?[- ][a-z]{3,9}|[a-z]{3,9}\.? \d\d?),?[- ]\d\d\b(?!:)",
@@ -78,7 +79,7 @@ def _moment_in(cell: str, day_first: bool, last_year: int | None) -> datetime:
 
 def _seconds_of_number(number: float) -> float:
     """Read a spreadsheet's day, or seconds or milliseconds since 1970."""
-    if SPREADSHEET_1970 < number < SPREADSHEET_2070:
+    if SPREADSHEET_1927 < number < SPREADSHEET_2070:
         return round((number - SPREADSHEET_1970) * 86_400)
     if number > 1e11:
         return number / 1000
@@ -87,16 +88,18 @@ def _seconds_of_number(number: float) -> float:
 
 def day_and_month_orders(cells: Sequence[str]) -> tuple[bool, bool, str | None]:
     """Tell whether any date has to start with the day, and any with the month. Gives one, too."""
-    dates = list(filter(None, map(_DAY_AND_MONTH.match, cells)))
-    day_first = any(int(match[1]) > 12 or match[2] == "." for match in dates)
+    dates = list(filter(None, map(_DAY_AND_MONTH.search, cells)))
     month_first = any(int(match[3]) > 12 for match in dates)
+    has_dots = any(match[2] == "." for match in dates)  # as is usual where the day comes first
+    day_first = any(int(match[1]) > 12 for match in dates) or (has_dots and not month_first)
     return day_first, month_first, dates[0][0] if dates else None
 
 
 def last_year_of(cells: Sequence[str]) -> int:
     """Decide the century of a column's two-digit years, so that they lie closest together."""
     this_year = datetime.now(UTC).year
-    matches = (_SHORT_YEAR.search(cell) for cell in cells if not _LONG_YEAR.search(cell))
+    short = (cell for cell in cells if not _LONG_YEAR.search(cell))
+    matches = (_SHORT_YEAR.search(cell) or _MONTH_AND_YEAR.fullmatch(cell) for cell in short)
     years = {int(match[0][-2:]) for match in matches if match}
 
     def spread(last_year: int) -> int:

@@ -38,9 +38,9 @@ _KIND_NAME = re.compile(
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _DATE_NAME = re.compile(r"\bdate\b|ed (at|on)$")
 _YEAR = re.compile(r"[12]\d{3}(\.0)?")
-_STARTS_AS_NUMBER = re.compile(r"[(#<>]? ?\d.{0,40}$")
+_STARTS_AS_NUMBER = re.compile(r"(.{0,30}\(|[#<>])? ?\d.{0,40}$")
 _LIST_NAME = re.compile(r"\b(ids|\w*categories|genres|tags|labels)$")
-_START_OF_A_CODE = re.compile(r"0\d|\+\d[\d ]{7}")  # a padded number, or a country's prefix
+_START_OF_A_CODE = re.compile(r"0\d(?!:)|\+\d[\d ]{7}")  # a padded number, or a country's prefix
 _QUANTITY_NAME = re.compile(
     r"\b(price|cost|msrp|amount|budget|salary|rent|year|weight|size|length|width|height|area"
     r"|duration|runtime|pages|mileage|age|paid)\b"
@@ -57,11 +57,14 @@ _SUCCESS_NAME_OF_A_NUMBER = re.compile(
 # A cell such as "100+ sold", "(12 reviews)" or "4.2 out of 5 stars".
 _OUTCOME = re.compile(
     r"\D{0,12}\d[\d.,]* ?[km]?\+?( \w+){0,2} ?\b(sold|bought|orders|reviews?|ratings?|votes?|views"
-    r"|likes|downloads|installs)\b.{0,20}|\D{0,6}\d([.,]\d+)? ?(/|out of) ?(5|10)\b\D{0,20}",
+    r"|likes|downloads|installs)\b[^,]{0,20}"
+    r"|\D{0,6}\d([.,]\d+)? ?(/|out of) ?(5|10)([.,]0)?\b\D{0,20}"
+    r"|\d[.,]\d stars?|sold \d.{0,10}|[★☆]{5}",
     re.IGNORECASE,
 )
 _NOT_SUCCESS_NAME = re.compile(
-    r"\b(price|tax|age|content|energy|power|parental|channel|region|unit)\b"
+    r"\b(price|tax|age|content|energy|power|parental|channel|region|unit|weight"
+    r"|difficulty|level|condition)\b"
 )
 
 
@@ -75,7 +78,7 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
     if len(set(filled)) == 1 and len(filled) == len(cells):
         return None
 
-    if _tells_outcomes_in_words(name, filled):
+    if _tells_outcomes(name, filled, _OUTCOME):
         return Column("category", left_out=FROM_LIKES)
 
     for kind in ordered_kinds(name, filled):
@@ -86,20 +89,17 @@ def found_column(name: str, cells: Sequence[str]) -> Column | None:
             break  # the items that share a code are still a category
         return _without_success(name, column)
 
+    is_named_so = _SUCCESS_NAME_OF_A_NUMBER.search(words_of(name))
+    if is_named_so and _tells_outcomes(name, filled, _STARTS_AS_NUMBER):
+        return Column("category", left_out=FROM_LIKES)
     column = column_of_kind("category", name, cells)
     return _without_success(name, column) if _holds_categories(name, filled, column) else None
 
 
-def _tells_outcomes_in_words(name: str, cells: list[str]) -> bool:
+def _tells_outcomes(name: str, cells: list[str], pattern: re.Pattern[str]) -> bool:
     words = words_of(name)
-    if _NOT_SUCCESS_NAME.search(words) or _QUANTITY_NAME.search(words):
-        return False
-    if _share(cells, _OUTCOME.fullmatch) > 0.5:
-        return True
-    if look_of(cells[:200], share=0.5) in ("number", "date"):
-        return False
-    is_named_so = bool(_SUCCESS_NAME_OF_A_NUMBER.search(words))
-    return is_named_so and _share(cells, _STARTS_AS_NUMBER.match) > 0.5
+    is_exempt = _NOT_SUCCESS_NAME.search(words) or _QUANTITY_NAME.search(words)
+    return not is_exempt and _share(cells, pattern.fullmatch) > 0.5
 
 
 def ordered_kinds(name: str, cells: Sequence[str]) -> tuple[Kind, ...]:

@@ -1,6 +1,7 @@
 """Reads the item table's numbers, dates, categories and pictures, and says how."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from cdlkeras.data.columns.roles import named
 from cdlkeras.data.columns.values import IdColumn
 from cdlkeras.data.columns.writing import column_of_kind
 from cdlkeras.data.formats.names import is_blank
-from cdlkeras.data.formats.table import LIST_SEPARATOR, Table, cell_text
+from cdlkeras.data.formats.table import LIST_SEPARATOR, MANY_ROWS, Table, cell_text
 from cdlkeras.data.options import NONE, ReadOptions
 from cdlkeras.data.pictures.files import located
 from cdlkeras.errors import CDLError, examples
@@ -73,6 +74,9 @@ def read_attributes(
             column = None if has_picture else column
         elif column and column.kind == "category":
             cells = _all_of_each_item(row_cells, ids, cells)
+            # The table's JSON lists are unwrapped by now, but a later cell may be one.
+            if any(words_in(cell) != cell for cell in table.sample(name)):
+                column = replace(column, wrapped=True)
         cells_by_name[name] = cells
         if column:
             columns[name] = column
@@ -142,12 +146,18 @@ def _unasked_column(name: str, cells: list[str], options: ReadOptions) -> Column
 def _note_unread_cells(table: Table, name: str, column: Column, cells: list[str]) -> None:
     unread = set(filter(column.cannot_read, set(cells)))
     rows = [row for row, cell in enumerate(cells) if cell in unread]
-    if rows:
-        unit = f" in {column.unit}" if column.unit else ""
-        table.notes.append(
-            f"{len(rows):,} cell(s) of {name!r} hold no {column.kind}{unit}, and count as "
-            f"missing (first at {table.place(rows[0])}: {cells[rows[0]][:40]!r})"
-        )
+    if not rows:
+        return
+    unit = f" in {column.unit}" if column.unit else ""
+    account = (
+        f"{len(rows):,} cell(s) of {name!r} hold no {column.kind}{unit}, and count as "
+        f"missing (first at {table.place(rows[0])}: {cells[rows[0]][:40]!r})"
+    )
+    # "Call for price" is a gap, but a cell with digits is in another unit or spelling.
+    if sum(any(map(str.isdigit, cells[row])) for row in rows) > MANY_ROWS * len(cells):
+        table.warn(f"{account}. Write them as the others are written.")
+    else:
+        table.notes.append(account)
 
 
 def columns_by_role(attributes: Attributes) -> dict[str, list[str]]:

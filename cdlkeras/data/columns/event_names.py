@@ -48,6 +48,8 @@ _IDLE_WORDS = _verbs(
     "|plac|creat|confirm|success(ful)?|later|payment|shipping|info|shopping"
 )
 _RUN_TOGETHER = re.compile(r"(add|remove)(to|from)?(?=cart|basket|bag|wish)|(page|item)(?=view)")
+_DONE = r"(complet|finish|succe|confirm)\w*"
+_CHECKED_OUT = re.compile(rf"check ?out {_DONE}|{_DONE} check ?out|checked out")
 
 
 class Meaning(NamedTuple):
@@ -97,6 +99,7 @@ def meaning_of(name: str, given: Mapping[str, float]) -> Meaning:
 
 def _by_name(name: str) -> Meaning:
     words = " ".join(_RUN_TOGETHER.sub(r"\1\3 ", words_of(name)).split())
+    words = _CHECKED_OUT.sub("purchase", words)
     if words == "undo":
         return Meaning(-1, is_undo=True)
 
@@ -130,5 +133,10 @@ def _is_removal(words: str) -> bool:
 def look_like_events(cells: Sequence[str]) -> bool:
     """Tell whether the cells are a few kinds, most of which are names of events."""
     kinds = {words_of(cell) for cell in cells}
+    if not 1 < len(kinds) <= MAX_KINDS:
+        return False
     known = sum(bool(_TELLING.search(kind)) for kind in kinds if kind.count(" ") < 3)
-    return 1 < len(kinds) <= MAX_KINDS and known > max(len(kinds) / 2, 1)
+    # Less telling names do too, such as "accepted" and "declined", if only some are likes.
+    are_likes = [one.weight > 0 for one in map(_by_name, kinds) if one.is_plain]
+    are_mixed = len(set(are_likes)) > 1 and 2 * len(are_likes) > len(kinds)
+    return known > max(len(kinds) / 2, 1) or are_mixed

@@ -14,7 +14,7 @@ from cdlkeras.errors import CDLError, examples
 
 _NOT_SET = ("0", "false", "no", "n", "f")
 _CALLED_OFF = re.compile(
-    r"(?<!partially )(?<!not )\b(cancel|fail|refund|void|declin|denied|reject|returned"
+    r"(?<!partially )(?<!not )\b(cancel|fail|refund|void|declin|denied|reject|returned|bounced"
     r"|withdr[ae]w|(un|de|dis)(regist|enrol)|dropped|drop ?out"
     r"|charge ?back|fraud|unavailable|storn|annul|rembours|reembols|отмен)"
 )

@@ -104,6 +104,8 @@ def items_from_table(
     options: ReadOptions,
 ) -> Items:
     """Choose a table's columns, and read them. Rows that repeat an id are merged."""
+    learned_from = (options.remembered.get(role, ()) for role in ("kinds", "tag_columns"))
+    table.spell_as([*options.known_columns, *chain.from_iterable(learned_from)])
     options = options.for_table(table.columns, _RECALLED)
     id_column = item_roles.id_column(table, options.id_column, pair_column)
     fill_variants(table, id_column)

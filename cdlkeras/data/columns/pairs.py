@@ -122,11 +122,12 @@ def _cells_read(table: Table, roles: PairColumns, pairs: Pairs) -> list[str]:
         "the rating": (roles.rating, pairs.ratings),
         "the count": (roles.count, pairs.counts),
         "the time": (roles.time, pairs.times),
-        "the event's weight": (roles.event, pairs.events and pairs.events.weights),
     }
     for role, (name, numbers) in by_role.items():
         if name and numbers is not None:
             lines.append(showing.of_numbers(name, role, numbers, partial(table.text_at, name)))
+    if roles.event:
+        lines.append(showing.of_names(roles.event, "the event", table.texts(roles.event)))
     return lines
 
 

@@ -10,20 +10,23 @@ _FEW_LIKES = 0.2
 _USUAL_TOPS = (5, 10)
 _MOST_STRAYS = 0.02  # as a share of all values
 _CLIFF = 20  # the end of a scale has so many times the values of all that lie beyond it
+_CLIFF_AT_A_USUAL_TOP = 4
 
 
 def without_strays(values: np.ndarray) -> np.ndarray:
     """Leave out the few values beyond either end of a scale, such as one 6 among five stars."""
     distinct, counts = np.unique(values, return_counts=True)
 
-    def end(counts_inward: np.ndarray) -> int:
+    def end(counts_inward: np.ndarray, cliffs: np.ndarray | int) -> int:
         beyond = np.cumsum(counts_inward) - counts_inward
-        is_end = (beyond <= _MOST_STRAYS * len(values)) & (beyond * _CLIFF <= counts_inward)
+        is_end = (beyond <= _MOST_STRAYS * len(values)) & (beyond * cliffs <= counts_inward)
         return int(np.flatnonzero(is_end)[-1])
 
     if not len(values):
         return values
-    low, top = distinct[end(counts)], distinct[-1 - end(counts[::-1])]
+    cliffs = np.where(np.isin(distinct, _USUAL_TOPS), _CLIFF_AT_A_USUAL_TOP, _CLIFF)
+    low = distinct[end(counts, _CLIFF)]
+    top = distinct[-1 - end(counts[::-1], cliffs[::-1])]
     return values[(values >= low) & (values <= top)] if low < top else values
 
 

@@ -31,6 +31,10 @@ def _as_date(seconds: float) -> str:
         return _as_number(seconds)
 
 
+def _some(count: int, total: int, what: str) -> str:
+    return f"; {count:,} of {total:,} {what}" if count else ""
+
+
 def of_numbers(name: str, role: str, numbers: np.ndarray, cell_at: Callable[[int], str]) -> str:
     """Show the least, a middling and the greatest number, among which a mistake stands out."""
     known = np.flatnonzero(np.isfinite(numbers))
@@ -45,8 +49,13 @@ def of_numbers(name: str, role: str, numbers: np.ndarray, cell_at: Callable[[int
         f"{_cut(cell_at(int(row)))} is {spell(float(numbers[row]))}" for row in rows
     )
     span = " to ".join(spell(float(numbers[row])) for row in rows[::2])
-    lacking = f"{len(numbers) - len(known):,} of {len(numbers):,} without a value"
-    return f"{name!r}, {role}: {', '.join(read)}; from {span}; {lacking}"
+    lacking = _some(len(numbers) - len(known), len(numbers), "without a value")
+    return f"{name!r}, {role}: {', '.join(read)}; from {span}{lacking}"
+
+
+def of_names(name: str, role: str, cells: Sequence[str]) -> str:
+    """Show the commonest cells."""
+    return f"{name!r}, {role}: {_commonest(Counter(cells))}"
 
 
 def of_ids(name: str, role: str, ids: Sequence[str]) -> str:
@@ -68,6 +77,9 @@ def of_items(content: Content) -> Iterator[str]:
             else _of_values(name, column, cells)
         )
         yield line + ("; not learned from" if column.left_out else "")
+    for name, cells in content.attributes.cells.items():
+        if name not in columns and name not in content.columns:
+            yield f"{name!r}, not used: {', '.join(map(_cut, islice(filter(None, cells), _SHOWN)))}"
     for name in content.tag_columns:
         start = f"{name}="
         tags = (tag for own in content.filled("labels") for tag in own if tag.startswith(start))
@@ -87,7 +99,7 @@ def _of_text(name: str, content: Content) -> str:
     role = "the title" if name == content.columns[0] else "text"
     blank = len(content) - sum(1 for _ in filled())
     shown = ", ".join(map(_cut, islice(filled(), _SHOWN)))
-    return f"{name!r}, {role}: {shown}; {blank:,} of {len(content):,} blank"
+    return f"{name!r}, {role}: {shown}{_some(blank, len(content), 'blank')}"
 
 
 def _of_ordered(name: str, column: Column, cells: Sequence[str]) -> str:
@@ -101,9 +113,9 @@ def _of_ordered(name: str, column: Column, cells: Sequence[str]) -> str:
 
 def _of_values(name: str, column: Column, cells: Sequence[str]) -> str:
     distinct = Counter(filter(None, cells))
-    blank = f"{len(cells) - distinct.total():,} of {len(cells):,} blank"
+    blank = _some(len(cells) - distinct.total(), len(cells), "blank")
     if column.kind == "picture":
-        return f"{name!r}, pictures: {examples(distinct)}; {blank}"
+        return f"{name!r}, pictures: {examples(distinct)}{blank}"
     counts: Counter[str] = Counter()
     for cell, count in distinct.items():
         counts.update(dict.fromkeys(column.values(cell).values(), count))
@@ -113,7 +125,7 @@ def _of_values(name: str, column: Column, cells: Sequence[str]) -> str:
         f"{_cut(cell)} is {' + '.join(map(_cut, [*column.values(cell).values()][:6]))}"
         for cell in shown
     )
-    return f"{name!r}, categories: {', '.join(read)}; {_commonest(counts)}; {blank}"
+    return f"{name!r}, categories: {', '.join(read)}; {_commonest(counts)}{blank}"
 
 
 def _commonest(counts: Counter[str]) -> str:

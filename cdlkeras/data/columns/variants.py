@@ -10,7 +10,9 @@ def fill_variants(table: Table, id_column: str) -> None:
     """Give each further row of a product what only its first row has, such as its title."""
     titles = candidates("title", list(table.columns)) if table.has_header else []
     first_name = next(iter(table.columns))
-    product = next((name for name in table.columns if name.casefold() == "handle"), first_name)
+    product = next(
+        (name for name in table.columns if name.casefold().endswith("handle")), first_name
+    )
     if not titles or product in (titles[0], id_column):
         return
     _, products = table.distinct(product)

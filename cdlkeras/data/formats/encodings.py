@@ -7,6 +7,7 @@ import chardet
 from cdlkeras.errors import CDLError
 
 _SEVEN_BITS = ("utf-16", "utf-32", "iso2022", "utf-7")  # these can pass for UTF-8
+_PRIORS: dict[str | None, float] = {"Windows-1252": 1.5}  # a lone "ñ" would pass for Polish
 
 
 def line_at(data: bytes, position: int) -> int:
@@ -16,11 +17,15 @@ def line_at(data: bytes, position: int) -> int:
 
 def detected(data: bytes) -> str:
     """Name the encoding, from all of the bytes: a large export's first accent may come late."""
-    if b"\0" not in data[:200] and _is_mostly_utf8(data):
-        return "utf-8"
+    if b"\0" not in data[:200]:
+        if _is_mostly_utf8(data):
+            return "utf-8"
+        # The other lines would drown these.
+        data = b"\n".join(line for line in data.splitlines() if not line.isascii())
     era = chardet.EncodingEra.MODERN_WEB  # a rarer encoding would win on a short file by chance
-    found = chardet.detect(data, encoding_era=era, max_bytes=len(data), prefer_superset=True)
-    return codecs.lookup(found["encoding"] or "utf-8").name
+    found = chardet.detect_all(data, ignore_threshold=True, encoding_era=era, prefer_superset=True)
+    best = max(found, key=lambda one: one["confidence"] * _PRIORS.get(one["encoding"], 1))
+    return codecs.lookup(best["encoding"] or "utf-8").name
 
 
 def _is_mostly_utf8(data: bytes) -> bool:

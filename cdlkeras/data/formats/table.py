@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cdlkeras.data.formats.names import plain
 from cdlkeras.errors import CDLError
 from cdlkeras.system import free_bytes
 
@@ -51,6 +52,14 @@ class Table:
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    def spell_as(self, known: Collection[str]) -> None:
+        """Give a column the known name that differs from its own only in case or punctuation."""
+        lacking = {plain(name): name for name in known if name not in self.columns}
+        self.columns = {
+            name if name in known else lacking.pop(plain(name), name): cells
+            for name, cells in self.columns.items()
+        }
 
     def error(self, row: int, problem: str) -> CDLError:
         """Make an error that names the file and the row's place in it."""

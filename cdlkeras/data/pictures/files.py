@@ -122,7 +122,9 @@ def _as_bytes(values: np.ndarray) -> np.ndarray:
     if values.dtype.itemsize == 2:
         return (values >> 8).astype(np.uint8)
     values = np.nan_to_num(values.astype(np.float32), posinf=0).clip(0)
-    white = next((usual for usual in (1, 255, 65_535) if values.max() <= usual), values.max())
+    brightest = values.max()
+    # Resizing and sharpening overshoot a little.
+    white = max(next((one for one in (1, 255, 65_535) if brightest <= 2 * one), 0), brightest)
     return np.rint(values * np.float32(255 / white)).astype(np.uint8)
 
 

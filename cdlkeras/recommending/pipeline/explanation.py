@@ -21,11 +21,10 @@ from cdlkeras.recommending.pipeline.shares import (
     shares_of_likes,
 )
 from cdlkeras.recommending.pipeline.summary import (
+    LIKED,
     NEW,
-    NOTHING,
     OFTEN_LIKED,
     POPULAR,
-    PROMISING,
     WITH_CART,
     Cause,
     Likes,
@@ -174,13 +173,18 @@ def of_most_liked(
 ) -> list[Why]:
     """Explain a list that has any `companions` of a cart, and then goes by the number of likes."""
     pins = request.pins(state)
+    popularity = state.popularity.array
+    boosted = request.boosted(state, popularity.clip(0).astype(np.float32))
+    usual = _usual_popularity(state)
 
     def summary(item: int) -> str:
         if item in pins:
             return _CHOSEN + "."
         if item in companions:
             return WITH_CART + "."
-        return f"{_popular(state)}." if state.popularity.array[item] > 0 else NOTHING
+        own = float(popularity[item])
+        causes = [Cause(own, _by_likes(state, own, usual))]
+        return summary_of([*causes, Cause(float(boosted[item]) - own, _CAUSES[BOOST])], None)
 
     return [Why([], summary(item)) for item in items.tolist()]
 
@@ -257,14 +261,26 @@ def _name_of(state: State, item: int) -> str:
 
 def _in_common(state: State, like: int, item: int) -> list[str]:
     words = state.wording.in_common(like, item, 2) if state.catalogue.form.named else []
-    of_words = [f"both mention {' and '.join(words)}"] if words else []
+    text = state.catalogue.texts[item].casefold()
+    in_order = sorted(words, key=lambda word: text.find(word.casefold()))
+    of_words = ["both mention " + " and ".join(f"‘{word}’" for word in in_order)] if words else []
     phrases = state.wording.columns_in_common(like, item)
     # A shared word says more than a similar price does.
     same = [phrase for phrase in phrases if phrase.startswith("same ")]
     return same[:1] + of_words + same[1:] + [one for one in phrases if one not in same]
 
 
-def _popular(state: State) -> str:
+def _usual_popularity(state: State) -> float:
+    some_items = np.sort(evenly(state.popularity.array, _ITEMS_FOR_A_MEDIAN))
+    return float(some_items[len(some_items) // 2])
+
+
+def _by_likes(state: State, popularity: float, usual: float) -> str:
+    """Name what an item has going for it with anyone."""
+    if popularity <= 0:
+        return NEW
+    if popularity < usual:
+        return LIKED
     return POPULAR if len(state.clock) else OFTEN_LIKED
 
 
@@ -283,8 +299,7 @@ class _OwnReasons:
         self._of_features = shares_of_item_features(scores, items)
         self._of_codes = shares_of_codes(scores, items)
         self._of_biases = shares_of_biases(scores, items)
-        some_items = np.sort(evenly(state.popularity.array, _ITEMS_FOR_A_MEDIAN))
-        self._usual_popularity = some_items[len(some_items) // 2]
+        self._usual_popularity = _usual_popularity(state)
         self._state = state
         self._scores = scores
         self._pins = request.pins(state)
@@ -309,9 +324,7 @@ class _OwnReasons:
     ) -> list[Cause]:
         """Gather what raises an item's score, apart from the user's other likes."""
         popularity = self._state.popularity.array[item]
-        general = _popular(self._state) if popularity >= self._usual_popularity else PROMISING
-        if popularity <= 0:
-            general = NEW
+        general = _by_likes(self._state, popularity, self._usual_popularity)
         shares: dict[str, float] = defaultdict(float)
         shares[general] = self._of_biases[user][place]
         shares[_CAUSES[buying_again.GROUP]] = of_itself

@@ -6,14 +6,14 @@ from typing import NamedTuple
 LONGEST = 160  # characters
 POPULAR = "Popular right now"
 OFTEN_LIKED = "Popular with many people"  # where the likes have no times
-PROMISING = "Likely to appeal to many people"
+LIKED = "Liked by others"
 NEW = "New in the catalogue"
 WITH_CART = "Goes with your cart"
 NOTHING = "Nothing in particular speaks for it."
 
 _SHORTEST_TITLE = 40  # a title is cut no further to make room for what the items share
 _WORTH_SAYING = 0.5  # a second cause is named if it has this share of the first
-_LEAST_TO_NAME = 0.1  # one like is named if it gives this share of what all do
+_LEAST_TO_NAME = 0.1  # one like is named if it gives this share of what the named causes do
 _OTHERS_MATTER = 2  # if all likes give so many times what the best one does
 
 
@@ -37,7 +37,7 @@ class Likes(NamedTuple):
 
 
 def summary_of(causes: Sequence[Cause], likes: Likes | None) -> str:
-    """Name the greatest cause, and the next if it is nearly as great. All likes are one cause."""
+    """Name the greatest cause, and the next if it matters too. All likes are one cause."""
     ranked: list[Cause | Likes] = [*causes, *filter(None, [likes])]
     ranked = sorted((one for one in ranked if one.share > 0), key=lambda one: -one.share)
     if not ranked:
@@ -50,18 +50,19 @@ def summary_of(causes: Sequence[Cause], likes: Likes | None) -> str:
             return f"{first.words}, and it suits what you liked."
         return f"{first.words}."
     # No one like is to get the credit for what another cause does more for.
-    also = ""
-    if isinstance(second, Cause) and second.share > first.best_share:
-        also = f", and {_as_clause(second)}"
-    if first.best_share < _LEAST_TO_NAME * first.share:
+    rival = second if isinstance(second, Cause) and second.share > first.best_share else None
+    also = f", and {_as_clause(rival)}" if rival else ""
+    if first.best_share < _LEAST_TO_NAME * (first.share + (rival.share if rival else 0)):
         return f"Suits many of your likes{also}."
-    return _because_of(first, also)
+    if rival:
+        return _naming(first, "Suits your likes, above all", also)
+    others = " and others" if first.share >= _OTHERS_MATTER * first.best_share else ""
+    return _naming(first, "Because you liked", others)
 
 
-def _because_of(likes: Likes, also: str) -> str:
-    others = " and others" if likes.share >= _OTHERS_MATTER * likes.best_share else ""
-    others += also
-    room = LONGEST - len(f"Because you liked “”{others}.")
+def _naming(likes: Likes, start: str, end: str) -> str:
+    """Put the best like between these words, with what it shares with the item if that fits."""
+    room = LONGEST - len(f"{start} “”{end}.")
     title = " ".join(likes.title.split())
     detail = ""
     for phrase in likes.in_common()[:2]:
@@ -69,7 +70,7 @@ def _because_of(likes: Likes, also: str) -> str:
         if len(longer) + len(" ()") + min(len(title), _SHORTEST_TITLE) <= room:
             detail = longer
     detail = f" ({detail})" if detail else ""
-    return f"Because you liked “{_cut(title, room - len(detail))}”{detail}{others}."
+    return f"{start} “{_cut(title, room - len(detail))}”{detail}{end}."
 
 
 def _cut(text: str, length: int) -> str:

@@ -3,20 +3,19 @@
 import math
 from typing import Any
 
-import numpy as np
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
 from cdlkeras.data.columns.event_names import Meaning, meaning_of
 from cdlkeras.data.content import PICTURE_VECTOR, Content
-from cdlkeras.data.facts import Force, Kind
-from cdlkeras.data.formats.names import plain
+from cdlkeras.data.facts import Kind
 from cdlkeras.data.times import moment
 from cdlkeras.errors import CDLError, examples
 from cdlkeras.recommending import changes
 from cdlkeras.recommending.state import State
 from cdlkeras.serving.http import list_ids, schemas
+from cdlkeras.serving.http.earnings import with_earnings
 from cdlkeras.serving.http.metrics import Metrics
 from cdlkeras.serving.http.schemas import PathId
 from cdlkeras.serving.http.service import Service
@@ -47,39 +46,17 @@ def _time_of(row: schemas.Event, number: int, horizon: float) -> float:
         raise RequestValidationError([{"loc": place, "msg": str(error)}]) from None
 
 
-def _prices(state: State, items: np.ndarray) -> list[float]:
-    """Look up some items in the column that is named as the price. Without one, they are 0."""
-    columns = state.catalogue.form.attributes.columns
-    names = [name for name in columns if columns[name].kind == "number" and "price" in plain(name)]
-    if not names:
-        return [0.0] * len(items)
-    _, prices = state.catalogue.numbers_in(min(names, key=len))
-    return list(np.nan_to_num(prices[items]).tolist())
-
-
-def _value_of(row: schemas.Event, meaning: Meaning, price: float) -> float:
-    """Find what an event earned. A refund costs its value, whichever sign that is sent with."""
-    given = row.get("value")
-    if meaning.force == Force.REFUND:
-        return -abs(price if given is None else given)
-    if meaning.kind != Kind.LIKE:
-        return 0.0
-    return given if given is not None else price * (meaning.force == Force.FIRM)
-
-
 def _liked_lists(list_id: str | None, user: str, items: list[str]) -> set[int]:
     serials = (list_ids.serial_if_listed(list_id, user, item) for item in items) if list_id else ()
     return {serial for serial in serials if serial is not None}
 
 
-def _as_likes(state: State, user: str, given: schemas.Likes) -> Change:
+def _as_likes(state: State, user: str, given: schemas.Likes, is_measured: bool) -> Change:
     when = changes.time_of(state, given.time)
-    prices = _prices(state, state.item_ids.rows(given.item_ids, "Add new items first."))
-    events = [
-        Event(user, item, when, Kind.LIKE, value=price)
-        for item, price in dict(zip(given.item_ids, prices, strict=True)).items()
-    ]
-    return Change(changes.checked(state, events, "error"))
+    events = [Event(user, item, when, Kind.LIKE) for item in dict.fromkeys(given.item_ids)]
+    events = changes.checked(state, events, "error")
+    nothing = [None] * len(events)
+    return Change(with_earnings(state, events, nothing, nothing) if is_measured else events)
 
 
 class _EventRows:
@@ -91,8 +68,9 @@ class _EventRows:
         doubts: A warning for each name of an event that is not understood.
     """
 
-    def __init__(self, rows: list[schemas.Event]) -> None:
+    def __init__(self, rows: list[schemas.Event], is_measured: bool) -> None:
         self._rows = rows
+        self._is_measured = is_measured
         self.liked_lists: set[int] = set()
         self.rejected: list[Json] = []
         self.doubts: list[str] = []
@@ -105,10 +83,9 @@ class _EventRows:
         names = [(row.get("event") or "").strip() or "like" for row in rows]
         meanings = {name: meaning_of(name, weights) for name in dict.fromkeys(names)}
         self.doubts = [_doubt(*one) for one in meanings.items() if not one[1].is_plain][:_DOUBTS]
-        item_rows = state.item_ids.find([row["item_id"] for row in rows])
-        is_known = (item_rows >= 0).tolist()
-        prices = _prices(state, item_rows)
+        is_known = (state.item_ids.find([row["item_id"] for row in rows]) >= 0).tolist()
         events = []
+        values = []
         order_ids = []
         given_times = [_time_of(row, number, horizon) for number, row in enumerate(rows)]
         times = changes.on_arrival_if_ahead(state, given_times)
@@ -120,17 +97,16 @@ class _EventRows:
             elif meaning.weight:
                 kind = meaning.kind
                 pair = (row["user_id"], row["item_id"])
-                value = _value_of(row, meaning, prices[number])
-                events.append(
-                    Event(
-                        *pair, when, kind, max(meaning.weight, 0), force=meaning.force, value=value
-                    )
-                )
+                events.append(Event(*pair, when, kind, max(meaning.weight, 0), force=meaning.force))
+                values.append(row.get("value"))
                 order_ids.append(row.get("order_id") if kind == Kind.LIKE else None)
                 list_id = row.get("list_id")
                 if list_id and kind == Kind.LIKE:
                     self.liked_lists |= _liked_lists(list_id, row["user_id"], [row["item_id"]])
-        return Change(changes.in_orders(changes.checked(state, events, "error"), order_ids))
+        events = changes.in_orders(changes.checked(state, events, "error"), order_ids)
+        if self._is_measured:
+            events = with_earnings(state, events, values, order_ids)
+        return Change(events)
 
 
 def _content_of(given: schemas.ItemContent, form: Content) -> Content:
@@ -153,13 +129,14 @@ def _content_of(given: schemas.ItemContent, form: Content) -> Content:
 def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     """Add these routes to the application."""
     tags: Any = ["changes"]
+    is_measured = service.holdout is not None
 
     @app.post(
         "/events", tags=tags, response_model=schemas.Receipt, response_model_exclude_none=True
     )
     def events(given: schemas.Events) -> Json:
         """Likes, dislikes and undos in bulk. A row with an unknown item is left out, and named."""
-        rows = _EventRows(given.events)
+        rows = _EventRows(given.events, is_measured)
         with service.changing() as answers:
             change = answers.intake.make(rows.as_change)
         if rows.doubts:
@@ -174,7 +151,7 @@ def add_to(app: FastAPI, service: Service, metrics: Metrics) -> None:
     def like(id: PathId, given: schemas.Likes) -> Json:
         """Add likes to a known or new user."""
         with service.changing() as answers:
-            answers.intake.make(lambda state: _as_likes(state, id, given))
+            answers.intake.make(lambda state: _as_likes(state, id, given, is_measured))
         liked_lists = _liked_lists(given.list_id, id, given.item_ids)
         metrics.events({"accepted": len(given.item_ids)}, liked_lists)
         return _DONE

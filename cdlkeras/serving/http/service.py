@@ -14,6 +14,7 @@ from cdlkeras.serving.http.board import Board
 from cdlkeras.serving.http.holdout import Holdout
 from cdlkeras.storage.beside import RetrainingNote
 from cdlkeras.storage.journal import Journal, JournalError
+from cdlkeras.storage.stages import finish_abandoned
 
 _INDEX_FROM_ITEMS = 200_000
 _SECONDS_BETWEEN_LOOKS = 0.5
@@ -84,12 +85,21 @@ class Service:
         """Lend the model. The block's changes reach the disk, and every worker's next answer."""
         with self._changing:
             try:
+                self._settle()
                 self._record_shown()  # before an event or a sign-in that follows a list
                 yield self.answers
             except JournalError as error:
                 self._failed("journal", error)
                 raise
             self.board.note_change()
+
+    def _settle(self) -> None:
+        """Complete a killed command's commit, which would later replace what is written now."""
+        try:
+            if self.writable:
+                finish_abandoned(Path(self.path).resolve().parent)
+        except CDLError as error:
+            raise JournalError(str(error)) from error
 
     def _record_shown(self) -> None:
         if self.holdout:
@@ -148,6 +158,7 @@ class Service:
         """Follow the file, and what other processes write to the journal."""
         while not stop.wait(_SECONDS_BETWEEN_LOOKS):
             try:
+                self._settle()
                 self.catch_up()
                 if self._file_stamp() != self._stamp and "journal" not in self.problems:
                     with suppress(CDLError):

@@ -244,3 +244,10 @@ def test_unicode_and_western_files_are_read_however_late_their_accents_come(
     data = Dataset.from_files({"user": [1, 1], "item": [0, 1]}, items)
     assert list(data.content.titles[-3:]) == titles[-3:]
     assert ("(--encoding)" in data.report) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("title", ["Mug £5", "Jalapeño dip", "Più caffè", "São João", "Rug 2 m²"])
+def test_one_western_accent_is_enough(write, title):
+    rows = [("id", "title"), *enumerate(["Linen apron", "Oak stool", "Cork tray", title])]
+    items = write("items.csv", as_csv(rows).encode("cp1252"))
+    assert Dataset.from_files({"user": [1], "item": [0]}, items).content.titles[-1] == title

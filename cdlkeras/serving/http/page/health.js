@@ -97,7 +97,7 @@ export async function health() {
     model = await ask("model");
   } catch (error) {
     if (error.status === 401) throw error;
-    return { first: [title("Health"), stateBox("failing", "Not answering", [error.message])], refreshes: true };
+    return { first: [title("Health"), stateBox("failing", "Not answering", [error.message])], refreshes: true, isFailing: true };
   }
   const aboutModel = table("The model", [
     ["Version", model.version],
@@ -108,5 +108,5 @@ export async function health() {
   validation.push(note(validation.length ? ABOUT_NDCG : "This model has no validation result."));
   const facts = element("div", { id: "facts" }, stateOf(model), aboutModel, trafficTable(model.traffic), ...validation);
   const second = [heading("Trending"), itemList("likes", model.trending), columnsTable(model)];
-  return { first: [title("Health"), facts], second, refreshes: true };
+  return { first: [title("Health"), facts], second, refreshes: true, isFailing: failuresOf(model).length > 0 };
 }

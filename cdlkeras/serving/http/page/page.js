@@ -79,10 +79,10 @@ async function load(drawView, held) {
   if (view.refreshes) refreshTimer = setTimeout(refresh, 1000 * SECONDS_TO_REFRESH);
 }
 
-// Drawing anew would clear the text that the reader has selected.
+// Drawing anew would clear the text that the reader has selected, so only bad news does then.
 function refresh() {
   if (getSelection().isCollapsed) redraw();
-  else refreshTimer = setTimeout(refresh, 1000 * SECONDS_TO_REFRESH);
+  else load((view) => view.isFailing && !byId("state").matches(".failing") && draw(view));
 }
 
 // Shows the place in the address: a new one from its top, an earlier one where it was left.
