@@ -144,6 +144,11 @@ def test_in_a_small_shop_a_match_is_judged_against_chance(unit):
     require_fitting(model, honest)
     with pytest.raises(WrongExport, match="known users"):
         require_fitting(model, wrong)
-    to_the_minute = month.assign(user_id=hashed(month.user_id), time=month.time // 60 * 60)
+
+
+def test_hashed_customers_show_even_if_the_export_gives_its_times_less_exactly():
+    orders = orders_over(days=365, seed=0)
+    late = orders[orders.time > orders.time.quantile(0.8)]
+    wrong = late.assign(user_id=hashed(late.user_id), time=late.time // 60 * 60 + 60)
     with pytest.raises(WrongExport, match="on the same day"):
-        require_fitting(model, Dataset.from_files(to_the_minute))
+        require_fitting(Dataset.from_files(orders, ITEMS), Dataset.from_files(wrong))

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdlkeras import CDLError, Dataset
+from cdlkeras.data.events import folding
 from cdlkeras.data.facts import Facts, Kind, pair_keys
-from cdlkeras.data.history import folding
 from cdlkeras.data.history.occasions import Occasions
 from cdlkeras.features import carts
 from cdlkeras.features.query import Query
@@ -57,7 +57,8 @@ def test_likeness_to_the_users_own_orders_is_the_root_of_their_squared_cosines(s
     in_cart = [{0, 1}, {2, 3, 4}, {7}]
     rows = sorted((user, item, day) for (user, day), items in orders.items() for item in items)
     users, items, days = map(np.array, zip(*rows, strict=True))
-    occasions = Occasions(pair_keys(users, items), START + days, np.ones(len(rows)), days < 0)
+    ones = np.ones(len(rows))
+    occasions = Occasions(pair_keys(users, items), START + days, ones, days < 0, 0 * ones)
 
     def squared_cosine(user, order):
         return len(order & in_cart[user]) ** 2 / len(order) / len(in_cart[user])
@@ -158,7 +159,8 @@ FACT = st.tuples(
 def test_forgetting_old_facts_leaves_each_pair_as_it_stands(rows):
     keys, kinds, weights, exported = map(np.array, zip(*rows, strict=True))
     weights = weights * (kinds < Kind.UNDO)
-    facts = Facts.of(keys, START + np.arange(len(rows)), kinds, weights, exported, False)
+    times = START + 1 + 600 * np.arange(len(rows))  # so that no row repeats an event
+    facts = Facts.of(keys, times, kinds, weights, exported, False)
     facts = facts.take(np.argsort(keys, kind="stable"))
     before = folding.folded(facts)
     after = folding.folded(folding.bounded(facts, 2))

@@ -18,7 +18,7 @@ MONEY_NAME = re.compile(
     r"\b(price|cost|msrp|mrp|amount|budget|salary|rent|fee|fare|paid|preis|prix|precio)s?\b"
 )
 
-_SAMPLE = 2000
+_SAMPLE = 5000
 _UNITS_TO_TRY = 4
 _LIST_SEPARATORS = "\n•·>;、，,/"  # the outermost first
 _LEAST_APART = 0.3  # of a list's parts, that are also found in other company

@@ -7,7 +7,7 @@ import chardet
 from cdlkeras.errors import CDLError
 
 _SEVEN_BITS = ("utf-16", "utf-32", "iso2022", "utf-7")  # these can pass for UTF-8
-_PRIORS: dict[str | None, float] = {"Windows-1252": 1.5}  # a lone "ñ" would pass for Polish
+_HEAD_START: dict[str | None, float] = {"Windows-1252": 0.02}  # or a lone "ñ" may be Polish
 
 
 def line_at(data: bytes, position: int) -> int:
@@ -24,7 +24,7 @@ def detected(data: bytes) -> str:
         data = b"\n".join(line for line in data.splitlines() if not line.isascii())
     era = chardet.EncodingEra.MODERN_WEB  # a rarer encoding would win on a short file by chance
     found = chardet.detect_all(data, ignore_threshold=True, encoding_era=era, prefer_superset=True)
-    best = max(found, key=lambda one: one["confidence"] * _PRIORS.get(one["encoding"], 1))
+    best = max(found, key=lambda one: one["confidence"] + _HEAD_START.get(one["encoding"], 0))
     return codecs.lookup(best["encoding"] or "utf-8").name
 
 
