@@ -93,18 +93,20 @@ def _trained_models():
 
 
 def _write_journal(model_path):
-    """Every kind of change that a server takes."""
-    service = Service(model_path, Path(f"{model_path}.journal"), True)
+    """Every kind of change that a server takes, and a holdout's record."""
+    service = Service(model_path, Path(f"{model_path}.journal"), True, holdout=0.5)
     headers = {"Authorization": "Bearer token"}
     with TestClient(create_app(service, "token"), "http://localhost", headers=headers) as client:
         events = [
-            {"user_id": "u1", "item_id": "loaf"},
+            {"user_id": "u1", "item_id": "loaf", "order_id": "o1", "value": 4.5},
             {"user_id": "u7", "item_id": "b9", "event": "dislike"},
             {"user_id": "eve", "item_id": "b1", "event": "undo"},
             {"user_id": "guest", "item_id": "b20"},
         ]
+        shown = ["u1", "u2", "guest"]
         replies = [
             client.put("/items/loaf", json={"text": "Rye at home", "tags": ["sale"]}),
+            client.post("/recommendations", json={"user_ids": shown, "fallback": "popular"}),
             client.post("/events", json={"events": events}),
             client.post("/users/guest/merge", json={"into": "eve"}),
             client.delete("/items/b5"),

@@ -6,11 +6,12 @@ import shutil
 import pytest
 
 import cdlkeras
+from cdlkeras.storage.journal import Journal
 from tests.released.models import answers_of
 from tests.support import ROOT, assert_solved
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = ("0.3.0", "0.4.0")
+RELEASES = ("0.3.0", "0.4.0", "0.5.0")
 MODELS = [
     (release, path.stem)
     for release in RELEASES
@@ -71,3 +72,9 @@ def test_weights_alone_restore_a_model(folder):
 def test_the_journal_is_taken_in(folder):
     recommender = cdlkeras.Recommender.load(folder / "timed.keras", journal=True)
     assert_answers(recommender, recorded(folder, "journal"))
+
+
+@pytest.mark.parametrize("folder", RELEASES[2:], indirect=True)
+def test_a_holdouts_record_is_read(folder):
+    rows = Journal(folder / "timed.keras.journal").outcomes()
+    assert [(row.user, row.likes, row.value) for row in rows] == [("u1", 1, 4.5), (None, 1, 0)]
