@@ -121,11 +121,12 @@ def _of_values(name: str, column: Column, cells: Sequence[str]) -> str:
         counts.update(dict.fromkeys(column.values(cell).values(), count))
     # The cells with the most parts show best how it was split.
     shown = sorted(islice(distinct, 1000), key=lambda cell: -len(column.values(cell)))[:2]
-    read = (
-        f"{_cut(cell)} is {' + '.join(map(_cut, [*column.values(cell).values()][:6]))}"
+    read = [
+        f"{_cut(cell)} is {' + '.join(map(_cut, values[:6]))}; "
         for cell in shown
-    )
-    return f"{name!r}, categories: {', '.join(read)}; {_commonest(counts)}{blank}"
+        if (values := [*column.values(cell).values()]) != [cell]
+    ]
+    return f"{name!r}, categories: {''.join(read)}{_commonest(counts)}{blank}"
 
 
 def _commonest(counts: Counter[str]) -> str:
