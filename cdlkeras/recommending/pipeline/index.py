@@ -158,7 +158,7 @@ class Index:
             seen = left_out.indices[slice(*left_out.indptr[user[0] : user[0] + 2])]
             count = 2 * k + 16 + len(seen)
             nearest = [search(vector, count) for search in searches]
-            most_added_to = _most_added_to(scores, user, count, allowed)
+            most_added_to = self._most_added_to(scores, user, count, allowed)
             pool, pool_scores = self._scored([*nearest, *few_items, *most_added_to], scores, user)
 
             is_denied = np.isin(pool, seen)
@@ -190,6 +190,22 @@ class Index:
 
         return search
 
+    def _most_added_to(
+        self, scores: Scores, user: np.ndarray, count: int, allowed: np.ndarray | None
+    ) -> Iterator[np.ndarray]:
+        """Yield, for the item features and for each sparse sum, the items that it adds most to."""
+        if scores.item_scores is not None and len(scores.item_scores):
+            items = self._state.item_scores.unusual_items()
+            if allowed is not None:
+                items = items[allowed[items]]
+                if len(items) < _MOST_ADDED + count:
+                    items = np.flatnonzero(allowed)
+            added = scores.item_contexts[user[0]] @ scores.item_scores.take(items, axis=1)
+            yield _greatest(items, added, count)
+        for _, columns, values in scores.sparse(user):
+            items, places = np.unique(columns, return_inverse=True)
+            yield _greatest(items, np.bincount(places, values), count)
+
     def _scored(
         self, proposals: list[np.ndarray], scores: Scores, user: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -217,23 +233,6 @@ def _groups_of_equal_boost(
     amounts[boosts.items] = boosts.amounts
     is_allowed = True if allowed is None else allowed
     return [(amounts == amount) & is_allowed for amount in np.union1d(boosts.amounts, [0])]
-
-
-def _most_added_to(
-    scores: Scores, user: np.ndarray, count: int, allowed: np.ndarray | None
-) -> Iterator[np.ndarray]:
-    """Yield, for the item features and for each sparse sum, the items that it adds most to."""
-    if scores.item_scores is not None and len(scores.item_scores):
-        added = np.dot(scores.item_contexts[user], scores.item_scores)
-        # Most items may share the least, and would all tie.
-        is_passed_over = added <= np.median(added[0, :: 1 + added.size // 1000])
-        np.copyto(
-            added, -np.inf, where=is_passed_over if allowed is None else is_passed_over | ~allowed
-        )
-        yield best(added, _MOST_ADDED + count)[0][0]
-    for _, columns, values in scores.sparse(user):
-        items, places = np.unique(columns, return_inverse=True)
-        yield _greatest(items, np.bincount(places, values), count)
 
 
 def _greatest(items: np.ndarray, values: np.ndarray, needed: int) -> np.ndarray:
