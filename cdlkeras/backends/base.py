@@ -102,7 +102,7 @@ class Backend(ABC):
         return nullcontext()
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Compile a function of tensors that reads no variable."""
+        """Compile a function of tensors that reads no variable, to be called outside any trace."""
         return function
 
     @abstractmethod

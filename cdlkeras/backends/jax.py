@@ -50,7 +50,8 @@ class Jax(Backend):
         return isinstance(jnp.zeros(()), jax.core.Tracer)
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(function)
+        # XLA would time many kernels for each shape, which on a GPU takes longer than a whole fit.
+        return jax.jit(function, compiler_options={"xla_gpu_autotune_level": 0})
 
     def for_inference(
         self, function: Callable[[Any], Any], variables: Callable[[], Sequence[keras.Variable]]

@@ -76,6 +76,11 @@ def test_half_a_sweep_needs_no_value_from_the_device(data, as_on_a_gpu):
     if NAME == "torch":
         with keras.device("meta"):
             solved = half_a_sweep(keras.ops.zeros((200, 64)), keras.ops.zeros((300, 64)))
+    elif NAME == "jax":
+        import jax
+
+        with jax.disable_jit():  # a function with compiler options cannot be traced by another
+            solved = jax.eval_shape(half_a_sweep, *map(keras.ops.zeros, [(200, 64), (300, 64)]))
     else:
         solved = backend.jit(half_a_sweep)(keras.ops.zeros((200, 64)), keras.ops.zeros((300, 64)))
     assert tuple(solved.shape) == (300, 64)
