@@ -5,10 +5,12 @@ is held as log₂ Σ 2^(time / half-life), which needs no upkeep as time passes,
 whatever order the likes come.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from cdlkeras.data.blocks import blocks
 from cdlkeras.data.clock import latest
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.data.facts import items_of
@@ -21,6 +23,7 @@ LONG_AGO = -100_000.0  # when a like of unknown time came
 MOST_AHEAD = 30  # a like that lies so far beyond nearly all others comes from a wrong clock
 _TICK = HOUR / 12
 _DAYS_OF_ANY_LOG = 365  # whose times are in a unit of its own
+_LIKES_AT_ONCE = 1 << 21
 _FAINTEST = -60  # an exponent that keeps float32 clear of its slow, subnormal numbers
 
 
@@ -105,6 +108,11 @@ def no_likes(count: int) -> np.ndarray:
 
 def summaries(likes: Likes, count: int) -> np.ndarray:
     """Sum up the likes of each of `count` items, `[SUMMARY_ROWS, count]`."""
+    parts = blocks(max(len(likes.days), 1), _LIKES_AT_ONCE)
+    return reduce(merged, (_summaries_at_once(likes.take(part), count) for part in parts))
+
+
+def _summaries_at_once(likes: Likes, count: int) -> np.ndarray:
     result = no_likes(count)
     np.maximum.at(result[_EARLINESS], likes.items, -likes.days)
     np.maximum.at(result[_LAST], likes.items, likes.days)

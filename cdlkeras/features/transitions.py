@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cdlkeras.data.blocks import blocks
 from cdlkeras.data.splits import spans
 from cdlkeras.features.cooccurrence import CosineTable, strongest, table_arrays
 from cdlkeras.features.feature import Needs, TableFeature
@@ -14,6 +15,7 @@ from cdlkeras.features.visits import Visits
 
 WINDOW = 10  # a like follows so many earlier ones
 _UNIT = 4096  # counts are whole multiples of its inverse, so that taking one back is exact
+_ROWS_AT_ONCE = 1024
 _LIKES_AT_ONCE = 200_000
 
 
@@ -71,11 +73,14 @@ class Transitions(CosineTable):
             signed_pairs.append((earlier.astype(np.int64) * items + later, sign * weights))
         changed_keys, changes = _summed_by_key(*signed_pairs)
 
-        if len(changed_keys):
-            rows = np.unique(changed_keys // items)
+        changed_rows, firsts = np.unique(changed_keys // items, return_index=True)
+        firsts = np.append(firsts, len(changed_keys))
+        for block in blocks(len(changed_rows), _ROWS_AT_ONCE):
+            rows = changed_rows[block]
+            own = slice(firsts[block.start], firsts[block.start + len(rows)])
             lengths, columns, counts = self._table.entries(rows)
             old_keys = np.repeat(rows, lengths) * items + columns
-            keys, counts = _summed_by_key((old_keys, counts), (changed_keys, changes))
+            keys, counts = _summed_by_key((old_keys, counts), (changed_keys[own], changes[own]))
             starts = np.searchsorted(keys, np.append(rows, items) * items)
             self._table.put_entries(rows, starts, keys % items, counts)
         return NO_ITEMS

@@ -18,6 +18,9 @@ _BYTES_AN_ITEM = 1500
 _BYTES_A_WORD = 40
 _BYTES_A_LIKE = {"reading": 64, "tuning": 62, "training": 18}
 _BYTES_A_TIME = 8
+# The ranker's tables are made from a sample of the likes.
+_BYTES_A_SAMPLED_LIKE = 350
+_MOST_SAMPLED_LIKES = 2_000_000
 
 
 class Size(NamedTuple):
@@ -47,14 +50,15 @@ def peak_bytes(size: Size) -> float:
         name: copies * vector_bytes * getattr(size, name) for name, copies in _COPIES.items()
     }
     vectors["draws"] = 2 * vector_bytes * size.draws * (size.users + size.items)
-    vectors_by_stage = {
+    tables = _BYTES_A_SAMPLED_LIKE * min(size.likes, _MOST_SAMPLED_LIKES)
+    held_by_stage = {
         "reading": 0,
-        "tuning": sum(vectors.values()) - vectors["users"],
+        "tuning": sum(vectors.values()) - vectors["users"] + tables,
         "training": sum(vectors.values()),
     }
     time_bytes = _BYTES_A_TIME if size.timed else 0
     by_stage = [
-        vectors_by_stage[stage] + (like_bytes + time_bytes) * size.likes
+        held_by_stage[stage] + (like_bytes + time_bytes) * size.likes
         for stage, like_bytes in _BYTES_A_LIKE.items()
     ]
     always = (

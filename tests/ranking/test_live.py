@@ -9,7 +9,7 @@ import tensorflow as tf
 import cdlkeras
 from cdlkeras import Dataset, Recommender
 from cdlkeras.data.facts import items_of
-from cdlkeras.features import registry
+from cdlkeras.features import registry, transitions
 from cdlkeras.features.counted_trend import CountedTrend
 from cdlkeras.features.item_knn import Together, Twins
 from cdlkeras.features.source import TrainingLog
@@ -96,6 +96,14 @@ def test_the_same_facts_give_the_same_scores(path, events, tmp_path):
 
     for answers in (one_by_one, from_the_journal, from_a_file, twice):
         np.testing.assert_allclose(all_scores(answers), expected, atol=1e-4)
+
+
+def test_transitions_that_change_a_few_rows_at_a_time_give_the_same_scores(
+    path, events, monkeypatch
+):
+    expected = all_scores(after(events, Recommender.load(path)))
+    monkeypatch.setattr(transitions, "_ROWS_AT_ONCE", 7)
+    np.testing.assert_array_equal(all_scores(after(events, Recommender.load(path))), expected)
 
 
 def test_undo_and_erasure_take_back_what_was_added(path, events):

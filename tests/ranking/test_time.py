@@ -83,7 +83,11 @@ def assert_as_defined(found, rows):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_counters_equal_their_definitions_in_use_and_in_training(seed):
+@pytest.mark.parametrize("likes_at_once", [7, 10_000])
+def test_the_counters_equal_their_definitions_in_use_and_in_training(
+    seed, likes_at_once, monkeypatch
+):
+    monkeypatch.setattr(counters, "_LIKES_AT_ONCE", likes_at_once)
     rng = np.random.default_rng(seed)
     past = generated_rows(rng, 0, 60, range(40))
     end = max(row[2] for row in past)

@@ -18,6 +18,7 @@ from cdlkeras.features.recent_taste import VISIT_GAP, visit_gap
 from cdlkeras.features.source import Arrays, TrainingLog
 from cdlkeras.features.store import FeatureStore
 from cdlkeras.ranking.training.lists import Lists
+from cdlkeras.system import return_memory
 from cdlkeras.vectors.calibration import calibrated
 from cdlkeras.vectors.factorization import Factorization
 from cdlkeras.vectors.item_features import ItemStatistics, Weights
@@ -73,6 +74,7 @@ class Trial:
         a: float,
         solve_users: SolveUsers,
     ) -> None:
+        return_memory()  # which the trial fit and the past have left in pieces
         self.split = split
         self.past = past
         self.statistics = statistics
