@@ -19,7 +19,7 @@ _BYTES_A_WORD = 40
 _BYTES_A_LIKE = {"reading": 64, "tuning": 62, "training": 18}
 _BYTES_A_TIME = 8
 # The ranker's tables are made from a sample of the likes.
-_BYTES_A_SAMPLED_LIKE = 350
+_BYTES_A_SAMPLED_LIKE = 420
 _MOST_SAMPLED_LIKES = 2_000_000
 
 
