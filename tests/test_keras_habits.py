@@ -193,7 +193,7 @@ def test_a_model_is_saved_as_a_folder(model, tmp_path):
 def test_early_stopping_knows_that_a_ranking_metric_should_rise(model, split):
     stopping = keras.callbacks.EarlyStopping("val_recall@50", patience=9)
     never_logged = keras.callbacks.EarlyStopping("val_ndcg@7")
-    with pytest.warns(UserWarning) as warned:
+    with pytest.warns(UserWarning, match=r"RankingEvaluation\(validation, k=7\)"):
         logs = model.fit(
             split[0],
             epochs=2,
@@ -202,4 +202,3 @@ def test_early_stopping_knows_that_a_ranking_metric_should_rise(model, split):
             verbose=0,
         )
     assert stopping.best == max(logs.history["val_recall@50"])
-    assert "RankingEvaluation(validation, k=7)" in str(warned[0].message)
