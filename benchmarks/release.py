@@ -19,8 +19,9 @@ _SETS = {
     "citeulike-t": ("citeulike-t/users.dat", "citeulike-t/mult.dat"),
 }
 # Both use only what every release offers.
-_FIT = """
-import json, resource, sys, time, cdlkeras
+# They read their peaks from /proc, since getrusage would count this process's too.
+_FIT = r"""
+import json, re, sys, time, cdlkeras
 likes, items, path = sys.argv[1:]
 data = cdlkeras.Dataset.from_files(likes, items)
 model = cdlkeras.CDL()
@@ -28,11 +29,11 @@ start = time.perf_counter()
 model.fit(data, verbose=0)
 seconds = time.perf_counter() - start
 model.save(path)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+peak = int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) / 1000
 print(json.dumps({"a fit, s": seconds, "its peak, MB": peak}))
 """
-_ANSWER = """
-import json, resource, statistics, sys, time, cdlkeras
+_ANSWER = r"""
+import json, re, statistics, sys, time, cdlkeras
 answers = cdlkeras.Recommender.load(sys.argv[-1])
 users = list(answers.data.user_ids)
 def milliseconds(who):
@@ -41,7 +42,7 @@ def milliseconds(who):
     return 1000 * (time.perf_counter() - start)
 one = statistics.median(map(milliseconds, users[:1500]))
 everyone = statistics.median(milliseconds(users) for _ in range(3))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+peak = int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) / 1000
 print(json.dumps({"a top 10, ms": one, "all users' top 10, ms": everyone, "their peak, MB": peak}))
 """
 
