@@ -14,9 +14,9 @@ from cdlkeras.features.visits import Visits
 Arrays = dict[str, np.ndarray]
 Changed = np.ndarray | None  # the items whose features have changed; None if all may have
 NO_ITEMS = np.zeros(0, np.int64)
+MOST_FITTED_LIKES = 2_000_000  # of a larger log, the tables are fitted on some users'
 
 _Result = TypeVar("_Result")
-_MOST_LIKES = 2_000_000  # of a larger log, the tables are fitted on some users'
 
 
 class Sharing:
@@ -40,7 +40,9 @@ class TrainingLog(Sharing):
     def __init__(self, data: Dataset, clock: np.ndarray) -> None:
         self.data = data
         self.clock = clock
-        self._some_users = np.arange(0, data.likes.shape[0], 1 + data.likes.nnz // _MOST_LIKES)
+        self._some_users = np.arange(
+            0, data.likes.shape[0], 1 + data.likes.nnz // MOST_FITTED_LIKES
+        )
 
     @cached_property
     def visits(self) -> Visits:

@@ -7,6 +7,7 @@ import psutil
 
 from cdlkeras.data.dataset import Dataset
 from cdlkeras.errors import CDLError
+from cdlkeras.features.source import MOST_FITTED_LIKES
 from cdlkeras.system import free_bytes
 
 # docs/scaling.md sets the estimate beside measurements.
@@ -18,9 +19,7 @@ _BYTES_AN_ITEM = 1500
 _BYTES_A_WORD = 40
 _BYTES_A_LIKE = {"reading": 64, "tuning": 62, "training": 18}
 _BYTES_A_TIME = 8
-# The ranker's tables are made from a sample of the likes.
-_BYTES_A_SAMPLED_LIKE = 420
-_MOST_SAMPLED_LIKES = 2_000_000
+_BYTES_A_FITTED_LIKE = 420  # in the ranker's tables
 
 
 class Size(NamedTuple):
@@ -50,7 +49,7 @@ def peak_bytes(size: Size) -> float:
         name: copies * vector_bytes * getattr(size, name) for name, copies in _COPIES.items()
     }
     vectors["draws"] = 2 * vector_bytes * size.draws * (size.users + size.items)
-    tables = _BYTES_A_SAMPLED_LIKE * min(size.likes, _MOST_SAMPLED_LIKES)
+    tables = _BYTES_A_FITTED_LIKE * min(size.likes, MOST_FITTED_LIKES)
     held_by_stage = {
         "reading": 0,
         "tuning": sum(vectors.values()) - vectors["users"] + tables,
