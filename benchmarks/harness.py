@@ -60,11 +60,16 @@ def start_command(
 def timed_command(*arguments: Any, **environment: str) -> dict[str, float]:
     """The seconds and peak GB of a `cdlkeras` command, start-up included."""
     start = time.perf_counter()
-    process = start_command(*arguments, **environment)
+    peak = peak_until_exit(start_command(*arguments, **environment))
+    return {"seconds": time.perf_counter() - start, "memory": peak}
+
+
+def peak_until_exit(process: subprocess.Popen[Any]) -> float:
+    """Wait for a process, which must succeed, and return its peak GB."""
     peak = _peak_memory(psutil.Process(process.pid), lambda: process.poll() is not None)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
-    return {"seconds": time.perf_counter() - start, "memory": peak}
+    return peak
 
 
 def _peak_memory(process: psutil.Process, done: Callable[[], bool]) -> float:

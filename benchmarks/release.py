@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import tasks
+from benchmarks.harness import peak_until_exit
 
 _ROOT = Path(__file__).parent.parent
 _TURNS = 3
@@ -19,9 +20,8 @@ _SETS = {
     "citeulike-t": ("citeulike-t/users.dat", "citeulike-t/mult.dat"),
 }
 # Both use only what every release offers.
-# They read their peaks from /proc, since getrusage would count this process's too.
-_FIT = r"""
-import json, re, sys, time, cdlkeras
+_FIT = """
+import json, sys, time, cdlkeras
 likes, items, path = sys.argv[1:]
 data = cdlkeras.Dataset.from_files(likes, items)
 model = cdlkeras.CDL()
@@ -29,11 +29,10 @@ start = time.perf_counter()
 model.fit(data, verbose=0)
 seconds = time.perf_counter() - start
 model.save(path)
-peak = int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) / 1000
-print(json.dumps({"a fit, s": seconds, "its peak, MB": peak}))
+print(json.dumps({"a fit, s": seconds}))
 """
-_ANSWER = r"""
-import json, re, statistics, sys, time, cdlkeras
+_ANSWER = """
+import json, statistics, sys, time, cdlkeras
 answers = cdlkeras.Recommender.load(sys.argv[-1])
 users = list(answers.data.user_ids)
 def milliseconds(who):
@@ -42,8 +41,7 @@ def milliseconds(who):
     return 1000 * (time.perf_counter() - start)
 one = statistics.median(map(milliseconds, users[:1500]))
 everyone = statistics.median(milliseconds(users) for _ in range(3))
-peak = int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) / 1000
-print(json.dumps({"a top 10, ms": one, "all users' top 10, ms": everyone, "their peak, MB": peak}))
+print(json.dumps({"a top 10, ms": one, "all users' top 10, ms": everyone}))
 """
 
 
@@ -51,10 +49,15 @@ def _measured(tree: Path, files: list[Path], folder: str) -> dict[str, float]:
     environment = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
     environment["PYTHONPATH"] = str(tree)
     figures = {}
-    for program in (_FIT, _ANSWER):
+    for program, peak_name in ((_FIT, "its peak, MB"), (_ANSWER, "their peak, MB")):
         command = [sys.executable, "-c", program, *files, Path(folder, "model.keras")]
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
-        figures |= json.loads(done.stdout.splitlines()[-1])
+        with subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        ) as process:
+            peak = peak_until_exit(process)
+            printed, _ = process.communicate()
+        figures |= json.loads(printed.splitlines()[-1])
+        figures[peak_name] = 1000 * peak
     return figures
 
 
